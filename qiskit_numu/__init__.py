@@ -1,0 +1,1 @@
+"""Noisy Qiskit circuits as matrix-product-state trajectories."""

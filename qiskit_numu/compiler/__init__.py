@@ -1,0 +1,1 @@
+"""From a circuit and a noise model to a flat program. Private."""

@@ -1,0 +1,33 @@
+"""The checked options that shape a program."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qiskit_numu.engine.unravelings import Unraveling
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is the backend option of the same name."""
+
+    method: str = "trajectory"
+    unraveling: str | Unraveling = "auto"
+    max_bond_dimension: int | None = None
+    truncation_threshold: float = 1e-12
+    snapshots: str = "final"
+    entanglement_samples: int = 256
+    schmidt_tolerance: float = 1e-4
+    record_angles: bool = False
+    qubit_order: str = "auto"
+
+
+class Term(NamedTuple):
+    """A product of one-qubit operators: `letters[k]`, one of XYZ01+-rl, acts on `qubits[k]`."""
+
+    coefficient: float
+    letters: str
+    qubits: tuple[int, ...]
+
+
+# A Hermitian operator, as a sum.
+Observable = tuple[Term, ...]

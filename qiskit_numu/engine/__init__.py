@@ -1,0 +1,1 @@
+"""Numerics on NumPy and Numba alone. Private: nothing here is a stable interface."""

@@ -1,0 +1,1 @@
+"""Batches, workers, merging, progress and checkpoints. Private."""

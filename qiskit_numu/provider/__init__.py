@@ -1,0 +1,1 @@
+"""The Qiskit side. Private: import the public names from `qiskit_numu`."""
