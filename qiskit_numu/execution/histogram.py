@@ -1,0 +1,67 @@
+"""Counts of packed shots: uint8 [shot, byte], where clbit i is bit i % 8 of byte i // 8."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Histogram(NamedTuple):
+    """The distinct shots, in increasing order of value, and how often each occurred."""
+
+    bits: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, bits: np.ndarray) -> "Histogram":
+        """Count some shots."""
+        width = bits.shape[1]
+        if width == 1:
+            counts = np.bincount(bits[:, 0])
+            seen = counts.nonzero()[0]
+            return cls(seen.astype(np.uint8)[:, None], counts[seen])
+        keys, counts = np.unique(_keys(bits), return_counts=True)
+        return cls(_bits(keys, width), counts)
+
+    @classmethod
+    def join(cls, parts: "list[Histogram]") -> "Histogram":
+        """Add histograms up."""
+        if len(parts) == 1:
+            return parts[0]
+        keys = _keys(np.concatenate([part.bits for part in parts]))
+        counts = np.concatenate([part.counts for part in parts])
+        if not len(keys):
+            return parts[0]
+        order = np.argsort(keys, kind="stable")  # merges the sorted runs
+        keys = keys[order]
+        starts = np.concatenate([[True], keys[1:] != keys[:-1]]).nonzero()[0]
+        width = parts[0].bits.shape[1]
+        return cls(_bits(keys[starts], width), np.add.reduceat(counts[order], starts))
+
+
+def hex_strings(bits: np.ndarray) -> list[str]:
+    """Return each shot as Qiskit's unpadded `0x…` string."""
+    keys = _keys(bits)
+    if bits.shape[1] <= 8:
+        return list(map(hex, keys.tolist()))
+    return list(map(hex, map(int.from_bytes, keys.tolist())))
+
+
+def hex_memory(bits: np.ndarray, histogram: Histogram, names: list[str]) -> list[str]:
+    """Return `hex_strings(bits)`, sharing the strings `names` of the histogram's shots."""
+    positions = np.searchsorted(_keys(histogram.bits), _keys(bits))
+    return np.array(names, dtype=object)[positions].tolist()
+
+
+def _keys(bits: np.ndarray) -> np.ndarray:
+    """Return one sortable scalar per shot: an integer if it fits, else big-endian bytes."""
+    shots, width = bits.shape
+    if width > 8:
+        return np.ascontiguousarray(bits[:, ::-1]).view(f"V{width}")[:, 0]
+    padded = np.zeros((shots, 8), np.uint8)
+    padded[:, :width] = bits
+    return padded.view("<u8")[:, 0]
+
+
+def _bits(keys: np.ndarray, width: int) -> np.ndarray:
+    rows = keys.view(np.uint8).reshape(len(keys), keys.itemsize)
+    return rows[:, ::-1] if width > 8 else rows[:, :width]
