@@ -1,0 +1,1 @@
+"""Circuit families, sweeps and plots."""
