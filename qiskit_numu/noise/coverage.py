@@ -1,0 +1,163 @@
+"""Keeps track of what a noise model matched in a circuit, and warns of noise that was lost."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from qiskit_numu.noise.describe import places, shortlist
+from qiskit_numu.noise.tables import NoiseTables, Relaxation, standard_widths
+
+_NOT_GATES = frozenset({"measure", "reset", "delay", "initialize"})
+
+_ADVICE = (
+    "Transpile the circuit for the backend, or attach the noise to the gates that it uses. "
+    "A labelled gate goes by its label, and the order of an error's qubits matters."
+)
+
+
+@dataclass
+class Coverage:
+    """What happened while one circuit was given its noise.
+
+    Attributes:
+        hits: the (key, qubits) of instructions that got an error.
+        misses: for those that got none, the instruction's name.
+        layers: the positions of the layer errors that acted.
+        layer_ended: whether the circuit has any layer.
+        other: whether a readout error, idle noise or a pass acted.
+        notes: further messages, without repeats.
+    """
+
+    hits: set[tuple[str, tuple[int, ...]]] = field(default_factory=set)
+    misses: dict[tuple[str, tuple[int, ...]], str] = field(default_factory=dict)
+    layers: set[int] = field(default_factory=set)
+    layer_ended: bool = False
+    other: bool = False
+    notes: dict[str, None] = field(default_factory=dict)
+
+    def warnings(self, tables: NoiseTables) -> list[str]:
+        """Return a message for each way in which the model's noise failed to act."""
+        if tables.is_empty:
+            return []
+        if self.hits or self.layers or self.other:
+            found = [self._lost_gate_noise(tables), self._lost_layer_noise(tables)]
+        else:
+            found = [self._nothing_matched(tables)]
+        return [*filter(None, found), *_dead_errors(tables), *self.notes]
+
+    def _nothing_matched(self, tables: NoiseTables) -> str:
+        kinds = [f"errors on {_keys(tables, tables.keys)}"] if tables.keys else []
+        if tables.layers:
+            kinds.append("layer noise, which acts on its qubits at barriers")
+        if tables.has_readout:
+            kinds.append("readout errors, which act when their qubits are measured")
+        for noise_pass in tables.passes:
+            idle = isinstance(noise_pass, Relaxation)
+            kinds.append("idle noise, which acts during delays" if idle else "a custom pass")
+        message = (
+            "The noise model matches nothing in the circuit, so it adds no noise. "
+            f"It has {'; '.join(kinds)}."
+        )
+        if tables.keys and self.misses:
+            message += f" The circuit has {_gates(list(self.misses))}. {_ADVICE}"
+        return message
+
+    def _lost_layer_noise(self, tables: NoiseTables) -> str | None:
+        if len(self.layers) == len(tables.layers):
+            return None
+        if self.layer_ended:
+            return "Some of the model's layer noise matches nothing: the circuit lacks its qubits."
+        return (
+            "The noise model's layer noise matches nothing in the circuit: "
+            "it acts at barriers, so close each layer with circuit.barrier()."
+        )
+
+    def _lost_gate_noise(self, tables: NoiseTables) -> str | None:
+        missed = [gate for gate, name in self.misses.items() if name not in _NOT_GATES]
+        keys = tables.keys - _NOT_GATES
+        if not (missed and keys):
+            return None
+        known = keys | (tables.basis_gates or set())
+        wide = self._wide_misses(tables, [gate for gate in missed if len(gate[1]) > 1], known)
+        if wide:
+            return (
+                f"The noise model's multi-qubit errors, on {_keys(tables, _wide_keys(tables))}, "
+                f"do not match these multi-qubit gates of the circuit: {_gates(wide)}. {_ADVICE}"
+            )
+        if any(key not in _NOT_GATES for key, _ in self.hits):
+            return None
+        widths = {_width(tables, key) for key in keys}
+        foreign = [gate for gate in missed if gate[0] not in known and len(gate[1]) in widths]
+        if not foreign:
+            return None
+        return (
+            f"The noise model's gate errors, on {_keys(tables, keys)}, match nothing in the "
+            f"circuit, which has {_gates(foreign)}. {_ADVICE}"
+        )
+
+    def _wide_misses(self, tables: NoiseTables, missed: list, known: set) -> list:
+        """Return the multi-qubit gates whose lack of noise does not look deliberate."""
+        keys = _wide_keys(tables) if missed else set()
+        if not keys:
+            return []
+        if not any(len(qubits) > 1 for _, qubits in self.hits):
+            return missed
+        # Other gates did get noise. A label or a choice of qubits is then a way to opt out, but a
+        # foreign gate, or a wrong pairing of noisy qubits, points to an untranspiled circuit.
+        noisy = {key: {q for on in tables.local.get(key, ()) for q in on} for key in keys}
+        return [
+            (key, qubits)
+            for key, qubits in missed
+            if (key not in known and key == self.misses[key, qubits])
+            or (key in keys and noisy[key].issuperset(qubits))
+        ]
+
+
+def _width(tables: NoiseTables, key: Any) -> int:
+    """Return the width of the gates that a key's errors are meant for."""
+    if key in standard_widths():
+        return standard_widths()[key]
+    entries = [tables.default.get(key, ()), *tables.local.get(key, {}).values()]
+    errors = [e for entry in entries for e in (entry if isinstance(entry, tuple) else (entry,))]
+    return max(error.num_qubits for error in errors)
+
+
+def _wide_keys(tables: NoiseTables) -> set[Any]:
+    return {key for key in tables.keys - _NOT_GATES if _width(tables, key) > 1}
+
+
+def _dead_errors(tables: NoiseTables) -> list[str]:
+    """Return messages on errors that Aer accepts although no circuit can match them."""
+    messages = []
+    if not all(isinstance(key, str) for key in tables.keys):
+        messages.append(
+            "The noise model has an error under the key None, which matches nothing: Aer stores "
+            "an unlabelled instruction object that way. Add the error by name, such as 'x'."
+        )
+    for key in ("measure", "reset"):
+        wide = [
+            on for on, entry in tables.local.get(key, {}).items() if len(on) > 1 and _wide(entry)
+        ]
+        if wide:
+            messages.append(
+                f"The noise model's multi-qubit errors on '{key}' (qubits {places(wide)}) match "
+                f"nothing, because {key} acts on one qubit. Append them to the circuit instead."
+            )
+    return messages
+
+
+def _wide(entry: Any) -> bool:
+    return any(e.num_qubits > 1 for e in (entry if isinstance(entry, tuple) else (entry,)))
+
+
+def _keys(tables: NoiseTables, keys: set[Any]) -> str:
+    return ", ".join(
+        repr(key) if key in tables.default else f"{key!r} (qubits {places(tables.local[key])})"
+        for key in sorted(keys, key=str)
+    )
+
+
+def _gates(gates: list[tuple[str, tuple[int, ...]]]) -> str:
+    examples: dict[str, tuple[int, ...]] = {}
+    for key, qubits in gates:
+        examples.setdefault(key, qubits)
+    return shortlist(f"{key!r} on {list(qubits)}" for key, qubits in examples.items())

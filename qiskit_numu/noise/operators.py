@@ -1,0 +1,183 @@
+"""Algebra on sets of Kraus operators, held as little-endian arrays [operator, row, column]."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import Operator
+
+from qiskit_numu.noise import checks
+
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+# Relative differences below this are rounding. Anything larger is physics, and is kept.
+ROUNDING = 1e-13
+
+
+def as_matrix(value: Any) -> Any:
+    """Return the matrix of a Qiskit operator or gate, and anything else unchanged."""
+    if getattr(value, "num_qubits", None) is None:
+        return value
+    checks.check_dense(1, value.num_qubits)
+    return Operator(value).data
+
+
+def pauli_letters(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return 0, 1, 2, 3 for I, X, Y, Z from the symplectic bits."""
+    return (x.astype(np.uint8) ^ (3 * z.astype(np.uint8))).astype(np.uint8)
+
+
+def number_by_appearance(keys: Iterable[Hashable]) -> np.ndarray:
+    """Give equal keys one number, counting from 0 in the order of first appearance."""
+    seen: dict[Hashable, int] = {}
+    return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=np.intp)
+
+
+def first_members(classes: np.ndarray) -> np.ndarray:
+    """Return the position at which each class number first occurs."""
+    return np.unique(classes, return_index=True)[1]
+
+
+def is_independent(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
+    """Return whether two class numbers of distinct weighted items fill a grid of rank one."""
+    if (first.max() + 1) * (second.max() + 1) != len(weights):
+        return False
+    product = np.bincount(first, weights)[first] * np.bincount(second, weights)[second]
+    return bool((np.abs(product / weights.sum() - weights) <= 1e-11 * weights).all())
+
+
+def without_zeros(operators: np.ndarray) -> np.ndarray:
+    """Drop the operators that vanish."""
+    return operators[_weights(operators) > 1e-30]
+
+
+def is_identity(operators: np.ndarray) -> bool:
+    """Return whether every operator is a multiple of the identity."""
+    scalars = operators[:, :1, :1] * np.eye(operators.shape[1])
+    return bool(np.abs(operators - scalars).max() <= 1e-15)
+
+
+def merge_proportional(operators: np.ndarray) -> np.ndarray:
+    """Replace proportional operators by one, in the place and with the phase of the first."""
+    operators = without_zeros(operators)
+    if len(operators) == 1:
+        return operators
+    weights = _weights(operators)
+    classes = _directions(operators)
+    firsts = first_members(classes)
+    scales = np.sqrt(np.bincount(classes, weights) / weights[firsts])
+    return operators[firsts] * scales[:, None, None]
+
+
+def kron_sets(sets: Sequence[np.ndarray]) -> np.ndarray:
+    """Return all tensor products of one operator per set; the first set is least significant."""
+    result = sets[0]
+    for high in sets[1:]:
+        size = high.shape[1] * result.shape[1]
+        result = high[:, None, :, None, :, None] * result[None, :, None, :, None, :]
+        result = result.reshape(-1, size, size)
+    return result
+
+
+def compose_sets(before: np.ndarray, after: np.ndarray, positions: Sequence[int]) -> np.ndarray:
+    """Return all products A·B, with A from `after` acting on those of B's qubits."""
+    size = before.shape[1]
+    width = checks.qubits_of(size)
+    checks.check_dense(len(before) * len(after), width)
+    if list(positions) == list(range(width)):
+        return (after[None] @ before[:, None]).reshape(-1, size, size)
+    axes = [width - position for position in reversed(positions)]
+    front = list(range(1, len(axes) + 1))
+    legs = np.moveaxis(before.reshape(-1, *(2,) * width, size), axes, front)
+    product = after[None] @ legs.reshape(len(before), 1, after.shape[1], -1)
+    return np.moveaxis(product.reshape(-1, *legs.shape[1:]), front, axes).reshape(-1, size, size)
+
+
+def from_choi(choi: np.ndarray) -> np.ndarray:
+    """Return minimal operators, heaviest first, for a Choi matrix in Qiskit's convention.
+
+    Qiskit's own conversion drops weights below 1e-8, which would lose weak noise.
+    """
+    if not np.isfinite(choi).all():
+        raise ValueError("The channel must be finite, but it holds NaN or infinity.")
+    values, vectors = np.linalg.eigh(choi)
+    if max(-values[0], np.abs(choi - choi.conj().T).max()) > checks.TOLERANCE:
+        raise ValueError(
+            "The channel is not completely positive, so it has no Kraus operators to sample."
+        )
+    keep = np.flatnonzero(values > 4e-15 * values[-1])[::-1]
+    flat = (vectors[:, keep] * np.sqrt(values[keep])).T
+    size = round(len(choi) ** 0.5)
+    return (flat / _leading_phases(flat)[:, None]).reshape(-1, size, size).transpose(0, 2, 1)
+
+
+def split_qubit(operators: np.ndarray, qubit: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return sets A on `qubit` and B on the rest if the operators are all the A_i ⊗ B_j."""
+    count, size = operators.shape[:2]
+    low, high = 2**qubit, size >> (qubit + 1)
+    legs = operators.reshape(count, high, 2, low, high, 2, low)
+    blocks = legs.transpose(0, 2, 5, 1, 3, 4, 6).reshape(count, 4, -1)  # operator, qubit, rest
+    each = np.arange(count)
+    magnitudes = np.abs(blocks).reshape(count, -1)
+    row, column = np.divmod(magnitudes.argmax(axis=1), blocks.shape[2])
+    own = blocks[each, :, column]
+    rest = blocks[each, row] / blocks[each, row, column][:, None]
+    residual = np.abs(blocks - own[:, :, None] * rest[:, None, :]).max(axis=(1, 2))
+    if (residual > ROUNDING * magnitudes.max(axis=1)).any():
+        return None
+    own_class, rest_class = _directions(own), _directions(rest)
+    if len(set(zip(own_class.tolist(), rest_class.tolist(), strict=True))) != count:
+        return None
+    if not is_independent(own_class, rest_class, _weights(operators)):
+        return None
+    # Reading each factor against one fixed partner keeps the relative phases as given.
+    partner = rest[0] / _leading_phases(rest[:1])
+    own_set = blocks[_in_class_order(own_class, rest_class == 0)] @ partner.conj()
+    rest_set = own_set[0].conj() @ blocks[_in_class_order(rest_class, own_class == 0)]
+    return _normalised(own_set, 2), _normalised(rest_set, size // 2)
+
+
+def as_paulis(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return (probabilities, letters [m, qubit]) if each operator is a scaled Pauli string."""
+    count, size = operators.shape[:2]
+    each, columns = np.arange(count)[:, None], np.arange(size)
+    flips = np.abs(operators[:, :, 0]).argmax(axis=1)[:, None]
+    entries = operators[each, flips ^ columns, columns]
+    bits = 1 << np.arange(checks.qubits_of(size))
+    z = (entries[:, bits] * entries[:, :1].conj()).real < 0
+    signs = 1 - 2 * (np.bitwise_count((z @ bits)[:, None] & columns) & 1).astype(int)
+    residual = operators.copy()
+    residual[each, flips ^ columns, columns] -= signs * entries[:, :1]
+    scales = np.abs(entries[:, 0])
+    if (np.abs(residual).max(axis=(1, 2)) > ROUNDING * scales).any():
+        return None
+    return scales**2, pauli_letters(flips & bits > 0, z)
+
+
+def _weights(operators: np.ndarray) -> np.ndarray:
+    flat = operators.reshape(len(operators), -1)
+    return (flat.real**2 + flat.imag**2).sum(axis=1)
+
+
+def _leading_phases(flat: np.ndarray) -> np.ndarray:
+    """Return the phase of each row's first entry that is not small."""
+    magnitudes = np.abs(flat)
+    lead = (magnitudes > 0.37 * magnitudes.max(axis=1, keepdims=True)).argmax(axis=1)
+    entries = flat[np.arange(len(flat)), lead]
+    return entries / np.abs(entries)
+
+
+def _directions(operators: np.ndarray) -> np.ndarray:
+    """Give proportional operators one class number."""
+    flat = operators.reshape(len(operators), -1)
+    units = flat / (_leading_phases(flat) * np.sqrt(_weights(flat)))[:, None]
+    rounded = np.rint(np.ascontiguousarray(units).view(float) * 1e12).astype(np.int64)
+    return number_by_appearance(map(bytes, rounded))
+
+
+def _in_class_order(classes: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(chosen)[np.argsort(classes[chosen])]
+
+
+def _normalised(flat: np.ndarray, size: int) -> np.ndarray:
+    return flat.reshape(-1, size, size) * np.sqrt(size / _weights(flat).sum())

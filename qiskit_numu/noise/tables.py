@@ -1,0 +1,104 @@
+"""The content of a noise model, in one layout for `KrausNoiseModel` and for Aer's models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+from qiskit.circuit.library import get_standard_gate_name_mapping
+
+from qiskit_numu.noise.forms import Placed
+
+
+class Error(NamedTuple):
+    """A converted channel, as a model holds it.
+
+    Attributes:
+        parts: its factors, on the positions 0 to `num_qubits` − 1.
+        num_qubits: its width.
+        order: when it was added. Errors that meet on one instruction act in this order.
+        from_aer: whether it follows Aer's rule for a wider instruction, and acts on the leading
+            operands. Otherwise a one-qubit error acts on each operand.
+    """
+
+    parts: tuple[Placed, ...]
+    num_qubits: int
+    order: int = 0
+    from_aer: bool = False
+
+
+class Relaxation(NamedTuple):
+    """Decay during delays: (T1, T2, excited population) by qubit, and under None for the rest."""
+
+    lifetimes: dict[int | None, tuple[float, float, float]]
+    dt: float | None = None
+
+
+class Hook(NamedTuple):
+    """A function of (operation, qubits) that gives the noise after operations of some types."""
+
+    name: str
+    types: tuple[type, ...]
+    function: Callable[[Any, list[int]], Any]
+
+
+@dataclass
+class NoiseTables:
+    """Errors by the key of an instruction: its label if it has one, else its name.
+
+    A gate entry is a tuple of `Error`s or an unconverted Aer error. A readout entry is a matrix
+    or an unconverted Aer error.
+
+    Attributes:
+        default: key → entry, on all qubits.
+        local: key → operands → entry.
+        listed: key → qubit → (length of the list that named the qubit, one-qubit error). It
+            applies where the instruction's width differs from that length.
+        layers: each error of a layer with its groups of qubits, or None for every qubit.
+        default_readout: the one-qubit readout entry of all qubits.
+        local_readouts: qubits → readout entry.
+        passes: noise that is worked out for each instruction.
+        basis_gates: the gates that an Aer model expects circuits to consist of.
+    """
+
+    default: dict[Any, Any] = field(default_factory=dict)
+    local: dict[Any, dict[tuple[int, ...], Any]] = field(default_factory=dict)
+    listed: dict[Any, dict[int, tuple[tuple[int, Error], ...]]] = field(default_factory=dict)
+    layers: list[tuple[Error, list[tuple[int, ...]] | None]] = field(default_factory=list)
+    default_readout: Any = None
+    local_readouts: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    passes: list[Relaxation | Hook] = field(default_factory=list)
+    basis_gates: frozenset[str] | None = None
+
+    @property
+    def keys(self) -> set[Any]:
+        """The keys that have an error. Those of an Aer model need not be strings."""
+        return self.default.keys() | self.local.keys()
+
+    @property
+    def has_readout(self) -> bool:
+        """Whether there is any readout error."""
+        return self.default_readout is not None or bool(self.local_readouts)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is no noise of any kind."""
+        return not (self.default or self.local or self.layers or self.passes or self.has_readout)
+
+    def copy(self) -> "NoiseTables":
+        """Return tables that share the entries, but not later additions."""
+        return replace(
+            self,
+            default=dict(self.default),
+            local={key: dict(entries) for key, entries in self.local.items()},
+            listed={key: dict(entries) for key, entries in self.listed.items()},
+            layers=list(self.layers),
+            local_readouts=dict(self.local_readouts),
+            passes=list(self.passes),
+        )
+
+
+@cache
+def standard_widths() -> dict[str, int]:
+    """Return the number of qubits of each standard instruction, by name."""
+    return {name: gate.num_qubits for name, gate in get_standard_gate_name_mapping().items()}
