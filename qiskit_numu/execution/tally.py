@@ -24,7 +24,7 @@ class Tally:
 
     Attributes:
         shots: how many shots they account for.
-        rows: how many terms each sum has: `size`, or 1 for the average of an exact program.
+        rows: how many terms `truncation` has: `size`, or 1 for the average of an exact program.
         values: the moments of the observables, flattened from [snapshot, observable].
         truncation: an expansion [field, part] of the sums of `TRUNCATION_FIELDS`.
         histograms: parts that add up to the counts; none for a circuit without counts.
@@ -48,7 +48,12 @@ class Tally:
 
     @classmethod
     def of(
-        cls, batch: Batch, output: BatchOutput, memory: bool, saves: SaveCollector | None = None
+        cls,
+        batch: Batch,
+        output: BatchOutput,
+        memory: bool,
+        saves: SaveCollector | None = None,
+        deterministic: bool = False,
     ) -> Tally:
         """Summarise a batch, keeping its shots in order if `memory` is set."""
         truncation, values = output.truncation, output.values.reshape(len(output.truncation), -1)
@@ -57,6 +62,8 @@ class Tally:
             weights = (output.probabilities / output.probabilities.sum())[:, None]
             truncation = (weights * truncation).sum(axis=0, keepdims=True)
             values = (weights * values).sum(axis=0, keepdims=True)
+        elif deterministic:  # every row is the same
+            values = values[:1]
         shots, rows = len(batch.shot_range), len(truncation)
         tally = cls(batch.first, batch.size, shots, rows, bond, sums.expansion(truncation.T))
         tally.saves = saves

@@ -1,0 +1,48 @@
+"""Finds out how many tasks to keep on an executor, which has no standard way to say."""
+
+import contextlib
+import math
+import time
+from concurrent.futures import Executor
+
+from qiskit_numu.execution.threads import usable_cores
+
+_REFRESH_SECONDS = 2.0
+
+
+class Width:
+    """The number of an executor's workers: as given, as it reports, or else as observed."""
+
+    def __init__(self, executor: Executor, max_workers: int | None) -> None:
+        self._executor = executor
+        self._given = max_workers
+        self._reported: int | None = None
+        self._observed = usable_cores()
+        self._asked = -math.inf
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once. A cluster may grow and shrink during a job."""
+        if self._given is None and time.monotonic() - self._asked > _REFRESH_SECONDS:
+            self._reported = _reported_workers(self._executor)
+            self._asked = time.monotonic()
+        return self._given or self._reported or self._observed
+
+    @property
+    def tasks(self) -> int:
+        """How many tasks to keep submitted. A backlog hides the time that they travel."""
+        return self._given or 2 * self.workers
+
+    def observe(self, working: float, turnaround: float, submitted: int) -> None:
+        """Learn from a task: if it did not have to queue, there are more workers than tasks."""
+        if working > 0.75 * turnaround and submitted > self._observed:
+            self._observed += 1
+
+
+def _reported_workers(executor: Executor) -> int | None:
+    size = getattr(executor, "_max_workers", None)  # the standard pools, loky and mpi4py
+    if isinstance(size, int):
+        return size
+    with contextlib.suppress(Exception):  # not Dask, or its scheduler is not answering
+        return sum(executor._client.nthreads().values())  # type: ignore[attr-defined]
+    return None

@@ -1,0 +1,144 @@
+"""A hash of circuits and plain data that is the same in every process.
+
+It follows what a circuit does, and so leaves out the names of circuits, registers and composite
+gates, which Qiskit often makes up from a counter. Numbers are rounded to 12 digits, because
+machines differ in the last ones.
+"""
+
+import dataclasses
+import enum
+import hashlib
+import numbers
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import (
+    CASE_DEFAULT,
+    AnnotatedOperation,
+    ClassicalRegister,
+    Clbit,
+    ControlFlowOp,
+    ControlledGate,
+    ParameterExpression,
+    QuantumCircuit,
+    Store,
+    SwitchCaseOp,
+)
+from qiskit.circuit.classical import expr
+from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
+from qiskit.quantum_info import Clifford, SparsePauliOp
+
+from qiskit_numu.noise.convert import instruction_channels
+
+_LOOP_VARIABLE = re.compile(r"_loop_i_\d+")
+_EXPRESSION_FIELDS = ("op", "name", "var", "value", "operand", "left", "right", "target", "index")
+
+
+def digest(value: Any) -> str:
+    """Return the hash of a value, as 32 hexadecimal digits."""
+    hasher = hashlib.blake2b(digest_size=16)
+    loops: dict[str, str] = {}
+    stack = [value]  # not recursion: circuits may nest deeply
+    while stack:
+        item = stack.pop()
+        if isinstance(item, str):
+            item = _LOOP_VARIABLE.sub(lambda m: loops.setdefault(m[0], f"#{len(loops)}"), item)
+            hasher.update(f"s{len(item)}:{item}".encode())
+        elif item is None or isinstance(item, numbers.Integral):
+            hasher.update(f"n{item if item is None else int(item)};".encode())
+        elif isinstance(item, numbers.Complex):
+            number = complex(item)
+            real, imag = number.real + 0.0, number.imag + 0.0  # no negative zero
+            hasher.update((f"n{real:.12g}" + (f"{imag:+.12g}j;" if imag else ";")).encode())
+        elif isinstance(item, list | tuple):
+            hasher.update(b"[%d;" % len(item))
+            stack.extend(reversed(item))
+        elif isinstance(item, np.ndarray) and item.dtype.kind in "biufc":
+            hasher.update(f"a{item.shape}".encode())
+            hasher.update((np.round(item.astype("<c16"), 12) + 0j).tobytes())
+        else:
+            stack.append(item() if isinstance(item, partial) else _parts(item))
+    return hasher.hexdigest()
+
+
+def _parts(item: Any) -> Any:
+    """Return simpler values that stand for an object."""
+    if isinstance(item, QuantumCircuit):
+        return _circuit(item)
+    if isinstance(item, ParameterExpression | enum.Enum):
+        return str(item)
+    if isinstance(item, np.ndarray | np.generic):
+        return item.tolist()
+    if isinstance(item, range):
+        return ["range", item.start, item.stop, item.step]
+    if isinstance(item, dict):
+        return sorted(item.items(), key=lambda pair: str(pair[0]))
+    if isinstance(item, SparsePauliOp) or hasattr(item, "to_sparse_list"):
+        return item.to_sparse_list()
+    if dataclasses.is_dataclass(item):
+        fields = dataclasses.fields(item)
+        return [type(item).__name__, *(getattr(item, field.name) for field in fields)]
+    if hasattr(item, "__array__"):
+        return np.asarray(item)
+    if hasattr(item, "settings"):  # Qiskit's product formulas
+        return [type(item).__name__, item.settings]
+    return getattr(item, "__qualname__", type(item).__name__)
+
+
+def _circuit(circuit: QuantumCircuit) -> list[Any]:
+    qubits = {bit: index for index, bit in enumerate(circuit.qubits)}
+    clbits = {bit: index for index, bit in enumerate(circuit.clbits)}
+    parts: list[Any] = [len(qubits), len(clbits), circuit.global_phase]
+    for step in circuit.data:
+        operands = f"{[qubits[bit] for bit in step.qubits]}{[clbits[bit] for bit in step.clbits]}"
+        if step.is_standard_gate():
+            parts.append((step.name + operands, step.label, step.params))
+        else:
+            parts.append((operands, partial(_operation, step.operation, clbits)))
+    return parts
+
+
+def _operation(operation: Any, clbits: dict[Clbit, int]) -> list[Any]:
+    if isinstance(operation, AnnotatedOperation):
+        return [operation.modifiers, partial(_operation, operation.base_op, clbits)]
+    if isinstance(operation, Clifford):
+        return [operation.tableau]
+    if isinstance(operation, Store):
+        return ["store", _classical([operation.lvalue, operation.rvalue], clbits)]
+    if isinstance(operation, SwitchCaseOp):
+        return ["switch", _classical([operation.target, *operation.cases_specifier()], clbits)]
+    params = _classical(list(getattr(operation, "params", ())), clbits)
+    if isinstance(operation, ControlFlowOp):
+        return [operation.name, params, _classical(getattr(operation, "condition", None), clbits)]
+    label = getattr(operation, "label", None)
+    if isinstance(operation, ControlledGate):
+        base = partial(_operation, operation.base_gate, clbits)
+        return [label, params, operation.num_ctrl_qubits, operation.ctrl_state, base]
+    if isinstance(operation, PauliEvolutionGate):
+        return [operation.name, label, params, operation.operator, operation.synthesis]
+    if operation.name == "quantum_channel":
+        return [operation.name, instruction_channels(operation)]
+    defined_by_params = isinstance(operation, UnitaryGate | Initialize | StatePreparation)
+    definition = None if defined_by_params else getattr(operation, "definition", None)
+    if definition is not None:
+        return [label, params, definition]
+    modes = [getattr(operation, name, None) for name in ("unit", "_subtype")]
+    return [operation.name, label, params, modes]
+
+
+def _classical(item: Any, clbits: dict[Clbit, int]) -> Any:
+    """Replace the clbits in a condition or an expression by their positions."""
+    if isinstance(item, Clbit):
+        return ["clbit", clbits[item]]
+    if isinstance(item, ClassicalRegister):
+        return ["register", [clbits[bit] for bit in item]]
+    if isinstance(item, list | tuple):
+        return [_classical(part, clbits) for part in item]
+    if isinstance(item, expr.Expr):
+        fields = [getattr(item, name, None) for name in _EXPRESSION_FIELDS]
+        if isinstance(item, expr.Value):
+            fields = [repr(item.value)]
+        return [type(item).__name__, repr(item.type), partial(_classical, fields, clbits)]
+    return "default" if item is CASE_DEFAULT else item

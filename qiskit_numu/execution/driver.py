@@ -1,0 +1,184 @@
+"""The loop on a job's own thread: hand batches out, take them back, store them, show progress."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future
+from queue import Empty, SimpleQueue
+
+from qiskit_numu.execution.cluster import Width
+from qiskit_numu.execution.memory import Budget, Crowded
+from qiskit_numu.execution.plan import RunOptions
+from qiskit_numu.execution.progress import Progress
+from qiskit_numu.execution.schedule import Schedule
+from qiskit_numu.execution.tally import Tally
+from qiskit_numu.execution.task import Piece, Report, Task, Watch, run_task
+from qiskit_numu.execution.threads import spawn, usable_cores
+from qiskit_numu.execution.track import Track
+
+_POLL_SECONDS = 0.1
+_RETRIES = 2
+# Handing a batch to another thread is not worth it if the batch is shorter than the first of
+# these, or if it is the last batch and shorter than the second.
+_INLINE_SECONDS, _INLINE_LAST_SECONDS = 0.0005, 0.1
+
+
+class Driver:
+    """Runs a schedule to its end, on threads or on the user's executor.
+
+    Args:
+        stop: ends the run when it is set.
+        store: called with every finished batch.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        options: RunOptions,
+        budget: Budget,
+        stop: threading.Event,
+        store: Callable[[Track, Tally], None] | None,
+    ) -> None:
+        self._schedule = schedule
+        self._options = options
+        self._budget = budget
+        self._stop = stop
+        self._store = store
+        executor = options.executor
+        self._width = None if executor is None else Width(executor, options.max_workers)
+        cores = usable_cores()
+        self._threads = options.max_workers or cores
+        self._cores = min(cores, self._threads)
+        self._crowding: tuple[Track, int] | None = None  # an experiment, and how many tasks fit
+        self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
+        self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
+        self._again: deque[Task] = deque()
+        self._bond_dimension = 1
+        self._progress = Progress(options.progress, schedule.done)
+
+    def run(self) -> None:
+        """Return when every experiment is complete or `stop` is set; raise what a batch raises."""
+        try:
+            while not self._stop.is_set():
+                if self._progress.due:
+                    self._progress.show(*self._position())
+                task = self._next_task() if len(self._flying) < self._capacity() else None
+                if task is not None:
+                    self._start(task)
+                elif not self._flying:
+                    return
+                elif self._threads > 1 and self._landed.empty():
+                    self._schedule.compile_ahead()
+                if task is None or not self._landed.empty():
+                    self._collect()
+        finally:
+            self._progress.close(*self._position())
+
+    def wind_down(self) -> None:
+        """After `stop` is set, withdraw the executor's tasks and wait for the local ones."""
+        local = set()
+        for task, (_, future) in self._flying.items():
+            if future is None:
+                local.add(task)
+            else:
+                future.cancel()
+        while local:
+            local.discard(self._landed.get()[0])
+
+    def _capacity(self) -> int:
+        if self._crowding is not None and self._crowding[0].outcome is None:
+            return self._crowding[1]
+        return self._threads if self._width is None else self._width.tasks
+
+    def _position(self) -> tuple[float, int, int]:
+        watches = [task.watch for task in self._flying]
+        done = self._schedule.done + sum(watch.done for watch in watches)
+        bond = max([self._bond_dimension, *(watch.bond_dimension for watch in watches)])
+        return done, self._schedule.total, bond
+
+    def _task(self, pieces: list[Piece], losses: int = 0) -> Task:
+        return Task(pieces, self._options.memory, Watch(self._budget, self._stop), losses)
+
+    def _next_task(self) -> Task | None:
+        if self._again:
+            return self._again.popleft()
+        if not self._schedule.experiments_left:
+            return None
+        running: dict[int, float] = {}
+        for task in self._flying:
+            last = task.pieces[-1]
+            left = max(0.0, last.batch.size - task.watch.done)
+            running[last.experiment] = running.get(last.experiment, 0.0) + left
+        if self._width is not None:
+            pieces = self._schedule.take_bundle(self._width.workers, running)
+            return self._task(pieces) if pieces else None
+        piece = self._schedule.take(self._capacity(), running, self._cores)
+        return None if piece is None else self._task([piece])
+
+    def _start(self, task: Task) -> None:
+        executor, landed = self._options.executor, self._landed
+        if executor is not None:
+            future = executor.submit(run_task, task)
+            self._flying[task] = (time.perf_counter(), future)
+            future.add_done_callback(lambda done: landed.put((task, done)))
+            return
+        inline = _INLINE_SECONDS if self._schedule.experiments_left else _INLINE_LAST_SECONDS
+        if task.pieces[0].seconds < inline and not self._again:
+            self._settle(task, run_task(task))
+        else:
+            spawn(lambda: landed.put((task, run_task(task))))
+            self._flying[task] = (0.0, None)
+
+    def _collect(self) -> None:
+        try:
+            task, answer = self._landed.get(timeout=_POLL_SECONDS)
+        except Empty:
+            return
+        submitted, _ = self._flying.pop(task)
+        if not isinstance(answer, Report):
+            try:
+                answer = answer.result()
+            except Exception as error:
+                self._retry(task, error)
+                return
+        if self._width is not None:
+            working = sum(seconds for _, seconds in answer.finished)
+            self._width.observe(working, time.perf_counter() - submitted, len(self._flying) + 1)
+        self._settle(task, answer)
+
+    def _retry(self, task: Task, error: Exception) -> None:
+        """Submit again what the executor lost, unless it keeps losing it."""
+        if task.losses == _RETRIES or isinstance(error, BrokenExecutor):
+            error.add_note(
+                "The executor could not run a batch. Those that finished are in "
+                "job.partial_result(), and in the checkpoint if there is one."
+            )
+            raise error
+        self._again.append(self._task(task.pieces, task.losses + 1))
+
+    def _settle(self, task: Task, report: Report) -> None:
+        for piece, (tally, seconds) in zip(task.pieces, report.finished, strict=False):
+            if self._store is not None:
+                self._store(self._schedule.tracks[piece.experiment], tally)
+            self._bond_dimension = max(self._bond_dimension, tally.max_bond_dimension)
+            self._schedule.add(piece, tally, seconds)
+        if report.error is None or self._stop.is_set():
+            return
+        failed, *rest = task.pieces[len(report.finished) :]
+        if isinstance(report.error, Crowded):
+            fewer = max(1, min(len(self._flying), self._capacity() - 1))
+            self._crowding = (self._schedule.tracks[failed.experiment], fewer)
+        elif isinstance(report.error, MemoryError) and _holds_several_states(failed):
+            self._schedule.stop_sharing(failed.experiment)
+            failed = failed._replace(batch=failed.batch._replace(share=False))
+        else:
+            raise report.error
+        self._again.append(self._task([failed, *rest]))
+
+
+def _holds_several_states(piece: Piece) -> bool:
+    program, batch = piece.program, piece.batch
+    return batch.share and batch.size > 1 and not (program.deterministic or program.exact)

@@ -1,0 +1,181 @@
+"""A job's life, as other threads see it: start, wait, cancel, and what is finished so far."""
+
+from __future__ import annotations
+
+import atexit
+import enum
+import math
+import threading
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from qiskit_numu.execution import blas
+from qiskit_numu.execution.driver import Driver
+from qiskit_numu.execution.memory import Budget
+from qiskit_numu.execution.outcome import Outcome
+from qiskit_numu.execution.plan import Experiment, RunOptions, draw_seed, experiment_seed
+from qiskit_numu.execution.schedule import Schedule
+from qiskit_numu.execution.threads import after_fork, spawn
+from qiskit_numu.execution.track import Track
+
+if TYPE_CHECKING:
+    from qiskit_numu.execution.checkpoint import Checkpoint
+
+MAX_SHOTS = 10**15  # and trajectories; floats and JSON hold such counts exactly
+_EXIT_SECONDS = 5.0
+
+_active: set[Run] = set()
+
+
+class State(enum.Enum):
+    """The names are those of Qiskit's `JobStatus`."""
+
+    RUNNING = enum.auto()
+    DONE = enum.auto()
+    CANCELLED = enum.auto()
+    ERROR = enum.auto()
+
+
+class Run:
+    """Runs experiments in the background, from the moment it is made.
+
+    Attributes:
+        seed: the job's seed: given, stored in the checkpoint, or drawn.
+        error: what ended the run, in the state ERROR.
+        seconds: how long it took, once it has ended.
+        resumed: how many trajectories came from the checkpoint.
+
+    Raises:
+        ValueError: for too many shots, or the checkpoint of another call.
+        MemoryError: if the shots to keep would not fit.
+    """
+
+    def __init__(self, experiments: Sequence[Experiment], options: RunOptions) -> None:
+        self._options = options
+        self._budget = Budget(options.max_memory_mb)
+        _check_shots(experiments, options.memory, self._budget)
+        blas.libraries()
+        self.seed = draw_seed() if options.seed is None else int(options.seed)
+        self._checkpoint: Checkpoint | None = None
+        if options.checkpoint is not None:
+            from qiskit_numu.execution import checkpoint
+
+            self._checkpoint = checkpoint.Checkpoint(experiments, options, self.seed)
+            self.seed = self._checkpoint.seed
+        self.state = State.RUNNING
+        self.error: BaseException | None = None
+        self.seconds = 0.0
+        self.resumed = 0
+        self._tracks = [
+            Track(index, experiment, experiment_seed(self.seed, index))
+            for index, experiment in enumerate(experiments)
+        ]
+        self._start = time.perf_counter()
+        self._tracks_lock, self._state_lock = threading.Lock(), threading.Lock()
+        self._stop, self._ended = threading.Event(), threading.Event()
+        self._restored = threading.Lock()  # held until the checkpoint has been read
+        self._restored.acquire()
+        _active.add(self)
+        try:
+            spawn(self._drive)
+        except BaseException as error:
+            self._end(State.ERROR, error)
+            _active.discard(self)
+            raise
+
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong without ending the run."""
+        problem = None if self._checkpoint is None else self._checkpoint.problem
+        return [] if problem is None else [problem]
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Return whether the run ended within the timeout. Ctrl-C cancels it."""
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        try:
+            # In slices, because an endless wait cannot be interrupted on every system.
+            while not self._ended.wait(min(0.25, deadline - time.monotonic())):
+                if time.monotonic() >= deadline:
+                    return False
+        except KeyboardInterrupt:
+            self.cancel()
+            raise
+        return True
+
+    def cancel(self) -> bool:
+        """Stop the run, and return whether it is now cancelled rather than over already."""
+        self._end(State.CANCELLED)
+        return self.state is State.CANCELLED
+
+    def outcomes(self) -> list[Outcome | None]:
+        """Return what each experiment has finished so far, or None where that is nothing."""
+        with self._restored, self._tracks_lock:
+            return [track.so_far() for track in self._tracks]
+
+    def _drive(self) -> None:
+        driver = None
+        try:
+            self._restore()
+            schedule = Schedule(self._tracks, self._budget, self._tracks_lock)
+            store = None if self._checkpoint is None else self._checkpoint.store
+            driver = Driver(schedule, self._options, self._budget, self._stop, store)
+            driver.run()
+            self._end(State.DONE)
+        except BaseException as error:
+            self._end(State.ERROR, error)
+        finally:
+            if driver is not None:
+                driver.wind_down()
+            _active.discard(self)
+
+    def _restore(self) -> None:
+        try:
+            if self._checkpoint is not None:
+                self.resumed = self._checkpoint.restore(self._tracks)
+        finally:
+            self._restored.release()
+
+    def _end(self, state: State, error: BaseException | None = None) -> None:
+        """Enter a final state, unless another came first. The checkpoint is free by then."""
+        with self._state_lock:
+            if self.state is not State.RUNNING:
+                return
+            if self._checkpoint is not None:
+                self._checkpoint.close()
+            self.seconds = time.perf_counter() - self._start
+            self.error, self.state = error, state
+            self._stop.set()
+            self._ended.set()
+
+
+def _check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget) -> None:
+    size = shots = 0
+    for experiment in experiments:
+        largest = max(experiment.shots, experiment.trajectories)
+        if largest > MAX_SHOTS:
+            raise ValueError(
+                f"{largest:,} shots or trajectories are more than the limit of {MAX_SHOTS:,}."
+            )
+        lowered = experiment.source.lowered
+        if memory and lowered.has_counts:
+            # The packed bits, twice while they are joined; a list entry; a string, unless shared.
+            clbits = lowered.num_clbits
+            size += experiment.shots * (clbits // 4 + 26 + (64 + clbits // 4) * (clbits > 16))
+            shots += experiment.shots
+    if not budget.fits(size):
+        advice = "Ask for fewer shots, or for counts alone with memory=False."
+        budget.require(size, f"Keeping {shots:,} shots with memory=True", advice)
+
+
+@atexit.register
+def _stop_all() -> None:
+    """Get the workers out of BLAS before the interpreter unloads it."""
+    for run in list(_active):
+        run.cancel()
+    deadline = time.monotonic() + _EXIT_SECONDS
+    while _active and time.monotonic() < deadline:
+        time.sleep(0.005)
+
+
+after_fork(_active.clear)

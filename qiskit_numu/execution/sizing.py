@@ -1,0 +1,98 @@
+"""How many trajectories go into a batch. Results never depend on it, so it may read the clock.
+
+Large batches are cheaper per trajectory, because equal histories are evolved once within a batch.
+Small ones lose less to a kill, and let the workers finish together.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from qiskit_numu.execution.memory import MB
+
+if TYPE_CHECKING:
+    from qiskit_numu.engine.program import Program
+
+BATCH_SECONDS = 1.0
+_TINY_SECONDS = 0.003  # not worth dividing between workers
+_TAPER_SECONDS = 0.25  # a last share longer than this is divided again
+_CHEAP_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
+_OUTPUT_BYTES = 64 * MB
+
+
+class Sizer:
+    """Sizes the batches of one experiment, from its static cost until a batch has been timed.
+
+    Attributes:
+        rate: the expected seconds per trajectory.
+        single: whether the evolution is so dear, and so fully shared, that it must happen once.
+        row_bytes: the working memory that a trajectory's output takes while it is summarised.
+    """
+
+    def __init__(
+        self, program: Program, shots_each: float, max_memory_mb: float | None, like: float | None
+    ) -> None:
+        """`like` is the rate measured for another binding of the same circuit, if any."""
+        cost = max(program.cost, 1e-9)
+        self.rate = cost if like is None else max(like, cost / 100)
+        self.single = program.exact or (program.deterministic and program.bond_bound > _CHEAP_BOND)
+        self._exact, self._deterministic, self._cost = program.exact, program.deterministic, cost
+        if program.deterministic or program.exact:  # all that a trajectory adds is its shots
+            bond = min(program.bond_bound, 4096)
+            self.rate = 1e-8 + shots_each * program.num_qubits * (1e-8 + 1e-9 * bond**2)
+        values = program.num_snapshots * program.num_observables
+        shot_bytes = 32 + 3 * math.ceil(program.num_clbits / 8) if program.has_counts else 0
+        self.row_bytes = math.ceil(shots_each * shot_bytes)
+        if not program.exact:
+            self.row_bytes += 256 + values * (8 if program.deterministic else 80)
+        room = _OUTPUT_BYTES * (16 if self.single else 1)
+        if max_memory_mb is not None:
+            room = min(room, int(max_memory_mb * MB / 8))
+        self._largest = max(1, room // max(1, self.row_bytes))
+        self._timed = 0  # the size of the largest batch timed
+        self._alone = math.inf  # the shortest time of a batch of one
+
+    def seconds(self, size: int) -> float:
+        """Return the time that a batch is expected to take."""
+        return size * self.rate + (self._cost if self._deterministic or self._exact else 0.0)
+
+    def measure(self, size: int, seconds: float) -> None:
+        """Learn from a finished batch."""
+        if self._deterministic or self._exact:
+            return
+        if size == 1:
+            self._alone = min(self._alone, seconds)
+        if 4 * size >= self._timed or seconds > BATCH_SECONDS:  # a late small one says little
+            self.rate = max(seconds / size, 1e-9)
+        self._timed = max(self._timed, size)
+
+    def size(self, left: int, running: float, workers: int) -> int:
+        """Return the size of the next batch.
+
+        Args:
+            left: the trajectories that no batch has taken yet.
+            running: the trajectories' worth of work that the running batches still have to do.
+            workers: how many workers the experiment is to be spread over.
+        """
+        if self._exact:
+            return left
+        if self.single or left * self.rate < _TINY_SECONDS:
+            return min(left, self._largest)
+        share = math.ceil((left + running) / workers)
+        if not self._deterministic:
+            if self._timed and workers > 1 and share * self.rate > _TAPER_SECONDS:
+                share = math.ceil(0.7 * share)
+            share = min(share, self._by_time())
+        if (left - share) * self.rate < _TINY_SECONDS / 4:  # leave no crumb
+            share = left
+        return max(1, min(share, left, self._largest))
+
+    def _by_time(self) -> int:
+        size = int(BATCH_SECONDS / self.rate)
+        if self._timed == 1:  # only a batch of several can show whether histories are shared
+            return max(size, 2)
+        if self.rate < 0.7 * self._alone < math.inf:
+            # Every batch evolves the common history again: make that a small part of it.
+            return max(size, int(8 * self._alone / self.rate))
+        return size

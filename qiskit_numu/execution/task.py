@@ -1,0 +1,155 @@
+"""What a worker is handed and what it hands back, be it a thread or another machine."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+import traceback
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from qiskit_numu.engine.batch import Batch, Monitor, StateView
+from qiskit_numu.execution import blas
+from qiskit_numu.execution.memory import BOND_ADVICE, Budget, Crowded
+from qiskit_numu.execution.tally import Tally
+
+if TYPE_CHECKING:
+    from qiskit_numu.engine.program import Program
+    from qiskit_numu.execution.saves import SaveCollector
+
+
+class Stopped(Exception):
+    """The job was cancelled or has failed."""
+
+
+class Piece(NamedTuple):
+    """A batch of the job's experiment number `experiment`, and the time it is expected to take."""
+
+    experiment: int
+    program: Program
+    batch: Batch
+    seconds: float
+    blas_threads: int = 1
+
+
+class Report(NamedTuple):
+    """The tallies and times of a task's first pieces, and what stopped the next one, if any."""
+
+    finished: list[tuple[Tally, float]]
+    error: BaseException | None = None
+
+
+class Watch(Monitor):
+    """The link between a running task and its job. A pickled copy keeps only the memory limit.
+
+    Attributes:
+        done: the trajectories' worth of work that the task has done.
+        bond_dimension: the largest that it has reported.
+    """
+
+    def __init__(self, budget: Budget, stop: threading.Event, remote: bool = False) -> None:
+        self.budget = budget
+        self.stop = stop
+        self.remote = remote
+        self.done = 0.0
+        self.bond_dimension = 1
+        self.saves: SaveCollector | None = None
+        self._earlier = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _remote_watch, (self.budget.max_memory_mb,)
+
+    def reserve(self, total_bytes: int, bond_dimension: int) -> None:
+        self.bond_dimension = max(self.bond_dimension, bond_dimension)
+        self.check()
+        self.budget.reserve(self, total_bytes, bond_dimension)
+
+    def report(self, done: float, bond_dimension: int) -> None:
+        self.done = self._earlier + done
+        self.bond_dimension = max(self.bond_dimension, bond_dimension)
+        self.check()
+
+    def inspect(self, request: Any, view: StateView) -> None:
+        self.check()
+        if self.saves is not None:
+            self.saves.add(request, view)
+
+    def check(self) -> None:
+        """Raise if the job has stopped."""
+        if self.stop.is_set():
+            raise Stopped
+
+    def finish(self, batch: Batch) -> None:
+        """Count a batch as done."""
+        self.done = self._earlier = self._earlier + batch.size
+
+
+def _remote_watch(max_memory_mb: float | None) -> Watch:
+    return Watch(Budget(max_memory_mb), threading.Event(), remote=True)
+
+
+class Task:
+    """Some pieces to run one after the other.
+
+    Attributes:
+        losses: how often an executor has lost these pieces.
+    """
+
+    def __init__(self, pieces: list[Piece], memory: bool, watch: Watch, losses: int = 0) -> None:
+        self.pieces = pieces
+        self.memory = memory
+        self.watch = watch
+        self.losses = losses
+
+    def __dask_tokenize__(self) -> str:
+        # Spares Dask from hashing the programs, and from taking a retry for the failed task.
+        return os.urandom(16).hex()
+
+
+def run_task(task: Task) -> Report:
+    """Run a task. Errors are returned, so whatever an executor raises is its own failure."""
+    finished, watch = [], task.watch
+    try:
+        for piece in task.pieces:
+            watch.check()
+            finished.append(_run_piece(piece, task.memory, watch))
+            watch.finish(piece.batch)
+    except Crowded:
+        return Report(finished, Crowded())  # without the traceback, which holds the states
+    except MemoryError as error:
+        return Report(finished, _explained(error, watch.bond_dimension))
+    except BaseException as error:
+        if watch.remote:
+            error.add_note("On the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return Report(finished, error)
+    finally:
+        watch.saves = None
+        watch.budget.release(watch)
+    return Report(finished)
+
+
+def _run_piece(piece: Piece, memory: bool, watch: Watch) -> tuple[Tally, float]:
+    from qiskit_numu.engine import runner  # imports Numba
+
+    program = piece.program
+    runner.prepare(program)  # compiling must not count as the batch's time
+    watch.saves = None
+    if program.requests:
+        from qiskit_numu.execution.saves import SaveCollector
+
+        watch.saves = SaveCollector()
+    start = time.perf_counter()
+    with blas.Limit(piece.blas_threads):
+        output = runner.run_batch(program, piece.batch, watch)
+    tally = Tally.of(piece.batch, output, memory, watch.saves, program.deterministic)
+    return tally, time.perf_counter() - start
+
+
+def _explained(error: MemoryError, bond_dimension: int) -> MemoryError:
+    """Return a copy of the error that holds no states and says what helps."""
+    if "max_memory_mb" in str(error):
+        return MemoryError(str(error))
+    return MemoryError(
+        f"The system ran out of memory at bond dimension {bond_dimension} "
+        f"({str(error) or 'allocation failed'}). {BOND_ADVICE}"
+    )

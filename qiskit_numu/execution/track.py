@@ -1,0 +1,111 @@
+"""The state of one experiment during a job: what is handed out, and what has come back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from qiskit_numu.compiler.pipeline import CompiledCircuit
+from qiskit_numu.execution.outcome import Facts, Outcome
+from qiskit_numu.execution.plan import Experiment, stream_key
+from qiskit_numu.execution.tally import Tally
+
+if TYPE_CHECKING:
+    from qiskit_numu.engine.program import Program
+
+
+class Track:
+    """Joins an experiment's tallies in order, whatever the order they arrive in.
+
+    Only the unbroken run of trajectories from the first one counts as finished. Counting later
+    ones too would favour those that are quick to simulate.
+
+    Attributes:
+        total: how many trajectories are wanted so far.
+        cursor: the first trajectory that no batch has taken.
+        prefix: the tally of the finished trajectories.
+        facts: those of the program, once it is compiled or read from a checkpoint.
+        stored_unraveling: the one that a checkpoint's batches were run with.
+        outcome: set when the experiment is complete.
+    """
+
+    def __init__(self, index: int, experiment: Experiment, seed: int) -> None:
+        self.index = index
+        self.experiment = experiment
+        self.seed = seed
+        self.key = stream_key(seed)
+        self.total = experiment.trajectories
+        self.cursor = 0
+        self.seconds = 0.0
+        self.prefix: Tally | None = None
+        self.facts: Facts | None = None
+        self.stored_unraveling: str | None = None
+        self.outcome: Outcome | None = None
+        self._waiting: dict[int, Tally] = {}
+
+    @property
+    def finished(self) -> int:
+        """How many trajectories the prefix has."""
+        return 0 if self.prefix is None else self.prefix.size
+
+    @property
+    def arrived(self) -> int:
+        """How many trajectories are done, in the prefix or beyond it."""
+        return self.finished + sum(tally.size for tally in self._waiting.values())
+
+    def compile(self) -> Program:
+        """Return the experiment's program, with the unraveling of its stored batches, if any."""
+        experiment, source = self.experiment, self.experiment.source
+
+        def build(compiled: CompiledCircuit) -> Program:
+            return compiled.program(
+                experiment.values,
+                observables=experiment.observables,
+                trajectories=experiment.trajectories,
+                key=self.key,
+            )
+
+        program, stored = build(source.compiled), self.stored_unraveling
+        if source.settings.unraveling == "auto" and stored not in (None, program.unraveling):
+            settings = replace(source.settings, unraveling=str(stored))
+            program = build(CompiledCircuit(source.lowered, settings))
+        return program
+
+    def gap(self) -> int:
+        """Move the cursor past what is done, and return how many it can hand out in a row."""
+        self.cursor = max(self.cursor, self.finished)
+        while self.cursor in self._waiting:
+            self.cursor = self._waiting[self.cursor].stop
+        stop = min([self.total, *(first for first in self._waiting if first > self.cursor)])
+        return max(0, stop - self.cursor)
+
+    def add(self, tally: Tally) -> None:
+        """Take in a finished batch."""
+        if tally.first >= self.finished:
+            self._waiting[tally.first] = tally
+        self.advance()
+
+    def advance(self) -> None:
+        """Lengthen the prefix as far as it goes, and at its end extend or close the experiment."""
+        while self.outcome is None:
+            while self.finished < self.total and self.finished in self._waiting:
+                tally = self._waiting.pop(self.finished)
+                if self.prefix is None:
+                    self.prefix = tally
+                else:
+                    self.prefix.absorb(tally)
+            if self.prefix is None or self.facts is None or self.finished < self.total:
+                return
+            outcome = Outcome(self.facts, self.prefix, self.seed, True, self.seconds)
+            extend = self.experiment.extend
+            wanted = 0 if extend is None or outcome.certain else extend(outcome)
+            if wanted > self.total:
+                self.total = int(wanted)
+            else:
+                self.outcome = outcome
+
+    def so_far(self) -> Outcome | None:
+        """Return the finished trajectories, or None if there are none."""
+        if self.outcome is not None or self.prefix is None or self.facts is None:
+            return self.outcome
+        return Outcome(self.facts, self.prefix.copy(), self.seed, False, self.seconds)

@@ -1,0 +1,130 @@
+"""Turns an experiment's outcome into Qiskit's `ExperimentResult`, in the shape that Aer gives."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.result.models import ExperimentResult, ExperimentResultData
+
+from qiskit_numu.engine.batch import ENTANGLEMENT_FIELDS
+from qiskit_numu.execution.histogram import hex_memory, hex_strings
+from qiskit_numu.execution.outcome import Outcome
+from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
+
+_LISTED_OBSERVABLES = 100  # the metadata is a summary
+
+
+class Records(NamedTuple):
+    """What the getters of `NumuResult` return for one experiment."""
+
+    expectation_values: ExpectationValues | None
+    entanglement: Entanglement | None
+    truncation: Truncation
+
+
+def circuit_header(circuit: QuantumCircuit) -> dict[str, Any]:
+    """Return the header of a circuit's experiments, as the circuit is now."""
+    registers = circuit.cregs
+    header = {
+        "name": circuit.name,
+        "n_qubits": circuit.num_qubits,
+        "qreg_sizes": [[register.name, register.size] for register in circuit.qregs],
+        "memory_slots": circuit.num_clbits,
+        "global_phase": circuit.global_phase,
+        "metadata": dict(circuit.metadata or {}),
+    }
+    # Qiskit cuts a bit string by these sizes, which is right only if the registers tile the bits.
+    if [bit for register in registers for bit in register] == list(circuit.clbits):
+        header["creg_sizes"] = [[register.name, register.size] for register in registers]
+    return header
+
+
+def experiment_result(
+    experiment: Experiment, header: dict[str, Any], seed: int, outcome: Outcome | None
+) -> ExperimentResult:
+    """Return an experiment's entry in a result; `outcome` is None if nothing has finished."""
+    lowered = experiment.source.lowered
+    header = dict(header)
+    if not isinstance(header["global_phase"], float):
+        phase = lowered.global_phase
+        values = np.asarray(experiment.values, dtype=float)
+        header["global_phase"] = float(phase(values) if callable(phase) else phase)
+    data: dict[str, Any]
+    if outcome is None:
+        data = {"counts": {}} if lowered.has_counts else {}
+        metadata = {"method": experiment.source.settings.method, "trajectories": 0, "partial": True}
+    else:
+        data, metadata = _data(outcome), summary(outcome)
+    metadata |= {"channels_placed": lowered.channels_placed, "warnings": list(lowered.warnings)}
+    entry = ExperimentResult(
+        shots=0 if outcome is None else outcome.shots,
+        success=True,
+        data=ExperimentResultData(**data),
+        status="PARTIAL" if metadata["partial"] else "DONE",
+        header=header,
+        seed_simulator=seed,
+        metadata=metadata,
+        time_taken=0.0 if outcome is None else outcome.seconds,
+    )
+    entry._records = None if outcome is None else _records(outcome)
+    return entry
+
+
+def summary(outcome: Outcome) -> dict[str, Any]:
+    """Return the metadata of an outcome, in which None stands for a number that JSON lacks."""
+    facts = outcome.facts
+    metadata: dict[str, Any] = {
+        "method": facts.method,
+        "unraveling": facts.unraveling,
+        "substitutes": list(facts.substitutes),
+        "trajectories": outcome.trajectories,
+        "partial": not outcome.complete,
+    }
+    metadata |= {name: _finite(value) for name, value in _truncation(outcome).items()}
+    if 0 < facts.num_observables <= _LISTED_OBSERVABLES:
+        mean, stderr = (list(map(_finite, a[-1].tolist())) for a in outcome.expectation_values)
+        metadata["expectation_values"] = {"mean": mean, "stderr": stderr}
+    recorded = outcome.entanglement
+    if recorded is not None and recorded.shape[2]:
+        central = recorded[:, -1, central_bonds(recorded.shape[2])].reshape(-1, recorded.shape[3])
+        means = map(_finite, (central.sum(axis=0) / len(central)).tolist())
+        metadata["entanglement"] = dict(zip(ENTANGLEMENT_FIELDS, means, strict=True))
+    return metadata
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _truncation(outcome: Outcome) -> dict[str, Any]:
+    names = ["discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension"]
+    if outcome.facts.method == "mpdo":
+        names += ["trace", "clipped"]
+    return {name: outcome.truncation[name] for name in names}
+
+
+def _data(outcome: Outcome) -> dict[str, Any]:
+    data = dict(outcome.saved())
+    histogram = outcome.histogram
+    if histogram is not None:
+        names = hex_strings(histogram.bits)
+        data["counts"] = dict(zip(names, histogram.counts.tolist(), strict=True))
+        if outcome.bits is not None:
+            data["memory"] = hex_memory(outcome.bits, histogram, names)
+    return data
+
+
+def _records(outcome: Outcome) -> Records:
+    values = entanglement = None
+    if outcome.facts.num_observables:
+        values = ExpectationValues(*outcome.expectation_values)
+    if outcome.entanglement is not None:
+        entropy, renyi2, rank, bond = outcome.entanglement.transpose(3, 0, 1, 2)
+        order = np.array(outcome.facts.qubit_order, dtype=int)
+        bond = np.rint(bond).astype(int)
+        entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.angles)
+    return Records(values, entanglement, Truncation(**_truncation(outcome)))

@@ -1,0 +1,112 @@
+"""The result of a job."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.result import Counts, Result
+
+from qiskit_numu.provider.experiment_result import Records, summary
+from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
+
+__all__ = ["NumuResult", "summary"]
+
+_Key = int | str | QuantumCircuit | None
+
+
+class NumuResult(Result):
+    """A Qiskit `Result` that also has expectation values, entanglement and truncation.
+
+    The getters take `experiment` as `get_counts` does: an index, a circuit or its name. Without
+    one they return the only experiment's record, or a list if there are several.
+
+    Pickling keeps everything. `to_dict` keeps the counts and the summary in each experiment's
+    `metadata`, but not the records.
+    """
+
+    def get_expectation_values(self, experiment: _Key = None, by_layer: bool = False) -> Any:
+        """Return the `ExpectationValues` of the option `observables`.
+
+        Args:
+            experiment: which experiment.
+            by_layer: whether to give every snapshot rather than the final state alone.
+
+        Raises:
+            QiskitError: if the run had no observables.
+        """
+
+        def read(records: Records) -> ExpectationValues:
+            values = records.expectation_values
+            if values is None:
+                raise QiskitError("There are no expectation values: pass `observables` to `run`.")
+            return values if by_layer else ExpectationValues(values.mean[-1], values.stderr[-1])
+
+        return self._each(experiment, lambda key: read(self._records(key)))
+
+    def get_entanglement(self, experiment: _Key = None) -> Any:
+        """Return the `Entanglement` of the first `entanglement_samples` trajectories.
+
+        Raises:
+            QiskitError: if none was recorded.
+        """
+
+        def read(key: _Key) -> Entanglement:
+            entanglement = self._records(key).entanglement
+            if entanglement is None:
+                raise QiskitError("No entanglement was recorded: raise `entanglement_samples`.")
+            return entanglement
+
+        return self._each(experiment, read)
+
+    def get_truncation(self, experiment: _Key = None) -> Any:
+        """Return the `Truncation` record."""
+
+        def read(key: _Key) -> Truncation:
+            return self._records(key).truncation
+
+        return self._each(experiment, read)
+
+    def get_counts(self, experiment: _Key = None) -> Any:
+        """Return the counts, exactly as `Result.get_counts` does."""
+        return self._each(experiment, self._counts)
+
+    def _counts(self, key: _Key) -> Any:
+        # Qiskit's own formatting takes longer than a fast simulation does.
+        entry = self._get_experiment(key)
+        raw, header = getattr(entry.data, "counts", None), getattr(entry, "header", None) or {}
+        slots, registers = header.get("memory_slots"), header.get("creg_sizes")
+        if not (raw and slots and str(next(iter(raw))).startswith("0x")):
+            return super().get_counts(key)
+        values = [int(name, 16) for name in raw]
+        names = [bin(value)[2:].zfill(slots) for value in values]
+        if registers and (len(registers) > 1 or registers[0][1] != slots):
+            cuts, start = [], 0
+            for _, size in reversed(registers):
+                cuts.append(slice(start, start + size))
+                start += size
+            names = [" ".join([name[cut] for cut in cuts]) for name in names]
+        counts = Counts({}, creg_sizes=registers, memory_slots=slots)
+        counts.update(zip(names, raw.values(), strict=True))
+        counts.hex_raw, counts.int_raw = dict(raw), dict(zip(values, raw.values(), strict=True))
+        return counts
+
+    def _each(self, experiment: _Key, read: Callable[[_Key], Any]) -> Any:
+        if experiment is not None:
+            return read(experiment)
+        found = [read(index) for index in range(len(self.results))]
+        return found[0] if len(found) == 1 else found
+
+    def _records(self, key: _Key) -> Records:
+        entry = self._get_experiment(key)
+        records = getattr(entry, "_records", None)
+        if records is not None:
+            return records
+        if getattr(entry, "metadata", {}).get("trajectories") == 0:
+            raise QiskitError("No trajectory of this experiment has finished yet.")
+        raise QiskitError(
+            "A result made from a dictionary has only the summary in each experiment's metadata. "
+            "Pickle a result to keep its records."
+        )
