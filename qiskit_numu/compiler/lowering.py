@@ -1,0 +1,342 @@
+"""Lowers a circuit and its noise model to a flat list of operations."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import (
+    AnnotatedOperation,
+    CircuitInstruction,
+    ControlledGate,
+    Delay,
+    QuantumCircuit,
+    Store,
+)
+from qiskit.circuit.classical import expr
+from qiskit.circuit.library import (
+    DiagonalGate,
+    Initialize,
+    PauliGate,
+    UCGate,
+    UnitaryGate,
+    XGate,
+)
+
+from qiskit_numu.compiler import limits
+from qiskit_numu.compiler.bindings import Binder, BindFirstError, is_unbound, real_number
+from qiskit_numu.compiler.classical import Memory
+from qiskit_numu.compiler.control_flow import Block, ControlFlow
+from qiskit_numu.compiler.operations import Compute, Gate, LoweredCircuit, Noise, Readout
+from qiskit_numu.compiler.pieces import SMALL_GATE, check_unitary, phase, preparation
+from qiskit_numu.compiler.saves import SaveReader, is_save
+from qiskit_numu.compiler.unitaries import Qubits, Unitaries, definition_of, is_standard
+from qiskit_numu.compiler.writer import GATES, Writer
+from qiskit_numu.noise.convert import instruction_channels, instruction_readout
+from qiskit_numu.noise.forms import Placed
+from qiskit_numu.noise.rules import rules_for
+
+# At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
+_SUSPICIOUS_DEPTH = 6
+_EXACTNESS_WARNING = (
+    "A PauliEvolutionGate with non-commuting terms was simulated by its definition, one "
+    f"first-order Trotter step: it acts on more than {limits.MAX_EVOLUTION_QUBITS} qubits, or the "
+    "noise model has errors on its parts. Give it a `synthesis` to choose the product formula."
+)
+_STRETCH_WARNING = (
+    "A stretch in the duration of a delay was taken as zero, so it adds no idle noise. "
+    "Give the delay a fixed duration."
+)
+
+
+def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None) -> LoweredCircuit:
+    """Opens a circuit's composite gates, unrolls its `for` loops and places its noise.
+
+    Args:
+        circuit: any circuit. Unbound parameters become functions of their values.
+        noise_model: None, a `KrausNoiseModel` or an Aer `NoiseModel`.
+        dt: the length in seconds of the unit "dt", if the model does not know it.
+
+    Raises:
+        BindFirstError: if the noise depends on a parameter, as that of a swept delay does.
+        ValueError: if the circuit cannot be simulated, or is past the limits.
+    """
+    if circuit.num_input_vars or circuit.num_captured_vars:
+        names = [var.name for var in (*circuit.iter_input_vars(), *circuit.iter_captured_vars())]
+        raise ValueError(
+            f"The circuit's input variables {names} have no values. Declare them with "
+            "`add_var(name, value)` instead."
+        )
+    try:
+        return _Lowering(circuit, noise_model, dt).run()
+    except RecursionError:
+        raise limits.too_deep() from None
+
+
+class _Lowering:
+    """One walk over a circuit. Its generators yield the blocks to lower before they go on."""
+
+    def __init__(self, circuit: QuantumCircuit, noise_model: Any, dt: float | None) -> None:
+        self._circuit = circuit
+        self._rules = rules_for(noise_model)
+        if dt is not None:
+            self._rules.dt = dt
+        self._binder = Binder(circuit)
+        self._unitaries = Unitaries(self._binder)
+        self._writer = Writer(self._rules, circuit.num_qubits)
+        self._memory = Memory(circuit.num_clbits, dt)
+        self._flow = ControlFlow(self._writer, self._memory)
+        self._saves = SaveReader(self._writer)
+        self._standard: dict[Any, np.ndarray] = {}
+        self._matrices: dict[bytes, np.ndarray] = {}
+        self._channels: dict[int, tuple[Any, tuple[Placed, ...]]] = {}
+        self._size_checked = False
+        self._stretched = False
+
+    def run(self) -> LoweredCircuit:
+        circuit, writer = self._circuit, self._writer
+        clbits = {bit: index for index, bit in enumerate(circuit.clbits)}
+        noisy = not self._rules.is_empty
+        stack = [self._walk(Block(circuit, range(circuit.num_qubits), clbits, noisy))]
+        while stack:
+            block = next(stack[-1], None)
+            if block is None:
+                stack.pop()
+                continue
+            if len(stack) == _SUSPICIOUS_DEPTH:
+                self._check_size()
+            if len(stack) > limits.MAX_NESTING:
+                raise limits.too_deep()
+            limits.check_size(len(writer.operations))
+            if angle := self._binder.number(block.circuit.global_phase, "global_phase"):
+                writer.pieces([phase(angle)])
+            stack.append(self._walk(block))
+        return self._finish()
+
+    def _finish(self) -> LoweredCircuit:
+        circuit = self._circuit
+        check_unitary(self._matrices.values(), "unitary")
+        lowered = LoweredCircuit(circuit.num_qubits, circuit.num_clbits, self._memory.num_bits)
+        angle = self._binder.number(circuit.global_phase, "global_phase")
+        self._writer.finish(lowered, phase(angle).matrix if angle else None)
+        lowered.warnings += self._rules.warnings()
+        if self._unitaries.approximated:
+            lowered.warnings.append(_EXACTNESS_WARNING)
+        if self._stretched:
+            lowered.warnings.append(_STRETCH_WARNING)
+        return lowered
+
+    def _check_size(self) -> None:
+        if not self._size_checked:
+            self._size_checked = True
+            limits.check_unrolled(self._circuit)
+
+    def _walk(self, block: Block) -> Iterator[Block]:
+        """The loop over instructions, with the common ones inline."""
+        writer, noisy, after = self._writer, block.noisy, self._rules.after
+        append, standard, known = writer.operations.append, self._standard, self._channels
+        index = dict(zip(block.circuit.qubits, block.qubits, strict=True)).__getitem__
+        operands: dict[Any, Qubits] = {}
+        for instruction in block.circuit.data:
+            name = instruction.name
+            if name == "barrier":
+                if block.layered:
+                    writer.barrier()
+                continue
+            key = instruction.qubits
+            qubits = operands.get(key)
+            if qubits is None:
+                qubits = operands[key] = tuple(map(index, key))
+            if instruction.is_standard_gate() and 0 < len(qubits) <= SMALL_GATE:
+                if instruction.is_parameterized():
+                    append(Gate(qubits, self._unitaries.standard_matrix(instruction)))
+                elif name != "id":
+                    key = (name, *instruction.params)
+                    matrix = standard.get(key)
+                    if matrix is None:
+                        matrix = standard[key] = _standard_matrix(instruction)
+                    append(Gate(qubits, matrix))
+            elif name == "measure":
+                writer.measure(qubits[0], block.clbits[instruction.clbits[0]], noisy)
+                continue
+            elif name == "unitary" and len(qubits) <= SMALL_GATE and _is_unitary(instruction):
+                matrix = np.array(instruction.matrix, dtype=complex, order="C")
+                append(Gate(qubits, self._matrices.setdefault(matrix.tobytes(), matrix)))
+            elif (entry := known.get(id(operation := instruction.operation))) is not None:
+                self._channel(entry[1], qubits)
+                continue
+            else:
+                bits = [block.clbits[bit] for bit in instruction.clbits]
+                yield from self._other(
+                    operation, instruction.is_control_flow(), qubits, bits, block
+                )
+                continue
+            writer.layer = GATES
+            if noisy:
+                for channel, targets in after(instruction, qubits):
+                    append(Noise(targets, channel))
+
+    def _other(
+        self, operation: Any, is_flow: bool, qubits: Qubits, bits: list[int], block: Block
+    ) -> Iterator[Block]:
+        name, writer = operation.name, self._writer
+        if name in ("break_loop", "continue_loop"):
+            self._flow.leave(name, block.loop)
+        elif is_flow:
+            if name == "for_loop":
+                self._check_size()
+            blocks = [block.inner(circuit, qubits, bits) for circuit in operation.blocks]
+            yield from self._flow.lower(operation, blocks, block.clbits)
+        elif isinstance(operation, Store):
+            assign = self._memory.store(operation.lvalue, operation.rvalue, block.clbits)
+            writer.writes_clbits |= any(bit < self._memory.num_clbits for bit in assign.target)
+            writer.operations.append(Compute(assign))
+        elif is_save(operation):
+            self._saves.read(operation, qubits, in_block=block.circuit is not self._circuit)
+        elif name == "reset":
+            writer.reset(qubits[0], self._rules.after(operation, qubits) if block.noisy else ())
+            writer.layer = GATES
+        elif isinstance(operation, Delay):
+            self._delay(operation, qubits, block.noisy)
+            writer.layer = GATES
+        elif (placed := instruction_channels(operation)) is not None:
+            self._channels[id(operation)] = operation, placed
+            self._channel(placed, qubits)
+        elif (probabilities := instruction_readout(operation)) is not None:
+            writer.operations.append(Readout(tuple(bits), probabilities))
+            writer.writes_clbits = True
+            writer.channels += 1
+        else:
+            yield from self._gate(operation, qubits, bits, block.noisy)
+            writer.layer = GATES
+
+    def _channel(self, placed: tuple[Placed, ...], qubits: Qubits) -> None:
+        writer = self._writer
+        for channel, positions in placed:
+            writer.operations.append(Noise(tuple([qubits[k] for k in positions]), channel))
+        writer.channels += bool(placed)
+        writer.layer = GATES
+
+    def _delay(self, delay: Delay, qubits: Qubits, noisy: bool) -> None:
+        duration = delay.params[0]
+        if not isinstance(duration, expr.Expr) and not is_unbound(duration):
+            real_number(duration, "delay")
+        if not noisy:
+            return
+        if is_unbound(duration):
+            if self._rules.after(_relabelled(Delay(1, "s"), delay), qubits):
+                raise BindFirstError(
+                    f"The noise of a delay depends on its unbound duration, {duration}. "
+                    "Bind it with `assign_parameters` first."
+                )
+            return
+        if isinstance(duration, expr.Expr):
+            self._memory.saw_stretch = False
+            delay = _relabelled(Delay(*self._memory.duration(duration)), delay)
+            self._stretched |= self._memory.saw_stretch
+        self._writer.idle(self._rules.after(delay, qubits))
+
+    def _gate(
+        self, operation: Any, qubits: Qubits, bits: list[int], noisy: bool
+    ) -> Iterator[Block]:
+        """A gate or composite instruction. It has an error of its own, or its parts have theirs."""
+        if noisy and _has_open_controls(operation) and _is_elementary(operation):
+            yield from self._open_controls(operation, qubits)
+        elif noisy and (_is_elementary(operation) or self._is_covered(operation)):
+            yield from self._gate(operation, qubits, bits, False)
+            self._writer.noise(self._rules.after(operation, qubits))
+        elif _has_amplitudes(operation):
+            self._initialize(operation, qubits)
+        elif (pieces := self._unitaries.direct(operation, qubits)) is not None:
+            definition = definition_of(operation) if noisy else None
+            if definition is not None:
+                mark, placed = self._writer.mark(), self._rules.placed
+                yield _opened(definition, qubits, bits, True)
+                if self._rules.placed > placed:
+                    self._unitaries.note_definition(operation)
+                    return
+                self._writer.rewind(mark)
+            self._writer.pieces(pieces)
+            if noisy and definition is None:
+                self._writer.noise(self._rules.after(operation, qubits))
+        elif (definition := definition_of(operation)) is not None:
+            self._unitaries.note_definition(operation)
+            yield _opened(definition, qubits, bits, noisy)
+        else:
+            self._writer.pieces(self._unitaries.opaque(operation, qubits))
+            if noisy:
+                self._writer.noise(self._rules.after(operation, qubits))
+
+    def _is_covered(self, operation: Any) -> bool:
+        """`initialize` with a string or an integer always stands for its resets and gates."""
+        return not isinstance(operation, Initialize) and self._rules.covers(operation)
+
+    def _open_controls(self, gate: ControlledGate, qubits: Qubits) -> Iterator[Block]:
+        """An open control is a closed one between two X gates, and each has its own noise."""
+        closed = gate.to_mutable()
+        closed.ctrl_state = None
+        flipped = [
+            q for k, q in enumerate(qubits[: gate.num_ctrl_qubits]) if ~gate.ctrl_state >> k & 1
+        ]
+        flips = [(XGate(), (qubit,)) for qubit in flipped]
+        for operation, operands in [*flips, (closed, qubits), *flips]:
+            yield from self._gate(operation, operands, [], True)
+
+    def _initialize(self, operation: Initialize, qubits: Qubits) -> None:
+        amplitudes = np.array(operation.params, dtype=complex)
+        if not abs(np.linalg.norm(amplitudes) - 1) < 1e-4:
+            raise ValueError("The amplitudes of 'initialize' hold NaN, or do not have norm 1.")
+        for qubit in qubits:
+            self._writer.reset(qubit)
+        self._writer.pieces(preparation(amplitudes, qubits))
+
+
+def _standard_matrix(instruction: CircuitInstruction) -> np.ndarray:
+    params = instruction.params
+    numbers = [real_number(value, instruction.name) for value in params]
+    if any(type(value) is not float for value in params):
+        instruction = instruction.replace(params=numbers)
+    return np.ascontiguousarray(instruction.matrix)
+
+
+def _is_unitary(instruction: CircuitInstruction) -> bool:
+    """Whether an instruction named "unitary" has a matrix that fits it."""
+    matrix = instruction.matrix
+    return matrix is not None and matrix.shape == (1 << len(instruction.qubits),) * 2
+
+
+def _opened(definition: QuantumCircuit, qubits: Qubits, bits: list[int], noisy: bool) -> Block:
+    clbits = dict(zip(definition.clbits, bits, strict=True))
+    return Block(definition, qubits, clbits, noisy, layered=False)
+
+
+def _relabelled(new: Delay, old: Delay) -> Delay:
+    new.label = old.label
+    return new
+
+
+def _has_amplitudes(operation: Any) -> bool:
+    return (
+        isinstance(operation, Initialize)
+        and len(operation.params) > 1
+        and not isinstance(operation.params[0], str)
+    )
+
+
+def _has_open_controls(operation: Any) -> bool:
+    return (
+        isinstance(operation, ControlledGate)
+        and operation.ctrl_state != (1 << operation.num_ctrl_qubits) - 1
+    )
+
+
+def _is_elementary(operation: Any) -> bool:
+    """Whether noise treats an operation as one gate even when the model has no error for it."""
+    if isinstance(operation, ControlledGate):
+        return _is_elementary(operation.base_gate)
+    if isinstance(operation, AnnotatedOperation):
+        return False
+    return (
+        isinstance(operation, UnitaryGate | DiagonalGate | UCGate | PauliGate)
+        or _has_amplitudes(operation)
+        or is_standard(operation)
+    )

@@ -1,0 +1,284 @@
+"""Noise-free gates of any width as unitary pieces, avoiding large matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import (
+    AnnotatedOperation,
+    CircuitInstruction,
+    ControlledGate,
+    ControlModifier,
+    InverseModifier,
+    QuantumCircuit,
+)
+from qiskit.circuit import Gate as QiskitGate
+from qiskit.circuit.library import (
+    DiagonalGate,
+    MCMTGate,
+    PauliEvolutionGate,
+    PauliGate,
+    PermutationGate,
+    UGate,
+    UnitaryGate,
+)
+from qiskit.quantum_info import Operator
+from qiskit.synthesis import synth_permutation_basic
+
+from qiskit_numu.compiler import limits
+from qiskit_numu.compiler.bindings import Binder, apply, is_unbound, real_number
+from qiskit_numu.compiler.evolution import PAULIS, evolution
+from qiskit_numu.compiler.observables import read_operator
+from qiskit_numu.compiler.operations import Bindable, Gate
+from qiskit_numu.compiler.pieces import (
+    SMALL_GATE,
+    Piece,
+    check_unitary,
+    controlled,
+    inverted,
+    phase,
+)
+
+Qubits = tuple[int, ...]
+
+# A diagonal gate up to this width is cheaper as a matrix than as its definition.
+_DENSE_DIAGONAL = 8
+
+
+def definition_of(operation: Any) -> QuantumCircuit | None:
+    """The circuit that an operation stands for, if there is one."""
+    if isinstance(operation, PermutationGate):
+        return synth_permutation_basic(operation.pattern)
+    if isinstance(operation, AnnotatedOperation):
+        return _repetition(operation)
+    if hasattr(operation, "to_circuit"):
+        return operation.to_circuit()
+    return getattr(operation, "definition", None)
+
+
+def _repetition(operation: AnnotatedOperation) -> QuantumCircuit | None:
+    """An operation that is only inverted and repeated, written out."""
+    power = 1.0
+    for modifier in operation.modifiers:
+        if isinstance(modifier, ControlModifier):
+            return None
+        factor = -1 if isinstance(modifier, InverseModifier) else modifier.power
+        if not float(factor).is_integer():
+            return None
+        power *= factor
+    if abs(power) > limits.MAX_OPERATIONS:
+        return None
+    base = operation.base_op
+    if power < 0:
+        base = base.inverse() if hasattr(base, "inverse") else base.adjoint()
+    circuit = QuantumCircuit(operation.num_qubits)
+    for _ in range(int(abs(power))):
+        circuit.append(base, circuit.qubits, copy=False)
+    return circuit
+
+
+def cannot_simulate(operation: Any) -> ValueError:
+    """The refusal of an opaque instruction."""
+    return ValueError(
+        f"The instruction '{operation.name}' cannot be simulated: it has neither a matrix nor a "
+        "definition. Give it one, or replace it by gates or a Kraus channel."
+    )
+
+
+def is_standard(operation: Any) -> bool:
+    """Whether an operation is one of Qiskit's standard gates, with closed controls."""
+    return CircuitInstruction(operation).is_standard_gate()
+
+
+class Unitaries:
+    """Expands the gates of one circuit."""
+
+    def __init__(self, binder: Binder) -> None:
+        self._binder = binder
+        self._standard: dict[tuple[Any, ...], Bindable] = {}
+        # Whether some evolution had to follow its product formula.
+        self.approximated = False
+
+    def standard_matrix(self, instruction: CircuitInstruction) -> Bindable:
+        """The matrix of a standard gate. Equal gates get the same object."""
+        name, params = instruction.name, instruction.params
+        key = (name, *params)
+        matrix = self._standard.get(key)
+        if matrix is None:
+            numbers = self._binder.numbers(params, name)
+            matrix = self._standard[key] = apply(_standard_matrix, instruction, *numbers)
+        return matrix
+
+    def expand(self, operation: Any, qubits: Qubits) -> list[Piece]:
+        """Any unitary operation."""
+        pieces = self.direct(operation, qubits)
+        if pieces is not None:
+            return pieces
+        definition = definition_of(operation)
+        if definition is None:
+            return self.opaque(operation, qubits)
+        self.note_definition(operation)
+        return self._circuit(definition, qubits)
+
+    def direct(self, operation: Any, qubits: Qubits) -> list[Piece] | None:
+        """An operation that has a better form than its definition, else None."""
+        if isinstance(operation, AnnotatedOperation):
+            return self._annotated(operation.base_op, operation.modifiers, qubits)
+        if not isinstance(operation, QiskitGate):
+            return None
+        if len(qubits) <= SMALL_GATE and is_standard(operation):
+            return [Gate(qubits, self.standard_matrix(CircuitInstruction(operation)))]
+        if isinstance(operation, ControlledGate):
+            return self._controlled(operation, qubits)
+        if isinstance(operation, PauliGate):
+            letters = zip(qubits, reversed(operation.params[0]), strict=True)
+            return [Gate((qubit,), PAULIS[letter]) for qubit, letter in letters if letter != "I"]
+        if isinstance(operation, PauliEvolutionGate) or operation.name == "pauli_product_rotation":
+            return self._evolution(operation, qubits)
+        if isinstance(operation, DiagonalGate) and len(qubits) <= _DENSE_DIAGONAL:
+            return [Gate(qubits, _checked(np.diag(operation.params), operation))]
+        small = len(qubits) <= SMALL_GATE and not any(map(is_unbound, operation.params))
+        if isinstance(operation, UnitaryGate) or (small and hasattr(operation, "__array__")):
+            return [Gate(qubits, self._matrix(operation))]
+        if operation.name == "hamiltonian":
+            return self.opaque(operation, qubits)
+        return None
+
+    def opaque(self, operation: Any, qubits: Qubits) -> list[Piece]:
+        """An operation without a definition."""
+        own_matrix = getattr(type(operation), "to_matrix", QiskitGate.to_matrix)
+        if not hasattr(operation, "__array__") and own_matrix is QiskitGate.to_matrix:
+            raise cannot_simulate(operation)
+        return [Gate(qubits, self._matrix(operation))]
+
+    def note_definition(self, operation: Any) -> None:
+        """Records it if following this operation's definition is an approximation."""
+        if isinstance(operation, PauliEvolutionGate):
+            self.approximated |= is_first_order_step(operation)
+
+    def _circuit(self, circuit: QuantumCircuit, qubits: Qubits) -> list[Piece]:
+        index = dict(zip(circuit.qubits, qubits, strict=True))
+        angle = self._binder.number(circuit.global_phase, "global_phase")
+        pieces: list[Piece] = [phase(angle)] if angle else []
+        for instruction in circuit.data:
+            if instruction.name not in ("barrier", "delay"):
+                operands = tuple(index[qubit] for qubit in instruction.qubits)
+                pieces += self.expand(instruction.operation, operands)
+                limits.check_size(len(pieces))
+        return pieces
+
+    def _matrix(self, operation: Any, power: float = 1) -> Bindable:
+        if operation.num_qubits > limits.MAX_DENSE_QUBITS:
+            raise ValueError(
+                f"'{operation.name}' needs a dense matrix on {operation.num_qubits} qubits, and "
+                f"the limit is {limits.MAX_DENSE_QUBITS}. Decompose it into smaller gates."
+            )
+        unbound = filter(is_unbound, getattr(operation, "params", ()))
+        free = list({parameter for value in unbound for parameter in value.parameters})
+        numbers = self._binder.numbers(free, operation.name)
+        return apply(_dense_matrix, operation, power, free, *numbers)
+
+    def _controlled(self, gate: ControlledGate, qubits: Qubits) -> list[Piece] | None:
+        base, count = gate.base_gate, gate.num_ctrl_qubits
+        controls, targets = qubits[:count], qubits[count:]
+        if isinstance(gate, MCMTGate):
+            pieces = [piece for target in targets for piece in self.expand(base, (target,))]
+        elif base is None or base.num_qubits != len(targets) or _may_be_stale(base):
+            return None
+        elif isinstance(base, UGate) and len(gate.params) == 4:
+            # The base of a controlled `cu` leaves out the phase, its fourth parameter.
+            *angles, gamma = gate.params
+            pieces = self.expand(UGate(*angles), targets)
+            pieces.append(phase(self._binder.number(gamma, gate.name)))
+        else:
+            pieces = self.expand(base, targets)
+        return controlled(pieces, controls, gate.ctrl_state)
+
+    def _annotated(self, base: Any, modifiers: Sequence[Any], qubits: Qubits) -> list[Piece]:
+        """Controls commute with the other modifiers, so they are applied last."""
+        while isinstance(base, AnnotatedOperation):
+            base, modifiers = base.base_op, [*base.modifiers, *modifiers]
+        count = state = 0
+        others = []
+        for modifier in modifiers:
+            if isinstance(modifier, ControlModifier):
+                state = state << modifier.num_ctrl_qubits | modifier.ctrl_state
+                count += modifier.num_ctrl_qubits
+            else:
+                others.append(modifier)
+        return controlled(self._powers(base, others, qubits[count:]), qubits[:count], state)
+
+    def _powers(self, base: Any, modifiers: Sequence[Any], qubits: Qubits) -> list[Piece]:
+        if not modifiers:
+            return self.expand(base, qubits)
+        *inner, last = modifiers
+        power = -1.0 if isinstance(last, InverseModifier) else real_number(last.power, "power")
+        if power.is_integer() and (abs(power) <= 1 or len(qubits) > SMALL_GATE):
+            pieces = self._powers(base, inner, qubits)
+            limits.check_size(max(len(pieces), 1) * int(abs(power)))
+            return (inverted(pieces) if power < 0 else pieces) * int(abs(power))
+        if len(qubits) > SMALL_GATE and _is_plainly_controlled(base):
+            control = ControlModifier(base.num_ctrl_qubits, base.ctrl_state)
+            return self._annotated(base.base_gate, [*modifiers, control], qubits)
+        operation = AnnotatedOperation(base, inner) if inner else base
+        return [Gate(qubits, self._matrix(operation, power))]
+
+    def _evolution(self, gate: Any, qubits: Qubits) -> list[Piece] | None:
+        if isinstance(gate, PauliEvolutionGate):
+            operators, time = gate.operator, gate.time
+        else:
+            operators, time = gate.pauli(), gate.params[0] / 2
+        terms = [
+            term
+            for operator in (operators if isinstance(operators, list) else [operators])
+            for term in read_operator(operator, len(qubits), f"The operator of '{gate.name}'")
+        ]
+        return evolution(terms, self._binder.number(time, gate.name), qubits)
+
+
+def is_first_order_step(gate: PauliEvolutionGate) -> bool:
+    """Whether the gate has the default product formula, which its user may never have chosen."""
+    return getattr(gate.synthesis, "order", 0) == 1 and getattr(gate.synthesis, "reps", 0) == 1
+
+
+def _may_be_stale(base: QiskitGate) -> bool:
+    """Binding a controlled gate updates its own definition, but not that of its base."""
+    definition = getattr(base, "_definition", None)
+    return definition is not None and definition.num_parameters > 0 and not is_standard(base)
+
+
+def _is_plainly_controlled(gate: Any) -> bool:
+    return (
+        isinstance(gate, ControlledGate)
+        and gate.num_qubits == gate.num_ctrl_qubits + gate.base_gate.num_qubits
+        and len(gate.params) < 4
+        and is_standard(gate.base_gate)
+    )
+
+
+def _standard_matrix(instruction: CircuitInstruction, *params: float) -> np.ndarray:
+    return np.ascontiguousarray(instruction.replace(params=params).matrix)
+
+
+def _dense_matrix(operation: Any, power: float, free: list[Any], *values: float) -> np.ndarray:
+    if free:
+        circuit = QuantumCircuit(operation.num_qubits)
+        circuit.append(operation, circuit.qubits)
+        bound = circuit.assign_parameters(dict(zip(free, values, strict=True)))
+        operation = bound.data[0].operation
+    matrix = _checked(Operator(operation).data, operation)
+    if power == 1:
+        return matrix
+    exponent = int(power) if float(power).is_integer() else power
+    return np.ascontiguousarray(Operator(matrix).power(exponent).data)
+
+
+def _checked(matrix: Any, operation: Any) -> np.ndarray:
+    matrix = np.array(matrix, dtype=complex, order="C")
+    if matrix.shape != (2**operation.num_qubits,) * 2:
+        raise ValueError(
+            f"The matrix of '{operation.name}' has the shape {matrix.shape}, which does not fit "
+            f"its {operation.num_qubits} qubits."
+        )
+    check_unitary([matrix], operation.name)
+    return matrix
