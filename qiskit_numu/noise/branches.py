@@ -6,19 +6,20 @@ so that a wide product of small errors never becomes a wide matrix.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import Gate, QuantumCircuit
 
-from qiskit_numu.noise import aer, checks, factors
+from qiskit_numu.noise import checks, factors
 from qiskit_numu.noise import operators as algebra
-from qiskit_numu.noise.forms import Placed
+from qiskit_numu.noise.forms import Channel, KrausChannel, Placed
 
 # A step is (index of an operator set, qubits). Sets 0 to 3 are the Paulis, and 4 is a reset.
 Step = tuple[int, tuple[int, ...]]
 Word = tuple[Step, ...]
+Nested = Callable[[Any], Sequence[Placed] | None]
 
 _LETTERS = {"id": 0, "x": 1, "y": 2, "z": 3}
 _RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
@@ -27,11 +28,16 @@ _RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
 _MAX_FUSED_QUBITS = 3
 
 
-def mixture_factors(circuits: Sequence[QuantumCircuit], probabilities: Any) -> list[Placed]:
-    """Return the channels equal to running one of the circuits, drawn with those probabilities."""
+def mixture_factors(
+    circuits: Sequence[QuantumCircuit], probabilities: Any, nested: Nested
+) -> list[Placed]:
+    """Return the channels equal to running one of the circuits, drawn with those probabilities.
+
+    `nested` gives the parts of an instruction that is itself a channel, and None for any other.
+    """
     weights = checks.check_distribution(probabilities, "An error's probabilities")
     width = max(circuit.num_qubits for circuit in circuits)
-    reader = _Reader()
+    reader = _Reader(nested)
     branches = [
         tuple(reader.steps(circuit, range(circuit.num_qubits)))
         for circuit, weight in zip(circuits, weights, strict=True)
@@ -46,7 +52,8 @@ def mixture_factors(circuits: Sequence[QuantumCircuit], probabilities: Any) -> l
 class _Reader:
     """Turns circuits into steps, and collects the distinct operator sets that they use."""
 
-    def __init__(self) -> None:
+    def __init__(self, nested: Nested) -> None:
+        self._nested = nested
         self.sets: list[np.ndarray] = [*algebra.PAULIS[:, None], _RESET]
         self._known: dict[tuple, int] = {}
 
@@ -71,14 +78,14 @@ class _Reader:
 
     def _other_steps(self, operation: Any, qubits: tuple[int, ...]) -> Iterator[Step]:
         if getattr(operation, "is_parameterized", bool)():
-            raise ValueError(
-                f"The instruction '{operation.name}' in an error has unbound parameters."
-            )
-        if aer.instruction_error(operation) is not None:
-            checks.check_dense(4 ** len(qubits), len(qubits))  # its definition is dense
-        if (isinstance(operation, Gate) and hasattr(operation, "__array__")) or not hasattr(
-            operation, "definition"
-        ):
+            raise ValueError(f"'{operation.name}' has unbound parameters: bind them in the error.")
+        nested = self._nested(operation)
+        has_matrix = isinstance(operation, Gate) and hasattr(operation, "__array__")
+        if nested is not None:
+            for channel, positions in nested:
+                on = tuple(qubits[k] for k in positions)
+                yield self._index(_dense_operators(channel), on), on
+        elif has_matrix or not hasattr(operation, "definition"):
             yield self._index([algebra.as_matrix(operation)], qubits), qubits
         elif operation.definition is not None and not operation.num_clbits:
             yield from self.steps(operation.definition, qubits)
@@ -100,6 +107,14 @@ class _Reader:
                 f"{len(qubits)} qubit(s)."
             )
         return index
+
+
+def _dense_operators(channel: Channel) -> np.ndarray:
+    if isinstance(channel, KrausChannel):
+        return channel.operators
+    checks.check_dense(*channel.paulis.shape)
+    strings = [algebra.kron_sets(list(algebra.PAULIS[row, None]))[0] for row in channel.paulis]
+    return np.sqrt(channel.probabilities)[:, None, None] * np.array(strings)
 
 
 def _pauli_strings(branches: Sequence[Word], width: int) -> np.ndarray:

@@ -6,9 +6,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from qiskit import quantum_info
 from qiskit.circuit import Gate, Instruction, QuantumCircuit
-from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
+from qiskit.quantum_info import PTM, Chi, Choi, Kraus, PauliLindbladMap, Stinespring, SuperOp
 
 from qiskit_numu.noise import aer, checks, factors
 from qiskit_numu.noise.branches import mixture_factors
@@ -44,7 +43,7 @@ def sized_channels(channel: Any) -> tuple[tuple[Placed, ...], int]:
     if aer.is_instance(channel, "PauliLindbladError"):
         summary = _pauli_summary(channel.generators, channel.rates)
         return _once(channel, summary, _from_generators), channel.num_qubits
-    if isinstance(channel, getattr(quantum_info, "PauliLindbladMap", ())):
+    if isinstance(channel, PauliLindbladMap):
         return tuple(_from_lindblad_map(channel)), channel.num_qubits
     if isinstance(channel, Instruction | QuantumCircuit):
         return _from_program(channel), channel.num_qubits
@@ -113,7 +112,7 @@ def _pauli_summary(paulis: Any, weights: np.ndarray) -> tuple:
 
 
 def _from_circuits(error: Any) -> list[Placed]:
-    return mixture_factors(error.circuits, error.probabilities)
+    return mixture_factors(error.circuits, error.probabilities, instruction_channels)
 
 
 def _from_paulis(error: Any) -> list[Placed]:
@@ -137,7 +136,7 @@ def _from_lindblad_map(channel: Any) -> list[Placed]:
 
 def _from_program(program: Instruction | QuantumCircuit) -> tuple[Placed, ...]:
     if isinstance(program, QuantumCircuit):
-        return tuple(mixture_factors([program], [1.0]))
+        return tuple(mixture_factors([program], [1.0], instruction_channels))
     parts = instruction_channels(program)
     if parts is not None:
         return parts

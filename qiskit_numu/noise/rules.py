@@ -57,7 +57,11 @@ class NoiseRules:
 
     def covers(self, operation: Any) -> bool:
         """Return whether the model has an error under this operation's key, on any qubits."""
-        return key_of(operation) in self._keys and operation.name not in NOISELESS
+        if operation.name in NOISELESS:
+            return False
+        if key_of(operation) in self._keys:
+            return True
+        return any(type(operation) in hook.types for hook in self._hooks)
 
     def before_measure(self, qubit: int) -> Sequence[Placed]:
         """Return the channels that precede a measurement."""
