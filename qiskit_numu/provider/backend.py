@@ -1,0 +1,165 @@
+"""The Qiskit backend."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2, Options
+from qiskit.transpiler import CouplingMap, Target
+
+from qiskit_numu.compiler.observables import read_observables
+from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.provider.inputs import read_binds, read_circuits
+from qiskit_numu.provider.job import NumuJob
+from qiskit_numu.provider.options import DEFAULTS, BackendOptions, run_options_of
+from qiskit_numu.provider.sources import bind_circuits
+from qiskit_numu.provider.target import Blueprint, blueprint_for, build_target, extend_target
+from qiskit_numu.version import VERSION
+
+
+class NumuBackend(BackendV2):
+    """Simulates noisy circuits as matrix-product-state trajectories, or as an MPDO.
+
+    Circuits of any width run as they are, without transpiling. Every option can be given to the
+    constructor, to `set_options` and to `run`. The manual's page on options lists them all.
+
+    Args:
+        target: a device's target to transpile for. By default it follows the noise model.
+        **options: such as `noise_model`, `unraveling`, `max_bond_dimension`,
+            `truncation_threshold`, `shots`, `seed_simulator` and `observables`.
+
+    Raises:
+        AttributeError: for an unknown option. It is a `ValueError` too.
+        ValueError: for a value out of range.
+        TypeError: for a value of the wrong type.
+    """
+
+    simulator = True  # tells IBM's runtime not to insist on transpiled circuits
+
+    def __init__(self, *, target: Target | None = None, **options: Any) -> None:
+        if target is not None and not isinstance(target, Target):
+            raise TypeError(
+                f"target must be a Target, got {type(target).__name__}. "
+                "To imitate a device, use NumuBackend.from_backend(device)."
+            )
+        super().__init__(
+            name="numu_simulator",
+            description="Noisy circuits as matrix-product-state trajectories",
+            backend_version=VERSION,
+        )
+        self._device = target
+        self._blueprint: Blueprint | None = None
+        self._target: Target | None = None
+        self.set_options(**options)
+
+    @classmethod
+    def from_backend(cls, backend: BackendV2, **options: Any) -> "NumuBackend":
+        """Return a simulator with a device's target, coupling map and calibrated noise.
+
+        The noise is that of Aer's `NoiseModel.from_backend`, so this needs the extra `aer`
+        unless `noise_model` is given.
+
+        Args:
+            backend: the device, real or fake. A `NumuBackend` passes its options on.
+            **options: any options. `noise_model=None` leaves the noise out.
+        """
+        if not isinstance(backend, BackendV2):
+            raise TypeError(f"from_backend needs a BackendV2, got {type(backend).__name__}.")
+        if isinstance(backend, NumuBackend):
+            simulator = cls(target=backend._device, **backend.options)
+            simulator.set_options(**options)
+            return simulator
+        simulator = cls(target=backend.target, **options)
+        simulator.name = f"numu_simulator_from({backend.name})"
+        if "noise_model" not in options:
+            simulator.set_options(noise_model=_calibrated_noise(backend))
+        return simulator
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        return BackendOptions(**DEFAULTS)
+
+    def set_options(self, **fields: Any) -> None:
+        """Set options for all later runs. None restores an option's default."""
+        self._options.update_options(**fields)
+
+    @property
+    def target(self) -> Target:
+        """What `transpile` aims at: the device's gates, the noise model's, or else all."""
+        if self._device is not None:
+            if self._target is None:
+                self._target = extend_target(self._device)
+            return self._target
+        options = self._options
+        blueprint = blueprint_for(options.noise_model, options.basis_gates, options.coupling_map)
+        if self._target is None or blueprint != self._blueprint:
+            self._target, self._blueprint = build_target(blueprint), blueprint
+        return self._target
+
+    @property
+    def coupling_map(self) -> CouplingMap | None:
+        """The pairs that the transpiler routes onto, or None for all. `run` takes any pair."""
+        return super().coupling_map if self._device is not None else self._options.coupling_map
+
+    @property
+    def dt(self) -> float | None:
+        """The device's time step in seconds, which is the unit `dt` of delays."""
+        return None if self._device is None else self._device.dt
+
+    @property
+    def max_circuits(self) -> None:
+        """None: clients need not split their jobs."""
+        return None
+
+    def set_max_qubits(self, max_qubits: int) -> None:
+        """Do nothing, as any width runs. Clients call this on what they take for Aer."""
+
+    def run(self, run_input: QuantumCircuit | Iterable[QuantumCircuit], **options: Any) -> NumuJob:
+        """Check the circuits and start to simulate them in the background.
+
+        Args:
+            run_input: one circuit or several. They may be changed as soon as this returns, and
+                so may the noise model.
+            **options: options for this run alone.
+
+        Returns:
+            The job. Its result has one experiment for each circuit and parameter binding.
+        """
+        chosen = self._options.for_run(options)
+        circuits = read_circuits(run_input)
+        tables = read_binds(circuits, chosen["parameter_binds"])
+        shots = chosen["shots"]
+        trajectories = chosen["trajectories"] or shots
+        widths = {circuit.num_qubits for circuit in circuits}
+        observables = {width: read_observables(chosen["observables"], width) for width in widths}
+        bound = bind_circuits(circuits, tables, chosen, self.dt)
+        experiments = [
+            Experiment(source, shots, trajectories, values, observables[source.circuit.num_qubits])
+            for bindings in bound
+            for source, values in bindings
+        ]
+        return NumuJob(self, experiments, run_options_of(chosen))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_target": None, "_blueprint": None, "_coupling_map": None}
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{name}={f'<{type(value).__name__}>' if name == 'noise_model' else repr(value)}"
+            for name, value in self._options.items()
+            if value is not None and (DEFAULTS[name] is None or value != DEFAULTS[name])
+        )
+        return f"{type(self).__name__}({', '.join([repr(self.name), *changed])})"
+
+
+def _calibrated_noise(device: BackendV2) -> Any:
+    try:
+        from qiskit_aer.noise import NoiseModel
+    except ImportError as error:
+        raise ImportError(
+            "Reading a device's calibration needs Aer: pip install 'qiskit-numu[aer]'. "
+            "Or pass a noise_model of your own to from_backend."
+        ) from error
+    simulated = getattr(device.options, "noise_model", None)
+    model = simulated if isinstance(simulated, NoiseModel) else NoiseModel.from_backend(device)
+    return None if model.is_ideal() else model

@@ -1,0 +1,145 @@
+"""The estimator primitive."""
+
+import copy
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
+from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
+
+from qiskit_numu.compiler.observables import read_observables
+from qiskit_numu.compiler.settings import Observable
+from qiskit_numu.execution.outcome import Outcome
+from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.provider.backend import NumuBackend
+from qiskit_numu.provider.experiment_result import summary
+from qiskit_numu.provider.inputs import read_pub_values
+from qiskit_numu.provider.options import real
+from qiskit_numu.provider.precision import StoppingRule
+from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
+from qiskit_numu.provider.sources import Binding, bind_circuits
+
+_DEFAULT_PRECISION = 1 / 64
+_check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and at least 0")
+
+
+class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
+    """Estimates expectation values, as Qiskit's `EstimatorV2` interface asks.
+
+    Observables are evaluated on each trajectory's state, so there is no shot noise and no
+    readout error. Trajectories are added until every standard error is within the precision.
+    Without noise, and with `method="mpdo"`, values have no sampling error at any precision.
+    A precision of 0 runs the backend's `trajectories`, or else its `shots`, and reports the
+    standard error that they leave. Truncation is not part of that error.
+
+    Args:
+        backend: gives the noise model and all other options. By default a noiseless one.
+        default_precision: for pubs and runs that name none. By default 1/64.
+        seed: replaces the backend's `seed_simulator`.
+        options: backend options for this estimator alone. It may hold `default_precision` too.
+    """
+
+    def __init__(
+        self,
+        backend: NumuBackend | None = None,
+        *,
+        default_precision: float | None = None,
+        seed: int | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = dict(options or {})
+        nested = options.pop("default_precision", _DEFAULT_PRECISION)
+        super().__init__(backend, seed, options)
+        self.default_precision = nested if default_precision is None else default_precision
+
+    @property
+    def default_precision(self) -> float:
+        """The standard error to reach when neither a pub nor `run` names one."""
+        return self._default_precision
+
+    @default_precision.setter
+    def default_precision(self, precision: float) -> None:
+        self._default_precision = _check_precision("default_precision", precision)
+
+    def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> PubJob:
+        """Start to estimate each pub: `(circuit, observables, parameter values, precision)`."""
+        options = self._run_options() | {"memory": False}
+        default = self.default_precision if precision is None else precision
+        coerced = [EstimatorPub.coerce(pub, _check_precision("precision", default)) for pub in pubs]
+        circuits = [pub.circuit for pub in coerced]
+        bound = bind_circuits(circuits, read_pub_values(coerced), options, self.backend.dt)
+        fixed = options["trajectories"] or options["shots"]
+        plans = [_Plan(pub, bindings, fixed) for pub, bindings in zip(coerced, bound, strict=True)]
+        experiments = [experiment for plan in plans for experiment in plan.experiments]
+        return self._start(experiments, [plan.read for plan in plans], options)
+
+
+class _Group(NamedTuple):
+    """The observables of one binding. Entry k of the pub that uses it is `columns[k]` of them."""
+
+    observables: tuple[Observable, ...]
+    columns: np.ndarray
+    rule: StoppingRule
+
+
+class _Plan:
+    """One experiment for each binding of a pub, with all the observables broadcast onto it."""
+
+    def __init__(self, pub: EstimatorPub, bindings: list[Binding], fixed_trajectories: int) -> None:
+        self._shape = pub.shape
+        self._precision = precision = _check_precision("precision", pub.precision)
+        self._metadata = copy.copy(pub.circuit.metadata)
+        # [binding, k]: the places in the flattened pub that each binding fills.
+        order = np.argsort(_flat_indices(pub.parameter_values.shape, pub.shape), kind="stable")
+        self._places = order.reshape(len(bindings), pub.size // max(1, len(bindings)))
+        self._groups = _groups(pub, self._places, precision)
+        self.experiments = [
+            Experiment(
+                source,
+                shots=0,
+                trajectories=group.rule.first_round() if precision else fixed_trajectories,
+                values=values,
+                observables=group.observables,
+                extend=group.rule.total if precision else None,
+                precision=precision,
+            )
+            for (source, values), group in zip(bindings, self._groups, strict=True)
+        ]
+
+    def read(self, outcomes: Iterator[Outcome]) -> PubResult:
+        """Take this pub's outcomes, and return its result."""
+        evs, stds = np.zeros((2, self._places.size))
+        own = [next(outcomes) for _ in self._groups]
+        for places, group, outcome in zip(self._places, self._groups, own, strict=True):
+            evs[places] = outcome.expectation_values[0][-1, group.columns]
+            stds[places] = group.rule.standard_errors(outcome)[group.columns]
+        shape = self._shape
+        metadata = {
+            "target_precision": self._precision,
+            "trajectories": max((outcome.trajectories for outcome in own), default=0),
+            "circuit_metadata": self._metadata,
+            "simulator_metadata": [summary(outcome) for outcome in own],
+        }
+        data = DataBin(evs=evs.reshape(shape), stds=stds.reshape(shape), shape=shape)
+        return PubResult(data, metadata=metadata)
+
+
+def _flat_indices(shape: tuple[int, ...], broadcast: tuple[int, ...]) -> np.ndarray:
+    """Return which entry of an array of `shape` each entry of its broadcast is, all flattened."""
+    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), broadcast).ravel()
+
+
+def _groups(pub: EstimatorPub, places: np.ndarray, precision: float) -> list[_Group]:
+    """Return each binding's group; bindings with the same observables share one."""
+    operators = pub.observables.sparse_observables_array().ravel().tolist()
+    observables = read_observables(operators, pub.circuit.num_qubits)
+    rows = _flat_indices(pub.observables.shape, pub.shape)[places]
+    known: dict[bytes, _Group] = {}
+    for row in rows:
+        if row.tobytes() not in known:
+            used, columns = np.unique(row, return_inverse=True)
+            own = tuple(observables[index] for index in used)
+            known[row.tobytes()] = _Group(own, columns, StoppingRule(own, precision))
+    return [known[row.tobytes()] for row in rows]

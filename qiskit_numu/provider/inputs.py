@@ -1,0 +1,116 @@
+"""Reads the circuits and parameter values that a job is given."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import ParameterVector, QuantumCircuit
+
+MAX_EXPERIMENTS = 10**6
+_NAMES_SHOWN = 5
+_NO_VALUES = np.empty((1, 0))
+
+
+def read_circuits(run_input: Any) -> list[QuantumCircuit]:
+    """Return the argument of `run` as a list of at least one circuit."""
+    if isinstance(run_input, QuantumCircuit):
+        return [run_input]
+    is_many = hasattr(run_input, "__iter__") and not isinstance(run_input, str)
+    circuits = list(run_input) if is_many else [run_input]
+    for circuit in circuits:
+        if not isinstance(circuit, QuantumCircuit):
+            raise TypeError(
+                f"run takes a QuantumCircuit or a list of them, got {type(circuit).__name__}."
+            )
+    if not circuits:
+        raise ValueError("run got an empty list. Give it at least one circuit.")
+    return circuits
+
+
+def _check_count(count: int) -> None:
+    """Refuse a job of so many circuits and bindings, if they are too many."""
+    if count > MAX_EXPERIMENTS:
+        raise ValueError(
+            f"The job has {count:,} circuits and parameter bindings, over the limit of "
+            f"{MAX_EXPERIMENTS:,}. Split it into several jobs."
+        )
+
+
+def read_binds(
+    circuits: Sequence[QuantumCircuit], binds: Sequence[Mapping] | None
+) -> list[np.ndarray]:
+    """Return the values [binding, parameter] of each circuit, from `parameter_binds`."""
+    if not binds:
+        binds = [{}] * len(circuits)
+    if len(binds) != len(circuits):
+        raise ValueError(
+            f"parameter_binds has {len(binds)} entries for {len(circuits)} circuit(s). Give one "
+            "{Parameter: [values]} for each circuit, and {} for a circuit without parameters."
+        )
+    tables = [
+        _table(circuit, bind) if bind or circuit.num_parameters else _NO_VALUES
+        for circuit, bind in zip(circuits, binds, strict=True)
+    ]
+    _check_count(sum(map(len, tables)))
+    return tables
+
+
+def read_pub_values(pubs: Sequence[Any]) -> list[np.ndarray]:
+    """Return the values [binding, parameter] of each pub; an empty pub has no binding."""
+    _check_count(sum(pub.parameter_values.size for pub in pubs))
+    tables = []
+    for pub in pubs:
+        table = np.empty((pub.parameter_values.size if pub.size else 0, pub.circuit.num_parameters))
+        if table.size:
+            values = pub.parameter_values.as_array(pub.circuit.parameters)
+            table = _real_values(values, "the pub's parameters").reshape(table.shape)
+        tables.append(table)
+    return tables
+
+
+def _real_values(values: Any, what: str) -> np.ndarray:
+    """Return parameter values as a new array of finite floats."""
+    try:
+        array = np.asarray(values, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The values of {what} must be real numbers: {error}") from None
+    if not np.isfinite(array).all() or array.imag.any():
+        raise ValueError(f"The values of {what} must be real and finite.")
+    return array.real.copy()
+
+
+def _table(circuit: QuantumCircuit, bind: Mapping) -> np.ndarray:
+    """Values for parameters that the circuit lacks are no error: transpiling removes some."""
+    columns = _columns(bind)
+    names = [parameter.name for parameter in circuit.parameters]
+    if missing := [name for name in names if name not in columns]:
+        shown = ", ".join(missing[:_NAMES_SHOWN]) + ", ..." * (len(missing) > _NAMES_SHOWN)
+        raise ValueError(
+            f"Circuit '{circuit.name}' has unbound parameters: {shown}. Bind them with "
+            "circuit.assign_parameters, or pass parameter_binds=[{parameter: [values]}]."
+        )
+    lengths = sorted({len(column) for column in columns.values()})
+    if len(lengths) != 1 or lengths[0] == 0:
+        raise ValueError(
+            f"The lists in parameter_binds for circuit '{circuit.name}' have lengths {lengths}. "
+            "They are zipped, so they need one length of at least 1."
+        )
+    return np.array([columns[name] for name in names]).reshape(len(names), lengths[0]).T.copy()
+
+
+def _columns(bind: Mapping) -> dict[str, np.ndarray]:
+    columns = {}
+    for key, values in bind.items():
+        name = getattr(key, "name", str(key))
+        array = np.atleast_1d(_real_values(values, f"parameter {name}"))
+        if isinstance(key, ParameterVector) and array.ndim <= 2 and array.shape[-1] == len(key):
+            rows = array.reshape(-1, len(key))
+            columns.update({element.name: rows[:, k] for k, element in enumerate(key)})
+        elif array.ndim == 1 and not isinstance(key, ParameterVector):
+            columns[name] = array
+        else:
+            raise ValueError(
+                f"The values of parameter {name} have shape {array.shape}. Give a list with one "
+                "number for each binding, or one row for each if it is a ParameterVector."
+            )
+    return columns

@@ -1,0 +1,125 @@
+"""The sampler primitive."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+
+from qiskit_numu.execution.outcome import Outcome
+from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.provider.backend import NumuBackend
+from qiskit_numu.provider.experiment_result import summary
+from qiskit_numu.provider.inputs import read_pub_values
+from qiskit_numu.provider.options import MAX_SHOTS, integer
+from qiskit_numu.provider.primitives import BackendPrimitive, PubJob, PubReader
+from qiskit_numu.provider.sources import bind_circuits
+
+_check_shots = integer(1, MAX_SHOTS)
+
+
+class NumuSampler(BackendPrimitive, BaseSamplerV2):
+    """Samples the classical registers of circuits, as Qiskit's `SamplerV2` interface asks.
+
+    A sweep compiles its circuit once, and every binding has a random stream of its own.
+
+    Args:
+        backend: gives the noise model and all other options. By default a noiseless one.
+        default_shots: for pubs and runs that name no number. By default the backend's `shots`.
+        seed: replaces the backend's `seed_simulator`.
+        options: backend options for this sampler alone. It may hold `default_shots` too.
+    """
+
+    def __init__(
+        self,
+        backend: NumuBackend | None = None,
+        *,
+        default_shots: int | None = None,
+        seed: int | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = dict(options or {})
+        nested = options.pop("default_shots", None)
+        super().__init__(backend, seed, options)
+        if (shots := nested if default_shots is None else default_shots) is not None:
+            self.default_shots = shots
+
+    @property
+    def default_shots(self) -> int:
+        """The shots of a pub when neither it nor `run` names a number."""
+        return self._overrides.get("shots") or self.backend.options.shots
+
+    @default_shots.setter
+    def default_shots(self, shots: int) -> None:
+        self._overrides["shots"] = _check_shots("default_shots", shots)
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> PubJob:
+        """Start to sample each pub: a circuit, or `(circuit, parameter values, shots)`."""
+        options = self._run_options() | {"memory": True}
+        shots = self.default_shots if shots is None else _check_shots("shots", shots)
+        coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
+        if not all(pub.circuit.cregs for pub in coerced):
+            message = "A circuit has no classical register, so its result is empty. Measure it."
+            warnings.warn(message, stacklevel=2)
+        readers: list[PubReader] = [_Reader(pub) for pub in coerced]
+        circuits = [pub.circuit for pub in coerced]
+        bound = bind_circuits(circuits, read_pub_values(coerced), options, self.backend.dt)
+        experiments = []
+        for pub, bindings in zip(coerced, bound, strict=True):
+            count = _check_shots("shots", pub.shots)
+            trajectories = min(count, options["trajectories"] or count)
+            experiments += [Experiment(source, count, trajectories, v) for source, v in bindings]
+        return self._start(experiments, readers, options)
+
+
+class _Reader:
+    """Remembers what a pub's result needs of its circuit, which the user may change later."""
+
+    def __init__(self, pub: SamplerPub) -> None:
+        circuit = pub.circuit
+        self._shape, self._size, self._shots = pub.shape, pub.size, int(pub.shots)
+        self._metadata = copy.copy(circuit.metadata)
+        self._registers = {
+            register.name: [circuit.find_bit(bit).index for bit in register]
+            for register in circuit.cregs
+        }
+        try:
+            DataBin(**dict.fromkeys(self._registers), shape=())
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"One of the classical registers {list(self._registers)} has a name that Qiskit's "
+                "DataBin reserves, such as 'shape', 'size', 'keys' or 'values'. Rename it."
+            ) from None
+
+    def __call__(self, outcomes: Iterator[Outcome]) -> SamplerPubResult:
+        own = list(islice(outcomes, self._size))
+        arrays = {name: self._bit_array(own, clbits) for name, clbits in self._registers.items()}
+        metadata = {
+            "shots": self._shots,
+            "circuit_metadata": self._metadata,
+            "simulator_metadata": [summary(outcome) for outcome in own],
+        }
+        return SamplerPubResult(DataBin(**arrays, shape=self._shape), metadata=metadata)
+
+    def _bit_array(self, outcomes: list[Outcome], clbits: list[int]) -> BitArray:
+        width = (len(clbits) + 7) // 8
+        packed = np.zeros((self._size, self._shots, width), dtype=np.uint8)
+        for rows, outcome in zip(packed, outcomes, strict=True):
+            if outcome.bits is not None and clbits:
+                rows[:, ::-1] = _select(outcome.bits, clbits)  # a BitArray is big-endian
+        return BitArray(packed.reshape(*self._shape, self._shots, width), len(clbits))
+
+
+def _select(bits: np.ndarray, clbits: list[int]) -> np.ndarray:
+    """Return some of the bits of each row, both rows being packed and little-endian."""
+    first, count = clbits[0], len(clbits)
+    if first % 8 == 0 and clbits == list(range(first, first + count)):
+        selected = bits[:, first // 8 : (first + count + 7) // 8].copy()
+        selected[:, -1] &= 0xFF >> (-count % 8)
+        return selected
+    unpacked = np.unpackbits(bits, axis=1, bitorder="little")
+    return np.packbits(unpacked[:, clbits], axis=1, bitorder="little")

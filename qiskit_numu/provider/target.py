@@ -1,0 +1,135 @@
+"""What the transpiler may turn a circuit into.
+
+Noise follows gate names, so a gate that the transpiler rewrites loses its noise. With gate noise
+in the model, the target therefore shrinks to the model's basis.
+"""
+
+import copy
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+from qiskit.circuit import BreakLoopOp, ContinueLoopOp, Gate, Instruction
+from qiskit.circuit.controlflow import get_control_flow_name_mapping
+from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
+from qiskit.transpiler import CouplingMap, Target
+
+from qiskit_numu.noise.rules import basis_gates, noisy_gate_names
+
+_DEFAULT_BASIS = frozenset({"id", "rz", "sx", "cx"})
+_NOT_GATES = frozenset({"measure", "reset", "delay"})
+_DIRECTIVES = frozenset({"barrier", "store"})
+_SIMULATOR_INSTRUCTIONS = (
+    "kraus",
+    "quantum_channel",
+    "roerror",
+    "save_amplitudes",
+    "save_amplitudes_sq",
+    "save_density_matrix",
+    "save_expval",
+    "save_expval_var",
+    "save_matrix_product_state",
+    "save_probabilities",
+    "save_probabilities_dict",
+    "save_state",
+    "save_statevector",
+    "set_matrix_product_state",
+)
+
+_standard = cache(get_standard_gate_name_mapping)
+
+
+class Blueprint(NamedTuple):
+    """All that a target depends on; it is rebuilt only when this changes.
+
+    Attributes:
+        gates: the names of its gates.
+        noisy: those that the noise model has errors for.
+        edges: the coupled pairs, or None for any width and all pairs.
+    """
+
+    gates: frozenset[str]
+    noisy: frozenset[str]
+    edges: tuple[tuple[int, int], ...] | None
+
+
+def blueprint_for(
+    noise_model: Any, basis: Iterable[str] | None, coupling_map: CouplingMap | None
+) -> Blueprint:
+    """Return the blueprint for the backend options of the same names."""
+    others = _NOT_GATES | _DIRECTIVES | _variable_width().keys()
+    noisy: frozenset[str] = frozenset()
+    if noise_model is not None:
+        noisy = frozenset(noisy_gate_names(noise_model)) - others
+        if basis is None:
+            basis = basis_gates(noise_model)
+            if basis is not None or noisy:
+                basis = noisy.union(_DEFAULT_BASIS if basis is None else basis)
+    gates = _all_gates() if basis is None else frozenset(basis) - others
+    edges = None if coupling_map is None else tuple(coupling_map.get_edges())
+    return Blueprint(gates, noisy & gates, edges)
+
+
+def build_target(blueprint: Blueprint) -> Target:
+    """Return a new target with the blueprint's gates, and all instructions that are not gates."""
+    width = None if not blueprint.edges else 1 + max(map(max, blueprint.edges))
+    target = Target(description="qiskit-numu", num_qubits=width)
+    for name in sorted(blueprint.gates | _NOT_GATES):
+        if blueprint.edges:
+            _add_coupled(target, name, blueprint.edges)
+        else:
+            target.add_instruction(_uncoupled_entry(name, blueprint.noisy), name=name)
+    for name, kind in _variable_width().items():
+        target.add_instruction(kind, name=name)
+    return target
+
+
+def extend_target(device: Target) -> Target:
+    """Return a copy of a device's target that also lets channels and saves through."""
+    target = copy.deepcopy(device)
+    for name in _SIMULATOR_INSTRUCTIONS:
+        if name not in target:
+            target.add_instruction(Instruction, name=name)
+    return target
+
+
+@cache
+def _all_gates() -> frozenset[str]:
+    """Wider gates run too, but listing them makes `transpile` refuse a coupling map."""
+    narrow = (name for name, gate in _standard().items() if gate.num_qubits in (1, 2))
+    return frozenset([*narrow, "unitary"]) - _NOT_GATES
+
+
+@cache
+def _variable_width() -> dict[str, type]:
+    return {
+        **get_control_flow_name_mapping(),
+        "break_loop": BreakLoopOp,
+        "continue_loop": ContinueLoopOp,
+        "initialize": Initialize,
+        **dict.fromkeys(_SIMULATOR_INSTRUCTIONS, Instruction),
+    }
+
+
+def _is_two_qubit(name: str) -> bool:
+    return name in _standard() and _standard()[name].num_qubits == 2
+
+
+def _uncoupled_entry(name: str, noisy: frozenset[str]) -> Instruction | type:
+    if name not in _standard():
+        return UnitaryGate if name == "unitary" else Gate
+    gate = _standard()[name]
+    if _is_two_qubit(name) and name not in noisy and any(map(_is_two_qubit, noisy)):
+        # A gate listed as a class is kept where it stands, but synthesis prefers the others.
+        # Otherwise a run of noisy `cz` would come back as noiseless `cx`.
+        return gate.base_class
+    return gate
+
+
+def _add_coupled(target: Target, name: str, edges: tuple[tuple[int, int], ...]) -> None:
+    """Add a standard gate on every qubit or edge. No other gate can be routed."""
+    gate = _standard().get(name)
+    if gate is not None and gate.num_qubits == 1:
+        target.add_instruction(gate, {(qubit,): None for qubit in range(target.num_qubits)})
+    elif _is_two_qubit(name):
+        target.add_instruction(gate, dict.fromkeys(edges))
