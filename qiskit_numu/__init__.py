@@ -1,1 +1,98 @@
 """Noisy Qiskit circuits as matrix-product-state trajectories."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qiskit_numu.version import VERSION
+
+if TYPE_CHECKING:
+    from qiskit_numu.engine.quantities import (
+        effective_schmidt_rank,
+        optimal_mixing,
+        post_channel_non_unitarity,
+    )
+    from qiskit_numu.engine.unravelings import Rotated, Unraveling
+    from qiskit_numu.noise.channels import (
+        amplitude_damping,
+        bit_flip,
+        bit_phase_flip,
+        depolarizing,
+        lindblad_channel,
+        phase_flip,
+        thermal_relaxation,
+    )
+    from qiskit_numu.noise.model import KrausNoiseModel
+    from qiskit_numu.provider.backend import NumuBackend
+    from qiskit_numu.provider.estimator import NumuEstimator
+    from qiskit_numu.provider.job import NumuJob
+    from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
+    from qiskit_numu.provider.result import NumuResult
+    from qiskit_numu.provider.sampler import NumuSampler
+    from qiskit_numu.studies.circuits import brickwork_circuit
+
+__version__ = VERSION
+
+__all__ = [
+    "Entanglement",
+    "ExpectationValues",
+    "KrausNoiseModel",
+    "NumuBackend",
+    "NumuEstimator",
+    "NumuJob",
+    "NumuResult",
+    "NumuSampler",
+    "Rotated",
+    "Truncation",
+    "Unraveling",
+    "amplitude_damping",
+    "bit_flip",
+    "bit_phase_flip",
+    "brickwork_circuit",
+    "depolarizing",
+    "effective_schmidt_rank",
+    "lindblad_channel",
+    "optimal_mixing",
+    "phase_flip",
+    "post_channel_non_unitarity",
+    "thermal_relaxation",
+]
+
+# Each name is loaded on first use. So a simulation does not import the studies, and nothing
+# imports Numba before a kernel is needed.
+_HOMES = {
+    "Entanglement": "provider.records",
+    "ExpectationValues": "provider.records",
+    "KrausNoiseModel": "noise.model",
+    "NumuBackend": "provider.backend",
+    "NumuEstimator": "provider.estimator",
+    "NumuJob": "provider.job",
+    "NumuResult": "provider.result",
+    "NumuSampler": "provider.sampler",
+    "Rotated": "engine.unravelings",
+    "Truncation": "provider.records",
+    "Unraveling": "engine.unravelings",
+    "amplitude_damping": "noise.channels",
+    "bit_flip": "noise.channels",
+    "bit_phase_flip": "noise.channels",
+    "brickwork_circuit": "studies.circuits",
+    "depolarizing": "noise.channels",
+    "effective_schmidt_rank": "engine.quantities",
+    "lindblad_channel": "noise.channels",
+    "optimal_mixing": "engine.quantities",
+    "phase_flip": "noise.channels",
+    "post_channel_non_unitarity": "engine.quantities",
+    "thermal_relaxation": "noise.channels",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "studies":
+        return importlib.import_module(f"{__name__}.studies")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
