@@ -108,7 +108,7 @@ def _spectrum(terms: tuple[Term, ...], support: tuple[int, ...]) -> tuple[np.nda
     for term in terms:
         factors = {q: _MATRICES[a] for q, a in zip(term.qubits, term.letters, strict=True)}
         product = reduce(kron, [factors.get(qubit, IDENTITY) for qubit in reversed(support)])
-        dense = product.toarray() if scipy.sparse.issparse(product) else product
+        dense = product if isinstance(product, np.ndarray) else product.toarray()
         hamiltonian += term.coefficient * dense
     energies, basis = np.linalg.eigh(hamiltonian)
     return energies, basis

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from qiskit.circuit import ForLoopOp, QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, ForLoopOp, QuantumCircuit
 
 # Levels of control flow and gate definitions inside one another.
 MAX_NESTING = 1000
@@ -73,5 +73,8 @@ def _parts(circuit: QuantumCircuit) -> Iterator[tuple[QuantumCircuit, int]]:
         if instruction.is_control_flow():
             count = loop_length(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
             yield from ((block, count) for block in operation.blocks)
-        elif (definition := getattr(operation, "_definition", None)) is not None:
+            continue
+        while isinstance(operation, AnnotatedOperation):
+            operation = operation.base_op
+        if (definition := getattr(operation, "_definition", None)) is not None:
             yield definition, 1

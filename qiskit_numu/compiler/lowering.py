@@ -9,7 +9,9 @@ from qiskit.circuit import (
     CircuitInstruction,
     ControlledGate,
     Delay,
+    Measure,
     QuantumCircuit,
+    Reset,
     Store,
 )
 from qiskit.circuit.classical import expr
@@ -17,6 +19,7 @@ from qiskit.circuit.library import (
     DiagonalGate,
     Initialize,
     PauliGate,
+    StatePreparation,
     UCGate,
     UnitaryGate,
     XGate,
@@ -27,7 +30,7 @@ from qiskit_numu.compiler.bindings import Binder, BindFirstError, is_unbound, re
 from qiskit_numu.compiler.classical import Memory
 from qiskit_numu.compiler.control_flow import Block, ControlFlow
 from qiskit_numu.compiler.operations import Compute, Gate, LoweredCircuit, Noise, Readout
-from qiskit_numu.compiler.pieces import SMALL_GATE, check_unitary, phase, preparation
+from qiskit_numu.compiler.pieces import SMALL_GATE, Piece, check_unitary, phase, preparation
 from qiskit_numu.compiler.saves import SaveReader, is_save
 from qiskit_numu.compiler.unitaries import Qubits, Unitaries, definition_of, is_standard
 from qiskit_numu.compiler.writer import GATES, Writer
@@ -37,6 +40,7 @@ from qiskit_numu.noise.rules import rules_for
 
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
 _SUSPICIOUS_DEPTH = 6
+_MEASURE = Measure()  # a singleton
 _EXACTNESS_WARNING = (
     "A PauliEvolutionGate with non-commuting terms was simulated by its definition, one "
     f"first-order Trotter step: it acts on more than {limits.MAX_EVOLUTION_QUBITS} qubits, or the "
@@ -88,7 +92,6 @@ class _Lowering:
         self._saves = SaveReader(self._writer)
         self._standard: dict[Any, np.ndarray] = {}
         self._matrices: dict[bytes, np.ndarray] = {}
-        self._channels: dict[int, tuple[Any, tuple[Placed, ...]]] = {}
         self._size_checked = False
         self._stretched = False
 
@@ -133,12 +136,12 @@ class _Lowering:
     def _walk(self, block: Block) -> Iterator[Block]:
         """The loop over instructions, with the common ones inline."""
         writer, noisy, after = self._writer, block.noisy, self._rules.after
-        append, standard, known = writer.operations.append, self._standard, self._channels
+        append, standard = writer.operations.append, self._standard
         index = dict(zip(block.circuit.qubits, block.qubits, strict=True)).__getitem__
         operands: dict[Any, Qubits] = {}
         for instruction in block.circuit.data:
             name = instruction.name
-            if name == "barrier":
+            if name == "barrier" and instruction.is_directive():
                 if block.layered:
                     writer.barrier()
                 continue
@@ -155,14 +158,13 @@ class _Lowering:
                     if matrix is None:
                         matrix = standard[key] = _standard_matrix(instruction)
                     append(Gate(qubits, matrix))
-            elif name == "measure":
+            elif name == "measure" and instruction.operation is _MEASURE:
                 writer.measure(qubits[0], block.clbits[instruction.clbits[0]], noisy)
                 continue
-            elif name == "unitary" and len(qubits) <= SMALL_GATE and _is_unitary(instruction):
-                matrix = np.array(instruction.matrix, dtype=complex, order="C")
-                append(Gate(qubits, self._matrices.setdefault(matrix.tobytes(), matrix)))
-            elif (entry := known.get(id(operation := instruction.operation))) is not None:
-                self._channel(entry[1], qubits)
+            elif name == "unitary" and (matrix := self._small_unitary(instruction)) is not None:
+                append(Gate(qubits, matrix))
+            elif (placed := instruction_channels(operation := instruction.operation)) is not None:
+                self._channel(placed, qubits)
                 continue
             else:
                 bits = [block.clbits[bit] for bit in instruction.clbits]
@@ -175,6 +177,14 @@ class _Lowering:
                 for channel, targets in after(instruction, qubits):
                     append(Noise(targets, channel))
 
+    def _small_unitary(self, instruction: CircuitInstruction) -> np.ndarray | None:
+        """The matrix of an instruction named "unitary". All are checked together at the end."""
+        width = len(instruction.qubits)
+        matrix = instruction.matrix if 0 < width <= SMALL_GATE else None
+        if matrix is None or matrix.shape != (1 << width, 1 << width):
+            return None
+        return self._matrices.setdefault(matrix.tobytes(), np.array(matrix, complex, order="C"))
+
     def _other(
         self, operation: Any, is_flow: bool, qubits: Qubits, bits: list[int], block: Block
     ) -> Iterator[Block]:
@@ -186,33 +196,35 @@ class _Lowering:
                 self._check_size()
             blocks = [block.inner(circuit, qubits, bits) for circuit in operation.blocks]
             yield from self._flow.lower(operation, blocks, block.clbits)
+        elif _is_variant(operation, Reset, "reset", 0):
+            writer.reset(qubits[0], self._rules.after(operation, qubits) if block.noisy else ())
+            writer.layer = GATES
         elif isinstance(operation, Store):
             assign = self._memory.store(operation.lvalue, operation.rvalue, block.clbits)
             writer.writes_clbits |= any(bit < self._memory.num_clbits for bit in assign.target)
             writer.operations.append(Compute(assign))
         elif is_save(operation):
             self._saves.read(operation, qubits, in_block=block.circuit is not self._circuit)
-        elif name == "reset":
-            writer.reset(qubits[0], self._rules.after(operation, qubits) if block.noisy else ())
-            writer.layer = GATES
+        elif _is_variant(operation, Measure, "measure", 1):
+            writer.measure(qubits[0], bits[0], block.noisy)
         elif isinstance(operation, Delay):
             self._delay(operation, qubits, block.noisy)
             writer.layer = GATES
-        elif (placed := instruction_channels(operation)) is not None:
-            self._channels[id(operation)] = operation, placed
-            self._channel(placed, qubits)
         elif (probabilities := instruction_readout(operation)) is not None:
             writer.operations.append(Readout(tuple(bits), probabilities))
             writer.writes_clbits = True
             writer.channels += 1
         else:
+            if isinstance(operation, AnnotatedOperation):
+                self._check_size()
             yield from self._gate(operation, qubits, bits, block.noisy)
             writer.layer = GATES
 
     def _channel(self, placed: tuple[Placed, ...], qubits: Qubits) -> None:
         writer = self._writer
         for channel, positions in placed:
-            writer.operations.append(Noise(tuple([qubits[k] for k in positions]), channel))
+            targets = qubits if len(qubits) == 1 else tuple([qubits[k] for k in positions])
+            writer.operations.append(Noise(targets, channel))
         writer.channels += bool(placed)
         writer.layer = GATES
 
@@ -245,8 +257,10 @@ class _Lowering:
             yield from self._gate(operation, qubits, bits, False)
             self._writer.noise(self._rules.after(operation, qubits))
         elif _has_amplitudes(operation):
-            self._initialize(operation, qubits)
-        elif (pieces := self._unitaries.direct(operation, qubits)) is not None:
+            for qubit in qubits:
+                self._writer.reset(qubit)
+            self._writer.pieces(preparation(operation.params, qubits))
+        elif (pieces := self._direct(operation, qubits)) is not None:
             definition = definition_of(operation) if noisy else None
             if definition is not None:
                 mark, placed = self._writer.mark(), self._rules.placed
@@ -266,6 +280,13 @@ class _Lowering:
             if noisy:
                 self._writer.noise(self._rules.after(operation, qubits))
 
+    def _direct(self, operation: Any, qubits: Qubits) -> list[Piece] | None:
+        """On qubits still in |0⟩, any gates that make the state will do for its preparation."""
+        wide = operation.name == "state_preparation" and len(qubits) > SMALL_GATE
+        if wide and _has_amplitudes(operation, StatePreparation) and self._writer.is_fresh(qubits):
+            return preparation(operation.params, qubits)
+        return self._unitaries.direct(operation, qubits)
+
     def _is_covered(self, operation: Any) -> bool:
         """`initialize` with a string or an integer always stands for its resets and gates."""
         return not isinstance(operation, Initialize) and self._rules.covers(operation)
@@ -281,14 +302,6 @@ class _Lowering:
         for operation, operands in [*flips, (closed, qubits), *flips]:
             yield from self._gate(operation, operands, [], True)
 
-    def _initialize(self, operation: Initialize, qubits: Qubits) -> None:
-        amplitudes = np.array(operation.params, dtype=complex)
-        if not abs(np.linalg.norm(amplitudes) - 1) < 1e-4:
-            raise ValueError("The amplitudes of 'initialize' hold NaN, or do not have norm 1.")
-        for qubit in qubits:
-            self._writer.reset(qubit)
-        self._writer.pieces(preparation(amplitudes, qubits))
-
 
 def _standard_matrix(instruction: CircuitInstruction) -> np.ndarray:
     params = instruction.params
@@ -298,10 +311,15 @@ def _standard_matrix(instruction: CircuitInstruction) -> np.ndarray:
     return np.ascontiguousarray(instruction.matrix)
 
 
-def _is_unitary(instruction: CircuitInstruction) -> bool:
-    """Whether an instruction named "unitary" has a matrix that fits it."""
-    matrix = instruction.matrix
-    return matrix is not None and matrix.shape == (1 << len(instruction.qubits),) * 2
+def _is_variant(operation: Any, kind: type, name: str, num_clbits: int) -> bool:
+    """A measurement or reset, or a device's other way of making one, such as "measure_2"."""
+    stem, _, suffix = operation.name.partition("_")
+    return kind in type(operation).__mro__ or (
+        stem == name
+        and suffix.isdigit()
+        and (operation.num_qubits, operation.num_clbits) == (1, num_clbits)
+        and definition_of(operation) is None
+    )
 
 
 def _opened(definition: QuantumCircuit, qubits: Qubits, bits: list[int], noisy: bool) -> Block:
@@ -314,9 +332,9 @@ def _relabelled(new: Delay, old: Delay) -> Delay:
     return new
 
 
-def _has_amplitudes(operation: Any) -> bool:
+def _has_amplitudes(operation: Any, kind: Any = Initialize) -> bool:
     return (
-        isinstance(operation, Initialize)
+        isinstance(operation, kind)
         and len(operation.params) > 1
         and not isinstance(operation.params[0], str)
     )

@@ -129,10 +129,13 @@ def _control_in_eigenbasis(
     return [*result, Gate(qubits, np.ascontiguousarray(basis))]
 
 
-def preparation(amplitudes: np.ndarray, qubits: tuple[int, ...]) -> list[Piece]:
+def preparation(amplitudes: Sequence[complex], qubits: tuple[int, ...]) -> list[Piece]:
     """A staircase of gates that takes |0…0⟩ to a state, each no wider than its rank needs."""
     gates: list[Piece] = []
-    rest, low = amplitudes / np.linalg.norm(amplitudes), 0
+    norm = np.linalg.norm(amplitudes)
+    if not abs(norm - 1) < 1e-4:
+        raise ValueError(f"The amplitudes of a state to prepare have the norm {norm}, not 1.")
+    rest, low = np.array(amplitudes, dtype=complex) / norm, 0
     for high in range(1, len(qubits) + 1):
         rest = rest.reshape(-1, 2 ** (high - low))  # [qubits from `high` on, qubits low to high]
         _, values, basis = np.linalg.svd(rest, full_matrices=rest.shape[0] < rest.shape[1])

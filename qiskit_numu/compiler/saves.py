@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Instruction
 
 from qiskit_numu.compiler import limits
 from qiskit_numu.compiler.operations import Inspect, SetState
 from qiskit_numu.compiler.writer import Writer
 from qiskit_numu.engine import saves_pure
+from qiskit_numu.noise.aer import save_subtype
 
 _KINDS = {
     "save_expval": "expectation_value",
@@ -93,9 +95,9 @@ class SaveRequest:
 def is_save(operation: Any) -> bool:
     """Whether an operation is one of Aer's save or set instructions."""
     name = operation.name
-    if name.startswith("save_"):
-        return name in _KINDS or hasattr(operation, "_subtype")
-    return name in _SETS or name in _OTHER_SETS
+    if name in _KINDS or name in _SETS or name in _OTHER_SETS:
+        return operation.definition is None
+    return name.startswith("save_") and getattr(operation, "_directive", False)
 
 
 class SaveReader:
@@ -131,7 +133,12 @@ class SaveReader:
                 f"The instruction '{operation.name}' cannot be simulated with matrix product "
                 f"states. These can: {', '.join(supported)}."
             )
-        subtype = getattr(operation, "_subtype", "single" if kind in _PURE_KINDS else "average")
+        if type(operation) is Instruction:
+            raise ValueError(
+                f"'{operation.name}' has lost its options, as a save does when it is stored with "
+                "QPY. Add the save to the circuit after loading it."
+            )
+        subtype = save_subtype(operation)
         mode = subtype.removeprefix("c_")
         if mode not in _WORKING_COPIES:
             raise ValueError(f"'{operation.name}' has the unknown mode '{subtype}'.")

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import (
     AnnotatedOperation,
+    Barrier,
     CircuitInstruction,
     ControlledGate,
     ControlModifier,
+    Delay,
     InverseModifier,
     QuantumCircuit,
 )
@@ -21,6 +23,7 @@ from qiskit.circuit.library import (
     PermutationGate,
     UGate,
     UnitaryGate,
+    WeightedSumGate,
 )
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import synth_permutation_basic
@@ -51,6 +54,8 @@ def definition_of(operation: Any) -> QuantumCircuit | None:
         return synth_permutation_basic(operation.pattern)
     if isinstance(operation, AnnotatedOperation):
         return _repetition(operation)
+    if isinstance(operation, WeightedSumGate):
+        return _weighted_sum(operation)
     if hasattr(operation, "to_circuit"):
         return operation.to_circuit()
     return getattr(operation, "definition", None)
@@ -74,6 +79,17 @@ def _repetition(operation: AnnotatedOperation) -> QuantumCircuit | None:
     circuit = QuantumCircuit(operation.num_qubits)
     for _ in range(int(abs(power))):
         circuit.append(base, circuit.qubits, copy=False)
+    return circuit
+
+
+def _weighted_sum(gate: WeightedSumGate) -> QuantumCircuit:
+    """Controlled increments of the sum. Qiskit's own synthesis needs spare qubits."""
+    circuit = QuantumCircuit(gate.num_qubits)
+    start, stop = len(gate.params), gate.num_qubits
+    for control, weight in enumerate(gate.params):
+        for low in (q for q in range(start, stop) if int(weight) >> (q - start) & 1):
+            for target in reversed(range(low, stop)):
+                circuit.mcx([control, *range(low, target)], target)
     return circuit
 
 
@@ -161,7 +177,7 @@ class Unitaries:
         angle = self._binder.number(circuit.global_phase, "global_phase")
         pieces: list[Piece] = [phase(angle)] if angle else []
         for instruction in circuit.data:
-            if instruction.name not in ("barrier", "delay"):
+            if not isinstance(instruction.operation, Barrier | Delay):
                 operands = tuple(index[qubit] for qubit in instruction.qubits)
                 pieces += self.expand(instruction.operation, operands)
                 limits.check_size(len(pieces))

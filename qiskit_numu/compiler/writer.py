@@ -8,7 +8,15 @@ import numpy as np
 
 from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.measurements import Idle, Layer, Measurement, Settler, as_noise
-from qiskit_numu.compiler.operations import Bindable, Gate, LayerEnd, LoweredCircuit, Reset
+from qiskit_numu.compiler.operations import (
+    Bindable,
+    Gate,
+    LayerEnd,
+    LoweredCircuit,
+    Noise,
+    ProductSum,
+    Reset,
+)
 from qiskit_numu.compiler.pieces import IDENTITY, Piece
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.rules import NoiseRules
@@ -57,6 +65,15 @@ class Writer:
     def rewind(self, mark: tuple[int, int]) -> None:
         """Forgets the gates written since a mark."""
         del self.operations[mark[0] :], self._phases[mark[1] :]
+
+    def is_fresh(self, qubits: Iterable[int]) -> bool:
+        """Whether some qubits are sure to be in |0⟩ still."""
+        wanted = set(qubits)
+        return not self.dynamic and all(
+            isinstance(each, LayerEnd | Gate | ProductSum | Noise)
+            and wanted.isdisjoint(getattr(each, "qubits", ()))
+            for each in reversed(self.operations)
+        )
 
     def pieces(self, pieces: Iterable[Piece]) -> None:
         """Writes gates, setting pure phases aside."""
