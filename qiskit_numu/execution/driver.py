@@ -9,13 +9,14 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from queue import Empty, SimpleQueue
 
+from qiskit_numu.execution.beacon import Beacon
 from qiskit_numu.execution.cluster import Width
 from qiskit_numu.execution.memory import Budget, Crowded
 from qiskit_numu.execution.plan import RunOptions
 from qiskit_numu.execution.progress import Progress
 from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.execution.tally import Tally
-from qiskit_numu.execution.task import Piece, Report, Task, Watch, run_task
+from qiskit_numu.execution.task import Piece, Report, Stopped, Task, Watch, run_task
 from qiskit_numu.execution.threads import spawn, usable_cores
 from qiskit_numu.execution.track import Track
 
@@ -58,6 +59,7 @@ class Driver:
         self._again: deque[Task] = deque()
         self._bond_dimension = 1
         self._progress = Progress(options.progress, schedule.done)
+        self._beacon = None if executor is None else Beacon.light()
 
     def run(self) -> None:
         """Return when every experiment is complete or `stop` is set; raise what a batch raises."""
@@ -79,6 +81,7 @@ class Driver:
 
     def wind_down(self) -> None:
         """After `stop` is set, withdraw the executor's tasks and wait for the local ones."""
+        self._put_out_beacon()
         local = set()
         for task, (_, future) in self._flying.items():
             if future is None:
@@ -87,6 +90,11 @@ class Driver:
                 future.cancel()
         while local:
             local.discard(self._landed.get()[0])
+
+    def _put_out_beacon(self) -> None:
+        if self._beacon is not None:
+            self._beacon.put_out()
+            self._beacon = None
 
     def _capacity(self) -> int:
         if self._crowding is not None and self._crowding[0].outcome is None:
@@ -100,7 +108,8 @@ class Driver:
         return done, self._schedule.total, bond
 
     def _task(self, pieces: list[Piece], losses: int = 0) -> Task:
-        return Task(pieces, self._options.memory, Watch(self._budget, self._stop), losses)
+        watch = Watch(self._budget, self._stop, self._beacon)
+        return Task(pieces, self._options.memory, watch, losses)
 
     def _next_task(self) -> Task | None:
         if self._again:
@@ -171,6 +180,8 @@ class Driver:
         if isinstance(report.error, Crowded):
             fewer = max(1, min(len(self._flying), self._capacity() - 1))
             self._crowding = (self._schedule.tracks[failed.experiment], fewer)
+        elif isinstance(report.error, Stopped):  # the worker has another temporary folder
+            self._put_out_beacon()
         elif isinstance(report.error, MemoryError) and _holds_several_states(failed):
             self._schedule.stop_sharing(failed.experiment)
             failed = failed._replace(batch=failed.batch._replace(share=False))

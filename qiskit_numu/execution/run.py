@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from qiskit_numu.execution import blas
 from qiskit_numu.execution.driver import Driver
+from qiskit_numu.execution.limits import check_saves, check_shots
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.outcome import Outcome
 from qiskit_numu.execution.plan import Experiment, RunOptions, draw_seed, experiment_seed
@@ -22,7 +23,6 @@ from qiskit_numu.execution.track import Track
 if TYPE_CHECKING:
     from qiskit_numu.execution.checkpoint import Checkpoint
 
-MAX_SHOTS = 10**15  # and trajectories; floats and JSON hold such counts exactly
 _EXIT_SECONDS = 5.0
 
 _active: set[Run] = set()
@@ -47,14 +47,15 @@ class Run:
         resumed: how many trajectories came from the checkpoint.
 
     Raises:
-        ValueError: for too many shots, or the checkpoint of another call.
+        ValueError: for a save that cannot be given, or the checkpoint of another call.
         MemoryError: if the shots to keep would not fit.
     """
 
     def __init__(self, experiments: Sequence[Experiment], options: RunOptions) -> None:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
-        _check_shots(experiments, options.memory, self._budget)
+        check_shots(experiments, options.memory, self._budget)
+        check_saves(experiments, self._budget)
         blas.libraries()
         self.seed = draw_seed() if options.seed is None else int(options.seed)
         self._checkpoint: Checkpoint | None = None
@@ -147,25 +148,6 @@ class Run:
             self.error, self.state = error, state
             self._stop.set()
             self._ended.set()
-
-
-def _check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget) -> None:
-    size = shots = 0
-    for experiment in experiments:
-        largest = max(experiment.shots, experiment.trajectories)
-        if largest > MAX_SHOTS:
-            raise ValueError(
-                f"{largest:,} shots or trajectories are more than the limit of {MAX_SHOTS:,}."
-            )
-        lowered = experiment.source.lowered
-        if memory and lowered.has_counts:
-            # The packed bits, twice while they are joined; a list entry; a string, unless shared.
-            clbits = lowered.num_clbits
-            size += experiment.shots * (clbits // 4 + 26 + (64 + clbits // 4) * (clbits > 16))
-            shots += experiment.shots
-    if not budget.fits(size):
-        advice = "Ask for fewer shots, or for counts alone with memory=False."
-        budget.require(size, f"Keeping {shots:,} shots with memory=True", advice)
 
 
 @atexit.register

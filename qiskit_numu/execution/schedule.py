@@ -113,9 +113,8 @@ class Schedule:
         with blas.Limit(1):  # choosing the unraveling may run the engine
             program = track.compile()
         experiment = track.experiment
-        shots_each = experiment.shots / experiment.trajectories
         like = self._rates.get(experiment.source)
-        sizer = Sizer(program, shots_each, self._budget.max_memory_mb, like)
+        sizer = Sizer(program, experiment, self._budget.max_memory_mb, like)
         self._check_size(track, program, sizer)
         total = track.total
         with self.lock:
@@ -142,9 +141,9 @@ class Schedule:
             del self._open[track.index]
         elif track.total > total:
             self._ready.append(entry)
-        elif track.prefix is not None and entry.batches % 16 == 0:
-            advice = "Ask for fewer shots, measure fewer qubits, or raise max_memory_mb."
-            self._budget.require(track.prefix.nbytes, "The counts and records so far", advice)
+        elif track.prefix is not None and entry.batches.bit_count() <= 2:  # ever more rarely
+            advice = "Ask for fewer shots, measure or save less, or raise max_memory_mb."
+            self._budget.require(track.prefix.nbytes, "The results so far", advice)
 
     def stop_sharing(self, experiment: int) -> None:
         """Have an experiment's further batches hold one state at a time."""

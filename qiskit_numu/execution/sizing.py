@@ -9,7 +9,9 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from qiskit_numu.engine.unravelings import Rotated
 from qiskit_numu.execution.memory import MB
+from qiskit_numu.execution.plan import Experiment
 
 if TYPE_CHECKING:
     from qiskit_numu.engine.program import Program
@@ -18,6 +20,7 @@ BATCH_SECONDS = 1.0
 _TINY_SECONDS = 0.003  # not worth dividing between workers
 _TAPER_SECONDS = 0.25  # a last share longer than this is divided again
 _CHEAP_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
+_SAVE_SECONDS = 1e-5  # for each save and qubit
 _OUTPUT_BYTES = 64 * MB
 
 
@@ -31,10 +34,15 @@ class Sizer:
     """
 
     def __init__(
-        self, program: Program, shots_each: float, max_memory_mb: float | None, like: float | None
+        self,
+        program: Program,
+        experiment: Experiment,
+        max_memory_mb: float | None,
+        like: float | None,
     ) -> None:
         """`like` is the rate measured for another binding of the same circuit, if any."""
-        cost = max(program.cost, 1e-9)
+        cost = _static_cost(program, experiment)
+        shots_each = experiment.shots / experiment.trajectories
         self.rate = cost if like is None else max(like, cost / 100)
         self.single = program.exact or (program.deterministic and program.bond_bound > _CHEAP_BOND)
         self._exact, self._deterministic, self._cost = program.exact, program.deterministic, cost
@@ -96,3 +104,12 @@ class Sizer:
             # Every batch evolves the common history again: make that a small part of it.
             return max(size, int(8 * self._alone / self.rate))
         return size
+
+
+def _static_cost(program: Program, experiment: Experiment) -> float:
+    """Return an upper estimate of a trajectory's seconds, with what the kernels leave to Python."""
+    unraveling = experiment.source.settings.unraveling
+    sampled = program.method != "mpdo" and not program.deterministic
+    if sampled and not isinstance(unraveling, str) and type(unraveling) is not Rotated:
+        return max(program.cost, BATCH_SECONDS)  # the user's code may take any time
+    return max(program.cost, 1e-9) + _SAVE_SECONDS * len(program.requests) * program.num_qubits

@@ -88,7 +88,8 @@ class Tally:
     def nbytes(self) -> int:
         """The size of the arrays that grow with the number of trajectories."""
         counted = [array for histogram in self.histograms for array in histogram]
-        return sum(a.nbytes for a in (*counted, *self.bits, *self.entanglement, *self.angles))
+        arrays = (*counted, *self.bits, *self.entanglement, *self.angles)
+        return sum(array.nbytes for array in arrays) + (self.saves.nbytes if self.saves else 0)
 
     def absorb(self, other: Tally) -> None:
         """Add the range that directly follows this one."""

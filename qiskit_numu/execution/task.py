@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qiskit_numu.engine.batch import Batch, Monitor, StateView
 from qiskit_numu.execution import blas
+from qiskit_numu.execution.beacon import Beacon
 from qiskit_numu.execution.memory import BOND_ADVICE, Budget, Crowded
 from qiskit_numu.execution.tally import Tally
 
@@ -40,16 +41,21 @@ class Report(NamedTuple):
 
 
 class Watch(Monitor):
-    """The link between a running task and its job. A pickled copy keeps only the memory limit.
+    """The link between a running task and its job.
+
+    A pickled copy has a budget of its own, and learns of a stop only from the beacon.
 
     Attributes:
         done: the trajectories' worth of work that the task has done.
         bond_dimension: the largest that it has reported.
     """
 
-    def __init__(self, budget: Budget, stop: threading.Event, remote: bool = False) -> None:
+    def __init__(
+        self, budget: Budget, stop: threading.Event, beacon: Beacon | None, remote: bool = False
+    ) -> None:
         self.budget = budget
         self.stop = stop
+        self.beacon = beacon
         self.remote = remote
         self.done = 0.0
         self.bond_dimension = 1
@@ -57,7 +63,7 @@ class Watch(Monitor):
         self._earlier = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _remote_watch, (self.budget.max_memory_mb,)
+        return _remote_watch, (self.budget.max_memory_mb, self.beacon)
 
     def reserve(self, total_bytes: int, bond_dimension: int) -> None:
         self.bond_dimension = max(self.bond_dimension, bond_dimension)
@@ -76,7 +82,7 @@ class Watch(Monitor):
 
     def check(self) -> None:
         """Raise if the job has stopped."""
-        if self.stop.is_set():
+        if self.stop.is_set() or (self.remote and self.beacon is not None and self.beacon.is_out):
             raise Stopped
 
     def finish(self, batch: Batch) -> None:
@@ -84,8 +90,8 @@ class Watch(Monitor):
         self.done = self._earlier = self._earlier + batch.size
 
 
-def _remote_watch(max_memory_mb: float | None) -> Watch:
-    return Watch(Budget(max_memory_mb), threading.Event(), remote=True)
+def _remote_watch(max_memory_mb: float | None, beacon: Beacon | None) -> Watch:
+    return Watch(Budget(max_memory_mb), threading.Event(), beacon, remote=True)
 
 
 class Task:

@@ -1,6 +1,6 @@
 """The frozen records that a result gives beside its counts."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,10 @@ class _Arrays:
         vars(self).update(state)
         self.__post_init__()
 
-    def __eq__(self: Any, other: object) -> bool:
+    def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)]
+        pairs = [(value, getattr(other, name)) for name, value in vars(self).items()]
         return all(
             a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
             for a, b in pairs

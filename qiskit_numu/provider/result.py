@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.exceptions import QiskitError
@@ -14,7 +14,7 @@ from qiskit_numu.provider.records import Entanglement, ExpectationValues, Trunca
 
 __all__ = ["NumuResult", "summary"]
 
-_Key = int | str | QuantumCircuit | None
+_Key: TypeAlias = int | str | QuantumCircuit | None
 
 
 class NumuResult(Result):

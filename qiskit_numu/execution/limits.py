@@ -1,0 +1,30 @@
+"""Refuses, before a job starts, the results that could never be held."""
+
+from collections.abc import Sequence
+
+from qiskit_numu.compiler.operations import Inspect
+from qiskit_numu.execution.memory import Budget
+from qiskit_numu.execution.plan import Experiment
+
+
+def check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget) -> None:
+    """Raise a MemoryError if the shots are to be kept and would not fit."""
+    size = shots = 0
+    for experiment in experiments if memory else ():
+        lowered = experiment.source.lowered
+        if lowered.has_counts:
+            # The packed bits, twice while they are joined; a list entry; a string, unless shared.
+            clbits = lowered.num_clbits
+            size += experiment.shots * (clbits // 4 + 26 + (64 + clbits // 4) * (clbits > 16))
+            shots += experiment.shots
+    if not budget.fits(size):
+        advice = "Ask for fewer shots, or for counts alone with memory=False."
+        budget.require(size, f"Keeping {shots:,} shots with memory=True", advice)
+
+
+def check_saves(experiments: Sequence[Experiment], budget: Budget) -> None:
+    """Raise a ValueError for a save that the method cannot give, or that would not fit."""
+    for source, trajectories in {each.source: each.trajectories for each in experiments}.items():
+        for request in [step.request for step in source.lowered.body if type(step) is Inspect]:
+            limit = None if budget.fits(request.nbytes(trajectories)) else budget.limit
+            request.check(source.settings.method, trajectories, limit)
