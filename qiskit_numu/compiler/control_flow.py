@@ -176,6 +176,21 @@ class ControlFlow:
             self.memory.constants[variable] = value
 
 
+def loop_parameters(circuit: QuantumCircuit) -> set[Parameter]:
+    """The counters of `for` loops, which Qiskit 2.1 lists among a circuit's parameters.
+
+    They need no value: lowering never reads the one at their position.
+    """
+    found, waiting = set(), [circuit]
+    while waiting:
+        for instruction in waiting.pop().data:
+            if instruction.is_control_flow():
+                waiting += instruction.operation.blocks
+                if instruction.name == "for_loop":
+                    found.add(instruction.operation.params[1])
+    return {counter for counter in found if isinstance(counter, Parameter)}
+
+
 def _scan(body: QuantumCircuit, variable: Any) -> tuple[bool, bool]:
     """Whether a loop has a `break` or `continue` of its own, and whether it stores its variable."""
     jumps = stored = False

@@ -8,6 +8,7 @@ from qiskit.circuit import BreakLoopOp, ForLoopOp, Parameter
 from qiskit.circuit.classical import expr, types
 
 from qiskit_numu.compiler import operations as ops
+from qiskit_numu.compiler.control_flow import loop_parameters
 from qiskit_numu.compiler.lowering import lower
 from tests.compiler.lowered_reference import distribution_of
 
@@ -101,7 +102,9 @@ def test_loop_parameter_and_free_parameter_in_a_box():
     with circuit.for_loop([1, 2, 4]) as index, circuit.box():
         circuit.rx(index * angle, 0)
     circuit.measure(0, 0)
-    assert outcomes(circuit, [0.2])[1] == pytest.approx(np.sin(0.7) ** 2)
+    assert loop_parameters(circuit) == {index}
+    values = [0.2 if parameter == angle else np.nan for parameter in circuit.parameters]
+    assert outcomes(circuit, values)[1] == pytest.approx(np.sin(0.7) ** 2)
 
 
 @pytest.mark.parametrize("doubled", [False, True])
