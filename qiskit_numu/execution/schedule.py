@@ -12,7 +12,7 @@ from qiskit_numu.engine.batch import ENTANGLEMENT_FIELDS, Batch
 from qiskit_numu.execution import blas
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.outcome import Facts
-from qiskit_numu.execution.sizing import BATCH_SECONDS, Sizer
+from qiskit_numu.execution.sizing import Sizer, batch_seconds
 from qiskit_numu.execution.tally import Tally
 from qiskit_numu.execution.task import Piece
 from qiskit_numu.execution.track import Track
@@ -78,7 +78,7 @@ class Schedule:
         spread = 1 if self.experiments_left > workers else workers
         gap = track.gap()
         left, busy = track.total - track.cursor, running.get(track.index, 0.0)
-        size = min(gap, sizer.size(left, busy, spread))
+        size = min(gap, sizer.size(left, busy, spread, batch_seconds(workers)))
         shots = track.experiment.shots
         batch = Batch(track.key, track.total, shots, track.cursor, size, entry.share)
         track.cursor += size
@@ -95,7 +95,7 @@ class Schedule:
         most = min(_LARGEST_BUNDLE, math.ceil(self.experiments_left / (2 * workers)))
         pieces: list[Piece] = []
         seconds = 0.0
-        while len(pieces) < most and seconds < BATCH_SECONDS / 2:
+        while len(pieces) < most and seconds < batch_seconds(workers) / 2:
             piece = self.take(workers, running, 1)
             if piece is None:
                 break

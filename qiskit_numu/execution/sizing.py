@@ -17,11 +17,17 @@ if TYPE_CHECKING:
     from qiskit_numu.engine.program import Program
 
 BATCH_SECONDS = 1.0
+_BATCHES_PER_SECOND = 50  # well within what one process and Dask's scheduler can hand out
 _TINY_SECONDS = 0.003  # not worth dividing between workers
 _TAPER_SECONDS = 0.25  # a last share longer than this is divided again
 _CHEAP_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
 _SAVE_SECONDS = 1e-5  # for each save and qubit
 _OUTPUT_BYTES = 64 * MB
+
+
+def batch_seconds(workers: int) -> float:
+    """Return how long a batch should take, so that the job's thread can feed all the workers."""
+    return max(BATCH_SECONDS, workers / _BATCHES_PER_SECOND)
 
 
 class Sizer:
@@ -75,13 +81,14 @@ class Sizer:
             self.rate = max(seconds / size, 1e-9)
         self._timed = max(self._timed, size)
 
-    def size(self, left: int, running: float, workers: int) -> int:
+    def size(self, left: int, running: float, workers: int, seconds: float = BATCH_SECONDS) -> int:
         """Return the size of the next batch.
 
         Args:
             left: the trajectories that no batch has taken yet.
             running: the trajectories' worth of work that the running batches still have to do.
             workers: how many workers the experiment is to be spread over.
+            seconds: the time to aim at.
         """
         if self._exact:
             return left
@@ -91,13 +98,13 @@ class Sizer:
         if not self._deterministic:
             if self._timed and workers > 1 and share * self.rate > _TAPER_SECONDS:
                 share = math.ceil(0.7 * share)
-            share = min(share, self._by_time())
+            share = min(share, self._by_time(seconds))
         if (left - share) * self.rate < _TINY_SECONDS / 4:  # leave no crumb
             share = left
         return max(1, min(share, left, self._largest))
 
-    def _by_time(self) -> int:
-        size = int(BATCH_SECONDS / self.rate)
+    def _by_time(self, seconds: float) -> int:
+        size = int(seconds / self.rate)
         if self._timed == 1:  # only a batch of several can show whether histories are shared
             return max(size, 2)
         if self.rate < 0.7 * self._alone < math.inf:

@@ -1,0 +1,123 @@
+import gc
+import re
+import sys
+import threading
+import tracemalloc
+
+import psutil
+import pytest
+from qiskit import QuantumCircuit
+
+from qiskit_numu import NumuBackend
+from qiskit_numu.execution.memory import MB, Budget, Crowded, cgroup_headrooms
+from tests.execution.helpers import Recording, contents, entangling, noisy, output_of, start
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_the_refusal_names_the_bond_and_the_way_out(remote):
+    with Recording() as executor:
+        job = NumuBackend(max_memory_mb=8, executor=executor if remote else None).run(entangling())
+        with pytest.raises(MemoryError, match=r"bond dimension \d+") as refusal:
+            job.result()
+    for option in ("max_memory_mb", "max_bond_dimension", "truncation_threshold"):
+        assert option in str(refusal.value)
+
+
+def test_real_bonds_count_and_not_the_worst_case():
+    circuit = QuantumCircuit(60)
+    for layer in range(40):
+        for qubit in range(layer % 2, 59, 2):
+            circuit.rxx(0.001, qubit, qubit + 1)
+    circuit.measure_all()
+    result = NumuBackend(max_memory_mb=16).run(circuit, shots=50).result()
+    assert result.get_counts().shots() == 50
+
+
+def test_near_the_limit_fewer_workers_give_the_same_result():
+    call = {"circuit": noisy(12, 14, 0.02), "shots": 16, "observables": "Z" * 12}
+    call |= {"max_workers": 4, "entanglement_samples": 1}
+    expected = contents(start(unraveling="numu", **call).result())
+    limit, results = 64.0, []
+    with pytest.raises(MemoryError, match="bond dimension"):
+        while limit > 1e-3:
+            results.append(contents(start(unraveling="numu", max_memory_mb=limit, **call).result()))
+            limit /= 2
+    assert results and all(result == expected for result in results)
+    with pytest.raises(MemoryError):  # so it was not the number of workers that failed
+        start(unraveling="numu", max_memory_mb=limit, **call | {"max_workers": 1}).result()
+
+
+def test_a_budget_tells_too_many_from_too_large():
+    budget = Budget(10)
+    budget.reserve("first", 6 * MB, 64)
+    with pytest.raises(Crowded):
+        budget.reserve("second", 6 * MB, 64)
+    budget.release("first")
+    budget.reserve("second", 6 * MB, 64)
+    with pytest.raises(MemoryError, match="bond dimension 128"):
+        budget.reserve("second", 11 * MB, 128)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space cap")
+def test_the_default_limit_respects_an_address_space_cap():
+    script = """
+        import psutil, resource
+        backend = NumuBackend(max_workers=1)
+        backend.run(entangling(14, 14), shots=1).result()
+        cap = psutil.Process().memory_info().vms + 100 * 2**20
+        resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+        try:
+            backend.run(entangling(100, 30), shots=1).result()
+        except MemoryError as error:
+            print(error)
+        print(backend.run(noisy(), shots=7).result().get_counts().shots())
+    """
+    refusal, afterwards = output_of(script).splitlines()
+    assert re.search(r"bond dimension \d+.*max_bond_dimension", refusal)
+    assert afterwards == "7"
+
+
+def test_a_container_limit_is_found_above_the_own_group(tmp_path):
+    (tmp_path / "cgroup").write_text("0::/job/step\n")
+    (tmp_path / "job/step").mkdir(parents=True)
+    (tmp_path / "job/step/memory.max").write_text("max\n")
+    for name, text in {"max": "1000", "current": "700", "stat": "inactive_file 200\n"}.items():
+        (tmp_path / f"job/memory.{name}").write_text(text)
+    assert min(cgroup_headrooms(tmp_path / "cgroup", tmp_path)) == 500
+
+
+def test_absurd_requests_are_refused():
+    with pytest.raises(MemoryError, match=r"10,000,000,000 shots.*memory=False"):
+        start(shots=10**10, max_memory_mb=10**4)
+    with pytest.raises(MemoryError, match="more trajectories"):
+        start(shots=10**10, max_memory_mb=10**4, trajectories=1, memory=False).result()
+    with pytest.raises(ValueError, match="limit"):
+        start(shots=10**12)
+
+
+def test_a_save_that_would_not_fit_is_refused_by_run():
+    pytest.importorskip("qiskit_aer")
+    circuit = QuantumCircuit(22)
+    circuit.save_statevector()
+    with pytest.raises(ValueError, match="max_memory_mb=50"):
+        NumuBackend(max_memory_mb=50).run(circuit)
+
+
+def test_memory_stays_flat_over_a_thousand_runs():
+    backend, circuit = NumuBackend(shots=64, observables="ZZ", memory=True), noisy(2, 1)
+
+    def footprint(runs):
+        for _ in range(runs):
+            backend.run(circuit).result()
+        gc.collect()
+        resident = psutil.Process().memory_info().rss
+        return tracemalloc.get_traced_memory()[0], resident, threading.active_count()
+
+    tracemalloc.start()
+    try:
+        before, after = footprint(100), footprint(1000)
+    finally:
+        tracemalloc.stop()
+    assert after[0] - before[0] < 200_000
+    assert after[1] - before[1] < 8 * MB
+    assert after[2] - before[2] <= 4
