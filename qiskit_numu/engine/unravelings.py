@@ -49,3 +49,25 @@ class Rotated(Unraveling):
             return fixed_mixing(np.asarray(kraus, dtype=complex))
         cos, sin = math.cos(self.theta), math.sin(self.theta)
         return np.array([[cos, sin], [-sin, cos]]) * np.exp([1j * self.phi, -1j * self.phi])
+
+
+def checked_mixing(rule: Unraveling, kraus: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """Ask a rule for its mixing, and refuse one that would change the channel."""
+    name, count = f"{type(rule).__name__}.mixing", len(kraus)
+    answer = rule.mixing(kraus.copy(), rho.copy())
+    try:
+        mixing = np.asarray(answer, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must return an isometry as an array, got {answer!r}.") from error
+    if mixing.ndim != 2 or mixing.shape[1] != count:
+        raise ValueError(
+            f"{name} must return an isometry of shape [m', {count}] for a channel of {count} "
+            f"operators, got shape {mixing.shape}."
+        )
+    defect = abs(mixing.conj().T @ mixing - np.eye(count)).max()
+    if not defect <= 1e-8:
+        raise ValueError(
+            f"{name} did not return an isometry: u†u differs from the identity by {defect:.2g}, "
+            "which would change the channel. Orthonormalise its columns."
+        )
+    return mixing

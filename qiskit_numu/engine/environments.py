@@ -1,0 +1,128 @@
+"""Contractions of the chain from its ends, while the block covers one site. They change nothing.
+
+A *Gram environment* [bra, ket] is the reduced state on a bond. On its other side the train is
+orthonormal, so its eigenvalues are the squared Schmidt values. An MPDO also has *trace vectors*:
+all that lies left, or right, of a bond, traced out.
+"""
+
+import math
+
+from qiskit_numu.engine.chain import Chain, Tensor, face, outward, rightward
+from qiskit_numu.engine.dense import (
+    Matrix,
+    combine_rows,
+    conjugate,
+    multiply,
+    overlap,
+    scale,
+    transpose,
+    weight,
+)
+from qiskit_numu.engine.jit import inlined, kernel
+from qiskit_numu.engine.records import Floats, Ints, Record, Scalars, copy
+
+GRAM, WALK, LEFT_TRACE, RIGHT_TRACE = range(4)
+
+
+class Environments(Record):
+    """Room on every bond for two matrices and two vectors, in the order above."""
+
+    chain: Chain
+    data: Scalars
+    capacity: int
+    starts: Ints  # [bond]
+    bonds: Ints  # [bond], their dimensions
+    scales: Floats  # [site], what the trace vectors were divided by there
+
+
+@kernel
+def lay_out(environments: Environments) -> bool:
+    """Read the bond dimensions and say whether there is room. If not, ask for it."""
+    chain, centre, bonds = environments.chain, environments.chain.centre, environments.bonds
+    for site in range(chain.num_sites):
+        tensor = outward(chain, site)
+        is_rightward = site > centre.low or (site == centre.low and centre.facing > 0)
+        bonds[site] = tensor.first if is_rightward else tensor.last
+    bonds[chain.num_sites], total = 1, 0
+    for bond in range(chain.num_sites + 1):
+        environments.starts[bond] = total
+        total += 2 * bonds[bond] * (bonds[bond] + 1)
+    chain.needs.environments = total
+    return total <= environments.capacity
+
+
+@inlined
+def at(environments: Environments, kind: int, bond: int) -> Scalars:
+    """One of the four arrays on a bond."""
+    size = environments.bonds[bond]
+    offset = kind * size * size if kind <= WALK else (2 * size + kind - LEFT_TRACE) * size
+    return environments.data[environments.starts[bond] + offset :]
+
+
+@kernel
+def enter(chain: Chain, environment: Scalars, tensor: Tensor) -> Scalars:
+    """Contract an environment with a ket tensor, into the workspace."""
+    data, first, last = tensor
+    multiply(chain.space.basis, Matrix(environment, first, first), data, chain.dim * last)
+    return chain.space.basis
+
+
+@kernel
+def close(out: Scalars, chain: Chain, bra: Tensor, ket: Scalars) -> None:
+    """Finish the next environment: contract the first two legs of a bra and a ket."""
+    adjoint = transpose(chain.space.operand, Matrix(bra.data, bra.first * chain.dim, bra.last))
+    conjugate(adjoint.data, adjoint.rows * adjoint.columns)
+    multiply(out, adjoint, ket, bra.last)
+    chain.space.work += 100.0 + adjoint.rows * adjoint.columns * (2.0 + 0.25 * bra.last)
+
+
+@kernel
+def compute_grams(environments: Environments) -> None:
+    """Fill in the Gram environment of every bond, outward from the centre."""
+    chain = environments.chain
+    centre, facing = chain.centre.low, chain.centre.facing
+    for turn in range(2):
+        direction = facing if turn else -facing  # which leaves the block as it was found
+        face(chain, direction)
+        for site in range(centre, chain.num_sites if direction > 0 else -1, direction):
+            tensor, far = outward(chain, site), site + (direction > 0)
+            ket = tensor.data
+            if site != centre:
+                ket = enter(chain, at(environments, GRAM, far - direction), tensor)
+            close(at(environments, GRAM, far), chain, tensor, ket)
+
+
+@kernel
+def compute_traces(environments: Environments) -> float:
+    """Fill in an MPDO's trace vectors, scaled so that left · right = 1, and return its trace."""
+    chain, scales = environments.chain, environments.scales
+    logarithm = chain.ledger.log_norm
+    at(environments, RIGHT_TRACE, chain.num_sites)[0] = 1.0
+    for site in range(chain.num_sites - 1, -1, -1):
+        data, first, last = rightward(chain, site, chain.spare)
+        out, right = at(environments, RIGHT_TRACE, site), at(environments, RIGHT_TRACE, site + 1)
+        for i in range(first):
+            out[i] = overlap(data[i * 4 * last :], right, last)
+        scales[site] = math.sqrt(weight(out, first))
+        scale(out, 1.0 / scales[site], out, first)
+        logarithm += math.log(scales[site])
+    sign = at(environments, RIGHT_TRACE, 0)
+    copy(at(environments, LEFT_TRACE, 0), sign, 1)
+    for site in range(chain.num_sites):
+        data, first, last = rightward(chain, site, chain.spare)
+        out, left = at(environments, LEFT_TRACE, site + 1), at(environments, LEFT_TRACE, site)
+        combine_rows(out, left, Matrix(data, first, last), 4 * last)
+        scale(out, 1.0 / scales[site], out, last)
+        chain.space.work += 100.0 + 8.0 * first * last
+    return sign[0] * math.exp(logarithm)
+
+
+@kernel
+def advance_trace(environments: Environments, site: int, left: Floats, letter: Floats) -> None:
+    """Carry a vector over an MPDO's site and a letter's four Pauli coefficients, into WALK."""
+    chain = environments.chain
+    data, first, last = rightward(chain, site, chain.spare)
+    parts, out = chain.space.basis, at(environments, WALK, site + 1)
+    multiply(parts, Matrix(left, 1, first), data, 4 * last)
+    multiply(out, Matrix(letter, 1, 4), parts, last)
+    scale(out, 1.0 / environments.scales[site], out, last)

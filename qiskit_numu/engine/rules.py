@@ -1,0 +1,8 @@
+"""The compiled rules of the adaptive unravelings. Each compiles when a program first uses it."""
+
+from collections.abc import Callable
+
+from qiskit_numu.engine.mixer import Mixer
+from qiskit_numu.engine.nonunitarity import numu_rule
+
+RULES: dict[str, Callable[[Mixer], int]] = {"numu": numu_rule}

@@ -1,0 +1,175 @@
+"""Packs: as many real or complex scalars as fill one vector register.
+
+LLVM's own vectoriser does poorly on rows of 4 to 64 complex numbers, which is where most splits
+happen. These few operations compile to AVX-512, AVX2 or NEON, whichever the processor has.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+
+def _has_avx512() -> bool:
+    if numba.config.CPU_NAME or not numba.config.ENABLE_AVX:
+        return False
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot read the features of some processors
+        return False
+
+
+_LANES = 8 if _has_avx512() else 4
+_VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
+_INT = ir.IntType(32)
+
+
+class PackType(types.Type):
+    """A register of scalars; complex ones alternate real and imaginary parts."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.parts = 2 if isinstance(dtype, types.Complex) else 1
+        super().__init__(f"{dtype}_pack")
+
+
+@register_model(PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: PackType) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(lanes))(lanes))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    vector = builder.insert_element(ir.VectorType(value.type, _LANES)(None), value, _INT(0))
+    return _shuffle(builder, vector, [0] * _LANES)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    prototype = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
+
+
+def _fma(builder: Any, a: Any, b: Any, total: Any) -> Any:
+    return _call(builder, f"llvm.fmuladd.v{_LANES}f64", _VECTOR, a, b, total)
+
+
+def _times_i(builder: Any, vector: Any) -> Any:
+    swapped = _shuffle(builder, vector, [lane ^ 1 for lane in range(_LANES)])
+    return builder.fmul(swapped, _VECTOR([-1.0, 1.0] * (_LANES // 2)))
+
+
+def _mask(builder: Any, pack: PackType, count: Any) -> Any:
+    owners = ir.VectorType(count.type, _LANES)([lane // pack.parts for lane in range(_LANES)])
+    return builder.icmp_signed("<", owners, _spread(builder, count))
+
+
+def _is_full(builder: Any, pack: PackType, count: Any) -> Any:
+    return builder.icmp_signed(">=", count, count.type(_LANES // pack.parts))
+
+
+@intrinsic
+def pack_size(_: Any, array: Any) -> Any:
+    """How many elements of this array fill a pack."""
+    size = _LANES // PackType(array.dtype).parts
+    return types.int64(array), lambda *_: ir.IntType(64)(size)
+
+
+@intrinsic
+def zero_pack(_: Any, array: Any) -> Any:
+    """A pack of zeros, of this array's element type."""
+    return PackType(array.dtype)(array), lambda *_: _VECTOR(None)
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """Read a pack at `start`. If only `count` elements are left, the rest of it is zero."""
+    pack = PackType(array.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        where = builder.bitcast(builder.gep(args[0], [args[1]]), _VECTOR.as_pointer())
+        result = cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(_is_full(builder, pack, args[2])) as (full, partial):
+            with full:
+                builder.store(builder.load(where, align=8), result)
+            with partial:
+                operands = where, _INT(8), _mask(builder, pack, args[2]), _VECTOR(None)
+                name = f"llvm.masked.load.v{_LANES}f64.p0"
+                builder.store(_call(builder, name, _VECTOR, *operands), result)
+        return builder.load(result)
+
+    return pack(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
+    """Write a pack at `start`, but no more than `count` elements of it."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        where = builder.bitcast(builder.gep(args[0], [args[1]]), _VECTOR.as_pointer())
+        with builder.if_else(_is_full(builder, pack, args[2])) as (full, partial):
+            with full:
+                builder.store(args[3], where, align=8)
+            with partial:
+                operands = args[3], where, _INT(8), _mask(builder, pack, args[2])
+                _call(builder, f"llvm.masked.store.v{_LANES}f64.p0", ir.VoidType(), *operands)
+
+    return types.none(array, types.int64, types.int64, pack), emit
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, factor: Any, pack: Any) -> Any:
+    """total + factor · pack, for a scalar factor."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if not isinstance(factor, types.Complex):
+            return _fma(builder, _spread(builder, args[1]), args[2], args[0])
+        real, imag = (_spread(builder, builder.extract_value(args[1], part)) for part in (0, 1))
+        partial = _fma(builder, real, args[2], args[0])
+        return _fma(builder, imag, _times_i(builder, args[2]), partial)
+
+    return total(total, pack.dtype if isinstance(factor, types.Complex) else factor, pack), emit
+
+
+@intrinsic
+def add_overlaps(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + conj(left) · right, element by element."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if total.parts == 1:
+            return _fma(builder, args[1], args[2], args[0])
+        real = _shuffle(builder, args[1], [lane & ~1 for lane in range(_LANES)])
+        imag = _shuffle(builder, args[1], [lane | 1 for lane in range(_LANES)])
+        imag = builder.fmul(imag, _VECTOR([1.0, -1.0] * (_LANES // 2)))
+        swapped = _shuffle(builder, args[2], [lane ^ 1 for lane in range(_LANES)])
+        return _fma(builder, imag, swapped, _fma(builder, real, args[2], args[0]))
+
+    return total(total, left, right), emit
+
+
+@intrinsic
+def add_squares(_: Any, total: Any, pack: Any) -> Any:
+    """Add the squares of real and imaginary parts to those of `total`."""
+    return total(total, pack), lambda _, builder, __, a: _fma(builder, a[1], a[1], a[0])
+
+
+@intrinsic
+def sum_pack(_: Any, pack: Any) -> Any:
+    """The sum of a pack's elements."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector, lanes = args[0], _LANES
+        while lanes > pack.parts:
+            lanes //= 2
+            low = _shuffle(builder, vector, list(range(lanes)))
+            vector = builder.fadd(low, _shuffle(builder, vector, list(range(lanes, 2 * lanes))))
+        parts = [builder.extract_element(vector, _INT(part)) for part in range(pack.parts)]
+        return parts[0] if pack.parts == 1 else cgutils.make_anonymous_struct(builder, parts)
+
+    return pack.dtype(pack), emit

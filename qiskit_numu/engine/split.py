@@ -1,0 +1,142 @@
+"""Splitting a matrix in two: matrix ≈ isometryᵀ · remainder. All truncation happens here.
+
+The isometry [rank, rows] has orthonormal rows and is left in `Workspace.isometry`. The remainder
+is [rank, columns]. Every method projects the matrix and reports the weight that it really dropped.
+
+| Method | Used when |
+|---|---|
+| two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
+| eigenvectors of the smaller Gram matrix | the cap decides, or the threshold or size is large |
+| gesdd, then gesvd | the weights at stake are too small for a Gram matrix, or a method failed |
+"""
+
+from qiskit_numu.engine import lapack
+from qiskit_numu.engine.dense import Matrix, conjugate, gram, multiply, scale, transpose
+from qiskit_numu.engine.hermitian import diagonalise, leading_vectors
+from qiskit_numu.engine.jit import kernel
+from qiskit_numu.engine.orthonormal import ROUNDING, Cut, Factors, gram_schmidt, orthonormalise
+from qiskit_numu.engine.records import Scalars, copy
+from qiskit_numu.engine.workspace import GRAM_SCHMIDT_ROWS, Workspace
+
+FAILED = 0  # as a rank
+_PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
+_FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
+_GRAM_RESOLUTION = 1e-14
+_THIN = ord("S")
+
+
+@kernel
+def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+    """Drop nothing but rounding error."""
+    columns = transpose(space.operand, matrix)
+    return orthonormalise(Factors(space.isometry, remainder), space, columns)
+
+
+@kernel
+def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
+    """Truncate to the workspace's threshold and cap. `expect_cap` only saves a vain attempt."""
+    can_cap = min(matrix.rows, matrix.columns) > space.cap
+    is_small = max(matrix.rows, matrix.columns) <= GRAM_SCHMIDT_ROWS
+    if is_small and space.threshold <= _PIVOTED_THRESHOLD and not (can_cap and expect_cap):
+        cut = _split_pivoted(remainder, space, matrix)
+        if cut.rank <= space.cap:
+            return cut
+    cut = Cut(FAILED, 0.0, 0.0)
+    if can_cap or space.threshold >= _GRAM_RESOLUTION:
+        cut = _split_gram(remainder, space, matrix)
+        if space.threshold < _GRAM_RESOLUTION and cut.dropped < _GRAM_RESOLUTION * cut.total:
+            cut = Cut(FAILED, 0.0, 0.0)
+    for attempt in range(2):
+        if cut.rank == FAILED:
+            cut = _split_svd(remainder, space, matrix, attempt > 0)
+    return cut
+
+
+@kernel
+def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+    data, rows, columns = matrix
+    threshold = max(space.threshold, ROUNDING)
+    if min(rows, columns) <= 4:  # a second pass has next to nothing to gain
+        transposed = transpose(space.operand, matrix)
+        return gram_schmidt(Factors(space.isometry, remainder), space, transposed, threshold)
+    copy(space.operand, data, rows * columns)
+    first = gram_schmidt(
+        Factors(space.basis, space.factor),
+        space,
+        Matrix(space.operand, rows, columns),
+        max(_FIRST_PASS_SHARE * threshold, ROUNDING),
+    )
+    second = gram_schmidt(
+        Factors(space.isometry, space.operand),
+        space,
+        Matrix(space.factor, first.rank, rows),
+        max(threshold - first.dropped / first.total, 0.0),
+    )
+    multiply(remainder, Matrix(space.operand, second.rank, first.rank), space.basis, columns)
+    return Cut(second.rank, first.total, first.dropped + second.dropped)
+
+
+@kernel
+def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+    is_wide = matrix.rows <= matrix.columns
+    wide = matrix if is_wide else transpose(space.operand, matrix)
+    gram(space.factor, wide, space.basis)
+    space.work += 0.2 * wide.rows * wide.rows * wide.columns
+    if not _accept(space, diagonalise(space, space.factor, wide.rows, True)):
+        return Cut(FAILED, 0.0, 0.0)
+    cut = _choose_rank(space, wide.rows)
+    vectors = space.isometry if is_wide else space.basis
+    leading_vectors(vectors, space, Matrix(space.factor, cut.rank, wide.rows))
+    projected = remainder if is_wide else space.factor
+    multiply(projected, Matrix(vectors, cut.rank, wide.rows), wide.data, wide.columns)
+    conjugate(vectors, cut.rank * wide.rows)
+    if is_wide:
+        return cut
+    # The eigenvectors span the remainder's side, so the other side still needs its basis.
+    tall = Matrix(projected, cut.rank, wide.columns)
+    rank = orthonormalise(Factors(space.isometry, space.operand), space, tall).rank
+    multiply(remainder, Matrix(space.operand, rank, cut.rank), vectors, matrix.columns)
+    return Cut(rank, cut.total, cut.dropped)
+
+
+@kernel
+def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool) -> Cut:
+    # LAPACK reads the transposed copy as the matrix itself: a = u · diag(values) · vh.
+    a, n, m = transpose(space.operand, matrix)
+    u, values, vh, k = space.isometry, space.weights, space.basis, min(m, n)
+    work, room, reals = space.scalars, space.scalar_room, space.reals
+    space.work += 3.0 * k * m * n
+    if retry:
+        info = lapack.gesvd(_THIN, _THIN, m, n, a, m, values, u, m, vh, k, work, room, reals)
+    else:
+        info = lapack.gesdd(_THIN, m, n, a, m, values, u, m, vh, k, work, room, reals, space.order)
+    if not _accept(space, info == 0):
+        return Cut(FAILED, 0.0, 0.0)
+    transpose(remainder, Matrix(vh, n, k))
+    for row in range(k):
+        scale(remainder[row * n :], values[row], remainder[row * n :], n)
+        values[row] *= values[row]
+    return _choose_rank(space, k)
+
+
+@kernel
+def _accept(space: Workspace, converged: bool) -> bool:
+    if space.failures > 0:
+        space.failures -= 1
+        return False
+    return converged
+
+
+@kernel
+def _choose_rank(space: Workspace, size: int) -> Cut:
+    """Drop from the end of a spectrum while cap or threshold say so; one value always stays."""
+    total = 0.0
+    for k in range(size):
+        total += max(space.weights[k], 0.0)
+    rank, dropped, budget = size, 0.0, max(space.threshold, ROUNDING) * total
+    while rank > 1:
+        more = dropped + max(space.weights[rank - 1], 0.0)
+        if rank <= space.cap and more > budget:
+            break
+        rank, dropped = rank - 1, more
+    return Cut(rank, total, dropped)

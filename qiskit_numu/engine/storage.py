@@ -1,0 +1,130 @@
+"""The buffers that grow with the bond dimension, and Python's access to the state in them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_numu.engine.batch import Monitor
+from qiskit_numu.engine.machine import Machine
+from qiskit_numu.engine.workspace import Workspace, aligned
+
+_HEADROOM = 1.5  # so that a growing state returns to Python a logarithmic number of times
+_SMALLEST = {"block": 1024, "tensors": 4096, "stack": 4096, "environments": 2048, "samples": 4096}
+
+
+class Storage:
+    """Owns a machine's large buffers, and tells the monitor before any of them grows."""
+
+    def __init__(self, machine: Machine, scalar: type, monitor: Monitor, fixed_bytes: int) -> None:
+        self._machine, self._chain, self._scalar = machine, machine.chain, scalar
+        self._monitor, self._fixed_bytes = monitor, fixed_bytes
+        self._sizes = dict.fromkeys([*_SMALLEST, "angles"], 0)
+        self._resize(_SMALLEST | {"tensors": 4096 + 8 * machine.chain.num_sites})
+
+    def grow(self) -> None:
+        """Give a kernel that returned GROW what it asked for."""
+        wanted = {name: getattr(self._chain.needs, name) for name in self._sizes}
+        self._resize(
+            {
+                name: max(int(size * (4 if size < 2**16 else _HEADROOM)), 64)
+                for name, size in wanted.items()
+                if size > self._sizes[name]
+            }
+        )
+
+    def _resize(self, changes: dict[str, int]) -> None:
+        sizes = self._sizes | changes
+        itemsize = 16 if self._scalar is complex else 8
+        total = self._fixed_bytes + Workspace.bytes_for(sizes["block"], self._scalar)
+        total += itemsize * (sum(sizes.values()) + sizes["block"])
+        total += 32 * sizes["angles"] * self._machine.results.recorded
+        self._monitor.reserve(total, max(self._chain.ledger.max_bond_dimension, 1))
+        for name, size in changes.items():
+            getattr(self, f"_resize_{name}")(size)
+        self._sizes = sizes
+
+    def _block(self) -> np.ndarray:
+        chain = self._chain
+        return (chain.spare if chain.swaps % 2 else chain.block)[: chain.centre.size]
+
+    def _resize_block(self, size: int) -> None:
+        chain = self._chain
+        kept = self._block() if self._sizes["block"] else np.empty(0)
+        chain.space.resize(size, self._scalar)
+        chain.block, chain.spare = aligned(2 * chain.space.capacity, self._scalar).reshape(2, -1)
+        chain.swaps = 0
+        chain.block[: len(kept)] = kept
+
+    def _resize_tensors(self, size: int) -> None:
+        chain, tensors = self._chain, aligned(size, self._scalar)
+        left, right = chain.centre.left_used, chain.centre.right_used
+        if chain.capacity:
+            tensors[:left] = chain.tensors[:left]
+            tensors[size - right :] = chain.tensors[chain.capacity - right :]
+        chain.tensors, chain.capacity = tensors, size
+
+    def _resize_stack(self, size: int) -> None:
+        histories, stack = self._machine.histories, np.empty(size, self._scalar)
+        if histories.stack_used:
+            stack[: histories.stack_used] = histories.stack[: histories.stack_used]
+        histories.stack, histories.stack_capacity = stack, size
+
+    def _resize_environments(self, size: int) -> None:
+        environments = self._machine.observer.environments
+        environments.data, environments.capacity = np.empty(size, self._scalar), size
+
+    def _resize_samples(self, size: int) -> None:
+        sampler = self._machine.sampler
+        sampler.vectors, sampler.capacity = aligned(size, self._scalar), size
+
+    def _resize_angles(self, size: int) -> None:
+        machine, more = self._machine, (0, size - self._machine.angle_capacity)
+        machine.angles = np.pad(machine.angles, [more, (0, 0)])
+        padding = [(0, 0), more, (0, 0)]
+        machine.results.angles = np.pad(machine.results.angles, padding, constant_values=np.nan)
+        machine.angle_capacity = size
+
+    def load_ground_state(self) -> None:
+        """Set the state to |0…0⟩ and clear the truncation record."""
+        chain, ledger = self._chain, self._chain.ledger
+        is_pure = self._scalar is complex
+        site = np.array([1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)])
+        self._load(np.tile(site, chain.num_sites), np.ones(chain.num_sites + 1, np.int64))
+        ledger.raw[:] = 0
+        ledger.fidelity_estimate = ledger.cap_fidelity = ledger.max_bond_dimension = 1
+        ledger.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
+
+    def load(self, tensors: Sequence[np.ndarray], log_norm: float) -> None:
+        """Replace the state by right-canonical tensors [left, physical, right]."""
+        needs = self._chain.needs
+        needs.block, needs.tensors = max(t.size for t in tensors), sum(t.size for t in tensors)
+        self.grow()
+        bonds = np.array([*(len(tensor) for tensor in tensors), 1])
+        self._load(np.concatenate([tensor.ravel() for tensor in tensors]), bonds)
+        self._chain.ledger.log_norm = log_norm
+
+    def _load(self, elements: np.ndarray, bonds: np.ndarray) -> None:
+        chain, centre = self._chain, self._chain.centre
+        sizes = bonds[:-1] * chain.dim * bonds[1:]
+        table = chain.sites.raw
+        table[:, 0], table[:, 1], table[:, 2] = sizes[::-1].cumsum()[::-1], bonds[:-1], bonds[1:]
+        centre.low, centre.high, centre.facing, centre.behind = 0, 1, 1, 1
+        centre.ahead, centre.size = bonds[1], sizes[0]
+        centre.left_used, centre.right_used = 0, len(elements) - sizes[0]
+        self._block()[:] = elements[: sizes[0]]
+        chain.tensors[chain.capacity - centre.right_used :] = elements[sizes[0] :]
+
+    def export(self) -> list[np.ndarray]:
+        """Copy out every site as [left, physical, right], while the block covers one site."""
+        chain, centre, tensors = self._chain, self._chain.centre, []
+        for site, (start, inner, outer) in enumerate(chain.sites.raw.tolist()):
+            if site == centre.low:
+                tensor = self._block().reshape(centre.behind, chain.dim, centre.ahead)
+                is_mirrored = centre.facing < 0
+            else:
+                is_mirrored = site < centre.low
+                data = chain.tensors[start if is_mirrored else chain.capacity - start :]
+                tensor = data[: inner * chain.dim * outer].reshape(inner, chain.dim, outer)
+            tensors.append((tensor.T if is_mirrored else tensor).copy())
+        return tensors

@@ -1,0 +1,60 @@
+"""The scratch memory and settings of matrix decompositions."""
+
+import math
+
+import numpy as np
+
+from qiskit_numu.engine.records import Floats, Ints, Record, Scalars
+
+GRAM_SCHMIDT_ROWS = 256  # the most that Gram-Schmidt is ever given
+_LAPACK_BLOCK = 80  # room for LAPACK's panels, per row or column
+_LAPACK_LIMIT = 2**31 - 1
+
+
+def aligned(size: int, scalar: type) -> np.ndarray:
+    """An uninitialised array that starts on a cache line."""
+    itemsize = 16 if scalar is complex else 8
+    raw = np.empty(size * itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size * itemsize].view(scalar)
+
+
+class Workspace(Record):
+    """Serves matrices of up to `capacity` elements; each of the four matrix buffers holds one."""
+
+    capacity: int
+    threshold: float  # the largest relative weight that a truncating split may drop
+    cap: int  # the largest rank that it may keep
+    failures: int  # how many of the next decompositions count as failed, to exercise the retries
+    isometry: Scalars  # where a split leaves its orthonormal rows
+    operand: Scalars
+    basis: Scalars
+    factor: Scalars
+    weights: Floats  # one per row of the matrix at hand; eigenvalues come largest first
+    order: Ints
+    scalars: Scalars  # `scalar_room` elements for LAPACK and the eigensolver
+    scalar_room: int
+    reals: Floats  # `real_room` elements, likewise
+    real_room: int
+    work: float  # nanoseconds of arithmetic so far, estimated from sizes
+
+    def resize(self, capacity: int, scalar: type) -> None:
+        """Allocate for a new capacity. No content survives."""
+        capacity = -(-capacity // 8) * 8
+        side = math.isqrt(capacity) + 1
+        self.capacity = capacity
+        # gesdd needs the most. Pages that no routine touches cost no physical memory.
+        room = (2 if scalar is complex else 5) * capacity + 2 * _LAPACK_BLOCK * side
+        self.scalar_room = min(room, _LAPACK_LIMIT)
+        self.real_room = min(5 * capacity + 16 * side, _LAPACK_LIMIT)
+        block = aligned(4 * capacity + self.scalar_room, scalar)
+        self.isometry, self.operand, self.basis, self.factor = block[: 4 * capacity].reshape(4, -1)
+        self.scalars = block[4 * capacity :]
+        self.reals = aligned(self.real_room, float)
+        self.weights = np.empty(2 * side + 2 * GRAM_SCHMIDT_ROWS)
+        self.order = np.empty(8 * side + GRAM_SCHMIDT_ROWS, np.int64)
+
+    @staticmethod
+    def bytes_for(capacity: int, scalar: type) -> int:
+        """About how much memory `resize` takes."""
+        return capacity * (6 * 16 + 5 * 8 if scalar is complex else 14 * 8)
