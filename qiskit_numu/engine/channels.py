@@ -36,10 +36,7 @@ def _channel_on_state(machine: Machine, step: Instruction) -> int:
     if is_recorded and group.angles >= machine.angle_capacity:
         machine.chain.needs.angles = group.angles + 1
         return GROW
-    if step.code == KRAUS:
-        status = _sample_kraus(machine, step)
-    else:
-        status = _sample_unitary(machine, step)
+    status = _sample_kraus(machine, step) if step.code == KRAUS else _sample_unitary(machine, step)
     if status == NEXT and is_recorded:
         row = machine.scalars[step.angles :] if step.rule == NONE else machine.mixer.mixing
         copy(machine.angles[2 * group.angles :], row, 2)

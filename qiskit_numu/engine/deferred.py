@@ -9,7 +9,7 @@ module that leans on Numba's internals; with a Numba that lacks them, it compile
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler, registry, types
+from numba.core import codegen, compiler, registry
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
@@ -33,7 +33,7 @@ class _LinkOnlyCompiler(compiler.Compiler):
 
 class _LinkOnlyDispatcher(registry.CPUDispatcher):
     def get_call_template(self, args: Any, keywords: Any) -> Any:
-        return super().get_call_template(tuple(map(types.unliteral, args)), keywords)
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), keywords)
 
     def __call__(self, *_: Any) -> None:
         raise TypeError(f"{self.py_func.__qualname__} runs only inside a kernel.")

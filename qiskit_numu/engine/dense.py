@@ -96,14 +96,30 @@ def multiply(out: Scalars, left: Matrix, right: Scalars, columns: int) -> None:
     data, rows, inner = left
     if inner * columns > _BLAS_ELEMENTS and inner > 4:
         lapack.gemm(
-            _PLAIN, _PLAIN, columns, rows, inner, 1.0, right, columns, data, inner, 0.0, out, columns
+            _PLAIN,
+            _PLAIN,
+            columns,
+            rows,
+            inner,
+            1.0,
+            right,
+            columns,
+            data,
+            inner,
+            0.0,
+            out,
+            columns,
         )
         return
     whole = rows - rows % 4
     for row in range(0, whole, 4):
-        _multiply_four_rows(out[row * columns :], data[row * inner :], Matrix(right, inner, columns))
+        _multiply_four_rows(
+            out[row * columns :], data[row * inner :], Matrix(right, inner, columns)
+        )
     for row in range(whole, rows):
-        combine_rows(out[row * columns :], data[row * inner :], Matrix(right, inner, columns), columns)
+        combine_rows(
+            out[row * columns :], data[row * inner :], Matrix(right, inner, columns), columns
+        )
 
 
 @kernel

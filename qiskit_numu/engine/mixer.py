@@ -7,8 +7,7 @@ import numpy as np
 from qiskit_numu.engine.chain import Chain
 from qiskit_numu.engine.jit import kernel
 from qiskit_numu.engine.records import Complexes, Floats, Record, Scalars
-
-MAX_OUTCOMES = 16  # of a channel that a compiled rule mixes
+from qiskit_numu.engine.unravelings import MAX_OUTCOMES
 
 
 class Instruction(Record):

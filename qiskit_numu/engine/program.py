@@ -38,7 +38,7 @@ class Step(NamedTuple):
     site: int = 0
     width: int = 0
     direction: int = 1
-    count: int = 0
+    count: int = 0  # type: ignore[assignment]
     target: int = NONE
     scalars: int = 0
     reals: int = 0

@@ -106,7 +106,7 @@ def _field(name: str, offset: int, kind: Any) -> property:
     def point(self: Record, value: Any) -> None:
         self._kept[name] = value
         address = value.address if isinstance(value, Record) else _address(value)
-        word.pack_into(self._memory, offset, address)
+        word.pack_into(self._memory.data, offset, address)
 
     return property(lambda self: self._kept[name], point)
 

@@ -98,7 +98,9 @@ class _Run:
         program, histories = self.program, self.machine.histories
         is_density = program.scalar is float
         ground = np.array([1.0, 0.0, 0.0, 1.0] if is_density else [1.0 + 0j, 0j])
-        sites = dict(zip(program.active, zip(order, self.storage.export(), strict=True), strict=True))
+        sites = dict(
+            zip(program.active, zip(order, self.storage.export(), strict=True), strict=True)
+        )
         tensors, qubits, bond = [], [], 1
         for position in range(program.num_qubits):
             qubit, tensor = sites.get(position) or (position, None)

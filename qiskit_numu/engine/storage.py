@@ -65,7 +65,7 @@ class Storage:
         chain.tensors, chain.capacity = tensors, size
 
     def _resize_stack(self, size: int) -> None:
-        histories, stack = self._machine.histories, np.empty(size, self._scalar)
+        histories, stack = self._machine.histories, aligned(size, self._scalar)
         if histories.stack_used:
             stack[: histories.stack_used] = histories.stack[: histories.stack_used]
         histories.stack, histories.stack_capacity = stack, size

@@ -20,15 +20,15 @@ def _word(stream: int, position: int) -> np.uint64:
 
 
 @inlined
-def trajectory_stream(key: int, trajectory: int) -> np.int64:
+def trajectory_stream(key: int, trajectory: int) -> int:
     """The stream that a trajectory draws its outcomes from."""
-    return np.int64(_word(key, 2 * trajectory))
+    return int(np.int64(_word(key, 2 * trajectory)))
 
 
 @inlined
-def shot_stream(key: int, shot: int) -> np.int64:
+def shot_stream(key: int, shot: int) -> int:
     """The stream that a shot draws its terminal measurements from."""
-    return np.int64(_word(key, 2 * shot + 1))
+    return int(np.int64(_word(key, 2 * shot + 1)))
 
 
 @inlined

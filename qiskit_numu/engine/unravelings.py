@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 NAMES = ("auto", "naive", "projective", "rotated", "numu", "geo", "wootters", "lookahead")
+MAX_OUTCOMES = 16  # of a channel that a built-in rule mixes
 
 
 class Unraveling(ABC):

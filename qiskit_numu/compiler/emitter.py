@@ -1,0 +1,203 @@
+"""Writing instructions, and the pools that they point into."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qiskit_numu.compiler.algebra import lazily, permuted
+from qiskit_numu.compiler.items import Draw, Map
+from qiskit_numu.compiler.methods import Method
+from qiskit_numu.compiler.operations import Bindable, Jump, Match
+from qiskit_numu.engine import program
+from qiskit_numu.engine.program import NONE, USER_RULE, Step
+
+
+class Pool:
+    """Arrays laid end to end. One that is added twice is stored once."""
+
+    def __init__(self, dtype: type) -> None:
+        self._dtype, self._size = dtype, 0
+        self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
+        self._offsets: dict[int, tuple[int, Any]] = {}
+        self._unbound: list[tuple[int, Callable[[np.ndarray], np.ndarray]]] = []
+
+    def add(self, array: Bindable, size: int = 0) -> int:
+        """Return an array's offset. A parametric one needs its size."""
+        known = self._offsets.get(id(array))
+        if known is None:
+            known = self._offsets[id(array)] = (self._size, array)
+            if callable(array):
+                self._unbound.append((self._size, array))
+                array = np.zeros(size)
+            self._parts.append(array.ravel())
+            self._size += array.size
+        return known[0]
+
+    def bind(self, values: np.ndarray) -> np.ndarray:
+        """The whole pool at these parameter values."""
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts, dtype=self._dtype)]
+        pool = self._parts[0].copy() if self._unbound else self._parts[0]
+        for offset, function in self._unbound:
+            array = function(values)
+            pool[offset : offset + array.size] = array.ravel()
+        return pool
+
+
+class Emitter:
+    """The instructions of one program, before its parameters are bound."""
+
+    def __init__(self, method: Method, record_angles: bool) -> None:
+        self.method, self._record_angles = method, record_angles
+        self.steps: list[Step] = []
+        self.scalars, self.reals = Pool(complex if method.dim == 2 else float), Pool(float)
+        self.indices: list[int] = []
+        self.host_calls: list[Any] = []
+        self.rules: list[str] = []
+        self.operator_room = 32
+        self.random_bits = 0  # an upper bound on log2 of the number of histories
+        self.has_loops = False
+        self._labels: dict[int, int] = {}
+        self._tables: dict[tuple[Any, ...], int] = {}
+        self._unsettled: int | None = None
+
+    def focus(self, site: int, width: int, truncate_all: bool = False) -> None:
+        """Move the block."""
+        if self._unsettled is not None:
+            settle = self.steps[self._unsettled]
+            if site > settle.site:
+                self.steps[self._unsettled] = settle._replace(site=settle.site + 1)
+            self._unsettled = None
+        self.steps.append(Step(program.FOCUS, site, width, 1, truncate_all))
+
+    def settle(self, site: int, width: int) -> None:
+        """Shrink the block to one of its sites: of two, the nearer to where it goes next."""
+        self.focus(site, 1)
+        self._unsettled = len(self.steps) - 1 if width > 1 else None
+
+    def map(self, item: Map, sites: Sequence[int]) -> None:
+        """Apply a dense map to consecutive sites, given in the order of its operands."""
+        matrix, direction = self._oriented(item.matrix, sites)
+        size = self.method.dim ** (2 * len(sites))
+        self.operator_room = max(self.operator_room, size)
+        offset = self.scalars.add(matrix, size)
+        self.steps.append(Step(program.GATE, min(sites), len(sites), direction, 0, NONE, offset))
+
+    def _oriented(self, matrices: Bindable, sites: Sequence[int]) -> tuple[Bindable, int]:
+        if len(sites) <= 2:
+            return matrices, -1 if sites[0] < sites[-1] else 1
+        order, dim = tuple(np.argsort(sites).tolist()), self.method.dim
+        return self.method.once(
+            matrices, ("dense", order), lambda: lazily(lambda m: permuted(m, order, dim), matrices)
+        ), 1
+
+    def string(self, string: Any, sites: Sequence[int]) -> None:
+        """Apply a bindable string whose tensors belong to these sites, from the first one on."""
+        direction = 1 if sites[0] < sites[-1] else -1
+        tensors = self.method.once(string, self, lambda: self._lay_out(string))
+        pending, rank, dim = dict(zip(sites, tensors, strict=True)), 1, self.method.dim
+        self.focus(sites[0], 1)
+        for site in range(sites[0], sites[-1] + direction, direction):
+            offset, after = pending.get(site) or (self._identity(rank, dim), rank)
+            self.steps.append(Step(program.STRING, site, 1, direction, rank, after, offset))
+            rank = after
+        self.focus(sites[0], 1, truncate_all=True)
+
+    def _lay_out(self, string: Any) -> list[tuple[int, int]]:
+        """Pool each tensor as [(out, rank after), (rank before, in)]; give offsets and ranks."""
+        generic = self.method.generic(string)
+        flat = lazily(
+            lambda s: np.concatenate([t.transpose(1, 3, 0, 2).ravel() for t in s]), string
+        )
+        ends = np.cumsum([0, *(tensor.size for tensor in generic)]).tolist()
+        offset = self.scalars.add(flat, ends[-1])
+        return [(offset + end, t.shape[3]) for end, t in zip(ends, generic, strict=False)]
+
+    def _identity(self, rank: int, dim: int) -> int:
+        if ("identity", rank) not in self._tables:
+            tensor = np.eye(rank * dim).reshape(rank, dim, -1).transpose(1, 0, 2)
+            self._tables["identity", rank] = self.scalars.add(tensor)
+        return self._tables["identity", rank]
+
+    def draw(self, item: Draw, sites: Sequence[int]) -> None:
+        """Draw an outcome of a channel or measurement."""
+        code, outcomes, probabilities, rule, first_row = item.choice
+        self.random_bits += (len(outcomes) - 1).bit_length()
+        reals = 0 if probabilities is None else self.reals.add(probabilities)
+        angles = NONE
+        if self._record_angles and first_row is not None:
+            angles = self.scalars.add(first_row)
+        if code == program.PAULIS:
+            key = (id(outcomes), *sites)
+            if key not in self._tables:
+                self._tables[key] = self._table([*sites, *outcomes.ravel().tolist()])
+            direction, scalars, indices = 1, 0, self._tables[key]
+        else:
+            matrices, direction = self._oriented(outcomes, sites)
+            scalars, indices = self.scalars.add(matrices), 0
+            self.operator_room = max(self.operator_room, outcomes.size)
+        place = (min(sites), len(sites), direction)
+        rest = (len(outcomes), item.bit, scalars, reals, indices, self._rule(rule), angles)
+        self.steps.append(Step(code, *place, *rest))
+
+    def _rule(self, name: str | None) -> int:
+        if name is None or name == "user":
+            return NONE if name is None else USER_RULE
+        if name not in self.rules:
+            self.rules.append(name)
+        return self.rules.index(name)
+
+    def _table(self, numbers: Iterable[int]) -> int:
+        offset = len(self.indices)
+        self.indices += numbers
+        return offset
+
+    def readout_step(self, bits: Sequence[int], probabilities: np.ndarray) -> Step:
+        """The instruction that redraws some bits."""
+        reals, indices = self.reals.add(probabilities), self._table(bits)
+        return Step(program.READOUT, width=len(bits), reals=reals, indices=indices)
+
+    def readout(self, bits: Sequence[int], probabilities: np.ndarray) -> None:
+        """Redraw some bits in the middle of the circuit."""
+        self.random_bits += len(bits)
+        self.steps.append(self.readout_step(bits, probabilities))
+
+    def label(self, name: int) -> None:
+        """Name the next instruction."""
+        self._labels[name] = len(self.steps)
+
+    def jump(self, jump: Jump) -> None:
+        """Go to a label, perhaps on a condition."""
+        self.has_loops |= jump.label in self._labels
+        condition = jump.condition or Match((), ())
+        self.steps.append(
+            Step(
+                program.JUMP if isinstance(condition, Match) else program.JUMP_TABLE,
+                width=len(condition.bits),
+                count=jump.when or jump.condition is None,
+                target=jump.label,
+                indices=self._table([*condition[0], *condition[1]]),
+            )
+        )
+
+    def host(self, call: Any) -> None:
+        """Return to Python."""
+        self.steps.append(Step(program.HOST, target=len(self.host_calls)))
+        self.host_calls.append(call)
+
+    def table(self) -> np.ndarray:
+        """The finished instructions, with their labels resolved."""
+        steps = step_table([*self.steps, Step(program.END)])
+        if self._labels:
+            jumps = np.isin(steps[:, 0], (program.JUMP, program.JUMP_TABLE))
+            targets = steps[:, Step._fields.index("target")]
+            targets[jumps] = [self._labels[name] for name in targets[jumps].tolist()]
+        return steps
+
+
+def step_table(steps: Sequence[Step]) -> np.ndarray:
+    """Instructions as int64 [instruction, field]."""
+    fields = np.fromiter(itertools.chain.from_iterable(steps), np.int64)
+    return fields.reshape(-1, len(Step._fields))

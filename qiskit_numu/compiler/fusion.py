@@ -1,0 +1,174 @@
+"""Gathering items into blocks, each of which costs one split, and multiplying adjacent maps.
+
+What follows a two-qubit gate on its qubits joins that gate's block, so noise acts before the
+split. What precedes a qubit's first such gate waits for it.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qiskit_numu.compiler.algebra import lazily, permuted
+from qiskit_numu.compiler.items import Draw, Item, Map, Misread, Wide
+from qiskit_numu.compiler.methods import Method
+from qiskit_numu.compiler.operations import (
+    Gate,
+    Measure,
+    Noise,
+    Operation,
+    ProductSum,
+    Readout,
+    Reset,
+)
+from qiskit_numu.engine.program import PAULIS, UNITARIES
+
+_QUANTUM = {Gate, ProductSum, Noise, Measure, Reset}
+_MAX_LAZY_FUSIONS = 32  # in one block: each nests the function that binds its matrix a level deeper
+
+
+@dataclass(eq=False, slots=True)
+class Block:
+    """Items on some qubits, in order."""
+
+    qubits: tuple[int, ...]
+    items: list[Item] = field(default_factory=list)
+    lazy_fusions: int = 0
+
+
+def is_loose(item: Item) -> bool:
+    """Whether an item can act wherever the centre is."""
+    if type(item) is Map:
+        return item.is_isometry and len(item.qubits) == 1
+    if type(item) is Draw:
+        code = item.choice.code
+        return code == PAULIS or (code == UNITARIES and len(item.qubits) == 1)
+    return type(item) is Misread
+
+
+def segments(operations: Iterable[Operation], method: Method) -> Iterator[list[Block] | Operation]:
+    """Yield lists of blocks, and between them the operations that nothing may move across."""
+    segment = _Segment(method)
+    writers: dict[int, int] = {}  # the qubit that each bit was measured from in this segment
+    for operation in operations:
+        if type(operation) is Measure:
+            if writers.get(operation.bit, operation.qubit) != operation.qubit:
+                yield segment.close()
+                writers.clear()
+            writers[operation.bit] = operation.qubit
+        if type(operation) in _QUANTUM:
+            for item in method.items(operation):  # type: ignore[arg-type]
+                segment.add(item)
+        elif (
+            type(operation) is Readout and len(operation.bits) == 1 and operation.bits[0] in writers
+        ):
+            bit = operation.bits[0]
+            segment.add(Misread((writers[bit],), bit, operation.probabilities))
+        else:
+            yield segment.close()
+            writers.clear()
+            yield operation
+    yield segment.close()
+
+
+class _Segment:
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._blocks: list[Block] = []
+        self._latest: dict[int, Block] = {}
+
+    def add(self, item: Item) -> None:
+        qubits, latest = item.qubits, self._latest
+        block = latest.get(qubits[0])
+        if len(qubits) == 1:
+            if block is None:
+                block = latest[qubits[0]] = Block(qubits)
+        elif block is None or len(qubits) != len(block.qubits) or not self._is_open(block, qubits):
+            block = self._open(qubits)
+        if type(item) is Map and block.items and len(qubits) <= 2:
+            self._fuse(block, item)
+        else:
+            block.items.append(item)
+
+    def _is_open(self, block: Block, qubits: tuple[int, ...]) -> bool:
+        return all(self._latest.get(qubit) is block for qubit in qubits)
+
+    def _open(self, qubits: tuple[int, ...]) -> Block:
+        block = Block(qubits)
+        for qubit in qubits:
+            waiting = self._latest.get(qubit)
+            if waiting is not None and len(waiting.qubits) == 1:
+                block.items += waiting.items
+            self._latest[qubit] = block
+        self._blocks.append(block)
+        return block
+
+    def close(self) -> list[Block]:
+        blocks = self._blocks + [b for b in self._latest.values() if len(b.qubits) == 1]
+        self._blocks, self._latest = [], {}
+        return blocks
+
+    def _fuse(self, block: Block, new: Map) -> None:
+        """Multiply a map with those just before it on its qubits."""
+        items, free = block.items, set(new.qubits)  # no later item stands in the way on these
+        for index in range(len(items) - 1, -1, -1):
+            old = items[index]
+            if free.isdisjoint(old.qubits):
+                continue
+            if type(old) is Map and len(old.qubits) <= 2 and self._may_fuse(block, old, new):
+                if free.issuperset(old.qubits):
+                    new = self._product(new, items.pop(index))  # type: ignore[arg-type]
+                    continue
+                if len(new.qubits) == 1:
+                    items[index] = self._product(new, old)
+                    return
+            free.difference_update(old.qubits)
+            if not free:
+                break
+        items.append(new)
+
+    @staticmethod
+    def _may_fuse(block: Block, old: Map, new: Map) -> bool:
+        if callable(old.matrix) or callable(new.matrix):
+            block.lazy_fusions += 1
+            return block.lazy_fusions <= _MAX_LAZY_FUSIONS
+        return True
+
+    def _product(self, later: Map, earlier: Map) -> Map:
+        qubits = max(later.qubits, earlier.qubits, key=len)
+        places = tuple(tuple(map(qubits.index, factor.qubits)) for factor in (later, earlier))
+        dim, width = self._method.dim, len(qubits)
+
+        def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return _embed(left, places[0], width, dim) @ _embed(right, places[1], width, dim)
+
+        matrix, _ = (
+            self._method.once(  # the entry holds both factors, so that their ids stay theirs
+                later.matrix,
+                (id(earlier.matrix), places),
+                lambda: (lazily(multiply, later.matrix, earlier.matrix), earlier.matrix),
+            )
+        )
+        return Map(qubits, matrix, later.is_isometry and earlier.is_isometry)
+
+
+def _embed(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) -> np.ndarray:
+    if len(places) == width:
+        return permuted(matrix, (0, 1), dim) if places == (1, 0) else matrix
+    result = np.zeros((dim, dim, dim, dim), matrix.dtype)
+    for k in range(dim):
+        if places == (0,):
+            result[k, :, k, :] = matrix
+        else:
+            result[:, k, :, k] = matrix
+    return result.reshape(dim * dim, -1)
+
+
+def links(block: Block) -> list[Item]:
+    """The items that join several sites."""
+    return [item for item in block.items if len(item.qubits) > 1 and not is_loose(item)]
+
+
+def can_be_string(item: Item) -> bool:
+    """Whether a link can act without its qubits being neighbours."""
+    return type(item) is Wide or (type(item) is Map and len(item.qubits) == 2)

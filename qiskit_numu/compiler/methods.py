@@ -1,0 +1,181 @@
+"""How each method turns gates, channels, measurements and resets into items."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qiskit_numu.compiler import algebra, strings
+from qiskit_numu.compiler.items import Choice, Draw, Item, Map, Wide
+from qiskit_numu.compiler.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
+from qiskit_numu.compiler.unravel import name_of, unravel
+from qiskit_numu.engine.program import KRAUS, LETTER_MATRICES, UNITARIES, Load
+from qiskit_numu.engine.unravelings import Unraveling
+from qiskit_numu.noise.forms import PauliMixture
+
+_PROJECTORS = LETTER_MATRICES[4:6]
+_RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], complex)
+_MAX_DENSE_MPDO_WIDTH = 6
+
+
+class Method:
+    """What the two methods share. One object serves one compilation."""
+
+    dim: int
+    unraveling: str
+
+    def __init__(self, num_parameters: int) -> None:
+        self.substitutes: set[str] = set()
+        self._num_parameters = num_parameters
+        self._remembered: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+
+    def items(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Item]:
+        """What an operation amounts to, in order."""
+        raise NotImplementedError
+
+    def load(self, tensors: Sequence[np.ndarray]) -> Load:
+        """The host call that sets the state to an MPS."""
+        raise NotImplementedError
+
+    def once(self, source: Any, key: Any, make: Callable[[], Any]) -> Any:
+        """Remember something derived from an object, since circuits repeat their gates."""
+        found = self._remembered.get((id(source), key))
+        if found is None:
+            found = self._remembered[id(source), key] = (source, make())
+        return found[1]
+
+    def generic(self, bindable: Any) -> Any:
+        """Something at parameter values that are special in no way."""
+        if not callable(bindable):
+            return bindable
+        return bindable(np.random.default_rng(0).uniform(0.3, 0.9, self._num_parameters))
+
+    def string_of(self, matrix: Bindable, order: Sequence[int], dim: int) -> Any:
+        """A dense operator as a bindable string."""
+
+        def decompose() -> Any:
+            string = strings.from_matrix(self.generic(matrix), order, dim)
+            if not callable(matrix):
+                return string
+            ranks = [tensor.shape[3] for tensor in string]
+            return algebra.lazily(lambda m: strings.from_matrix(m, order, dim, ranks), matrix)
+
+        return self.once(matrix, tuple(order), decompose)
+
+    def rank_bits(self, item: Map, is_sharp: bool = True) -> float:
+        """log2 of a map's operator Schmidt rank, or a bound on it that costs nothing."""
+        if len(item.qubits) > 2 or not is_sharp:
+            return len(item.qubits) * math.log2(self.dim)
+        string = self.string_of(item.matrix, (0, 1), self.dim)
+        return self.once(string, "bits", lambda: math.log2(len(self.generic(string)[1])))
+
+    def _pure_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> Any:
+        if isinstance(operation, Gate):
+            return self.string_of(operation.matrix, order, 2)
+        build = functools.partial(strings.from_terms, order=order)
+        terms = operation.terms
+        return self.once(terms, tuple(order), lambda: algebra.lazily(build, terms))
+
+
+def _narrow_matrix(operation: Gate | ProductSum) -> Bindable:
+    if isinstance(operation, Gate):
+        return operation.matrix
+    return algebra.lazily(
+        lambda terms: sum(functools.reduce(np.kron, term[::-1]) for term in terms), operation.terms
+    )
+
+
+class Trajectories(Method):
+    """Pure states: every channel is a random choice."""
+
+    dim = 2
+    _measurement, _reset = Choice(KRAUS, _PROJECTORS), Choice(KRAUS, _RESET)
+
+    def __init__(self, num_parameters: int, unraveling: str | Unraveling) -> None:
+        super().__init__(num_parameters)
+        self._rule, self.unraveling = unraveling, name_of(unraveling)
+        self._factors: dict[Any, Any] = {}
+
+    def items(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Item]:
+        if isinstance(operation, Noise):
+            return self._noise(operation)
+        if isinstance(operation, Measure):
+            return (Draw((operation.qubit,), self._measurement, operation.bit),)
+        if isinstance(operation, Reset):
+            return (Draw((operation.qubit,), self._reset),)
+        if len(operation.qubits) <= 2:
+            return (Map(operation.qubits, _narrow_matrix(operation)),)
+        return (Wide(operation.qubits, functools.partial(self._pure_string, operation)),)
+
+    def _noise(self, noise: Noise) -> Sequence[Item]:
+        factors = self._factors.get(noise.channel)
+        if factors is None:
+            factors, substitute = unravel(noise.channel, self._rule)
+            self._factors[noise.channel] = factors
+            self.substitutes.update([substitute] if substitute else [])
+        items: list[Item] = []
+        for operands, choice in factors:
+            qubits = noise.qubits if len(factors) == 1 else (noise.qubits[operands[0]],)
+            if len(choice.outcomes) > 1:
+                items.append(Draw(qubits, choice))
+            elif choice.code in (UNITARIES, KRAUS):
+                items += self.items(Gate(qubits, choice.outcomes[0]))
+            else:
+                letters = zip(qubits, choice.outcomes[0], strict=True)
+                items += [Map((qubit,), algebra.PAULIS[letter]) for qubit, letter in letters]
+        return items
+
+    def load(self, tensors: Sequence[np.ndarray]) -> Load:
+        return Load(tuple(strings.right_canonical(tensors)[0]), 0.0)
+
+
+class DensityOperator(Method):
+    """The MPDO: every channel is a linear map, and only measurements choose."""
+
+    dim, unraveling = 4, "none"
+
+    def __init__(self, num_parameters: int) -> None:
+        super().__init__(num_parameters)
+        self._measurement = Choice(KRAUS, np.array([*map(algebra.transfer_matrix, _PROJECTORS)]))
+        self._reset = algebra.transfer_matrix(_RESET)
+
+    def items(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Item]:
+        if isinstance(operation, Noise):
+            return (self._noise(operation),)
+        if isinstance(operation, Measure):
+            return (Draw((operation.qubit,), self._measurement, operation.bit),)
+        if isinstance(operation, Reset):
+            return (Map((operation.qubit,), self._reset, is_isometry=False),)
+        if len(operation.qubits) > 2:
+            return (Wide(operation.qubits, functools.partial(self._doubled_string, operation)),)
+        matrix = _narrow_matrix(operation)
+        transfer = self.once(matrix, None, lambda: algebra.lazily(algebra.transfer_matrix, matrix))
+        return (Map(operation.qubits, transfer),)
+
+    def _doubled_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> Any:
+        string = self._pure_string(operation, order)
+        return self.once(string, None, lambda: algebra.lazily(strings.doubled, string))
+
+    def _noise(self, noise: Noise) -> Item:
+        qubits, channel = noise
+        if isinstance(channel, PauliMixture) and len(qubits) > 2:
+            return Wide(qubits, functools.partial(self._pauli_string, channel))
+        if len(qubits) > _MAX_DENSE_MPDO_WIDTH:
+            raise ValueError(
+                f"method='mpdo' takes dense channels on up to {_MAX_DENSE_MPDO_WIDTH} qubits, and "
+                f"this one acts on {len(qubits)}. Use method='trajectory'."
+            )
+        transfer = self.once(
+            channel, None, lambda: algebra.transfer_matrix(algebra.kraus_operators(channel))
+        )
+        return Map(qubits, transfer, is_isometry=False)
+
+    def _pauli_string(self, channel: PauliMixture, order: Sequence[int]) -> Any:
+        return self.once(channel, tuple(order), lambda: strings.from_pauli_mixture(channel, order))
+
+    def load(self, tensors: Sequence[np.ndarray]) -> Load:
+        train = strings.density_train(strings.right_canonical(tensors)[0])
+        canonical, log_norm = strings.right_canonical(train)
+        return Load(tuple(canonical), log_norm)

@@ -1,0 +1,214 @@
+"""Putting blocks in an order that moves the centre little, and bringing distant qubits together."""
+
+import itertools
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_numu.compiler.algebra import swap_matrix
+from qiskit_numu.compiler.emitter import Emitter
+from qiskit_numu.compiler.fusion import Block, can_be_string, is_loose, links
+from qiskit_numu.compiler.items import Draw, Item, Map, Misread, Wide
+from qiskit_numu.compiler.layout import Layout
+
+_PARTNERS_AHEAD = 3  # how many of a qubit's next blocks decide which qubit of a pair travels
+
+
+class Policy(NamedTuple):
+    """How distant gates are done."""
+
+    prefer_strings: bool  # else lazy swaps, which leave the qubits where the gate needed them
+    may_relabel: bool  # a swap gate may just exchange two names
+    is_routed: bool  # whether there are any, so that a sharp estimate of the cost is worth having
+
+
+class Scheduler:
+    """Emits segments of blocks. It knows where the block is, except right after a label."""
+
+    def __init__(self, emitter: Emitter, layout: Layout, policy: Policy) -> None:
+        self.emitter, self.layout, self._policy = emitter, layout, policy
+        self._low, self._high, self._heading = 0, 1, 1
+        self._is_known = True
+        self._queues: dict[int, deque[Block]] = defaultdict(deque)
+
+    @property
+    def centre(self) -> int:
+        """A site of the block."""
+        return self._low
+
+    def forget_centre(self) -> None:
+        """Note that the next instruction can be reached from elsewhere."""
+        self._is_known = False
+
+    def focus(self, site: int, width: int) -> None:
+        """Make the block cover exactly these sites."""
+        if not self._is_known or site != self._low or site + width != self._high:
+            self.emitter.focus(site, width)
+            self._moved(site, width)
+
+    def _moved(self, site: int, width: int) -> None:
+        if site != self._low:
+            self._heading = 1 if site > self._low else -1
+        self._low, self._high, self._is_known = site, site + width, True
+
+    def settle(self) -> None:
+        """Shrink the block to one site, as a snapshot needs it."""
+        if not self._is_known or self._high - self._low > 1:
+            self.emitter.settle(self._low, self._high - self._low)
+            self._is_known = False
+        self._heading = 1 if self._low + self._high < len(self.layout.order) else -1
+
+    def run(self, blocks: Sequence[Block]) -> None:
+        """Emit a segment, always taking the ready block that is nearest to the centre."""
+        for block in blocks:
+            for qubit in block.qubits:
+                self._queues[qubit].append(block)
+        for _ in blocks:
+            block = self._nearest_ready()
+            for qubit in block.qubits:
+                self._queues[qubit].popleft()
+            self._emit(block)
+
+    def _nearest_ready(self) -> Block:
+        queues, order = self._queues, self.layout.order
+        for site in self._sites_outward():
+            queue = queues.get(order[site])
+            if queue:
+                block = queue[0]
+                for qubit in block.qubits:
+                    if queues[qubit][0] is not block:
+                        break
+                else:
+                    return block
+        raise AssertionError("The blocks of a segment always have a first one.")
+
+    def _sites_outward(self) -> Iterator[int]:
+        """At each distance the side behind comes first, so that nothing is left to return for."""
+        low, high, size = self._low, self._high - 1, len(self.layout.order)
+        yield from range(low, high + 1)[:: self._heading]
+        for distance in range(1, max(low, size - 1 - high) + 1):
+            for site in (low - distance, high + distance)[:: self._heading]:
+                if 0 <= site < size:
+                    yield site
+
+    def _emit(self, block: Block) -> None:
+        joining = links(block) if len(block.qubits) > 1 else []
+        if not joining or self._spread(block.qubits) == 0:
+            is_together = any(type(item) is not Wide for item in joining)
+        elif all(map(can_be_string, joining)):
+            is_together = not self._policy.prefer_strings and len(block.qubits) == 2
+            is_together &= not all(map(self._is_relabelling, joining))
+        else:
+            is_together = True
+        if is_together:
+            self._gather(block.qubits)
+        for item in block.items:
+            if is_together and type(item) is not Wide:
+                self._emit_in_block(item, block.qubits)
+            else:
+                self._emit_apart(item)
+
+    def _spread(self, qubits: tuple[int, ...]) -> int:
+        """How many other sites lie between some qubits."""
+        sites = [self.layout.site[qubit] for qubit in qubits]
+        return max(sites) - min(sites) + 1 - len(sites)
+
+    def _emit_in_block(self, item: Item, qubits: tuple[int, ...]) -> None:
+        site = self.layout.site
+        self.focus(min(map(site.__getitem__, qubits)), len(qubits))
+        self._emit_item(item)
+        if type(item) is Map and len(item.qubits) > 1:
+            bits = self.emitter.method.rank_bits(item, is_sharp=self._policy.is_routed)
+            for first, second in itertools.pairwise(sorted(item.qubits, key=site.__getitem__)):
+                self.layout.entangle(first, second, bits)
+
+    def _emit_apart(self, item: Item) -> None:
+        if is_loose(item):
+            self._emit_item(item)
+        elif len(item.qubits) == 1:
+            self.focus(self.layout.site[item.qubits[0]], 1)
+            self._emit_item(item)
+        elif self._is_relabelling(item):
+            self.layout.relabel(*item.qubits)
+        else:
+            self._emit_string(item)
+
+    def _is_relabelling(self, item: Item) -> bool:
+        if not self._policy.may_relabel or type(item) is not Map or callable(item.matrix):
+            return False
+        swap = swap_matrix(self.emitter.method.dim)
+        return (
+            len(item.qubits) == 2 and item.matrix[1, 1] == 0 and np.array_equal(item.matrix, swap)
+        )
+
+    def _emit_item(self, item: Item) -> None:
+        sites = [self.layout.site[qubit] for qubit in item.qubits]
+        if type(item) is Map:
+            self.emitter.map(item, sites)
+        elif type(item) is Draw:
+            self.emitter.draw(item, sites)
+        elif type(item) is Misread:
+            self.emitter.readout((item.bit,), item.probabilities)
+
+    def _emit_string(self, item: Item) -> None:
+        method, sites = self.emitter.method, [self.layout.site[qubit] for qubit in item.qubits]
+        from_right = abs(max(sites) - self._low) < abs(min(sites) - self._low)
+        order = sorted(range(len(sites)), key=sites.__getitem__, reverse=from_right)
+        if isinstance(item, Map):
+            string = method.string_of(item.matrix, order, method.dim)
+        else:
+            assert isinstance(item, Wide)
+            string = item.build(order)
+        self.emitter.string(string, [sites[k] for k in order])
+        self._moved(sites[order[0]], 1)
+        ranks = method.once(string, "ranks", lambda: [len(t) for t in method.generic(string)[1:]])
+        for (first, second), rank in zip(itertools.pairwise(order), ranks, strict=True):
+            self.layout.entangle(item.qubits[first], item.qubits[second], math.log2(rank))
+
+    def _gather(self, qubits: tuple[int, ...]) -> None:
+        """Swap the qubits towards one of them, which stays where it is."""
+        if len(qubits) == 1 or self._spread(qubits) == 0:
+            return
+        row = sorted(qubits, key=self.layout.site.__getitem__)
+        anchor = self._choose_anchor(*row) if len(row) == 2 else len(row) // 2
+        home = self.layout.site[row[anchor]]
+        for k in sorted(range(len(row)), key=lambda k: abs(k - anchor)):
+            self._move(row[k], home + k - anchor)
+
+    def _choose_anchor(self, left: int, right: int) -> int:
+        """Let the qubit travel that gets nearer to its next partners by it."""
+        site = self.layout.site
+        gains = []
+        for qubit, goal in ((left, site[right] - 1), (right, site[left] + 1)):
+            coming = itertools.islice(self._queues[qubit], _PARTNERS_AHEAD)
+            partners = [site[q] for block in coming for q in block.qubits if q != qubit]
+            gain = sum(
+                (abs(p - site[qubit]) - abs(p - goal)) / 2**k for k, p in enumerate(partners)
+            )
+            gains.append(gain - 0.25 * abs(site[qubit] - self._low))
+        return 1 if gains[0] >= gains[1] else 0
+
+    def _move(self, qubit: int, goal: int) -> None:
+        while (site := self.layout.site[qubit]) != goal:
+            self._swap(site if site < goal else site - 1)
+
+    def _swap(self, site: int) -> None:
+        is_free = self._is_known and (self._low, self._high) == (site, site + 2)
+        self.focus(site, 2)
+        self.emitter.map(Map((), swap_matrix(self.emitter.method.dim)), (site, site + 1))
+        self.layout.swap(site, is_free)
+
+    def restore(self, order: Sequence[int]) -> None:
+        """Swap the qubits into an order, in sweeps to and fro."""
+        if self.layout.order == order:
+            return
+        rank, present = {qubit: k for k, qubit in enumerate(order)}, self.layout.order
+        sweep = range(len(order) - 1)[:: 1 if 2 * self._low < len(order) else -1]
+        while present != order:
+            for site in sweep:
+                if rank[present[site]] > rank[present[site + 1]]:
+                    self._swap(site)
+            sweep = sweep[::-1]

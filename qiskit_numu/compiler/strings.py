@@ -1,0 +1,109 @@
+"""Operators on scattered sites as matrix product operators, here called strings.
+
+A string is a list of tensors [rank before, out, in, rank after], one for each qubit in the order
+given. The ranks of a parametric one are those at generic values, so they suit every binding.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_numu.compiler.algebra import NEGLIGIBLE, PAULIS, permuted
+from qiskit_numu.noise.forms import PauliMixture
+
+String = list[np.ndarray]
+_COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+
+
+def _rank(values: np.ndarray) -> int:
+    return int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
+
+
+def from_matrix(
+    matrix: np.ndarray, order: Sequence[int], dim: int, ranks: Sequence[int] | None = None
+) -> String:
+    """Decompose a dense operator, with its own ranks or with those given."""
+    width = len(order)
+    legs = permuted(matrix, order, dim).reshape((dim,) * (2 * width))
+    rest = legs.transpose([k + shift for k in range(width) for shift in (0, width)]).reshape(1, -1)
+    tensors = []
+    for k in range(width - 1):
+        left, values, right = np.linalg.svd(rest.reshape(len(rest) * dim**2, -1), False)
+        rank = _rank(values) if ranks is None else ranks[k]
+        tensors.append(left[:, :rank].reshape(len(rest), dim, dim, rank))
+        rest = values[:rank, None] * right[:rank]
+    return [*tensors, rest.reshape(-1, dim, dim, 1)]
+
+
+def from_terms(terms: np.ndarray, order: Sequence[int]) -> String:
+    """A sum of products. It is not compressed: a term on 100 controls has next to no norm."""
+    tensors = [np.einsum("tab,tu->tabu", terms[:, k], np.eye(len(terms))) for k in order]
+    tensors[0] = tensors[0].sum(axis=0, keepdims=True)
+    tensors[-1] = tensors[-1].sum(axis=3, keepdims=True)
+    return tensors
+
+
+def from_pauli_mixture(channel: PauliMixture, order: Sequence[int]) -> String:
+    """The transfer matrix of a mixture of Pauli strings, which is diagonal."""
+    rest, cores = channel.probabilities[None, :], []
+    for k in order:  # `rest` is [rank, branch]; the factors 2 keep its norm from drifting
+        grown = rest[:, None, :] * _COMMUTATION[channel.paulis[:, k]].T / 2
+        left, values, right = np.linalg.svd(grown.reshape(4 * len(rest), -1), False)
+        rank = _rank(values)
+        cores.append(2 * left[:, :rank].reshape(len(rest), 4, rank))
+        rest = values[:rank, None] * right[:rank]
+    cores[-1] = cores[-1] @ rest.sum(axis=1, keepdims=True)
+    for k in range(len(cores) - 1, 0, -1):
+        left, values, right = np.linalg.svd(cores[k].reshape(len(cores[k]), -1) / 2, False)
+        rank = _rank(values)
+        cores[k] = 2 * right[:rank].reshape(rank, 4, -1)
+        cores[k - 1] = cores[k - 1] @ (left[:, :rank] * values[:rank])
+    return [np.einsum("lar,ab->labr", core, np.eye(4)) for core in cores]
+
+
+@functools.lru_cache(maxsize=16)
+def _hermitian_phases(rank: int) -> np.ndarray:
+    """With these, c·X + conj(c)·Xᵀ is a unitary map from Hermitian matrices to real ones."""
+    upper = np.triu(np.ones((rank, rank)), 1)
+    return (upper + 1j * upper.T) / np.sqrt(2) + np.eye(rank) / 2
+
+
+def _to_real_bonds(pairs: np.ndarray) -> np.ndarray:
+    """Change the two (ket, bra) index pairs of [l, l', ..., r, r'] to real bases."""
+    before, after = _hermitian_phases(len(pairs)), _hermitian_phases(pairs.shape[-1])
+    pairs = after * pairs + after.conj() * pairs.swapaxes(-1, -2)
+    before = before.reshape(before.shape + (1,) * (pairs.ndim - 2))
+    pairs = before.conj() * pairs + before * pairs.swapaxes(0, 1)
+    return pairs.real.reshape(len(pairs) ** 2, *pairs.shape[2:-2], -1)
+
+
+def doubled(string: String) -> String:
+    """ρ → WρW† as a real string in the Pauli basis, with squared ranks."""
+    recipe = "pba,lacr,qcd,mbds->lmpqrs"
+    return [
+        _to_real_bonds(np.einsum(recipe, PAULIS, w, PAULIS, w.conj(), optimize=True) / 2)
+        for w in string
+    ]
+
+
+def density_train(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """|ψ⟩⟨ψ| of an MPS as real tensors [left, Pauli, right]."""
+    basis = PAULIS / np.sqrt(2)
+    return [
+        _to_real_bonds(np.einsum("pba,lar,mbs->lmprs", basis, a, a.conj(), optimize=True))
+        for a in tensors
+    ]
+
+
+def right_canonical(tensors: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:
+    """The same train with orthonormal rows and norm 1, and the logarithm of its norm."""
+    result, carry, logarithm = [], np.ones((1, 1)), 0.0
+    for tensor in reversed(tensors):
+        tensor = tensor @ carry
+        basis, factor = np.linalg.qr(tensor.reshape(len(tensor), -1).T)
+        result.append(basis.T.reshape(-1, *tensor.shape[1:]))
+        norm = np.linalg.norm(factor)
+        carry, logarithm = factor.T / norm, logarithm + float(np.log(norm))
+    result[-1] = result[-1] * carry
+    return result[::-1], logarithm
