@@ -5,4 +5,4 @@ from qiskit_numu.compiler.outline import Outline
 
 def candidates(outline: Outline) -> tuple[str, ...]:
     """The unravelings worth considering, the likeliest first."""
-    return ("numu",)
+    return ("naive",)
