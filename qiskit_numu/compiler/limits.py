@@ -12,7 +12,7 @@ MAX_OPERATIONS = 10_000_000
 # Qubits of a gate that is known only by its matrix.
 MAX_DENSE_QUBITS = 12
 # Qubits on which a Hamiltonian with non-commuting terms is exponentiated exactly.
-MAX_EVOLUTION_QUBITS = 10
+MAX_EVOLUTION_QUBITS = 8
 # Bits of all classical variables together.
 MAX_VARIABLE_BITS = 1_000_000
 # Bytes of one value of a save instruction, whatever memory the machine has.
