@@ -30,10 +30,12 @@ def evolution(width: int, count: int) -> QuantumCircuit:
     circuit = QuantumCircuit(width)
     for _ in range(count):
         circuit.rx(field * dt, range(width))
-        circuit.append(half_step, [range(width)])
+        for spin in range(width):
+            circuit.append(half_step, [spin])
         for left in range(width - 1):
             circuit.rzz(2 * coupling * dt, left, left + 1)
-        circuit.append(half_step, [range(width)])
+        for spin in range(width):
+            circuit.append(half_step, [spin])
         circuit.rx(field * dt, range(width))
     return circuit
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 
+from qiskit_numu.compiler.control_flow import loop_parameters
+
 MAX_EXPERIMENTS = 10**6
 _NAMES_SHOWN = 5
 _NO_VALUES = np.empty((1, 0))
@@ -83,19 +85,26 @@ def _table(circuit: QuantumCircuit, bind: Mapping) -> np.ndarray:
     """Values for parameters that the circuit lacks are no error: transpiling removes some."""
     columns = _columns(bind)
     names = [parameter.name for parameter in circuit.parameters]
-    if missing := [name for name in names if name not in columns]:
+    missing = [name for name in names if name not in columns]
+    if missing:  # Qiskit 2.1 lists loop counters as parameters; their values are never read
+        counters = {parameter.name for parameter in loop_parameters(circuit)}
+        missing = [name for name in missing if name not in counters]
+    if missing:
         shown = ", ".join(missing[:_NAMES_SHOWN]) + ", ..." * (len(missing) > _NAMES_SHOWN)
         raise ValueError(
             f"Circuit '{circuit.name}' has unbound parameters: {shown}. Bind them with "
             "circuit.assign_parameters, or pass parameter_binds=[{parameter: [values]}]."
         )
-    lengths = sorted({len(column) for column in columns.values()})
+    lengths = sorted({len(column) for column in columns.values()}) or [1]
     if len(lengths) != 1 or lengths[0] == 0:
         raise ValueError(
             f"The lists in parameter_binds for circuit '{circuit.name}' have lengths {lengths}. "
             "They are zipped, so they need one length of at least 1."
         )
-    return np.array([columns[name] for name in names]).reshape(len(names), lengths[0]).T.copy()
+    table = np.empty((lengths[0], len(names)))
+    for position, name in enumerate(names):
+        table[:, position] = columns.get(name, 0)
+    return table
 
 
 def _columns(bind: Mapping) -> dict[str, np.ndarray]:

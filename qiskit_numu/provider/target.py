@@ -34,6 +34,7 @@ _SIMULATOR_INSTRUCTIONS = (
     "save_state",
     "save_statevector",
     "set_matrix_product_state",
+    "set_statevector",
 )
 
 _standard = cache(get_standard_gate_name_mapping)

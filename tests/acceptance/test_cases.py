@@ -95,7 +95,7 @@ def test_operand_order_of_a_matrix(method):
     assert_distribution(run(measured(circuit), method=method), {"0001": 1})
 
 
-@pytest.mark.parametrize("operands", itertools.permutations([0, 1, 3]))
+@pytest.mark.parametrize("operands", list(itertools.permutations([0, 1, 3])))
 def test_operand_order_of_ccx(operands):
     circuit = scrambled(4)
     circuit.ccx(*operands)
@@ -253,7 +253,7 @@ def test_noise_beside_an_if_block(method, inside):
 
 
 @both_methods
-@pytest.mark.parametrize("bits", itertools.product([0, 1], repeat=2))
+@pytest.mark.parametrize("bits", list(itertools.product([0, 1], repeat=2)))
 def test_empty_and_nested_ifs(method, bits):
     circuit = QuantumCircuit(3, 3)
     for qubit in np.flatnonzero(bits):
@@ -335,19 +335,20 @@ def test_estimator_under_noise(unraveling, precision):
 def test_a_large_model_is_converted_lazily_and_once():
     reads = []
 
-    class WatchedError(aer.noise.QuantumError):
+    class WatchedCircuit(QuantumCircuit):
         @property
-        def probabilities(self):
-            reads.append(self.id)
-            return super().probabilities
+        def data(self):
+            reads.append(self.name)
+            return super().data
 
-    model, errors = aer.noise.NoiseModel(), []
+    model = aer.noise.NoiseModel()
     for qubit in range(127):
-        errors.append(WatchedError([(aer.noise.amplitude_damping_error(0.25).circuits[0], 1)]))
-        model.add_quantum_error(errors[-1], ["x"], [qubit])
+        branch = WatchedCircuit(1, name=str(qubit))
+        branch.append(amplitude_damping(0.25), [0])
+        model.add_quantum_error(aer.noise.QuantumError([(branch, 1)]), ["x"], [qubit])
     circuit = QuantumCircuit(1)
     circuit.x(0)
-    for expected in ({errors[0].id}, set()):
+    for expected in ({"0"}, set()):
         reads.clear()
         assert_distribution(run(measured(circuit), noise_model=model), {"0": 0.25, "1": 0.75})
         assert set(reads) == expected

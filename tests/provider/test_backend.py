@@ -58,6 +58,17 @@ def test_bad_bindings_are_refused_by_run(binds, message):
         NumuBackend().run(rotations(), parameter_binds=binds)
 
 
+def test_a_loop_counter_needs_no_value():
+    circuit = QuantumCircuit(1)
+    with circuit.for_loop(range(3)) as counter:
+        circuit.ry(counter, 0)
+    backend = NumuBackend(observables="Z")
+    np.testing.assert_allclose(means(backend.run(circuit).result()), np.cos([[3]]))
+    circuit.ry(A, 0)
+    swept = backend.run(circuit, parameter_binds=[{A: [1, 2]}]).result()
+    np.testing.assert_allclose(means(swept), np.cos([[4], [5]]))
+
+
 def test_bad_input_is_refused_by_run():
     backend = NumuBackend()
     with pytest.raises(TypeError, match="QuantumCircuit"):
