@@ -51,7 +51,18 @@ def _apply() -> None:
         threads = min([original, *_held])
         # OpenMP builds keep the count per thread, so ask rather than remember.
         if library.get_num_threads() != threads:
-            library.set_num_threads(threads)
+            _set(library, threads)
+
+
+def _set(library: Any, threads: int) -> None:
+    # From threadpoolctl 3.8, OpenBLAS heeds only the thread that set it last, until that lets go.
+    # Here the first worker to start sets it and the last to finish restores it, under `_lock`.
+    let_go = getattr(library, "clear_controlling_thread", None)
+    if let_go is not None:
+        let_go(force=True)
+    library.set_num_threads(threads)
+    if let_go is not None:
+        let_go()
 
 
 def _forget() -> None:

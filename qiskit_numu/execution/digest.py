@@ -30,6 +30,7 @@ from qiskit.circuit.classical import expr
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, SparsePauliOp
 
+from qiskit_numu.noise.aer import save_subtype
 from qiskit_numu.noise.convert import instruction_channels
 
 _LOOP_VARIABLE = re.compile(r"_loop_i_\d+")
@@ -124,8 +125,8 @@ def _operation(operation: Any, clbits: dict[Clbit, int]) -> list[Any]:
     definition = None if defined_by_params else getattr(operation, "definition", None)
     if definition is not None:
         return [label, params, definition]
-    modes = [getattr(operation, name, None) for name in ("unit", "_subtype")]
-    return [operation.name, label, params, modes]
+    subtype = save_subtype(operation) if operation.name.startswith("save_") else None
+    return [operation.name, label, params, getattr(operation, "unit", None), subtype]
 
 
 def _classical(item: Any, clbits: dict[Clbit, int]) -> Any:

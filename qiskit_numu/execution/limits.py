@@ -1,9 +1,10 @@
 """Refuses, before a job starts, the results that could never be held."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from qiskit_numu.compiler.operations import Inspect
-from qiskit_numu.execution.memory import Budget
+from qiskit_numu.execution.memory import MB, Budget
 from qiskit_numu.execution.plan import Experiment
 
 
@@ -23,8 +24,22 @@ def check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget)
 
 
 def check_saves(experiments: Sequence[Experiment], budget: Budget) -> None:
-    """Raise a ValueError for a save that the method cannot give, or that would not fit."""
-    for source, trajectories in {each.source: each.trajectories for each in experiments}.items():
-        for request in [step.request for step in source.lowered.body if type(step) is Inspect]:
+    """Raise a ValueError for a save that the method cannot give, or saves that would not fit."""
+    size = 0
+    runs = Counter((experiment.source, experiment.trajectories) for experiment in experiments)
+    for (source, trajectories), bindings in runs.items():
+        saves = {
+            step.request.label: step.request
+            for step in source.lowered.body
+            if type(step) is Inspect
+        }
+        for request in saves.values():
             limit = None if budget.fits(request.nbytes(trajectories)) else budget.limit
             request.check(source.settings.method, trajectories, limit)
+            values = trajectories if request.mode == "list" else 1
+            size += 2 * bindings * values * request.value_bytes  # in the job and in its result
+    if not budget.fits(size):
+        raise ValueError(
+            f"The job's saves need {size // MB:,} MB of memory together, which is more than "
+            f"max_memory_mb={budget.limit / MB:.0f}. Save less, or split the job."
+        )

@@ -2,7 +2,6 @@ import gc
 import re
 import sys
 import threading
-import tracemalloc
 
 import psutil
 import pytest
@@ -101,6 +100,8 @@ def test_a_save_that_would_not_fit_is_refused_by_run():
     circuit.save_statevector()
     with pytest.raises(ValueError, match="max_memory_mb=50"):
         NumuBackend(max_memory_mb=50).run(circuit)
+    with pytest.raises(ValueError, match="together"):
+        NumuBackend(max_memory_mb=500).run([circuit] * 10)
 
 
 def test_memory_stays_flat_over_a_thousand_runs():
@@ -110,14 +111,13 @@ def test_memory_stays_flat_over_a_thousand_runs():
         for _ in range(runs):
             backend.run(circuit).result()
         gc.collect()
-        resident = psutil.Process().memory_info().rss
-        return tracemalloc.get_traced_memory()[0], resident, threading.active_count()
+        return (
+            sys.getallocatedblocks(),
+            psutil.Process().memory_info().rss,
+            threading.active_count(),
+        )
 
-    tracemalloc.start()
-    try:
-        before, after = footprint(100), footprint(1000)
-    finally:
-        tracemalloc.stop()
-    assert after[0] - before[0] < 200_000
+    before, after = footprint(200), footprint(1000)
+    assert after[0] - before[0] < 900  # fewer than one object for each run
     assert after[1] - before[1] < 8 * MB
     assert after[2] - before[2] <= 4
