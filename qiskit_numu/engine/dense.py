@@ -9,9 +9,11 @@ from qiskit_numu.engine import lapack
 from qiskit_numu.engine.jit import inlined, kernel
 from qiskit_numu.engine.records import Scalars
 from qiskit_numu.engine.simd import (
+    add_imaginary,
     add_overlaps,
     add_scaled,
     add_squares,
+    join_parts,
     load,
     pack_size,
     store,
@@ -155,13 +157,15 @@ def combine_rows(out: Scalars, factors: Scalars, matrix: Matrix, stride: int) ->
     step = pack_size(out)
     for j in range(0, columns, 2 * step):
         rest, more = columns - j, columns - j - step
-        a = b = zero_pack(out)
+        a = b = a_imag = b_imag = zero_pack(out)
         for k in range(rows):
-            a = add_scaled(a, factors[k], load(data, k * stride + j, rest))
-            b = add_scaled(b, factors[k], load(data, k * stride + j + step, more))
-        store(out, j, rest, a)
+            x, y = load(data, k * stride + j, rest), load(data, k * stride + j + step, more)
+            factor = factors[k]
+            a, b = add_scaled(a, factor.real, x), add_scaled(b, factor.real, y)
+            a_imag, b_imag = add_imaginary(a_imag, factor, x), add_imaginary(b_imag, factor, y)
+        store(out, j, rest, join_parts(a, 1.0, a_imag))
         if more > 0:
-            store(out, j + step, more, b)
+            store(out, j + step, more, join_parts(b, 1.0, b_imag))
 
 
 @kernel

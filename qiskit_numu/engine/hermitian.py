@@ -12,6 +12,7 @@ from qiskit_numu.engine.dense import Matrix, add_multiple, combine_rows, overlap
 from qiskit_numu.engine.jit import kernel
 from qiskit_numu.engine.records import Floats, Scalars, copy
 from qiskit_numu.engine.simd import add_scaled, load, pack_size, store, zero_pack
+from qiskit_numu.engine.strips import project_out, strip_width
 from qiskit_numu.engine.workspace import Workspace
 
 _LAPACK_SIZE = 160  # larger matrices go to heevd
@@ -57,16 +58,17 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
         for k in range(count):
             copy(out[k * size :], data[space.order[k] * size :], size)
         return
-    phases = space.scalars
-    for k in range(count):
-        real = space.reals[size + space.order[k] * size :]
-        for i in range(size):
-            out[k * size + i] = phases[i] * real[i]
-    for i in range(1, size):
-        mirror = data[i * size :]
-        for k in range(count):
-            row = out[k * size :]
-            add_multiple(row, -overlap(mirror, row, i), mirror, i)
+    phases, strip, width = space.scalars, space.strips, strip_width(out)
+    for first in range(0, count, width):
+        for k in range(width):
+            real = space.reals[size + space.order[min(first + k, count - 1)] * size :]
+            for i in range(size):
+                strip[i * width + k] = phases[i] * real[i]
+        for i in range(1, size):
+            project_out(strip, data[i * size :], i, space.strip_sums)
+        for k in range(min(width, count - first)):
+            for i in range(size):
+                out[(first + k) * size + i] = strip[i * width + k]
 
 
 @kernel

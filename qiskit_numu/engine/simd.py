@@ -138,6 +138,30 @@ def add_scaled(_: Any, total: Any, factor: Any, pack: Any) -> Any:
 
 
 @intrinsic
+def add_imaginary(_: Any, total: Any, factor: Any, pack: Any) -> Any:
+    """total + Im(factor) · pack. Summing the two parts of factors apart halves the latency."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if total.parts == 1:
+            return args[0]
+        return _fma(builder, _spread(builder, builder.extract_value(args[1], 1)), args[2], args[0])
+
+    return total(total, factor, pack), emit
+
+
+@intrinsic
+def join_parts(_: Any, real: Any, sign: Any, imaginary: Any) -> Any:
+    """real ± i · imaginary, for two packs and a sign of 1.0 or −1.0."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if real.parts == 1:
+            return args[0]
+        return _fma(builder, _spread(builder, args[1]), _times_i(builder, args[2]), args[0])
+
+    return real(real, types.float64, imaginary), emit
+
+
+@intrinsic
 def add_overlaps(_: Any, total: Any, left: Any, right: Any) -> Any:
     """total + conj(left) · right, element by element."""
 

@@ -14,9 +14,17 @@ from qiskit_numu.engine import lapack
 from qiskit_numu.engine.dense import Matrix, conjugate, gram, multiply, scale, transpose
 from qiskit_numu.engine.hermitian import diagonalise, leading_vectors
 from qiskit_numu.engine.jit import kernel
-from qiskit_numu.engine.orthonormal import ROUNDING, Cut, Factors, gram_schmidt, orthonormalise
-from qiskit_numu.engine.records import Scalars, copy
-from qiskit_numu.engine.workspace import GRAM_SCHMIDT_ROWS, Workspace
+from qiskit_numu.engine.orthonormal import (
+    ROUNDING,
+    Cut,
+    Factors,
+    columns_of,
+    gram_schmidt,
+    orthonormalise,
+    rows_of,
+)
+from qiskit_numu.engine.records import Scalars
+from qiskit_numu.engine.workspace import STRIP_SIZE, Workspace
 
 FAILED = 0  # as a rank
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
@@ -28,15 +36,14 @@ _THIN = ord("S")
 @kernel
 def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     """Drop nothing but rounding error."""
-    columns = transpose(space.operand, matrix)
-    return orthonormalise(Factors(space.isometry, remainder), space, columns)
+    return orthonormalise(Factors(space.isometry, remainder), space, columns_of(matrix))
 
 
 @kernel
 def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
     """Truncate to the workspace's threshold and cap. `expect_cap` only saves a vain attempt."""
     can_cap = min(matrix.rows, matrix.columns) > space.cap
-    is_small = max(matrix.rows, matrix.columns) <= GRAM_SCHMIDT_ROWS
+    is_small = max(matrix.rows, matrix.columns) <= STRIP_SIZE
     if is_small and space.threshold <= _PIVOTED_THRESHOLD and not (can_cap and expect_cap):
         cut = _split_pivoted(remainder, space, matrix)
         if cut.rank <= space.cap:
@@ -54,23 +61,20 @@ def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
 
 @kernel
 def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
-    data, rows, columns = matrix
-    threshold = max(space.threshold, ROUNDING)
+    _, rows, columns = matrix
+    threshold, last = max(space.threshold, ROUNDING), Factors(space.isometry, remainder)
     if min(rows, columns) <= 4:  # a second pass has next to nothing to gain
-        transposed = transpose(space.operand, matrix)
-        return gram_schmidt(Factors(space.isometry, remainder), space, transposed, threshold)
-    copy(space.operand, data, rows * columns)
+        return gram_schmidt(last, space, columns_of(matrix), threshold, True)
+    tolerance = max(_FIRST_PASS_SHARE * threshold, ROUNDING)
     first = gram_schmidt(
-        Factors(space.basis, space.factor),
-        space,
-        Matrix(space.operand, rows, columns),
-        max(_FIRST_PASS_SHARE * threshold, ROUNDING),
+        Factors(space.basis, space.factor), space, rows_of(matrix), tolerance, False
     )
     second = gram_schmidt(
         Factors(space.isometry, space.operand),
         space,
-        Matrix(space.factor, first.rank, rows),
-        max(threshold - first.dropped / first.total, 0.0),
+        rows_of(Matrix(space.factor, first.rank, rows)),
+        max(threshold - first.dropped / first.total, 0.01 * ROUNDING),
+        True,
     )
     multiply(remainder, Matrix(space.operand, second.rank, first.rank), space.basis, columns)
     return Cut(second.rank, first.total, first.dropped + second.dropped)
@@ -93,7 +97,7 @@ def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     if is_wide:
         return cut
     # The eigenvectors span the remainder's side, so the other side still needs its basis.
-    tall = Matrix(projected, cut.rank, wide.columns)
+    tall = rows_of(Matrix(projected, cut.rank, wide.columns))
     rank = orthonormalise(Factors(space.isometry, space.operand), space, tall).rank
     multiply(remainder, Matrix(space.operand, rank, cut.rank), vectors, matrix.columns)
     return Cut(rank, cut.total, cut.dropped)

@@ -6,7 +6,8 @@ import numpy as np
 
 from qiskit_numu.engine.records import Floats, Ints, Record, Scalars
 
-GRAM_SCHMIDT_ROWS = 256  # the most that Gram-Schmidt is ever given
+STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
+_PADDING = 16  # at most so many columns complete a strip
 _LAPACK_BLOCK = 80  # room for LAPACK's panels, per row or column
 _LAPACK_LIMIT = 2**31 - 1
 
@@ -30,6 +31,8 @@ class Workspace(Record):
     operand: Scalars
     basis: Scalars
     factor: Scalars
+    strips: Scalars  # a matrix, padded; see the module of that name
+    strip_sums: Scalars
     weights: Floats  # one per row of the matrix at hand; eigenvalues come largest first
     order: Ints
     scalars: Scalars  # `scalar_room` elements for LAPACK and the eigensolver
@@ -51,8 +54,10 @@ class Workspace(Record):
         self.isometry, self.operand, self.basis, self.factor = block[: 4 * capacity].reshape(4, -1)
         self.scalars = block[4 * capacity :]
         self.reals = aligned(self.real_room, float)
-        self.weights = np.empty(2 * side + 2 * GRAM_SCHMIDT_ROWS)
-        self.order = np.empty(8 * side + GRAM_SCHMIDT_ROWS, np.int64)
+        strips = aligned(min(capacity, STRIP_SIZE**2) + (STRIP_SIZE + 2) * _PADDING, scalar)
+        self.strip_sums, self.strips = strips, strips[2 * _PADDING :]
+        self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
+        self.order = np.empty(8 * side + STRIP_SIZE, np.int64)
 
     @staticmethod
     def bytes_for(capacity: int, scalar: type) -> int:
