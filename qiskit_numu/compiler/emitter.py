@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.compiler.algebra import lazily, permuted
-from qiskit_numu.compiler.items import Draw, Map
+from qiskit_numu.compiler.items import Draw
 from qiskit_numu.compiler.methods import Method
 from qiskit_numu.compiler.operations import Bindable, Jump, Match
 from qiskit_numu.engine import program
@@ -51,7 +51,10 @@ class Emitter:
 
     def __init__(self, method: Method, record_angles: bool) -> None:
         self.method, self._record_angles = method, record_angles
-        self.steps: list[Step] = []
+        self._forms: list[Step] = []  # the distinct instructions, but for their sites
+        self._form_numbers: dict[tuple[Any, ...], int] = {}
+        self._steps: list[int] = []  # for each instruction, its form
+        self._sites: list[int] = []
         self.scalars, self.reals = Pool(complex if method.dim == 2 else float), Pool(float)
         self.indices: list[int] = []
         self.host_calls: list[Any] = []
@@ -60,30 +63,46 @@ class Emitter:
         self.random_bits = 0  # an upper bound on log2 of the number of histories
         self.has_loops = False
         self._labels: dict[int, int] = {}
-        self._tables: dict[tuple[Any, ...], int] = {}
+        self._identities: dict[int, int] = {}
         self._unsettled: int | None = None
+
+    def emit(self, step: Step) -> None:
+        """Append an instruction."""
+        self._steps.append(len(self._forms))
+        self._sites.append(step.site)
+        self._forms.append(step)
+
+    def _repeat(self, key: tuple[Any, ...], site: int) -> bool:
+        """Append an instruction like an earlier one. If there is none, the next `emit` is it."""
+        form = self._form_numbers.get(key)
+        if form is None:
+            self._form_numbers[key] = len(self._forms)
+            return False
+        self._steps.append(form)
+        self._sites.append(site)
+        return True
 
     def focus(self, site: int, width: int, truncate_all: bool = False) -> None:
         """Move the block."""
         if self._unsettled is not None:
-            settle = self.steps[self._unsettled]
-            if site > settle.site:
-                self.steps[self._unsettled] = settle._replace(site=settle.site + 1)
+            self._sites[self._unsettled] += site > self._sites[self._unsettled]
             self._unsettled = None
-        self.steps.append(Step(program.FOCUS, site, width, 1, truncate_all))
+        if not self._repeat((program.FOCUS, width, truncate_all), site):
+            self.emit(Step(program.FOCUS, site, width, 1, truncate_all))
 
     def settle(self, site: int, width: int) -> None:
         """Shrink the block to one of its sites: of two, the nearer to where it goes next."""
         self.focus(site, 1)
-        self._unsettled = len(self.steps) - 1 if width > 1 else None
+        self._unsettled = len(self._steps) - 1 if width > 1 else None
 
-    def map(self, item: Map, sites: Sequence[int]) -> None:
+    def map(self, matrix: Bindable, sites: Sequence[int]) -> None:
         """Apply a dense map to consecutive sites, given in the order of its operands."""
-        matrix, direction = self._oriented(item.matrix, sites)
-        size = self.method.dim ** (2 * len(sites))
-        self.operator_room = max(self.operator_room, size)
-        offset = self.scalars.add(matrix, size)
-        self.steps.append(Step(program.GATE, min(sites), len(sites), direction, 0, NONE, offset))
+        matrix, direction = self._oriented(matrix, sites)
+        site, size = min(sites), self.method.dim ** (2 * len(sites))
+        if not self._repeat((program.GATE, id(matrix), direction), site):
+            self.operator_room = max(self.operator_room, size)
+            offset = self.scalars.add(matrix, size)
+            self.emit(Step(program.GATE, site, len(sites), direction, 0, NONE, offset))
 
     def _oriented(self, matrices: Bindable, sites: Sequence[int]) -> tuple[Bindable, int]:
         if len(sites) <= 2:
@@ -101,7 +120,8 @@ class Emitter:
         self.focus(sites[0], 1)
         for site in range(sites[0], sites[-1] + direction, direction):
             offset, after = pending.get(site) or (self._identity(rank, dim), rank)
-            self.steps.append(Step(program.STRING, site, 1, direction, rank, after, offset))
+            if not self._repeat((program.STRING, offset, direction), site):
+                self.emit(Step(program.STRING, site, 1, direction, rank, after, offset))
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
 
@@ -116,31 +136,33 @@ class Emitter:
         return [(offset + end, t.shape[3]) for end, t in zip(ends, generic, strict=False)]
 
     def _identity(self, rank: int, dim: int) -> int:
-        if ("identity", rank) not in self._tables:
+        if rank not in self._identities:
             tensor = np.eye(rank * dim).reshape(rank, dim, -1).transpose(1, 0, 2)
-            self._tables["identity", rank] = self.scalars.add(tensor)
-        return self._tables["identity", rank]
+            self._identities[rank] = self.scalars.add(tensor)
+        return self._identities[rank]
 
     def draw(self, item: Draw, sites: Sequence[int]) -> None:
         """Draw an outcome of a channel or measurement."""
         code, outcomes, probabilities, rule, first_row = item.choice
         self.random_bits += (len(outcomes) - 1).bit_length()
+        is_anywhere = code == program.PAULIS  # it lists its sites, and needs no matrices
+        matrices, direction = (outcomes, 1) if is_anywhere else self._oriented(outcomes, sites)
+        key = (id(item.choice), item.bit, id(matrices), *(sites if is_anywhere else (direction,)))
+        if self._repeat(key, min(sites)):
+            return
+        scalars = indices = 0
+        if is_anywhere:
+            indices = self._table([*sites, *outcomes.ravel().tolist()])
+        else:
+            scalars = self.scalars.add(matrices)
+            self.operator_room = max(self.operator_room, outcomes.size)
         reals = 0 if probabilities is None else self.reals.add(probabilities)
         angles = NONE
         if self._record_angles and first_row is not None:
             angles = self.scalars.add(first_row)
-        if code == program.PAULIS:
-            key = (id(outcomes), *sites)
-            if key not in self._tables:
-                self._tables[key] = self._table([*sites, *outcomes.ravel().tolist()])
-            direction, scalars, indices = 1, 0, self._tables[key]
-        else:
-            matrices, direction = self._oriented(outcomes, sites)
-            scalars, indices = self.scalars.add(matrices), 0
-            self.operator_room = max(self.operator_room, outcomes.size)
         place = (min(sites), len(sites), direction)
         rest = (len(outcomes), item.bit, scalars, reals, indices, self._rule(rule), angles)
-        self.steps.append(Step(code, *place, *rest))
+        self.emit(Step(code, *place, *rest))
 
     def _rule(self, name: str | None) -> int:
         if name is None or name == "user":
@@ -162,17 +184,17 @@ class Emitter:
     def readout(self, bits: Sequence[int], probabilities: np.ndarray) -> None:
         """Redraw some bits in the middle of the circuit."""
         self.random_bits += len(bits)
-        self.steps.append(self.readout_step(bits, probabilities))
+        self.emit(self.readout_step(bits, probabilities))
 
     def label(self, name: int) -> None:
         """Name the next instruction."""
-        self._labels[name] = len(self.steps)
+        self._labels[name] = len(self._steps)
 
     def jump(self, jump: Jump) -> None:
         """Go to a label, perhaps on a condition."""
         self.has_loops |= jump.label in self._labels
         condition = jump.condition or Match((), ())
-        self.steps.append(
+        self.emit(
             Step(
                 program.JUMP if isinstance(condition, Match) else program.JUMP_TABLE,
                 width=len(condition.bits),
@@ -184,12 +206,14 @@ class Emitter:
 
     def host(self, call: Any) -> None:
         """Return to Python."""
-        self.steps.append(Step(program.HOST, target=len(self.host_calls)))
+        self.emit(Step(program.HOST, target=len(self.host_calls)))
         self.host_calls.append(call)
 
     def table(self) -> np.ndarray:
         """The finished instructions, with their labels resolved."""
-        steps = step_table([*self.steps, Step(program.END)])
+        self.emit(Step(program.END))
+        steps = step_table(self._forms).take(self._steps, axis=0)
+        steps[:, Step._fields.index("site")] = self._sites
         if self._labels:
             jumps = np.isin(steps[:, 0], (program.JUMP, program.JUMP_TABLE))
             targets = steps[:, Step._fields.index("target")]

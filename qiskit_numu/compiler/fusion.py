@@ -4,6 +4,7 @@ What follows a two-qubit gate on its qubits joins that gate's block, so noise ac
 split. What precedes a qubit's first such gate waits for it.
 """
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -13,6 +14,7 @@ from qiskit_numu.compiler.algebra import lazily, permuted
 from qiskit_numu.compiler.items import Draw, Item, Map, Misread, Wide
 from qiskit_numu.compiler.methods import Method
 from qiskit_numu.compiler.operations import (
+    Bindable,
     Gate,
     Measure,
     Noise,
@@ -23,16 +25,18 @@ from qiskit_numu.compiler.operations import (
 )
 from qiskit_numu.engine.program import PAULIS, UNITARIES
 
+_Places = tuple[tuple[int, ...], tuple[int, ...]]  # of two factors' operands, in their product
 _QUANTUM = {Gate, ProductSum, Noise, Measure, Reset}
 _MAX_LAZY_FUSIONS = 32  # in one block: each nests the function that binds its matrix a level deeper
 
 
 @dataclass(eq=False, slots=True)
 class Block:
-    """Items on some qubits, in order."""
+    """Items on some qubits, in order. Its links are those of them that join several sites."""
 
     qubits: tuple[int, ...]
     items: list[Item] = field(default_factory=list)
+    links: list[Item] = field(default_factory=list)
     lazy_fusions: int = 0
 
 
@@ -76,6 +80,8 @@ class _Segment:
         self._method = method
         self._blocks: list[Block] = []
         self._latest: dict[int, Block] = {}
+        # Circuits repeat their gates. An entry holds its factors, so that their ids stay theirs.
+        self._products: dict[tuple[int, int, _Places], tuple[Bindable, Map, Map]] = {}
 
     def add(self, item: Item) -> None:
         qubits, latest = item.qubits, self._latest
@@ -91,7 +97,7 @@ class _Segment:
             block.items.append(item)
 
     def _is_open(self, block: Block, qubits: tuple[int, ...]) -> bool:
-        return all(self._latest.get(qubit) is block for qubit in qubits)
+        return [*map(self._latest.get, qubits)].count(block) == len(qubits)
 
     def _open(self, qubits: tuple[int, ...]) -> Block:
         block = Block(qubits)
@@ -104,6 +110,8 @@ class _Segment:
         return block
 
     def close(self) -> list[Block]:
+        for block in self._blocks:
+            block.links = [i for i in block.items if len(i.qubits) > 1 and not is_loose(i)]
         blocks = self._blocks + [b for b in self._latest.values() if len(b.qubits) == 1]
         self._blocks, self._latest = [], {}
         return blocks
@@ -135,38 +143,38 @@ class _Segment:
         return True
 
     def _product(self, later: Map, earlier: Map) -> Map:
-        qubits = max(later.qubits, earlier.qubits, key=len)
-        places = tuple(tuple(map(qubits.index, factor.qubits)) for factor in (later, earlier))
-        dim, width = self._method.dim, len(qubits)
-
-        def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return _embed(left, places[0], width, dim) @ _embed(right, places[1], width, dim)
-
-        matrix, _ = (
-            self._method.once(  # the entry holds both factors, so that their ids stay theirs
-                later.matrix,
-                (id(earlier.matrix), places),
-                lambda: (lazily(multiply, later.matrix, earlier.matrix), earlier.matrix),
+        qubits = later.qubits if len(later.qubits) >= len(earlier.qubits) else earlier.qubits
+        places = (*map(qubits.index, later.qubits),), (*map(qubits.index, earlier.qubits),)
+        key = (id(later.matrix), id(earlier.matrix), places)
+        known = self._products.get(key)
+        if known is None:
+            multiply = functools.partial(_multiply, places, self._method.dim)
+            known = self._products[key] = (
+                lazily(multiply, later.matrix, earlier.matrix),
+                later,
+                earlier,
             )
-        )
-        return Map(qubits, matrix, later.is_isometry and earlier.is_isometry)
+        return Map(qubits, known[0], later.is_isometry and earlier.is_isometry)
+
+
+def _multiply(places: _Places, dim: int, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    width = max(map(len, places))
+    return _embed(later, places[0], width, dim).dot(_embed(earlier, places[1], width, dim))
 
 
 def _embed(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) -> np.ndarray:
     if len(places) == width:
         return permuted(matrix, (0, 1), dim) if places == (1, 0) else matrix
-    result = np.zeros((dim, dim, dim, dim), matrix.dtype)
-    for k in range(dim):
-        if places == (0,):
-            result[k, :, k, :] = matrix
-        else:
-            result[:, k, :, k] = matrix
-    return result.reshape(dim * dim, -1)
+    sources, mask = _embedding(places[0], dim)
+    return matrix.take(sources) * mask
 
 
-def links(block: Block) -> list[Item]:
-    """The items that join several sites."""
-    return [item for item in block.items if len(item.qubits) > 1 and not is_loose(item)]
+@functools.cache
+def _embedding(place: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a one-site matrix beside an identity: which of its elements goes where, if any does."""
+    factors = [np.arange(1, dim * dim + 1).reshape(dim, dim), np.eye(dim, dtype=int)]
+    numbered = np.kron(*(factors if place else factors[::-1]))
+    return numbered - 1, (numbered > 0).astype(float)
 
 
 def can_be_string(item: Item) -> bool:

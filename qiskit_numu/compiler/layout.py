@@ -29,7 +29,8 @@ class Layout:
         """Note a gate of operator rank 2^bits between two qubits, and its splits."""
         self._shared[first][second] += bits
         self._shared[second][first] += bits
-        low, high = sorted((self.site[first], self.site[second]))
+        low, high = self.site[first], self.site[second]
+        low, high = (low, high) if low < high else (high, low)
         if high == low + 1:
             self._crossing[high] += bits
             self._split(high, self._bits[high] + bits, 1.0)

@@ -115,6 +115,8 @@ class Trajectories(Method):
             factors, substitute = unravel(noise.channel, self._rule)
             self._factors[noise.channel] = factors
             self.substitutes.update([substitute] if substitute else [])
+        if len(factors) == 1 and len(factors[0].choice.outcomes) > 1:
+            return (Draw(noise.qubits, factors[0].choice),)
         items: list[Item] = []
         for operands, choice in factors:
             qubits = noise.qubits if len(factors) == 1 else (noise.qubits[operands[0]],)

@@ -68,8 +68,8 @@ class CompiledCircuit:
         is_density, active = settings.method == "mpdo", tuple(sorted(structure.layout.order))
         exact = is_density and emitter.random_bits <= MAX_EXACT_BITS
         exact &= not (emitter.has_loops and emitter.random_bits)
-        qubit_order = np.tile(np.arange(circuit.num_qubits), (len(structure.orders), 1))
-        if circuit.num_qubits:
+        qubit_order = np.arange(circuit.num_qubits)[None].repeat(len(structure.orders), axis=0)
+        if circuit.num_qubits and structure.orders.count(active) < len(structure.orders):
             qubit_order[:, active] = structure.orders
         return Program(
             method=settings.method,

@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_numu.compiler.algebra import swap_matrix
 from qiskit_numu.compiler.emitter import Emitter
-from qiskit_numu.compiler.fusion import Block, can_be_string, is_loose, links
+from qiskit_numu.compiler.fusion import Block, can_be_string, is_loose
 from qiskit_numu.compiler.items import Draw, Item, Map, Misread, Wide
 from qiskit_numu.compiler.layout import Layout
 
@@ -95,35 +95,46 @@ class Scheduler:
                     yield site
 
     def _emit(self, block: Block) -> None:
-        joining = links(block) if len(block.qubits) > 1 else []
-        if not joining or self._spread(block.qubits) == 0:
-            is_together = any(type(item) is not Wide for item in joining)
-        elif all(map(can_be_string, joining)):
-            is_together = not self._policy.prefer_strings and len(block.qubits) == 2
-            is_together &= not all(map(self._is_relabelling, joining))
-        else:
-            is_together = True
-        if is_together:
-            self._gather(block.qubits)
-        for item in block.items:
-            if is_together and type(item) is not Wide:
-                self._emit_in_block(item, block.qubits)
-            else:
+        qubits = block.qubits
+        if not self._stands_together(block):
+            for item in block.items:
                 self._emit_apart(item)
+            return
+        self._gather(qubits)
+        row = sorted(qubits, key=self.layout.site.__getitem__)
+        self.focus(self.layout.site[row[0]], len(row))
+        bits, method, is_sharp = 0.0, self.emitter.method, self._policy.is_routed
+        for item in block.items:
+            if type(item) is Wide:
+                self._emit_string(item)
+                self.focus(self.layout.site[row[0]], len(row))
+                continue
+            self._emit_item(item)
+            if type(item) is Map and len(item.qubits) > 1:
+                bits += method.rank_bits(item, is_sharp)
+            elif len(item.qubits) > 1 and not is_loose(item):
+                bits += len(item.qubits)  # a channel can entangle as a gate does
+        for k in range(1, len(row)):
+            self.layout.entangle(row[k - 1], row[k], bits)
+
+    def _stands_together(self, block: Block) -> bool:
+        """Whether to open one block over all the qubits, and split it once."""
+        joining = block.links
+        if not joining:
+            return False
+        if len(block.qubits) > 2:
+            return not all(map(can_be_string, joining))
+        if self._spread(block.qubits) == 0 or not all(map(can_be_string, joining)):
+            return True
+        return not (self._policy.prefer_strings or all(map(self._is_relabelling, joining)))
 
     def _spread(self, qubits: tuple[int, ...]) -> int:
         """How many other sites lie between some qubits."""
-        sites = [self.layout.site[qubit] for qubit in qubits]
-        return max(sites) - min(sites) + 1 - len(sites)
-
-    def _emit_in_block(self, item: Item, qubits: tuple[int, ...]) -> None:
         site = self.layout.site
-        self.focus(min(map(site.__getitem__, qubits)), len(qubits))
-        self._emit_item(item)
-        if type(item) is Map and len(item.qubits) > 1:
-            bits = self.emitter.method.rank_bits(item, is_sharp=self._policy.is_routed)
-            for first, second in itertools.pairwise(sorted(item.qubits, key=site.__getitem__)):
-                self.layout.entangle(first, second, bits)
+        if len(qubits) == 2:
+            return abs(site[qubits[0]] - site[qubits[1]]) - 1
+        sites = [site[qubit] for qubit in qubits]
+        return max(sites) - min(sites) + 1 - len(sites)
 
     def _emit_apart(self, item: Item) -> None:
         if is_loose(item):
@@ -145,9 +156,9 @@ class Scheduler:
         )
 
     def _emit_item(self, item: Item) -> None:
-        sites = [self.layout.site[qubit] for qubit in item.qubits]
+        sites = [*map(self.layout.site.__getitem__, item.qubits)]
         if type(item) is Map:
-            self.emitter.map(item, sites)
+            self.emitter.map(item.matrix, sites)
         elif type(item) is Draw:
             self.emitter.draw(item, sites)
         elif type(item) is Misread:
@@ -170,7 +181,7 @@ class Scheduler:
 
     def _gather(self, qubits: tuple[int, ...]) -> None:
         """Swap the qubits towards one of them, which stays where it is."""
-        if len(qubits) == 1 or self._spread(qubits) == 0:
+        if self._spread(qubits) == 0:
             return
         row = sorted(qubits, key=self.layout.site.__getitem__)
         anchor = self._choose_anchor(*row) if len(row) == 2 else len(row) // 2
@@ -198,7 +209,7 @@ class Scheduler:
     def _swap(self, site: int) -> None:
         is_free = self._is_known and (self._low, self._high) == (site, site + 2)
         self.focus(site, 2)
-        self.emitter.map(Map((), swap_matrix(self.emitter.method.dim)), (site, site + 1))
+        self.emitter.map(swap_matrix(self.emitter.method.dim), (site, site + 1))
         self.layout.swap(site, is_free)
 
     def restore(self, order: Sequence[int]) -> None:

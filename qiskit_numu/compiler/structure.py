@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_numu.compiler import operations as ops
 from qiskit_numu.compiler.emitter import Emitter, step_table
-from qiskit_numu.compiler.fusion import Block, can_be_string, links, segments
+from qiskit_numu.compiler.fusion import Block, can_be_string, segments
 from qiskit_numu.compiler.items import Map
 from qiskit_numu.compiler.layout import Layout
 from qiskit_numu.compiler.methods import Method
@@ -51,7 +51,7 @@ def build_structure(outline: Outline, method: Method, settings: Settings) -> Str
         home = choose_order(home, _interactions(blocks, method), max_bits)
         site = {qubit: k for k, qubit in enumerate(home)}
         distant = [block for block in blocks if _is_distant(block, site)]
-    has_choice = any(len(b.qubits) == 2 and all(map(can_be_string, links(b))) for b in distant)
+    has_choice = any(len(b.qubits) == 2 and all(map(can_be_string, b.links)) for b in distant)
     writers = []
     for prefer_strings in (False, True)[: 1 + has_choice]:
         policy = Policy(prefer_strings, may_relabel=may_reorder, is_routed=bool(distant))
@@ -63,14 +63,14 @@ def build_structure(outline: Outline, method: Method, settings: Settings) -> Str
 
 
 def _is_distant(block: Block, site: dict[int, int]) -> bool:
-    sites = [site[qubit] for qubit in block.qubits]
-    return max(sites) - min(sites) >= len(sites) and bool(links(block))
+    sites = [*map(site.__getitem__, block.qubits)]
+    return max(sites) - min(sites) >= len(sites) and bool(block.links)
 
 
 def _interactions(blocks: Sequence[Block], method: Method) -> dict[tuple[int, int], float]:
     edges: dict[tuple[int, int], float] = defaultdict(float)
     for block in blocks:
-        for item in links(block):
+        for item in block.links:
             bits = method.rank_bits(item) if type(item) is Map else 1.0
             for pair in itertools.pairwise(sorted(item.qubits)):
                 edges[pair] += max(bits / math.log2(method.dim), 0.1)
@@ -127,7 +127,7 @@ class _Writer:
             self._scheduler.restore(self._home)
         self._scheduler.settle()
         if is_recorded:
-            self._emitter.steps.append(Step(program.SNAPSHOT, target=len(self._orders)))
+            self._emitter.emit(Step(program.SNAPSHOT, target=len(self._orders)))
             self._orders.append(tuple(self.layout.order))
 
     def finish(self, outline: Outline) -> Structure:
@@ -158,4 +158,4 @@ class _Writer:
             self._scheduler.focus(0 if is_left else last, 1)
         else:
             self._scheduler.settle()
-        self._emitter.steps.append(Step(program.SAMPLE, count=count))
+        self._emitter.emit(Step(program.SAMPLE, count=count))

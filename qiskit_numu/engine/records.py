@@ -6,6 +6,7 @@ kernel, a bare pointer: it supports `a[i]` and `a[i:]`, and has no length and no
 A record is indexable too, as the first row of a table.
 """
 
+import ctypes
 import functools
 import operator
 import struct
@@ -32,25 +33,31 @@ Complexes = Annotated[np.ndarray, types.complex128]
 Scalars = Annotated[np.ndarray, None]  # complex for an MPS, real for an MPDO
 
 _FIELD_BYTES = 8
+_addressof, _view = ctypes.addressof, (ctypes.c_char * 0).from_buffer
 
 
 class Record:
     """Fields start as zero. Assigning an array or a record stores its address and keeps it."""
 
     _slots: ClassVar[dict[str, tuple[int, Any]]]
+    _layout: ClassVar[struct.Struct]
 
     def __init_subclass__(cls) -> None:
         fields = enumerate(cls.__annotations__.items())
         cls._slots = {name: (slot, kind) for slot, (name, kind) in fields}
+        codes = ["d" if kind is float else "q" for kind in cls.__annotations__.values()]
+        cls._layout = struct.Struct("".join(codes))
         for name, (slot, kind) in cls._slots.items():
             setattr(cls, name, _field(name, slot * _FIELD_BYTES, kind))
 
     def __init__(self, **fields: Any) -> None:
-        self._memory = np.zeros(len(self._slots), np.int64)
-        self._kept: dict[str, Any] = {}
-        self.address = _address(self._memory)
+        slots, words = self._slots, [0] * len(self._slots)
         for name, value in fields.items():
-            getattr(type(self), name).fset(self, value)
+            slot, kind = slots[name]
+            words[slot] = value if kind is int or kind is float else address_of(value)
+        self._memory: Any = bytearray(self._layout.pack(*words))
+        self._kept = fields
+        self.address = _addressof(_view(self._memory))
 
     def __getitem__(self, row: int) -> Self:
         return self.over(self.raw[row:])
@@ -59,7 +66,7 @@ class Record:
     def over(cls, table: np.ndarray) -> Self:
         """View an int64 array [row, field] as a table of records."""
         record = cls.__new__(cls)
-        record._memory, record._kept, record.address = table, {}, _address(table)
+        record._memory, record._kept, record.address = table, {}, address_of(table)
         return record
 
     @classmethod
@@ -70,7 +77,7 @@ class Record:
     @property
     def raw(self) -> np.ndarray:
         """The table as int64 [row, field]."""
-        return self._memory.reshape(-1, len(self._slots))
+        return np.frombuffer(self._memory, np.int64).reshape(-1, len(self._slots))
 
     @classmethod
     @functools.cache
@@ -89,10 +96,16 @@ class Record:
         return RecordType(cls.__name__, element, fields)
 
 
-def _address(array: np.ndarray) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("Kernels need contiguous arrays.")
-    return array.ctypes.data
+def address_of(value: np.ndarray | Record) -> int:
+    """Where a record or a contiguous array starts; several times quicker than `array.ctypes`."""
+    if isinstance(value, Record):
+        return value.address
+    try:
+        return _addressof(_view(value))  # type: ignore[arg-type]
+    except TypeError:
+        if not value.flags.c_contiguous:
+            raise
+        return value.ctypes.data  # it is read-only
 
 
 def _field(name: str, offset: int, kind: Any) -> property:
@@ -105,8 +118,7 @@ def _field(name: str, offset: int, kind: Any) -> property:
 
     def point(self: Record, value: Any) -> None:
         self._kept[name] = value
-        address = value.address if isinstance(value, Record) else _address(value)
-        word.pack_into(self._memory.data, offset, address)
+        word.pack_into(self._memory, offset, address_of(value))
 
     return property(lambda self: self._kept[name], point)
 

@@ -1,5 +1,6 @@
 """The buffers that grow with the bond dimension, and Python's access to the state in them."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ from qiskit_numu.engine.machine import Machine
 from qiskit_numu.engine.workspace import Workspace, aligned
 
 _HEADROOM = 1.5  # so that a growing state returns to Python a logarithmic number of times
-_SMALLEST = {"block": 1024, "tensors": 4096, "stack": 4096, "environments": 2048, "samples": 4096}
+_SMALLEST = {"block": 1024, "tensors": 4096, "stack": 4096, "environments": 4096, "samples": 4096}
 
 
 class Storage:
@@ -52,8 +53,8 @@ class Storage:
         chain = self._chain
         kept = self._block() if self._sizes["block"] else np.empty(0)
         chain.space.resize(size, self._scalar)
-        chain.block, chain.spare = aligned(2 * chain.space.capacity, self._scalar).reshape(2, -1)
-        chain.swaps = 0
+        both = aligned(2 * chain.space.capacity, self._scalar)
+        chain.block, chain.spare, chain.swaps = both, both[chain.space.capacity :], 0
         chain.block[: len(kept)] = kept
 
     def _resize_tensors(self, size: int) -> None:
@@ -89,9 +90,9 @@ class Storage:
         """Set the state to |0…0⟩ and clear the truncation record."""
         chain, ledger = self._chain, self._chain.ledger
         is_pure = self._scalar is complex
-        site = np.array([1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)])
-        self._load(np.tile(site, chain.num_sites), np.ones(chain.num_sites + 1, np.int64))
-        ledger.raw[:] = 0
+        site = [1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)]
+        self._load(site * chain.num_sites, [1] * (chain.num_sites + 1))
+        ledger.discarded_weight = ledger.error_bound = 0.0
         ledger.fidelity_estimate = ledger.cap_fidelity = ledger.max_bond_dimension = 1
         ledger.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
 
@@ -100,15 +101,15 @@ class Storage:
         needs = self._chain.needs
         needs.block, needs.tensors = max(t.size for t in tensors), sum(t.size for t in tensors)
         self.grow()
-        bonds = np.array([*(len(tensor) for tensor in tensors), 1])
+        bonds = [*(len(tensor) for tensor in tensors), 1]
         self._load(np.concatenate([tensor.ravel() for tensor in tensors]), bonds)
         self._chain.ledger.log_norm = log_norm
 
-    def _load(self, elements: np.ndarray, bonds: np.ndarray) -> None:
-        chain, centre = self._chain, self._chain.centre
-        sizes = bonds[:-1] * chain.dim * bonds[1:]
-        table = chain.sites.raw
-        table[:, 0], table[:, 1], table[:, 2] = sizes[::-1].cumsum()[::-1], bonds[:-1], bonds[1:]
+    def _load(self, elements: np.ndarray | list[float], bonds: list[int]) -> None:
+        chain, centre, dim = self._chain, self._chain.centre, self._chain.dim
+        sizes = [left * dim * right for left, right in itertools.pairwise(bonds)]
+        starts = list(itertools.accumulate(reversed(sizes)))[::-1]
+        chain.sites.raw.T[:] = starts, bonds[:-1], bonds[1:]
         centre.low, centre.high, centre.facing, centre.behind = 0, 1, 1, 1
         centre.ahead, centre.size = bonds[1], sizes[0]
         centre.left_used, centre.right_used = 0, len(elements) - sizes[0]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qiskit_numu.engine.records import Floats, Ints, Record, Scalars
+from qiskit_numu.engine.records import Floats, Ints, Record, Scalars, address_of
 
 STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
 _PADDING = 16  # at most so many columns complete a strip
@@ -16,7 +16,7 @@ def aligned(size: int, scalar: type) -> np.ndarray:
     """An uninitialised array that starts on a cache line."""
     itemsize = 16 if scalar is complex else 8
     raw = np.empty(size * itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -address_of(raw) % 64
     return raw[start : start + size * itemsize].view(scalar)
 
 
@@ -50,12 +50,13 @@ class Workspace(Record):
         room = (2 if scalar is complex else 5) * capacity + 2 * _LAPACK_BLOCK * side
         self.scalar_room = min(room, _LAPACK_LIMIT)
         self.real_room = min(5 * capacity + 16 * side, _LAPACK_LIMIT)
-        block = aligned(4 * capacity + self.scalar_room, scalar)
-        self.isometry, self.operand, self.basis, self.factor = block[: 4 * capacity].reshape(4, -1)
-        self.scalars = block[4 * capacity :]
-        self.reals = aligned(self.real_room, float)
-        strips = aligned(min(capacity, STRIP_SIZE**2) + (STRIP_SIZE + 2) * _PADDING, scalar)
-        self.strip_sums, self.strips = strips, strips[2 * _PADDING :]
+        strips = min(capacity, STRIP_SIZE**2) + (STRIP_SIZE + 2) * _PADDING
+        rest = aligned(4 * capacity + strips + self.scalar_room, scalar)
+        self.isometry, self.operand = rest, rest[capacity:]
+        self.basis, self.factor = rest[2 * capacity :], rest[3 * capacity :]
+        rest = rest[4 * capacity :]
+        self.strip_sums, self.strips, self.scalars = rest, rest[2 * _PADDING :], rest[strips:]
+        self.reals = np.empty(self.real_room)
         self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
         self.order = np.empty(8 * side + STRIP_SIZE, np.int64)
 
