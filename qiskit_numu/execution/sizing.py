@@ -98,6 +98,8 @@ class Sizer:
         if not self._deterministic:
             if self._timed and workers > 1 and share * self.rate > _TAPER_SECONDS:
                 share = math.ceil(0.7 * share)
+            if not self._timed and share * self.rate > seconds:
+                seconds /= 10  # the static cost is rough, so a long run starts with a short batch
             share = min(share, self._by_time(seconds))
         if (left - share) * self.rate < _TINY_SECONDS / 4:  # leave no crumb
             share = left

@@ -48,7 +48,10 @@ def test_slow_trajectories_are_batched_only_if_they_share_their_history():
 
 
 def test_a_thousand_workers_get_longer_batches():
-    assert sizer(cost=0.25).size(10**8, 0, 1000, batch_seconds(1000)) == 80
+    timed = sizer(cost=0.25)
+    assert timed.size(10**8, 0, 1000, batch_seconds(1000)) == 8
+    timed.measure(8, 2.0)
+    assert timed.size(10**8, 0, 1000, batch_seconds(1000)) == 80
 
 
 def test_a_dear_state_is_evolved_once():
