@@ -164,7 +164,7 @@ class _Lowering:
             elif name == "unitary" and (matrix := self._small_unitary(instruction)) is not None:
                 append(Gate(qubits, matrix))
             elif (placed := instruction_channels(operation := instruction.operation)) is not None:
-                self._channel(placed, qubits)
+                self._channel(operation, placed, qubits)
                 continue
             else:
                 bits = [block.clbits[bit] for bit in instruction.clbits]
@@ -189,6 +189,8 @@ class _Lowering:
         self, operation: Any, is_flow: bool, qubits: Qubits, bits: list[int], block: Block
     ) -> Iterator[Block]:
         name, writer = operation.name, self._writer
+        if (operation.num_qubits, operation.num_clbits) != (len(qubits), len(bits)):
+            raise _misfit(operation, qubits)
         if name in ("break_loop", "continue_loop"):
             self._flow.leave(name, block.loop)
         elif is_flow:
@@ -220,8 +222,15 @@ class _Lowering:
             yield from self._gate(operation, qubits, bits, block.noisy)
             writer.layer = GATES
 
-    def _channel(self, placed: tuple[Placed, ...], qubits: Qubits) -> None:
+    def _channel(self, operation: Any, placed: tuple[Placed, ...], qubits: Qubits) -> None:
+        """Qiskit leaves a one-qubit channel on a list of qubits as one instruction: split it."""
         writer = self._writer
+        if operation.num_qubits != len(qubits):
+            if operation.num_qubits != 1:
+                raise _misfit(operation, qubits)
+            for qubit in qubits:
+                self._channel(operation, placed, (qubit,))
+            return
         for channel, positions in placed:
             targets = qubits if len(qubits) == 1 else tuple([qubits[k] for k in positions])
             writer.operations.append(Noise(targets, channel))
@@ -319,6 +328,14 @@ def _is_variant(operation: Any, kind: type, name: str, num_clbits: int) -> bool:
         and suffix.isdigit()
         and (operation.num_qubits, operation.num_clbits) == (1, num_clbits)
         and definition_of(operation) is None
+    )
+
+
+def _misfit(operation: Any, qubits: Qubits) -> ValueError:
+    return ValueError(
+        f"'{operation.name}' takes {operation.num_qubits} qubit(s) and {operation.num_clbits} "
+        f"clbit(s), which do not match its operands on the qubits {list(qubits)}. Append it once "
+        "for each group of operands."
     )
 
 

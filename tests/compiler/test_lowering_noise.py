@@ -182,6 +182,19 @@ def test_joint_readout_fires_wherever_its_qubits_are_measured_together(then):
     assert (lowered.channels_placed, lowered.warnings) == (1, [])
 
 
+def test_one_qubit_channel_on_a_list_of_qubits_acts_on_each():
+    circuit = QuantumCircuit(3)
+    circuit.append(bit_flip(0.25).to_instruction(), [range(3)])
+    assert state_of(lower(circuit, None))[7, 7] == pytest.approx(0.25**3)
+
+
+def test_instruction_with_too_many_operands_is_refused():
+    circuit = QuantumCircuit(3)
+    circuit.append(bit_flip(0.25).tensor(bit_flip(0.25)).to_instruction(), [[0, 1], 2])
+    with pytest.raises(ValueError, match="takes 2 qubit"):
+        lower(circuit, None)
+
+
 def idle_model():
     model = KrausNoiseModel()
     model.add_idle_noise(1e-4, 1e-4)
