@@ -11,6 +11,7 @@ from qiskit_numu.engine.program import LETTER_MATRICES
 from qiskit_numu.noise.forms import Channel, KrausChannel
 
 PAULIS = LETTER_MATRICES[:4]
+_BASIS = PAULIS.reshape(4, 4) / np.sqrt(2)
 NEGLIGIBLE = 1e-14  # a singular value, relative to the largest, that is rounding error
 
 
@@ -26,16 +27,14 @@ def bind(bindable: Any, values: np.ndarray) -> Any:
     return bindable(values) if callable(bindable) else bindable
 
 
+def generic_values(count: int) -> np.ndarray:
+    """Parameter values that are special in no way."""
+    return np.random.default_rng(0).uniform(0.3, 0.9, count)
+
+
 def pauli_string(letters: Sequence[int]) -> np.ndarray:
     """The little-endian matrix of a Pauli string."""
     return functools.reduce(np.kron, PAULIS[list(letters)[::-1]])
-
-
-@functools.cache
-def _pauli_basis(num_qubits: int) -> np.ndarray:
-    """Unitary [string, element]; the strings' digits are little-endian too."""
-    strings = [pauli_string(letters[::-1]) for letters in np.ndindex((4,) * num_qubits)]
-    return np.reshape(strings, (4**num_qubits, -1)) / 2 ** (num_qubits / 2)
 
 
 def kraus_operators(channel: Channel) -> np.ndarray:
@@ -56,9 +55,13 @@ def width_of(channel: Channel) -> int:
 def transfer_matrix(operators: np.ndarray) -> np.ndarray:
     """The real Pauli transfer matrix of one operator [d, d] or of several [m, d, d]."""
     dim = operators.shape[-1]
-    flat, basis = operators.reshape(-1, dim * dim), _pauli_basis(dim.bit_length() - 1)
-    natural = (flat.T @ flat.conj()).reshape((dim,) * 4).transpose(0, 2, 1, 3)
-    return (basis.conj() @ natural.reshape(dim * dim, -1) @ basis.T).real
+    width, flat = dim.bit_length() - 1, operators.reshape(-1, dim * dim)
+    legs = (flat.T @ flat.conj()).reshape((2,) * (4 * width))  # [out, in, out*, in*]
+    pairs = [k + shift for k in range(2 * width) for shift in (0, 2 * width)]
+    result = legs.transpose(pairs)
+    for basis in [_BASIS.conj()] * width + [_BASIS] * width:  # each leg goes from first to last
+        result = result.reshape(4, -1).T @ basis.T
+    return result.real.reshape(dim * dim, -1)
 
 
 def minimal_operators(operators: np.ndarray) -> np.ndarray:

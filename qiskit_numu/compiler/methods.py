@@ -50,7 +50,7 @@ class Method:
         """Something at parameter values that are special in no way."""
         if not callable(bindable):
             return bindable
-        return bindable(np.random.default_rng(0).uniform(0.3, 0.9, self._num_parameters))
+        return bindable(algebra.generic_values(self._num_parameters))
 
     def string_of(self, matrix: Bindable, order: Sequence[int], dim: int) -> Any:
         """A dense operator as a bindable string."""
@@ -79,7 +79,22 @@ class Method:
         return self.once(terms, tuple(order), lambda: algebra.lazily(build, terms))
 
 
-def _narrow_matrix(operation: Gate | ProductSum) -> Bindable:
+def _is_dense(operation: Gate | ProductSum) -> bool:
+    """A string is best for three qubits, but the ranks of a wider matrix outgrow the matrix."""
+    width = len(operation.qubits)
+    return width <= 2 or (width > 3 and isinstance(operation, Gate))
+
+
+def _check_mpdo_width(qubits: tuple[int, ...]) -> None:
+    if len(qubits) > _MAX_DENSE_MPDO_WIDTH:
+        raise ValueError(
+            f"method='mpdo' takes dense gates and channels on up to {_MAX_DENSE_MPDO_WIDTH} "
+            f"qubits, and one here acts on {len(qubits)}. Transpile it to smaller gates, or use "
+            "method='trajectory'."
+        )
+
+
+def _dense_matrix(operation: Gate | ProductSum) -> Bindable:
     if isinstance(operation, Gate):
         return operation.matrix
     return algebra.lazily(
@@ -105,8 +120,8 @@ class Trajectories(Method):
             return (Draw((operation.qubit,), self._measurement, operation.bit),)
         if isinstance(operation, Reset):
             return (Draw((operation.qubit,), self._reset),)
-        if len(operation.qubits) <= 2:
-            return (Map(operation.qubits, _narrow_matrix(operation)),)
+        if _is_dense(operation):
+            return (Map(operation.qubits, _dense_matrix(operation)),)
         return (Wide(operation.qubits, functools.partial(self._pure_string, operation)),)
 
     def _noise(self, noise: Noise) -> Sequence[Item]:
@@ -150,9 +165,10 @@ class DensityOperator(Method):
             return (Draw((operation.qubit,), self._measurement, operation.bit),)
         if isinstance(operation, Reset):
             return (Map((operation.qubit,), self._reset, is_isometry=False),)
-        if len(operation.qubits) > 2:
+        if not _is_dense(operation):
             return (Wide(operation.qubits, functools.partial(self._doubled_string, operation)),)
-        matrix = _narrow_matrix(operation)
+        _check_mpdo_width(operation.qubits)
+        matrix = _dense_matrix(operation)
         transfer = self.once(matrix, None, lambda: algebra.lazily(algebra.transfer_matrix, matrix))
         return (Map(operation.qubits, transfer),)
 
@@ -164,11 +180,7 @@ class DensityOperator(Method):
         qubits, channel = noise
         if isinstance(channel, PauliMixture) and len(qubits) > 2:
             return Wide(qubits, functools.partial(self._pauli_string, channel))
-        if len(qubits) > _MAX_DENSE_MPDO_WIDTH:
-            raise ValueError(
-                f"method='mpdo' takes dense channels on up to {_MAX_DENSE_MPDO_WIDTH} qubits, and "
-                f"this one acts on {len(qubits)}. Use method='trajectory'."
-            )
+        _check_mpdo_width(qubits)
         transfer = self.once(
             channel, None, lambda: algebra.transfer_matrix(algebra.kraus_operators(channel))
         )

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_numu.compiler.algebra import bind
-from qiskit_numu.compiler.auto import candidates
+from qiskit_numu.compiler.algebra import bind, generic_values
+from qiskit_numu.compiler.auto import choose_unraveling
+from qiskit_numu.compiler.forecast import forecasts
 from qiskit_numu.compiler.methods import DensityOperator, Method, Trajectories
 from qiskit_numu.compiler.operations import LoweredCircuit
 from qiskit_numu.compiler.outline import Outline, outline
@@ -27,6 +28,7 @@ class CompiledCircuit:
         self._lowered, self._settings = lowered, settings
         self._outline: Outline | None = None
         self._structures: dict[str, Structure] = {}
+        self._choices: dict[int, str] = {}
         self._lock = threading.Lock()
 
     def program(
@@ -35,18 +37,28 @@ class CompiledCircuit:
         *,
         observables: Sequence[Observable] = (),
         trajectories: int,
-        key: int,
     ) -> Program:
         """Bind the circuit's parameters, in the order of `circuit.parameters`.
 
-        The number of trajectories and their random stream matter only to `unraveling="auto"`.
+        The number of trajectories matters only to `unraveling="auto"`.
         """
         point, settings = np.asarray(values, float), self._settings
         with self._lock:
             self._outline = self._outline or outline(self._lowered)
             if settings.unraveling != "auto" or settings.method == "mpdo":
                 return self._bind(settings.unraveling, point, observables)
-            return self._bind(candidates(self._outline)[0], point, observables)
+            return self._bind(self._choose(len(point), trajectories), point, observables)
+
+    def _choose(self, num_parameters: int, trajectories: int) -> str:
+        """Decide for generic parameter values, so that all the bindings of a sweep agree."""
+        assert self._outline is not None
+        if trajectories not in self._choices:
+            self._choices[trajectories] = choose_unraveling(
+                forecasts(self._outline, self._settings),
+                trajectories,
+                lambda name: self._bind(name, generic_values(num_parameters), ()),
+            )
+        return self._choices[trajectories]
 
     def _structure(self, unraveling: str | Unraveling, num_parameters: int) -> Structure:
         assert self._outline is not None
@@ -88,7 +100,6 @@ class CompiledCircuit:
             indices=structure.indices,
             terminal=structure.terminal,
             terms=lay_out_terms(observables, structure.orders),
-            observable_bounds=np.array([sum(abs(t.coefficient) for t in o) for o in observables]),
             host_calls=tuple(emitter.host_calls),
             rules=tuple(emitter.rules),
             user_rule=None if isinstance(unraveling, str) or is_density else unraveling,

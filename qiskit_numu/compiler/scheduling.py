@@ -102,13 +102,17 @@ class Scheduler:
             return
         self._gather(qubits)
         row = sorted(qubits, key=self.layout.site.__getitem__)
-        self.focus(self.layout.site[row[0]], len(row))
         bits, method, is_sharp = 0.0, self.emitter.method, self._policy.is_routed
+        self.focus(self.layout.site[row[0]], len(row))
+        is_open = True
         for item in block.items:
-            if type(item) is Wide:
-                self._emit_string(item)
-                self.focus(self.layout.site[row[0]], len(row))
+            if type(item) is Wide or (method.dim == 4 and type(item) is Draw):
+                self._emit_apart(item)  # an MPDO is measured with the block on one site
+                is_open = False
                 continue
+            if not is_open and not is_loose(item):
+                self.focus(self.layout.site[row[0]], len(row))
+                is_open = True
             self._emit_item(item)
             if type(item) is Map and len(item.qubits) > 1:
                 bits += method.rank_bits(item, is_sharp)

@@ -103,7 +103,7 @@ def _draw(histories: Histories) -> tuple[float, float]:
     for i in range(first, last):
         numbers[i] = uniform(streams[i], position)
         lowest, highest = min(lowest, numbers[i]), max(highest, numbers[i])
-    histories.chain.space.work += 2.0 * (last - first)
+    histories.chain.space.work += 20.0 + 2.0 * (last - first)
     return lowest, highest
 
 

@@ -36,7 +36,6 @@ def run(machine: Machine) -> int:
     group, chain = machine.histories.groups, machine.chain
     while chain.space.work <= chain.deadline:
         status = _execute(machine, machine.steps[group.position])
-        chain.space.work += 20.0
         if status == NEXT:
             group.position += 1
         elif status != AGAIN:
@@ -80,6 +79,7 @@ def _jump(machine: Machine, step: Instruction) -> int:
             truth &= machine.histories.bits[bits[k]] == bits[step.width + k]
     if truth != step.count:
         return NEXT
+    machine.chain.space.work += 20.0
     group.loops += step.target <= group.position
     group.position = step.target
     return ENDLESS if group.loops > program.LOOP_LIMIT else AGAIN

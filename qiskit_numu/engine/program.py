@@ -124,7 +124,6 @@ class Program:
     indices: np.ndarray
     terminal: Terminal
     terms: Terms
-    observable_bounds: np.ndarray
     host_calls: tuple[Any, ...]  # each a Show, a Load, or a function that edits the bits
     rules: tuple[str, ...]
     user_rule: Any
@@ -155,7 +154,7 @@ class Program:
     @property
     def num_observables(self) -> int:
         """How many observables each snapshot evaluates."""
-        return len(self.observable_bounds)
+        return len(self.terms.constants)
 
     @property
     def requests(self) -> tuple[Any, ...]:

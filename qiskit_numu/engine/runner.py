@@ -1,5 +1,10 @@
 """Running a batch: call the kernel, do what it asks for, and call it again."""
 
+import dataclasses
+import math
+import time
+from typing import ClassVar
+
 import numpy as np
 
 from qiskit_numu.engine import chain as status
@@ -13,7 +18,8 @@ from qiskit_numu.engine.storage import Storage
 from qiskit_numu.engine.unravelings import checked_mixing
 
 _STRETCH = 4e7  # nanoseconds of estimated work between reports
-_HOST_WORK = 3e4  # and in one return to Python
+_REPORT_SECONDS = 0.05
+_HOST_WORK = 3e4  # nanoseconds for one return to Python
 _FAILURES = {
     status.NO_CONVERGENCE: (
         "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
@@ -39,31 +45,46 @@ def prepare(program: Program) -> Entry:
 def run_batch(program: Program, batch: Batch, monitor: Monitor | None = None) -> BatchOutput:
     """Run some trajectories. Any number of threads may do so at once."""
     run = _Run(program, batch, monitor or Monitor())
-    if batch.share or program.exact or program.deterministic:
-        run.evolve(0, batch.size)
-    else:
-        for member in range(batch.size):
-            run.evolve(member, member + 1)
+    run.evolve_all()
     return run.output()
 
 
+def measure_work(program: Program, batch: Batch, budget: float) -> float:
+    """The `BatchOutput.work` of evolving a batch, or infinity as soon as that passes a budget."""
+    run = _Run(dataclasses.replace(program, entanglement_samples=0), batch, Monitor(), budget)
+    try:
+        run.evolve_all()
+    except _OverBudget:
+        return math.inf
+    return run.machine.chain.space.work
+
+
+class _OverBudget(Exception):
+    pass
+
+
 class _Run:
-    def __init__(self, program: Program, batch: Batch, monitor: Monitor) -> None:
+    def __init__(
+        self, program: Program, batch: Batch, monitor: Monitor, budget: float = math.inf
+    ) -> None:
+        self.budget, self.reported = budget, time.monotonic()
         self.program, self.batch, self.monitor = program, batch, monitor
         self.kernel = prepare(program).call
         base = fixed_bytes(program, batch)
         monitor.reserve(base, 1)
         self.machine = assemble(program, batch)
         self.storage = Storage(self.machine, program.scalar, monitor, base)
-        self.machine.chain.deadline = _STRETCH
-        self.actions = {
-            status.GROW: self.storage.grow,
-            status.PAUSE: self._report,
-            status.CALL_HOST: self._call_host,
-            status.ASK_USER: self._ask_user,
-        }
+        self.machine.chain.deadline = min(_STRETCH, budget)
 
-    def evolve(self, first: int, last: int) -> None:
+    def evolve_all(self) -> None:
+        """Run the batch."""
+        if self.batch.share or self.program.exact or self.program.deterministic:
+            self._evolve(0, self.batch.size)
+        else:
+            for member in range(self.batch.size):
+                self._evolve(member, member + 1)
+
+    def _evolve(self, first: int, last: int) -> None:
         """Take some of the batch's trajectories from start to end."""
         histories = self.machine.histories
         histories.groups.raw[0] = histories.bits[0] = 0
@@ -73,14 +94,22 @@ class _Run:
         while (reason := self.kernel(self.machine.address)) != status.DONE:
             if reason in _FAILURES:
                 raise RuntimeError(_FAILURES[reason])
-            self.actions[reason]()
+            self._ACTIONS[reason](self)
+            if time.monotonic() > self.reported + _REPORT_SECONDS:  # Python's share is not counted
+                self._report()
+
+    def _grow(self) -> None:
+        self.storage.grow()
 
     def _report(self) -> None:
         chain, group = self.machine.chain, self.machine.histories.groups
+        if chain.space.work > self.budget:
+            raise _OverBudget
         members, sampled = group.last - group.first, self.machine.sampler.member
         partly = sampled or members * group.position / len(self.program.steps)
         self.monitor.report(self.machine.results.finished + partly, chain.ledger.max_bond_dimension)
-        chain.deadline = chain.space.work + _STRETCH
+        chain.deadline = min(chain.space.work + _STRETCH, self.budget)
+        self.reported = time.monotonic()
 
     def _call_host(self) -> None:
         group = self.machine.histories.groups
@@ -136,6 +165,13 @@ class _Run:
         mixer.mixing[:2] = mixing[0] if mixing.shape == (2, 2) else np.nan
         mixer.count, mixer.answered = len(mixing), 1
         self.machine.chain.space.work += _HOST_WORK
+
+    _ACTIONS: ClassVar = {
+        status.GROW: _grow,
+        status.PAUSE: _report,
+        status.CALL_HOST: _call_host,
+        status.ASK_USER: _ask_user,
+    }
 
     def output(self) -> BatchOutput:
         """Gather the results, once every trajectory has ended."""

@@ -62,7 +62,6 @@ class Track:
                 experiment.values,
                 observables=experiment.observables,
                 trajectories=experiment.trajectories,
-                key=self.key,
             )
 
         program, stored = build(source.compiled), self.stored_unraveling

@@ -1,0 +1,149 @@
+"""A forecast of each unraveling's time per trajectory, from a few statistics of the circuit.
+
+The bond model is a fit to Haar-random brickwork of 24 qubits and up to 20 layers, under damping,
+phase flip and depolarizing noise, at thresholds from 1e-6 to 1e-12. It rests on two effects:
+
+- An outcome of lower rank, such as a decay or a projection, cuts the bond's rank exactly. That
+  slows its growth whatever the threshold. `naive` and `projective` have such outcomes.
+- A weak measurement leaves the rank alone but makes the spectrum's tail fall quickly, so the bond
+  saturates, and the sooner the larger the threshold. `rotated` and `numu` work this way.
+"""
+
+import math
+import weakref
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_numu.compiler import algebra
+from qiskit_numu.compiler import operations as ops
+from qiskit_numu.compiler.outline import Outline
+from qiskit_numu.compiler.settings import Settings
+from qiskit_numu.compiler.unravel import unravel
+from qiskit_numu.engine.program import PAULIS
+from qiskit_numu.engine.unravelings import MAX_OUTCOMES
+from qiskit_numu.noise.forms import Channel, PauliMixture
+
+_HAAR_BITS = 1.75  # the Rényi-1/2 operator entanglement of a Haar-random gate
+_GATES_SAMPLED = 12
+_STAGES = (0.125, 0.375, 0.625, 0.875)  # the fractions of the depth at which cost is evaluated
+
+
+class Effects(NamedTuple):
+    """What a channel does to a maximally mixed state, or the sums of that over a circuit."""
+
+    errors: float  # the probability of any outcome but the likeliest, as given
+    drops: float  # qubits that the outcomes as given disentangle
+    projections: float  # more of those that `projective` does
+    non_unitarity: float  # at the best fixed mixing, per dimension
+    sampling_ns: float  # to sample it by looking at the state
+    adapting_ns: float  # and to find NUMU's mixing first
+
+
+class Forecast(NamedTuple):
+    """What to expect of one unraveling."""
+
+    seconds: float  # per trajectory, if none shares its history
+    errors: float  # the expected number of forks; infinite if histories are never shared
+    bits: float  # log2 of the final bond dimension, were there no cap
+
+
+_known: weakref.WeakKeyDictionary[Channel, Effects] = weakref.WeakKeyDictionary()
+
+
+def _effects(channel: Channel) -> Effects:
+    if channel not in _known:
+        _known[channel] = _find_effects(channel)
+    return _known[channel]
+
+
+def _find_effects(channel: Channel) -> Effects:
+    if isinstance(channel, PauliMixture) and algebra.width_of(channel) > 2:
+        return Effects(1.0 - channel.probabilities.max(), 0.0, 0.0, 0.0, 0.0, 0.0)
+    operators = algebra.kraus_operators(channel)
+    dim, values = operators.shape[1], np.linalg.svd(operators, compute_uv=False)
+    weights, ranks = (values**2).mean(axis=1), (values > 1e-9 * values[:, :1]).sum(axis=1)
+    errors, drops = 1.0 - weights.max(), float(weights @ np.log2(dim / np.maximum(ranks, 1)))
+    first, *others = minimal = algebra.minimal_operators(operators)
+    if len(minimal) > MAX_OUTCOMES:
+        return Effects(errors, drops, 0.0, 0.0, 0.0, 0.0)
+    cross = [first.conj().T @ other for other in others]
+    non_unitarity = sum(2 * (np.vdot(g, g).real + abs(np.sum(g * g.T))) for g in cross) / dim
+    factors, substitute = unravel(channel, "projective")
+    projections = 0.0
+    if substitute is None and factors[0].choice.code != PAULIS and len(minimal) == 2:
+        projections = max(0.0, 1.0 - abs(factors[0].choice.outcomes[0, 0, 0]) ** 2 - drops)
+    pairs = len(minimal) * (len(minimal) - 1) / 2
+    return Effects(errors, drops, projections, non_unitarity, 70.0 * dim, 80.0 * dim**2 * pairs)
+
+
+def _entangling_bits(gates: list[ops.Gate]) -> float:
+    """The Rényi-1/2 operator entanglement of a typical two-qubit gate."""
+    stride = len(gates) // _GATES_SAMPLED + 1
+    known = [gate.matrix for gate in gates[::stride] if isinstance(gate.matrix, np.ndarray)]
+    if not known:
+        return 1.0
+    realigned = np.reshape(known, (-1, 2, 2, 2, 2)).transpose(0, 1, 3, 2, 4).reshape(-1, 4, 4)
+    return float(np.mean(2 * np.log2(np.linalg.svd(realigned, compute_uv=False).sum(axis=1) / 2)))
+
+
+def forecasts(outline: Outline, settings: Settings) -> dict[str, Forecast]:
+    """Those of the unravelings worth considering. Empty if `naive` is the only one."""
+    width = len(outline.active)
+    if width < 6:  # no bond exceeds 4
+        return {}
+    channels = Counter(op.channel for op in outline.body if type(op) is ops.Noise)
+    gates = [op for op in outline.body if type(op) is ops.Gate and len(op.qubits) == 2]
+    if not channels or len(gates) < width:
+        return {}
+    noise = Effects(*np.dot([*channels.values()], [*map(_effects, channels)]).tolist())
+    reach = sum(abs(gate.qubits[0] - gate.qubits[1]) > 1 for gate in gates) / len(gates)
+    per_cut = len(gates) / (width - 1) * (1.0 + reach)  # a distant gate crosses several cuts
+    depth = max(2 * per_cut * _entangling_bits(gates) / _HAAR_BITS, 0.1)  # in Haar layers
+    measured = sum(type(op) is ops.Measure for op in outline.body)
+    model = _Model(width, depth, len(gates), measured, settings)
+    weak = model.measuring(noise.non_unitarity)
+    found = {
+        "naive": model.forecast(model.dropping(noise.drops), 0.0, noise.errors),
+        "rotated": model.forecast(weak, noise.sampling_ns, math.inf),
+    }
+    adapted = [0.97 * bits for bits in weak]
+    numu = model.forecast(adapted, noise.sampling_ns + noise.adapting_ns, math.inf)
+    if numu.seconds < found["rotated"].seconds and noise.adapting_ns < 10 * noise.sampling_ns:
+        found["numu"] = numu  # with more than two operators, adapting has nothing to gain
+    if noise.projections > 0:
+        bits = model.dropping(noise.drops + noise.projections)
+        errors = noise.errors + noise.projections / 2
+        found["projective"] = model.forecast(bits, noise.sampling_ns, errors)
+    return found
+
+
+class _Model:
+    """Gives log2 of the bond dimension at each of the stages."""
+
+    def __init__(
+        self, width: int, depth: float, gates: int, measured: int, settings: Settings
+    ) -> None:
+        self._volume, self._gates, self._measured = width * depth, gates, measured
+        self._digits = -math.log10(min(max(settings.truncation_threshold, 1e-27), 0.1)) / 6
+        self._cap = math.log2(settings.max_bond_dimension or math.inf)
+        speed = min(1.03 * self._digits**0.18, 1.25)
+        self._free = [min(speed * (stage * depth) ** 0.85, width / 2) for stage in _STAGES]
+
+    def dropping(self, drops: float) -> list[float]:
+        rate = (drops + self._measured) / self._volume
+        ceiling = self._digits**0.3 / max(rate - 0.03, 1e-3)
+        return [_soft_min(bits * math.exp(-2.2 * rate), ceiling) for bits in self._free]
+
+    def measuring(self, non_unitarity: float) -> list[float]:
+        ceiling = 1.53 * self._digits**0.7 / max(non_unitarity / self._volume, 1e-3)
+        return [_soft_min(bits, ceiling) for bits in self.dropping(0.0)]
+
+    def forecast(self, stages: list[float], more_ns: float, errors: float) -> Forecast:
+        gate_ns = sum(500.0 + 12.0 * 2 ** (2.5 * min(bits, self._cap, 30.0)) for bits in stages)
+        return Forecast(1e-9 * (self._gates * gate_ns / len(stages) + more_ns), errors, stages[-1])
+
+
+def _soft_min(first: float, second: float) -> float:
+    return (max(first, 1e-3) ** -3 + second**-3) ** (-1 / 3)

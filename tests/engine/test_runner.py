@@ -1,0 +1,99 @@
+"""Batches, shared histories and user rules, below the backend."""
+
+import numpy as np
+import pytest
+
+from qiskit_numu import NumuBackend, Unraveling
+from qiskit_numu.compiler.lowering import lower
+from qiskit_numu.compiler.observables import read_observables
+from qiskit_numu.compiler.pipeline import CompiledCircuit
+from qiskit_numu.compiler.settings import Settings
+from qiskit_numu.engine.batch import Batch, Monitor
+from qiskit_numu.engine.mixer import Instruction
+from qiskit_numu.engine.program import Step
+from qiskit_numu.engine.runner import measure_work, run_batch
+from tests.acceptance.test_agreement import random_noisy_circuit
+
+FIELDS = ("bits", "values", "truncation", "entanglement")
+
+
+def dynamic_program(**settings):
+    circuit = random_noisy_circuit(3, width=5).measure_all(inplace=False)
+    circuit.reset(1)
+    with circuit.if_test((circuit.clbits[0], 1)):
+        circuit.h(1)
+        circuit.cx(1, 4)
+    circuit.compose(random_noisy_circuit(4, width=5), inplace=True)
+    circuit.measure([1, 4], [1, 4])
+    compiled = CompiledCircuit(lower(circuit, None), Settings(snapshots="layers", **settings))
+    return compiled.program(observables=read_observables(["ZIIXI", "IYIIZ"], 5), trajectories=1)
+
+
+@pytest.mark.parametrize("unraveling", ["naive", "numu"])
+def test_sharing_and_batching_change_no_bit(unraveling):
+    program = dynamic_program(unraveling=unraveling, max_bond_dimension=3)
+    whole = Batch(key=2**63 + 5, trajectories=300, shots=700, first=0, size=300)
+    shared, alone = run_batch(program, whole), run_batch(program, whole._replace(share=False))
+    parts = [run_batch(program, whole._replace(first=a, size=n)) for a, n in ((0, 7), (7, 293))]
+    for field in FIELDS:
+        np.testing.assert_array_equal(getattr(shared, field), getattr(alone, field))
+        joined = np.concatenate([getattr(part, field) for part in parts])
+        np.testing.assert_array_equal(getattr(shared, field), joined)
+    assert shared.work < alone.work
+
+
+def test_the_stack_of_waiting_states_grows_as_a_logarithm():
+    class Peak(Monitor):
+        def reserve(self, total_bytes, bond_dimension):
+            self.bytes = total_bytes
+
+    program, peak = dynamic_program(unraveling="numu", entanglement_samples=0), Peak()
+    run_batch(program, Batch(1, 5000, 0, 0, 5000), peak)
+    assert peak.bytes < 3e6  # the results; 5000 states would take 7 MB more
+
+
+def test_work_is_counted_up_to_a_budget():
+    program, batch = dynamic_program(unraveling="naive"), Batch(1, 5, 0, 0, 5)
+    work = measure_work(program, batch, 1e12)
+    assert measure_work(program, batch, 2 * work) == work
+    assert measure_work(program, batch, work / 2) == np.inf
+
+
+def test_kernels_read_steps_in_the_order_they_are_written():
+    assert tuple(Instruction.__annotations__) == Step._fields
+
+
+class Returns(Unraveling):
+    def __init__(self, answer):
+        self.answer = answer
+
+    def mixing(self, kraus, rho):
+        return self.answer(len(kraus))
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        (lambda m: 1.1 * np.eye(m), "did not return an isometry"),
+        (lambda m: np.full((m, m), np.nan), "did not return an isometry"),
+        (lambda m: np.eye(m)[:1], "did not return an isometry"),
+        (lambda m: np.eye(m + 1), "isometry of shape"),
+        (lambda m: "rotated", "as an array"),
+    ],
+)
+def test_a_users_mixing_is_checked(answer, message):
+    with pytest.raises(ValueError, match=message):
+        NumuBackend().run(random_noisy_circuit(0), unraveling=Returns(answer)).result()
+
+
+def test_a_users_mixing_may_have_very_many_rows():
+    rule = Returns(lambda m: np.tile(np.eye(m), (100, 1)) / 10)
+    circuit = random_noisy_circuit(0)
+    many, naive = (
+        NumuBackend()
+        .run(circuit, shots=300, observables="ZIIZ", unraveling=unraveling, seed_simulator=1)
+        .result()
+        .get_expectation_values()
+        for unraveling in (rule, "naive")
+    )
+    assert abs(many.mean - naive.mean) < 4 * np.hypot(many.stderr, naive.stderr)
