@@ -67,7 +67,12 @@ def transfer_matrix(operators: np.ndarray) -> np.ndarray:
 def minimal_operators(operators: np.ndarray) -> np.ndarray:
     """The fewest operators of the same channel: orthogonal, and the heaviest first."""
     count, dim, _ = operators.shape
-    _, values, rows = np.linalg.svd(operators.reshape(count, -1), full_matrices=False)
+    flat = operators.reshape(count, -1)
+    if count <= dim * dim and np.count_nonzero(abs(flat @ flat.conj().T) > 1e-16) == count:
+        weights = np.sum(abs(flat) ** 2, axis=1)  # already so: keep their phases, as of Paulis
+        if weights.min() > 1e-16:
+            return operators[np.argsort(-weights, kind="stable")]
+    _, values, rows = np.linalg.svd(flat, full_matrices=False)
     kept = values > 1e-8 * values[0]  # weights below 1e-16 are rounding error
     return (values[kept, None] * rows[kept]).reshape(-1, dim, dim)
 

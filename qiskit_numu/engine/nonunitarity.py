@@ -13,6 +13,7 @@ treated pair by pair.
 import math
 
 import numpy as np
+import scipy.linalg
 
 from qiskit_numu.engine.chain import NEXT
 from qiskit_numu.engine.jit import entry, inlined, kernel
@@ -23,6 +24,7 @@ from qiskit_numu.engine.records import Complexes, Floats, local_floats
 # state, and this floor on B's least eigenvalue picks a finite one.
 _SINGULAR = 1e-14
 _MAX_SWEEPS = 200
+_FIXED_SWEEPS = 25  # later ones gain less than a part in a thousand
 
 
 def numu_rule(mixer: Mixer) -> int:
@@ -137,14 +139,14 @@ def _share(operators: np.ndarray, rho: np.ndarray) -> float:
     return float(np.sum(np.sum(abs(effects[possible]) ** 2, (1, 2)) / probabilities[possible]))
 
 
-def _climb(kraus: np.ndarray, rho: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
+def _climb(kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, sweeps: int = _MAX_SWEEPS) -> tuple[float, np.ndarray]:
     """Sweep from a mixing until the non-unitarity stops rising."""
     sweep = entry(numu_rule, Mixer.numba_type(complex)).call
     mixer = Mixer(dim=len(rho), count=len(kraus), scratch=np.empty(4 * rho.size, complex))
     mixer.rho, mixer.mixing = np.array(rho, complex, order="C"), np.array(start, complex, order="C")
     mixer.operators = np.tensordot(mixer.mixing, kraus, 1)
     before = -math.inf
-    for _ in range(_MAX_SWEEPS if len(kraus) > 2 else 1):
+    for _ in range(sweeps if len(kraus) > 2 else 1):
         sweep(mixer.address)
         value = _share(mixer.operators, rho)
         if value - before < 1e-9 * value:
@@ -156,13 +158,15 @@ def _climb(kraus: np.ndarray, rho: np.ndarray, start: np.ndarray) -> tuple[float
 def fixed_mixing(kraus: np.ndarray) -> np.ndarray:
     """A unitary that maximises the non-unitarity on the maximally mixed state.
 
-    It is the best of three climbs: from the Fourier matrix, and from two fixed generic unitaries.
+    It is the best of a few climbs: from a generic unitary, the Fourier matrix and Hadamard's.
     """
     count, dim, _ = kraus.shape
-    parts = np.random.default_rng(0).normal(size=(2, 2, count, count))
-    generic = np.linalg.qr(parts[0] + 1j * parts[1])[0]
-    starts = [np.fft.fft(np.eye(count), norm="ortho"), *generic]
-    return max((_climb(kraus, np.eye(dim) / dim, s) for s in starts), key=lambda c: c[0])[1]
+    real, imaginary = np.random.default_rng(0).normal(size=(2, count, count))
+    starts = [np.linalg.qr(real + 1j * imaginary)[0], np.fft.fft(np.eye(count), norm="ortho")]
+    if count & (count - 1) == 0:
+        starts.append(scipy.linalg.hadamard(count) / math.sqrt(count))
+    climbs = [_climb(kraus, np.eye(dim) / dim, start, _FIXED_SWEEPS) for start in starts]
+    return max(climbs, key=lambda climb: climb[0])[1]
 
 
 def numu_mixing(kraus: np.ndarray, rho: np.ndarray) -> np.ndarray:

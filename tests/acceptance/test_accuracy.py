@@ -52,14 +52,14 @@ def test_standard_errors_cover_the_truth_at_the_nominal_rate(options):
 
 
 @pytest.mark.filterwarnings("ignore:.*fidelity")
-@pytest.mark.parametrize("limit", [{"max_bond_dimension": 3}, {"truncation_threshold": 3e-3}])
+@pytest.mark.parametrize("limit", [{"max_bond_dimension": 3}, {"truncation_threshold": 3e-2}])
 @pytest.mark.parametrize("unraveling", ["naive", "numu"])
 def test_the_error_bound_holds_under_hard_truncation(limit, unraveling):
     circuit, labels = (
         with_channel(brickwork_circuit(5, 6, seed=2), amplitude_damping(0.03)),
         all_paulis(5),
     )
-    result = run(circuit, shots=600, observables=labels, unraveling=unraveling, **limit)
+    result = run(circuit, shots=2000, observables=labels, unraveling=unraveling, **limit)
     means = [1.0, *result.get_expectation_values().mean]
     simulated = SparsePauliOp(["IIIII", *labels], means).to_matrix() / 32
     distance = abs(np.linalg.eigvalsh(simulated - DensityMatrix(circuit).data)).sum() / 2

@@ -19,7 +19,7 @@ SHAPES = [
 ]
 
 
-def graded(shape, scalar, decades=9):
+def graded(shape, scalar, decades=9.3):
     size = min(shape)
     values = 10.0 ** (-decades * np.arange(size) / size)
     return with_spectrum(np.random.default_rng(size), shape, values, scalar), values
