@@ -10,14 +10,14 @@ import math
 from qiskit_numu.engine import lapack
 from qiskit_numu.engine.dense import Matrix, add_multiple, combine_rows, overlap, scale, weight
 from qiskit_numu.engine.jit import kernel
-from qiskit_numu.engine.records import Floats, Scalars, copy
+from qiskit_numu.engine.records import Floats, Scalars
 from qiskit_numu.engine.simd import add_scaled, load, pack_size, store, zero_pack
 from qiskit_numu.engine.strips import project_out, strip_width
 from qiskit_numu.engine.workspace import Workspace
 
-_LAPACK_SIZE = 160  # larger matrices go to heevd
+_LAPACK_SIZE = 160  # larger matrices go to LAPACK
 _MAX_STEPS = 60  # QL steps per eigenvalue; two or three are usual
-_VALUES, _VECTORS, _LOWER = ord("N"), ord("V"), ord("L")
+_PLAIN, _TRIDIAGONAL, _LOWER, _LEFT = ord("N"), ord("I"), ord("L"), ord("L")
 
 
 @kernel
@@ -28,21 +28,7 @@ def diagonalise(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> 
     """
     space.work += size * size * (10.0 + 0.15 * size) * (2.0 if vectors else 1.0)
     if size > _LAPACK_SIZE:
-        info = lapack.heevd(
-            _VECTORS if vectors else _VALUES,
-            _LOWER,
-            size,
-            matrix,
-            size,
-            space.weights,
-            space.scalars,
-            space.scalar_room,
-            space.reals,
-            space.real_room,
-            space.order,
-            5 * size + 3,
-        )
-        converged = info == 0
+        converged = _call_lapack(space, matrix, size, vectors)
     else:
         _tridiagonalise(space, matrix, size)
         converged = _iterate(space, size, size if vectors else 0)
@@ -56,7 +42,11 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
     data, count, size = matrix
     if size > _LAPACK_SIZE:
         for k in range(count):
-            copy(out[k * size :], data[space.order[k] * size :], size)
+            real = space.reals[size + space.order[k] * size :]
+            for i in range(size):
+                out[k * size + i] = real[i]
+        tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
+        lapack.unmtr(_LEFT, _LOWER, _PLAIN, size, count, data, size, tau, out, size, work, room)
         return
     phases, strip, width = space.scalars, space.strips, strip_width(out)
     for first in range(0, count, width):
@@ -69,6 +59,17 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
         for k in range(min(width, count - first)):
             for i in range(size):
                 out[(first + k) * size + i] = strip[i * width + k]
+
+
+@kernel
+def _call_lapack(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> bool:
+    """The first two stages of heevd. Its last one is wasted on the vectors that are dropped."""
+    values, couplings, z = space.weights, space.reals, space.reals[size:]
+    tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
+    lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, work, room)
+    job, used = _TRIDIAGONAL if vectors else _PLAIN, size + size * size
+    reals, room, ints = space.reals[used:], space.real_room - used, 5 * size + 3
+    return lapack.stedc(job, size, values, couplings, z, size, reals, room, space.order, ints) == 0
 
 
 @kernel

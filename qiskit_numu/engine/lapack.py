@@ -55,7 +55,10 @@ def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
 
 gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi")
 herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi")
-heevd = _routine("lapack", "dsyevd", "zheevd", "ccipippiPIpi")
+hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipippppi")
+stedc = _routine("lapack", "dstedc", "dstedc", "cipppipipi")
+unmtr = _routine("lapack", "dormtr", "zunmtr", "ccciipippipi")
+pstrf = _routine("lapack", "dpstrf", "zpstrf", "cipippdp")
 gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipippipipiPp")
 gesvd = _routine("lapack", "dgesvd", "zgesvd", "cciipippipipiP")
 geqrf = _routine("lapack", "dgeqrf", "zgeqrf", "iipippi")

@@ -139,7 +139,9 @@ def _share(operators: np.ndarray, rho: np.ndarray) -> float:
     return float(np.sum(np.sum(abs(effects[possible]) ** 2, (1, 2)) / probabilities[possible]))
 
 
-def _climb(kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, sweeps: int = _MAX_SWEEPS) -> tuple[float, np.ndarray]:
+def _climb(
+    kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, sweeps: int = _MAX_SWEEPS
+) -> tuple[float, np.ndarray]:
     """Sweep from a mixing until the non-unitarity stops rising."""
     sweep = entry(numu_rule, Mixer.numba_type(complex)).call
     mixer = Mixer(dim=len(rho), count=len(kraus), scratch=np.empty(4 * rho.size, complex))

@@ -28,6 +28,7 @@ from numba.extending import (
 
 Bytes = Annotated[np.ndarray, types.uint8]
 Ints = Annotated[np.ndarray, types.int64]
+ShortInts = Annotated[np.ndarray, types.int32]
 Floats = Annotated[np.ndarray, types.float64]
 Complexes = Annotated[np.ndarray, types.complex128]
 Scalars = Annotated[np.ndarray, None]  # complex for an MPS, real for an MPDO

@@ -6,12 +6,13 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | Method | Used when |
 |---|---|
 | two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
-| eigenvectors of the smaller Gram matrix | the cap decides, or the threshold or size is large |
+| pivoted Cholesky of the Gram matrix, then QR | the same, at sizes where BLAS pays |
+| eigenvectors of the smaller Gram matrix | the cap decides, or the threshold is large |
 | gesdd, then gesvd | the weights at stake are too small for a Gram matrix, or a method failed |
 """
 
 from qiskit_numu.engine import lapack
-from qiskit_numu.engine.dense import Matrix, conjugate, gram, multiply, scale, transpose
+from qiskit_numu.engine.dense import Matrix, conjugate, gram, multiply, scale, transpose, weight
 from qiskit_numu.engine.hermitian import diagonalise, leading_vectors
 from qiskit_numu.engine.jit import kernel
 from qiskit_numu.engine.orthonormal import (
@@ -30,7 +31,7 @@ FAILED = 0  # as a rank
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
 _GRAM_RESOLUTION = 1e-14
-_THIN = ord("S")
+_THIN, _LOWER = ord("S"), ord("L")
 
 
 @kernel
@@ -43,10 +44,12 @@ def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
 def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
     """Truncate to the workspace's threshold and cap. `expect_cap` only saves a vain attempt."""
     can_cap = min(matrix.rows, matrix.columns) > space.cap
-    is_small = max(matrix.rows, matrix.columns) <= STRIP_SIZE
-    if is_small and space.threshold <= _PIVOTED_THRESHOLD and not (can_cap and expect_cap):
-        cut = _split_pivoted(remainder, space, matrix)
-        if cut.rank <= space.cap:
+    if space.threshold <= _PIVOTED_THRESHOLD and not (can_cap and expect_cap):
+        if max(matrix.rows, matrix.columns) <= STRIP_SIZE:
+            cut = _split_pivoted(remainder, space, matrix)
+        else:
+            cut = _split_cholesky(remainder, space, matrix)
+        if FAILED < cut.rank <= space.cap:
             return cut
     cut = Cut(FAILED, 0.0, 0.0)
     if can_cap or space.threshold >= _GRAM_RESOLUTION:
@@ -78,6 +81,47 @@ def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     )
     multiply(remainder, Matrix(space.operand, second.rank, first.rank), space.basis, columns)
     return Cut(second.rank, first.total, first.dropped + second.dropped)
+
+
+@kernel
+def _split_cholesky(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+    """The Cholesky factor is what the first pivoted pass would give, and QR is the second pass."""
+    data, rows, columns = matrix
+    if space.threshold < 10 * _GRAM_RESOLUTION:
+        return Cut(FAILED, 0.0, 0.0)
+    total = weight(data, rows * columns)
+    wide = matrix if rows <= columns else transpose(space.operand, matrix)
+    span = _pivoted_cholesky(space, wide, _FIRST_PASS_SHARE * space.threshold * total / wide.rows)
+    if not _accept(space, span.rows > 0):
+        return Cut(FAILED, 0.0, 0.0)
+    if rows > columns:
+        multiply(space.factor, span, wide.data, rows)
+        conjugate(space.factor, span.rows * rows)
+        span = Matrix(space.factor, span.rows, rows)
+    rank = orthonormalise(Factors(space.isometry, space.operand), space, rows_of(span)).rank
+    multiply(remainder, Matrix(space.isometry, rank, rows), data, columns)
+    conjugate(space.isometry, rank * rows)
+    dropped = total
+    for k in range(rank):
+        space.weights[k] = weight(remainder[k * columns :], columns)
+        dropped -= space.weights[k]
+    while rank > 1 and dropped + space.weights[rank - 1] <= space.threshold * total:
+        rank, dropped = rank - 1, dropped + space.weights[rank - 1]
+    return Cut(rank if dropped <= space.threshold * total else FAILED, total, max(dropped, 0.0))
+
+
+@kernel
+def _pivoted_cholesky(space: Workspace, wide: Matrix, tolerance: float) -> Matrix:
+    """Rows whose conjugates span a wide matrix's columns, the heaviest first."""
+    size, factor, pivots = wide.rows, space.factor, space.pivots
+    gram(factor, wide, space.basis)
+    space.work += 0.5 * size * size * wide.columns
+    info = lapack.pstrf(_LOWER, size, factor, size, pivots, pivots[size:], tolerance, space.reals)
+    rank = pivots[size] if info >= 0 else 0
+    for k in range(rank):
+        for i in range(size):
+            space.basis[k * size + pivots[i] - 1] = factor[k * size + i] if i >= k else 0.0
+    return Matrix(space.basis, rank, size)
 
 
 @kernel

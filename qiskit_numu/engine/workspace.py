@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qiskit_numu.engine.records import Floats, Ints, Record, Scalars, address_of
+from qiskit_numu.engine.records import Floats, Ints, Record, Scalars, ShortInts, address_of
 
 STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
 _PADDING = 16  # at most so many columns complete a strip
@@ -35,6 +35,7 @@ class Workspace(Record):
     strip_sums: Scalars
     weights: Floats  # one per row of the matrix at hand; eigenvalues come largest first
     order: Ints
+    pivots: ShortInts  # the same memory, as LAPACK sees it
     scalars: Scalars  # `scalar_room` elements for LAPACK and the eigensolver
     scalar_room: int
     reals: Floats  # `real_room` elements, likewise
@@ -59,6 +60,7 @@ class Workspace(Record):
         self.reals = np.empty(self.real_room)
         self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
         self.order = np.empty(8 * side + STRIP_SIZE, np.int64)
+        self.pivots = self.order.view(np.int32)
 
     @staticmethod
     def bytes_for(capacity: int, scalar: type) -> int:

@@ -63,14 +63,15 @@ def test_neighbour_gates_are_never_reordered():
 
 
 def test_each_way_of_routing_is_taken_where_it_is_cheaper():
-    star, closure = QuantumCircuit(12), workloads.brickwork(12, 3, None)
+    star, grid = QuantumCircuit(12), QuantumCircuit(24)
     for target in range(1, 12):
         star.crx(0.3, 0, target)
-    for _ in range(3):
-        closure.cz(0, 11)
-        closure.compose(workloads.brickwork(12, 2, None), inplace=True)
+    rows = [(q, q + 1) for q in range(24) if q % 8 < 7]
+    for pair in 3 * (rows + [(q, q + 8) for q in range(16)]):
+        grid.rx(0.5, pair)
+        grid.rzz(0.4, *pair)
     assert count(compiled(star), codes.STRING) == 0
-    assert count(compiled(closure, qubit_order="fixed"), codes.STRING) > 0
+    assert count(compiled(grid), codes.STRING) > 0
 
 
 def test_idle_qubits_get_no_site():
