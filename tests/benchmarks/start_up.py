@@ -35,9 +35,7 @@ def main():
 
         print(f"First run, compilation included: {seconds(IMPORT + RUN, 1):.1f} s")
         later, bare = seconds(IMPORT + RUN, 7), seconds(IMPORT, 7)
-        print(
-            f"A later process: {later:.2f} s, which is {later - bare:.2f} s more than importing Qiskit"
-        )
+        print(f"A later process: {later:.2f} s, {later - bare:.2f} s more than importing Qiskit")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,48 @@
+"""The README, the manual and the tutorials do what they say."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+import pytest
+
+import qiskit_numu
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {page.name: BLOCK.findall(page.read_text(encoding="utf-8")) for page in PAGES}
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
+
+
+@pytest.fixture(autouse=True)
+def elsewhere_and_headless(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run(page):
+    namespace = {"__name__": "__main__"}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), namespace)
+    assert len(namespace) > 2
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+def test_tutorials_run_and_open_as_notebooks(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert capsys.readouterr().out.strip()
+    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"code", "markdown"}
+
+
+def test_the_manual_lists_every_public_name_and_tutorial():
+    listed = re.findall(r"^::: qiskit_numu\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
+    assert set(listed) == {*qiskit_numu.__all__, "studies"}
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"`(\w+\.py)`", index)) == {path.name for path in TUTORIALS}
