@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_numu.studies.point import SweepPoint, series, window
+from qiskit_numu.studies.statistics import Estimate
 
 _RESAMPLES = 1000
 _ONE_SIGMA = (0.1587, 0.8413)
 _FEWEST_LAYERS = 3
+_FEWEST_SAMPLES = 5  # resampling fewer can make the interval look far too narrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class Crossover:
         elif math.isinf(self.stderr):
             verdict = f"{self.rate:.3g}, but the rates do not bracket its uncertainty"
         else:
-            verdict = f"{self.rate:.3g} ± {self.stderr:.2g}"
+            verdict = str(Estimate(self.rate, self.stderr))
         caveat = "" if self.converged else ", not converged in the bond cap"
         return f"{verdict} (layers {self.layers[0]} to {self.layers[1]}{caveat})"
 
@@ -75,8 +77,11 @@ def estimate(
     rates = np.array([point.rate for point in points])
     ranks = np.stack([series(point, "effective_rank")[:, chosen] for point in points])
     count = ranks.shape[1]
-    if count < 2:
-        raise ValueError("A crossover's uncertainty needs at least two circuits or trajectories.")
+    if count < _FEWEST_SAMPLES:
+        raise ValueError(
+            f"A crossover's uncertainty needs at least {_FEWEST_SAMPLES} circuits, or as many "
+            f"trajectories of a single one, but there are {count}. Sweep 20 or more."
+        )
     exponents = _exponents(ranks.mean(axis=1), fitted)
     # All rates ran the same circuits, so one draw of circuits serves them all.
     draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)

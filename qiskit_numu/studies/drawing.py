@@ -15,6 +15,7 @@ _NAMES = {
     "bond_dimension": "bond dimension",
 }
 _MARKERS = "os^Dv<>Ph"
+_LINES = ("-", "--", "-.")
 _CYCLE_COLOURS = 10
 _UNTRUSTED = "not converged"
 
@@ -53,7 +54,7 @@ def captions(points: Sequence[SweepPoint], axes: Sequence[str] = AXES) -> tuple[
 
 
 def styles(points: Sequence[SweepPoint]) -> list[dict[str, Any]]:
-    """A colour for each point; or, if both vary, one for each noise and a marker for the rest."""
+    """A colour for each point; or, if both vary, one for each noise and a line for the rest."""
     noises = list(dict.fromkeys((point.channel, point.rate) for point in points))
     samplers = list(dict.fromkeys((point.unraveling, point.cap) for point in points))
     found = []
@@ -61,7 +62,9 @@ def styles(points: Sequence[SweepPoint]) -> list[dict[str, Any]]:
         noise = noises.index((point.channel, point.rate))
         sampler = samplers.index((point.unraveling, point.cap))
         index, count = (noise, len(noises)) if len(noises) > 1 else (sampler, len(samplers))
-        found.append({"color": _colour(index, count), "marker": _MARKERS[sampler % len(_MARKERS)]})
+        line = _LINES[sampler % len(_LINES)] if len(noises) > 1 else "-"
+        marker = _MARKERS[sampler % len(_MARKERS)]
+        found.append({"color": _colour(index, count), "marker": marker, "linestyle": line})
     return found
 
 
@@ -74,7 +77,7 @@ def _colour(index: int, count: int) -> Any:
 def draw_curve(
     ax: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray, trusted: int, **style: Any
 ) -> None:
-    """Draw the first `trusted` values solid with markers, and the rest dotted, in an error band."""
+    """Draw the first `trusted` values with markers, and the rest dotted, in an error band."""
     colour, rest = style["color"], slice(max(0, trusted - 1), None)
     every = max(1, len(x) // 10)
     ax.plot(x[:trusted], y[:trusted], markersize=4, markevery=every, linewidth=1.5, **style)

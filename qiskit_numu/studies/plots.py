@@ -76,6 +76,7 @@ def plot_crossover(
     ax.axhline(1, color="0.4", linewidth=1)
     for index, (group, fit, label) in enumerate(zip(groups, fits, labels, strict=True)):
         colour, verdict = f"C{index}", str(fit).partition(" (")[0].partition(",")[0]
+        verdict += " (open interval)" if np.isinf(fit.stderr) else ""
         ax.errorbar(fit.rates, fit.exponents, fit.exponent_stderr, color=colour, linewidth=1)
         ax.plot([], [], "o-", color=colour, label=f"{label}: {verdict}" if label else verdict)
         for point in group:

@@ -34,7 +34,7 @@ def test_clean_power_laws_give_the_exact_rate_in_any_order():
 def test_exponential_growth_and_saturation_are_told_apart():
     """χ_eff = (e^(gL) − 1)/g explodes for g > 0, saturates for g < 0 and is L in between."""
     growth = {rate: 2 * (TRUTH - rate) for rate in RATES}
-    points = [synthetic([np.expm1(g * LAYERS) / g] * 2, rate) for rate, g in growth.items()]
+    points = [synthetic([np.expm1(g * LAYERS) / g] * 5, rate) for rate, g in growth.items()]
     assert joined(*points).crossover().rate == pytest.approx(TRUTH, abs=5e-4)
 
 
@@ -81,5 +81,5 @@ def test_too_little_data():
         power_laws([0.2]).crossover()
     with pytest.raises(ValueError, match="3 layers"):
         power_laws(RATES).crossover((4, 5))
-    with pytest.raises(ValueError, match="two circuits"):
-        power_laws(RATES, circuits=1).crossover()
+    with pytest.raises(ValueError, match="5 circuits"):
+        power_laws(RATES, circuits=4).crossover()

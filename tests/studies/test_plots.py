@@ -22,7 +22,7 @@ def _close_figures():
 
 @pytest.fixture(scope="module")
 def result():
-    return small_sweep(methods=["trajectory", "mpdo"], caps=[2, 4], record_angles=True)
+    return small_sweep(methods=["trajectory", "mpdo"], circuits=5, caps=[2, 4], record_angles=True)
 
 
 def lines(ax, style):

@@ -45,8 +45,8 @@ def _parse(arguments):
     chosen = parser.parse_args(arguments)
     if unknown := [part for part in chosen.parts if part not in PARTS]:
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
-    if chosen.circuits is not None and chosen.circuits < 2:
-        parser.error("--circuits must be at least 2, for the error bars")
+    if chosen.circuits is not None and chosen.circuits < 5:
+        parser.error("--circuits must be at least 5, for the error bars")
     return chosen
 
 

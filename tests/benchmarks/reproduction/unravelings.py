@@ -110,7 +110,8 @@ def _convergence(bench, result):
 def gain(bench):
     """How far NUMU and lookahead lower the saturated χ_eff, and its distribution."""
     rates = {DAMPING: 0.22, FLIP: 0.06}
-    sweeps = [bench.sweep("gain", c, rate, unravelings=MIXED) for c, rate in rates.items()]
+    names = {DAMPING: "gain", FLIP: "gain-flip"}
+    sweeps = [bench.sweep(names[c], c, rate, unravelings=MIXED) for c, rate in rates.items()]
     result, size = bench.keep("gain", *sweeps), bench.size("gain")
     layers = (size.depth // 2, size.depth)
     figure, axes = panels(2, 2, height=3.4)
@@ -124,5 +125,5 @@ def gain(bench):
             note = remark(result, size.depth, channel=channel, unraveling=[better, worse])
             claim = f"χ_eff of {better} below {worse}, {channel} {rate}, layers {layers[0]} to "
             rows.append(Row(f"{claim}{layers[1]}", paper, reduction(*points, layers) + note))
-    bench.save(figure, "gain", size)
+    bench.save(figure, "gain", f"{size}; phase flip: {bench.size('gain-flip').circuits} circuits")
     return rows
