@@ -23,6 +23,7 @@ from qiskit_numu.compiler.operations import (
     Readout,
     Reset,
 )
+from qiskit_numu.compiler.unravel import can_join, joined
 from qiskit_numu.engine.program import PAULIS, UNITARIES
 
 _Places = tuple[tuple[int, ...], tuple[int, ...]]  # of two factors' operands, in their product
@@ -93,8 +94,21 @@ class _Segment:
             block = self._open(qubits)
         if type(item) is Map and block.items and len(qubits) <= 2:
             self._fuse(block, item)
-        else:
+        elif type(item) is not Draw or item.choice.hint is None or not self._join(block, item):
             block.items.append(item)
+
+    def _join(self, block: Block, new: Draw) -> bool:
+        """Draw a channel together with that of the block's other qubit, if its rule can."""
+        if not can_join(new.choice) or len(block.qubits) != 2 or not block.items:
+            return False
+        old = block.items[-1]
+        if type(old) is not Draw or not can_join(old.choice) or old.qubits == new.qubits:
+            return False
+        choice, _ = self._method.once(  # the entry holds both, so that their ids stay theirs
+            old.choice, id(new.choice), lambda: (joined(old.choice, new.choice), new.choice)
+        )
+        block.items[-1] = Draw(old.qubits + new.qubits, choice)
+        return True
 
     def _is_open(self, block: Block, qubits: tuple[int, ...]) -> bool:
         return [*map(self._latest.get, qubits)].count(block) == len(qubits)

@@ -36,6 +36,8 @@ class Choice(NamedTuple):
         probabilities: [m], unless they depend on the state.
         rule: the name of the rule that mixes the operators, "user", or None.
         first_row: for a channel of two operators, that of the mixing applied so far.
+            For two such channels that are drawn together, it only says that they have angles.
+        hint: the mixing [m, m] that the rule starts from, if it wants one.
     """
 
     code: int
@@ -43,6 +45,7 @@ class Choice(NamedTuple):
     probabilities: np.ndarray | None = None
     rule: str | None = None
     first_row: np.ndarray | None = None
+    hint: np.ndarray | None = None
 
 
 class Draw(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.compiler import algebra
+from qiskit_numu.compiler.concurrence import wootters_start
 from qiskit_numu.compiler.items import Choice
 from qiskit_numu.engine.program import KRAUS, LETTER_MATRICES, PAULIS, UNITARIES
 from qiskit_numu.engine.unravelings import MAX_OUTCOMES, Rotated, Unraveling
@@ -68,7 +69,27 @@ def _unravel(channel: Channel, rule: str | Rotated) -> Unravelled:
     parts = _reduced(operators, operands)
     if any(len(part) > MAX_OUTCOMES for _, part in parts):
         return Unravelled(as_given, f"naive for channels of more than {MAX_OUTCOMES} operators")
-    return Unravelled(tuple(Factor(where, _mixed(part, rule)) for where, part in parts))
+    notes = [_substitute(part, rule) for _, part in parts]
+    factors = [
+        Factor(where, _mixed(part, "numu" if note else rule))
+        for (where, part), note in zip(parts, notes, strict=True)
+    ]
+    return Unravelled(tuple(factors), next(filter(None, notes), None))
+
+
+def _substitute(operators: np.ndarray, rule: str | Rotated) -> str | None:
+    """The note for the metadata, if a rule leaves these operators to NUMU."""
+    count, dim, _ = operators.shape
+    if count == 1 or rule not in ("geo", "wootters", "lookahead"):
+        return None
+    if rule != "lookahead":
+        return "numu for channels on two or more qubits" if dim > 2 else None
+    if dim > 4 or count > 4:
+        return "numu for channels of more than two qubits or four operators"
+    image = np.einsum("kab,kcb->ac", operators, operators.conj())
+    if abs(image - np.eye(dim)).max() < 1e-12:  # looking ahead was measured to gain nothing here
+        return "numu for unital channels"
+    return None
 
 
 def _as_given(channel: Channel) -> Choice:
@@ -121,10 +142,30 @@ def _mixed(operators: np.ndarray, rule: str | Rotated) -> Choice:
     count, dim, _ = operators.shape
     if count == 1:
         return _fixed(operators, None)
-    if isinstance(rule, str) and count == 2:
-        return Choice(KRAUS, operators, None, rule, _UNMIXED)
+    row = _UNMIXED if count == 2 else None
+    if rule == "wootters":
+        start, is_final = wootters_start(operators)
+        if is_final:
+            return _fixed(np.tensordot(start, operators, 1), None)
+        return Choice(KRAUS, operators, None, "wootters", row, start)
+    if rule in ("numu", "geo") and count == 2:
+        return Choice(KRAUS, operators, None, str(rule), row)
     mixing = (Rotated() if isinstance(rule, str) else rule).mixing(operators, np.eye(dim) / dim)
+    if rule == "lookahead":
+        return Choice(KRAUS, operators, None, "lookahead", row, mixing)
     mixed = np.tensordot(mixing, operators, 1)
     if isinstance(rule, str):  # an adaptive rule starts from the fixed optimum
         return Choice(KRAUS, mixed, None, rule)
     return _fixed(mixed, mixing[0] if count == 2 else None)
+
+
+def can_join(choice: Choice) -> bool:
+    """Whether a channel is better drawn together with a like one on the next qubit."""
+    return choice.rule == "lookahead" and choice.outcomes.shape == (2, 2, 2)
+
+
+def joined(first: Choice, second: Choice) -> Choice:
+    """The product of two such channels, in which the first one's qubit and index run fastest."""
+    assert first.hint is not None and second.hint is not None
+    outcomes, start = np.kron(second.outcomes, first.outcomes), np.kron(second.hint, first.hint)
+    return first._replace(outcomes=outcomes, hint=start)

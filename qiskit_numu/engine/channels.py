@@ -33,14 +33,15 @@ def legs_of(step: Instruction) -> Legs:
 @kernel
 def _channel_on_state(machine: Machine, step: Instruction) -> int:
     group, is_recorded = machine.histories.groups, step.angles != NONE
-    if is_recorded and group.angles >= machine.angle_capacity:
-        machine.chain.needs.angles = group.angles + 1
+    channels = step.count // 2  # if recorded: one of two operators, or two drawn together
+    if is_recorded and group.angles + channels > machine.angle_capacity:
+        machine.chain.needs.angles = group.angles + channels
         return GROW
     status = _sample_kraus(machine, step) if step.code == KRAUS else _sample_unitary(machine, step)
     if status == NEXT and is_recorded:
         row = machine.scalars[step.angles :] if step.rule == NONE else machine.mixer.mixing
-        copy(machine.angles[2 * group.angles :], row, 2)
-        group.angles += 1
+        copy(machine.angles[2 * group.angles :], row, 2 * channels)
+        group.angles += channels
     return status
 
 

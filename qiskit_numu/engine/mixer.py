@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from qiskit_numu.engine.chain import Chain
+from qiskit_numu.engine.dense import Matrix, multiply
 from qiskit_numu.engine.jit import kernel
-from qiskit_numu.engine.records import Complexes, Floats, Record, Scalars
+from qiskit_numu.engine.records import Complexes, Floats, Record, Scalars, copy
 from qiskit_numu.engine.unravelings import MAX_OUTCOMES
 
 
@@ -63,6 +64,22 @@ def reset_mixing(mixer: Mixer) -> None:
         mixer.mixing[i] = 0.0
     for i in range(mixer.count):
         mixer.mixing[i * mixer.count + i] = 1.0
+
+
+@kernel
+def apply_hint(mixer: Mixer) -> None:
+    """Start from the mixing that the compiler left as the instruction's hint."""
+    count, size = mixer.count, mixer.dim * mixer.dim
+    copy(mixer.mixing, mixer.pool[mixer.instruction.hint :], count * count)
+    copy(mixer.scratch, mixer.operators, count * size)
+    multiply(mixer.operators, Matrix(mixer.mixing, count, count), mixer.scratch, size)
+
+
+@kernel
+def order_pair(mixer: Mixer) -> None:
+    """If there are two operators, order them so that φ lies between −π/4 and π/4."""
+    if mixer.count == 2 and (mixer.mixing[0] * mixer.mixing[1].conjugate()).real < 0.0:
+        rotate_pair(mixer, 0, 1, (0.0, 0.0, -1.0))
 
 
 @kernel
