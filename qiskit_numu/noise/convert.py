@@ -6,8 +6,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from qiskit import quantum_info
 from qiskit.circuit import Gate, Instruction, QuantumCircuit
-from qiskit.quantum_info import PTM, Chi, Choi, Kraus, PauliLindbladMap, Stinespring, SuperOp
+from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
 
 from qiskit_numu.noise import aer, checks, factors
 from qiskit_numu.noise.branches import mixture_factors
@@ -43,7 +44,7 @@ def sized_channels(channel: Any) -> tuple[tuple[Placed, ...], int]:
     if aer.is_instance(channel, "PauliLindbladError"):
         summary = _pauli_summary(channel.generators, channel.rates)
         return _once(channel, summary, _from_generators), channel.num_qubits
-    if isinstance(channel, PauliLindbladMap):
+    if isinstance(channel, getattr(quantum_info, "PauliLindbladMap", ())):  # new in Qiskit 2.1
         return tuple(_from_lindblad_map(channel)), channel.num_qubits
     if isinstance(channel, Instruction | QuantumCircuit):
         return _from_program(channel), channel.num_qubits

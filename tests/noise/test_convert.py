@@ -179,7 +179,8 @@ def test_wide_pauli_errors_act_on_their_support():
 def test_each_lindblad_generator_is_one_flip():
     terms = [("X" + "I" * 98 + "Z", 0.1), ("I" * 99 + "Y", 0.0), ("I" * 98 + "YI", 0.3)]
     error = noise.PauliLindbladError(*zip(*terms, strict=True))
-    for channel in (error, qi.PauliLindbladMap.from_list(terms)):
+    maps = [qi.PauliLindbladMap.from_list(terms)] if hasattr(qi, "PauliLindbladMap") else []
+    for channel in (error, *maps):
         parts = to_channels(channel)
         assert where(parts) == [(0, 99), (1,)]
         assert parts[0].channel.paulis.tolist() == [[0, 0], [3, 1]]
