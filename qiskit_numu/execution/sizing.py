@@ -50,11 +50,13 @@ class Sizer:
         cost = _static_cost(program, experiment)
         shots_each = experiment.shots / experiment.trajectories
         self.rate = cost if like is None else max(like, cost / 100)
-        self.single = program.exact or (program.deterministic and program.bond_bound > _CHEAP_BOND)
         self._exact, self._deterministic, self._cost = program.exact, program.deterministic, cost
+        self.single = program.exact
         if program.deterministic or program.exact:  # all that a trajectory adds is its shots
-            bond = min(program.bond_bound, 4096)
-            self.rate = 1e-8 + shots_each * program.num_qubits * (1e-8 + 1e-9 * bond**2)
+            bond, sites = min(program.bond_bound, 4096), len(program.active) * program.has_counts
+            self.rate = 1e-8 + shots_each * sites * (1e-8 + 2e-10 * bond**2)
+            is_mostly_evolution = cost > max(2 * self.rate * experiment.trajectories, _TINY_SECONDS)
+            self.single |= program.bond_bound > _CHEAP_BOND or is_mostly_evolution
         values = program.num_snapshots * program.num_observables
         shot_bytes = 32 + 3 * math.ceil(program.num_clbits / 8) if program.has_counts else 0
         self.row_bytes = math.ceil(shots_each * shot_bytes)

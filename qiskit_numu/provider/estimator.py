@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
+from qiskit.quantum_info import SparseObservable
 
 from qiskit_numu.compiler.observables import read_observables
 from qiskit_numu.compiler.settings import Observable
@@ -131,10 +132,16 @@ def _flat_indices(shape: tuple[int, ...], broadcast: tuple[int, ...]) -> np.ndar
     return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), broadcast).ravel()
 
 
+def _operators(pub: EstimatorPub) -> list[SparseObservable]:
+    array = pub.observables
+    if hasattr(array, "sparse_observables_array"):  # new in Qiskit 2.1
+        return array.sparse_observables_array().ravel().tolist()
+    return [SparseObservable.from_list(list(terms.items())) for terms in array.ravel().tolist()]
+
+
 def _groups(pub: EstimatorPub, places: np.ndarray, precision: float) -> list[_Group]:
     """Return each binding's group; bindings with the same observables share one."""
-    operators = pub.observables.sparse_observables_array().ravel().tolist()
-    observables = read_observables(operators, pub.circuit.num_qubits)
+    observables = read_observables(_operators(pub), pub.circuit.num_qubits)
     rows = _flat_indices(pub.observables.shape, pub.shape)[places]
     known: dict[bytes, _Group] = {}
     for row in rows:

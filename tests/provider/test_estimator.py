@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import qiskit
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
@@ -109,6 +110,7 @@ def test_an_unreachable_precision_fails_only_under_sampling_noise():
             naive().run([pub], precision=bad)
 
 
+@pytest.mark.skipif(qiskit.__version__.startswith("2.0."), reason="its pubs take no projectors")
 def test_projectors_constants_and_mid_circuit_measurements():
     circuit = QuantumCircuit(2, 1)
     circuit.ry(1.0, 0)
