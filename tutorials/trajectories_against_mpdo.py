@@ -31,6 +31,7 @@ result = studies.sweep(
     bonds=3,
     observables={"⟨Z⟩": z},
     truncation_threshold=1e-8,
+    max_workers=1,  # so that the times compare
     seed=1,
 )
 
@@ -43,7 +44,7 @@ for point in result.select(cap=128):
     )
 
 # %% [markdown]
-# The methods agree within the error bars. The MPDO's cost is set by its barrier, which grows
+# The methods agree up to sampling noise. The MPDO's cost is set by its barrier, which grows
 # quickly as the noise weakens; once past it, further layers are cheap. Trajectories have no
 # barrier, but need a hundred times as many samples for each further digit.
 

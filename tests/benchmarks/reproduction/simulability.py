@@ -15,7 +15,11 @@ from tests.benchmarks.reproduction.workbench import (
 )
 
 _MIXED_RATES = {DAMPING: (0.15, 0.18, 0.2, 0.22, 0.24), FLIP: (0.04, 0.05, 0.06, 0.07)}
-_BASELINE_RATES = {DAMPING: (0.24, 0.3, 0.36, 0.42), FLIP: (0.07, 0.08, 0.09, 0.1, 0.12, 0.14)}
+_OWN_RATES = {
+    (DAMPING, "naive"): (0.24, 0.3, 0.36, 0.42),
+    (DAMPING, "lookahead"): (0.12, 0.14, 0.16, 0.18, 0.2),
+    (FLIP, "projective"): (0.07, 0.08, 0.09, 0.1, 0.12, 0.14),
+}
 _PAPERS_CROSSOVERS = {
     (DAMPING, "naive"): "above 0.24",
     (DAMPING, "rotated"): "about 0.20",
@@ -33,12 +37,11 @@ _PAPERS_RANKS = {DAMPING: "about 40", FLIP: "about 2"}
 
 def crossover(bench):
     """χ_eff / L against 1 / L, and the rate at which it is flat."""
-    sweeps = []
-    for channel, baseline in BASELINE.items():
-        sweeps += [
-            bench.sweep("crossover", channel, _BASELINE_RATES[channel], unravelings=baseline),
-            bench.sweep("crossover", channel, _MIXED_RATES[channel], unravelings=MIXED),
-        ]
+    sweeps = [
+        bench.sweep("crossover", channel, _OWN_RATES.get((channel, name), rates), unravelings=name)
+        for channel, rates in _MIXED_RATES.items()
+        for name in (BASELINE[channel], *MIXED)
+    ]
     result, size = bench.keep("crossover", *sweeps), bench.size("crossover")
     layers = (2 * size.depth // 5, size.depth)
     scaling, grid = panels(2, 4, 3.0, 3.3, sharex=True, sharey="row")
@@ -71,7 +74,7 @@ def angles(bench):
     studies.plot_angles(result, ax=axes[1], channel=FLIP)
     for ax in axes:
         ax.set_ylim(top=1.35 * ax.get_ylim()[1])  # room for the legend
-        ax.legend(fontsize="small", ncols=3, loc="upper center")
+        ax.get_legend().set_loc("upper right")
     bench.save(figure, "angles", bench.size("angles"))
     peaks, shares = (
         "; ".join(f"{p:g}: {measure(result.point(channel=c, rate=p))}" for p in _ANGLE_RATES[c])
