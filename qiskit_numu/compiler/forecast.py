@@ -6,7 +6,7 @@ phase flip and depolarizing noise, at thresholds from 1e-6 to 1e-12. It rests on
 - An outcome of lower rank, such as a decay or a projection, cuts the bond's rank exactly. That
   slows its growth whatever the threshold. `naive` and `projective` have such outcomes.
 - A weak measurement leaves the rank alone but makes the spectrum's tail fall quickly, so the bond
-  saturates, and the sooner the larger the threshold. `rotated` and `numu` work this way.
+  saturates, and the sooner the larger the threshold. The other unravelings work this way.
 """
 
 import math
@@ -26,6 +26,8 @@ from qiskit_numu.engine.unravelings import MAX_OUTCOMES
 from qiskit_numu.noise.forms import Channel, PauliMixture
 
 _HAAR_BITS = 1.75  # the Rényi-1/2 operator entanglement of a Haar-random gate
+_FORESIGHT = 0.22  # looking ahead lowers the bonds as so much more noise would
+_LOOKAHEAD_NS = 1e5  # for each gate
 _GATES_SAMPLED = 12
 _STAGES = (0.125, 0.375, 0.625, 0.875)  # the fractions of the depth at which cost is evaluated
 
@@ -37,6 +39,7 @@ class Effects(NamedTuple):
     drops: float  # qubits that the outcomes as given disentangle
     projections: float  # more of those that `projective` does
     non_unitarity: float  # at the best fixed mixing, per dimension
+    foreseeable: float  # the part of that which `lookahead` has a rule for
     sampling_ns: float  # to sample it by looking at the state
     adapting_ns: float  # and to find NUMU's mixing first
 
@@ -60,14 +63,14 @@ def _effects(channel: Channel) -> Effects:
 
 def _find_effects(channel: Channel) -> Effects:
     if isinstance(channel, PauliMixture) and algebra.width_of(channel) > 2:
-        return Effects(1.0 - channel.probabilities.max(), 0.0, 0.0, 0.0, 0.0, 0.0)
+        return Effects(1.0 - channel.probabilities.max(), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     operators = algebra.kraus_operators(channel)
     dim, values = operators.shape[1], np.linalg.svd(operators, compute_uv=False)
     weights, ranks = (values**2).mean(axis=1), (values > 1e-9 * values[:, :1]).sum(axis=1)
     errors, drops = 1.0 - weights.max(), float(weights @ np.log2(dim / np.maximum(ranks, 1)))
     first, *others = minimal = algebra.minimal_operators(operators)
     if len(minimal) > MAX_OUTCOMES:
-        return Effects(errors, drops, 0.0, 0.0, 0.0, 0.0)
+        return Effects(errors, drops, 0.0, 0.0, 0.0, 0.0, 0.0)
     cross = [first.conj().T @ other for other in others]
     non_unitarity = sum(2 * (np.vdot(g, g).real + abs(np.sum(g * g.T))) for g in cross) / dim
     factors, substitute = unravel(channel, "projective")
@@ -75,7 +78,9 @@ def _find_effects(channel: Channel) -> Effects:
     if substitute is None and factors[0].choice.code != PAULIS and len(minimal) == 2:
         projections = max(0.0, 1.0 - abs(factors[0].choice.outcomes[0, 0, 0]) ** 2 - drops)
     pairs = len(minimal) * (len(minimal) - 1) / 2
-    return Effects(errors, drops, projections, non_unitarity, 70.0 * dim, 80.0 * dim**2 * pairs)
+    is_foreseeable = len(minimal) == 2 and unravel(channel, "lookahead").substitute is None
+    gains = (projections, non_unitarity, non_unitarity * is_foreseeable)
+    return Effects(errors, drops, *gains, 70.0 * dim, 80.0 * dim**2 * pairs)
 
 
 def _entangling_bits(gates: list[ops.Gate]) -> float:
@@ -112,6 +117,9 @@ def forecasts(outline: Outline, settings: Settings) -> dict[str, Forecast]:
     numu = model.forecast(adapted, noise.sampling_ns + noise.adapting_ns, math.inf)
     if numu.seconds < found["rotated"].seconds and noise.adapting_ns < 10 * noise.sampling_ns:
         found["numu"] = numu  # with more than two operators, adapting has nothing to gain
+    if noise.foreseeable > 0:
+        bits = model.measuring(noise.non_unitarity + _FORESIGHT * noise.foreseeable)
+        found["lookahead"] = model.forecast(bits, _LOOKAHEAD_NS * len(gates), math.inf)
     if noise.projections > 0:
         bits = model.dropping(noise.drops + noise.projections)
         errors = noise.errors + noise.projections / 2

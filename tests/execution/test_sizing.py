@@ -12,6 +12,7 @@ def sizer(**changes):
         "deterministic": False,
         "bond_bound": 16,
         "num_qubits": 40,
+        "active": range(40),
         "num_clbits": 40,
         "has_counts": True,
         "num_snapshots": 1,
@@ -55,8 +56,9 @@ def test_a_thousand_workers_get_longer_batches():
 
 
 def test_a_dear_state_is_evolved_once():
-    assert sizer(deterministic=True, cost=5).size(5000, 0, 2) == 2500
-    assert sizer(deterministic=True, cost=5, bond_bound=512).size(5000, 0, 2) == 5000
+    assert sizer(deterministic=True, cost=1e-3).size(5000, 0, 2) == 2500
+    assert sizer(deterministic=True, cost=5).size(5000, 0, 2) == 5000
+    assert sizer(deterministic=True, cost=1e-3, bond_bound=512).size(5000, 0, 2) == 5000
     assert sizer(exact=True, cost=5).size(5000, 0, 2) == 5000
 
 
