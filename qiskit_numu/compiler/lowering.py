@@ -213,9 +213,7 @@ class _Lowering:
             self._delay(operation, qubits, block.noisy)
             writer.layer = GATES
         elif (probabilities := instruction_readout(operation)) is not None:
-            writer.operations.append(Readout(tuple(bits), probabilities))
-            writer.writes_clbits = True
-            writer.channels += 1
+            writer.readout(Readout(tuple(bits), probabilities))
         else:
             if isinstance(operation, AnnotatedOperation):
                 self._check_size()

@@ -56,13 +56,19 @@ class Idle(NamedTuple):
     noise: list[Noise]
 
 
+class Misread(NamedTuple):
+    """A readout error written in the circuit, after a measurement, that every shot reaches."""
+
+    readout: Readout
+
+
 def as_noise(placed: Sequence[Placed]) -> list[Noise]:
     """Placed channels as operations."""
     return [Noise(qubits, channel) for channel, qubits in placed]
 
 
 class Settler:
-    """Walks a circuit backwards, replacing each `Measurement`, `Layer` and `Idle`.
+    """Walks a circuit backwards, replacing each `Measurement`, `Layer`, `Idle` and `Misread`.
 
     Layer and idle noise that follows a qubit's last measurement can change no outcome, so it is
     dropped, and the measurement stays terminal.
@@ -77,6 +83,8 @@ class Settler:
         self._busy_bits: set[int] = set()
         self._measured: set[int] = set()
         self._droppable: dict[int, list[int]] = defaultdict(list)
+        self._misreads: dict[int, list[int]] = defaultdict(list)
+        self._terminal_misreads: dict[int, Readout] = {}
         self._state_is_read = False
         self._uncounted = 0
 
@@ -92,6 +100,10 @@ class Settler:
                     self._background(as_noise(self._rules.layer(self._num_qubits)))
             elif isinstance(operation, Idle):
                 self._background(operation.noise)
+            elif isinstance(operation, Misread):
+                for bit in operation.readout.bits:
+                    self._misreads[bit].append(len(self._reversed))
+                self._reversed.append(operation.readout)
             else:
                 self._occupy(operation)
                 self._reversed.append(operation)
@@ -130,6 +142,8 @@ class Settler:
 
     def _measurement(self, measurement: Measurement) -> None:
         if measurement is measurement.group[-1]:
+            if self._misreads:
+                self._postpone_misreads(measurement.group)
             self._decide(measurement.group)
         qubit = measurement.qubit
         self._busy_bits.add(measurement.bit)
@@ -143,6 +157,18 @@ class Settler:
             self._reversed += reversed(steps)
         if measurement.noise or not measurement.terminal:
             self._busy_qubits.add(qubit)
+
+    def _postpone_misreads(self, group: list[Measurement]) -> None:
+        """Readout errors on the bits of terminal measurements alone act after the sampling."""
+        bits = {measurement.bit for measurement in group}
+        positions = {position for bit in bits for position in self._misreads.pop(bit, ())}
+        touched = {bit for position in positions for bit in self._reversed[position].bits}
+        if touched <= bits and all(map(self._is_free, group)):
+            for position in positions:
+                self._terminal_misreads[position] = self._reversed[position]
+                self._reversed[position] = None
+        else:
+            self._busy_bits |= touched
 
     def _decide(self, group: list[Measurement]) -> None:
         """Measurements that share a readout error are terminal together, or not at all."""
@@ -179,4 +205,6 @@ class Settler:
         for bits in rounds.values():
             for qubits, probabilities in self._rules.readouts(tuple(bits)):
                 lowered.readouts.append(Readout(tuple(bits[q] for q in qubits), probabilities))
+        misreads = self._terminal_misreads
+        lowered.readouts += [misreads[position] for position in sorted(misreads, reverse=True)]
         lowered.channels_placed -= self._uncounted

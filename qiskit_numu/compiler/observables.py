@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_numu.compiler.settings import Observable, Term
 
@@ -28,7 +28,7 @@ def read_observables(value: Any, num_qubits: int) -> tuple[Observable, ...]:
     """
     if value is None:
         return ()
-    single = isinstance(value, _KINDS) or not isinstance(value, Iterable)
+    single = isinstance(value, _KINDS) or not isinstance(value, Iterable | PauliList)
     return tuple(
         read_operator(item, num_qubits, f"Observable {index}")
         for index, item in enumerate([value] if single else value)

@@ -17,19 +17,22 @@ from qiskit.circuit import (
 from qiskit.circuit import Gate as QiskitGate
 from qiskit.circuit.library import (
     DiagonalGate,
+    Initialize,
     MCMTGate,
     PauliEvolutionGate,
     PauliGate,
     PermutationGate,
+    StatePreparation,
     UGate,
     UnitaryGate,
     WeightedSumGate,
 )
+from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import synth_permutation_basic
 
 from qiskit_numu.compiler import limits
-from qiskit_numu.compiler.bindings import Binder, apply, is_unbound, real_number
+from qiskit_numu.compiler.bindings import Binder, BindFirstError, apply, is_unbound, real_number
 from qiskit_numu.compiler.evolution import PAULIS, evolution
 from qiskit_numu.compiler.observables import read_operator
 from qiskit_numu.compiler.operations import Bindable, Gate
@@ -56,9 +59,40 @@ def definition_of(operation: Any) -> QuantumCircuit | None:
         return _repetition(operation)
     if isinstance(operation, WeightedSumGate):
         return _weighted_sum(operation)
+    if isinstance(operation, Initialize | StatePreparation) and _is_rounded(operation):
+        return _basis_state(operation)
     if hasattr(operation, "to_circuit"):
         return operation.to_circuit()
-    return getattr(operation, "definition", None)
+    try:
+        return getattr(operation, "definition", None)
+    except (QiskitError, TypeError) as error:
+        if not any(map(is_unbound, getattr(operation, "params", ()))):
+            raise
+        operation.definition = None  # or a half-built one would stay, and be bound
+        raise BindFirstError(
+            f"'{operation.name}' has no definition until its parameters are bound: {error}"
+        ) from error
+
+
+def _is_rounded(operation: Initialize | StatePreparation) -> bool:
+    """Qiskit keeps the number of a basis state as a float, which loses its low bits from 2⁵³."""
+    first, *others = operation.params
+    return not others and not isinstance(first, str) and abs(first) >= 2**53
+
+
+def _basis_state(operation: Initialize | StatePreparation) -> QuantumCircuit:
+    """The definition, from the integer that the operation was made with."""
+    index = getattr(getattr(operation, "_stateprep", operation), "_params_arg", None)
+    if not isinstance(index, int) or index < 0 or index >> operation.num_qubits:
+        raise ValueError(
+            f"The integer of '{operation.name}' is not exactly known as a state of its "
+            f"{operation.num_qubits} qubits. Give the state as a string of 0s and 1s."
+        )
+    circuit = QuantumCircuit(operation.num_qubits)
+    if isinstance(operation, Initialize):
+        circuit.reset(circuit.qubits)
+    circuit.x([qubit for qubit in range(operation.num_qubits) if index >> qubit & 1])
+    return circuit
 
 
 def _repetition(operation: AnnotatedOperation) -> QuantumCircuit | None:

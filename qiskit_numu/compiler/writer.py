@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.compiler.bindings import apply
-from qiskit_numu.compiler.measurements import Idle, Layer, Measurement, Settler, as_noise
+from qiskit_numu.compiler.measurements import Idle, Layer, Measurement, Misread, Settler, as_noise
 from qiskit_numu.compiler.operations import (
     Bindable,
     Gate,
@@ -15,6 +15,7 @@ from qiskit_numu.compiler.operations import (
     LoweredCircuit,
     Noise,
     ProductSum,
+    Readout,
     Reset,
 )
 from qiskit_numu.compiler.pieces import IDENTITY, Piece
@@ -119,6 +120,13 @@ class Writer:
         self._group_end = position + 1
         self.layer = self.layer or MEASUREMENTS
         self.writes_clbits = True
+
+    def readout(self, readout: Readout) -> None:
+        """Writes a readout error that stands in the circuit."""
+        may_wait = self._first_measurement is not None and not self.dynamic
+        self.operations.append(Misread(readout) if may_wait else readout)
+        self.writes_clbits = True
+        self.channels += 1
 
     def barrier(self) -> None:
         """Ends the layer in progress, unless it is empty."""

@@ -58,7 +58,7 @@ def instruction_channels(operation: Any) -> tuple[Placed, ...] | None:
     Equal instructions give the same channel objects.
     """
     name = operation.name
-    if name == "kraus" and not isinstance(operation, Gate):
+    if name == "kraus" and not _is_namesake(operation):
         return _from_kraus_instruction(operation)
     if name == "quantum_channel":
         error = aer.instruction_error(operation)
@@ -67,9 +67,14 @@ def instruction_channels(operation: Any) -> tuple[Placed, ...] | None:
         if operation.definition is None:
             raise ValueError("A quantum_channel instruction has lost its error: append it again.")
         return _from_program(operation.definition)
-    if name == "superop" and not isinstance(operation, Gate):
+    if name == "superop" and not _is_namesake(operation):
         return to_channels(SuperOp(operation.params[0]))
     return None
+
+
+def _is_namesake(operation: Any) -> bool:
+    """Whether this is a user's gate or subcircuit that happens to have a channel's name."""
+    return isinstance(operation, Gate) or operation.definition is not None
 
 
 def instruction_readout(operation: Any) -> np.ndarray | None:

@@ -44,6 +44,7 @@ TUNING = frozenset(
         "mps_parallel_threshold",
         "mps_sample_measure_algorithm",
         "mps_swap_direction",
+        "n_qubits",
         "num_threads_per_device",
         "rep_delay",
         "runtime_parameter_bind_enable",
