@@ -33,7 +33,7 @@ from qiskit.synthesis import synth_permutation_basic
 
 from qiskit_numu.compiler import limits
 from qiskit_numu.compiler.bindings import Binder, BindFirstError, apply, is_unbound, real_number
-from qiskit_numu.compiler.evolution import PAULIS, evolution
+from qiskit_numu.compiler.evolution import PAULIS, all_commute, evolution
 from qiskit_numu.compiler.observables import read_operator
 from qiskit_numu.compiler.operations import Bindable, Gate
 from qiskit_numu.compiler.pieces import (
@@ -44,6 +44,7 @@ from qiskit_numu.compiler.pieces import (
     inverted,
     phase,
 )
+from qiskit_numu.compiler.settings import Term
 
 Qubits = tuple[int, ...]
 
@@ -203,8 +204,10 @@ class Unitaries:
 
     def note_definition(self, operation: Any) -> None:
         """Records it if following this operation's definition is an approximation."""
-        if isinstance(operation, PauliEvolutionGate):
-            self.approximated |= is_first_order_step(operation)
+        if isinstance(operation, PauliEvolutionGate) and is_first_order_step(operation):
+            self.approximated = self.approximated or not all_commute(
+                _terms(operation, operation.operator)
+            )
 
     def _circuit(self, circuit: QuantumCircuit, qubits: Qubits) -> list[Piece]:
         index = dict(zip(circuit.qubits, qubits, strict=True))
@@ -278,12 +281,15 @@ class Unitaries:
             operators, time = gate.operator, gate.time
         else:
             operators, time = gate.pauli(), gate.params[0] / 2
-        terms = [
-            term
-            for operator in (operators if isinstance(operators, list) else [operators])
-            for term in read_operator(operator, len(qubits), f"The operator of '{gate.name}'")
-        ]
-        return evolution(terms, self._binder.number(time, gate.name), qubits)
+        return evolution(_terms(gate, operators), self._binder.number(time, gate.name), qubits)
+
+
+def _terms(gate: Any, operators: Any) -> list[Term]:
+    return [
+        term
+        for operator in (operators if isinstance(operators, list) else [operators])
+        for term in read_operator(operator, gate.num_qubits, f"The operator of '{gate.name}'")
+    ]
 
 
 def is_first_order_step(gate: PauliEvolutionGate) -> bool:

@@ -3,7 +3,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, library
 from qiskit.circuit.classical import expr
-from qiskit.quantum_info import DensityMatrix, Pauli
+from qiskit.quantum_info import DensityMatrix, Pauli, SparsePauliOp
 
 from qiskit_numu.compiler import operations as ops
 from qiskit_numu.compiler.bindings import BindFirstError
@@ -49,6 +49,13 @@ def test_evolution_is_opened_only_if_its_parts_have_errors():
     assert count(lower(circuit, flips("sx")), ops.ProductSum) == 1
     covered = lower(circuit, flips("PauliEvolution"))
     assert (count(covered, ops.ProductSum), count(covered, ops.Noise)) == (1, 4)
+
+
+@pytest.mark.parametrize(("labels", "inexact"), [(["ZZ", "XX"], False), (["ZZ", "XI"], True)])
+def test_an_opened_evolution_warns_only_if_it_is_inexact(labels, inexact):
+    circuit = QuantumCircuit(2)
+    circuit.append(library.PauliEvolutionGate(SparsePauliOp(labels), 0.3), range(2))
+    assert any("Trotter" in text for text in lower(circuit, flips("rzz")).warnings) == inexact
 
 
 def test_wide_mcx_stays_one_gate_and_is_named_in_a_warning():
