@@ -33,12 +33,20 @@ class Limit:
     def __init__(self, threads: int) -> None:
         self._threads = threads
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> "Limit":
         with _lock:
             if not _held:
                 _original[:] = [library.get_num_threads() or 1 for library in libraries()]
             _held.append(self._threads)
             _apply()
+        return self
+
+    def change(self, threads: int) -> None:
+        """Hold another number from now on."""
+        if threads != self._threads:
+            with _lock:
+                _held[_held.index(self._threads)] = self._threads = threads
+                _apply()
 
     def __exit__(self, *_: object) -> None:
         with _lock:

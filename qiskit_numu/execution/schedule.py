@@ -20,7 +20,7 @@ from qiskit_numu.execution.track import Track
 if TYPE_CHECKING:
     from qiskit_numu.engine.program import Program
 
-_THREADED_BOND = 128  # from here on, matrices can be large enough for BLAS threads to pay
+
 _LARGEST_BUNDLE = 256
 
 
@@ -84,10 +84,8 @@ class Schedule:
         track.cursor += size
         if not track.gap():
             self._ready.popleft()
-        threads = 1
-        if entry.program.bond_bound >= _THREADED_BOND:
-            most_batches = len(self.tracks) - 1 + (1 if sizer.single else track.total)
-            threads = max(1, cores // most_batches)
+        most_batches = len(self.tracks) - 1 + (1 if sizer.single else track.total)
+        threads = max(1, cores // most_batches)
         return Piece(track.index, entry.program, batch, sizer.seconds(size), threads)
 
     def take_bundle(self, workers: int, running: dict[int, float]) -> list[Piece]:

@@ -6,6 +6,7 @@ import os
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qiskit_numu.engine.batch import Batch, Monitor, StateView
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
 
 class Stopped(Exception):
     """The job was cancelled or has failed."""
+
+
+# Below this real bond dimension BLAS threads gain little, and on a busy machine their waiting for
+# each other can make a run tens of times slower.
+_THREADED_BOND = 192
 
 
 class Piece(NamedTuple):
@@ -60,19 +66,24 @@ class Watch(Monitor):
         self.done = 0.0
         self.bond_dimension = 1
         self.saves: SaveCollector | None = None
+        self.on_large_bond: Callable[[], None] | None = None
         self._earlier = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _remote_watch, (self.budget.max_memory_mb, self.beacon)
 
     def reserve(self, total_bytes: int, bond_dimension: int) -> None:
-        self.bond_dimension = max(self.bond_dimension, bond_dimension)
-        self.check()
+        self._note(bond_dimension)
         self.budget.reserve(self, total_bytes, bond_dimension)
 
     def report(self, done: float, bond_dimension: int) -> None:
         self.done = self._earlier + done
+        self._note(bond_dimension)
+
+    def _note(self, bond_dimension: int) -> None:
         self.bond_dimension = max(self.bond_dimension, bond_dimension)
+        if bond_dimension >= _THREADED_BOND and self.on_large_bond is not None:
+            self.on_large_bond()
         self.check()
 
     def inspect(self, request: Any, view: StateView) -> None:
@@ -129,7 +140,7 @@ def run_task(task: Task) -> Report:
             error.add_note("On the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
         return Report(finished, error)
     finally:
-        watch.saves = None
+        watch.saves = watch.on_large_bond = None
         watch.budget.release(watch)
     return Report(finished)
 
@@ -145,7 +156,8 @@ def _run_piece(piece: Piece, memory: bool, watch: Watch) -> tuple[Tally, float]:
 
         watch.saves = SaveCollector()
     start = time.perf_counter()
-    with blas.Limit(piece.blas_threads):
+    with blas.Limit(1) as limit:
+        watch.on_large_bond = lambda: limit.change(piece.blas_threads)
         output = runner.run_batch(program, piece.batch, watch)
     tally = Tally.of(piece.batch, output, memory, watch.saves, program.deterministic)
     return tally, time.perf_counter() - start

@@ -90,13 +90,13 @@ def assert_counts_follow(counts, probabilities):
 def test_trajectories_average_to_the_density_matrix(unraveling, seed):
     circuit, labels = random_noisy_circuit(seed), all_paulis(4)
     exact = DensityMatrix(circuit)
-    shots = 1000 if isinstance(unraveling, StateDependent) else 4000
+    shots = 1000 if isinstance(unraveling, StateDependent) else 8000
     result = run(
         circuit.measure_all(inplace=False), shots=shots, observables=labels, unraveling=unraveling
     )
     values = result.get_expectation_values()
     scores = (values.mean - exact_values(exact, labels)) / values.stderr
-    assert abs(scores).max() < 4.5
+    assert abs(scores).max() < 5.2  # all cases together have 5,100 scores
     assert 0.4 < np.mean(scores**2) < 2.0
     assert_counts_follow(result.get_counts(), exact.probabilities())
 
