@@ -111,7 +111,7 @@ class _Writer:
             case ops.Compute(function):
                 emitter.host(function)
             case ops.Inspect(request):
-                scheduler.settle()
+                self._settle()
                 emitter.host(Show(request, tuple(self.layout.order)))
             case ops.SetState(tensors):
                 load = emitter.method.load(tensors)
@@ -123,12 +123,16 @@ class _Writer:
 
     def snapshot(self, is_recorded: bool) -> None:
         """End a layer. The state goes through the same steps whether it is recorded or not."""
-        if self._settings.qubit_order == "fixed":
-            self._scheduler.restore(self._home)
-        self._scheduler.settle()
+        self._settle()
         if is_recorded:
             self._emitter.emit(Step(program.SNAPSHOT, target=len(self._orders)))
             self._orders.append(tuple(self.layout.order))
+
+    def _settle(self) -> None:
+        """Do all that may truncate, so that snapshots and saves at one place see one state."""
+        if self._settings.qubit_order == "fixed":
+            self._scheduler.restore(self._home)
+        self._scheduler.settle()
 
     def finish(self, outline: Outline) -> Structure:
         emitter, site = self._emitter, self.layout.site

@@ -1,7 +1,7 @@
 """Eigenvalues and leading eigenvectors of a positive matrix.
 
 Small matrices take Householder reduction and implicit QL steps, in packs: several times faster
-than LAPACK at those sizes. Eigenvalues are accurate to about 1e-16 of the largest. Eigenvectors
+than LAPACK at those sizes. Eigenvalues are accurate to about 1e-15 of the largest. Eigenvectors
 are rows y with y·A = λ·y.
 """
 
@@ -16,6 +16,7 @@ from qiskit_numu.engine.strips import project_out, strip_width
 from qiskit_numu.engine.workspace import Workspace
 
 _LAPACK_SIZE = 160  # larger matrices go to LAPACK
+_ROUNDING = 4.5e-16
 _MAX_STEPS = 60  # QL steps per eigenvalue; two or three are usual
 _PLAIN, _TRIDIAGONAL, _LOWER, _LEFT = ord("N"), ord("I"), ord("L"), ord("L")
 
@@ -125,11 +126,11 @@ def _iterate(space: Workspace, size: int, length: int) -> bool:
         vectors[i * length + i] = 1.0
     negligible = 0.0
     for i in range(size):
-        negligible = max(negligible, 1e-16 * abs(diagonal[i]))
+        negligible = max(negligible, _ROUNDING * abs(diagonal[i]))
     for first in range(size):
         for step in range(_MAX_STEPS + 1):
             last = first
-            while abs(couplings[last]) > negligible:
+            while abs(couplings[last]) > negligible * (1 + step // 4):  # ties can stall at an ulp
                 last += 1
             if last == first:
                 break

@@ -23,6 +23,7 @@ from qiskit_numu.provider import aer_options
 
 MAX_SHOTS = 10**11  # and trajectories
 MAX_WORKERS = 4096
+_UNLIMITED_MB = 1e12
 _LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
 
 # Takes an option's name and a value other than None; returns the value in its normal form.
@@ -152,6 +153,8 @@ def _executor(name: str, value: Any) -> Executor:
 
 
 def _memory_limit(name: str, value: Any) -> float | None:
+    if isinstance(value, Integral) and value == -1:  # Aer's way to lift the limit
+        return _UNLIMITED_MB
     wanted = "a finite number of megabytes, or None for most of what is free"
     return real(lambda size: 0 <= size < math.inf, wanted)(name, value) or None
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import qiskit_aer  # noqa: F401  (it adds the save instructions)
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import DensityMatrix, Pauli, SparsePauliOp, Statevector
+from qiskit.circuit.random import random_clifford_circuit
+from qiskit.quantum_info import DensityMatrix, Pauli, SparsePauliOp, Statevector, random_unitary
 
 from qiskit_numu import (
     KrausNoiseModel,
@@ -13,7 +15,7 @@ from qiskit_numu import (
     depolarizing,
     phase_flip,
 )
-from tests.acceptance.test_agreement import all_paulis, random_noisy_circuit, run
+from tests.acceptance.test_agreement import all_paulis, exact_values, random_noisy_circuit, run
 
 
 def layer_noise(channel):
@@ -152,3 +154,25 @@ def test_numu_needs_a_smaller_rank_than_naive_sampling():
         return np.mean([result.get_entanglement(k).effective_rank[0, -1, 4:9] for k in range(24)])
 
     assert rank("numu") < 0.2 * rank("naive")
+
+
+@pytest.mark.parametrize("seed", [137, 138, 142, 145])
+def test_the_flat_spectra_of_stabiliser_states(seed):
+    circuit = random_clifford_circuit(13, 170, seed=seed)
+    entropy = run(circuit, shots=1, qubit_order="fixed").get_entanglement().entropy[0, 0]
+    state = Statevector(circuit).data
+    exact = [spectrum_figures(state.reshape(-1, 2 << bond))[0] for bond in range(12)]
+    np.testing.assert_allclose(entropy, exact, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*fidelity")
+@pytest.mark.parametrize("order", ["auto", "fixed"])
+def test_a_save_and_the_observables_see_the_same_truncated_state(order):
+    circuit, labels = QuantumCircuit(6), all_paulis(6)[::41]
+    for qubits in ([0, 5, 2, 4, 1, 3], [3, 0, 4, 1, 5, 2]):
+        circuit.compose(brickwork_circuit(6, 2, seed=1), qubits, inplace=True)
+    circuit.unitary(random_unitary(4, seed=1), [0, 4])
+    circuit.save_statevector()
+    result = run(circuit, observables=labels, max_bond_dimension=2, qubit_order=order)
+    saved = exact_values(result.get_statevector(), labels)
+    np.testing.assert_allclose(result.get_expectation_values().mean, saved, atol=1e-9)
