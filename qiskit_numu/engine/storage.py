@@ -11,6 +11,7 @@ from qiskit_numu.engine.machine import Machine
 from qiskit_numu.engine.workspace import Workspace, aligned
 
 _HEADROOM = 1.5  # so that a growing state returns to Python a logarithmic number of times
+_SMALL_HEADROOM = 4  # and seldom while memory is no concern
 _SMALLEST = {"block": 1024, "tensors": 4096, "stack": 4096, "environments": 4096, "samples": 4096}
 
 
@@ -21,14 +22,14 @@ class Storage:
         self._machine, self._chain, self._scalar = machine, machine.chain, scalar
         self._monitor, self._fixed_bytes = monitor, fixed_bytes
         self._sizes = dict.fromkeys([*_SMALLEST, "angles"], 0)
-        self._resize(_SMALLEST | {"tensors": 4096 + 8 * machine.chain.num_sites})
+        self._resize(_SMALLEST | {"tensors": _SMALLEST["tensors"] + 8 * machine.chain.num_sites})
 
     def grow(self) -> None:
         """Give a kernel that returned GROW what it asked for."""
         wanted = {name: getattr(self._chain.needs, name) for name in self._sizes}
         self._resize(
             {
-                name: max(int(size * (4 if size < 2**16 else _HEADROOM)), 64)
+                name: max(int(size * (_SMALL_HEADROOM if size < 2**16 else _HEADROOM)), 64)
                 for name, size in wanted.items()
                 if size > self._sizes[name]
             }

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tests.engine.splitting import run_split, with_spectrum
 
@@ -93,3 +95,27 @@ def test_ties_at_the_cut(matrix):
     isometry, remainder, dropped = run_split(matrix, 1e-12, 3)
     assert_is_honest(matrix, isometry, remainder, dropped)
     assert dropped == pytest.approx(1 - 3 / np.linalg.matrix_rank(matrix))
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(
+    shape=st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    levels=st.lists(st.sampled_from([1, 1 + 1e-15, 0.5, 1e-3, 1e-7, 1e-14, 1e-160, 0]), max_size=4),
+    is_sparse=st.booleans(),
+    scalar=st.sampled_from([complex, float]),
+    threshold=st.sampled_from([0, 1e-16, 1e-12, 1e-6, 1e-2]),
+    cap=st.sampled_from([1, 3, 16, 10**6]),
+)
+def test_clustered_spectra(shape, levels, is_sparse, scalar, threshold, cap):
+    rng = np.random.default_rng(sum(shape))
+    values = np.sort(np.resize([1.0, *levels], min(shape)))[::-1]
+    matrix = with_spectrum(rng, shape, values, scalar)
+    if is_sparse:
+        matrix[:] = 0
+        matrix[np.diag_indices(min(shape))] = values / np.linalg.norm(values)
+        matrix = np.ascontiguousarray(rng.permutation(rng.permutation(matrix), axis=1))
+    isometry, remainder, dropped = run_split(matrix, threshold, cap)
+    assert 1 <= len(isometry) <= cap
+    assert_is_honest(matrix, isometry, remainder, dropped)
+    least = tail_weights(values)[min(cap, len(values))]
+    assert dropped <= max(threshold, least) * (1 + 1e-12) + 1e-14
