@@ -9,7 +9,7 @@ module that leans on Numba's internals; with a Numba that lacks them, it compile
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler, registry
+from numba.core import caching, ccallback, codegen, compiler, registry
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
@@ -46,3 +46,20 @@ def deferred(function: Any, **options: Any) -> Any:
     if not all(hasattr(codegen.JITCodeLibrary, hook) for hook in hooks):
         return numba.jit(function, **options)
     return _LinkOnlyDispatcher(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler)
+
+
+class _PromptCache(caching.FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Load without importing all of Numba's library of functions, which no entry links to."""
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def c_function(function: Any, signature: Any, cache: bool, **options: Any) -> Any:
+    """Like `numba.cfunc`, but a third of a second quicker to load from the cache."""
+    if not (cache and hasattr(caching.FunctionCache, "_load_overload")):
+        return numba.cfunc(signature, cache=cache, **options)(function)
+    compiled: Any = ccallback.CFunc(function, (signature.args, signature.return_type), {}, options)
+    compiled._cache = _PromptCache(function)
+    compiled.compile()
+    return compiled

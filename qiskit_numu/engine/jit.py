@@ -23,7 +23,7 @@ import platformdirs
 from numba.core import cgutils, event
 from numba.extending import intrinsic
 
-from qiskit_numu.engine.deferred import deferred
+from qiskit_numu.engine.deferred import c_function, deferred
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -104,7 +104,7 @@ def entry(function: Callable[..., int], *records: Any) -> Entry:
 
 def _build(function: Callable[..., int], records: tuple[Any, ...]) -> Entry:
     with _cache() as cached, event.install_listener("numba:compile", _Announcer()):
-        compiled = numba.cfunc(numba.int64(*records), cache=cached, **_OPTIONS)(function)
+        compiled = c_function(function, numba.int64(*records), cached, **_OPTIONS)
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(records))
     return Entry(prototype(compiled.address), compiled.address, compiled)
 

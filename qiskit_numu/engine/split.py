@@ -30,7 +30,8 @@ from qiskit_numu.engine.workspace import STRIP_SIZE, Workspace
 FAILED = 0  # as a rank
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
-_GRAM_RESOLUTION = 1e-14
+_GRAM_RESOLUTION, _CHOLESKY_RESOLUTION = 1e-14, 1e-13
+_CHOLESKY_SIZE = 192
 _THIN, _LOWER = ord("S"), ord("L")
 
 
@@ -45,7 +46,8 @@ def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
     """Truncate to the workspace's threshold and cap. `expect_cap` only saves a vain attempt."""
     can_cap = min(matrix.rows, matrix.columns) > space.cap
     if space.threshold <= _PIVOTED_THRESHOLD and not (can_cap and expect_cap):
-        if max(matrix.rows, matrix.columns) <= STRIP_SIZE:
+        limit = _CHOLESKY_SIZE if space.threshold >= _CHOLESKY_RESOLUTION else STRIP_SIZE
+        if max(matrix.rows, matrix.columns) <= limit:
             cut = _split_pivoted(remainder, space, matrix)
         else:
             cut = _split_cholesky(remainder, space, matrix)
@@ -87,11 +89,11 @@ def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
 def _split_cholesky(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     """The Cholesky factor is what the first pivoted pass would give, and QR is the second pass."""
     data, rows, columns = matrix
-    if space.threshold < 10 * _GRAM_RESOLUTION:
+    if space.threshold < _CHOLESKY_RESOLUTION:
         return Cut(FAILED, 0.0, 0.0)
     total = weight(data, rows * columns)
     wide = matrix if rows <= columns else transpose(space.operand, matrix)
-    span = _pivoted_cholesky(space, wide, _FIRST_PASS_SHARE * space.threshold * total / wide.rows)
+    span = _pivoted_cholesky(space, wide, _FIRST_PASS_SHARE * space.threshold * total)
     if not _accept(space, span.rows > 0):
         return Cut(FAILED, 0.0, 0.0)
     if rows > columns:
@@ -112,12 +114,18 @@ def _split_cholesky(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut
 
 @kernel
 def _pivoted_cholesky(space: Workspace, wide: Matrix, tolerance: float) -> Matrix:
-    """Rows whose conjugates span a wide matrix's columns, the heaviest first."""
+    """Rows whose conjugates span a wide matrix's columns, heaviest first, but for some weight."""
     size, factor, pivots = wide.rows, space.factor, space.pivots
     gram(factor, wide, space.basis)
     space.work += 0.5 * size * size * wide.columns
-    info = lapack.pstrf(_LOWER, size, factor, size, pivots, pivots[size:], tolerance, space.reals)
-    rank = pivots[size] if info >= 0 else 0
+    least = tolerance / size
+    info = lapack.pstrf(_LOWER, size, factor, size, pivots, pivots[size:], least, space.reals)
+    rank, dropped = pivots[size] if info >= 0 else 0, 0.0
+    while rank > 1:
+        dropped += weight(factor[(rank - 1) * (size + 1) :], size - rank + 1)
+        if dropped > tolerance:
+            break
+        rank -= 1
     for k in range(rank):
         for i in range(size):
             space.basis[k * size + pivots[i] - 1] = factor[k * size + i] if i >= k else 0.0

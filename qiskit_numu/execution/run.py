@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import enum
 import math
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from qiskit_numu.execution.checkpoint import Checkpoint
 
 _EXIT_SECONDS = 5.0
+_SMALL_OPERATIONS = 500
 
 _active: set[Run] = set()
 
@@ -77,6 +79,8 @@ class Run:
         self._stop, self._ended = threading.Event(), threading.Event()
         self._restored = threading.Lock()  # held until the checkpoint has been read
         self._restored.acquire()
+        self._unclaimed = threading.Lock()  # whoever takes it drives the run
+        self._is_small = _is_small(experiments, options)
         _active.add(self)
         try:
             spawn(self._drive)
@@ -95,6 +99,8 @@ class Run:
         """Return whether the run ended within the timeout. Ctrl-C cancels it."""
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         try:
+            if timeout is None and self._is_small:
+                self._drive()  # handing it to another core would double its time
             # In slices, because an endless wait cannot be interrupted on every system.
             while not self._ended.wait(min(0.25, deadline - time.monotonic())):
                 if time.monotonic() >= deadline:
@@ -115,6 +121,8 @@ class Run:
             return [track.so_far() for track in self._tracks]
 
     def _drive(self) -> None:
+        if not self._unclaimed.acquire(blocking=False):
+            return
         driver = None
         try:
             self._restore()
@@ -123,6 +131,13 @@ class Run:
             driver = Driver(schedule, self._options, self._budget, self._stop, store)
             driver.run()
             self._end(State.DONE)
+        except KeyboardInterrupt as error:
+            if threading.current_thread() is not threading.main_thread():
+                return self._end(State.ERROR, error)
+            driver = (
+                None  # it may have been anywhere, so its workers are left to stop by themselves
+            )
+            raise
         except BaseException as error:
             self._end(State.ERROR, error)
         finally:
@@ -148,6 +163,14 @@ class Run:
             self.error, self.state = error, state
             self._stop.set()
             self._ended.set()
+
+
+def _is_small(experiments: Sequence[Experiment], options: RunOptions) -> bool:
+    """Return whether a caller who waits for a run may as well drive it."""
+    if options.executor is not None or options.checkpoint is not None or len(experiments) > 8:
+        return False
+    operations = sum(len(experiment.source.lowered.body) for experiment in experiments)
+    return operations <= _SMALL_OPERATIONS and "qiskit_numu.engine.runner" in sys.modules
 
 
 @atexit.register

@@ -15,6 +15,8 @@ from qiskit_numu.noise.branches import mixture_factors
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.operators import as_matrix, from_choi, pauli_letters
 
+_HAS_LINDBLAD_MAP = hasattr(quantum_info, "PauliLindbladMap")  # new in Qiskit 2.1
+
 # By id() of a living Aer error: a weak reference to it, a summary of its content, and its parts.
 _CONVERTED: dict[int, tuple[weakref.ref, tuple, tuple[Placed, ...]]] = {}
 
@@ -44,7 +46,7 @@ def sized_channels(channel: Any) -> tuple[tuple[Placed, ...], int]:
     if aer.is_instance(channel, "PauliLindbladError"):
         summary = _pauli_summary(channel.generators, channel.rates)
         return _once(channel, summary, _from_generators), channel.num_qubits
-    if isinstance(channel, getattr(quantum_info, "PauliLindbladMap", ())):  # new in Qiskit 2.1
+    if _HAS_LINDBLAD_MAP and isinstance(channel, quantum_info.PauliLindbladMap):
         return tuple(_from_lindblad_map(channel)), channel.num_qubits
     if isinstance(channel, Instruction | QuantumCircuit):
         return _from_program(channel), channel.num_qubits

@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import time
 import warnings
+from itertools import product
 
 from qiskit_numu import NumuBackend
 from qiskit_numu.engine import jit
@@ -43,8 +44,8 @@ def entry_of(address):
     return starts[max(start for start in starts if start <= address)]
 
 
-def runner(channel, cap, **options):
-    circuit = workloads.brickwork(30, 16, channel)
+def runner(channel, cap, depth=16, **options):
+    circuit = workloads.brickwork(30, depth, channel)
     backend = NumuBackend(unraveling="numu", max_bond_dimension=cap, **options)
     backend.run(circuit, shots=1, max_bond_dimension=2).result()
     return lambda *_: backend.run(circuit, shots=2).result()
@@ -54,10 +55,13 @@ def main():
     warnings.filterwarnings("ignore", message=".*fidelity")
     print(describe_machine(), end="\n\n")
     damping = workloads.amplitude_damping(0.1)
-    for name, channel in (("no noise", None), ("damping 0.1", damping)):
-        samples = samples_of(runner(channel, 128, max_workers=1))
-        share = sum(bool(re.search("blas|lapack|mkl", lib)) for _, lib in samples) / len(samples)
-        print(f"In BLAS and LAPACK at cap 128, {name}: {share:.1%}")
+    for (name, channel), depth in product((("no noise", None), ("damping", damping)), (16, 32)):
+        libraries = [lib for _, lib in samples_of(runner(channel, 128, depth, max_workers=1))]
+        blas, kernels = (
+            sum(bool(re.search(pattern, lib)) for lib in libraries) / len(libraries)
+            for pattern in ("blas|lapack|mkl", "perf-")
+        )
+        print(f"Cap 128, {depth} layers, {name}: BLAS and LAPACK {blas:.0%}, kernels {kernels:.0%}")
     samples = samples_of(runner(damping, 64, max_workers=1))
     compiled = [address for address, library in samples if "perf-" in library]
     rules = {address for address in set(compiled) if entry_of(address) == "numu_rule"}

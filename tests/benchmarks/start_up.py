@@ -27,7 +27,7 @@ def main():
         def seconds(code, repeats):
             command, environment = (
                 [sys.executable, "-c", code],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
+                os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""},
             )
             return median_seconds(
                 lambda _: subprocess.run(command, env=environment, check=True), 0, repeats
