@@ -93,9 +93,11 @@ class Settler:
         for position in reversed(range(len(operations))):
             operation = operations[position]
             if isinstance(operation, Measurement):
+                if operation is operation.group[-1]:
+                    self._look_between(operation.group, operations, position)
                 self._measurement(operation)
             elif isinstance(operation, Layer):
-                if self._reversed or not operation.only_measurements:
+                if self._reversed or self._terminal or not operation.only_measurements:
                     self._reversed.append(LayerEnd())
                     self._background(as_noise(self._rules.layer(self._num_qubits)))
             elif isinstance(operation, Idle):
@@ -109,6 +111,34 @@ class Settler:
                 self._reversed.append(operation)
         lowered.body += [op for op in reversed(self._reversed) if op is not None]
         self._finish(lowered)
+
+    def _look_between(self, group: list[Measurement], operations: Sequence[Any], last: int) -> None:
+        """A group is decided at its last member, before the walk meets what lies between them."""
+        disturbed: set[int] = set()
+        for position in range(last, -1, -1):
+            operation = operations[position]
+            if isinstance(operation, Measurement):
+                operation.terminal &= operation.qubit not in disturbed
+                if operation is group[0]:
+                    return
+            elif isinstance(operation, Reset):
+                disturbed.add(operation.qubit)
+            elif isinstance(operation, Noise):
+                disturbed.update(operation.qubits)
+            else:
+                for noise in self._background_of(operation):
+                    disturbed.update(() if self._is_droppable(noise) else noise.qubits)
+
+    def _background_of(self, operation: Layer | Idle) -> list[Noise]:
+        if isinstance(operation, Idle):
+            return operation.noise
+        placed = self._rules.placed
+        noise = as_noise(self._rules.layer(self._num_qubits))
+        self._uncounted += self._rules.placed - placed  # the walk asks again
+        return noise
+
+    def _is_droppable(self, noise: Noise) -> bool:
+        return len(noise.qubits) == 1 and noise.qubits[0] not in self._measured
 
     def _occupy(self, operation: Any) -> None:
         if isinstance(operation, Gate | ProductSum | Noise):
@@ -126,7 +156,7 @@ class Settler:
 
     def _background(self, channels: list[Noise]) -> None:
         for noise in reversed(channels):
-            if len(noise.qubits) == 1 and noise.qubits[0] not in self._measured:
+            if self._is_droppable(noise):
                 self._droppable[noise.qubits[0]].append(len(self._reversed))
             else:
                 self._busy_qubits.update(noise.qubits)
