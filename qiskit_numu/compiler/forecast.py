@@ -1,7 +1,8 @@
 """A forecast of each unraveling's time per trajectory, from a few statistics of the circuit.
 
-The bond model is a fit to Haar-random brickwork of 24 qubits and up to 20 layers, under damping,
-phase flip and depolarizing noise, at thresholds from 1e-6 to 1e-12. It rests on two effects:
+The bond model is a fit to Haar-random brickwork of 16 to 40 qubits and up to 30 layers, under
+damping, phase flip and depolarizing noise, at thresholds from 1e-5 to 1e-12. It is good to a factor
+of two or three in time, and rests on two effects:
 
 - An outcome of lower rank, such as a decay or a projection, cuts the bond's rank exactly. That
   slows its growth whatever the threshold. `naive` and `projective` have such outcomes.
@@ -137,19 +138,22 @@ class _Model:
         self._digits = -math.log10(min(max(settings.truncation_threshold, 1e-27), 0.1)) / 6
         self._cap = math.log2(settings.max_bond_dimension or math.inf)
         speed = min(1.03 * self._digits**0.18, 1.25)
-        self._free = [min(speed * (stage * depth) ** 0.85, width / 2) for stage in _STAGES]
+        self._free = [speed * (stage * depth) ** 0.85 for stage in _STAGES]
+        self._fullest = width / 2
 
     def dropping(self, drops: float) -> list[float]:
         rate = (drops + self._measured) / self._volume
         ceiling = self._digits**0.3 / max(rate - 0.03, 1e-3)
-        return [_soft_min(bits * math.exp(-2.2 * rate), ceiling) for bits in self._free]
+        fullest = self._fullest * math.exp(-1.2 * rate)  # drops near the ends reach every bond
+        growth = [min(bits, fullest) * math.exp(-2.3 * rate) for bits in self._free]
+        return [_soft_min(bits, ceiling) for bits in growth]
 
     def measuring(self, non_unitarity: float) -> list[float]:
-        ceiling = 1.53 * self._digits**0.7 / max(non_unitarity / self._volume, 1e-3)
+        ceiling = 1.7 * self._digits**0.7 / max(non_unitarity / self._volume, 1e-3)
         return [_soft_min(bits, ceiling) for bits in self.dropping(0.0)]
 
     def forecast(self, stages: list[float], more_ns: float, errors: float) -> Forecast:
-        gate_ns = sum(500.0 + 12.0 * 2 ** (2.5 * min(bits, self._cap, 30.0)) for bits in stages)
+        gate_ns = sum(1500.0 + 12.0 * 2 ** (2.5 * min(bits, self._cap, 30.0)) for bits in stages)
         return Forecast(1e-9 * (self._gates * gate_ns / len(stages) + more_ns), errors, stages[-1])
 
 

@@ -48,7 +48,7 @@ def run_yaqs(circuit, cap, seed):
     )
     simulator = yaqs.Simulator(show_progress=False)
     result = simulator.run(yaqs.State(WIDTH), circuit, parameters, yaqs.NoiseModel(processes))
-    return np.ravel(result.trajectories[0])
+    return np.ravel(result.trajectories[0]).real
 
 
 def main():
@@ -66,18 +66,14 @@ def main():
             f"fidelity {fidelity:.3f} | fidelity {result.get_truncation().fidelity_estimate:.3f}"
         )
         print(f"| quimb | {cap} | {theirs:.3g} | {ours:.3g} | {theirs / ours:.1f} | {found} |")
-    for cap in (32, 128):
-        samples = [run_yaqs(clean, cap, 0)]
-        theirs = median_seconds(
-            lambda k, c=cap, s=samples: s.append(run_yaqs(clean, c, 100 + 100 * k))
-        )
-        values, z = run_numu(noisy, cap, shots=64).get_expectation_values(), np.ravel(samples)
-        ours = median_seconds(
-            lambda k, c=cap: run_numu(noisy, c, shots=TRAJECTORIES, seed_simulator=k)
-        )
-        found = f"⟨Z⟩ = {z.mean():.2f} ± {z.std(ddof=1) / math.sqrt(len(z)):.2f}"
-        found += f" | ⟨Z⟩ = {values.mean[0]:.2f} ± {values.stderr[0]:.2f}"
-        print(f"| MQT YAQS | {cap} | {theirs:.3g} | {ours:.3g} | {theirs / ours:.0f} | {found} |")
+    cap, samples = 32, []
+    run_yaqs(clean, 2, 0)
+    theirs = median_seconds(lambda k: samples.append(run_yaqs(clean, cap, 100 + k)), least=1)
+    values, z = run_numu(noisy, cap, shots=64).get_expectation_values(), np.ravel(samples)
+    ours = median_seconds(lambda k: run_numu(noisy, cap, shots=TRAJECTORIES, seed_simulator=k))
+    found = f"⟨Z⟩ = {z.mean():.2f} ± {z.std(ddof=1) / math.sqrt(len(z)):.2f}"
+    found += f" | ⟨Z⟩ = {values.mean[0]:.2f} ± {values.stderr[0]:.2f}"
+    print(f"| MQT YAQS | {cap} | {theirs:.3g} | {ours:.3g} | {theirs / ours:.0f} | {found} |")
 
 
 if __name__ == "__main__":
