@@ -74,15 +74,19 @@ def print_comparison(jobs):
     return ratios, agree
 
 
+def typical(backend, job):
+    return median_seconds(lambda k: counts_of(backend, job, k), budget=0.3, least=1)
+
+
 def print_unravelings(jobs):
     print(f"| Job | {' | '.join(f'`{name}`' for name in ('auto', *FIXED))} | `auto` / best |")
     print("|---|" + "--:|" * (len(FIXED) + 2))
     for make_job in jobs:
-        job, times = make_job(), []
-        for name in ("auto", *FIXED):
-            backend = NumuBackend(unraveling=name)
+        job, backends = make_job(), [NumuBackend(unraveling=name) for name in ("auto", *FIXED)]
+        for backend in backends:
             counts_of(backend, job, 0, shots=1)
-            times.append(median_seconds(lambda k, b=backend, j=job: counts_of(b, j, k), 1.5, 1))
+        rounds = [[typical(backend, job) for backend in backends] for _ in range(3)]
+        times = np.median(rounds, axis=0)  # in turns, so that a slow spell hits all alike
         cells = " | ".join(f"{1e3 * seconds:.4g}" for seconds in times)
         print(f"| `{make_job.__name__}` | {cells} | {times[0] / min(times[1:]):.2f} |", flush=True)
 

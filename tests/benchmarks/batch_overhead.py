@@ -48,7 +48,7 @@ def median_ms(function, repeats=300):
 
 def compile_bell(circuit):
     compiled = CompiledCircuit(lower(circuit, None), Settings(unraveling="naive"))
-    return compiled.program(trajectories=1, key=1)
+    return compiled.program(trajectories=1)
 
 
 def per_batch(label, kernel, **options):
