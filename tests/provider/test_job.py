@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.providers import JobError, JobStatus, JobTimeoutError
 
-from qiskit_numu import NumuBackend
+from qiskit_numu import NumuBackend, bit_flip
 from tests.execution.helpers import (
     Recording,
     Slow,
@@ -185,3 +185,25 @@ def test_a_threshold_alone_does_not_warn():
         warnings.simplefilter("error")
         truncation = backend.run(entangling(8, 8)).result().get_truncation()
     assert truncation.fidelity_estimate < 0.99
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs an interval timer")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_cancels_a_short_circuit_that_its_caller_drives(workers):
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.append(bit_flip(0.5), [0])
+    circuit.measure_all()
+    backend = NumuBackend(max_workers=workers, seed_simulator=1)
+    counts = backend.run(circuit).result().get_counts()
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        job = backend.run(circuit, shots=10**10)
+        signal.setitimer(signal.ITIMER_REAL, 0.3)
+        with pytest.raises(KeyboardInterrupt):
+            job.result()
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert job.status() is JobStatus.CANCELLED
+    assert job.partial_result().metadata["partial"]
+    assert backend.run(circuit).result().get_counts() == counts
