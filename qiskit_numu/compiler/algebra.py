@@ -1,48 +1,20 @@
 """Matrix forms of gates and channels. An MPDO uses the basis I, X, Y, Z over √2 on each qubit."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_numu.compiler.operations import Bindable
-from qiskit_numu.engine.program import LETTER_MATRICES
 from qiskit_numu.noise.forms import Channel, KrausChannel
+from qiskit_numu.noise.operators import PAULIS
 
-PAULIS = LETTER_MATRICES[:4]
 _BASIS = PAULIS.reshape(4, 4) / np.sqrt(2)
 NEGLIGIBLE = 1e-14  # a singular value, relative to the largest, that is rounding error
-
-
-def lazily(function: Callable[..., Any], *arguments: Bindable) -> Any:
-    """Call a function now if its arguments are arrays, else once the parameters have values."""
-    if not any(map(callable, arguments)):
-        return function(*arguments)
-    return lambda values: function(*(bind(argument, values) for argument in arguments))
-
-
-def bind(bindable: Any, values: np.ndarray) -> Any:
-    """What something is at these parameter values."""
-    return bindable(values) if callable(bindable) else bindable
 
 
 def generic_values(count: int) -> np.ndarray:
     """Parameter values that are special in no way."""
     return np.random.default_rng(0).uniform(0.3, 0.9, count)
-
-
-def pauli_string(letters: Sequence[int]) -> np.ndarray:
-    """The little-endian matrix of a Pauli string."""
-    return functools.reduce(np.kron, PAULIS[list(letters)[::-1]])
-
-
-def kraus_operators(channel: Channel) -> np.ndarray:
-    """A channel's operators [m, d, d]."""
-    if isinstance(channel, KrausChannel):
-        return channel.operators
-    strings = np.array([pauli_string(letters) for letters in channel.paulis])
-    return np.sqrt(channel.probabilities)[:, None, None] * strings
 
 
 def width_of(channel: Channel) -> int:

@@ -25,7 +25,7 @@ class Deferred:
     arguments: tuple[Any, ...]
 
     def __call__(self, values: np.ndarray) -> Any:
-        return self.function(*[a(values) if callable(a) else a for a in self.arguments])
+        return self.function(*[bind(argument, values) for argument in self.arguments])
 
 
 def apply(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -33,6 +33,11 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Any:
     if any(map(callable, arguments)):
         return Deferred(function, arguments)
     return function(*arguments)
+
+
+def bind(bindable: Any, values: np.ndarray) -> Any:
+    """What something is at these parameter values."""
+    return bindable(values) if callable(bindable) else bindable
 
 
 def real_number(value: Any, owner: str) -> float:
@@ -67,8 +72,8 @@ class _Formula:
 
     def __call__(self, values: np.ndarray) -> float:
         binding = {parameter: float(values[k]) for parameter, k in self.positions.items()}
-        bind = getattr(self.expression, "bind_all", self.expression.bind)
-        return real_number(bind(binding), self.owner)
+        evaluate = getattr(self.expression, "bind_all", self.expression.bind)
+        return real_number(evaluate(binding), self.owner)
 
 
 class Binder:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_numu.compiler.algebra import lazily, permuted
+from qiskit_numu.compiler.algebra import permuted
+from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.items import Draw
 from qiskit_numu.compiler.methods import Method
 from qiskit_numu.compiler.operations import Bindable, Jump, Match
@@ -109,7 +110,7 @@ class Emitter:
             return matrices, -1 if sites[0] < sites[-1] else 1
         order, dim = tuple(np.argsort(sites).tolist()), self.method.dim
         return self.method.once(
-            matrices, ("dense", order), lambda: lazily(lambda m: permuted(m, order, dim), matrices)
+            matrices, ("dense", order), lambda: apply(lambda m: permuted(m, order, dim), matrices)
         ), 1
 
     def string(self, string: Any, sites: Sequence[int]) -> None:
@@ -128,9 +129,7 @@ class Emitter:
     def _lay_out(self, string: Any) -> list[tuple[int, int]]:
         """Pool each tensor as [(out, rank after), (rank before, in)]; give offsets and ranks."""
         generic = self.method.generic(string)
-        flat = lazily(
-            lambda s: np.concatenate([t.transpose(1, 3, 0, 2).ravel() for t in s]), string
-        )
+        flat = apply(lambda s: np.concatenate([t.transpose(1, 3, 0, 2).ravel() for t in s]), string)
         ends = np.cumsum([0, *(tensor.size for tensor in generic)]).tolist()
         offset = self.scalars.add(flat, ends[-1])
         return [(offset + end, t.shape[3]) for end, t in zip(ends, generic, strict=False)]

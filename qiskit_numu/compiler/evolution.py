@@ -13,19 +13,12 @@ from qiskit_numu.compiler.limits import MAX_EVOLUTION_QUBITS
 from qiskit_numu.compiler.operations import Gate, ProductSum
 from qiskit_numu.compiler.pieces import IDENTITY, Piece, phase
 from qiskit_numu.compiler.settings import Term
+from qiskit_numu.engine.program import LETTER_MATRICES, LETTERS
 
-PAULIS = {
-    "X": np.array([[0, 1], [1, 0]], dtype=complex),
-    "Y": np.array([[0, -1j], [1j, 0]]),
-    "Z": np.array([[1, 0], [0, -1]], dtype=complex),
-}
+_MATRICES = dict(zip(LETTERS, LETTER_MATRICES, strict=True))
+PAULIS = {letter: _MATRICES[letter] for letter in "XYZ"}
 _EIGENSTATES = {"X": "+-", "Y": "rl", "Z": "01"}
 _AXES = {letter: axis for axis, states in _EIGENSTATES.items() for letter in axis + states}
-_MATRICES = PAULIS | {
-    state: (IDENTITY + sign * PAULIS[axis]) / 2
-    for axis, states in _EIGENSTATES.items()
-    for state, sign in zip(states, (1, -1), strict=True)
-}
 
 
 def evolution(terms: Sequence[Term], time: Number, qubits: tuple[int, ...]) -> list[Piece] | None:

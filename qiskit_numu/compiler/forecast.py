@@ -25,6 +25,7 @@ from qiskit_numu.compiler.unravel import unravel
 from qiskit_numu.engine.program import PAULIS
 from qiskit_numu.engine.unravelings import MAX_OUTCOMES
 from qiskit_numu.noise.forms import Channel, PauliMixture
+from qiskit_numu.noise.operators import kraus_operators
 
 _HAAR_BITS = 1.75  # the Rényi-1/2 operator entanglement of a Haar-random gate
 _FORESIGHT = 0.22  # looking ahead lowers the bonds as so much more noise would
@@ -65,7 +66,7 @@ def _effects(channel: Channel) -> Effects:
 def _find_effects(channel: Channel) -> Effects:
     if isinstance(channel, PauliMixture) and algebra.width_of(channel) > 2:
         return Effects(1.0 - channel.probabilities.max(), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    operators = algebra.kraus_operators(channel)
+    operators = kraus_operators(channel)
     dim, values = operators.shape[1], np.linalg.svd(operators, compute_uv=False)
     weights, ranks = (values**2).mean(axis=1), (values > 1e-9 * values[:, :1]).sum(axis=1)
     errors, drops = 1.0 - weights.max(), float(weights @ np.log2(dim / np.maximum(ranks, 1)))

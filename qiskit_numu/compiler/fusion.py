@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qiskit_numu.compiler.algebra import lazily, permuted
+from qiskit_numu.compiler.algebra import permuted
+from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.items import Draw, Item, Map, Misread, Wide
 from qiskit_numu.compiler.methods import Method
 from qiskit_numu.compiler.operations import (
@@ -164,7 +165,7 @@ class _Segment:
         if known is None:
             multiply = functools.partial(_multiply, places, self._method.dim)
             known = self._products[key] = (
-                lazily(multiply, later.matrix, earlier.matrix),
+                apply(multiply, later.matrix, earlier.matrix),
                 later,
                 earlier,
             )

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.compiler import algebra, strings
+from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.items import Choice, Draw, Item, Map, Wide
 from qiskit_numu.compiler.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
 from qiskit_numu.compiler.unravel import name_of, unravel
 from qiskit_numu.engine.program import KRAUS, LETTER_MATRICES, UNITARIES, Load
 from qiskit_numu.engine.unravelings import Unraveling
 from qiskit_numu.noise.forms import PauliMixture
+from qiskit_numu.noise.operators import RESET, kraus_operators
 
 _PROJECTORS = LETTER_MATRICES[4:6]
-_RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], complex)
 _MAX_DENSE_MPDO_WIDTH = 6
 
 
@@ -60,7 +61,7 @@ class Method:
             if not callable(matrix):
                 return string
             ranks = [tensor.shape[3] for tensor in string]
-            return algebra.lazily(lambda m: strings.from_matrix(m, order, dim, ranks), matrix)
+            return apply(lambda m: strings.from_matrix(m, order, dim, ranks), matrix)
 
         return self.once(matrix, tuple(order), decompose)
 
@@ -76,7 +77,7 @@ class Method:
             return self.string_of(operation.matrix, order, 2)
         build = functools.partial(strings.from_terms, order=order)
         terms = operation.terms
-        return self.once(terms, tuple(order), lambda: algebra.lazily(build, terms))
+        return self.once(terms, tuple(order), lambda: apply(build, terms))
 
 
 def _is_dense(operation: Gate | ProductSum) -> bool:
@@ -97,7 +98,7 @@ def _check_mpdo_width(qubits: tuple[int, ...]) -> None:
 def _dense_matrix(operation: Gate | ProductSum) -> Bindable:
     if isinstance(operation, Gate):
         return operation.matrix
-    return algebra.lazily(
+    return apply(
         lambda terms: sum(functools.reduce(np.kron, term[::-1]) for term in terms), operation.terms
     )
 
@@ -106,7 +107,7 @@ class Trajectories(Method):
     """Pure states: every channel is a random choice."""
 
     dim = 2
-    _measurement, _reset = Choice(KRAUS, _PROJECTORS), Choice(KRAUS, _RESET)
+    _measurement, _reset = Choice(KRAUS, _PROJECTORS), Choice(KRAUS, RESET)
 
     def __init__(self, num_parameters: int, unraveling: str | Unraveling) -> None:
         super().__init__(num_parameters)
@@ -156,7 +157,7 @@ class DensityOperator(Method):
     def __init__(self, num_parameters: int) -> None:
         super().__init__(num_parameters)
         self._measurement = Choice(KRAUS, np.array([*map(algebra.transfer_matrix, _PROJECTORS)]))
-        self._reset = algebra.transfer_matrix(_RESET)
+        self._reset = algebra.transfer_matrix(RESET)
 
     def items(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Item]:
         if isinstance(operation, Noise):
@@ -169,12 +170,12 @@ class DensityOperator(Method):
             return (Wide(operation.qubits, functools.partial(self._doubled_string, operation)),)
         _check_mpdo_width(operation.qubits)
         matrix = _dense_matrix(operation)
-        transfer = self.once(matrix, None, lambda: algebra.lazily(algebra.transfer_matrix, matrix))
+        transfer = self.once(matrix, None, lambda: apply(algebra.transfer_matrix, matrix))
         return (Map(operation.qubits, transfer),)
 
     def _doubled_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> Any:
         string = self._pure_string(operation, order)
-        return self.once(string, None, lambda: algebra.lazily(strings.doubled, string))
+        return self.once(string, None, lambda: apply(strings.doubled, string))
 
     def _noise(self, noise: Noise) -> Item:
         qubits, channel = noise
@@ -182,7 +183,7 @@ class DensityOperator(Method):
             return Wide(qubits, functools.partial(self._pauli_string, channel))
         _check_mpdo_width(qubits)
         transfer = self.once(
-            channel, None, lambda: algebra.transfer_matrix(algebra.kraus_operators(channel))
+            channel, None, lambda: algebra.transfer_matrix(kraus_operators(channel))
         )
         return Map(qubits, transfer, is_isometry=False)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from qiskit_numu.compiler import algebra
 from qiskit_numu.compiler import operations as ops
+from qiskit_numu.noise.operators import kraus_operators
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _as_readout(noise: ops.Noise) -> np.ndarray | None:
     """probabilities[before, after], if a channel lets no coherence reach the populations."""
     if len(noise.qubits) > 1:
         return None
-    operators = algebra.kraus_operators(noise.channel)
+    operators = kraus_operators(noise.channel)
     if abs(np.sum(operators[:, 0, 0] * operators[:, 0, 1].conj())) > algebra.NEGLIGIBLE:
         return None
     return np.sum(abs(operators) ** 2, axis=0).T.copy()

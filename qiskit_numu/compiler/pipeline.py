@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_numu.compiler.algebra import bind, generic_values
+from qiskit_numu.compiler.algebra import generic_values
 from qiskit_numu.compiler.auto import choose_unraveling
+from qiskit_numu.compiler.bindings import bind
 from qiskit_numu.compiler.forecast import forecasts
 from qiskit_numu.compiler.methods import DensityOperator, Method, Trajectories
 from qiskit_numu.compiler.operations import LoweredCircuit

@@ -11,6 +11,7 @@ from qiskit_numu.compiler.items import Choice
 from qiskit_numu.engine.program import KRAUS, LETTER_MATRICES, PAULIS, UNITARIES
 from qiskit_numu.engine.unravelings import MAX_OUTCOMES, Rotated, Unraveling
 from qiskit_numu.noise.forms import Channel, PauliMixture
+from qiskit_numu.noise.operators import kraus_operators
 
 _MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
 _UNMIXED = np.array([1.0, 0.0], complex)
@@ -62,7 +63,7 @@ def _unravel(channel: Channel, rule: str | Rotated) -> Unravelled:
         return Unravelled((Factor(operands, projective),))
     if isinstance(channel, PauliMixture) and len(operands) > _MAX_DENSE_PAULI_WIDTH:
         return Unravelled(as_given, "naive for Pauli errors on more than three qubits")
-    operators = algebra.kraus_operators(channel)
+    operators = kraus_operators(channel)
     if rule == "user":
         row = _UNMIXED if len(operators) == 2 else None
         return Unravelled((Factor(operands, Choice(KRAUS, operators, None, "user", row)),))
@@ -115,7 +116,7 @@ def _projective(channel: Channel) -> Choice | None:
     """A flip with probability p is a measurement of that Pauli with probability 2p."""
     if algebra.width_of(channel) != 1:
         return None
-    transfer = algebra.transfer_matrix(algebra.kraus_operators(channel))
+    transfer = algebra.transfer_matrix(kraus_operators(channel))
     for pauli, letter in ((1, 6), (2, 8), (3, 4)):
         survival = transfer[pauli % 3 + 1, pauli % 3 + 1]
         expected = np.diag([1.0 if k in (0, pauli) else survival for k in range(4)])

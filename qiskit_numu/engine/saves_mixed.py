@@ -9,9 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qiskit_numu.engine.program import LETTER_MATRICES
 from qiskit_numu.engine.saves_pure import basis_bits
 
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_PAULIS = LETTER_MATRICES[:4]
 _LETTERS = {letter: _PAULIS[k : k + 1] for k, letter in enumerate("IXYZ")}
 # Entry 2i + j is |j⟩⟨i|, whose expectation value is ρ[i, j].
 _UNITS = np.eye(4).reshape(4, 2, 2).transpose(0, 2, 1)

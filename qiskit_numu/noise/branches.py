@@ -14,7 +14,7 @@ from qiskit.circuit import Gate, QuantumCircuit
 
 from qiskit_numu.noise import checks, factors
 from qiskit_numu.noise import operators as algebra
-from qiskit_numu.noise.forms import Channel, KrausChannel, Placed
+from qiskit_numu.noise.forms import Placed
 
 # A step is (index of an operator set, qubits). Sets 0 to 3 are the Paulis, and 4 is a reset.
 Step = tuple[int, tuple[int, ...]]
@@ -22,7 +22,7 @@ Word = tuple[Step, ...]
 Nested = Callable[[Any], Sequence[Placed] | None]
 
 _LETTERS = {"id": 0, "x": 1, "y": 2, "z": 3}
-_RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
+
 
 # A sure sequence of steps is multiplied out up to this width. Beyond it they are applied in turn.
 _MAX_FUSED_QUBITS = 3
@@ -54,7 +54,7 @@ class _Reader:
 
     def __init__(self, nested: Nested) -> None:
         self._nested = nested
-        self.sets: list[np.ndarray] = [*algebra.PAULIS[:, None], _RESET]
+        self.sets: list[np.ndarray] = [*algebra.PAULIS[:, None], algebra.RESET]
         self._known: dict[tuple, int] = {}
 
     def steps(self, circuit: QuantumCircuit, outer: Sequence[int]) -> Iterator[Step]:
@@ -84,7 +84,7 @@ class _Reader:
         if nested is not None:
             for channel, positions in nested:
                 on = tuple(qubits[k] for k in positions)
-                yield self._index(_dense_operators(channel), on), on
+                yield self._index(algebra.kraus_operators(channel), on), on
         elif has_matrix or not hasattr(operation, "definition"):
             yield self._index([algebra.as_matrix(operation)], qubits), qubits
         elif operation.definition is not None and not operation.num_clbits:
@@ -107,14 +107,6 @@ class _Reader:
                 f"{len(qubits)} qubit(s)."
             )
         return index
-
-
-def _dense_operators(channel: Channel) -> np.ndarray:
-    if isinstance(channel, KrausChannel):
-        return channel.operators
-    checks.check_dense(*channel.paulis.shape)
-    strings = [algebra.kron_sets(list(algebra.PAULIS[row, None]))[0] for row in channel.paulis]
-    return np.sqrt(channel.probabilities)[:, None, None] * np.array(strings)
 
 
 def _pauli_strings(branches: Sequence[Word], width: int) -> np.ndarray:

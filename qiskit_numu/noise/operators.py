@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator
 
+from qiskit_numu.engine.program import LETTER_MATRICES
 from qiskit_numu.noise import checks
+from qiskit_numu.noise.forms import Channel, KrausChannel
 
-PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+PAULIS = LETTER_MATRICES[:4]
+RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
 
 # Relative differences below this are rounding. Anything larger is physics, and is kept.
 ROUNDING = 1e-13
@@ -77,6 +80,15 @@ def kron_sets(sets: Sequence[np.ndarray]) -> np.ndarray:
         result = high[:, None, :, None, :, None] * result[None, :, None, :, None, :]
         result = result.reshape(-1, size, size)
     return result
+
+
+def kraus_operators(channel: Channel) -> np.ndarray:
+    """Return a channel's operators as dense matrices."""
+    if isinstance(channel, KrausChannel):
+        return channel.operators
+    checks.check_dense(*channel.paulis.shape)
+    strings = [kron_sets(list(PAULIS[row, None]))[0] for row in channel.paulis]
+    return np.sqrt(channel.probabilities)[:, None, None] * np.array(strings)
 
 
 def compose_sets(before: np.ndarray, after: np.ndarray, positions: Sequence[int]) -> np.ndarray:

@@ -9,10 +9,8 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.result import Counts, Result
 
-from qiskit_numu.provider.experiment_result import Records, summary
+from qiskit_numu.provider.experiment_result import Records
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
-
-__all__ = ["NumuResult", "summary"]
 
 _Key: TypeAlias = int | str | QuantumCircuit | None
 
