@@ -41,11 +41,6 @@ from qiskit_numu.noise.rules import rules_for
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
 _SUSPICIOUS_DEPTH = 6
 _MEASURE = Measure()  # a singleton
-_EXACTNESS_WARNING = (
-    "A PauliEvolutionGate with non-commuting terms was simulated by its definition, one "
-    f"first-order Trotter step: it acts on more than {limits.MAX_EVOLUTION_QUBITS} qubits, or the "
-    "noise model has errors on its parts. Give it a `synthesis` to choose the product formula."
-)
 _STRETCH_WARNING = (
     "A stretch in the duration of a delay was taken as zero, so it adds no idle noise. "
     "Give the delay a fixed duration."
@@ -122,8 +117,7 @@ class _Lowering:
         angle = self._binder.number(circuit.global_phase, "global_phase")
         self._writer.finish(lowered, phase(angle).matrix if angle else None)
         lowered.warnings += self._rules.warnings()
-        if self._unitaries.approximated:
-            lowered.warnings.append(_EXACTNESS_WARNING)
+        lowered.warnings += sorted(self._unitaries.warnings)
         if self._stretched:
             lowered.warnings.append(_STRETCH_WARNING)
         return lowered

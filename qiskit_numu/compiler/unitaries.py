@@ -50,6 +50,11 @@ Qubits = tuple[int, ...]
 
 # A diagonal gate up to this width is cheaper as a matrix than as its definition.
 _DENSE_DIAGONAL = 8
+_EXACTNESS_WARNING = (
+    "A PauliEvolutionGate with non-commuting terms was simulated by its definition, one "
+    f"first-order Trotter step: it acts on more than {limits.MAX_EVOLUTION_QUBITS} qubits, or the "
+    "noise model has errors on its parts. Give it a `synthesis` to choose the product formula."
+)
 
 
 def definition_of(operation: Any) -> QuantumCircuit | None:
@@ -147,8 +152,7 @@ class Unitaries:
     def __init__(self, binder: Binder) -> None:
         self._binder = binder
         self._standard: dict[tuple[Any, ...], Bindable] = {}
-        # Whether some evolution had to follow its product formula.
-        self.approximated = False
+        self.warnings: set[str] = set()  # on gates that do not run as their user may expect
 
     def standard_matrix(self, instruction: CircuitInstruction) -> Bindable:
         """The matrix of a standard gate. Equal gates get the same object."""
@@ -204,10 +208,9 @@ class Unitaries:
 
     def note_definition(self, operation: Any) -> None:
         """Records it if following this operation's definition is an approximation."""
-        if isinstance(operation, PauliEvolutionGate) and is_first_order_step(operation):
-            self.approximated = self.approximated or not all_commute(
-                _terms(operation, operation.operator)
-            )
+        is_default = isinstance(operation, PauliEvolutionGate) and is_first_order_step(operation)
+        if is_default and not all_commute(_terms(operation, operation.operator)):
+            self.warnings.add(_EXACTNESS_WARNING)
 
     def _circuit(self, circuit: QuantumCircuit, qubits: Qubits) -> list[Piece]:
         index = dict(zip(circuit.qubits, qubits, strict=True))
