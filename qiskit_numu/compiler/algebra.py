@@ -12,11 +12,6 @@ _BASIS = PAULIS.reshape(4, 4) / np.sqrt(2)
 NEGLIGIBLE = 1e-14  # a singular value, relative to the largest, that is rounding error
 
 
-def generic_values(count: int) -> np.ndarray:
-    """Parameter values that are special in no way."""
-    return np.random.default_rng(0).uniform(0.3, 0.9, count)
-
-
 def width_of(channel: Channel) -> int:
     """How many qubits a channel acts on."""
     if isinstance(channel, KrausChannel):

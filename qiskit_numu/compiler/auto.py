@@ -16,7 +16,7 @@ _TRIAL_SECONDS = 0.25  # of estimated work
 def choose_unraveling(
     forecasts: dict[str, Forecast], trajectories: int, program_of: Callable[[str], Program]
 ) -> str:
-    """Go by the forecasts. They assume a generic circuit, so with enough trajectories, check.
+    """Go by the forecasts. They assume a random circuit, so with enough trajectories, check.
 
     Structure that they cannot see, such as stabiliser states or small angles, favours `naive`.
     """

@@ -2,12 +2,14 @@
 
 import cmath
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
+
+from qiskit_numu.compiler.operations import Gate, LoweredCircuit, Operation, ProductSum
 
 # A real number, or a function that makes it from the values of `circuit.parameters`.
 Number = float | Callable[[np.ndarray], float]
@@ -38,6 +40,19 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Any:
 def bind(bindable: Any, values: np.ndarray) -> Any:
     """What something is at these parameter values."""
     return bindable(values) if callable(bindable) else bindable
+
+
+def bind_circuit(circuit: LoweredCircuit, values: np.ndarray) -> LoweredCircuit:
+    """A copy with arrays in place of all functions of the parameters. Equal gates share one."""
+    array_of = cache(lambda function: function(values))
+
+    def bound(operation: Operation) -> Operation:
+        if isinstance(operation, Gate | ProductSum) and callable(operation[1]):
+            return type(operation)(operation.qubits, array_of(operation[1]))
+        return operation
+
+    body = [*map(bound, circuit.body)]
+    return replace(circuit, body=body, global_phase=bind(circuit.global_phase, values))
 
 
 def real_number(value: Any, owner: str) -> float:
@@ -73,7 +88,15 @@ class _Formula:
     def __call__(self, values: np.ndarray) -> float:
         binding = {parameter: float(values[k]) for parameter, k in self.positions.items()}
         evaluate = getattr(self.expression, "bind_all", self.expression.bind)
-        return real_number(evaluate(binding), self.owner)
+        try:
+            value = evaluate(binding)
+        except (ZeroDivisionError, RuntimeError) as error:
+            place = ", ".join(f"{parameter} = {number}" for parameter, number in binding.items())
+            raise ValueError(
+                f"The parameter {self.expression} of '{self.owner}' is undefined at {place}. "
+                "Leave that binding out."
+            ) from error
+        return real_number(value, self.owner)
 
 
 class Binder:

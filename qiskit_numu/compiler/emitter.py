@@ -11,6 +11,7 @@ from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.items import Draw
 from qiskit_numu.compiler.methods import Method
 from qiskit_numu.compiler.operations import Bindable, Jump, Match
+from qiskit_numu.compiler.strings import String
 from qiskit_numu.engine import program
 from qiskit_numu.engine.program import NONE, USER_RULE, Step
 
@@ -113,8 +114,8 @@ class Emitter:
             matrices, ("dense", order), lambda: apply(lambda m: permuted(m, order, dim), matrices)
         ), 1
 
-    def string(self, string: Any, sites: Sequence[int]) -> None:
-        """Apply a bindable string whose tensors belong to these sites, from the first one on."""
+    def string(self, string: String, sites: Sequence[int]) -> None:
+        """Apply a string whose tensors belong to these sites, from the first one on."""
         direction = 1 if sites[0] < sites[-1] else -1
         tensors = self.method.once(string, self, lambda: self._lay_out(string))
         pending, rank, dim = dict(zip(sites, tensors, strict=True)), 1, self.method.dim
@@ -126,13 +127,9 @@ class Emitter:
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
 
-    def _lay_out(self, string: Any) -> list[tuple[int, int]]:
+    def _lay_out(self, string: String) -> list[tuple[int, int]]:
         """Pool each tensor as [(out, rank after), (rank before, in)]; give offsets and ranks."""
-        generic = self.method.generic(string)
-        flat = apply(lambda s: np.concatenate([t.transpose(1, 3, 0, 2).ravel() for t in s]), string)
-        ends = np.cumsum([0, *(tensor.size for tensor in generic)]).tolist()
-        offset = self.scalars.add(flat, ends[-1])
-        return [(offset + end, t.shape[3]) for end, t in zip(ends, generic, strict=False)]
+        return [(self.scalars.add(t.transpose(1, 3, 0, 2)), t.shape[3]) for t in string]
 
     def _identity(self, rank: int, dim: int) -> int:
         if rank not in self._identities:

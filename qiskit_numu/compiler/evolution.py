@@ -32,8 +32,11 @@ def evolution(terms: Sequence[Term], time: Number, qubits: tuple[int, ...]) -> l
     support = sorted({qubit for term in terms for qubit in term.qubits})
     if len(support) > MAX_EVOLUTION_QUBITS:
         return None
-    energies, basis = _spectrum(tuple(terms), tuple(support))
-    return [Gate(tuple(qubits[k] for k in support), apply(_propagator, energies, basis, time))]
+    # A constant stays out of the matrix, where a large one would round the other terms away.
+    phases = [_rotation(term, time, qubits) for term in terms if not term.qubits]
+    energies, basis = _spectrum(tuple(term for term in terms if term.qubits), tuple(support))
+    propagator = apply(_propagator, energies, basis, time)
+    return [*phases, Gate(tuple(qubits[k] for k in support), propagator)]
 
 
 def all_commute(terms: Sequence[Term]) -> bool:

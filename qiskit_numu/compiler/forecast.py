@@ -19,6 +19,7 @@ import numpy as np
 
 from qiskit_numu.compiler import algebra
 from qiskit_numu.compiler import operations as ops
+from qiskit_numu.compiler.bindings import bind
 from qiskit_numu.compiler.outline import Outline
 from qiskit_numu.compiler.settings import Settings
 from qiskit_numu.compiler.unravel import unravel
@@ -85,18 +86,16 @@ def _find_effects(channel: Channel) -> Effects:
     return Effects(errors, drops, *gains, 70.0 * dim, 80.0 * dim**2 * pairs)
 
 
-def _entangling_bits(gates: list[ops.Gate]) -> float:
+def _entangling_bits(gates: list[ops.Gate], values: np.ndarray) -> float:
     """The Rényi-1/2 operator entanglement of a typical two-qubit gate."""
     stride = len(gates) // _GATES_SAMPLED + 1
-    known = [gate.matrix for gate in gates[::stride] if isinstance(gate.matrix, np.ndarray)]
-    if not known:
-        return 1.0
-    realigned = np.reshape(known, (-1, 2, 2, 2, 2)).transpose(0, 1, 3, 2, 4).reshape(-1, 4, 4)
+    some = [bind(gate.matrix, values) for gate in gates[::stride]]
+    realigned = np.reshape(some, (-1, 2, 2, 2, 2)).transpose(0, 1, 3, 2, 4).reshape(-1, 4, 4)
     return float(np.mean(2 * np.log2(np.linalg.svd(realigned, compute_uv=False).sum(axis=1) / 2)))
 
 
-def forecasts(outline: Outline, settings: Settings) -> dict[str, Forecast]:
-    """Those of the unravelings worth considering. Empty if `naive` is the only one."""
+def forecasts(outline: Outline, settings: Settings, values: np.ndarray) -> dict[str, Forecast]:
+    """Those of the unravelings worth considering at these parameter values, if any but `naive`."""
     width = len(outline.active)
     if width < 6:  # no bond exceeds 4
         return {}
@@ -107,7 +106,7 @@ def forecasts(outline: Outline, settings: Settings) -> dict[str, Forecast]:
     noise = Effects(*np.dot([*channels.values()], [*map(_effects, channels)]).tolist())
     reach = sum(abs(gate.qubits[0] - gate.qubits[1]) > 1 for gate in gates) / len(gates)
     per_cut = len(gates) / (width - 1) * (1.0 + reach)  # a distant gate crosses several cuts
-    depth = max(2 * per_cut * _entangling_bits(gates) / _HAAR_BITS, 0.1)  # in Haar layers
+    depth = max(2 * per_cut * _entangling_bits(gates, values) / _HAAR_BITS, 0.1)  # Haar layers
     measured = sum(type(op) is ops.Measure for op in outline.body)
     model = _Model(width, depth, len(gates), measured, settings)
     weak = model.measuring(noise.non_unitarity)

@@ -1,7 +1,7 @@
 """What operations become once the method and the unraveling are known."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,11 @@ class Map(NamedTuple):
 class Wide(NamedTuple):
     """A map that is always applied as a string.
 
-    `build` takes the order in which the chain meets its operands, and gives a bindable string.
+    `build` takes the order in which the chain meets its operands, and gives the string.
     """
 
     qubits: tuple[int, ...]
-    build: Callable[[Sequence[int]], Any]
+    build: Callable[[Sequence[int]], list[np.ndarray]]
 
 
 class Choice(NamedTuple):

@@ -11,6 +11,7 @@ from qiskit_numu.compiler import algebra, strings
 from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.items import Choice, Draw, Item, Map, Wide
 from qiskit_numu.compiler.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
+from qiskit_numu.compiler.strings import String
 from qiskit_numu.compiler.unravel import name_of, unravel
 from qiskit_numu.engine.program import KRAUS, LETTER_MATRICES, UNITARIES, Load
 from qiskit_numu.engine.unravelings import Unraveling
@@ -27,9 +28,8 @@ class Method:
     dim: int
     unraveling: str
 
-    def __init__(self, num_parameters: int) -> None:
+    def __init__(self) -> None:
         self.substitutes: set[str] = set()
-        self._num_parameters = num_parameters
         self._remembered: dict[tuple[Any, ...], tuple[Any, Any]] = {}
 
     def items(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Item]:
@@ -47,37 +47,28 @@ class Method:
             found = self._remembered[id(source), key] = (source, make())
         return found[1]
 
-    def generic(self, bindable: Any) -> Any:
-        """Something at parameter values that are special in no way."""
-        if not callable(bindable):
-            return bindable
-        return bindable(algebra.generic_values(self._num_parameters))
-
-    def string_of(self, matrix: Bindable, order: Sequence[int], dim: int) -> Any:
-        """A dense operator as a bindable string."""
-
-        def decompose() -> Any:
-            string = strings.from_matrix(self.generic(matrix), order, dim)
-            if not callable(matrix):
-                return string
-            ranks = [tensor.shape[3] for tensor in string]
-            return apply(lambda m: strings.from_matrix(m, order, dim, ranks), matrix)
-
-        return self.once(matrix, tuple(order), decompose)
+    def string_of(self, matrix: Bindable, order: Sequence[int], dim: int) -> String:
+        """A dense operator as a string."""
+        return self.once(
+            matrix, tuple(order), lambda: strings.from_matrix(_bound(matrix), order, dim)
+        )
 
     def rank_bits(self, item: Map, is_sharp: bool = True) -> float:
         """log2 of a map's operator Schmidt rank, or a bound on it that costs nothing."""
         if len(item.qubits) > 2 or not is_sharp:
             return len(item.qubits) * math.log2(self.dim)
-        string = self.string_of(item.matrix, (0, 1), self.dim)
-        return self.once(string, "bits", lambda: math.log2(len(self.generic(string)[1])))
+        return math.log2(len(self.string_of(item.matrix, (0, 1), self.dim)[1]))
 
-    def _pure_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> Any:
+    def _pure_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> String:
         if isinstance(operation, Gate):
             return self.string_of(operation.matrix, order, 2)
-        build = functools.partial(strings.from_terms, order=order)
-        terms = operation.terms
-        return self.once(terms, tuple(order), lambda: apply(build, terms))
+        terms = _bound(operation.terms)
+        return self.once(terms, tuple(order), lambda: strings.from_terms(terms, order))
+
+
+def _bound(array: Bindable) -> np.ndarray:
+    assert not callable(array), "A circuit whose ranks matter is bound before it is compiled."
+    return array
 
 
 def _is_dense(operation: Gate | ProductSum) -> bool:
@@ -109,8 +100,8 @@ class Trajectories(Method):
     dim = 2
     _measurement, _reset = Choice(KRAUS, _PROJECTORS), Choice(KRAUS, RESET)
 
-    def __init__(self, num_parameters: int, unraveling: str | Unraveling) -> None:
-        super().__init__(num_parameters)
+    def __init__(self, unraveling: str | Unraveling) -> None:
+        super().__init__()
         self._rule, self.unraveling = unraveling, name_of(unraveling)
         self._factors: dict[Any, Any] = {}
 
@@ -154,8 +145,8 @@ class DensityOperator(Method):
 
     dim, unraveling = 4, "none"
 
-    def __init__(self, num_parameters: int) -> None:
-        super().__init__(num_parameters)
+    def __init__(self) -> None:
+        super().__init__()
         self._measurement = Choice(KRAUS, np.array([*map(algebra.transfer_matrix, _PROJECTORS)]))
         self._reset = algebra.transfer_matrix(RESET)
 
@@ -173,9 +164,9 @@ class DensityOperator(Method):
         transfer = self.once(matrix, None, lambda: apply(algebra.transfer_matrix, matrix))
         return (Map(operation.qubits, transfer),)
 
-    def _doubled_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> Any:
+    def _doubled_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> String:
         string = self._pure_string(operation, order)
-        return self.once(string, None, lambda: apply(strings.doubled, string))
+        return self.once(string, None, lambda: strings.doubled(string))
 
     def _noise(self, noise: Noise) -> Item:
         qubits, channel = noise
@@ -187,7 +178,7 @@ class DensityOperator(Method):
         )
         return Map(qubits, transfer, is_isometry=False)
 
-    def _pauli_string(self, channel: PauliMixture, order: Sequence[int]) -> Any:
+    def _pauli_string(self, channel: PauliMixture, order: Sequence[int]) -> String:
         return self.once(channel, tuple(order), lambda: strings.from_pauli_mixture(channel, order))
 
     def load(self, tensors: Sequence[np.ndarray]) -> Load:

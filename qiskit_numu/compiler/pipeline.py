@@ -1,19 +1,19 @@
-"""From a lowered circuit to programs. The structure is compiled once, and bound many times."""
+"""From a lowered circuit to programs. Bindings share a structure where it suits them all."""
 
 import threading
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from qiskit_numu.compiler.algebra import generic_values
 from qiskit_numu.compiler.auto import choose_unraveling
-from qiskit_numu.compiler.bindings import bind
+from qiskit_numu.compiler.bindings import bind, bind_circuit
 from qiskit_numu.compiler.forecast import forecasts
 from qiskit_numu.compiler.methods import DensityOperator, Method, Trajectories
 from qiskit_numu.compiler.operations import LoweredCircuit
 from qiskit_numu.compiler.outline import Outline, outline
 from qiskit_numu.compiler.settings import Observable, Settings
-from qiskit_numu.compiler.structure import Structure, build_structure
+from qiskit_numu.compiler.structure import Structure, build_structure, suits_all_values
 from qiskit_numu.compiler.terms import lay_out_terms
 from qiskit_numu.engine.program import Program
 from qiskit_numu.engine.unravelings import Unraveling
@@ -27,9 +27,8 @@ class CompiledCircuit:
 
     def __init__(self, lowered: LoweredCircuit, settings: Settings) -> None:
         self._lowered, self._settings = lowered, settings
-        self._outline: Outline | None = None
         self._structures: dict[str, Structure] = {}
-        self._choices: dict[int, str] = {}
+        self._choices: dict[tuple[int, bytes], str] = {}
         self._lock = threading.Lock()
 
     def program(
@@ -45,30 +44,37 @@ class CompiledCircuit:
         """
         point, settings = np.asarray(values, float), self._settings
         with self._lock:
-            self._outline = self._outline or outline(self._lowered)
+            if len(point) and not self._is_shared:
+                bound = CompiledCircuit(bind_circuit(self._lowered, point), settings)
+                return bound.program(observables=observables, trajectories=trajectories)
             if settings.unraveling != "auto" or settings.method == "mpdo":
                 return self._bind(settings.unraveling, point, observables)
-            return self._bind(self._choose(len(point), trajectories), point, observables)
+            return self._bind(self._choose(point, trajectories), point, observables)
 
-    def _choose(self, num_parameters: int, trajectories: int) -> str:
-        """Decide for generic parameter values, so that all the bindings of a sweep agree."""
-        assert self._outline is not None
-        if trajectories not in self._choices:
-            self._choices[trajectories] = choose_unraveling(
-                forecasts(self._outline, self._settings),
+    @cached_property
+    def _outline(self) -> Outline:
+        return outline(self._lowered)
+
+    @cached_property
+    def _is_shared(self) -> bool:
+        return suits_all_values(self._outline)
+
+    def _choose(self, values: np.ndarray, trajectories: int) -> str:
+        """Each binding gets the unraveling that it would get alone."""
+        key = (trajectories, values.tobytes())
+        if key not in self._choices:
+            self._choices[key] = choose_unraveling(
+                forecasts(self._outline, self._settings, values),
                 trajectories,
-                lambda name: self._bind(name, generic_values(num_parameters), ()),
+                lambda name: self._bind(name, values, ()),
             )
-        return self._choices[trajectories]
+        return self._choices[key]
 
-    def _structure(self, unraveling: str | Unraveling, num_parameters: int) -> Structure:
-        assert self._outline is not None
+    def _structure(self, unraveling: str | Unraveling) -> Structure:
         name = unraveling if isinstance(unraveling, str) else ""
         if name not in self._structures:
             method: Method = (
-                DensityOperator(num_parameters)
-                if self._settings.method == "mpdo"
-                else Trajectories(num_parameters, unraveling)
+                DensityOperator() if self._settings.method == "mpdo" else Trajectories(unraveling)
             )
             self._structures[name] = build_structure(self._outline, method, self._settings)
         return self._structures[name]
@@ -76,7 +82,7 @@ class CompiledCircuit:
     def _bind(
         self, unraveling: str | Unraveling, values: np.ndarray, observables: Sequence[Observable]
     ) -> Program:
-        structure = self._structure(unraveling, len(values))
+        structure = self._structure(unraveling)
         circuit, settings, emitter = self._lowered, self._settings, structure.emitter
         is_density, active = settings.method == "mpdo", tuple(sorted(structure.layout.order))
         exact = is_density and emitter.random_bits <= MAX_EXACT_BITS

@@ -179,9 +179,8 @@ class Scheduler:
             string = item.build(order)
         self.emitter.string(string, [sites[k] for k in order])
         self._moved(sites[order[0]], 1)
-        ranks = method.once(string, "ranks", lambda: [len(t) for t in method.generic(string)[1:]])
-        for (first, second), rank in zip(itertools.pairwise(order), ranks, strict=True):
-            self.layout.entangle(item.qubits[first], item.qubits[second], math.log2(rank))
+        for (first, second), tensor in zip(itertools.pairwise(order), string[1:], strict=True):
+            self.layout.entangle(item.qubits[first], item.qubits[second], math.log2(len(tensor)))
 
     def _gather(self, qubits: tuple[int, ...]) -> None:
         """Swap the qubits towards one of them, which stays where it is."""

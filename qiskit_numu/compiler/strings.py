@@ -1,7 +1,7 @@
 """Operators on scattered sites as matrix product operators, here called strings.
 
 A string is a list of tensors [rank before, out, in, rank after], one for each qubit in the order
-given. The ranks of a parametric one are those at generic values, so they suit every binding.
+given. Its ranks depend on the operator's values, so parameters are bound before it is made.
 """
 
 import functools
@@ -20,17 +20,15 @@ def _rank(values: np.ndarray) -> int:
     return int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
 
 
-def from_matrix(
-    matrix: np.ndarray, order: Sequence[int], dim: int, ranks: Sequence[int] | None = None
-) -> String:
-    """Decompose a dense operator, with its own ranks or with those given."""
+def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> String:
+    """Decompose a dense operator."""
     width = len(order)
     legs = permuted(matrix, order, dim).reshape((dim,) * (2 * width))
     rest = legs.transpose([k + shift for k in range(width) for shift in (0, width)]).reshape(1, -1)
     tensors = []
-    for k in range(width - 1):
+    for _ in range(width - 1):
         left, values, right = np.linalg.svd(rest.reshape(len(rest) * dim**2, -1), False)
-        rank = _rank(values) if ranks is None else ranks[k]
+        rank = _rank(values)
         tensors.append(left[:, :rank].reshape(len(rest), dim, dim, rank))
         rest = values[:rank, None] * right[:rank]
     return [*tensors, rest.reshape(-1, dim, dim, 1)]

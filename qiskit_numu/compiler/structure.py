@@ -37,6 +37,23 @@ class Structure:
     orders: list[tuple[int, ...]]  # [snapshot, site]
 
 
+def suits_all_values(outline: Outline) -> bool:
+    """Whether the structure is the same whatever the values of the circuit's parameters.
+
+    Values reach it only through the ranks of gates. Those count when a gate becomes a string,
+    and when distant gates make it necessary to choose an order and a route.
+    """
+    site = {qubit: k for k, qubit in enumerate(outline.active)}
+    for operation in outline.body:
+        if isinstance(operation, ops.Gate | ops.ProductSum | ops.Noise):
+            qubits = operation.qubits
+            if len(qubits) > 1 and _is_scattered(qubits, site):
+                return False
+            if len(qubits) > 2 and callable(operation[1]):
+                return False
+    return True
+
+
 def build_structure(outline: Outline, method: Method, settings: Settings) -> Structure:
     """Fuse, order, route and emit. With distant gates, take the cheaper way of doing them."""
     body = list(segments(outline.body, method))
@@ -63,8 +80,12 @@ def build_structure(outline: Outline, method: Method, settings: Settings) -> Str
 
 
 def _is_distant(block: Block, site: dict[int, int]) -> bool:
-    sites = [*map(site.__getitem__, block.qubits)]
-    return max(sites) - min(sites) >= len(sites) and bool(block.links)
+    return bool(block.links) and _is_scattered(block.qubits, site)
+
+
+def _is_scattered(qubits: tuple[int, ...], site: dict[int, int]) -> bool:
+    sites = [*map(site.__getitem__, qubits)]
+    return max(sites) - min(sites) >= len(sites)
 
 
 def _interactions(blocks: Sequence[Block], method: Method) -> dict[tuple[int, int], float]:

@@ -83,7 +83,7 @@ def test_idle_qubits_get_no_site():
 
 
 @pytest.mark.parametrize("method", ["trajectory", "mpdo"])
-def test_one_structure_serves_special_and_generic_parameter_values(method):
+def test_a_sweep_with_distant_gates_at_special_parameter_values(method):
     angles, circuit = ParameterVector("a", 3), QuantumCircuit(4)
     circuit.h(range(4))
     for a, b in [(0, 1), (1, 2), (2, 3), (0, 3), (0, 2), (1, 3)]:
