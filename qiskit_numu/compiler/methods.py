@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_numu.compiler import algebra, strings
 from qiskit_numu.compiler.bindings import apply
 from qiskit_numu.compiler.items import Choice, Draw, Item, Map, Wide
+from qiskit_numu.compiler.multiplexers import blocks_of
 from qiskit_numu.compiler.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
 from qiskit_numu.compiler.strings import String
 from qiskit_numu.compiler.unravel import name_of, unravel
@@ -20,6 +21,8 @@ from qiskit_numu.noise.operators import RESET, kraus_operators
 
 _PROJECTORS = LETTER_MATRICES[4:6]
 _MAX_DENSE_MPDO_WIDTH = 6
+_HIGH_RANK = 32  # of a gate's string; its tensors for an MPDO grow with the fourth power
+_BLOCKS_PER_PART = 128  # a multiplexer with only so many blocks in use has a rank of 17 at most
 
 
 class Method:
@@ -63,7 +66,14 @@ class Method:
         if isinstance(operation, Gate):
             return self.string_of(operation.matrix, order, 2)
         terms = _bound(operation.terms)
-        return self.once(terms, tuple(order), lambda: strings.from_terms(terms, order))
+        return self.once(terms, tuple(order), lambda: _string_of_terms(terms, order))
+
+
+def _string_of_terms(terms: np.ndarray, order: Sequence[int]) -> String:
+    blocks = blocks_of(terms)
+    if blocks is None:
+        return strings.from_terms(terms, order)
+    return strings.from_blocks(blocks, order)
 
 
 def _bound(array: Bindable) -> np.ndarray:
@@ -140,6 +150,13 @@ class Trajectories(Method):
         return Load(tuple(strings.right_canonical(tensors)[0]), 0.0)
 
 
+def _doubled_part(blocks: np.ndarray, start: int, order: Sequence[int]) -> String:
+    """For an MPDO, the multiplexer with some blocks from `start` on, and identities elsewhere."""
+    is_used = np.arange(len(blocks)) // _BLOCKS_PER_PART == start // _BLOCKS_PER_PART
+    part = np.where(is_used[:, None, None], blocks, np.eye(2))
+    return strings.doubled(strings.from_blocks(part, order))
+
+
 class DensityOperator(Method):
     """The MPDO: every channel is a linear map, and only measurements choose."""
 
@@ -158,11 +175,21 @@ class DensityOperator(Method):
         if isinstance(operation, Reset):
             return (Map((operation.qubit,), self._reset, is_isometry=False),)
         if not _is_dense(operation):
-            return (Wide(operation.qubits, functools.partial(self._doubled_string, operation)),)
+            return [Wide(operation.qubits, build) for build in self._builders(operation)]
         _check_mpdo_width(operation.qubits)
         matrix = _dense_matrix(operation)
         transfer = self.once(matrix, None, lambda: apply(algebra.transfer_matrix, matrix))
         return (Map(operation.qubits, transfer),)
+
+    def _builders(self, operation: Gate | ProductSum) -> list[Callable[[Sequence[int]], String]]:
+        """What makes a gate's string. A multiplexer of high rank is done in several parts."""
+        blocks = blocks_of(operation.terms) if isinstance(operation, ProductSum) else None
+        if blocks is not None:
+            string = self._pure_string(operation, range(len(operation.qubits)))
+            if max(map(len, string)) >= _HIGH_RANK:
+                starts = range(0, len(blocks), _BLOCKS_PER_PART)
+                return [functools.partial(_doubled_part, blocks, start) for start in starts]
+        return [functools.partial(self._doubled_string, operation)]
 
     def _doubled_string(self, operation: Gate | ProductSum, order: Sequence[int]) -> String:
         string = self._pure_string(operation, order)

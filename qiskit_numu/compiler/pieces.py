@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from qiskit_numu.compiler.bindings import Number, apply
+from qiskit_numu.compiler.multiplexers import MAX_MULTIPLEXER_QUBITS, blocks_of, multiplexer
 from qiskit_numu.compiler.operations import Gate, ProductSum
 
 Piece = Gate | ProductSum
@@ -18,6 +19,7 @@ IDENTITY = np.eye(2, dtype=complex)
 _UNITS = np.eye(4, dtype=complex).reshape(2, 2, 2, 2)  # _UNITS[i, j] is |i⟩⟨j|
 # Up to this width a gate is cheapest as a dense matrix.
 SMALL_GATE = 3
+_MAX_ADDED_CONTROLS = 4  # each doubles the blocks of a multiplexer
 # Just above the tolerance with which `UnitaryGate` checks its input.
 _UNITARITY_TOLERANCE = 2e-5
 
@@ -66,7 +68,9 @@ def controlled(pieces: Sequence[Piece], controls: tuple[int, ...], state: int) -
     result: list[Piece] = []
     for piece in pieces:
         qubits = controls + piece.qubits
-        if isinstance(piece, ProductSum):
+        if isinstance(piece, ProductSum) and (blocks := blocks_of(piece.terms)) is not None:
+            result += _control_blocks(piece.qubits, blocks, controls, state)
+        elif isinstance(piece, ProductSum):
             result.append(ProductSum(qubits, apply(_control_terms, piece.terms, projectors)))
         elif len(qubits) <= SMALL_GATE or (len(controls) <= 2 and len(piece.qubits) > SMALL_GATE):
             result.append(Gate(qubits, apply(_control_matrix, piece.matrix, len(controls), state)))
@@ -120,13 +124,27 @@ def _control_gate_terms(matrix: np.ndarray, projectors: np.ndarray, prune: bool)
 def _control_in_eigenbasis(
     qubits: tuple[int, ...], matrix: np.ndarray, controls: tuple[int, ...], state: int
 ) -> list[Piece]:
-    """Controls the eigenvalues alone, two at a time, which keeps every sum to two terms."""
+    """Controls the eigenvalues alone, which are a multiplexer."""
     triangle, basis = scipy.linalg.schur(matrix, output="complex")
-    result: list[Piece] = [Gate(qubits, _adjoint(basis))]
-    for index, pair in enumerate(np.diag(triangle).reshape(2, -1).T):
-        gate = Gate(qubits[-1:], np.diag(pair))
-        result += controlled([gate], controls + qubits[:-1], state | index << len(controls))
-    return [*result, Gate(qubits, np.ascontiguousarray(basis))]
+    blocks = np.diag(triangle).reshape(-1, 2, 1) * IDENTITY
+    middle = _control_blocks(qubits, blocks, controls, state)
+    return [Gate(qubits, _adjoint(basis)), *middle, Gate(qubits, np.ascontiguousarray(basis))]
+
+
+def _control_blocks(
+    qubits: tuple[int, ...], blocks: np.ndarray, controls: tuple[int, ...], state: int
+) -> list[Piece]:
+    """Controls a multiplexer: as a larger one, or with too many controls, block by block."""
+    target, selectors, first = qubits[:1], qubits[1:] + controls, state * len(blocks)
+    if len(controls) <= _MAX_ADDED_CONTROLS and len(selectors) < MAX_MULTIPLEXER_QUBITS:
+        larger = np.tile(IDENTITY, (len(blocks) << len(controls), 1, 1))
+        larger[first : first + len(blocks)] = blocks
+        return [multiplexer(qubits + controls, larger)]
+    return [
+        piece
+        for index, block in enumerate(blocks)
+        for piece in controlled([Gate(target, block)], selectors, first + index)
+    ]
 
 
 def preparation(amplitudes: Sequence[complex], qubits: tuple[int, ...]) -> list[Piece]:

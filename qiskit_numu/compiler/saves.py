@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Instruction
+from qiskit.circuit import Gate, Instruction
 
 from qiskit_numu.compiler import limits
 from qiskit_numu.compiler.operations import Inspect, SetState
@@ -93,10 +93,10 @@ class SaveRequest:
 
 
 def is_save(operation: Any) -> bool:
-    """Whether an operation is one of Aer's save or set instructions."""
+    """Whether an operation is one of Aer's save or set instructions, and no gate of that name."""
     name = operation.name
     if name in _KINDS or name in _SETS or name in _OTHER_SETS:
-        return operation.definition is None
+        return not isinstance(operation, Gate) and operation.definition is None
     return name.startswith("save_") and getattr(operation, "_directive", False)
 
 

@@ -24,14 +24,29 @@ def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> String:
     """Decompose a dense operator."""
     width = len(order)
     legs = permuted(matrix, order, dim).reshape((dim,) * (2 * width))
-    rest = legs.transpose([k + shift for k in range(width) for shift in (0, width)]).reshape(1, -1)
-    tensors = []
-    for _ in range(width - 1):
-        left, values, right = np.linalg.svd(rest.reshape(len(rest) * dim**2, -1), False)
+    pairs = legs.transpose([k + shift for k in range(width) for shift in (0, width)])
+    cores = _train(pairs.reshape((dim**2,) * width))
+    return [core.reshape(len(core), dim, dim, -1) for core in cores]
+
+
+def from_blocks(blocks: np.ndarray, order: Sequence[int]) -> String:
+    """Decompose a multiplexer. Its ranks are at most about the root of its number of blocks."""
+    legs = blocks.reshape((2,) * (len(order) - 1) + (4,)).T  # [target, control 0, control 1, ...]
+    return [
+        core[:, :, None] * np.eye(2)[:, :, None] if operand else core.reshape(len(core), 2, 2, -1)
+        for operand, core in zip(order, _train(legs.transpose(order)), strict=True)
+    ]
+
+
+def _train(tensor: np.ndarray) -> list[np.ndarray]:
+    """A tensor as a product of cores [rank before, index, rank after], one for each index."""
+    rest, cores = tensor.reshape(1, -1), []
+    for size in tensor.shape[:-1]:
+        left, values, right = np.linalg.svd(rest.reshape(len(rest) * size, -1), False)
         rank = _rank(values)
-        tensors.append(left[:, :rank].reshape(len(rest), dim, dim, rank))
+        cores.append(left[:, :rank].reshape(len(rest), size, rank))
         rest = values[:rank, None] * right[:rank]
-    return [*tensors, rest.reshape(-1, dim, dim, 1)]
+    return [*cores, rest[:, :, None]]
 
 
 def from_terms(terms: np.ndarray, order: Sequence[int]) -> String:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from qiskit.circuit import (
     AnnotatedOperation,
     Barrier,
@@ -13,10 +14,11 @@ from qiskit.circuit import (
     Delay,
     InverseModifier,
     QuantumCircuit,
+    library,
 )
 from qiskit.circuit import Gate as QiskitGate
 from qiskit.circuit.library import (
-    DiagonalGate,
+    HamiltonianGate,
     Initialize,
     MCMTGate,
     PauliEvolutionGate,
@@ -31,10 +33,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import synth_permutation_basic
 
-from qiskit_numu.compiler import limits
+from qiskit_numu.compiler import formulas, limits
 from qiskit_numu.compiler.bindings import Binder, BindFirstError, apply, is_unbound, real_number
-from qiskit_numu.compiler.evolution import PAULIS, all_commute, evolution
-from qiskit_numu.compiler.observables import read_operator
+from qiskit_numu.compiler.evolution import PAULIS, evolution
+from qiskit_numu.compiler.multiplexers import multiplexer, read_multiplexer
 from qiskit_numu.compiler.operations import Bindable, Gate
 from qiskit_numu.compiler.pieces import (
     SMALL_GATE,
@@ -44,17 +46,11 @@ from qiskit_numu.compiler.pieces import (
     inverted,
     phase,
 )
-from qiskit_numu.compiler.settings import Term
 
 Qubits = tuple[int, ...]
 
-# A diagonal gate up to this width is cheaper as a matrix than as its definition.
-_DENSE_DIAGONAL = 8
-_EXACTNESS_WARNING = (
-    "A PauliEvolutionGate with non-commuting terms was simulated by its definition, one "
-    f"first-order Trotter step: it acts on more than {limits.MAX_EVOLUTION_QUBITS} qubits, or the "
-    "noise model has errors on its parts. Give it a `synthesis` to choose the product formula."
-)
+_PAULI_ROTATION: Any = getattr(library, "PauliProductRotationGate", ())  # older Qiskits lack it
+_HAS_EXACT_MATRIX = "to_matrix" in vars(PauliEvolutionGate)  # in older ones it is the formula's
 
 
 def definition_of(operation: Any) -> QuantumCircuit | None:
@@ -152,7 +148,14 @@ class Unitaries:
     def __init__(self, binder: Binder) -> None:
         self._binder = binder
         self._standard: dict[tuple[Any, ...], Bindable] = {}
-        self.warnings: set[str] = set()  # on gates that do not run as their user may expect
+        self._follows_default = False  # whether a formula that nobody chose has been followed
+        self._overruled: list[Any] = []  # operations made exact in spite of a chosen formula
+
+    @property
+    def warnings(self) -> set[str]:
+        """On gates that do not run as their user may expect."""
+        found = {formulas.DEFAULT_FORMULA_WARNING} if self._follows_default else set()
+        return found | {formulas.CHOSEN_FORMULA_WARNING} if self._overruled else found
 
     def standard_matrix(self, instruction: CircuitInstruction) -> Bindable:
         """The matrix of a standard gate. Equal gates get the same object."""
@@ -177,6 +180,13 @@ class Unitaries:
 
     def direct(self, operation: Any, qubits: Qubits) -> list[Piece] | None:
         """An operation that has a better form than its definition, else None."""
+        known = len(self._overruled)
+        pieces = self._direct(operation, qubits)
+        if len(self._overruled) > known:  # it stands for its parts, for `note_definition` to find
+            self._overruled[known:] = [operation]
+        return pieces
+
+    def _direct(self, operation: Any, qubits: Qubits) -> list[Piece] | None:
         if isinstance(operation, AnnotatedOperation):
             return self._annotated(operation.base_op, operation.modifiers, qubits)
         if not isinstance(operation, QiskitGate):
@@ -188,14 +198,15 @@ class Unitaries:
         if isinstance(operation, PauliGate):
             letters = zip(qubits, reversed(operation.params[0]), strict=True)
             return [Gate((qubit,), PAULIS[letter]) for qubit, letter in letters if letter != "I"]
-        if isinstance(operation, PauliEvolutionGate) or operation.name == "pauli_product_rotation":
+        if isinstance(operation, (PauliEvolutionGate, _PAULI_ROTATION)):
             return self._evolution(operation, qubits)
-        if isinstance(operation, DiagonalGate) and len(qubits) <= _DENSE_DIAGONAL:
-            return [Gate(qubits, _checked(np.diag(operation.params), operation))]
+        if (found := read_multiplexer(operation)) is not None:
+            operands, blocks = found
+            return [_multiplexer(operation, tuple(qubits[k] for k in operands), blocks)]
         small = len(qubits) <= SMALL_GATE and not any(map(is_unbound, operation.params))
         if isinstance(operation, UnitaryGate) or (small and hasattr(operation, "__array__")):
             return [Gate(qubits, self._matrix(operation))]
-        if operation.name == "hamiltonian":
+        if isinstance(operation, HamiltonianGate):
             return self.opaque(operation, qubits)
         return None
 
@@ -207,10 +218,12 @@ class Unitaries:
         return [Gate(qubits, self._matrix(operation))]
 
     def note_definition(self, operation: Any) -> None:
-        """Records it if following this operation's definition is an approximation."""
-        is_default = isinstance(operation, PauliEvolutionGate) and is_first_order_step(operation)
-        if is_default and not all_commute(_terms(operation, operation.operator)):
-            self.warnings.add(_EXACTNESS_WARNING)
+        """Records that an operation follows its definition, whatever `direct` gave for it."""
+        self._follows_default |= formulas.has_inexact_default(operation)
+        for index in reversed(range(len(self._overruled))):
+            if self._overruled[index] is operation:
+                del self._overruled[index]
+                break
 
     def _circuit(self, circuit: QuantumCircuit, qubits: Qubits) -> list[Piece]:
         index = dict(zip(circuit.qubits, qubits, strict=True))
@@ -276,28 +289,33 @@ class Unitaries:
         if len(qubits) > SMALL_GATE and _is_plainly_controlled(base):
             control = ControlModifier(base.num_ctrl_qubits, base.ctrl_state)
             return self._annotated(base.base_gate, [*modifiers, control], qubits)
-        operation = AnnotatedOperation(base, inner) if inner else base
-        return [Gate(qubits, self._matrix(operation, power))]
+        matrix = self._matrix(AnnotatedOperation(base, inner) if inner else base, power)
+        if _HAS_EXACT_MATRIX and formulas.has_inexact_choice(base):
+            self._overruled.append(base)
+        return [Gate(qubits, matrix)]
 
     def _evolution(self, gate: Any, qubits: Qubits) -> list[Piece] | None:
         if isinstance(gate, PauliEvolutionGate):
             operators, time = gate.operator, gate.time
         else:
             operators, time = gate.pauli(), gate.params[0] / 2
-        return evolution(_terms(gate, operators), self._binder.number(time, gate.name), qubits)
+        terms = formulas.terms_of(gate, operators)
+        pieces = evolution(terms, self._binder.number(time, gate.name), qubits)
+        is_evolution = isinstance(gate, PauliEvolutionGate)
+        if pieces is not None and is_evolution and formulas.has_inexact_choice(gate):
+            self._overruled.append(gate)
+        return pieces
 
 
-def _terms(gate: Any, operators: Any) -> list[Term]:
-    return [
-        term
-        for operator in (operators if isinstance(operators, list) else [operators])
-        for term in read_operator(operator, gate.num_qubits, f"The operator of '{gate.name}'")
-    ]
-
-
-def is_first_order_step(gate: PauliEvolutionGate) -> bool:
-    """Whether the gate has the default product formula, which its user may never have chosen."""
-    return getattr(gate.synthesis, "order", 0) == 1 and getattr(gate.synthesis, "reps", 0) == 1
+def _multiplexer(gate: QiskitGate, qubits: Qubits, blocks: np.ndarray) -> Piece:
+    if 2 * len(blocks) != 2 ** len(qubits):
+        raise ValueError(
+            f"'{gate.name}' has {len(gate.params)} entries, which do not fit its qubits."
+        )
+    check_unitary(blocks, gate.name)
+    if len(qubits) <= SMALL_GATE:
+        return Gate(qubits, scipy.linalg.block_diag(*blocks))
+    return multiplexer(qubits, blocks)
 
 
 def _may_be_stale(base: QiskitGate) -> bool:
