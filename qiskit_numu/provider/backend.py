@@ -1,6 +1,7 @@
 """The Qiskit backend."""
 
 from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
@@ -13,7 +14,14 @@ from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, run_options_of
 from qiskit_numu.provider.sources import bind_circuits
-from qiskit_numu.provider.target import Blueprint, blueprint_for, build_target, extend_target
+from qiskit_numu.provider.target import (
+    NOMINAL_WIDTH,
+    Blueprint,
+    UnboundedTarget,
+    blueprint_for,
+    build_target,
+    extend_target,
+)
 from qiskit_numu.version import VERSION
 
 
@@ -35,6 +43,7 @@ class NumuBackend(BackendV2):
     """
 
     simulator = True  # tells IBM's runtime not to insist on transpiled circuits
+    _nominal_width = NOMINAL_WIDTH
 
     def __init__(self, *, target: Target | None = None, **options: Any) -> None:
         if target is not None and not isinstance(target, Target):
@@ -94,7 +103,16 @@ class NumuBackend(BackendV2):
         blueprint = blueprint_for(options.noise_model, options.basis_gates, options.coupling_map)
         if self._target is None or blueprint != self._blueprint:
             self._target, self._blueprint = build_target(blueprint), blueprint
+        if isinstance(self._target, UnboundedTarget):
+            self._target.nominal_width = self._nominal_width
         return self._target
+
+    @property
+    def operation_names(self) -> list[str]:
+        """The target's, less its wide gates: `transpile` routes these names onto a coupling map."""
+        names = self.target.operation_names
+        wide = self._blueprint.wide if self._blueprint else ()
+        return [name for name in names if name not in wide]
 
     @property
     def coupling_map(self) -> CouplingMap | None:
@@ -112,7 +130,27 @@ class NumuBackend(BackendV2):
         return None
 
     def set_max_qubits(self, max_qubits: int) -> None:
-        """Do nothing, as any width runs. Clients call this on what they take for Aer."""
+        """Raise the width that is reported to clients. Any width runs and transpiles anyway."""
+        self._nominal_width = max(self._nominal_width, max_qubits)
+
+    def configuration(self) -> SimpleNamespace:
+        """Describe the backend to clients that still ask as they would a `BackendV1`."""
+        pairs = self.coupling_map
+        return SimpleNamespace(
+            backend_name=self.name,
+            backend_version=self.backend_version,
+            description=self.description,
+            n_qubits=self.num_qubits,
+            num_qubits=self.num_qubits,
+            basis_gates=self.operation_names,
+            coupling_map=None if pairs is None else [list(pair) for pair in pairs.get_edges()],
+            dt=self.dt,
+            simulator=True,
+            local=True,
+            memory=True,
+            max_shots=10**9,  # neither is a limit, but clients need numbers
+            max_experiments=10**9,
+        )
 
     def run(self, run_input: QuantumCircuit | Iterable[QuantumCircuit], **options: Any) -> NumuJob:
         """Check the circuits and start to simulate them in the background.

@@ -5,6 +5,7 @@ in the model, the target therefore shrinks to the model's basis.
 """
 
 import copy
+import sys
 from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
@@ -37,7 +38,41 @@ _SIMULATOR_INSTRUCTIONS = (
     "set_statevector",
 )
 
+# Gates of any width that run far quicker than what the transpiler would make of them.
+WIDE_GATES = frozenset(
+    {"annotated", "mcmt", "mcphase", "mcu1", "mcx", "mcx_gray"}
+    | {"diagonal", "multiplexer", "state_preparation", "ucrx", "ucry", "ucrz"}
+    # Qiskit defines other controlled gates by `mcx` and `mcphase`, but writes these out.
+    | {f"c{count}{base}" for base in ("rx", "ry", "rz", "u") for count in range(3, 129)}
+)
+NOMINAL_WIDTH = 1024  # mthree calibrates as many qubits by default, so it cannot be huge
+# What Qiskit's compiled passes see. Given None, they go by the backend's `operation_names` instead
+# of the target, and so decompose the wide gates.
+_COMPILED_WIDTH = 2**24
+
 _standard = cache(get_standard_gate_name_mapping)
+
+
+class UnboundedTarget(Target):
+    """The target for circuits of any width.
+
+    The transpiler needs its width to be None: it refuses circuits that are wider than a number,
+    and pads the others to it when it lays them out. Clients such as mthree, PennyLane and Aer's
+    `NoiseModel.from_backend` read the same attribute and fail on None. No value suits both, so
+    the answer depends on who asks.
+    """
+
+    nominal_width = NOMINAL_WIDTH
+
+    @property
+    def num_qubits(self) -> int | None:
+        """None for the transpiler, and the nominal width for anyone else."""
+        caller = sys._getframe(1)
+        while caller.f_code.co_name == "num_qubits" and caller.f_back:  # a backend passes it on
+            caller = caller.f_back
+        module = caller.f_globals.get("__name__", "")
+        is_transpiler = module.startswith(("qiskit.transpiler.", "qiskit.compiler."))
+        return None if is_transpiler else self.nominal_width
 
 
 class Blueprint(NamedTuple):
@@ -47,11 +82,13 @@ class Blueprint(NamedTuple):
         gates: the names of its gates.
         noisy: those that the noise model has errors for.
         edges: the coupled pairs, or None for any width and all pairs.
+        wide: the wide gates that it keeps besides, as nothing asks for their parts.
     """
 
     gates: frozenset[str]
     noisy: frozenset[str]
     edges: tuple[tuple[int, int], ...] | None
+    wide: frozenset[str]
 
 
 def blueprint_for(
@@ -68,14 +105,17 @@ def blueprint_for(
                 basis = noisy.union(_DEFAULT_BASIS if basis is None else basis)
     gates = _all_gates() if basis is None else frozenset(basis) - others
     edges = None if coupling_map is None else tuple(coupling_map.get_edges())
-    return Blueprint(gates, noisy & gates, edges)
+    wide = WIDE_GATES if basis is None and not edges else frozenset()
+    return Blueprint(gates, noisy & gates, edges, wide)
 
 
 def build_target(blueprint: Blueprint) -> Target:
     """Return a new target with the blueprint's gates, and all instructions that are not gates."""
-    width = None if not blueprint.edges else 1 + max(map(max, blueprint.edges))
-    target = Target(description="qiskit-numu", num_qubits=width)
-    for name in sorted(blueprint.gates | _NOT_GATES):
+    if blueprint.edges:
+        target = Target(description="qiskit-numu", num_qubits=1 + max(map(max, blueprint.edges)))
+    else:
+        target = UnboundedTarget(description="qiskit-numu", num_qubits=_COMPILED_WIDTH)
+    for name in sorted(blueprint.gates | blueprint.wide | _NOT_GATES):
         if blueprint.edges:
             _add_coupled(target, name, blueprint.edges)
         else:
