@@ -20,7 +20,7 @@ from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.options import integer
 from qiskit_numu.provider.records import central_bonds
 from qiskit_numu.provider.result import NumuResult
-from qiskit_numu.studies import grid, storage
+from qiskit_numu.studies import files, grid, storage
 from qiskit_numu.studies.collect import collect
 from qiskit_numu.studies.point import SweepPoint
 from qiskit_numu.studies.result import SweepResult
@@ -103,6 +103,7 @@ def sweep(
         trajectories=None,
         entanglement_samples=trajectories,
         snapshots="layers",
+        truncation_threshold=chosen.truncation_threshold,  # the one reported, whatever is saved
         observables=list(measured.values()) or None,
     )
     settings = {
@@ -156,7 +157,7 @@ def _observables(given: Any) -> dict[str, Any]:
     return found
 
 
-def _folder(checkpoint: storage.PathLike | None) -> Path | None:
+def _folder(checkpoint: files.PathLike | None) -> Path | None:
     folder = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
     if folder is not None and folder.exists() and not folder.is_dir():
         raise ValueError(f"A sweep's checkpoint is a folder, but {folder} is a file.")

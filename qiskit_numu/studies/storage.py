@@ -1,42 +1,24 @@
 """A sweep on disk: NumPy's `.npz`, with a JSON header and no pickle."""
 
 import contextlib
+import io
 import json
-import os
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any
 
 import numpy as np
 
+from qiskit_numu.studies.files import PathLike, write_file
 from qiskit_numu.studies.point import AXES, SweepPoint, coordinates
 from qiskit_numu.version import VERSION
 
-PathLike: TypeAlias = str | os.PathLike[str]
 FORMAT = 1
 _KIND = "qiskit-numu sweep"
 _GROUPS = ("samples", "errors", "profiles")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError)
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Give a file that takes the place of `path` once it is whole."""
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder. Give the path of a file.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{os.urandom(8).hex()}.tmp")
-    try:
-        with scratch.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write(path: PathLike, points: Sequence[SweepPoint], settings: Mapping[str, Any]) -> None:
@@ -54,8 +36,9 @@ def write(path: PathLike, points: Sequence[SweepPoint], settings: Mapping[str, A
         entries.append(entry | {"has_angles": point.angles is not None})
     header = {"kind": _KIND, "format": FORMAT, "written_by": VERSION}
     text = json.dumps(header | {"settings": dict(settings), "points": entries})
-    with replacing(path) as file:
-        np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    archive = io.BytesIO()
+    np.savez_compressed(archive, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    write_file(path, archive.getvalue())
 
 
 def read(path: PathLike) -> tuple[list[SweepPoint], dict[str, Any]]:
@@ -85,8 +68,7 @@ def stored_seed(folder: Path, seed: int) -> int:
     """Return the seed of the first sweep that used a checkpoint folder, which may be this one."""
     path = folder / "sweep.json"
     if not path.exists():
-        with replacing(path) as file:
-            file.write(json.dumps({"kind": _KIND, "format": FORMAT, "seed": seed}).encode())
+        write_file(path, json.dumps({"kind": _KIND, "format": FORMAT, "seed": seed}).encode())
     found = _parsed(path.read_bytes())
     if (found.get("kind"), found.get("format"), type(found.get("seed"))) != (_KIND, FORMAT, int):
         raise ValueError(
