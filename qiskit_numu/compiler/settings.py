@@ -8,7 +8,12 @@ from qiskit_numu.engine.unravelings import Unraveling
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field is the backend option of the same name."""
+    """Each field but `named` is the backend option of the same name.
+
+    Attributes:
+        named: the options that the user gave a value, even if that is the default. They are
+            requirements, and the others may be chosen to suit the circuit.
+    """
 
     method: str = "trajectory"
     unraveling: str | Unraveling = "auto"
@@ -19,6 +24,7 @@ class Settings:
     schmidt_tolerance: float = 1e-4
     record_angles: bool = False
     qubit_order: str = "auto"
+    named: frozenset[str] = frozenset()
 
 
 class Term(NamedTuple):

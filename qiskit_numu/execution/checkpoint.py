@@ -3,8 +3,11 @@
 import errno
 import json
 import logging
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from qiskit_numu.execution import codec, identity
 from qiskit_numu.execution.journal import Journal
@@ -35,7 +38,7 @@ class Checkpoint:
         self.seed = seed
         self.problem: str | None = None
         self._journal: Journal | None = None
-        self._resuming = False
+        self._resuming = self._is_early = self._has_early_threshold = False
         call = identity.describe(experiments, options.memory)
         try:
             self._journal = journal = Journal(self._path)
@@ -43,9 +46,10 @@ class Checkpoint:
             if header is None:
                 journal.begin(json.dumps({**call, "seed_simulator": seed}).encode())
             else:
-                stored = json.loads(header)
+                if (stored := identity.parse(header)) is None:
+                    raise journal.damaged()
                 self.seed = stored["seed_simulator"] if options.seed is None else seed
-                self._compare(stored, {**call, "seed_simulator": self.seed})
+                self._accept(stored, {**call, "seed_simulator": self.seed}, experiments)
                 self._resuming = True
         except BaseException as error:
             full = isinstance(error, OSError) and error.errno in _DISK_FULL
@@ -61,10 +65,13 @@ class Checkpoint:
         journal, trajectories = self._journal, 0
         if journal is None or not self._resuming:
             return 0
+        if self._is_early:
+            self._adapt(tracks, journal)
         for index, facts, tally in map(codec.decode, journal.records()):
             track = tracks[index]
             track.stored_unraveling = facts.unraveling
-            if tally.saves is None:  # saves can be read only with the program's requests
+            # Saves can be read, and a budget can be set, only with the program.
+            if tally.saves is None and not track.experiment.budgeted:
                 track.facts = facts
             trajectories += tally.size
             track.add(tally)
@@ -86,13 +93,40 @@ class Checkpoint:
         except OSError as error:
             self._complain(error)
 
-    def _compare(self, stored: dict[str, object], call: dict[str, object]) -> None:
-        differences = identity.differences(stored, call)
-        if differences:
+    def _accept(
+        self, stored: dict[str, Any], call: dict[str, Any], experiments: Sequence[Experiment]
+    ) -> None:
+        """Refuse the header of another call, and warn of what an early one leaves in doubt."""
+        self._is_early = identity.is_early(stored)
+        doubts = []
+        if self._is_early and (unchecked := identity.unchecked(experiments)):
+            doubts.append(f"does not record {', or '.join(unchecked)}, so a change goes unnoticed")
+        threshold = stored["truncation_threshold"]
+        differs = threshold != call["truncation_threshold"]
+        if differs and identity.has_early_threshold(stored, experiments):
+            self._has_early_threshold = True
+            call = call | {"truncation_threshold": threshold}
+            doubts.append(f"keeps truncation_threshold={threshold}, which loses tiny amplitudes")
+        if differences := identity.differences(stored, call):
             raise ValueError(
                 f"The checkpoint {self._path} belongs to another call: {'; '.join(differences)}. "
                 "It was left as it is. Repeat the call that made it, or choose another path."
             )
+        for doubt in doubts:
+            warnings.warn(
+                f"The checkpoint {self._path} is from an earlier version, and {doubt}. It is "
+                "resumed; choose another path to start afresh.",
+                stacklevel=6,  # the caller of `NumuBackend.run`
+            )
+
+    def _adapt(self, tracks: list[Track], journal: Journal) -> None:
+        """Have the tracks go on as an early checkpoint began, and use all that it holds."""
+        for track in tracks if self._has_early_threshold else ():
+            threshold = identity.early_threshold(track.settings)
+            track.settings = replace(track.settings, truncation_threshold=threshold)
+        if any(track.experiment.extend for track in tracks):  # its rounds ended elsewhere
+            for index, _, tally in map(codec.decode, journal.records()):
+                tracks[index].least = max(tracks[index].least, tally.stop)
 
     def _complain(self, error: BaseException) -> None:
         if self.problem is None:

@@ -2,7 +2,7 @@
 
 It follows what a circuit does, and so leaves out the names of circuits, registers and composite
 gates, which Qiskit often makes up from a counter. Numbers are rounded to 12 digits, because
-machines differ in the last ones.
+machines differ in the last ones. Checkpoints hold these hashes, so they cannot change.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ import enum
 import hashlib
 import numbers
 import re
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -35,15 +36,14 @@ from qiskit_numu.noise.convert import instruction_channels
 
 _LOOP_VARIABLE = re.compile(r"_loop_i_\d+")
 _EXPRESSION_FIELDS = ("op", "name", "var", "value", "operand", "left", "right", "target", "index")
+_HUGE = 1e6  # 12 digits of a larger angle leave more than a millionth of a radian open
 
 
 def digest(value: Any) -> str:
     """Return the hash of a value, as 32 hexadecimal digits."""
     hasher = hashlib.blake2b(digest_size=16)
     loops: dict[str, str] = {}
-    stack = [value]  # not recursion: circuits may nest deeply
-    while stack:
-        item = stack.pop()
+    for item in _walk(value):
         if isinstance(item, str):
             item = _LOOP_VARIABLE.sub(lambda m: loops.setdefault(m[0], f"#{len(loops)}"), item)
             hasher.update(f"s{len(item)}:{item}".encode())
@@ -55,13 +55,44 @@ def digest(value: Any) -> str:
             hasher.update((f"n{real:.12g}" + (f"{imag:+.12g}j;" if imag else ";")).encode())
         elif isinstance(item, list | tuple):
             hasher.update(b"[%d;" % len(item))
-            stack.extend(reversed(item))
-        elif isinstance(item, np.ndarray) and item.dtype.kind in "biufc":
+        elif _is_numeric(item):
             hasher.update(f"a{item.shape}".encode())
             hasher.update((np.round(item.astype("<c16"), 12) + 0j).tobytes())
-        else:
-            stack.append(item() if isinstance(item, partial) else _parts(item))
     return hasher.hexdigest()
+
+
+def blind_spots(value: Any) -> list[str]:
+    """Return a phrase for each thing in a value that could change without changing its hash."""
+    found = set()
+    for item in _walk(value):
+        if isinstance(item, float) and abs(item) > _HUGE:
+            found.add("the last digits of a number above a million")
+        elif isinstance(item, partial) and item.func is _operation and _own_matrix(item.args[0]):
+            found.add(f"the matrix of the gate {item.args[0].name!r}")
+    return sorted(found)
+
+
+def _own_matrix(operation: Any) -> bool:
+    """Return whether the user's code, rather than Qiskit's, gives an operation a matrix."""
+    kinds = type(operation).__mro__
+    own = [kind for kind in kinds if not str(kind.__module__).startswith("qiskit.")]
+    places = [getattr(place, "__dict__", ()) for place in (operation, *own)]
+    return any("__array__" in place or "to_matrix" in place for place in places)
+
+
+def _walk(value: Any) -> Iterator[Any]:
+    """Yield a value and all its parts, down to strings, numbers and arrays of numbers."""
+    stack = [value]  # not recursion: circuits may nest deeply
+    while stack:
+        yield (item := stack.pop())
+        if isinstance(item, list | tuple):
+            stack.extend(reversed(item))
+        elif not (item is None or isinstance(item, str | numbers.Complex) or _is_numeric(item)):
+            stack.append(item() if isinstance(item, partial) else _parts(item))
+
+
+def _is_numeric(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and item.dtype.kind in "biufc"
 
 
 def _parts(item: Any) -> Any:

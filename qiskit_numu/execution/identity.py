@@ -2,20 +2,32 @@
 
 import dataclasses
 import inspect
+import json
 from collections.abc import Sequence
 from typing import Any
 
 from qiskit_numu.compiler.operations import Noise, Readout
 from qiskit_numu.compiler.settings import Settings
-from qiskit_numu.execution.digest import digest
+from qiskit_numu.execution.digest import blind_spots, digest
+from qiskit_numu.execution.fingerprint import Fingerprint
 from qiskit_numu.execution.plan import Experiment, Source
 
-_HASHED = {
+_PHRASES = {
     "circuit": "the circuit differs",
     "noise_model": "the noise model (noise_model) differs",
     "parameter_binds": "the parameter values (parameter_binds) differ",
     "observables": "the observables differ",
+    "operations": "the circuit differs in what is simulated, such as a matrix or a duration",
+    "budgeted": "a precision is named in only one of the two",
 }
+# Every header has these aspects. The earliest ones have no others.
+_REQUIRED = frozenset(
+    {"experiments", "circuit", "noise_model", "parameter_binds", "observables", "memory", "shots"}
+    | {"trajectories", "precision", "method", "unraveling", "max_bond_dimension", "snapshots"}
+    | {"truncation_threshold", "entanglement_samples", "schmidt_tolerance", "record_angles"}
+    | {"qubit_order", "seed_simulator"}
+)
+_EARLY_THRESHOLD = 1e-12
 
 
 def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
@@ -23,6 +35,7 @@ def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
     sources = dict.fromkeys(experiment.source for experiment in experiments)
     circuits = {source: digest(source.circuit) for source in sources}
     noises = {source: digest(_model_noise(source)) for source in sources}
+    fingerprints = {source: Fingerprint(source.lowered) for source in sources}
     sets = {id(experiment.observables): experiment.observables for experiment in experiments}
     observables = {key: digest(value) for key, value in sets.items()}
     call = {
@@ -31,13 +44,52 @@ def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
         "noise_model": digest([noises[experiment.source] for experiment in experiments]),
         "parameter_binds": digest([list(experiment.values) for experiment in experiments]),
         "observables": digest([observables[id(e.observables)] for e in experiments]),
+        "operations": digest([fingerprints[e.source].at(e.values) for e in experiments]),
         "memory": bool(memory),
     }
-    for name in ("shots", "trajectories", "precision"):
+    for name in ("shots", "trajectories", "precision", "budgeted"):
         call[name] = _common([getattr(experiment, name) for experiment in experiments])
     for field in dataclasses.fields(Settings):
-        call[field.name] = _common([getattr(source.settings, field.name) for source in sources])
+        if field.name != "named":  # it acts only through the other fields
+            values = [getattr(source.settings, field.name) for source in sources]
+            call[field.name] = _common(values)
     return call
+
+
+def parse(header: bytes) -> dict[str, Any] | None:
+    """Return the identity that a header holds, seed included, or None if it holds none."""
+    try:
+        stored = json.loads(header)
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(stored, dict) or not _REQUIRED.issubset(stored):
+        return None
+    seed = stored["seed_simulator"]
+    return stored if type(seed) is int and seed >= 0 else None
+
+
+def is_early(stored: dict[str, Any]) -> bool:
+    """Return whether a header is of the earliest kind, which has no hash of the operations."""
+    return "operations" not in stored
+
+
+def early_threshold(settings: Settings) -> float:
+    """Return the threshold that a call had under an early header, with one default for all."""
+    is_named = "truncation_threshold" in settings.named
+    return settings.truncation_threshold if is_named else _EARLY_THRESHOLD
+
+
+def has_early_threshold(stored: dict[str, Any], experiments: Sequence[Experiment]) -> bool:
+    """Return whether a header is early, and has the thresholds that this call had then."""
+    sources = dict.fromkeys(experiment.source for experiment in experiments)
+    threshold = _common([early_threshold(source.settings) for source in sources])
+    return is_early(stored) and stored["truncation_threshold"] == threshold
+
+
+def unchecked(experiments: Sequence[Experiment]) -> list[str]:
+    """Return a phrase for each part of a call that an early header says nothing about."""
+    sources = dict.fromkeys(experiment.source for experiment in experiments)
+    return blind_spots([[s.circuit for s in sources], [list(e.values) for e in experiments]])
 
 
 def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
@@ -48,8 +100,10 @@ def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
         return [f"the number of circuits and parameter values differs ({counts})"]
     if "circuit" in names and "noise_model" in names:  # noise is known by its place in the circuit
         names.remove("noise_model")
+    if "operations" in names and {"circuit", "noise_model", "parameter_binds"}.intersection(names):
+        names.remove("operations")
     return [
-        _HASHED.get(name) or f"{name} was {stored[name]!r} and is now {call[name]!r}"
+        _PHRASES.get(name) or f"{name} was {stored[name]!r} and is now {call[name]!r}"
         for name in names
     ]
 

@@ -64,13 +64,17 @@ class Journal:
             raise ValueError(self._foreign(start))
         if len(start) < len(_FIRST_LINE) + _FRAME.size:
             return None
-        _, length, checksum = _FRAME.unpack_from(start, len(_FIRST_LINE))
+        marker, length, checksum = _FRAME.unpack_from(start, len(_FIRST_LINE))
         payload = self._file.read(min(length, size))
         if len(payload) == length and zlib.crc32(payload) == checksum:
             return payload
-        if len(payload) < length and _MARKER not in payload:
+        if marker == _MARKER and len(payload) < length and _MARKER not in payload:
             return None
-        raise ValueError(
+        raise self.damaged()
+
+    def damaged(self) -> ValueError:
+        """Return the refusal of a header that cannot be read."""
+        return ValueError(
             f"The header of the checkpoint {self.path} is damaged, so there is no telling which "
             "call it belongs to. Delete it, or choose another path."
         )

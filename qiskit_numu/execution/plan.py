@@ -51,10 +51,11 @@ class Experiment:
         values: those of `circuit.parameters`, in that order.
         observables: what to evaluate on each trajectory.
         extend: for an experiment without shots that runs until it is precise enough. Whenever all
-            the trajectories asked for are done, it is given the outcome so far and returns the
-            new total; `outcome.trajectories` or less ends the experiment. It runs in the job's
-            thread, must depend on its argument alone, and may raise to fail the job.
+            the trajectories asked for are done, it is given the outcome so far and returns how
+            many are needed in all; `outcome.trajectories` or less ends the experiment. It runs in
+            the job's thread, must depend on its argument alone, and may raise to fail the job.
         precision: what `extend` aims at. It only tells one checkpoint from another.
+        budgeted: whether an `Allowance` may cut `trajectories`, and what `extend` asks for.
     """
 
     source: Source
@@ -64,6 +65,7 @@ class Experiment:
     observables: tuple[Observable, ...] = ()
     extend: Callable[[Outcome], int] | None = None
     precision: float | None = None
+    budgeted: bool = False
 
 
 @dataclass(frozen=True)

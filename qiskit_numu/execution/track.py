@@ -6,12 +6,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from qiskit_numu.compiler.pipeline import CompiledCircuit
+from qiskit_numu.compiler.settings import Settings
+from qiskit_numu.execution.allowance import Allowance
 from qiskit_numu.execution.outcome import Facts, Outcome
 from qiskit_numu.execution.plan import Experiment, stream_key
 from qiskit_numu.execution.tally import Tally
 
 if TYPE_CHECKING:
     from qiskit_numu.engine.program import Program
+
+_MAX_GROWTH = 16  # in one round: a variance from few trajectories is too rough to stake more on
 
 
 class Track:
@@ -26,6 +30,8 @@ class Track:
         prefix: the tally of the finished trajectories.
         facts: those of the program, once it is compiled or read from a checkpoint.
         stored_unraveling: the one that a checkpoint's batches were run with.
+        settings: the experiment's, or those that a checkpoint's batches were run with.
+        least: the trajectories to have in any case, because a checkpoint holds them.
         outcome: set when the experiment is complete.
     """
 
@@ -40,7 +46,10 @@ class Track:
         self.prefix: Tally | None = None
         self.facts: Facts | None = None
         self.stored_unraveling: str | None = None
+        self.settings = experiment.source.settings
+        self.least = 0
         self.outcome: Outcome | None = None
+        self._allowance: Allowance | None = None
         self._waiting: dict[int, Tally] = {}
 
     @property
@@ -54,20 +63,23 @@ class Track:
         return self.finished + sum(tally.size for tally in self._waiting.values())
 
     def compile(self) -> Program:
-        """Return the experiment's program, with the unraveling of its stored batches, if any."""
-        experiment, source = self.experiment, self.experiment.source
+        """Return the experiment's program, as its stored batches ran it, if there are any."""
+        experiment, source, settings = self.experiment, self.experiment.source, self.settings
 
-        def build(compiled: CompiledCircuit) -> Program:
+        def build(wanted: Settings) -> Program:
+            is_own = wanted is source.settings
+            compiled = source.compiled if is_own else CompiledCircuit(source.lowered, wanted)
             return compiled.program(
                 experiment.values,
                 observables=experiment.observables,
                 trajectories=experiment.trajectories,
             )
 
-        program, stored = build(source.compiled), self.stored_unraveling
-        if source.settings.unraveling == "auto" and stored not in (None, program.unraveling):
-            settings = replace(source.settings, unraveling=str(stored))
-            program = build(CompiledCircuit(source.lowered, settings))
+        program, stored = build(settings), self.stored_unraveling
+        if settings.unraveling == "auto" and stored not in (None, program.unraveling):
+            program = build(replace(settings, unraveling=str(stored)))
+        if experiment.budgeted and not (program.deterministic or program.exact):
+            self._allowance = Allowance(program, self.key)
         return program
 
     def gap(self) -> int:
@@ -86,6 +98,10 @@ class Track:
 
     def advance(self) -> None:
         """Lengthen the prefix as far as it goes, and at its end extend or close the experiment."""
+        if self.experiment.budgeted and self.facts is None:
+            return  # the first round waits for the allowance
+        if self.prefix is None:
+            self.total = max(self.least, self._granted(self.experiment.trajectories))
         while self.outcome is None:
             while self.finished < self.total and self.finished in self._waiting:
                 tally = self._waiting.pop(self.finished)
@@ -97,11 +113,14 @@ class Track:
                 return
             outcome = Outcome(self.facts, self.prefix, self.seed, True, self.seconds)
             extend = self.experiment.extend
-            wanted = 0 if extend is None or outcome.certain else extend(outcome)
-            if wanted > self.total:
-                self.total = int(wanted)
+            wanted = 0 if extend is None or outcome.certain else self._granted(extend(outcome))
+            if wanted > self.finished:
+                self.total = min(wanted, _MAX_GROWTH * self.finished)
             else:
-                self.outcome = outcome
+                self.outcome, self._allowance = outcome, None
+
+    def _granted(self, needed: int) -> int:
+        return needed if self._allowance is None else self._allowance.grant(needed)
 
     def so_far(self) -> Outcome | None:
         """Return the finished trajectories, or None if there are none."""

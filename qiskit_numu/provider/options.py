@@ -247,27 +247,49 @@ def _unknown(name: str) -> UnknownOptionError:
     return UnknownOptionError(f"Unknown option {name!r}.{hint}")
 
 
-class BackendOptions(Options):
-    """Options that are checked however they are set, and that answer to Aer's names too."""
+def _changed(options: Mapping[str, Any]) -> set[str]:
+    """Return the names of the options that differ from their defaults."""
+    return {
+        name
+        for name, value in options.items()
+        if value is not None and (DEFAULTS.get(name) is None or value != DEFAULTS[name])
+    }
 
-    __slots__ = ()
+
+class BackendOptions(Options):
+    """Options that are checked however they are set, and that answer to Aer's names too.
+
+    An option is *named* once the user has given it a value, even if that is the default.
+    """
+
+    __slots__ = ("_named",)
+    _named: set[str]
+
+    def __init__(self, **fields: Any) -> None:
+        self.__setstate__((fields, {}))
 
     def update_options(self, **fields: Any) -> None:
-        """Set all of the options, or none if one is wrong. None restores a default."""
+        """Set all of the options, or none if one is wrong. None restores a default, unnamed."""
         for name, value in check_options(fields).items():
             self._fields[name] = DEFAULTS[name] if value is None else value
+            _note(self._named, name, value)
+
+    def named(self) -> dict[str, Any]:
+        """Return the named options, from which the constructor makes an equal backend."""
+        return {name: value for name, value in self._fields.items() if name in self._named}
 
     def for_run(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the options of one run.
+        """Return the options of one run, and under the key "named" the set of those named.
 
         None switches off what can be off, such as the noise model. For the seed, as in Aer, and
         for options that always have a value, it keeps the backend's.
         """
-        options = self._fields.copy()
+        options, named = self._fields.copy(), self._named.copy()
         for name, value in check_options(overrides).items():
             if value is not None or (DEFAULTS[name] is None and name != "seed_simulator"):
                 options[name] = value
-        return options
+                _note(named, name, value)
+        return options | {"named": frozenset(named)}
 
     def __getitem__(self, name: str) -> Any:
         return self._fields[aer_options.ALIASES.get(name, name)]
@@ -280,18 +302,39 @@ class BackendOptions(Options):
     def __setattr__(self, name: str, value: Any) -> None:
         self.update_options(**{name: value})
 
-    def __getstate__(self) -> tuple[dict[str, Any], dict]:
+    def __getstate__(self) -> tuple[dict[str, Any], dict, set[str]]:
         """An executor belongs to its process, so a pickle leaves it behind."""
-        return {**self._fields, "executor": None}, self.validator
+        return {**self._fields, "executor": None}, self.validator, self._named - {"executor"}
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        """An older pickle lacks the named options: take those that differ from their defaults."""
+        fields, validator, *named = state
+        super().__setstate__((DEFAULTS | fields, validator))
+        object.__setattr__(self, "_named", set(named[0]) if named else _changed(fields))
+
+    def __copy__(self) -> "BackendOptions":
+        return self._with(self._fields)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "BackendOptions":
         """A copy shares the executor."""
         fields = copy.deepcopy({**self._fields, "executor": None}, memo)
-        return BackendOptions(**{**fields, "executor": self._fields["executor"]})
+        return self._with({**fields, "executor": self._fields["executor"]})
+
+    def _with(self, fields: dict[str, Any]) -> "BackendOptions":
+        options = BackendOptions()
+        options.__setstate__((fields, self.validator.copy(), self._named))
+        return options
+
+
+def _note(named: set[str], name: str, value: Any) -> None:
+    if value is None:
+        named.discard(name)
+    else:
+        named.add(name)
 
 
 def settings_of(options: Mapping[str, Any]) -> Settings:
-    """Return the part of checked options that shapes a program."""
+    """Return the part of a run's options that shapes a program."""
     cap = options["max_bond_dimension"]
     return Settings(
         method=options["method"],
@@ -303,6 +346,7 @@ def settings_of(options: Mapping[str, Any]) -> Settings:
         schmidt_tolerance=options["schmidt_tolerance"],
         record_angles=options["record_angles"],
         qubit_order=options["qubit_order"],
+        named=options["named"],
     )
 
 

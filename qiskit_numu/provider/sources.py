@@ -6,6 +6,7 @@ changes afterwards can reach the job.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,13 @@ from qiskit.circuit import QuantumCircuit
 
 from qiskit_numu.compiler.bindings import BindFirstError
 from qiskit_numu.compiler.lowering import lower
+from qiskit_numu.compiler.operations import Inspect, LoweredCircuit
 from qiskit_numu.compiler.pipeline import CompiledCircuit
+from qiskit_numu.compiler.settings import Settings
 from qiskit_numu.execution.plan import Source
 from qiskit_numu.provider.options import settings_of
+
+_AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
 
 
 class Binding(NamedTuple):
@@ -40,8 +45,8 @@ def bind_circuits(
 
     def source_of(circuit: QuantumCircuit) -> Source:
         lowered = lower(circuit, model, dt=dt)
-        compiled = CompiledCircuit(lowered, settings)
-        return Source(circuit, lowered, settings, compiled, model is not None)
+        own = _suited(settings, lowered)
+        return Source(circuit, lowered, own, CompiledCircuit(lowered, own), model is not None)
 
     shared: dict[int, Source] = {}
     bindings = []
@@ -56,6 +61,18 @@ def bind_circuits(
     for message in dict.fromkeys(messages):
         warnings.warn(message, stacklevel=3)
     return bindings
+
+
+def _suited(settings: Settings, lowered: LoweredCircuit) -> Settings:
+    """Lower a threshold that is not named, if the circuit saves entries of its state.
+
+    Amplitudes and probabilities are read to many digits however small they are, which counts and
+    expectation values are not.
+    """
+    saves = (step.request.kind for step in lowered.body if type(step) is Inspect)
+    if "truncation_threshold" in settings.named or all(k.startswith("expectation") for k in saves):
+        return settings
+    return replace(settings, truncation_threshold=_AMPLITUDE_THRESHOLD)
 
 
 def _bound(circuit: QuantumCircuit, values: np.ndarray) -> QuantumCircuit:
