@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from qiskit.quantum_info import SparseObservable
 from qiskit_numu.compiler.observables import read_observables
 from qiskit_numu.compiler.settings import Observable
 from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.execution.plan import Experiment, Source
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
@@ -37,7 +38,8 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
 
     Args:
         backend: gives the noise model and all other options. By default a noiseless one.
-        default_precision: for pubs and runs that name none. By default 1/64.
+        default_precision: for pubs and runs that name none. If it is not named either, the aim
+            is 1/64, and an estimate that cannot reach it within a budget stops with a warning.
         seed: replaces the backend's `seed_simulator`.
         options: backend options for this estimator alone. It may hold `default_precision` too.
     """
@@ -51,30 +53,34 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         options: Mapping[str, Any] | None = None,
     ) -> None:
         options = dict(options or {})
-        nested = options.pop("default_precision", _DEFAULT_PRECISION)
+        nested = options.pop("default_precision", None)
         super().__init__(backend, seed, options)
         self.default_precision = nested if default_precision is None else default_precision
 
     @property
     def default_precision(self) -> float:
         """The standard error to reach when neither a pub nor `run` names one."""
-        return self._default_precision
+        return _DEFAULT_PRECISION if self._default_precision is None else self._default_precision
 
     @default_precision.setter
-    def default_precision(self, precision: float) -> None:
-        self._default_precision = _check_precision("default_precision", precision)
+    def default_precision(self, precision: float | None) -> None:
+        self._default_precision = _named_precision("default_precision", precision)
 
     def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> PubJob:
         """Start to estimate each pub: `(circuit, observables, parameter values, precision)`."""
         options = self._run_options() | {"memory": False}
-        default = self.default_precision if precision is None else precision
-        coerced = [EstimatorPub.coerce(pub, _check_precision("precision", default)) for pub in pubs]
+        default = self._default_precision if precision is None else precision
+        coerced = [EstimatorPub.coerce(pub, _named_precision("precision", default)) for pub in pubs]
         circuits = [pub.circuit for pub in coerced]
         bound = bind_circuits(circuits, read_pub_values(coerced), options, self.backend.dt)
         fixed = options["trajectories"] or options["shots"]
         plans = [_Plan(pub, bindings, fixed) for pub, bindings in zip(coerced, bound, strict=True)]
         experiments = [experiment for plan in plans for experiment in plan.experiments]
         return self._start(experiments, [plan.read for plan in plans], options)
+
+
+def _named_precision(name: str, precision: float | None) -> float | None:
+    return None if precision is None else _check_precision(name, precision)
 
 
 class _Group(NamedTuple):
@@ -90,24 +96,27 @@ class _Plan:
 
     def __init__(self, pub: EstimatorPub, bindings: list[Binding], fixed_trajectories: int) -> None:
         self._shape = pub.shape
-        self._precision = precision = _check_precision("precision", pub.precision)
+        named = _named_precision("precision", pub.precision)
+        self._precision = precision = _DEFAULT_PRECISION if named is None else named
         self._metadata = copy.copy(pub.circuit.metadata)
         # [binding, k]: the places in the flattened pub that each binding fills.
         order = np.argsort(_flat_indices(pub.parameter_values.shape, pub.shape), kind="stable")
         self._places = order.reshape(len(bindings), pub.size // max(1, len(bindings)))
-        self._groups = _groups(pub, self._places, precision)
-        self.experiments = [
-            Experiment(
+        self._groups = _groups(pub, bindings, self._places, precision)
+        self.experiments = []
+        for (source, values), (observables, _, rule) in zip(bindings, self._groups, strict=True):
+            extend = rule.needed if named is None else rule.needed_within_limit
+            experiment = Experiment(
                 source,
                 shots=0,
-                trajectories=group.rule.first_round() if precision else fixed_trajectories,
+                trajectories=rule.first_round() if precision else fixed_trajectories,
                 values=values,
-                observables=group.observables,
-                extend=group.rule.total if precision else None,
+                observables=observables,
+                extend=extend if precision else None,
                 precision=precision,
+                budgeted=named is None,
             )
-            for (source, values), group in zip(bindings, self._groups, strict=True)
-        ]
+            self.experiments.append(experiment)
 
     def read(self, outcomes: Iterator[Outcome]) -> PubResult:
         """Take this pub's outcomes, and return its result."""
@@ -116,6 +125,13 @@ class _Plan:
         for places, group, outcome in zip(self._places, self._groups, own, strict=True):
             evs[places] = outcome.expectation_values[0][-1, group.columns]
             stds[places] = group.rule.standard_errors(outcome)[group.columns]
+        if self._precision and (stds > self._precision).any():
+            warnings.warn(
+                f"No precision was named, so the estimator stopped at its budget, with a standard "
+                f"error of up to {stds.max():.3g} instead of 1/64. `stds` has the errors reached. "
+                "Name a precision to run for as long as that takes, or try method='mpdo'.",
+                stacklevel=3,
+            )
         shape = self._shape
         metadata = {
             "target_precision": self._precision,
@@ -139,14 +155,19 @@ def _operators(pub: EstimatorPub) -> list[SparseObservable]:
     return [SparseObservable.from_list(list(terms.items())) for terms in array.ravel().tolist()]
 
 
-def _groups(pub: EstimatorPub, places: np.ndarray, precision: float) -> list[_Group]:
-    """Return each binding's group; bindings with the same observables share one."""
+def _groups(
+    pub: EstimatorPub, bindings: list[Binding], places: np.ndarray, precision: float
+) -> list[_Group]:
+    """Return each binding's group; bindings with the same circuit and observables share one."""
     observables = read_observables(_operators(pub), pub.circuit.num_qubits)
     rows = _flat_indices(pub.observables.shape, pub.shape)[places]
-    known: dict[bytes, _Group] = {}
-    for row in rows:
-        if row.tobytes() not in known:
+    known: dict[tuple[Source, bytes], _Group] = {}
+    groups = []
+    for (source, _), row in zip(bindings, rows, strict=True):
+        key = source, row.tobytes()
+        if key not in known:
             used, columns = np.unique(row, return_inverse=True)
             own = tuple(observables[index] for index in used)
-            known[row.tobytes()] = _Group(own, columns, StoppingRule(own, precision))
-    return [known[row.tobytes()] for row in rows]
+            known[key] = _Group(own, columns, StoppingRule(source.lowered, own, precision))
+        groups.append(known[key])
+    return groups

@@ -1,68 +1,126 @@
-"""How many trajectories an estimate needs.
+"""The error of an estimate, and how many trajectories it needs.
 
-The scatter of n trajectories says nothing of an error too rare to have occurred in them. So the
-mean's variance is taken to be s²/n + 3 (J/n)², as if three more trajectories had jumped by J.
-When an observable Σ c_k P_k has shown no scatter, J = 2 Σ|c_k|, the most that it can change.
-Otherwise J = 2 √(Σ c_k²), which is what independent flips of all its terms come to.
+The scatter of n trajectories says nothing of an error too rare to have occurred in them, and
+little of one that occurred a few times. So the variance of their mean is taken to be
+s²/n + 3 (J/n)², where s² is the sample variance: as if three more of them had jumped by J, the
+most that one error can move the observable.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from qiskit_numu.compiler.settings import Observable
+from qiskit_numu.compiler.operations import Jump, LoweredCircuit, SetState
+from qiskit_numu.compiler.settings import Observable, Term
 from qiskit_numu.execution.outcome import Outcome
 
 MAX_ESTIMATOR_TRAJECTORIES = 10**9
-_UNSEEN = 3
+_UNSEEN = 3  # the fewest for which two standard errors cover 95% at any rate of errors
 _FIRST_ROUND = (32, 1024)
-_MAX_GROWTH = 16  # a variance from few trajectories is too rough to stake more on
 _MARGIN = 1.05  # saves a last small round
-_ROUNDING = 1e-9  # scatter below this share of an observable's range is not noise
+_COUNTLESS = 1e18
+_PROJECTORS = frozenset("01+-rl")
 
 
 class StoppingRule:
-    """Decides when the means of some observables are known to `precision`."""
+    """Decides when the means of some observables, after a circuit, are known to `precision`."""
 
-    def __init__(self, observables: Sequence[Observable], precision: float) -> None:
-        sizes = [[abs(term.coefficient) for term in each if term.qubits] for each in observables]
-        self._largest_jump = 2 * np.array([sum(size) for size in sizes], dtype=float)
-        self._typical_jump = 2 * np.array([math.hypot(*size) for size in sizes])
+    def __init__(
+        self, circuit: LoweredCircuit, observables: Sequence[Observable], precision: float
+    ) -> None:
+        self._circuit = circuit
+        self._observables = observables
         self._precision = precision
 
     def first_round(self) -> int:
-        """Return how many trajectories to start with."""
-        needed = math.sqrt(_UNSEEN) * float(self._typical_jump.max()) / self._precision
+        """Return how many trajectories to start with. Checkpoints hold it, so it cannot change."""
+        sizes = ([term.coefficient for term in each if term.qubits] for each in self._observables)
+        needed = math.sqrt(_UNSEEN) * (2 * max(math.hypot(*c) for c in sizes)) / self._precision
         return math.ceil(min(max(needed, _FIRST_ROUND[0]), _FIRST_ROUND[1]))
 
-    def total(self, outcome: Outcome) -> int:
-        """Return how many trajectories to have in all, given those so far."""
+    def needed(self, outcome: Outcome) -> int:
+        """Return how many trajectories the precision needs in all, judging by those so far."""
         count = outcome.trajectories
-        variance = self._variance(outcome)
-        jump = np.where(variance > 0, self._typical_jump, self._largest_jump)
-        with np.errstate(over="ignore"):
-            half = variance / self._precision / self._precision / 2
-            needed = (half + np.hypot(half, math.sqrt(_UNSEEN) * jump / self._precision)).max()
-        if needed <= count:
+        scatter, unseen = self._errors(outcome)
+        if (np.hypot(scatter, unseen) <= self._precision).all():
             return count
-        if needed > MAX_ESTIMATOR_TRAJECTORIES:
+        with np.errstate(over="ignore"):  # solves s²/n + 3 (J/n)² = precision² for n
+            half = count * (scatter / self._precision) ** 2 / 2
+            needed = _MARGIN * (half + np.hypot(half, count * unseen / self._precision)).max()
+        return math.ceil(np.fmin(needed, _COUNTLESS))
+
+    def needed_within_limit(self, outcome: Outcome) -> int:
+        """Return `needed`, or raise ValueError if no job could run so many."""
+        needed = self.needed(outcome)
+        if needed > _MARGIN * MAX_ESTIMATOR_TRAJECTORIES:
             raise ValueError(
                 f"A precision of {self._precision:g} needs about {needed:.1e} trajectories, over "
                 f"the limit of {MAX_ESTIMATOR_TRAJECTORIES:,}. Ask for a larger precision, or use "
                 "method='mpdo', which has no sampling noise."
             )
-        return min(math.ceil(_MARGIN * needed), _MAX_GROWTH * count)
+        return needed
 
     def standard_errors(self, outcome: Outcome) -> np.ndarray:
-        """Return each mean's error: from its scatter or, lacking any, from what went unseen."""
-        stderr = outcome.expectation_values[1][-1]
+        """Return the error of each mean."""
         if outcome.certain:
-            return stderr
-        unseen = math.sqrt(_UNSEEN) * self._largest_jump / outcome.trajectories
-        return np.where(self._variance(outcome) > 0, stderr, unseen)
+            return np.zeros(len(self._observables))
+        return np.hypot(*self._errors(outcome))
 
-    def _variance(self, outcome: Outcome) -> np.ndarray:
-        variance = outcome.expectation_values[1][-1] ** 2 * outcome.trajectories
-        scatters = (variance > (_ROUNDING * self._largest_jump) ** 2) & (self._largest_jump > 0)
-        return np.where(scatters, variance, 0.0)
+    def _errors(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+        """Return s/√n and √3 J/n."""
+        mean, stderr = (array[-1] for array in outcome.expectation_values)
+        lowest, highest, reach = self._bounds
+        jump = np.fmin(reach, np.maximum(mean - lowest, highest - mean))
+        scatter = np.where((reach > 0) & (outcome.trajectories > 1), stderr, 0.0)
+        return scatter, math.sqrt(_UNSEEN) * jump / outcome.trajectories
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        """[3, observable]: bounds on the value from below and above, and on one error's effect."""
+        has_sums = any(len(observable) > 1 for observable in self._observables)
+        cones = _cones(self._circuit) if has_sums else {_EVERY_QUBIT}
+        return np.array([_bounds(observable, cones) for observable in self._observables]).T
+
+
+# A set of qubits is an integer, with bit q for qubit q.
+_EVERY_QUBIT = -1
+
+
+def _cones(circuit: LoweredCircuit) -> set[int]:
+    """Return sets of qubits, such that an error changes the final state within only one of them.
+
+    An error spreads through later operations. If it is not unitary, it also acts on all that its
+    qubit is entangled with. So its cone is the future of its past.
+    """
+    if any(isinstance(step, Jump | SetState) for step in circuit.body):
+        return {_EVERY_QUBIT}
+    links = [qubits for step in circuit.body if len(qubits := getattr(step, "qubits", ())) > 1]
+    cones = [1 << qubit for qubit in range(circuit.num_qubits)]
+    for qubits in [*reversed(links), *links]:
+        joined = 0
+        for qubit in qubits:
+            joined |= cones[qubit]
+        for qubit in qubits:
+            cones[qubit] = joined
+    return set(cones)
+
+
+def _bounds(observable: Observable, cones: set[int]) -> tuple[float, float, float]:
+    ranges = [_range(term) for term in observable]
+    spans = [
+        (sum(1 << qubit for qubit in term.qubits), high - low)
+        for term, (low, high) in zip(observable, ranges, strict=True)
+    ]
+    reaches = (sum(span for qubits, span in spans if qubits & cone) for cone in cones)
+    return sum(low for low, _ in ranges), sum(high for _, high in ranges), max(reaches, default=0)
+
+
+def _range(term: Term) -> tuple[float, float]:
+    """Return a term's least and greatest eigenvalue."""
+    value = term.coefficient
+    if not term.qubits:
+        return value, value
+    other = 0.0 if _PROJECTORS.issuperset(term.letters) else -value
+    return min(value, other), max(value, other)

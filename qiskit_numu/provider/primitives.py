@@ -53,7 +53,8 @@ class BackendPrimitive:
         return self._backend
 
     def _run_options(self) -> dict[str, Any]:
-        return self._backend.options.for_run(self._overrides) | _UNUSED
+        options = self._backend.options.for_run(self._overrides)
+        return options | _UNUSED | {"named": options["named"].difference(_UNUSED)}
 
     def _start(
         self, experiments: list[Experiment], readers: list[PubReader], options: Mapping[str, Any]
@@ -75,7 +76,9 @@ class PubJob(BasePrimitiveJob[PrimitiveResult, JobStatus]):
         """Wait, for at most `timeout` seconds if given, and return one result for each pub."""
         if self._result is None:
             outcomes = iter([] if self._job is None else self._job._outcomes(timeout))
-            results = [read(outcomes) for read in self._readers]
+            results = []
+            for read in self._readers:  # a comprehension would shift the frame that a warning names
+                results.append(read(outcomes))
             self._result = PrimitiveResult(results, metadata={"version": 2})
         return self._result
 
