@@ -5,6 +5,8 @@ and sizes and factors as plain numbers. The real or complex routine is chosen by
 A LAPACK routine returns its `info`. Routines are linked by name, which lets Numba cache the code.
 """
 
+import importlib
+import re
 from typing import Any
 
 from llvmlite import binding, ir
@@ -14,15 +16,42 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from qiskit_numu.engine.records import PointerType
 
-# How each argument is passed: c letter, i integer, s scalar, d real, p array. Capitals are passed
-# to the complex routine only.
+# A layout has a letter for each argument. Values: c letter, i integer, s scalar, d real. Arrays:
+# p of scalars, r of reals, n of integers. Capitals are passed to the complex routine only.
 _BY_VALUE = {"c": types.uint8, "i": types.int32, "d": types.float64}
+_ARRAYS = "prn"
+_C_TYPES = {"c": "char", "i": "int", "n": "int", "d": "double", "r": "double"}
+
+
+def _link(library: str, name: str, layout: str) -> None:
+    """Make a routine known to kernels, if SciPy declares it exactly as they will call it."""
+    module = importlib.import_module(f"scipy.linalg.cython_{library}")
+    is_complex = name.startswith("z")
+    codes = [code.lower() for code in layout if is_complex or code.islower()]
+    codes += ["i"] if library == "lapack" else []  # `info`
+    scalar = "double_complex" if is_complex else "double"
+    expected = f"void ({', '.join(f'{_C_TYPES.get(code, scalar)} *' for code in codes)})"
+    found = _declaration(module.__pyx_capi__.get(name))
+    if found != expected:
+        raise RuntimeError(
+            f"This build of SciPy declares the {library.upper()} routine {name} as {found}, but "
+            f"qiskit-numu calls it as {expected}. Install a SciPy with 32-bit BLAS and LAPACK "
+            "integers (LP64, not ILP64), such as the one on PyPI."
+        )
+    binding.add_symbol(f"numu_{name}", get_cython_function_address(module.__name__, name))
+
+
+def _declaration(capsule: object) -> str:
+    """The C type of a function that Cython exports, which is the name of its capsule."""
+    quoted = re.search(r'"(.*)"', repr(capsule))
+    if quoted is None:
+        return "missing"
+    return re.sub(r"\w+cython_(blas|lapack)_d\b", "double", quoted[1]).replace("__pyx_t_", "")
 
 
 def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
     for name in (real, complex_):
-        address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-        binding.add_symbol(f"numu_{name}", address)
+        _link(library, name, layout)
 
     @intrinsic
     def routine(_: Any, *given: Any) -> Any:
@@ -35,7 +64,7 @@ def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
             for code, kind, value in zip(layout, given, values, strict=True):
                 if code.isupper() and name == real:
                     continue
-                if code.lower() != "p":
+                if code.lower() not in _ARRAYS:
                     wanted = _BY_VALUE.get(code.lower(), scalar)
                     value = context.cast(builder, value, kind, wanted)
                     value = cgutils.alloca_once_value(builder, value)
@@ -55,11 +84,11 @@ def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
 
 gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi")
 herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi")
-hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipippppi")
-stedc = _routine("lapack", "dstedc", "dstedc", "cipppipipi")
+hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipirrppi")
+stedc = _routine("lapack", "dstedc", "dstedc", "cirrririni")
 unmtr = _routine("lapack", "dormtr", "zunmtr", "ccciipippipi")
-pstrf = _routine("lapack", "dpstrf", "zpstrf", "cipippdp")
-gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipippipipiPp")
-gesvd = _routine("lapack", "dgesvd", "zgesvd", "cciipippipipiP")
+pstrf = _routine("lapack", "dpstrf", "zpstrf", "cipinndr")
+gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipirpipipiRn")
+gesvd = _routine("lapack", "dgesvd", "zgesvd", "cciipirpipipiR")
 geqrf = _routine("lapack", "dgeqrf", "zgeqrf", "iipippi")
 ungqr = _routine("lapack", "dorgqr", "zungqr", "iiipippi")
