@@ -2,14 +2,17 @@
 
 Numba optimises and assembles every function together with all that it calls, so a kernel eight
 calls deep is compiled eight times, and again for each constant passed to it. Our kernels never run
-on their own, and skipping all that makes the first run several times shorter. This is the only
-module that leans on Numba's internals; with a Numba that lacks them, it compiles the ordinary way.
+on their own, and skipping all that makes the first run several times shorter.
+
+This is the only module that leans on Numba's internals, so it also turns machine code into bytes
+and back. With a Numba that lacks them, kernels compile the ordinary way, and in every process.
 """
 
+import pickle
 from typing import Any
 
 import numba
-from numba.core import caching, ccallback, codegen, compiler, registry
+from numba.core import codegen, compiler, compiler_lock, registry
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
@@ -48,18 +51,31 @@ def deferred(function: Any, **options: Any) -> Any:
     return _LinkOnlyDispatcher(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler)
 
 
-class _PromptCache(caching.FunctionCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Load without importing all of Numba's library of functions, which no entry links to."""
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+def processor() -> object:
+    """The system, the processor and the features of it that Numba compiles for."""
+    return _codegen().magic_tuple()
 
 
-def c_function(function: Any, signature: Any, cache: bool, **options: Any) -> Any:
-    """Like `numba.cfunc`, but a third of a second quicker to load from the cache."""
-    if not (cache and hasattr(caching.FunctionCache, "_load_overload")):
-        return numba.cfunc(signature, cache=cache, **options)(function)
-    compiled: Any = ccallback.CFunc(function, (signature.args, signature.return_type), {}, options)
-    compiled._cache = _PromptCache(function)
-    compiled.compile()
-    return compiled
+def dump_code(compiled: Any) -> bytes | None:
+    """The machine code of a `numba.cfunc`, or None if it is of no use to another process."""
+    try:
+        if compiled._library.has_dynamic_globals:
+            return None
+        return pickle.dumps((compiled._library.serialize_using_object_code(), compiled.native_name))
+    except AttributeError:
+        return None
+
+
+def link_code(code: bytes) -> tuple[int, object]:
+    """Load what `dump_code` gave, and return the function's address and the owner of its code.
+
+    Numba's own cache would first import its whole library of functions, which no entry links to.
+    """
+    serialized, name = pickle.loads(code)
+    with compiler_lock.global_compiler_lock:
+        library = _codegen().unserialize_library(serialized)
+        return library.get_pointer_to_function(name), library
+
+
+def _codegen() -> Any:
+    return registry.cpu_target.target_context.codegen()

@@ -1,4 +1,4 @@
-"""Compiling kernels, and keeping the compiled code between processes.
+"""Marking kernels, and compiling or loading entries.
 
 A `kernel` is callable from other kernels only. It never allocates, so it is compiled without
 Numba's reference counting. An entry is a kernel compiled to a C function of records: Python calls
@@ -7,27 +7,27 @@ it without the GIL, and other entries call it by address, so each compiles only 
 
 import contextlib
 import ctypes
-import functools
 import hashlib
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import filelock
+import llvmlite
 import numba
-import platformdirs
-from numba.core import cgutils, event
+import numpy as np
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from qiskit_numu.engine.deferred import c_function, deferred
+from qiskit_numu.engine import cache, forks
+from qiskit_numu.engine.deferred import deferred, dump_code, link_code, processor
+from qiskit_numu.engine.sources import reach_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+# The settings of Numba that change the code which it makes.
+_SETTINGS = ("OPT", "CPU_NAME", "ENABLE_AVX", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK")
 
 
 def kernel(function: Function) -> Function:
@@ -66,88 +66,82 @@ class Entry(NamedTuple):
     owner: object  # keeps the machine code alive
 
 
-class _Announcer(event.Listener):
-    """Tells the user why the first run is slow. Loading from the cache does not trigger it."""
-
-    said = False
-
-    def on_start(self, _: object) -> None:
-        if not _Announcer.said and sys.stderr is not None:
-            _Announcer.said = True
-            print(
-                "qiskit-numu: compiling kernels. This takes up to half a minute, once.",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def on_end(self, _: object) -> None:
-        """Numba requires this method of a listener."""
-
-
 _entries: dict[tuple[Any, ...], Entry] = {}
 _lock = threading.RLock()
-if hasattr(os, "register_at_fork"):  # a child must not inherit a compilation in progress
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
+_said: set[str] = set()
 
 
 def entry(function: Callable[..., int], *records: Any) -> Entry:
-    """Load or compile a plain function whose parameters have the given record types."""
+    """Load or compile a module's plain function whose parameters have the given record types."""
     key = (function, *records)
     if key not in _entries:
-        with _lock:
+        with forks.working(however_long=True), _lock:
             if key not in _entries:
-                _entries[key] = _build(function, records)
+                address, owner = _load_or_compile(function, records)
+                prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(records))
+                _entries[key] = Entry(prototype(address), address, owner)
     return _entries[key]
 
 
-def _build(function: Callable[..., int], records: tuple[Any, ...]) -> Entry:
-    with _cache() as cached, event.install_listener("numba:compile", _Announcer()):
-        compiled = c_function(function, numba.int64(*records), cached, **_OPTIONS)
-    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(records))
-    return Entry(prototype(compiled.address), compiled.address, compiled)
+def _load_or_compile(function: Callable[..., int], records: tuple[Any, ...]) -> tuple[int, object]:
+    """Return the address of the machine code, and its owner."""
+    name = _cache_name(function, records)
+    if name is None:
+        compiled = _compile(function, records)
+        return compiled.address, compiled
+    if (code := cache.load(name)) is not None:
+        return link_code(code)
+    with cache.turn(name):
+        if (code := cache.load(name)) is not None:
+            return link_code(code)
+        compiled = _compile(function, records)
+        if (code := dump_code(compiled)) is not None and not cache.store(name, code):
+            _say("the kernels could not be kept. Set NUMBA_CACHE_DIR to a folder with room.")
+        return compiled.address, compiled
+
+
+def _cache_name(function: Callable[..., int], records: tuple[Any, ...]) -> str | None:
+    """A name that covers all that shapes the code, or None if that cannot be known."""
+    sources = reach_digest(function.__module__)
+    if sources is None or "<" in function.__qualname__:  # a closure's values are in no source
+        return None
+    tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
+    settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+    facts = (function.__module__, sources, [*map(_layout, records)], tools, settings, processor())
+    return f"{function.__qualname__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}"
+
+
+def _layout(kind: Any) -> object:
+    """A type's name, and for a record those of all its fields."""
+    fields = getattr(kind, "fields", {})
+    return str(kind), [(name, _layout(field)) for name, (_, field) in fields.items()]
+
+
+def _compile(function: Callable[..., int], records: tuple[Any, ...]) -> Any:
+    _say("compiling kernels. This takes up to half a minute, once.")
+    with _jit_enabled():
+        return numba.cfunc(numba.int64(*records), **_OPTIONS)(function)
 
 
 @contextlib.contextmanager
-def _cache() -> Iterator[bool]:
-    """Point Numba at our cache, and have other processes wait instead of compiling as well."""
-    folder = _cache_folder()
-    if folder is None:
-        yield False
-        return
-    with filelock.FileLock(folder / "lock"):
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            yield True
-        finally:
-            numba.config.CACHE_DIR = before
+def _jit_enabled() -> Iterator[None]:
+    """Suspend NUMBA_DISABLE_JIT: kernels work on bare pointers, and cannot run as Python."""
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    except Exception as error:
+        if disabled:
+            raise RuntimeError(
+                "qiskit-numu could not compile its kernels with NUMBA_DISABLE_JIT set. Unset it."
+            ) from error
+        raise
+    finally:
+        numba.config.DISABLE_JIT = disabled
 
 
-@functools.cache
-def _cache_folder() -> Path | None:
-    """Find a writable folder named after the sources: Numba misses edits to a kernel's callees."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    for base in _cache_bases():
-        folder = base / f"kernels-{digest.hexdigest()[:16]}"
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
-    return None
-
-
-def _cache_bases() -> Iterator[Path]:
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR) / "qiskit-numu"
-    yield Path(__file__).parent / "__pycache__"
-    yield platformdirs.user_cache_path("qiskit-numu")
-    if hasattr(os, "getuid"):  # the cache holds code, so only a private folder will do
-        with contextlib.suppress(OSError):
-            private = Path(tempfile.gettempdir()) / f"qiskit-numu-{os.getuid()}"
-            private.mkdir(mode=0o700, exist_ok=True)
-            status = private.lstat()
-            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
-                yield private
+def _say(news: str) -> None:
+    """Tell the user something, once in a process."""
+    if news not in _said and sys.stderr is not None:
+        _said.add(news)
+        with contextlib.suppress(OSError, ValueError):  # a full disk, or a closed stream
+            print(f"qiskit-numu: {news}", file=sys.stderr, flush=True)

@@ -1,0 +1,142 @@
+"""Keeps compiled code between processes. No fault of the file system here is an error.
+
+Each piece of code is one file: a checksum, then the code. It appears whole, by renaming, so
+reading takes neither a lock nor the right to write. A file that fails its checksum is replaced.
+"""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numba
+
+_FORMAT = b"qiskit-numu kernel 1"
+_CHECKSUM_BYTES = 32
+_BEAT_SECONDS = 0.25  # how often a process that compiles shows that it is running
+_SILENCE_SECONDS = 5.0  # after so long without a beat, it counts as dead or suspended
+_LONGEST_WAIT_SECONDS = 300.0
+
+
+def load(name: str) -> bytes | None:
+    """Return the first sound copy of what was stored under a name."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            content = (folder / name).read_bytes()
+            code = content[_CHECKSUM_BYTES:]
+            if content[:_CHECKSUM_BYTES] == _checksum(name, code):
+                return code
+    return None
+
+
+def store(name: str, code: bytes) -> bool:
+    """Store code in the first folder that takes it, and return whether any did."""
+    for folder in _folders():
+        draft = folder / f"{name}.{os.urandom(8).hex()}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(_checksum(name, code) + code)
+            draft.replace(folder / name)
+        except OSError:
+            continue
+        finally:
+            _remove(draft)
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def turn(name: str) -> Iterator[None]:
+    """Wait while another process compiles this code, then have the others wait for this one.
+
+    A process claims its turn with a file, which it keeps lengthening. Unlike a lock, that works
+    on every file system and shows whether the holder still runs. If two processes get a turn at
+    once, they only do the same work twice.
+    """
+    folder = next(filter(_is_writable, _folders()), None)
+    claim = None if folder is None else folder / f"{name}.claim"
+    if claim is None or not _take(claim, name):
+        yield
+        return
+    finished = threading.Event()
+    heart = threading.Thread(target=_beat, args=(claim, finished), daemon=True)
+    try:
+        heart.start()
+        yield
+    finally:
+        finished.set()
+        if heart.is_alive():
+            heart.join()
+        _remove(claim)
+
+
+def _take(claim: Path, name: str) -> bool:
+    """Make the claim, unless the code turns up first or waiting is of no use."""
+    start = heard = time.monotonic()
+    beats = None
+    while load(name) is None and time.monotonic() - start < _LONGEST_WAIT_SECONDS:
+        try:
+            with contextlib.suppress(FileExistsError):
+                claim.touch(exist_ok=False)
+                return True
+            with contextlib.suppress(FileNotFoundError):
+                if (latest := claim.read_bytes()) != beats:  # NFS would cache a `stat`
+                    beats, heard = latest, time.monotonic()
+            if time.monotonic() - heard > _SILENCE_SECONDS:
+                claim.unlink(missing_ok=True)
+                heard = time.monotonic()
+        except OSError:
+            break
+        time.sleep(_BEAT_SECONDS / 2)
+    return False
+
+
+def _beat(claim: Path, finished: threading.Event) -> None:
+    while not finished.wait(_BEAT_SECONDS):
+        with contextlib.suppress(OSError), claim.open("ab") as file:
+            file.write(b".")
+
+
+def _folders() -> Iterator[Path]:
+    """Yield the places of the cache, best first."""
+    if numba.config.CACHE_DIR:
+        chosen = Path(numba.config.CACHE_DIR) / "qiskit-numu"
+        yield chosen
+        if _is_writable(chosen):
+            return
+    yield Path(__file__).parent / "__pycache__" / "kernels"
+    import platformdirs
+
+    with contextlib.suppress(OSError, RuntimeError, KeyError):  # a user without a home
+        if (cache := platformdirs.user_cache_path("qiskit-numu")).is_absolute():
+            yield cache
+    if hasattr(os, "getuid"):  # the cache holds code, so only a private folder will do
+        with contextlib.suppress(OSError):
+            private = Path(tempfile.gettempdir()) / f"qiskit-numu-{os.getuid()}"
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+                yield private
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(bytes(4096))  # a full disk still takes an empty file
+    except OSError:
+        return False
+    return True
+
+
+def _checksum(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(_FORMAT + name.encode() + code).digest()
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
