@@ -1,7 +1,8 @@
-"""Finds out how many tasks to keep on an executor, which has no standard way to say."""
+"""What executors have no standard way to say: how many workers they have, and when they fork."""
 
 import contextlib
 import math
+import sys
 import time
 from concurrent.futures import Executor
 
@@ -37,6 +38,18 @@ class Width:
         """Learn from a task: if it did not have to queue, there are more workers than tasks."""
         if working > 0.75 * turnaround and submitted > self._observed:
             self._observed += 1
+
+
+def fork_now(executor: Executor) -> None:
+    """Have a pool that would fork on its first task do so on the caller's thread.
+
+    On the job's thread, the fork could catch the caller in the middle of an import.
+    """
+    module = sys.modules.get("concurrent.futures.process")
+    if module is not None and isinstance(executor, module.ProcessPoolExecutor):
+        with contextlib.suppress(Exception):  # the job reports a pool that is closed or broken
+            if not executor._processes and executor._mp_context.get_start_method() == "fork":
+                module.ProcessPoolExecutor.submit(executor, int)
 
 
 def _reported_workers(executor: Executor) -> int | None:

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from queue import Empty, SimpleQueue
 
+from qiskit_numu.engine import forks
+from qiskit_numu.execution import parcel
 from qiskit_numu.execution.beacon import Beacon
 from qiskit_numu.execution.cluster import Width
 from qiskit_numu.execution.memory import Budget, Crowded
@@ -65,6 +67,7 @@ class Driver:
         """Return when every experiment is complete or `stop` is set; raise what a batch raises."""
         try:
             while not self._stop.is_set():
+                forks.let_fork()
                 if self._progress.due:
                     self._progress.show(*self._position())
                 task = self._next_task() if len(self._flying) < self._capacity() else None
@@ -130,7 +133,8 @@ class Driver:
     def _start(self, task: Task) -> None:
         executor, landed = self._options.executor, self._landed
         if executor is not None:
-            future = executor.submit(run_task, task)
+            with forks.resting():
+                future = executor.submit(run_task, task)
             self._flying[task] = (time.perf_counter(), future)
             future.add_done_callback(lambda done: landed.put((task, done)))
             return
@@ -151,7 +155,7 @@ class Driver:
             try:
                 answer = answer.result()
             except Exception as error:
-                self._retry(task, error)
+                self._retry(task, parcel.explain(error))
                 return
         if self._width is not None:
             working = sum(seconds for _, seconds in answer.finished)

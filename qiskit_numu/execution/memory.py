@@ -1,21 +1,17 @@
 """The memory limit, judged on what the batches really hold."""
 
-import contextlib
-import math
+import os
 import sys
 import threading
-from collections.abc import Iterator
-from pathlib import Path
+import weakref
+from typing import Any
+
+from qiskit_numu.engine.forks import after_fork
+from qiskit_numu.execution import cgroups
 
 MB = 2**20
 _SHARE_OF_FREE = 0.8
 _NEGLIGIBLE = 16 * MB  # below this, finding out what is free costs more than it is worth
-
-# Where each version of cgroups is mounted, and its names for the limit, the use and the idle cache.
-_CGROUPS = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-}
 
 
 class Crowded(Exception):
@@ -23,13 +19,22 @@ class Crowded(Exception):
 
 
 class Budget:
-    """The memory that the batches of one job share within one process."""
+    """The memory that the batches of one job share within one process.
+
+    All its pickled copies that arrive in one process are one budget there.
+    """
 
     def __init__(self, max_memory_mb: float | None) -> None:
         self.max_memory_mb = max_memory_mb
         self._limit = None if max_memory_mb is None else max_memory_mb * MB
         self._held: dict[object, int] = {}
         self._lock = threading.Lock()
+        self._job = os.urandom(16)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with _shared_lock:
+            _shared[self._job] = self
+        return _shared_budget, (self._job, self.max_memory_mb)
 
     @property
     def limit(self) -> float:
@@ -72,6 +77,23 @@ class Budget:
             self._held.pop(holder, None)
 
 
+_shared: weakref.WeakValueDictionary[bytes, Budget] = weakref.WeakValueDictionary()
+_shared_lock = threading.Lock()
+
+
+def _shared_budget(job: bytes, max_memory_mb: float | None) -> Budget:
+    with _shared_lock:
+        return _shared.setdefault(job, Budget(max_memory_mb))
+
+
+def _forget() -> None:
+    global _shared_lock
+    _shared_lock = threading.Lock()
+    _shared.clear()
+
+
+after_fork(_forget)
+
 BOND_ADVICE = (
     "Set or lower max_bond_dimension, raise truncation_threshold, try another unraveling, "
     "or raise max_memory_mb if the machine has more."
@@ -86,7 +108,7 @@ def free_bytes() -> float:
     """Return what this process can still allocate, under its container's and its own limits."""
     import psutil
 
-    free = min([psutil.virtual_memory().available, *cgroup_headrooms()])
+    free = min(psutil.virtual_memory().available, cgroups.memory_headroom())
     if sys.platform != "win32":
         import resource
 
@@ -96,28 +118,3 @@ def free_bytes() -> float:
             if cap != resource.RLIM_INFINITY:
                 free = min(free, cap - getattr(used, field, 0))
     return max(free, 0)
-
-
-def cgroup_headrooms(
-    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-) -> Iterator[float]:
-    """Yield the room left in each control group that holds this process, such as a Slurm job."""
-    try:
-        entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
-    except OSError:
-        return
-    for _, controller, group in entries:
-        if controller in _CGROUPS:
-            folder, *names = _CGROUPS[controller]
-            path = Path(group.lstrip("/"))
-            for ancestor in (path, *path.parents):
-                yield _headroom(mount / folder / ancestor, *names)
-
-
-def _headroom(folder: Path, limit: str, usage: str, cache: str) -> float:
-    room = math.inf
-    with contextlib.suppress(OSError, ValueError, KeyError):  # no such group, or no limit
-        room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-        statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-        room += int(statistics[cache])
-    return room

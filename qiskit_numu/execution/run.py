@@ -11,14 +11,16 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from qiskit_numu.engine import forks
 from qiskit_numu.execution import blas
+from qiskit_numu.execution.cluster import fork_now
 from qiskit_numu.execution.driver import Driver
 from qiskit_numu.execution.limits import check_saves, check_shots
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.outcome import Outcome
 from qiskit_numu.execution.plan import Experiment, RunOptions, draw_seed, experiment_seed
 from qiskit_numu.execution.schedule import Schedule
-from qiskit_numu.execution.threads import after_fork, spawn
+from qiskit_numu.execution.threads import spawn
 from qiskit_numu.execution.track import Track
 
 if TYPE_CHECKING:
@@ -59,6 +61,8 @@ class Run:
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
+        if options.executor is not None:
+            fork_now(options.executor)
         self.seed = draw_seed() if options.seed is None else int(options.seed)
         self._checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
@@ -125,18 +129,17 @@ class Run:
             return
         driver = None
         try:
-            self._restore()
-            schedule = Schedule(self._tracks, self._budget, self._tracks_lock)
-            store = None if self._checkpoint is None else self._checkpoint.store
-            driver = Driver(schedule, self._options, self._budget, self._stop, store)
-            driver.run()
-            self._end(State.DONE)
+            with forks.working():
+                self._restore()
+                schedule = Schedule(self._tracks, self._budget, self._tracks_lock)
+                store = None if self._checkpoint is None else self._checkpoint.store
+                driver = Driver(schedule, self._options, self._budget, self._stop, store)
+                driver.run()
+                self._end(State.DONE)
         except KeyboardInterrupt as error:
             if threading.current_thread() is not threading.main_thread():
                 return self._end(State.ERROR, error)
-            driver = (
-                None  # it may have been anywhere, so its workers are left to stop by themselves
-            )
+            driver = None  # it may have been anywhere, so its workers must stop by themselves
             raise
         except BaseException as error:
             self._end(State.ERROR, error)
@@ -164,6 +167,15 @@ class Run:
             self._stop.set()
             self._ended.set()
 
+    def _disown(self) -> None:
+        """End a forked child's copy of the run, which has no threads to finish it."""
+        self._tracks_lock, self._state_lock = threading.Lock(), threading.Lock()
+        self._stop, self._ended = threading.Event(), threading.Event()
+        self._restored, self._checkpoint, self._is_small = threading.Lock(), None, False
+        self._ended.set()
+        message = "This job runs in the process that started it. Wait for it there, not in a fork."
+        self._end(State.ERROR, RuntimeError(message))
+
 
 def _is_small(experiments: Sequence[Experiment], options: RunOptions) -> bool:
     """Return whether a caller who waits for a run may as well drive it."""
@@ -183,4 +195,9 @@ def _stop_all() -> None:
         time.sleep(0.005)
 
 
-after_fork(_active.clear)
+def _disown_all() -> None:
+    while _active:
+        _active.pop()._disown()
+
+
+forks.after_fork(_disown_all)

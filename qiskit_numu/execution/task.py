@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 import time
 import traceback
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from qiskit_numu.engine import forks
 from qiskit_numu.engine.batch import Batch, Monitor, StateView
-from qiskit_numu.execution import blas
+from qiskit_numu.execution import blas, parcel
 from qiskit_numu.execution.beacon import Beacon
 from qiskit_numu.execution.memory import BOND_ADVICE, Budget, Crowded
 from qiskit_numu.execution.tally import Tally
@@ -27,6 +30,7 @@ class Stopped(Exception):
 # Below this real bond dimension BLAS threads gain little, and on a busy machine their waiting for
 # each other can make a run tens of times slower.
 _THREADED_BOND = 192
+_POLL_SECONDS = 0.02
 
 
 class Piece(NamedTuple):
@@ -49,7 +53,7 @@ class Report(NamedTuple):
 class Watch(Monitor):
     """The link between a running task and its job.
 
-    A pickled copy has a budget of its own, and learns of a stop only from the beacon.
+    A pickled copy has the job's budget in its process, and learns of a stop only from the beacon.
 
     Attributes:
         done: the trajectories' worth of work that the task has done.
@@ -68,13 +72,23 @@ class Watch(Monitor):
         self.saves: SaveCollector | None = None
         self.on_large_bond: Callable[[], None] | None = None
         self._earlier = 0
+        self._asked = self._least = 0  # bytes: the last request, and what any request is raised to
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _remote_watch, (self.budget.max_memory_mb, self.beacon)
+        return _copy_of_watch, (self.budget, self.beacon)
 
     def reserve(self, total_bytes: int, bond_dimension: int) -> None:
         self._note(bond_dimension)
-        self.budget.reserve(self, total_bytes, bond_dimension)
+        self._asked = max(total_bytes, self._least)
+        self.budget.reserve(self, self._asked, bond_dimension)
+
+    def wait_for_room(self) -> None:
+        """Wait until the request that was `Crowded` out fits, and keep that much from then on."""
+        self._least = self._asked
+        while True:
+            with contextlib.suppress(Crowded):
+                return self.reserve(0, self.bond_dimension)
+            time.sleep(_POLL_SECONDS)
 
     def report(self, done: float, bond_dimension: int) -> None:
         self.done = self._earlier + done
@@ -93,6 +107,7 @@ class Watch(Monitor):
 
     def check(self) -> None:
         """Raise if the job has stopped."""
+        forks.let_fork()
         if self.stop.is_set() or (self.remote and self.beacon is not None and self.beacon.is_out):
             raise Stopped
 
@@ -101,12 +116,17 @@ class Watch(Monitor):
         self.done = self._earlier = self._earlier + batch.size
 
 
-def _remote_watch(max_memory_mb: float | None, beacon: Beacon | None) -> Watch:
-    return Watch(Budget(max_memory_mb), threading.Event(), beacon, remote=True)
+def _copy_of_watch(budget: Budget, beacon: Beacon | None) -> Watch:
+    return Watch(budget, threading.Event(), beacon, remote=True)
+
+
+def _remote_watch(*_: object) -> None:
+    """Refuse a task from a version without parcels, whose pickles call this name."""
+    raise RuntimeError(f"The job comes from an older version than the worker's. {parcel.ADVICE}")
 
 
 class Task:
-    """Some pieces to run one after the other.
+    """Some pieces to run one after the other. Pickled, it arrives as a parcel.
 
     Attributes:
         losses: how often an executor has lost these pieces.
@@ -118,18 +138,26 @@ class Task:
         self.watch = watch
         self.losses = losses
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SimpleNamespace, (), parcel.pack((self.pieces, self.memory, self.watch))
+
     def __dask_tokenize__(self) -> str:
         # Spares Dask from hashing the programs, and from taking a retry for the failed task.
         return os.urandom(16).hex()
 
 
-def run_task(task: Task) -> Report:
-    """Run a task. Errors are returned, so whatever an executor raises is its own failure."""
+def run_task(task: Task | SimpleNamespace) -> Report:
+    """Run a task. Its errors are returned, so whatever an executor raises is a worker's fault."""
+    with forks.working():
+        return _run_pieces(task if isinstance(task, Task) else Task(*parcel.unpack(task)))
+
+
+def _run_pieces(task: Task) -> Report:
     finished, watch = [], task.watch
     try:
         for piece in task.pieces:
             watch.check()
-            finished.append(_run_piece(piece, task.memory, watch))
+            finished.append(_run_when_it_fits(piece, task.memory, watch))
             watch.finish(piece.batch)
     except Crowded:
         return Report(finished, Crowded())  # without the traceback, which holds the states
@@ -143,6 +171,15 @@ def run_task(task: Task) -> Report:
         watch.saves = watch.on_large_bond = None
         watch.budget.release(watch)
     return Report(finished)
+
+
+def _run_when_it_fits(piece: Piece, memory: bool, watch: Watch) -> tuple[Tally, float]:
+    """Settle a remote worker's crowding here: the job could only slow all its workers down."""
+    while watch.remote:
+        with contextlib.suppress(Crowded):
+            return _run_piece(piece, memory, watch)
+        watch.wait_for_room()
+    return _run_piece(piece, memory, watch)
 
 
 def _run_piece(piece: Piece, memory: bool, watch: Watch) -> tuple[Tally, float]:

@@ -4,14 +4,15 @@
 interpreter alive, and a forked child inherits it without its threads.
 """
 
-import contextlib
 import functools
 import math
 import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from queue import Empty, SimpleQueue
+
+from qiskit_numu.engine.forks import after_fork
+from qiskit_numu.execution import cgroups
 
 _IDLE_SECONDS = 30.0
 
@@ -45,26 +46,11 @@ def _serve(inbox: _Inbox) -> None:
 
 
 def usable_cores() -> int:
-    """Return how many cores this process may use, under its affinity and its container's quota."""
+    """Return how many cores this process may use, under its affinity and its groups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(cores or 1, _quota()))
+    return math.ceil(min(cores or 1, _quota()))
 
 
-@functools.cache
-def _quota() -> float:
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with contextlib.suppress(OSError, ValueError):
-            text = " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files)
-            quota, period = map(int, text.split())
-            if quota > 0:
-                return math.ceil(quota / period)
-    return math.inf
-
-
-def after_fork(function: Callable[[], None]) -> None:
-    """Have every forked child call a function, on systems that fork."""
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=function)
-
+_quota = functools.cache(cgroups.cpu_quota)  # every job asks, and reading takes as long as a job
 
 after_fork(_idle.clear)

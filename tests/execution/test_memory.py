@@ -1,4 +1,5 @@
 import gc
+import pickle
 import re
 import sys
 import threading
@@ -8,7 +9,7 @@ import pytest
 from qiskit import QuantumCircuit
 
 from qiskit_numu import NumuBackend
-from qiskit_numu.execution.memory import MB, Budget, Crowded, cgroup_headrooms
+from qiskit_numu.execution.memory import MB, Budget, Crowded
 from tests.execution.helpers import Recording, contents, entangling, noisy, output_of, start
 
 
@@ -76,13 +77,52 @@ def test_the_default_limit_respects_an_address_space_cap():
     assert afterwards == "7"
 
 
-def test_a_container_limit_is_found_above_the_own_group(tmp_path):
-    (tmp_path / "cgroup").write_text("0::/job/step\n")
-    (tmp_path / "job/step").mkdir(parents=True)
-    (tmp_path / "job/step/memory.max").write_text("max\n")
-    for name, text in {"max": "1000", "current": "700", "stat": "inactive_file 200\n"}.items():
-        (tmp_path / f"job/memory.{name}").write_text(text)
-    assert min(cgroup_headrooms(tmp_path / "cgroup", tmp_path)) == 500
+def test_the_copies_of_a_budget_in_one_process_are_one_budget():
+    message, other_job = (
+        pickle.dumps(Budget(10)),
+        pickle.dumps(Budget(10)),
+    )  # the originals are gone
+    first, second, other = map(pickle.loads, (message, message, other_job))
+    first.reserve("first", 6 * MB, 64)
+    other.reserve("other", 6 * MB, 64)
+    with pytest.raises(Crowded):
+        second.reserve("second", 6 * MB, 64)
+
+
+def note_reservations():
+    """Have a worker note, after each reservation, what all its tasks hold together."""
+    held, reserve, release = {}, Budget.reserve, Budget.release
+    Budget.totals = [0]
+
+    def noting_reserve(budget, holder, size, bond_dimension):
+        held.pop(holder, None)
+        reserve(budget, holder, size, bond_dimension)
+        held[holder] = size
+        Budget.totals.append(sum(held.copy().values()))
+
+    def noting_release(budget, holder):
+        held.pop(holder, None)
+        release(budget, holder)
+
+    Budget.reserve, Budget.release = noting_reserve, noting_release
+
+
+@pytest.mark.slow
+def test_the_threads_of_a_dask_worker_share_the_limit():
+    distributed = pytest.importorskip("distributed")
+    call = {"circuit": noisy(14, 24, 0.02), "shots": 12, "observables": "Z" * 14}
+    call |= {"unraveling": "numu", "entanglement_samples": 1, "max_memory_mb": 16}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=4, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        client.run(note_reservations)
+        result = start(executor=client.get_executor(), **call).result(240)
+        (most,) = client.run(lambda: max(Budget.totals)).values()
+    assert 8 * MB < most <= 16 * MB
+    assert contents(result) == contents(start(**call).result())
 
 
 def test_absurd_requests_are_refused():
