@@ -3,12 +3,14 @@
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import jupytext
 import matplotlib.pyplot as plt
 import pytest
 
 import qiskit_numu
+from tests.manual_claims import CLAIMS
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -25,12 +27,19 @@ def elsewhere_and_headless(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
-def test_examples_run(page):
-    namespace = {"__name__": "__main__"}
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [name for name in EXAMPLES if EXAMPLES[name] or CLAIMS[name]])
+def test_examples_run_and_show_what_they_claim(page):
+    printed, claims = [], dict(CLAIMS[page])
+    assert claims or "assert " in "".join(EXAMPLES[page]), "add a claim to manual_claims.py"
+    namespace = {"__name__": "__main__", "print": lambda *values, **_: printed.append(values)}
     for block in EXAMPLES[page]:
+        printed.clear()
         exec(compile(block, page, "exec"), namespace)
-    assert len(namespace) > 2
+        assert all(str(value) for values in printed for value in values)
+        for text in [text for text in claims if text in block]:
+            claims.pop(text)(SimpleNamespace(**namespace), printed)
+    assert not claims, "these claims have lost their examples"
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")

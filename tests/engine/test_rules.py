@@ -50,9 +50,32 @@ def test_lookahead_is_far_below_numu_under_damping(circuits, rate):
     assert ranks[0] < 0.75 * ranks[1]
 
 
-def test_lookahead_does_not_lose_under_phase_flip(circuits):
-    ranks = [saturated_rank(u, phase_flip(0.08), circuits[:4]) for u in ("lookahead", "numu")]
-    assert ranks[0] <= ranks[1]
+@pytest.mark.parametrize(
+    ("unraveling", "channel"),
+    [
+        ("lookahead", phase_flip(0.08)),
+        ("geo", depolarizing(0.3, 2)),
+        ("wootters", depolarizing(0.3, 2)),
+    ],
+)
+def test_the_substitute_is_numu_and_gives_the_true_state_with_less_entanglement(
+    unraveling, channel
+):
+    circuit, width = QuantumCircuit(4), channel.num_qubits
+    for layer in range(5):
+        for a in range(layer % 2, 3, 2):
+            circuit.unitary(random_unitary(4, seed=10 * layer + a), [a, a + 1])
+            for first in range(a, a + 2, width):
+                circuit.append(channel, range(first, first + width))
+    labels = ["I" * (3 - qubit) + letter + "I" * qubit for qubit in range(4) for letter in "XYZ"]
+    result, numu, naive = (
+        run(circuit, name, shots=2000, observables=labels) for name in (unraveling, "numu", "naive")
+    )
+    values, state = result.get_expectation_values(), DensityMatrix(circuit)
+    exact = [state.expectation_value(Pauli(label)).real for label in labels]
+    assert np.all(abs(values.mean - exact) < 4 * values.stderr)
+    assert values.mean == pytest.approx(numu.get_expectation_values().mean, abs=1e-9)
+    assert result.get_entanglement().entropy.mean() < 0.8 * naive.get_entanglement().entropy.mean()
 
 
 def test_lookahead_reads_the_next_gates_in_either_operand_order_and_in_pieces():
@@ -149,7 +172,7 @@ def test_geo_finds_the_least_entropy_of_the_gates_bond(channel, qubit):
     )
     grid = np.linspace(0, np.pi / 2, 25)
     assert geo <= min(entropy(theta, phi) for theta in grid for phi in grid) + 1e-6
-    assert geo <= numu
+    assert geo < numu
 
 
 @pytest.mark.parametrize(

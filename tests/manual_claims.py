@@ -1,0 +1,188 @@
+"""What the manual's examples must show, kept here so that the pages stay light.
+
+A claim belongs to the example of a page that holds a given piece of text. It is called right after
+that example, with the page's variables and the arguments of each `print` in the example.
+"""
+
+import json
+from collections import defaultdict
+
+import numpy as np
+from pytest import approx
+from qiskit.quantum_info import DensityMatrix
+
+from qiskit_numu import amplitude_damping, depolarizing
+
+CLAIMS = defaultdict(dict)
+
+
+def claim(page, text):
+    return lambda check: CLAIMS[page].setdefault(text, check)
+
+
+def assert_drawn_from(counts, probabilities):
+    """Most examples are unseeded, so allow five standard deviations and a few rare shots."""
+    shots = sum(counts.values())
+    assert shots and set(counts) <= set(probabilities)
+    for outcome, p in probabilities.items():
+        assert abs(counts.get(outcome, 0) - shots * p) <= 5 * np.sqrt(shots * p * (1 - p)) + 3
+
+
+def damped_z(circuit, rate, qubit):
+    """⟨Z⟩ with damping after each layer, from the density matrix of the qubit's light cone."""
+    cone, steps = {qubit}, []
+    for instruction in reversed(circuit.data[: -circuit.num_qubits - 1]):  # less `measure_all`
+        qubits = [circuit.find_bit(bit).index for bit in instruction.qubits]
+        if instruction.name == "barrier":
+            steps += [(amplitude_damping(rate), [each]) for each in cone]
+        elif cone & set(qubits):
+            cone |= set(qubits)
+            steps.append((instruction.operation, qubits))
+    order = sorted(cone)
+    state = DensityMatrix.from_label("0" * len(order))
+    for operation, qubits in reversed(steps):
+        state = state.evolve(operation, [order.index(each) for each in qubits])
+    return state.probabilities([order.index(qubit)]) @ [1, -1]
+
+
+@claim("README.md", "get_expectation_values()")
+def the_main_job(page, printed):
+    ((counts, values),) = printed
+    assert counts.shots() == 20 and {len(bits) for bits in counts} == {100}
+    # Random gates leave ⟨Z⟩ near 0, and the last damping lifts it by its rate.
+    bits = "".join(counts)
+    assert 1 - 2 * bits.count("1") / len(bits) == approx(0.28, abs=0.15)
+    assert abs(values.mean[0]) < 1 and 0 < values.stderr[0] < 0.25
+
+
+@claim("index.md", ".effective_rank")
+def the_shapes_of_the_records(page, printed):
+    assert page.counts.shots() == 20 and page.values.mean.shape == (1,)
+    assert page.ranks.shape[1:] == (20, 99) and page.ranks.min() >= 1
+
+
+@claim("accuracy.md", "for cap in")
+def a_larger_cap_converges(page, printed):
+    _, means, errors, fidelities = zip(*printed, strict=True)
+    assert np.all(np.diff(fidelities) > 0) and fidelities[0] < 0.9 < fidelities[-1] <= 1
+    assert abs(means[-1] - means[-2]) < errors[-1]
+
+
+@claim("circuits.md", "7 times in 8")
+def three_tries(page, printed):
+    assert_drawn_from(printed[0][0], {"0": 1 / 8, "1": 7 / 8})
+
+
+@claim("circuits.md", "save_density_matrix")
+def a_saved_bell_pair(page, printed):
+    assert np.allclose(page.data["density_matrix"], np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2)
+
+
+@claim("from-aer.md", "transpile(circuit, backend)")
+def a_depolarized_ghz_state(page, printed):
+    state = DensityMatrix.from_label("00+")
+    for pair in ([0, 1], [1, 2]):
+        state = state.evolve(page.circuit.data[1].operation, pair)
+        state = DensityMatrix(
+            0.98 * state.data + 0.02 * state.evolve(depolarizing(1, 2), pair).data
+        )
+    assert_drawn_from(printed[0][0], state.probabilities_dict())
+
+
+@claim("from-aer.md", "SamplerV2(mode=local)")
+def a_ghz_state_on_a_device(page, printed):
+    counts = printed[0][0]
+    assert sum(counts.values()) == 100 and min(counts["000"], counts["111"]) > 15
+
+
+@claim("long-runs.md", "job.cancel()")
+def a_cancelled_job(page, printed):
+    ((status, kind, trajectories),) = printed
+    assert (status.name, kind) == ("CANCELLED", "PARTIAL") and trajectories < 10**8
+
+
+@claim("methods.md", "for unraveling in")
+def each_unraveling_entangles_less(page, printed):
+    rank = {name: np.mean(value) for name, value in printed}
+    assert rank["naive"] > rank["numu"] > rank["lookahead"] > 1
+
+
+@claim("methods.md", 'method="mpdo", observables')
+def the_mpdo_agrees_with_trajectories(page, printed):
+    ((mean, trace),) = printed
+    options = {"shots": 1000, "unraveling": "numu", "observables": ["I" * 11 + "Z"]}
+    sampled = page.backend.run(page.circuit, **options).result().get_expectation_values()
+    assert abs(mean - sampled.mean) < 4 * sampled.stderr and trace == approx(1, abs=0.02)
+
+
+@claim("methods.md", "effective_schmidt_rank([")
+def the_formula_of_the_effective_rank(page, printed):
+    assert printed[0][0] == approx(1.11 + np.sqrt(1.35 - 1.11**2) / np.sqrt(1e-4))
+
+
+@claim("methods.md", "class Orthogonal")
+def the_outcomes_are_orthogonal(page, printed):
+    mixed = np.tensordot(page.Orthogonal().mixing(page.kraus, page.rho), page.kraus, 1)
+    assert np.trace(mixed[0] @ page.rho @ mixed[1].conj().T) == approx(0, abs=1e-12)
+    assert page.result.results[0].metadata["unraveling"] == "Orthogonal"
+
+
+@claim("noise.md", "circuit.append(amplitude_damping")
+def a_noisy_bell_pair(page, printed):
+    state = DensityMatrix.from_label("0+").evolve(page.circuit.data[1].operation)
+    state = state.evolve(depolarizing(0.02, 2)).evolve(amplitude_damping(0.1), [1])
+    readout = np.array([[0.99, 0.01], [0.03, 0.97]])
+    read = state.probabilities() @ np.kron(readout, readout)
+    assert_drawn_from(printed[0][0], dict(zip(["00", "01", "10", "11"], read, strict=True)))
+
+
+@claim("noise.md", "00: 70%, 11: 30%")
+def a_joint_readout_error(page, printed):
+    assert_drawn_from(printed[0][0], {"00": 0.7, "11": 0.3})
+
+
+@claim("options.md", "cos 0, cos 1, cos 2")
+def a_sweep(page, printed):
+    assert printed[0][0] == approx(np.cos([0, 1, 2]))
+
+
+@claim("primitives.md", "# (5,)")
+def the_sampler(page, printed):
+    assert printed[0] == ((5,),)
+    assert_drawn_from(printed[1][0], {"00": 0.4875, "01": 0.0125, "10": 0.0125, "11": 0.4875})
+
+
+@claim("primitives.md", "# at most 0.01")
+def the_estimator(page, printed):
+    assert printed[0] == ((2, 5),) and printed[1][0] <= 0.01
+    exact = 0.95 * np.array([np.ones(5), np.sin(page.angles[:, 0])])
+    assert page.result.data.evs == approx(exact, abs=0.045)
+
+
+@claim("primitives.md", "BackendEstimatorV2(backend")
+def qiskits_estimator(page, printed):
+    assert printed[0][0] == approx(0.95, abs=0.025)
+
+
+@claim("results.md", "by_layer=True")
+def values_by_layer(page, printed):
+    ((mean, stderr),) = printed
+    assert page.layers.mean[-1] == approx(mean)
+    assert abs(mean[0] - damped_z(page.circuit, 0.2, 0)) < 4 * stderr[0] < 0.15
+
+
+@claim("results.md", "json.dumps")
+def the_result_as_json(page, printed):
+    assert sum(json.loads(page.text)["results"][0]["data"]["counts"].values()) == 200
+
+
+@claim("studies.md", "for point in result.select")
+def noise_lowers_the_entropy(page, printed):
+    rates, averages, _ = zip(*printed, strict=True)
+    assert rates == (0.04, 0.15, 0.3) and np.all(np.diff([each[0] for each in averages]) < 0)
+
+
+@claim("studies.md", "numu.ratio(rotated")
+def a_ratio_of_averages(page, printed):
+    top, bottom = (point.curve().mean[4:8].mean() for point in (page.numu, page.rotated))
+    assert printed[0][0] == 8 and page.value == approx(top / bottom)
