@@ -15,7 +15,6 @@ import numba
 import platformdirs
 import pytest
 
-import qiskit_numu
 from qiskit_numu import version
 from qiskit_numu.engine import cache, jit
 
@@ -85,7 +84,7 @@ class Site:
 
     def start(self, script="", **variables):
         """Start a real process, which runs a script and then prints the answer."""
-        path = os.pathsep.join([str(self.code), str(Path(qiskit_numu.__file__).parents[1])])
+        path = os.pathsep.join([str(self.code), *sys.path])
         variables |= {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(self.root / "cache")}
         return subprocess.Popen(
             [sys.executable, "-B", "-c", f"{script}\nimport tiny.main\nprint(tiny.main.answer())"],
