@@ -1,5 +1,6 @@
 """What goes into a run of some trajectories, and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,6 +50,8 @@ class StateView:
         clbits: their clbits so far, with clbit i as bit i.
         probability: that of this branch when the program is exact, else None. An exact program
             also visits branches that no trajectory took.
+        poll: to be called often during long work. It raises if the batch is to end.
+        note_negative: takes a negative probability that was found in the state, as its size.
     """
 
     tensors: list[np.ndarray]
@@ -57,6 +60,8 @@ class StateView:
     trajectories: np.ndarray
     clbits: int
     probability: float | None
+    poll: Callable[[], None] = lambda: None
+    note_negative: Callable[[float], None] = lambda size: None
 
 
 class Monitor:
@@ -74,7 +79,7 @@ class Monitor:
 
 # One row of `BatchOutput.truncation`. `cap_fidelity` is Π(1 − w) over the splits at which the
 # bond cap, not the threshold, set the rank. `trace` and `clipped` are for the MPDO: its trace
-# before it is divided out, and the mean negative probability per shot that sampling set to zero.
+# before it is divided out, and the negative probability found in it.
 TRUNCATION_FIELDS = (
     "discarded_weight",
     "fidelity_estimate",

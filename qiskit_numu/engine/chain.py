@@ -15,7 +15,8 @@ import math
 from typing import NamedTuple
 
 from qiskit_numu.engine.dense import Matrix, multiply, scale
-from qiskit_numu.engine.jit import inlined, kernel
+from qiskit_numu.engine.density_split import move_density, split_density
+from qiskit_numu.engine.jit import by_scalar, inlined, kernel
 from qiskit_numu.engine.orthonormal import ROUNDING, Cut
 from qiskit_numu.engine.records import Record, Scalars, copy
 from qiskit_numu.engine.split import FAILED, split, split_exactly
@@ -24,6 +25,9 @@ from qiskit_numu.engine.workspace import Workspace
 # What a kernel that works on an instruction returns. From GROW on, Python has to act. After
 # AGAIN, GROW and PAUSE the instruction runs again, and picks up where it stopped.
 NEXT, AGAIN, GROW, PAUSE, CALL_HOST, ASK_USER, DONE, NO_CONVERGENCE, ENDLESS, NO_TRACE = range(10)
+
+# How a site leaves the block: whole, truncated, or whole while an MPO's open index is ahead.
+WHOLE, TRUNCATED, UNDER_STRING = range(3)
 
 
 class Site(Record):
@@ -55,7 +59,9 @@ class Ledger(Record):
     error_bound: float
     cap_fidelity: float
     max_bond_dimension: int
-    log_norm: float  # the logarithm of an MPDO's true L² norm
+    log_norm: float  # the logarithm of the factor from an MPDO's tensors to its tr(Pρ)
+    negative: float  # the largest negative probability met in an MPDO, but for sampling
+    is_lifted: int  # whether some of an MPDO's tensors may not be orthonormal
 
 
 class Needs(Record):
@@ -112,13 +118,16 @@ def outward(chain: Chain, index: int) -> Tensor:
 
 
 @kernel
-def rightward(chain: Chain, index: int, scratch: Scalars) -> Tensor:
-    """Any site as [left, physical, right], while the block covers one site."""
-    tensor, centre = outward(chain, index), chain.centre
-    if index > centre.low or (index == centre.low and centre.facing > 0):
+def heading(chain: Chain, index: int, direction: int) -> Tensor:
+    """Any site with its legs in the order met in a direction, while the block covers one site.
+
+    A tensor that has to be turned round for that is put in `spare`.
+    """
+    tensor, offset = outward(chain, index), index - chain.centre.low
+    if (offset if offset else chain.centre.facing) * direction > 0:
         return tensor
-    _reverse_legs(scratch, tensor, chain.dim, 1)
-    return Tensor(scratch, tensor.last, tensor.first)
+    _reverse_legs(chain.spare, tensor, chain.dim, 1)
+    return Tensor(chain.spare, tensor.last, tensor.first)
 
 
 @inlined
@@ -194,7 +203,27 @@ def absorb(chain: Chain) -> int:
 
 
 @kernel
-def shed(chain: Chain, truncate: bool) -> int:
+def _split_state(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+    if how == TRUNCATED:
+        return split(chain.spare, chain.space, matrix, expect_cap)
+    return split_exactly(chain.spare, chain.space, matrix)
+
+
+@kernel
+def _split_operator(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+    if how == TRUNCATED:
+        return split_density(chain.spare, chain.space, matrix, expect_cap)
+    pivot = 0
+    for j in range(matrix.columns if how == UNDER_STRING else 0):  # no column is the marginal
+        pivot = j if abs(matrix.data[j]) > abs(matrix.data[pivot]) else pivot
+    return move_density(chain.spare, chain.space, matrix, pivot)
+
+
+_split_block = by_scalar(_split_state, _split_operator)
+
+
+@kernel
+def shed(chain: Chain, how: int) -> int:
     """Split the site behind off the block."""
     centre, space = chain.centre, chain.space
     chain.needs.tensors = centre.left_used + centre.right_used + centre.size
@@ -202,13 +231,12 @@ def shed(chain: Chain, truncate: bool) -> int:
         return GROW
     rows = centre.behind * chain.dim
     matrix = Matrix(chain.block, rows, centre.size // rows)
-    if truncate:
-        cut = split(chain.spare, space, matrix, min(centre.behind, centre.ahead) >= space.cap)
-        if cut.rank == FAILED:
-            return NO_CONVERGENCE
-        _account(chain.ledger, space, cut)
-    else:
-        cut = split_exactly(chain.spare, space, matrix)
+    cut = _split_block(chain, matrix, how, min(centre.behind, centre.ahead) >= space.cap)
+    if cut.rank == FAILED:
+        return NO_CONVERGENCE
+    chain.ledger.is_lifted |= space.has_lifted
+    if how == TRUNCATED:
+        _account(chain, cut)
     keep_spare(chain)
     _push_isometry(chain, cut.rank)
     centre.behind, centre.size = cut.rank, cut.rank * matrix.columns
@@ -222,13 +250,17 @@ def shed(chain: Chain, truncate: bool) -> int:
 
 
 @kernel
-def _account(ledger: Ledger, space: Workspace, cut: Cut) -> None:
+def _account(chain: Chain, cut: Cut) -> None:
+    ledger, space = chain.ledger, chain.space
     ledger.max_bond_dimension = max(ledger.max_bond_dimension, cut.rank)
     dropped = cut.dropped / cut.total
     if dropped > 2.0 * ROUNDING:
         ledger.discarded_weight += dropped
         ledger.fidelity_estimate *= 1.0 - dropped
-        ledger.error_bound = min(ledger.error_bound + math.sqrt(dropped), 1.0)
+        distance = math.sqrt(dropped)
+        if chain.dim == 4:  # ½‖δ‖₁ ≤ ½ · 2^(n/2) ‖δ‖₂, and nothing tighter holds in general
+            distance = 0.5 * math.exp(ledger.log_norm) * math.sqrt(cut.dropped)
+        ledger.error_bound = min(ledger.error_bound + distance, 1.0)
         if cut.rank == space.cap and dropped > space.threshold:
             ledger.cap_fidelity *= 1.0 - dropped
 
@@ -255,8 +287,11 @@ def _push_isometry(chain: Chain, rank: int) -> None:
 
 
 @kernel
-def focus(chain: Chain, low: int, high: int, truncate_all: bool) -> int:
-    """Move the block to the sites `low` to `high`. Splitting two of its sites apart truncates."""
+def focus(chain: Chain, low: int, high: int, passing: int) -> int:
+    """Move the block to the sites `low` to `high`.
+
+    Splitting two of its sites apart truncates. The sites that it only passes leave as `passing`.
+    """
     centre = chain.centre
     while centre.low != low or centre.high != high:
         if chain.space.work > chain.deadline:
@@ -267,7 +302,7 @@ def focus(chain: Chain, low: int, high: int, truncate_all: bool) -> int:
         elif centre.high == high or centre.low == low:
             face(chain, -1 if centre.high == high else 1)
         if must_leave and centre.high > centre.low:
-            status = shed(chain, truncate_all or centre.high - centre.low > 1)
+            status = shed(chain, TRUNCATED if centre.high - centre.low > 1 else passing)
         else:
             status = absorb(chain)
         if status != NEXT:

@@ -124,7 +124,9 @@ def _measure_density(machine: Machine, step: Instruction) -> int:
     site, letter = step.site, machine.observer.alphabet[4 * _ZERO_LETTER :]
     advance_trace(environments, site, at(environments, LEFT_TRACE, site), letter)
     left, right = at(environments, WALK, site + 1), at(environments, RIGHT_TRACE, site + 1)
-    probabilities[0] = min(max(overlap(left, right, environments.bonds[site + 1]), 0.0), 1.0)
+    zero, ledger = overlap(left, right, environments.bonds[site + 1]), machine.chain.ledger
+    ledger.negative = max(ledger.negative, -zero, zero - 1.0)
+    probabilities[0] = min(max(zero, 0.0), 1.0)
     probabilities[1] = 1.0 - probabilities[0]
     outcome = choose(machine.histories, probabilities, 2)
     if outcome < 0:

@@ -7,7 +7,7 @@ all that lies left, or right, of a bond, traced out.
 
 import math
 
-from qiskit_numu.engine.chain import Chain, Tensor, face, outward, rightward
+from qiskit_numu.engine.chain import Chain, Tensor, heading, outward
 from qiskit_numu.engine.dense import (
     Matrix,
     combine_rows,
@@ -77,19 +77,33 @@ def close(out: Scalars, chain: Chain, bra: Tensor, ket: Scalars) -> None:
 
 
 @kernel
-def compute_grams(environments: Environments) -> None:
-    """Fill in the Gram environment of every bond, outward from the centre."""
+def compute_gram(environments: Environments, step: int) -> None:
+    """Steps 0 to `num_sites` fill in the Gram environments, outward from the centre."""
+    chain, centre = environments.chain, environments.chain.centre.low
+    site, direction = (centre - step, -1) if step <= centre else (step - 1, 1)
+    tensor, far = heading(chain, site, direction), site + (direction > 0)
+    ket = tensor.data
+    if site != centre:
+        ket = enter(chain, at(environments, GRAM, far - direction), tensor)
+    close(at(environments, GRAM, far), chain, tensor, ket)
+
+
+@kernel
+def compute_end_grams(environments: Environments, step: int) -> None:
+    """For a chain that is not orthonormal: contract it inward from both ends, in the same steps.
+
+    GRAM receives the overlaps of the basis to the left of each bond, and WALK those to its right.
+    """
     chain = environments.chain
-    centre, facing = chain.centre.low, chain.centre.facing
-    for turn in range(2):
-        direction = facing if turn else -facing  # which leaves the block as it was found
-        face(chain, direction)
-        for site in range(centre, chain.num_sites if direction > 0 else -1, direction):
-            tensor, far = outward(chain, site), site + (direction > 0)
-            ket = tensor.data
-            if site != centre:
-                ket = enter(chain, at(environments, GRAM, far - direction), tensor)
-            close(at(environments, GRAM, far), chain, tensor, ket)
+    for kind, direction, bond in ((GRAM, 1, step), (WALK, -1, chain.num_sites - step)):
+        out, size = at(environments, kind, bond), environments.bonds[bond]
+        out[0] = 1.0
+        if step > 0:
+            tensor = heading(chain, bond - (direction > 0), direction)
+            close(
+                out, chain, tensor, enter(chain, at(environments, kind, bond - direction), tensor)
+            )
+            scale(out, 1.0 / math.sqrt(weight(out, size * size)), out, size * size)
 
 
 @kernel
@@ -99,7 +113,7 @@ def compute_traces(environments: Environments) -> float:
     logarithm = chain.ledger.log_norm
     at(environments, RIGHT_TRACE, chain.num_sites)[0] = 1.0
     for site in range(chain.num_sites - 1, -1, -1):
-        data, first, last = rightward(chain, site, chain.spare)
+        data, first, last = heading(chain, site, 1)
         out, right = at(environments, RIGHT_TRACE, site), at(environments, RIGHT_TRACE, site + 1)
         for i in range(first):
             out[i] = overlap(data[i * 4 * last :], right, last)
@@ -109,7 +123,7 @@ def compute_traces(environments: Environments) -> float:
     sign = at(environments, RIGHT_TRACE, 0)
     copy(at(environments, LEFT_TRACE, 0), sign, 1)
     for site in range(chain.num_sites):
-        data, first, last = rightward(chain, site, chain.spare)
+        data, first, last = heading(chain, site, 1)
         out, left = at(environments, LEFT_TRACE, site + 1), at(environments, LEFT_TRACE, site)
         combine_rows(out, left, Matrix(data, first, last), 4 * last)
         scale(out, 1.0 / scales[site], out, last)
@@ -121,8 +135,9 @@ def compute_traces(environments: Environments) -> float:
 def advance_trace(environments: Environments, site: int, left: Floats, letter: Floats) -> None:
     """Carry a vector over an MPDO's site and a letter's four Pauli coefficients, into WALK."""
     chain = environments.chain
-    data, first, last = rightward(chain, site, chain.spare)
+    data, first, last = heading(chain, site, 1)
     parts, out = chain.space.basis, at(environments, WALK, site + 1)
     multiply(parts, Matrix(left, 1, first), data, 4 * last)
     multiply(out, Matrix(letter, 1, 4), parts, last)
     scale(out, 1.0 / environments.scales[site], out, last)
+    chain.space.work += 100.0 + 4.0 * first * last

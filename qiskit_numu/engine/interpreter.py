@@ -13,6 +13,8 @@ from qiskit_numu.engine.chain import (
     NEXT,
     NO_TRACE,
     PAUSE,
+    TRUNCATED,
+    WHOLE,
     face,
     focus,
 )
@@ -47,7 +49,7 @@ def run(machine: Machine) -> int:
 def _execute(machine: Machine, step: Instruction) -> int:
     chain, code = machine.chain, step.code
     if code == program.FOCUS:
-        return focus(chain, step.site, step.site + step.width, step.count != 0)
+        return focus(chain, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
     if code == program.GATE:
         apply(chain, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
         return NEXT
@@ -92,6 +94,8 @@ def _sample_state(machine: Machine, num_sites: int) -> int:
 
 @kernel
 def _sample_density(machine: Machine, num_sites: int) -> int:
+    if machine.sampler.passed or machine.sampler.member or machine.sampler.shot:  # after a pause
+        return sample(machine.sampler, num_sites)
     face(machine.chain, 1)
     if not lay_out(machine.observer.environments):
         return GROW
@@ -146,7 +150,7 @@ def _write_row(machine: Machine, row: int) -> None:
     out: Floats = results.truncation[row * _TRUNCATION_SIZE :]
     out[0], out[1], out[2] = ledger.discarded_weight, ledger.fidelity_estimate, ledger.error_bound
     out[3], out[4] = ledger.cap_fidelity, ledger.max_bond_dimension
-    out[5], out[6] = observer.trace, machine.sampler.clipped
+    out[5], out[6] = observer.trace, max(machine.sampler.clipped, ledger.negative)
 
 
 @kernel

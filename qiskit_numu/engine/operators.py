@@ -5,6 +5,7 @@ from typing import NamedTuple
 from qiskit_numu.engine.chain import (
     GROW,
     NEXT,
+    UNDER_STRING,
     Chain,
     absorb,
     face,
@@ -125,7 +126,7 @@ def apply_string(chain: Chain, site: int, direction: int, tensor: Matrix) -> int
     centre = chain.centre
     face(chain, direction)
     while not centre.low <= site < centre.high:
-        status = shed(chain, False) if centre.high > centre.low else absorb(chain)
+        status = shed(chain, UNDER_STRING) if centre.high > centre.low else absorb(chain)
         if status != NEXT:
             return status
     if not fits(chain, centre.behind * tensor.rows * centre.ahead):

@@ -95,8 +95,15 @@ class _Run:
             if reason in _FAILURES:
                 raise RuntimeError(_FAILURES[reason])
             self._ACTIONS[reason](self)
-            if time.monotonic() > self.reported + _REPORT_SECONDS:  # Python's share is not counted
-                self._report()
+            self._poll()
+
+    def _poll(self) -> None:
+        if time.monotonic() > self.reported + _REPORT_SECONDS:  # Python's share is not counted
+            self._report()
+
+    def _note_negative(self, size: float) -> None:
+        ledger = self.machine.chain.ledger
+        ledger.negative = max(ledger.negative, size)
 
     def _grow(self) -> None:
         self.storage.grow()
@@ -149,6 +156,8 @@ class _Run:
             trajectories=np.sort(histories.members[group.first : group.last]) + self.batch.first,
             clbits=int.from_bytes(clbits.tobytes(), "little"),
             probability=group.probability if program.exact else None,
+            poll=self._poll,
+            note_negative=self._note_negative,
         )
 
     def _ask_user(self) -> None:

@@ -52,6 +52,9 @@ class Sampler(Record):
     first_shot: int  # of the batch
     member: int  # how many of the group's members are done
     shot: int  # and how many shots of the next one
+    count: int  # the shots of the present chunk
+    passed: int  # how many sites that chunk has measured
+    nodes: int  # and how many nodes it has there
     shots: Shot
     branches: Branch
     vectors: Scalars  # [node, bond], followed by their products [node, physical, bond]
@@ -75,12 +78,20 @@ def sample(sampler: Sampler, num_sites: int) -> int:
     if chain.needs.samples > sampler.capacity:
         return GROW
     _pack_common_bits(sampler)
-    while group.first + sampler.member < group.last:
+    while sampler.passed or group.first + sampler.member < group.last:
+        if sampler.passed == 0:
+            sampler.count = _next_chunk(sampler)
+            sampler.nodes = min(sampler.count, 1)
+            _start(sampler)
+        while sampler.passed < num_sites:
+            _measure_site(sampler, sampler.vectors[CHUNK * widest :])
+            if chain.space.work > chain.deadline:
+                return PAUSE
+        _misread(sampler, sampler.count)
+        sampler.passed = 0
+        chain.space.work += 10.0 * sampler.count * (1 + sampler.num_readouts)
         if chain.space.work > chain.deadline:
             return PAUSE
-        count = _next_chunk(sampler)
-        _measure(sampler, count, num_sites, sampler.vectors[CHUNK * widest :])
-        _misread(sampler, count)
     sampler.member = 0
     return NEXT
 
@@ -132,18 +143,17 @@ def _next_chunk(sampler: Sampler) -> int:
 
 
 @kernel
-def _measure(sampler: Sampler, count: int, num_sites: int, products: Scalars) -> None:
-    chain, nodes = sampler.histories.chain, min(count, 1)
-    _start(sampler)
-    for k in range(num_sites):
-        site = chain.centre.low + k * chain.centre.facing
-        data, first, last = outward(chain, site)
-        multiply(products, Matrix(sampler.vectors, nodes, first), data, chain.dim * last)
-        chain.space.work += 30.0 + 4.0 * count + nodes * (20.0 + 0.25 * first * last)
-        children = Matrix(products, 2 * nodes, last)
-        _weigh(sampler, children, site)
-        nodes = _draw_site(sampler, count, site)
-        _advance(sampler, children)
+def _measure_site(sampler: Sampler, products: Scalars) -> None:
+    chain, nodes = sampler.histories.chain, sampler.nodes
+    site = chain.centre.low + sampler.passed * chain.centre.facing
+    data, first, last = outward(chain, site)
+    multiply(products, Matrix(sampler.vectors, nodes, first), data, chain.dim * last)
+    chain.space.work += 30.0 + 4.0 * sampler.count + nodes * (20.0 + 0.25 * first * last)
+    children = Matrix(products, 2 * nodes, last)
+    _weigh(sampler, children, site)
+    sampler.nodes = _draw_site(sampler, sampler.count, site)
+    _advance(sampler, children)
+    sampler.passed += 1
 
 
 @kernel

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qiskit_numu.engine.batch import StateView
 from qiskit_numu.engine.program import LETTER_MATRICES
 from qiskit_numu.engine.saves_pure import basis_bits
 
@@ -26,15 +27,14 @@ _CHUNK = 2**18
 
 
 class Train:
-    """A state of trace 1, with `order[site]` the qubit at a site."""
+    """A state, divided by its trace."""
 
-    def __init__(self, tensors: Sequence[np.ndarray], order: Sequence[int], is_density: bool):
-        self._tensors = list(tensors)
-        self._sites = {qubit: site for site, qubit in enumerate(order)}
-        self._order = order
-        self._is_density = is_density
-        self._edge = np.ones((1, 1) if is_density else (1, 1, 1))
-        if is_density:
+    def __init__(self, view: StateView):
+        self._view, self._order, self._is_density = view, view.qubit_order, view.is_density
+        self._tensors = list(view.tensors)
+        self._sites = {qubit: site for site, qubit in enumerate(self._order)}
+        self._edge = np.ones((1, 1) if view.is_density else (1, 1, 1))
+        if view.is_density:
             self._divide_by_trace()
 
     def expectations(self, labels: Sequence[str], qubits: Sequence[int]) -> np.ndarray:
@@ -48,18 +48,21 @@ class Train:
                 for site in range(first, last + 1):
                     part = self._step(part, self._tensors[site], _LETTERS[letters.get(site, "I")])
                 values[index] = self._close(part, last + 1)[0]
+        self._clipped((1 - abs(values).max(initial=0, keepdims=True)) / 2)
         return values
 
     def probabilities(self, qubits: Sequence[int]) -> np.ndarray:
         """The distribution of some qubits, the least significant first."""
-        return np.maximum(self._table(qubits, _PROJECTORS).real.ravel(), 0)
+        return self._clipped(self._table(qubits, _PROJECTORS).real.ravel())
 
     def density_matrix(self, qubits: Sequence[int]) -> np.ndarray:
         """The reduced state of some qubits, the least significant first."""
         legs = 2 * len(qubits)
         table = self._table(qubits, _UNITS).reshape([2] * legs)
         matrix = table.transpose([*range(0, legs, 2), *range(1, legs, 2)])
-        return matrix.reshape(2 ** len(qubits), -1).astype(complex, copy=False)
+        matrix = matrix.reshape(2 ** len(qubits), -1).astype(complex, copy=False)
+        self._clipped(matrix.diagonal().real)
+        return matrix
 
     def basis_probabilities(self, indices: Sequence[int]) -> np.ndarray:
         """The probabilities of some basis states of all the qubits."""
@@ -67,7 +70,7 @@ class Train:
         offsets = 2 * np.arange(len(indices))
         for tensor, bits in zip(self._tensors, basis_bits(indices, self._order), strict=True):
             part = self._step(part, tensor, _PROJECTORS)[offsets + bits]
-        return np.maximum(part.real.ravel(), 0)
+        return self._clipped(part.real.ravel())
 
     def outcomes(self, qubits: Sequence[int]) -> dict[int, float]:
         """The outcomes of some qubits that are not negligible, in a time set by their number."""
@@ -84,7 +87,7 @@ class Train:
                 waiting.append((site + 1, self._step(part, self._tensors[site]), keys))
                 continue
             part = self._step(part, self._tensors[site], _PROJECTORS)
-            chances = self._close(part, site + 1)
+            chances = self._clipped(self._close(part, site + 1))
             kept = chances > NEGLIGIBLE
             keys = np.add.outer(keys, np.array([0, weights[site]], dtype=object)).ravel()[kept]
             seen[site] += len(keys)
@@ -98,6 +101,11 @@ class Train:
             else:
                 waiting += [(site + 1, *chunk) for chunk in _chunks(part[kept], keys)]
         return found
+
+    def _clipped(self, probabilities: np.ndarray) -> np.ndarray:
+        """Sets negative ones to zero and reports them: a truncated MPDO need not be positive."""
+        self._view.note_negative(-float(np.minimum(probabilities, 0).sum()))
+        return np.maximum(probabilities, 0)
 
     def _table(self, qubits: Sequence[int], operators: np.ndarray) -> np.ndarray:
         """The values of all products of the operators, with an axis per qubit, the last first."""
@@ -119,6 +127,7 @@ class Train:
         self, part: np.ndarray, tensor: np.ndarray, operators: np.ndarray | None = None
     ) -> np.ndarray:
         """Takes in one site for each operator: the batch grows to [batch, operator], flattened."""
+        self._view.poll()
         left, _, right = tensor.shape
         if self._is_density:
             if operators is None:

@@ -2,8 +2,8 @@
 
 import math
 
-from qiskit_numu.engine.chain import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, rightward
-from qiskit_numu.engine.dense import Matrix, overlap
+from qiskit_numu.engine.chain import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, PAUSE, heading
+from qiskit_numu.engine.dense import Matrix, multiply, overlap, scale, transpose
 from qiskit_numu.engine.environments import (
     GRAM,
     LEFT_TRACE,
@@ -13,12 +13,13 @@ from qiskit_numu.engine.environments import (
     advance_trace,
     at,
     close,
-    compute_grams,
+    compute_end_grams,
+    compute_gram,
     compute_traces,
     enter,
     lay_out,
 )
-from qiskit_numu.engine.hermitian import diagonalise
+from qiskit_numu.engine.hermitian import diagonalise, leading_vectors
 from qiskit_numu.engine.jit import by_scalar, kernel
 from qiskit_numu.engine.operators import Slices, act
 from qiskit_numu.engine.records import Floats, Ints, Record, Scalars, copy
@@ -55,20 +56,40 @@ class Observer(Record):
     values: Floats  # [snapshot, observable]
     entanglement: Floats  # [snapshot, bond, field], both trivial end bonds included
     trace: float
+    step: int  # how many steps of a paused snapshot are done
+    walked: int  # and how many sites of the term that it paused in
 
 
 @kernel
-def _record_spectra(observer: Observer, snapshot: int) -> int:
+def _record_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
     environments, chain = observer.environments, observer.environments.chain
-    for bond in range(chain.num_sites + 1):
-        size = environments.bonds[bond]
-        copy(chain.space.factor, at(environments, GRAM, bond), size * size)
-        chain.space.weights[0] = 1.0
-        if size > 1 and not diagonalise(chain.space, chain.space.factor, size, False):
-            return NO_CONVERGENCE
-        row = observer.entanglement[4 * (snapshot * (chain.num_sites + 1) + bond) :]
-        _summarise(row, chain.space.weights, size, observer.tolerance)
+    size = environments.bonds[bond]
+    copy(chain.space.factor, at(environments, GRAM, bond), size * size)
+    chain.space.weights[0] = 1.0
+    if chain.ledger.is_lifted and not _join_ends(environments, bond):
+        return NO_CONVERGENCE
+    if size > 1 and not diagonalise(chain.space, chain.space.factor, size, False):
+        return NO_CONVERGENCE
+    row = observer.entanglement[4 * (snapshot * (chain.num_sites + 1) + bond) :]
+    _summarise(row, chain.space.weights, size, observer.tolerance)
     return NEXT
+
+
+@kernel
+def _join_ends(environments: Environments, bond: int) -> bool:
+    """Replace the left overlaps L in `space.factor` by √L · R · √L, with the right ones R."""
+    space, size = environments.chain.space, environments.bonds[bond]
+    has_converged = diagonalise(space, space.factor, size, True)
+    root = Matrix(space.operand, size, size)
+    leading_vectors(root.data, space, Matrix(space.factor, size, size))
+    for k in range(size):
+        row = root.data[k * size :]
+        scale(row, math.sqrt(max(space.weights[k], 0.0)), row, size)
+    multiply(space.basis, root, at(environments, WALK, bond), size)
+    multiply(
+        space.factor, Matrix(space.basis, size, size), transpose(space.isometry, root).data, size
+    )
+    return has_converged
 
 
 @kernel
@@ -88,22 +109,31 @@ def _summarise(out: Floats, weights: Floats, size: int, tolerance: float) -> Non
 
 
 @kernel
-def _term_of_state(observer: Observer, term: Term) -> float:
+def _walk_state(observer: Observer, term: Term, site: int) -> None:
     environments, chain = observer.environments, observer.environments.chain
-    end = term.site + term.length
-    for site in range(term.site + term.shared, end):
-        tensor = rightward(chain, site, chain.spare)
-        ket, letter = tensor.data, observer.letters[term.letters + site - term.site]
-        if site > term.site or site > chain.centre.low:
-            ket = enter(chain, at(environments, WALK if site > term.site else GRAM, site), tensor)
-        if letter != 0:
-            matrix = Matrix(observer.alphabet[4 * letter :], 2, 2)
-            act(chain.space.factor, matrix, Slices(ket, tensor.first, 2, tensor.last))
-            ket = chain.space.factor
-        close(at(environments, WALK, site + 1), chain, tensor, ket)
-    size, value = environments.bonds[end], 0.0
-    left, right = at(environments, WALK, end), at(environments, GRAM, end)
-    if end > chain.centre.low:
+    tensor = heading(chain, site, 1)
+    ket, letter = tensor.data, observer.letters[term.letters + site - term.site]
+    if site > term.site or site > chain.centre.low:
+        ket = enter(chain, at(environments, WALK if site > term.site else GRAM, site), tensor)
+    if letter != 0:
+        matrix = Matrix(observer.alphabet[4 * letter :], 2, 2)
+        act(chain.space.factor, matrix, Slices(ket, tensor.first, 2, tensor.last))
+        ket = chain.space.factor
+    close(at(environments, WALK, site + 1), chain, tensor, ket)
+
+
+@kernel
+def _walk_density(observer: Observer, term: Term, site: int) -> None:
+    left = at(observer.environments, WALK if site > term.site else LEFT_TRACE, site)
+    letter = observer.letters[term.letters + site - term.site]
+    advance_trace(observer.environments, site, left, observer.alphabet[4 * letter :])
+
+
+@kernel
+def _end_on_state(environments: Environments, bond: int) -> float:
+    size, value = environments.bonds[bond], 0.0
+    left, right = at(environments, WALK, bond), at(environments, GRAM, bond)
+    if bond > environments.chain.centre.low:
         for i in range(size):
             value += left[i * size + i].real
     else:
@@ -113,47 +143,70 @@ def _term_of_state(observer: Observer, term: Term) -> float:
 
 
 @kernel
-def _term_of_density(observer: Observer, term: Term) -> float:
-    environments, end = observer.environments, term.site + term.length
-    for site in range(term.site + term.shared, end):
-        left = at(environments, WALK if site > term.site else LEFT_TRACE, site)
-        letter = observer.letters[term.letters + site - term.site]
-        advance_trace(environments, site, left, observer.alphabet[4 * letter :])
-    left, right = at(environments, WALK, end), at(environments, RIGHT_TRACE, end)
-    return overlap(left, right, environments.bonds[end])
+def _end_on_density(environments: Environments, bond: int) -> float:
+    left, right = at(environments, WALK, bond), at(environments, RIGHT_TRACE, bond)
+    value, ledger = overlap(left, right, environments.bonds[bond]), environments.chain.ledger
+    ledger.negative = max(ledger.negative, 0.5 * (abs(value) - 1.0))
+    return value
 
 
 @kernel
-def _prepare_state(observer: Observer, with_entanglement: bool) -> bool:
-    if with_entanglement or observer.num_observables > 0:
-        compute_grams(observer.environments)
-    observer.trace = 1.0
-    return True
+def _trace_of_state(environments: Environments) -> float:
+    return 1.0
+
+
+_walk = by_scalar(_walk_state, _walk_density)  # takes one site of a term into WALK
+_end = by_scalar(_end_on_state, _end_on_density)  # closes WALK, which gives the term's value
+_trace = by_scalar(_trace_of_state, compute_traces)
 
 
 @kernel
-def _prepare_density(observer: Observer, with_entanglement: bool) -> bool:
-    if with_entanglement:
-        compute_grams(observer.environments)
-    observer.trace = compute_traces(observer.environments)
-    return not math.isnan(observer.trace)
+def _add_term(observer: Observer, snapshot: int, index: int) -> int:
+    term, chain = observer.terms[index], observer.environments.chain
+    for passed in range(max(term.shared, observer.walked), term.length):
+        _walk(observer, term, term.site + passed)
+        if chain.space.work > chain.deadline:
+            observer.walked = passed + 1
+            return PAUSE
+    observer.walked = 0
+    value = observer.coefficients[index] * _end(observer.environments, term.site + term.length)
+    observer.values[snapshot * observer.num_observables + term.observable] += value
+    return NEXT
 
 
-_term_value = by_scalar(_term_of_state, _term_of_density)
-_prepare = by_scalar(_prepare_state, _prepare_density)
+@kernel
+def _begin(observer: Observer, snapshot: int, is_needed: bool) -> int:
+    if (is_needed or observer.environments.chain.dim == 4) and not lay_out(observer.environments):
+        return GROW
+    observer.trace = _trace(observer.environments)
+    size = observer.num_observables
+    copy(observer.values[snapshot * size :], observer.constants, size)
+    return NO_TRACE if math.isnan(observer.trace) else NEXT
 
 
 @kernel
 def take_snapshot(observer: Observer, snapshot: int, with_entanglement: bool) -> int:
-    """Fill in one row of the observer's arrays."""
-    is_needed = with_entanglement or observer.num_observables > 0
-    if (is_needed or observer.environments.chain.dim == 4) and not lay_out(observer.environments):
-        return GROW
-    if not _prepare(observer, with_entanglement):
-        return NO_TRACE
-    values = observer.values[snapshot * observer.num_observables :]
-    copy(values, observer.constants, observer.num_observables)
-    for k in range(observer.ranges[2 * snapshot], observer.ranges[2 * snapshot + 1]):
-        term = observer.terms[k]
-        values[term.observable] += observer.coefficients[k] * _term_value(observer, term)
-    return _record_spectra(observer, snapshot) if with_entanglement else NEXT
+    """Fill in one row of the observer's arrays. The steps are Gram environments, spectra, terms."""
+    chain, has_terms = observer.environments.chain, observer.num_observables > 0
+    spectra = (chain.num_sites + 1) * with_entanglement
+    grams = chain.num_sites + 1 if has_terms and chain.dim == 2 else spectra
+    first, last = observer.ranges[2 * snapshot], observer.ranges[2 * snapshot + 1]
+    status = NEXT
+    if observer.step == 0:
+        status = _begin(observer, snapshot, with_entanglement or has_terms)
+    while status == NEXT and observer.step < grams + spectra + last - first:
+        step = observer.step
+        if step < grams and chain.ledger.is_lifted:
+            compute_end_grams(observer.environments, step)
+        elif step < grams:
+            compute_gram(observer.environments, step)
+        elif step < grams + spectra:
+            status = _record_spectrum(observer, snapshot, step - grams)
+        else:
+            status = _add_term(observer, snapshot, first + step - grams - spectra)
+        observer.step += status == NEXT
+        if status == NEXT and chain.space.work > chain.deadline:
+            return PAUSE
+    if status == NEXT:
+        observer.step = 0
+    return status

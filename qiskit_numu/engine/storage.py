@@ -93,7 +93,8 @@ class Storage:
         is_pure = self._scalar is complex
         site = [1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)]
         self._load(site * chain.num_sites, [1] * (chain.num_sites + 1))
-        ledger.discarded_weight = ledger.error_bound = 0.0
+        ledger.discarded_weight = ledger.error_bound = ledger.negative = 0.0
+        ledger.is_lifted = 0
         ledger.fidelity_estimate = ledger.cap_fidelity = ledger.max_bond_dimension = 1
         ledger.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
 

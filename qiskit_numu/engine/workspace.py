@@ -27,6 +27,7 @@ class Workspace(Record):
     threshold: float  # the largest relative weight that a truncating split may drop
     cap: int  # the largest rank that it may keep
     failures: int  # how many of the next decompositions count as failed, to exercise the retries
+    has_lifted: int  # whether the last split left a basis without its norm; see `density_split`
     isometry: Scalars  # where a split leaves its orthonormal rows
     operand: Scalars
     basis: Scalars

@@ -165,7 +165,7 @@ def _evaluate(request: SaveRequest, view: StateView) -> _Value:
         return gammas + lambdas
     if kind == "amplitudes_squared" and not view.is_density:
         return np.abs(saves_pure.amplitudes(*state, request.indices)) ** 2
-    train = Train(*state, view.is_density)
+    train = Train(view)
     if kind == "amplitudes_squared":
         return train.basis_probabilities(request.indices)
     if kind == "probabilities":

@@ -15,10 +15,9 @@ from qiskit.providers import BackendV2, JobError, JobStatus, JobTimeoutError, Jo
 from qiskit_numu.execution.outcome import Outcome
 from qiskit_numu.execution.plan import Experiment, RunOptions, experiment_seed
 from qiskit_numu.execution.run import Run, State
+from qiskit_numu.provider.doubts import CHECKS
 from qiskit_numu.provider.experiment_result import circuit_header, experiment_result
 from qiskit_numu.provider.result import NumuResult
-
-_LOWEST_FIDELITY = 0.99
 
 
 class _Timeout(JobTimeoutError, TimeoutError):
@@ -128,22 +127,16 @@ class NumuJob(JobV1):
         return outcomes
 
     def _warnings(self, outcomes: Sequence[Outcome | None]) -> list[str]:
-        capped = [
-            (outcome.truncation["fidelity_estimate"], index)
-            for index, outcome in enumerate(outcomes)
-            if outcome is not None and _cap_hurt(outcome.truncation)
+        found: dict[Callable[..., str | None], list[str]] = {check: [] for check in CHECKS}
+        for experiment, outcome in zip(self._experiments, outcomes, strict=True):
+            settings, name = experiment.source.settings, self._headers[experiment.source]["name"]
+            for check, messages in found.items():
+                if outcome is not None and (message := check(outcome, settings, name)):
+                    messages.append(message)
+        return self._run.warnings + [
+            first + f" The same holds for {len(others)} more experiment(s)." * bool(others)
+            for first, *others in filter(None, found.values())
         ]
-        if not capped:
-            return self._run.warnings
-        fidelity, index = min(capped)
-        source = self._experiments[index].source
-        others = f" and {len(capped) - 1} more" if len(capped) > 1 else ""
-        message = (
-            f"The bond cap max_bond_dimension={source.settings.max_bond_dimension} cut the "
-            f"fidelity estimate to {fidelity:.4g} for {self._headers[source]['name']!r}{others}. "
-            "Raise the cap until the results stop changing; get_truncation() has the details."
-        )
-        return [*self._run.warnings, message]
 
     def _assemble(self, outcomes: Sequence[Outcome | None], partial: bool) -> NumuResult:
         run, backend = self._run, self.backend()
@@ -169,9 +162,3 @@ class NumuJob(JobV1):
                 "resumed_trajectories": run.resumed,
             },
         )
-
-
-def _cap_hurt(truncation: dict[str, float]) -> bool:
-    """Return whether the cap took the fidelity below the mark, or would have on its own."""
-    total, cap = truncation["fidelity_estimate"], truncation["cap_fidelity"]
-    return cap < _LOWEST_FIDELITY or total < _LOWEST_FIDELITY <= total / cap

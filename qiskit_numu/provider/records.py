@@ -52,12 +52,13 @@ class Truncation(_Arrays):
         discarded_weight: the mean over trajectories of Σw.
         fidelity_estimate: the mean over trajectories of Π(1 − w).
         error_bound: the mean over trajectories of Σ√w, each capped at 1. It estimates a bound on
-            the trace distance to the exact state. An MPDO's weights are L² measures, which bound
-            no trace distance.
+            the trace distance to the exact state. An MPDO's weights are L² measures, so each √w
+            is multiplied by ½·2^(n/2)·‖ρ‖₂ on n qubits. On a wide circuit that soon gives 1.
         max_bond_dimension: the largest bond dimension that any trajectory reached.
         trace: an MPDO's trace before it was divided out; None for trajectories.
-        clipped: the mean negative probability per shot that sampling an MPDO set to zero; None
-            for trajectories.
+        clipped: the negative probability found in an MPDO: the mean per shot that sampling set to
+            zero or, if larger, the most met in a measurement, observable or save. None for
+            trajectories.
     """
 
     discarded_weight: float

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from qiskit_numu import NumuBackend, Unraveling
+from qiskit_numu import NumuBackend, Unraveling, brickwork_circuit
 from qiskit_numu.compiler.lowering import lower
 from qiskit_numu.compiler.observables import read_observables
 from qiskit_numu.compiler.pipeline import CompiledCircuit
 from qiskit_numu.compiler.settings import Settings
+from qiskit_numu.engine import runner
 from qiskit_numu.engine.batch import Batch, Monitor
 from qiskit_numu.engine.mixer import Instruction
 from qiskit_numu.engine.program import Step
@@ -40,6 +41,40 @@ def test_sharing_and_batching_change_no_bit(unraveling):
         joined = np.concatenate([getattr(part, field) for part in parts])
         np.testing.assert_array_equal(getattr(shared, field), joined)
     assert shared.work < alone.work
+
+
+class Reports(Monitor):
+    count = 0
+
+    def report(self, done, bond_dimension):
+        self.count += 1
+
+
+@pytest.mark.parametrize("method", ["trajectory", "mpdo"])
+def test_pausing_at_every_chance_changes_no_bit(method, monkeypatch):
+    program, batch = dynamic_program(method=method, unraveling="numu"), Batch(1, 3, 900, 0, 3)
+    expected = run_batch(program, batch)
+    monkeypatch.setattr(runner, "_STRETCH", 1.0)
+    for field in FIELDS:
+        found = getattr(run_batch(program, batch), field)
+        np.testing.assert_array_equal(found, getattr(expected, field))
+
+
+@pytest.mark.parametrize("task", ["terms", "spectra", "shots"])
+def test_reading_the_state_pauses_in_step_with_its_work(task, monkeypatch):
+    """A job can be cancelled at every pause."""
+    circuit = brickwork_circuit(60, 6, seed=1)
+    labels = ["".join(row) for row in np.random.default_rng(0).choice(list("XYZ"), (3, 60))]
+    if task == "shots":
+        circuit.measure_all()
+    settings = Settings(entanglement_samples=task == "spectra")
+    observables = read_observables(labels if task == "terms" else None, 60)
+    program = CompiledCircuit(lower(circuit, None), settings).program(
+        observables=observables, trajectories=1
+    )
+    monkeypatch.setattr(runner, "_STRETCH", 1e5)
+    work = run_batch(program, Batch(1, 1, 256, 0, 1), reports := Reports()).work
+    assert reports.count > work / 2e5
 
 
 def test_the_stack_of_waiting_states_grows_as_a_logarithm():
