@@ -22,6 +22,8 @@ Steps = tuple[Step, ...]
 
 # A condition on up to so many bits is tabulated, so that the kernels can decide it.
 _TABLE_BITS = 8
+# A difference of durations that is negative by less than this is zero but for rounding.
+_ROUNDING = 1e-15
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
@@ -36,13 +38,12 @@ class Memory:
 
     Attributes:
         constants: the present values of loop variables that are never stored to.
-        saw_stretch: whether a stretch was read. It counts as zero, the least it can be.
     """
 
     def __init__(self, num_clbits: int, dt: float | None) -> None:
         self.num_clbits = self.num_bits = num_clbits
         self.constants: dict[expr.Var, int] = {}
-        self.saw_stretch = False
+        self._saw_stretch = False
         self._dt = dt
         self._units: set[bool] = set()
         self._variables: dict[Any, tuple[int, ...]] = {}
@@ -71,15 +72,23 @@ class Memory:
             return Assign(bits, steps, index)
         return Assign(self._bits(lvalue, clbits), steps)
 
-    def duration(self, node: expr.Expr) -> tuple[float, str]:
-        """The length and unit of a delay that is given as an expression."""
-        outer, self._units = self._units, set()
-        value = evaluate(self.compile(node, {}), {})
-        unit = "dt" if self._dt is None and True in self._units else "s"
-        self._units = outer
+    def duration(self, node: expr.Expr) -> tuple[float, str, bool]:
+        """The length and unit of a duration expression, and whether it holds a stretch.
+
+        A stretch counts as zero. If that leaves no valid length, as in `stretch - 18 ns`, the
+        length is zero, the least that a schedule could make it.
+        """
+        outer, self._units, self._saw_stretch = self._units, set(), False
+        try:
+            value = evaluate(self.compile(node, {}), {})
+            unit = "dt" if self._dt is None and True in self._units else "s"
+        finally:
+            self._units = outer
         if value is None or not value >= 0:
-            raise ValueError(f"The duration of a delay is negative or undefined: {node}.")
-        return (round(value) if unit == "dt" else value), unit
+            if not self._saw_stretch and (value is None or not value > -_ROUNDING):
+                raise ValueError(f"The duration of a delay is negative or undefined: {node}.")
+            value = 0.0
+        return (round(value) if unit == "dt" else value), unit, self._saw_stretch
 
     def jump_unless(self, condition: Any, label: int, clbits: Clbits) -> list[Operation]:
         """Operations that go to a label when a condition is false."""
@@ -129,7 +138,7 @@ class Memory:
         if isinstance(node, expr.Value):
             return ("value", self._literal(node.value, node.type)), ()
         if isinstance(node, expr.Stretch):
-            self.saw_stretch = True
+            self._saw_stretch = True
             return ("value", 0.0), ()
         if isinstance(node, expr.Cast):
             return ("cast", kind, width), (node.operand,)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import (
     AnnotatedOperation,
+    BoxOp,
     CircuitInstruction,
     ControlledGate,
     Delay,
@@ -14,7 +15,7 @@ from qiskit.circuit import (
     Reset,
     Store,
 )
-from qiskit.circuit.classical import expr
+from qiskit.circuit import Gate as QiskitGate
 from qiskit.circuit.library import (
     DiagonalGate,
     Initialize,
@@ -26,12 +27,13 @@ from qiskit.circuit.library import (
 )
 
 from qiskit_numu.compiler import limits
-from qiskit_numu.compiler.bindings import Binder, BindFirstError, is_unbound, real_number
+from qiskit_numu.compiler.bindings import Binder, real_number
 from qiskit_numu.compiler.classical import Memory
 from qiskit_numu.compiler.control_flow import Block, ControlFlow
 from qiskit_numu.compiler.operations import Compute, Gate, LoweredCircuit, Noise, Readout
 from qiskit_numu.compiler.pieces import SMALL_GATE, Piece, check_unitary, phase, preparation
 from qiskit_numu.compiler.saves import SaveReader, is_save
+from qiskit_numu.compiler.timing import Timing
 from qiskit_numu.compiler.unitaries import Qubits, Unitaries, definition_of, is_standard
 from qiskit_numu.compiler.writer import GATES, Writer
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
@@ -41,10 +43,7 @@ from qiskit_numu.noise.rules import rules_for
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
 _SUSPICIOUS_DEPTH = 6
 _MEASURE = Measure()  # a singleton
-_STRETCH_WARNING = (
-    "A stretch in the duration of a delay was taken as zero, so it adds no idle noise. "
-    "Give the delay a fixed duration."
-)
+_RESET = Reset()
 
 
 def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None) -> LoweredCircuit:
@@ -85,10 +84,10 @@ class _Lowering:
         self._memory = Memory(circuit.num_clbits, dt)
         self._flow = ControlFlow(self._writer, self._memory)
         self._saves = SaveReader(self._writer)
+        self._timing = Timing(self._writer, self._memory)
         self._standard: dict[Any, np.ndarray] = {}
         self._matrices: dict[bytes, np.ndarray] = {}
         self._size_checked = False
-        self._stretched = False
 
     def run(self) -> LoweredCircuit:
         circuit, writer = self._circuit, self._writer
@@ -118,8 +117,7 @@ class _Lowering:
         self._writer.finish(lowered, phase(angle).matrix if angle else None)
         lowered.warnings += self._rules.warnings()
         lowered.warnings += sorted(self._unitaries.warnings)
-        if self._stretched:
-            lowered.warnings.append(_STRETCH_WARNING)
+        lowered.warnings += sorted(self._timing.warnings)
         return lowered
 
     def _check_size(self) -> None:
@@ -153,7 +151,7 @@ class _Lowering:
                         matrix = standard[key] = _standard_matrix(instruction)
                     append(Gate(qubits, matrix))
             elif name == "measure" and instruction.operation is _MEASURE:
-                writer.measure(qubits[0], block.clbits[instruction.clbits[0]], noisy)
+                writer.measure(qubits, (block.clbits[instruction.clbits[0]],), noisy)
                 continue
             elif name == "unitary" and (matrix := self._small_unitary(instruction)) is not None:
                 append(Gate(qubits, matrix))
@@ -192,19 +190,20 @@ class _Lowering:
                 self._check_size()
             blocks = [block.inner(circuit, qubits, bits) for circuit in operation.blocks]
             yield from self._flow.lower(operation, blocks, block.clbits)
+            if isinstance(operation, BoxOp) and block.noisy:
+                self._timing.box(operation, qubits)
         elif _is_variant(operation, Reset, "reset", 0):
-            writer.reset(qubits[0], self._rules.after(operation, qubits) if block.noisy else ())
-            writer.layer = GATES
+            self._reset(operation, qubits, block.noisy)
         elif isinstance(operation, Store):
             assign = self._memory.store(operation.lvalue, operation.rvalue, block.clbits)
             writer.writes_clbits |= any(bit < self._memory.num_clbits for bit in assign.target)
             writer.operations.append(Compute(assign))
         elif is_save(operation):
             self._saves.read(operation, qubits, in_block=block.circuit is not self._circuit)
-        elif _is_variant(operation, Measure, "measure", 1):
-            writer.measure(qubits[0], bits[0], block.noisy)
+        elif _is_variant(operation, Measure, "measure", len(qubits)):
+            self._measure(operation, qubits, bits, block.noisy)
         elif isinstance(operation, Delay):
-            self._delay(operation, qubits, block.noisy)
+            self._timing.delay(operation, qubits, block.noisy)
             writer.layer = GATES
         elif (probabilities := instruction_readout(operation)) is not None:
             writer.readout(Readout(tuple(bits), probabilities))
@@ -229,24 +228,22 @@ class _Lowering:
         writer.channels += bool(placed)
         writer.layer = GATES
 
-    def _delay(self, delay: Delay, qubits: Qubits, noisy: bool) -> None:
-        duration = delay.params[0]
-        if not isinstance(duration, expr.Expr) and not is_unbound(duration):
-            real_number(duration, "delay")
-        if not noisy:
-            return
-        if is_unbound(duration):
-            if self._rules.after(_relabelled(Delay(1, "s"), delay), qubits):
-                raise BindFirstError(
-                    f"The noise of a delay depends on its unbound duration, {duration}. "
-                    "Bind it with `assign_parameters` first."
-                )
-            return
-        if isinstance(duration, expr.Expr):
-            self._memory.saw_stretch = False
-            delay = _relabelled(Delay(*self._memory.duration(duration)), delay)
-            self._stretched |= self._memory.saw_stretch
-        self._writer.idle(self._rules.after(delay, qubits))
+    def _measure(self, operation: Any, qubits: Qubits, bits: list[int], noisy: bool) -> None:
+        """An error under the name of a measurement that resets acts after the reset."""
+        if operation.name.startswith("measure_reset"):
+            self._writer.measure(qubits, bits, noisy)
+            self._reset(operation if self._rules.covers(operation) else _RESET, qubits, noisy)
+        else:
+            self._writer.measure(qubits, bits, noisy, operation.name)
+
+    def _reset(self, operation: Any, qubits: Qubits, noisy: bool) -> None:
+        """Each qubit has its own error, unless the model has one for exactly these qubits."""
+        shared = len(qubits) > 1 and self._rules.has_wide_error(operation.name, qubits)
+        for group in [qubits] if shared else [(qubit,) for qubit in qubits]:
+            for qubit in group[:-1]:
+                self._writer.reset(qubit)
+            self._writer.reset(group[-1], self._rules.after(operation, group) if noisy else ())
+        self._writer.layer = GATES
 
     def _gate(
         self, operation: Any, qubits: Qubits, bits: list[int], noisy: bool
@@ -313,12 +310,13 @@ def _standard_matrix(instruction: CircuitInstruction) -> np.ndarray:
 
 
 def _is_variant(operation: Any, kind: type, name: str, num_clbits: int) -> bool:
-    """A measurement or reset, or a device's other way of making one, such as "measure_2"."""
-    stem, _, suffix = operation.name.partition("_")
+    """A measurement or reset of any width, or a device's own kind, such as "measure_2"."""
     return kind in type(operation).__mro__ or (
-        stem == name
-        and suffix.isdigit()
-        and (operation.num_qubits, operation.num_clbits) == (1, num_clbits)
+        operation.name.partition("_")[0] == name
+        and operation.num_qubits > 0
+        and operation.num_clbits == num_clbits
+        and not isinstance(operation, QiskitGate)
+        and not hasattr(operation, "__array__")
         and definition_of(operation) is None
     )
 
@@ -334,11 +332,6 @@ def _misfit(operation: Any, qubits: Qubits) -> ValueError:
 def _opened(definition: QuantumCircuit, qubits: Qubits, bits: list[int], noisy: bool) -> Block:
     clbits = dict(zip(definition.clbits, bits, strict=True))
     return Block(definition, qubits, clbits, noisy, layered=False)
-
-
-def _relabelled(new: Delay, old: Delay) -> Delay:
-    new.label = old.label
-    return new
 
 
 def _has_amplitudes(operation: Any, kind: Any = Initialize) -> bool:

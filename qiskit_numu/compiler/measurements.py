@@ -1,8 +1,14 @@
-"""Finds the terminal measurements, and places the noise that depends on which they are."""
+"""Postpones the terminal measurements to the end of a circuit, where they are sampled together.
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+The circuit arrives with all its noise in place, and already has its meaning: each step acts in
+turn. A measurement moves only past steps that touch neither its qubit nor its bit, or that move
+with it, so no outcome changes. docs/circuits.md states the rule for users.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any, NamedTuple
 
 from qiskit_numu.compiler.operations import (
@@ -10,7 +16,6 @@ from qiskit_numu.compiler.operations import (
     Gate,
     Inspect,
     Jump,
-    LayerEnd,
     LoweredCircuit,
     Measure,
     Noise,
@@ -19,222 +24,154 @@ from qiskit_numu.compiler.operations import (
     Reset,
     SetState,
 )
-from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.rules import NoiseRules
+
+
+class Misread(NamedTuple):
+    """A readout error that may be postponed with the measurements of its bits.
+
+    Attributes:
+        rank: its place among the model's errors, or infinity if it stands in the circuit.
+    """
+
+    readout: Readout
+    rank: float = inf
+
+
+class Idle(NamedTuple):
+    """A one-qubit channel of a barrier or delay. It is left out after a terminal measurement."""
+
+    noise: Noise
 
 
 @dataclass(eq=False, slots=True)
 class Measurement:
-    """A measurement that may yet turn out to be terminal.
+    """A measurement, with the model's noise around it.
 
     Attributes:
+        operands: the qubits of its instruction, if it is the first of several; else empty.
         noise: the channels before it.
-        noisy: whether readout errors apply.
-        terminal: false as soon as it is known not to be.
-        group: the measurements made together with it, on distinct qubits and bits, in order.
-        readouts: the errors that follow it in the middle of the circuit.
+        noisy: whether the model's readout errors apply.
+        dynamic: whether some shots may skip or repeat it.
+        misreads: the model's readout errors that come straight after it.
+        tied: the measurements that cannot be terminal unless this one is.
     """
 
     qubit: int
     bit: int
+    operands: tuple[int, ...]
     noise: list[Noise]
     noisy: bool
-    terminal: bool
-    group: list["Measurement"]
-    readouts: list[Readout] = field(default_factory=list)
+    dynamic: bool
+    misreads: list[Misread] = field(default_factory=list)
+    tied: list["Measurement"] = field(default_factory=list)
 
 
-class Layer(NamedTuple):
-    """The end of a layer that comes after a measurement."""
-
-    only_measurements: bool
-
-
-class Idle(NamedTuple):
-    """The noise of a delay that comes after a measurement."""
-
-    noise: list[Noise]
+def tie(measurements: Sequence[Measurement]) -> None:
+    """Makes measurements terminal together or not at all."""
+    for position, measurement in enumerate(measurements):
+        measurement.tied.append(measurements[position - 1])
 
 
-class Misread(NamedTuple):
-    """A readout error written in the circuit, after a measurement, that every shot reaches."""
+def touched(operation: Any) -> tuple[Sequence[int], Sequence[int]]:
+    """The qubits that an operation acts on, and the bits that it reads or writes."""
+    if isinstance(operation, Gate | ProductSum | Noise):
+        return operation.qubits, ()
+    if isinstance(operation, Reset):
+        return (operation.qubit,), ()
+    if isinstance(operation, Readout):
+        return (), operation.bits
+    if isinstance(operation, Misread):
+        return (), operation.readout.bits
+    if isinstance(operation, Jump) and operation.condition is not None:
+        return (), operation.condition.bits
+    if isinstance(operation, Compute):
+        return (), operation.function.bits  # type: ignore[attr-defined]
+    return (), ()
 
-    readout: Readout
+
+def postpone(steps: Sequence[Any], lowered: LoweredCircuit) -> None:
+    """Appends steps, which run to the circuit's end, to a lowered circuit."""
+    candidates, blocked = _scan(steps)
+    staying = _with_tied(blocked)
+    terminal, misreads = [], []
+    for position, step in enumerate(steps):
+        if position in candidates and candidates[position] not in staying:
+            if isinstance(step, Measurement):
+                terminal.append(step)
+            elif isinstance(step, Misread):
+                misreads.append(step)
+        elif isinstance(step, Measurement):
+            lowered.body += [*step.noise, Measure(step.qubit, step.bit)]
+        else:
+            lowered.body.append(step[0] if isinstance(step, Misread | Idle) else step)
+    lowered.measurement_noise = [noise for each in terminal for noise in each.noise]
+    lowered.measurements = [Measure(each.qubit, each.bit) for each in terminal]
+    lowered.readouts = _in_stored_order(misreads, terminal)
 
 
-def as_noise(placed: Sequence[Placed]) -> list[Noise]:
-    """Placed channels as operations."""
-    return [Noise(qubits, channel) for channel, qubits in placed]
+def _scan(steps: Sequence[Any]) -> tuple[dict[int, Measurement], list[Measurement | None]]:
+    """Finds what stands in the way of each measurement, and ties those that depend on others.
 
-
-class Settler:
-    """Walks a circuit backwards, replacing each `Measurement`, `Layer`, `Idle` and `Misread`.
-
-    Layer and idle noise that follows a qubit's last measurement can change no outcome, so it is
-    dropped, and the measurement stays terminal.
+    Returns:
+        For the position of each step that may leave the body, the measurement that it leaves
+        with. And the measurements that a later step blocks.
     """
-
-    def __init__(self, rules: NoiseRules, num_qubits: int) -> None:
-        self._rules = rules
-        self._num_qubits = num_qubits
-        self._reversed: list[Any] = []
-        self._terminal: list[Measurement] = []
-        self._busy_qubits: set[int] = set()
-        self._busy_bits: set[int] = set()
-        self._measured: set[int] = set()
-        self._droppable: dict[int, list[int]] = defaultdict(list)
-        self._misreads: dict[int, list[int]] = defaultdict(list)
-        self._terminal_misreads: dict[int, Readout] = {}
-        self._state_is_read = False
-        self._uncounted = 0
-
-    def settle(self, operations: Sequence[Any], lowered: LoweredCircuit) -> None:
-        """Appends the operations, which run to the circuit's end, to a lowered circuit."""
-        for position in reversed(range(len(operations))):
-            operation = operations[position]
-            if isinstance(operation, Measurement):
-                if operation is operation.group[-1]:
-                    self._look_between(operation.group, operations, position)
-                self._measurement(operation)
-            elif isinstance(operation, Layer):
-                if self._reversed or self._terminal or not operation.only_measurements:
-                    self._reversed.append(LayerEnd())
-                    self._background(as_noise(self._rules.layer(self._num_qubits)))
-            elif isinstance(operation, Idle):
-                self._background(operation.noise)
-            elif isinstance(operation, Misread):
-                for bit in operation.readout.bits:
-                    self._misreads[bit].append(len(self._reversed))
-                self._reversed.append(operation.readout)
-            else:
-                self._occupy(operation)
-                self._reversed.append(operation)
-        lowered.body += [op for op in reversed(self._reversed) if op is not None]
-        self._finish(lowered)
-
-    def _look_between(self, group: list[Measurement], operations: Sequence[Any], last: int) -> None:
-        """A group is decided at its last member, before the walk meets what lies between them."""
-        disturbed: set[int] = set()
-        for position in range(last, -1, -1):
-            operation = operations[position]
-            if isinstance(operation, Measurement):
-                operation.terminal &= operation.qubit not in disturbed
-                if operation is group[0]:
-                    return
-            elif isinstance(operation, Reset):
-                disturbed.add(operation.qubit)
-            elif isinstance(operation, Noise):
-                disturbed.update(operation.qubits)
-            else:
-                for noise in self._background_of(operation):
-                    disturbed.update(() if self._is_droppable(noise) else noise.qubits)
-
-    def _background_of(self, operation: Layer | Idle) -> list[Noise]:
-        if isinstance(operation, Idle):
-            return operation.noise
-        placed = self._rules.placed
-        noise = as_noise(self._rules.layer(self._num_qubits))
-        self._uncounted += self._rules.placed - placed  # the walk asks again
-        return noise
-
-    def _is_droppable(self, noise: Noise) -> bool:
-        return len(noise.qubits) == 1 and noise.qubits[0] not in self._measured
-
-    def _occupy(self, operation: Any) -> None:
-        if isinstance(operation, Gate | ProductSum | Noise):
-            self._busy_qubits.update(operation.qubits)
-        elif isinstance(operation, Reset):
-            self._busy_qubits.add(operation.qubit)
-        elif isinstance(operation, Readout):
-            self._busy_bits.update(operation.bits)
-        elif isinstance(operation, Jump) and operation.condition is not None:
-            self._busy_bits.update(operation.condition.bits)
-        elif isinstance(operation, Compute):
-            self._busy_bits.update(operation.function.bits)  # type: ignore[attr-defined]
-        elif isinstance(operation, Inspect | SetState):
-            self._state_is_read = True
-
-    def _background(self, channels: list[Noise]) -> None:
-        for noise in reversed(channels):
-            if self._is_droppable(noise):
-                self._droppable[noise.qubits[0]].append(len(self._reversed))
-            else:
-                self._busy_qubits.update(noise.qubits)
-            self._reversed.append(noise)
-
-    def _is_free(self, measurement: Measurement) -> bool:
-        return (
-            measurement.terminal
-            and not self._state_is_read
-            and measurement.qubit not in self._busy_qubits
-            and measurement.bit not in self._busy_bits
-        )
-
-    def _measurement(self, measurement: Measurement) -> None:
-        if measurement is measurement.group[-1]:
-            if self._misreads:
-                self._postpone_misreads(measurement.group)
-            self._decide(measurement.group)
-        qubit = measurement.qubit
-        self._busy_bits.add(measurement.bit)
-        self._measured.add(qubit)
-        if measurement.terminal:
-            self._terminal.append(measurement)
-            for position in self._droppable.pop(qubit, ()):
-                self._reversed[position] = None
+    candidates: dict[int, Measurement] = {}
+    blocked: list[Measurement | None] = []
+    of_qubit: dict[int, Measurement] = {}  # the latest measurement of each qubit,
+    of_bit: dict[int, Measurement] = {}  # and into each bit
+    idled: set[Measurement] = set()
+    for position, step in enumerate(steps):
+        if isinstance(step, Measurement):
+            blocked += [of_bit.get(step.bit), step if step.dynamic else None]
+            blocked += [of_qubit.get(qubit) for noise in step.noise for qubit in noise.qubits]
+            if (previous := of_qubit.get(step.qubit)) is not None:
+                (blocked if previous in idled else step.tied).append(previous)
+            candidates[position] = of_qubit[step.qubit] = of_bit[step.bit] = step
+        elif isinstance(step, Idle):
+            if (previous := of_qubit.get(step.noise.qubits[0])) is not None:
+                candidates[position] = previous
+                idled.add(previous)
+        elif isinstance(step, Misread) and all(bit in of_bit for bit in step.readout.bits):
+            tie([of_bit[bit] for bit in step.readout.bits])
+            candidates[position] = of_bit[step.readout.bits[0]]
+        elif isinstance(step, Inspect | SetState):
+            blocked += of_qubit.values()
         else:
-            steps = [*measurement.noise, Measure(qubit, measurement.bit), *measurement.readouts]
-            self._reversed += reversed(steps)
-        if measurement.noise or not measurement.terminal:
-            self._busy_qubits.add(qubit)
+            qubits, bits = touched(step)
+            blocked += map(of_qubit.get, qubits)
+            blocked += map(of_bit.get, bits)
+    return candidates, blocked
 
-    def _postpone_misreads(self, group: list[Measurement]) -> None:
-        """Readout errors on the bits of terminal measurements alone act after the sampling."""
-        bits = {measurement.bit for measurement in group}
-        positions = {position for bit in bits for position in self._misreads.pop(bit, ())}
-        touched = {bit for position in positions for bit in self._reversed[position].bits}
-        if touched <= bits and all(map(self._is_free, group)):
-            for position in positions:
-                self._terminal_misreads[position] = self._reversed[position]
-                self._reversed[position] = None
-        else:
-            self._busy_bits |= touched
 
-    def _decide(self, group: list[Measurement]) -> None:
-        """Measurements that share a readout error are terminal together, or not at all."""
-        for measurement in group:
-            measurement.terminal = self._is_free(measurement)
-        noisy = {m.qubit: m for m in group if m.noisy}
-        if all(m.terminal for m in noisy.values()):
-            return
-        before = self._rules.placed
-        waiting = list(self._rules.readouts(tuple(noisy)))
-        counted = self._rules.placed > before
-        while due := [e for e in waiting if not all(noisy[q].terminal for q in e[0])]:
-            waiting = [e for e in waiting if all(noisy[q].terminal for q in e[0])]
-            for qubits, probabilities in due:
-                members = [noisy[qubit] for qubit in qubits]
-                for member in members:
-                    member.terminal = False
-                last = members[0] if len(members) == 1 else group[-1]
-                last.terminal = False
-                last.readouts.append(Readout(tuple(m.bit for m in members), probabilities))
-        # The errors of those that stay terminal are asked for again at the end.
-        self._uncounted += len(waiting) if counted else 0
+def _with_tied(blocked: Iterable[Measurement | None]) -> set[Measurement]:
+    """The measurements that are not terminal."""
+    found: set[Measurement] = set()
+    waiting = list(filter(None, blocked))
+    while waiting:
+        if (measurement := waiting.pop()) not in found:
+            found.add(measurement)
+            waiting += measurement.tied
+    return found
 
-    def _finish(self, lowered: LoweredCircuit) -> None:
-        repeats: Counter[int] = Counter()
-        rounds: dict[int, dict[int, int]] = defaultdict(dict)
-        for measurement in reversed(self._terminal):
-            qubit, bit = measurement.qubit, measurement.bit
-            lowered.measurement_noise += measurement.noise
-            lowered.measurements.append(Measure(qubit, bit))
-            if measurement.noisy:
-                rounds[repeats[qubit]][qubit] = bit
-                repeats[qubit] += 1
-        for bits in rounds.values():
-            for qubits, probabilities in self._rules.readouts(tuple(bits)):
-                lowered.readouts.append(Readout(tuple(bits[q] for q in qubits), probabilities))
-        misreads = self._terminal_misreads
-        lowered.readouts += [misreads[position] for position in sorted(misreads, reverse=True)]
-        lowered.channels_placed -= self._uncounted
+
+def _in_stored_order(misreads: list[Misread], terminal: list[Measurement]) -> list[Readout]:
+    """Sorts the postponed errors as checkpoints know them. Those on one bit keep their order.
+
+    The model's errors of each qubit's first measurement come first, by rank, then those of the
+    second measurements, and so on. The circuit's own errors come last.
+    """
+    times: Counter[int] = Counter()
+    places = {}
+    for position, measurement in enumerate(terminal if misreads else ()):
+        places[measurement.bit] = times[measurement.qubit], position
+        times[measurement.qubit] += measurement.noisy
+    keyed = []
+    latest: dict[int, tuple[float, ...]] = {}
+    for readout, rank in misreads:
+        turn, position = places[readout.bits[0]]
+        own = (inf,) if rank == inf else (turn, rank, position)
+        key = max(own, *(latest.get(bit, own) for bit in readout.bits))
+        latest.update(dict.fromkeys(readout.bits, key))
+        keyed.append((key, readout))
+    return [readout for _, readout in sorted(keyed, key=lambda pair: pair[0])]

@@ -1,13 +1,13 @@
 """Collects the operations of one circuit, with its layers, measurements and phases."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import Any
 
 import numpy as np
 
 from qiskit_numu.compiler.bindings import apply
-from qiskit_numu.compiler.measurements import Idle, Layer, Measurement, Misread, Settler, as_noise
+from qiskit_numu.compiler.measurements import Idle, Measurement, Misread, postpone, tie
 from qiskit_numu.compiler.operations import (
     Bindable,
     Gate,
@@ -19,6 +19,7 @@ from qiskit_numu.compiler.operations import (
     Reset,
 )
 from qiskit_numu.compiler.pieces import IDENTITY, Piece
+from qiskit_numu.compiler.readouts import Pause, place_readouts
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.rules import NoiseRules
 
@@ -30,7 +31,7 @@ class Writer:
     """The growing list of operations.
 
     Attributes:
-        operations: those so far, with stand-ins for what depends on the rest of the circuit.
+        operations: those so far. From the first measurement on, some are stand-ins for `finish`.
         layer: `EMPTY`, `MEASUREMENTS` or `GATES`.
         dynamic: how many enclosing blocks some trajectories may skip or repeat.
         channels: how many channels the circuit itself has placed.
@@ -51,9 +52,8 @@ class Writer:
         self._phases: list[tuple[int, Bindable, bool]] = []
         self._first_measurement: int | None = None
         self._last_save = -1
-        self._group: list[Measurement] = []
-        self._group_operands: set[int] = set()
-        self._group_end = -1
+        self._layer_noise: list[list[Noise]] = []  # that of barriers, for `finish` to fill in
+        self._measurements_closed = -1  # the position after a barrier that closes nothing else
 
     def label(self) -> int:
         """A name that no label has yet."""
@@ -86,38 +86,38 @@ class Writer:
 
     def noise(self, placed: Sequence[Placed]) -> None:
         """Writes channels."""
-        self.operations += as_noise(placed)
+        self.operations += _as_noise(placed)
 
     def idle(self, placed: Sequence[Placed]) -> None:
         """Writes the channels of a delay."""
-        if placed and self._first_measurement is not None and not self.dynamic:
-            self._keep_group([Idle(as_noise(placed))])
-        else:
-            self._keep_group(as_noise(placed))
+        self._pause(placed, optional=not self.dynamic)
 
     def reset(self, qubit: int, placed: Sequence[Placed] = ()) -> None:
         """Writes a reset and its noise."""
-        self._keep_group([Reset(qubit), *as_noise(placed)])
+        self.operations.append(Reset(qubit))
+        self._pause(placed, optional=False)
 
     def save(self, operation: Any) -> None:
         """Writes an operation that reads or replaces the whole state."""
         self._last_save = len(self.operations)
         self.operations.append(operation)
 
-    def measure(self, qubit: int, bit: int, noisy: bool) -> None:
-        """Writes a measurement. Those with no gate between them are made together."""
-        position, operands = len(self.operations), self._group_operands
-        if position != self._group_end or qubit in operands or ~bit in operands:
-            self._group = []
-            operands.clear()
+    def measure(
+        self, qubits: tuple[int, ...], bits: Sequence[int], noisy: bool, name: str = "measure"
+    ) -> None:
+        """Writes the measurements of one instruction."""
         if self._first_measurement is None:
-            self._first_measurement = position
-        noise = as_noise(self.rules.before_measure(qubit)) if noisy else []
-        measurement = Measurement(qubit, bit, noise, noisy, not self.dynamic, self._group)
-        self._group.append(measurement)
-        operands.update((qubit, ~bit))
-        self.operations.append(measurement)
-        self._group_end = position + 1
+            self._first_measurement = len(self.operations)
+        shared = noisy and len(qubits) > 1 and self.rules.has_wide_error(name, qubits)
+        made: list[Measurement] = []
+        for qubit, bit in zip(qubits, bits, strict=True):
+            operands = qubits if len(qubits) > 1 and not made else ()
+            on = operands if shared else (qubit,)
+            noise = _as_noise(self.rules.before_measure(on, name)) if noisy and on else []
+            made.append(Measurement(qubit, bit, operands, noise, noisy, self.dynamic > 0))
+        if shared:
+            tie(made)
+        self.operations += made
         self.layer = self.layer or MEASUREMENTS
         self.writes_clbits = True
 
@@ -133,22 +133,28 @@ class Writer:
         content, self.layer = self.layer, EMPTY
         if content == EMPTY:
             return
-        if self._first_measurement is not None and not self.dynamic:
-            self._keep_group([Layer(content == MEASUREMENTS)])
-            return
-        self._keep_group(as_noise(self.rules.layer(self.num_qubits)))
-        if not self.dynamic:
-            self.operations.append(LayerEnd())
+        if self.dynamic:
+            self._pause(self.rules.layer(self.num_qubits), optional=False)
+        elif self._first_measurement is None:
+            self.operations += [*_as_noise(self.rules.layer(self.num_qubits)), LayerEnd()]
+        else:
+            self._layer_noise.append([])
+            self.operations += [Pause(self._layer_noise[-1], optional=True), LayerEnd()]
+            if content == MEASUREMENTS:
+                self._measurements_closed = len(self.operations)
 
-    def _keep_group(self, operations: Sequence[Any]) -> None:
-        """Writes operations that do not separate the measurements on either side."""
-        if self._group_end == len(self.operations):
-            self._group_end += len(operations)
-        self.operations += operations
+    def _pause(self, placed: Sequence[Placed], optional: bool) -> None:
+        if self._first_measurement is None:
+            self.noise(placed)
+        elif placed:
+            self.operations.append(Pause(_as_noise(placed), optional))
 
     def finish(self, lowered: LoweredCircuit, phase: Bindable | None) -> None:
         """Fills in a lowered circuit. `phase` is the 1×1 matrix of the circuit's own phase."""
         operations, start = self.operations, self._first_measurement
+        if start is not None:
+            self._place_layer_noise()
+            place_readouts(operations[start:], self.rules)
         phases = [] if phase is None else [phase]
         placed = []
         for position, matrix, dynamic in self._phases:
@@ -162,9 +168,34 @@ class Writer:
             lowered.global_phase = apply(_total_phase, *phases)
         lowered.body = operations[:start]
         if start is not None:
-            Settler(self.rules, self.num_qubits).settle(operations[start:], lowered)
+            postpone(list(_written_out(operations[start:])), lowered)
         lowered.has_counts = self.writes_clbits
         lowered.channels_placed += self.channels + self.rules.placed
+
+    def _place_layer_noise(self) -> None:
+        """A barrier that closes only measurements, with nothing after it, ends no layer."""
+        if self.layer == EMPTY and self._measurements_closed == len(self.operations):
+            del self.operations[-2:], self._layer_noise[-1]
+        for noise in self._layer_noise:
+            noise += _as_noise(self.rules.layer(self.num_qubits))
+
+
+def _written_out(operations: Iterable[Any]) -> Iterator[Any]:
+    """The steps in the order in which they act, with a step for each channel of a pause."""
+    for operation in operations:
+        if isinstance(operation, Measurement):
+            yield operation
+            yield from sorted(operation.misreads, key=lambda misread: misread.rank)
+        elif isinstance(operation, Pause):
+            # A wider channel can carry a measured qubit's value to another, so it always acts.
+            for noise in operation.noise:
+                yield Idle(noise) if operation.optional and len(noise.qubits) == 1 else noise
+        else:
+            yield operation
+
+
+def _as_noise(placed: Sequence[Placed]) -> list[Noise]:
+    return [Noise(qubits, channel) for channel, qubits in placed]
 
 
 def _total_phase(*matrices: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ class Coverage:
             found = [self._lost_gate_noise(tables), self._lost_layer_noise(tables)]
         else:
             found = [self._nothing_matched(tables)]
-        return [*filter(None, found), *_dead_errors(tables), *self.notes]
+        return [*filter(None, found), *_dead_errors(tables, self.hits), *self.notes]
 
     def _nothing_matched(self, tables: NoiseTables) -> str:
         kinds = [f"errors on {_keys(tables, tables.keys)}"] if tables.keys else []
@@ -125,8 +125,8 @@ def _wide_keys(tables: NoiseTables) -> set[Any]:
     return {key for key in tables.keys - _NOT_GATES if _width(tables, key) > 1}
 
 
-def _dead_errors(tables: NoiseTables) -> list[str]:
-    """Return messages on errors that Aer accepts although no circuit can match them."""
+def _dead_errors(tables: NoiseTables, hits: set[tuple[str, tuple[int, ...]]]) -> list[str]:
+    """Return messages on errors that Aer accepts although standard instructions never match."""
     messages = []
     if not all(isinstance(key, str) for key in tables.keys):
         messages.append(
@@ -134,9 +134,8 @@ def _dead_errors(tables: NoiseTables) -> list[str]:
             "an unlabelled instruction object that way. Add the error by name, such as 'x'."
         )
     for key in ("measure", "reset"):
-        wide = [
-            on for on, entry in tables.local.get(key, {}).items() if len(on) > 1 and _wide(entry)
-        ]
+        entries = tables.local.get(key, {}).items()
+        wide = [on for on, e in entries if len(on) > 1 and is_wide(e) and (key, on) not in hits]
         if wide:
             messages.append(
                 f"The noise model's multi-qubit errors on '{key}' (qubits {places(wide)}) match "
@@ -145,7 +144,8 @@ def _dead_errors(tables: NoiseTables) -> list[str]:
     return messages
 
 
-def _wide(entry: Any) -> bool:
+def is_wide(entry: Any) -> bool:
+    """Return whether a gate entry of the tables holds a multi-qubit error."""
     return any(e.num_qubits > 1 for e in (entry if isinstance(entry, tuple) else (entry,)))
 
 

@@ -16,10 +16,15 @@ def delay_channels(
     relaxation: Relaxation, delay: Any, qubit: int, dt: float | None
 ) -> tuple[Channel, ...] | None:
     """Return the decay of a qubit during a delay, or None if the qubit has no lifetimes."""
-    lifetimes = relaxation.lifetimes.get(qubit) or relaxation.lifetimes.get(None)
+    lifetimes = lifetimes_of(relaxation, qubit)
     if lifetimes is None:
         return None
-    return _decay(*lifetimes, _seconds(delay, relaxation.dt or dt))
+    return _decay(*lifetimes, seconds(delay.params[0], delay.unit, relaxation.dt or dt))
+
+
+def lifetimes_of(relaxation: Relaxation, qubit: int) -> tuple[float, float, float] | None:
+    """Return a qubit's T1, T2 and excited population, if it has any."""
+    return relaxation.lifetimes.get(qubit) or relaxation.lifetimes.get(None)
 
 
 @lru_cache(maxsize=4096)
@@ -28,8 +33,8 @@ def _decay(t1: float, t2: float, excited: float, time: float) -> tuple[Channel, 
     return tuple(part.channel for part in kraus_factors(operators, [0]))
 
 
-def _seconds(delay: Any, dt: float | None) -> float:
-    duration, unit = delay.params[0], delay.unit
+def seconds(duration: Any, unit: str, dt: float | None) -> float:
+    """Return the length of a duration, or raise a ValueError if it is not known."""
     if isinstance(duration, expr.Value):
         duration, unit = duration.value.value(), duration.value.unit()
     try:

@@ -118,7 +118,7 @@ class KrausNoiseModel:
     def add_idle_noise(
         self, t1: float, t2: float, qubits: int | Iterable[int] | None = None
     ) -> None:
-        """Let qubits relax towards |0⟩ during `delay` instructions.
+        """Let qubits relax towards |0⟩ during delays, and boxes that have a duration.
 
         Times for given qubits replace those for all qubits, and later times replace earlier ones.
         A delay in units of `dt` needs a backend whose target has a `dt`.

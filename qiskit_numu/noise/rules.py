@@ -1,22 +1,30 @@
 """Answers, for one circuit, which noise a model puts where."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import Measure
+from qiskit.circuit import Delay, Measure
 
 from qiskit_numu.noise.convert import sized_channels, to_readout
-from qiskit_numu.noise.coverage import Coverage
+from qiskit_numu.noise.coverage import Coverage, is_wide
 from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.idle import delay_channels
+from qiskit_numu.noise.idle import delay_channels, lifetimes_of, seconds
 from qiskit_numu.noise.keys import NOISELESS, key_of
 from qiskit_numu.noise.model import errors_of, tables_of
-from qiskit_numu.noise.tables import Error, Hook, NoiseTables
+from qiskit_numu.noise.tables import Error, Hook, NoiseTables, Relaxation
 
 # The channels at one place, and the number of errors that they are the parts of.
 _Found = tuple[tuple[Placed, ...], int]
 _Target = tuple[Error, tuple[int, ...]]
+
+
+class ReadoutRule(NamedTuple):
+    """A readout error, with probabilities[true, recorded]. Those of lower rank act first."""
+
+    qubits: tuple[int, ...]
+    probabilities: np.ndarray
+    rank: int
 
 
 class NoiseRules:
@@ -26,6 +34,9 @@ class NoiseRules:
 
     Attributes:
         is_empty: whether the model has no noise at all.
+        has_readout: whether it has a readout error.
+        has_joint_readout: whether it has one on several qubits.
+        has_idle_noise: whether it has noise that may depend on the length of a delay.
         placed: how many errors have fired so far.
         dt: the length in seconds of the unit `dt`, for models that do not know it.
     """
@@ -41,6 +52,15 @@ class NoiseRules:
         self._found: dict[tuple[str, tuple[int, ...]], _Found] = {}
         self._layers: dict[int, _Found] = {}
         self._joint = [qubits for qubits in tables.local_readouts if len(qubits) > 1]
+        self._ranks: dict[int, list[int]] = {}  # each qubit's places in `_joint`
+        for rank, group in enumerate(self._joint):
+            for qubit in group:
+                self._ranks.setdefault(qubit, []).append(rank)
+        self._relaxations = [each for each in tables.passes if isinstance(each, Relaxation)]
+        self._hooks_delays = any(issubclass(Delay, hook.types) for hook in self._hooks)
+        self.has_readout = tables.has_readout
+        self.has_joint_readout = bool(self._joint)
+        self.has_idle_noise = bool(self._relaxations) or self._hooks_delays
 
     def after(self, operation: Any, qubits: Sequence[int]) -> Sequence[Placed]:
         """Return the channels that follow a gate, reset, delay or initialization."""
@@ -63,13 +83,31 @@ class NoiseRules:
             return True
         return any(type(operation) in hook.types for hook in self._hooks)
 
-    def before_measure(self, qubit: int) -> Sequence[Placed]:
-        """Return the channels that precede a measurement."""
+    def has_wide_error(self, name: str, qubits: tuple[int, ...]) -> bool:
+        """Return whether the model has a multi-qubit error under a name, on just these qubits."""
+        return is_wide(self._tables.local.get(name, {}).get(qubits, ()))
+
+    def before_measure(self, qubits: tuple[int, ...], name: str = "measure") -> Sequence[Placed]:
+        """Return the channels before a measurement: those of its name, or else of "measure"."""
         for hook in self._hooks:
             if issubclass(Measure, hook.types):
                 note = f"The noise model's pass {hook.name} is not applied after measurements."
                 self._coverage.notes[note] = None
-        return self._keyed("measure", "measure", (qubit,)) if "measure" in self._keys else ()
+        key = name if name in self._keys else "measure"
+        return self._keyed(key, "measure", qubits) if key in self._keys else ()
+
+    def seconds(self, duration: Any, unit: str) -> float:
+        """Return the length of a duration, or raise a ValueError if it is not known."""
+        dt = next((each.dt for each in self._relaxations if each.dt), self.dt)
+        return seconds(duration, unit, dt)
+
+    def idles(self, qubit: int) -> bool:
+        """Return whether a qubit may have noise that depends on how long it waits."""
+        return self._hooks_delays or any(lifetimes_of(each, qubit) for each in self._relaxations)
+
+    def decay(self, time: float, qubit: int) -> Sequence[Placed] | None:
+        """Return the channels of so many seconds outside a delay, or None if they are unknown."""
+        return None if self._hooks_delays else self._from_passes(Delay(time, "s"), (qubit,))
 
     def layer(self, num_qubits: int) -> Sequence[Placed]:
         """Return the channels that end a layer of a circuit of that width."""
@@ -86,8 +124,12 @@ class NoiseRules:
         self.placed += count
         return parts
 
-    def readouts(self, qubits: Iterable[int]) -> Sequence[tuple[tuple[int, ...], np.ndarray]]:
-        """Return (qubits, probabilities[true, recorded]) for qubits measured together, in order.
+    def readout_partners(self, qubit: int) -> list[int]:
+        """Return the qubits of the joint readout errors that a qubit is part of."""
+        return [each for rank in self._ranks.get(qubit, ()) for each in self._joint[rank]]
+
+    def readouts(self, qubits: Iterable[int]) -> Sequence[ReadoutRule]:
+        """Return the readout errors of qubits that are measured together, in order.
 
         Joint errors come first. They replace the all-qubit error, but not a qubit's own.
         """
@@ -95,13 +137,17 @@ class NoiseRules:
         if not tables.has_readout:
             return ()
         measured = dict.fromkeys(qubits)
-        found = [e for group in self._joint if (e := self._joint_readout(group, measured))]
-        jointly = {qubit for group, _ in found for qubit in group}
+        found = [
+            ReadoutRule(*error, rank)
+            for rank in sorted({rank for qubit in measured for rank in self._ranks.get(qubit, ())})
+            if (error := self._joint_readout(self._joint[rank], measured))
+        ]
+        jointly = {qubit for error in found for qubit in error.qubits}
         for qubit in measured:
             default = None if qubit in jointly else tables.default_readout
             entry = tables.local_readouts.get((qubit,), default)
             if entry is not None:
-                found.append(((qubit,), _matrix(entry)))
+                found.append(ReadoutRule((qubit,), _matrix(entry), len(self._joint)))
         self.placed += len(found)
         self._coverage.other |= bool(found)
         return found
@@ -165,8 +211,6 @@ class NoiseRules:
         self, group: tuple[int, ...], measured: dict[int, None]
     ) -> tuple[tuple[int, ...], np.ndarray] | None:
         present = tuple(qubit for qubit in group if qubit in measured)
-        if not present:
-            return None
         matrix = _matrix(self._tables.local_readouts[group])
         if present == group:
             return group, matrix

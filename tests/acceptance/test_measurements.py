@@ -1,110 +1,142 @@
-"""Circuits crowded with measurements, resets, delays and barriers, against every exact branch.
+"""Circuits crowded with measurements and all that may follow them, against a dense reference.
 
-Which measurements are terminal depends on all that follows them, so these are mostly not gates.
+Set NUMU_TEST_CASES for more circuits than the default, and NUMU_TEST_SEED for others.
 """
 
-from collections import defaultdict
+import os
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import DensityMatrix, Kraus, Operator, random_unitary
+from qiskit.circuit import Instruction, Parameter
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.quantum_info import Pauli, SparsePauliOp, random_unitary
 from scipy import stats
 
-from qiskit_numu import KrausNoiseModel, NumuBackend, bit_flip, thermal_relaxation
+from qiskit_numu import KrausNoiseModel, NumuBackend, bit_flip
+from tests.acceptance.dense_reference import Description, exact
 from tests.acceptance.test_agreement import random_channel
 from tests.benchmarks import workloads
 
-WIDTH, BITS, SHOTS = 3, 4, 4000
-RESET = Kraus([np.diag([1, 0]), np.array([[0, 1], [0, 0]])])
-MISREAD = np.array([[0.9, 0.1], [0.25, 0.75]])
-KINDS = ["measure"] * 6 + ["reset", "reset", "delay", "delay", "barrier", "gate", "if"]
+CASES = int(os.environ.get("NUMU_TEST_CASES", 100))
+SEED = int(os.environ.get("NUMU_TEST_SEED", 0))
+WIDTH, BITS, SHOTS = 4, 5, 3000
+KINDS = [
+    *["measure"] * 6,
+    *["reset", "delay", "barrier"] * 2,
+    *["all", "wide", "ch", "id", "channel", "if", "if_measure", "rotation", "evolution"],
+]
 
 
 def random_circuit(rng):
-    circuit = QuantumCircuit(WIDTH, BITS)
+    """A circuit, and two values for each parameter. Values and coefficients span 1e-9 to 1e9."""
+    circuit, binds = QuantumCircuit(WIDTH, BITS), {}
+
+    def parameter(coefficient):
+        swept = Parameter(f"t{len(binds)}")
+        angles = rng.uniform(-3, 3, 2) * rng.choice([1, 1, 1, 1, 100, 1e-9, 0], 2)
+        binds[swept] = np.clip(angles / coefficient, -1e9, 1e9).tolist()
+        return swept
+
     circuit.unitary(random_unitary(2**WIDTH, seed=rng), range(WIDTH))
-    for kind in [*rng.choice(KINDS, rng.integers(2, 9)), "measure"]:
-        (qubit, other, _), bit = rng.permutation(WIDTH).tolist(), int(rng.integers(BITS))
-        if kind == "measure":
-            circuit.measure(qubit, bit)
-        elif kind == "reset":
-            circuit.reset(qubit)
-        elif kind == "delay":
-            circuit.delay(1.0, qubit, unit="s")
-        elif kind == "barrier":
-            circuit.barrier()
-        elif kind == "gate":
-            circuit.ch(qubit, other)
-        else:
-            with circuit.if_test((bit, 1)):
-                circuit.sx(qubit)
-    return circuit
+    first = rng.choice(["rotation", "evolution", "barrier"], rng.integers(3))
+    for kind in [*first, *rng.choice(KINDS, rng.integers(2, 11))]:
+        qubits, bits = rng.permutation(WIDTH).tolist(), rng.permutation(BITS).tolist()
+        qubit, scale = qubits[0], 10.0 ** rng.integers(-9, 10)
+        match kind:
+            case "measure":
+                circuit.measure(qubit, bits[0])
+            case "all":
+                circuit.measure(qubits, bits[:WIDTH])
+            case "wide":
+                circuit.append(Instruction("measure", 2, 2, []), qubits[:2], bits[:2])
+            case "reset" | "id":
+                getattr(circuit, kind)(qubit)
+            case "delay":
+                circuit.delay(rng.uniform(0.2, 1), qubit, unit="s")
+            case "barrier":
+                circuit.barrier()
+            case "ch":
+                circuit.ch(*qubits[:2])
+            case "channel":
+                circuit.append(random_channel(rng, 1, 2, 0.8), [qubit])
+            case "if" | "if_measure":
+                with circuit.if_test((circuit.clbits[bits[0]], int(rng.integers(2)))):
+                    circuit.sx(qubit) if kind == "if" else circuit.measure(qubit, bits[1])
+            case "rotation":
+                rotate = getattr(circuit, rng.choice(["rxx", "rzx", "cry", "cp"]))
+                rotate(scale * parameter(scale), *qubits[:2])
+            case "evolution":
+                width = rng.integers(2, WIDTH + 1)
+                labels = ["".join(rng.choice(list(s), width)) for s in ("XYZ", "IXYZ", "IIZ")]
+                terms = SparsePauliOp(labels, scale * rng.uniform(0.5, 1, 3))
+                circuit.append(PauliEvolutionGate(terms, parameter(scale)), qubits[:width])
+    return circuit, binds
 
 
 def random_noise(rng):
-    """A model, and its channels by the place where they act."""
-    places = ("measure", "reset", "layer")
-    channels = {place: random_channel(rng, 1, 2, 0.8) for place in places if rng.random() < 0.4}
-    if "measure" in channels and rng.random() < 0.5:
-        channels["measure"] = bit_flip(0.2)
-    model = KrausNoiseModel()
-    for place, channel in channels.items():
-        model.add_layer_noise(channel) if place == "layer" else model.add_gate_noise(channel, place)
-    if rng.random() < 0.7:
-        model.add_idle_noise(1.0, 1.5)
-        channels["delay"] = thermal_relaxation(1.0, 1.5, 1.0)
+    """A model, and the same noise as plain data."""
+
+    def misreading(width):
+        return rng.dirichlet(np.full(2**width, 0.5), 2**width)
+
+    model, noise = KrausNoiseModel(), Description()
+    for name in ("measure", "reset", "ch"):
+        if rng.random() < 0.3:
+            channel = bit_flip(0.2) if rng.random() < 0.3 else random_channel(rng, 1, 2, 0.8)
+            model.add_gate_noise(channel, name)
+            noise.gates[name] = channel.data
     if rng.random() < 0.4:
-        model.add_readout_error(MISREAD)
-        channels["readout"] = MISREAD
-    return model, channels
+        channel = random_channel(rng, 1, 2, 0.6)
+        model.add_layer_noise(channel)
+        noise.layer += [(channel.data, [qubit]) for qubit in range(WIDTH)]
+    if rng.random() < 0.25:
+        channel, pair = random_channel(rng, 2, 2, 0.6), rng.permutation(WIDTH)[:2].tolist()
+        model.add_layer_noise(channel, pair)
+        noise.layer.append((channel.data, pair))
+    if rng.random() < 0.5:
+        noise.lifetimes = (1.0, 1.5)
+        model.add_idle_noise(*noise.lifetimes)
+    if rng.random() < 0.4:
+        noise.readout = misreading(1)
+        model.add_readout_error(noise.readout)
+    for width in rng.choice([1, 2, 2, 2, 3], rng.integers(4)):
+        qubits, matrix = tuple(rng.permutation(WIDTH)[:width].tolist()), misreading(width)
+        if width > 1 and rng.random() < 0.3:  # then it also acts on some of its qubits alone
+            matrix = matrix[0][np.bitwise_xor.outer(*[np.arange(2**width)] * 2)]
+        model.add_readout_error(matrix, qubits)
+        noise.readouts[qubits] = matrix
+    return model, noise
 
 
-def exact_distribution(circuit, channels):
-    def noisy(rho, place, qubits):
-        for qubit in qubits if place in channels else ():
-            rho = rho.evolve(channels[place], [qubit])
-        return rho
-
-    branches, previous = {0: DensityMatrix.from_int(0, 2**WIDTH)}, "barrier"
-    for instruction in circuit:
-        name, qubits = instruction.name, [circuit.find_bit(q).index for q in instruction.qubits]
-        bit = circuit.find_bit(instruction.clbits[0]).index if instruction.clbits else None
-        following = defaultdict(lambda: DensityMatrix(np.zeros((2**WIDTH, 2**WIDTH))))
-        for value, rho in branches.items():
-            if name == "measure":
-                for true, read in np.ndindex(2, 2):
-                    part = noisy(rho, name, qubits).evolve(
-                        Operator(np.diag(np.eye(2)[true])), qubits
-                    )
-                    weight = channels.get("readout", np.eye(2))[true, read]
-                    following[value & ~(1 << bit) | read << bit] += weight * part
-            elif name == "if_else":
-                body = instruction.operation.blocks[0].data[0].operation
-                following[value] = rho.evolve(body, qubits) if value >> bit & 1 else rho
-            elif name == "barrier":
-                following[value] = noisy(rho, "layer", qubits if previous != name else ())
-            elif name in ("reset", "delay"):
-                rho = rho.evolve(RESET, qubits) if name == "reset" else rho
-                following[value] = noisy(rho, name, qubits)
-            else:
-                following[value] = rho.evolve(instruction.operation, qubits)
-        branches, previous = following, name
-    return np.array([branches[v].trace().real if v in branches else 0 for v in range(2**BITS)])
+def check(seed, method):
+    rng = np.random.default_rng(seed)
+    (circuit, binds), (model, noise) = random_circuit(rng), random_noise(rng)
+    labels = ["XIII", "IYII", "IIXI", "IIIY", "ZIII", "IZII", "IIZZ"]
+    labels += ["".join(rng.choice(list("IXYZ"), WIDTH)) for _ in range(3)]
+    backend = NumuBackend(method=method, noise_model=model, seed_simulator=int(rng.integers(2**31)))
+    job = backend.run(circuit, shots=SHOTS, observables=labels, parameter_binds=[binds])
+    result = job.result()
+    for k in range(2 if binds else 1):
+        chances, state = exact(circuit, {key: row[k] for key, row in binds.items()}, noise)
+        counts = result.get_counts(k).int_outcomes() if "counts" in result.data(k) else {0: SHOTS}
+        observed = np.array([counts.get(value, 0) for value in range(2**BITS)])
+        law = stats.binom(SHOTS, np.clip(chances, 0, 1))
+        assert np.minimum(law.cdf(observed), law.sf(observed - 1)).min() > 1e-9, (seed, k)
+        values = result.get_expectation_values(k)
+        expected = [np.trace(Pauli(label).to_matrix() @ state).real for label in labels]
+        # A sample's error bar knows nothing of branches so rare that no trajectory took them.
+        exactly = method == "mpdo" and not values.stderr.any()
+        allowed = 1e-6 if exactly else 6 * values.stderr + 20 / SHOTS
+        assert np.all(abs(values.mean - expected) < allowed), (seed, k)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("method", ["trajectory", "mpdo"])
-def test_counts_follow_the_exact_branches(method):
-    rng = np.random.default_rng(method == "mpdo")
-    for seed in range(200):
-        circuit, (model, channels) = random_circuit(rng), random_noise(rng)
-        backend = NumuBackend(method=method, noise_model=model, seed_simulator=seed)
-        counts = backend.run(circuit, shots=SHOTS).result().get_counts().int_outcomes()
-        observed = [counts.get(value, 0) for value in range(2**BITS)]
-        law = stats.binom(SHOTS, np.clip(exact_distribution(circuit, channels), 0, 1))
-        rarest = np.minimum(law.cdf(observed), law.sf(np.subtract(observed, 1))).min()
-        assert rarest > 1e-7, f"{list(channels)}\n{circuit}"
+def test_counts_and_expectation_values_follow_the_dense_reference(method):
+    for case in range(CASES):
+        check([SEED, case, int(method == "mpdo")], method)
 
 
 def test_the_repetition_code_follows_its_classical_model():

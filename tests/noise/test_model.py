@@ -86,7 +86,7 @@ def test_readout_errors_replace_each_other(model):
     model.add_readout_error(np.eye(2)[::-1])
     model.add_readout_error(noise.ReadoutError(READOUT))
     model.add_readout_error(np.eye(2), [1, 2])
-    found = dict(rules_for(model).readouts([0, 2]))
+    found = {qubits: matrix for qubits, matrix, _ in rules_for(model).readouts([0, 2])}
     np.testing.assert_allclose([found[0,], found[2,]], [READOUT, np.eye(2)])
 
 

@@ -59,8 +59,8 @@ def test_a_wider_error_fails(model, read):
 
 def test_noise_before_measurement(model, read):
     model.add_quantum_error(DAMPING, "measure", [1])
-    assert not read(model).before_measure(0)
-    assert_same(read(model).before_measure(1), [(DAMPING, [1])], 2)
+    assert not read(model).before_measure((0,))
+    assert_same(read(model).before_measure((1,)), [(DAMPING, [1])], 2)
 
 
 def test_joint_readout_replaces_only_the_default(model, read):
@@ -68,8 +68,8 @@ def test_joint_readout_replaces_only_the_default(model, read):
     model.add_readout_error(OTHER, [0])
     model.add_readout_error(JOINT, [2, 0])
     found = read(model).readouts([0, 1, 2])
-    assert [qubits for qubits, _ in found] == [(2, 0), (0,), (1,)]
-    for (_, matrix), expected in zip(found, (JOINT, OTHER, ONE), strict=True):
+    assert [qubits for qubits, _, _ in found] == [(2, 0), (0,), (1,)]
+    for (_, matrix, _), expected in zip(found, (JOINT, OTHER, ONE), strict=True):
         np.testing.assert_allclose(matrix, expected)
 
 
@@ -77,8 +77,8 @@ def test_part_of_a_joint_readout_acts_if_it_is_defined(model, read):
     model.add_readout_error(np.kron(OTHER, ONE), [3, 1])
     model.add_readout_error(JOINT, [4, 5])
     rules = read(model)
-    np.testing.assert_allclose(dict(rules.readouts([3]))[3,], ONE)
-    np.testing.assert_allclose(dict(rules.readouts([1]))[1,], OTHER)
+    np.testing.assert_allclose(rules.readouts([3])[0].probabilities, ONE)
+    np.testing.assert_allclose(rules.readouts([1])[0].probabilities, OTHER)
     assert rules.warnings() == []
     assert not rules.readouts([4])
     assert "joint readout error on qubits [4, 5]" in rules.warnings()[0]

@@ -1,0 +1,149 @@
+"""Places a model's readout errors, by finding which measurements are made together.
+
+A measurement waits for those of the qubits that share a joint error with its own. The k-th
+waiting measurements of these qubits are made together. Whether a measurement is terminal plays
+no part. docs/circuits.md states the rule for users.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from qiskit_numu.compiler.measurements import Measurement, Misread, touched
+from qiskit_numu.compiler.operations import (
+    Gate,
+    Jump,
+    Label,
+    LayerEnd,
+    Noise,
+    ProductSum,
+    Readout,
+    Reset,
+)
+from qiskit_numu.noise.rules import NoiseRules
+
+
+class Pause(NamedTuple):
+    """The noise of a barrier, delay or reset, which does not separate measurements.
+
+    Attributes:
+        optional: whether it is of a barrier or delay that every shot passes once.
+    """
+
+    noise: list[Noise]
+    optional: bool
+
+
+class _Waiting(NamedTuple):
+    """A measurement whose readout errors are not yet placed.
+
+    Attributes:
+        position: its place among the steps.
+        run: the number of its run: the measurements with only pauses and resets between them.
+        section: 0 if every shot makes it once; else the number of its stretch between jumps.
+        row: the part of its run around it that repeats no qubit or bit. Checkpoints know a
+            joint error by its place after the last measurement of a row.
+    """
+
+    measurement: Measurement
+    position: int
+    run: int
+    section: int
+    row: list[Measurement]
+
+
+def place_readouts(steps: Sequence[Any], rules: NoiseRules) -> None:
+    """Fills in the `misreads` of the measurements among the steps."""
+    if rules.has_joint_readout:
+        _Queues(rules).walk(steps)
+    elif rules.has_readout:
+        for step in steps:
+            if isinstance(step, Measurement) and step.noisy:
+                _attach({step.qubit: step}, step, rules)
+
+
+def _attach(together: dict[int, Measurement], last: Measurement, rules: NoiseRules) -> None:
+    """Joint errors go after `last`. A qubit's own follows them, or else its measurement."""
+    after = dict(together)
+    for qubits, probabilities, rank in rules.readouts(together):
+        if len(qubits) > 1:
+            after.update(dict.fromkeys(qubits, last))
+        readout = Readout(tuple(together[qubit].bit for qubit in qubits), probabilities)
+        after[qubits[0]].misreads.append(Misread(readout, rank))
+
+
+class _Queues:
+    """The waiting measurements of each qubit, oldest first."""
+
+    def __init__(self, rules: NoiseRules) -> None:
+        self._rules = rules
+        self._of_qubit: dict[int, list[_Waiting]] = defaultdict(list)
+        self._of_bit: dict[int, _Waiting] = {}
+        self._reset: set[int] = set()  # the qubits reset since their latest measurement,
+        self._disturbed: set[int] = set()  # and those reset or given noise since then
+        self._row: list[Measurement] = []
+        self._run = self._section = 1
+
+    def walk(self, steps: Sequence[Any]) -> None:
+        """Places the errors of all the measurements among the steps."""
+        for position, step in enumerate(steps):
+            if isinstance(step, Measurement):
+                self._measure(step, position)
+            elif isinstance(step, Reset):
+                self._reset.add(step.qubit)
+                self._disturbed.add(step.qubit)
+            elif isinstance(step, Pause):
+                self._disturbed.update(qubit for noise in step.noise for qubit in noise.qubits)
+            elif not isinstance(step, LayerEnd):
+                self._end(*touched(step))
+                if isinstance(step, Gate | ProductSum | Noise):
+                    self._end(self._reset, ())
+                    self._reset.clear()
+                self._section += isinstance(step, Jump | Label)
+                self._run += 1
+                self._row = []
+        self._end(list(self._of_qubit), ())
+
+    def _measure(self, step: Measurement, position: int) -> None:
+        qubit, section = step.qubit, self._section if step.dynamic else 0
+        queue = self._of_qubit[qubit]
+        afresh = queue and (step.noise or qubit in self._disturbed or queue[0].run != self._run)
+        self._end([*step.operands, qubit] if afresh else step.operands, [step.bit], self._run)
+        self._reset.discard(qubit)
+        self._disturbed.discard(qubit)
+        if any(qubit == other.qubit or step.bit == other.bit for other in self._row):
+            self._row = []
+        self._row.append(step)
+        if step.noisy:
+            queue.append(_Waiting(step, position, self._run, section, self._row))
+            self._of_bit[step.bit] = queue[-1]
+
+    def _end(self, qubits: Iterable[int], bits: Iterable[int], spared: int = 0) -> None:
+        """Ends the wait of the measurements of some qubits, and of those into some bits.
+
+        Those of earlier runs take no partners from the run numbered `spared`.
+        """
+        for qubit in qubits:
+            while self._of_qubit[qubit]:
+                self._settle(self._of_qubit[qubit][0], spared)
+        for bit in bits:
+            if bit in self._of_bit:
+                self._settle(self._of_bit[bit], spared)
+
+    def _settle(self, first: _Waiting, spared: int) -> None:
+        """Places the errors of a measurement, and of all that joint errors link it to."""
+        turn = self._of_qubit[first.measurement.qubit].index(first)
+        found, unvisited = {}, [first.measurement.qubit]
+        while unvisited:
+            qubit = unvisited.pop()
+            if qubit in found or turn >= len(self._of_qubit[qubit]):
+                continue
+            other = self._of_qubit[qubit][turn]
+            if other.section == first.section and (other.run != spared or first.run == spared):
+                found[qubit] = other
+                unvisited += self._rules.readout_partners(qubit)
+        for qubit, waiting in found.items():
+            self._of_qubit[qubit].remove(waiting)
+            del self._of_bit[waiting.measurement.bit]
+        last = max(found.values(), key=lambda waiting: waiting.position).row[-1]
+        _attach({qubit: each.measurement for qubit, each in found.items()}, last, self._rules)
