@@ -75,7 +75,7 @@ class NumuBackend(BackendV2):
         if not isinstance(backend, BackendV2):
             raise TypeError(f"from_backend needs a BackendV2, got {type(backend).__name__}.")
         if isinstance(backend, NumuBackend):
-            simulator = cls(target=backend._device, **backend.options)
+            simulator = cls(target=backend._device, **backend.options.named())
             simulator.set_options(**options)
             return simulator
         simulator = cls(target=backend.target, **options)

@@ -55,10 +55,7 @@ def test_a_primitive_adds_its_own(primitive):
         copy.deepcopy,
         lambda backend: pickle.loads(pickle.dumps(backend)),
         lambda backend: NumuBackend(**copy.copy(backend.options).named()),
-        pytest.param(
-            NumuBackend.from_backend,
-            marks=pytest.mark.xfail(reason="it passes on all options, not `options.named()`"),
-        ),
+        NumuBackend.from_backend,
     ],
 )
 def test_copies_keep_the_names(duplicate):
