@@ -121,14 +121,13 @@ class _Queues:
     def _end(self, qubits: Iterable[int], bits: Iterable[int], spared: int = 0) -> None:
         """Ends the wait of the measurements of some qubits, and of those into some bits.
 
-        Those of earlier runs take no partners from the run numbered `spared`.
+        The oldest go first. Those of earlier runs take no partners from the run numbered `spared`.
         """
-        for qubit in qubits:
-            while self._of_qubit[qubit]:
-                self._settle(self._of_qubit[qubit][0], spared)
-        for bit in bits:
-            if bit in self._of_bit:
-                self._settle(self._of_bit[bit], spared)
+        due = [waiting for qubit in qubits for waiting in self._of_qubit[qubit]]
+        due += [self._of_bit[bit] for bit in bits if bit in self._of_bit]
+        for waiting in sorted(due, key=lambda waiting: waiting.position):
+            if waiting.measurement.bit in self._of_bit:  # or else it went with an older one
+                self._settle(waiting, spared)
 
     def _settle(self, first: _Waiting, spared: int) -> None:
         """Places the errors of a measurement, and of all that joint errors link it to."""

@@ -101,10 +101,8 @@ class Reader:
     def instruction(self, operation, qubits, bits):
         name, gates = operation.name, self.noise.gates
         if name == "measure":
-            if len(qubits) > 1:
-                self.end(lambda m: m.qubits[0] in qubits, by_measurement=True)
-            for qubit, bit in zip(qubits, bits, strict=True):
-                self.measure(qubit, bit)
+            for k, (qubit, bit) in enumerate(zip(qubits, bits, strict=True)):
+                self.measure(qubit, bit, qubits if len(qubits) > 1 and k == 0 else [])
         elif name == "reset":
             self.steps.append(Step("channel", qubits, [], RESET))
         elif name == "delay" and self.noise.lifetimes:
@@ -139,15 +137,17 @@ class Reader:
         self.end(lambda m: any(step.data is RESET for step in self.since(m)))
         self.run += 1
 
-    def measure(self, qubit, bit):
+    def measure(self, qubit, bit, wide):
+        """A measurement. An instruction on several qubits starts afresh on them all."""
         noise = self.noise.gates.get("measure")
 
         def is_stale(m):
             disturbed = any(step.kind != "measure" for step in self.since(m))
             return m.qubits == [qubit] and (noise is not None or disturbed or m.run != self.run)
 
-        self.end(is_stale, by_measurement=True)
-        self.end(lambda m: m.bits == [bit], by_measurement=True)
+        self.end(
+            lambda m: is_stale(m) or m.bits == [bit] or m.qubits[0] in wide, by_measurement=True
+        )
         self.steps.append(Step("measure", [qubit], [bit], noise, self.run))
         self.waiting.append(self.steps[-1])
 

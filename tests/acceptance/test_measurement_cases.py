@@ -141,6 +141,17 @@ def test_the_measurements_of_a_scheduled_circuit_are_terminal(scheduling):
     assert len(lower(circuit, model, dt=device.dt).measurements) == 4
 
 
+def test_the_oldest_wait_ends_first():
+    circuit = QuantumCircuit(3, 4)
+    circuit.measure(1, 1)
+    circuit.h(2)
+    circuit.measure(0, 0)
+    circuit.append(Instruction("measure", 2, 2, []), [0, 1], [2, 3])
+    assert outcomes(circuit, joint(BOTH_OR_NONE)) == {
+        f"{a}{a}{b:02b}" for a in "01" for b in range(4)
+    }
+
+
 def wide_measurement():
     circuit = QuantumCircuit(3, 3)
     circuit.x(0)
