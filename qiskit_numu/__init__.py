@@ -1,17 +1,13 @@
 """Noisy Qiskit circuits as matrix-product-state trajectories."""
 
 import importlib
+import sys
+import types
 from typing import TYPE_CHECKING, Any
 
 from qiskit_numu.version import VERSION
 
 if TYPE_CHECKING:
-    from qiskit_numu.engine.quantities import (
-        effective_schmidt_rank,
-        optimal_mixing,
-        post_channel_non_unitarity,
-    )
-    from qiskit_numu.engine.unravelings import Rotated, Unraveling
     from qiskit_numu.noise.channels import (
         amplitude_damping,
         bit_flip,
@@ -29,6 +25,12 @@ if TYPE_CHECKING:
     from qiskit_numu.provider.result import NumuResult
     from qiskit_numu.provider.sampler import NumuSampler
     from qiskit_numu.studies.circuits import brickwork_circuit
+    from qiskit_numu.unravelings.interface import Rotated, Unraveling
+    from qiskit_numu.unravelings.quantities import (
+        effective_schmidt_rank,
+        optimal_mixing,
+        post_channel_non_unitarity,
+    )
 
 __version__ = VERSION
 
@@ -68,19 +70,19 @@ _HOMES = {
     "NumuJob": "provider.job",
     "NumuResult": "provider.result",
     "NumuSampler": "provider.sampler",
-    "Rotated": "engine.unravelings",
+    "Rotated": "unravelings.interface",
     "Truncation": "provider.records",
-    "Unraveling": "engine.unravelings",
+    "Unraveling": "unravelings.interface",
     "amplitude_damping": "noise.channels",
     "bit_flip": "noise.channels",
     "bit_phase_flip": "noise.channels",
     "brickwork_circuit": "studies.circuits",
     "depolarizing": "noise.channels",
-    "effective_schmidt_rank": "engine.quantities",
+    "effective_schmidt_rank": "unravelings.quantities",
     "lindblad_channel": "noise.channels",
-    "optimal_mixing": "engine.quantities",
+    "optimal_mixing": "unravelings.quantities",
     "phase_flip": "noise.channels",
-    "post_channel_non_unitarity": "engine.quantities",
+    "post_channel_non_unitarity": "unravelings.quantities",
     "thermal_relaxation": "noise.channels",
 }
 
@@ -92,6 +94,12 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     return value
+
+
+# Pickles name a class by its module, and some hold `Rotated` or a function under these names.
+for _name in ("engine", "engine.unravelings", "engine.quantities"):
+    sys.modules[f"{__name__}.{_name}"] = _module = types.ModuleType(f"{__name__}.{_name}")
+    vars(_module)["__getattr__"] = __getattr__
 
 
 def __dir__() -> list[str]:

@@ -1,1 +1,1 @@
-"""Batches, workers, merging, progress and checkpoints. Private."""
+"""Running a job's batches on workers, within its memory, with progress."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections import deque
@@ -9,21 +10,25 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from queue import Empty, SimpleQueue
 
-from qiskit_numu.engine import forks
+from qiskit_numu.checkpoint.codec import Stored
 from qiskit_numu.execution import parcel
-from qiskit_numu.execution.beacon import Beacon
-from qiskit_numu.execution.cluster import Width
+from qiskit_numu.execution.executors import StopFile, Width
+from qiskit_numu.execution.experiment_state import ExperimentState
 from qiskit_numu.execution.memory import Budget, Crowded
-from qiskit_numu.execution.plan import RunOptions
+from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.progress import Progress
 from qiskit_numu.execution.schedule import Schedule
-from qiskit_numu.execution.tally import Tally
-from qiskit_numu.execution.task import Piece, Report, Stopped, Task, Watch, run_task
+from qiskit_numu.execution.sizing import batch_seconds
+from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch, highest, run_task
 from qiskit_numu.execution.threads import spawn, usable_cores
-from qiskit_numu.execution.track import Track
+from qiskit_numu.jit import forks
+from qiskit_numu.linalg import blas
+from qiskit_numu.methods.interface import Peak
+from qiskit_numu.planner.plan import plan
 
 _POLL_SECONDS = 0.1
 _RETRIES = 2
+_MOST_AT_ONCE = 256  # assignments in one task
 # Handing a batch to another thread is not worth it if the batch is shorter than the first of
 # these, or if it is the last batch and shorter than the second.
 _INLINE_SECONDS, _INLINE_LAST_SECONDS = 0.0005, 0.1
@@ -43,7 +48,7 @@ class Driver:
         options: RunOptions,
         budget: Budget,
         stop: threading.Event,
-        store: Callable[[Track, Tally], None] | None,
+        store: Callable[[Stored], None] | None,
     ) -> None:
         self._schedule = schedule
         self._options = options
@@ -55,13 +60,15 @@ class Driver:
         cores = usable_cores()
         self._threads = options.max_workers or cores
         self._cores = min(cores, self._threads)
-        self._crowding: tuple[Track, int] | None = None  # an experiment, and how many tasks fit
+        self._crowding: tuple[ExperimentState, int] | None = (
+            None  # an experiment, and how many tasks fit
+        )
         self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
         self._again: deque[Task] = deque()
-        self._bond_dimension = 1
+        self._peak: Peak | None = None
         self._progress = Progress(options.progress, schedule.done)
-        self._beacon = None if executor is None else Beacon.light()
+        self._stop_file = None if executor is None else StopFile.make()
 
     def run(self) -> None:
         """Return when every experiment is complete or `stop` is set; raise what a batch raises."""
@@ -76,7 +83,7 @@ class Driver:
                 elif not self._flying:
                     return
                 elif self._threads > 1 and self._landed.empty():
-                    self._schedule.compile_ahead()
+                    self._open_next()
                 if task is None or not self._landed.empty():
                     self._collect()
         finally:
@@ -84,7 +91,7 @@ class Driver:
 
     def wind_down(self) -> None:
         """After `stop` is set, withdraw the executor's tasks and wait for the local ones."""
-        self._put_out_beacon()
+        self._remove_stop_file()
         local = set()
         for task, (_, future) in self._flying.items():
             if future is None:
@@ -94,25 +101,24 @@ class Driver:
         while local:
             local.discard(self._landed.get()[0])
 
-    def _put_out_beacon(self) -> None:
-        if self._beacon is not None:
-            self._beacon.put_out()
-            self._beacon = None
+    def _remove_stop_file(self) -> None:
+        if self._stop_file is not None:
+            self._stop_file.remove()
+            self._stop_file = None
 
     def _capacity(self) -> int:
         if self._crowding is not None and self._crowding[0].outcome is None:
             return self._crowding[1]
         return self._threads if self._width is None else self._width.tasks
 
-    def _position(self) -> tuple[float, int, int]:
+    def _position(self) -> tuple[float, int, Peak | None]:
         watches = [task.watch for task in self._flying]
         done = self._schedule.done + sum(watch.done for watch in watches)
-        bond = max([self._bond_dimension, *(watch.bond_dimension for watch in watches)])
-        return done, self._schedule.total, bond
+        return done, self._schedule.total, highest([self._peak, *(w.peak for w in watches)])
 
-    def _task(self, pieces: list[Piece], losses: int = 0) -> Task:
-        watch = Watch(self._budget, self._stop, self._beacon)
-        return Task(pieces, self._options.memory, watch, losses)
+    def _task(self, assignments: list[Assignment], losses: int = 0) -> Task:
+        watch = Watch(self._budget, self._stop, self._stop_file)
+        return Task(assignments, watch, losses)
 
     def _next_task(self) -> Task | None:
         if self._again:
@@ -121,14 +127,42 @@ class Driver:
             return None
         running: dict[int, float] = {}
         for task in self._flying:
-            last = task.pieces[-1]
+            last = task.assignments[-1]
             left = max(0.0, last.batch.size - task.watch.done)
             running[last.experiment] = running.get(last.experiment, 0.0) + left
-        if self._width is not None:
-            pieces = self._schedule.take_bundle(self._width.workers, running)
-            return self._task(pieces) if pieces else None
-        piece = self._schedule.take(self._capacity(), running, self._cores)
-        return None if piece is None else self._task([piece])
+        if self._width is None:
+            assignment = self._take(self._capacity(), running, self._cores)
+            return None if assignment is None else self._task([assignment])
+        assignments = self._take_many(self._width.workers, running)
+        return self._task(assignments) if assignments else None
+
+    def _open_next(self) -> bool:
+        """Plan and compile the next experiment if its turn has come, and return whether it had."""
+        state = self._schedule.to_open()
+        if state is not None:
+            with blas.Limit(1):
+                program = plan(state.experiment, state.stored)
+            self._schedule.open(program)
+        return state is not None
+
+    def _take(self, workers: int, running: dict[int, float], cores: int) -> Assignment | None:
+        while self._open_next():
+            pass
+        return self._schedule.take(workers, running, cores)
+
+    def _take_many(self, workers: int, running: dict[int, float]) -> list[Assignment]:
+        """Return the next batches, of as many small experiments as make one worthwhile task."""
+        most = min(_MOST_AT_ONCE, math.ceil(self._schedule.experiments_left / (2 * workers)))
+        taken: list[Assignment] = []
+        seconds = 0.0
+        while len(taken) < most and seconds < batch_seconds(workers) / 2:
+            if (assignment := self._take(workers, running, 1)) is None:
+                break
+            taken.append(assignment)
+            seconds += assignment.seconds
+            if self._schedule.states[assignment.experiment].gap():
+                break
+        return taken
 
     def _start(self, task: Task) -> None:
         executor, landed = self._options.executor, self._landed
@@ -139,7 +173,7 @@ class Driver:
             future.add_done_callback(lambda done: landed.put((task, done)))
             return
         inline = _INLINE_SECONDS if self._schedule.experiments_left else _INLINE_LAST_SECONDS
-        if task.pieces[0].seconds < inline and not self._again:
+        if task.assignments[0].seconds < inline and not self._again:
             self._settle(task, run_task(task))
         else:
             spawn(lambda: landed.put((task, run_task(task))))
@@ -170,30 +204,31 @@ class Driver:
                 "job.partial_result(), and in the checkpoint if there is one."
             )
             raise error
-        self._again.append(self._task(task.pieces, task.losses + 1))
+        self._again.append(self._task(task.assignments, task.losses + 1))
 
     def _settle(self, task: Task, report: Report) -> None:
-        for piece, (tally, seconds) in zip(task.pieces, report.finished, strict=False):
+        for assignment, (tally, seconds) in zip(task.assignments, report.finished, strict=False):
+            state = self._schedule.states[assignment.experiment]
             if self._store is not None:
-                self._store(self._schedule.tracks[piece.experiment], tally)
-            self._bond_dimension = max(self._bond_dimension, tally.max_bond_dimension)
-            self._schedule.add(piece, tally, seconds)
+                self._store(Stored(state.index, assignment.program.facts, tally))
+            self._schedule.add(state, tally, seconds)
+        self._peak = highest([self._peak, report.peak])
         if report.error is None or self._stop.is_set():
             return
-        failed, *rest = task.pieces[len(report.finished) :]
+        failed, *rest = task.assignments[len(report.finished) :]
         if isinstance(report.error, Crowded):
             fewer = max(1, min(len(self._flying), self._capacity() - 1))
-            self._crowding = (self._schedule.tracks[failed.experiment], fewer)
+            self._crowding = (self._schedule.states[failed.experiment], fewer)
         elif isinstance(report.error, Stopped):  # the worker has another temporary folder
-            self._put_out_beacon()
+            self._remove_stop_file()
         elif isinstance(report.error, MemoryError) and _holds_several_states(failed):
-            self._schedule.stop_sharing(failed.experiment)
+            self._schedule.states[failed.experiment].share = False
             failed = failed._replace(batch=failed.batch._replace(share=False))
         else:
             raise report.error
         self._again.append(self._task([failed, *rest]))
 
 
-def _holds_several_states(piece: Piece) -> bool:
-    program, batch = piece.program, piece.batch
-    return batch.share and batch.size > 1 and not (program.deterministic or program.exact)
+def _holds_several_states(assignment: Assignment) -> bool:
+    program, batch = assignment.program, assignment.batch
+    return batch.share and batch.size > 1 and not program.facts.certain

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from qiskit_numu.compiler.operations import Inspect
 from qiskit_numu.execution.memory import MB, Budget
-from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.methods.experiment import Experiment
 
 
 def check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget) -> None:
@@ -24,18 +24,13 @@ def check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget)
 
 
 def check_saves(experiments: Sequence[Experiment], budget: Budget) -> None:
-    """Raise a ValueError for a save that the method cannot give, or saves that would not fit."""
+    """Raise a ValueError for saves that would not fit."""
     size = 0
     runs = Counter((experiment.source, experiment.trajectories) for experiment in experiments)
     for (source, trajectories), bindings in runs.items():
-        saves = {
-            step.request.label: step.request
-            for step in source.lowered.body
-            if type(step) is Inspect
-        }
-        for request in saves.values():
-            limit = None if budget.fits(request.nbytes(trajectories)) else budget.limit
-            request.check(source.settings.method, trajectories, limit)
+        for request in requests_of(source.lowered):
+            if not budget.fits(needed := request.nbytes(trajectories)):
+                raise request.too_large(needed, f"max_memory_mb={budget.limit / MB:.0f}")
             values = trajectories if request.mode == "list" else 1
             size += 2 * bindings * values * request.value_bytes  # in the job and in its result
     if not budget.fits(size):

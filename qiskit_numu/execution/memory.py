@@ -6,8 +6,8 @@ import threading
 import weakref
 from typing import Any
 
-from qiskit_numu.engine.forks import after_fork
 from qiskit_numu.execution import cgroups
+from qiskit_numu.jit.forks import after_fork
 
 MB = 2**20
 _SHARE_OF_FREE = 0.8
@@ -47,24 +47,23 @@ class Budget:
         """Return whether so many bytes are within the limit."""
         return (self._limit is None and size < _NEGLIGIBLE) or size <= self.limit
 
-    def require(self, size: float, what: str, advice: str) -> None:
+    def require(self, size: float, what: str, advice: str = "") -> None:
         """Raise a MemoryError with the advice unless so many bytes are within the limit."""
         if not self.fits(size):
             origin = "most of the free memory" if self.max_memory_mb is None else "as set"
             raise MemoryError(
                 f"{what} would take {_megabytes(size)}, but the limit max_memory_mb is "
-                f"{_megabytes(self.limit)} ({origin}). {advice}"
+                f"{_megabytes(self.limit)} ({origin}). {advice}".rstrip()
             )
 
-    def reserve(self, holder: object, size: int, bond_dimension: int) -> None:
+    def reserve(self, holder: object, size: int) -> None:
         """Let a batch hold so many bytes in all.
 
         Raises:
-            MemoryError: if it would not fit even alone.
+            MemoryError: if it would not fit even alone. The method adds what would help.
             Crowded: if it does not fit beside the others.
         """
-        if not self.fits(size):
-            self.require(size, f"At bond dimension {bond_dimension} the simulation", BOND_ADVICE)
+        self.require(size, "the simulation")
         with self._lock:
             self._held[holder] = size
             if not self.fits(sum(self._held.values())):
@@ -93,11 +92,6 @@ def _forget() -> None:
 
 
 after_fork(_forget)
-
-BOND_ADVICE = (
-    "Set or lower max_bond_dimension, raise truncation_threshold, try another unraveling, "
-    "or raise max_memory_mb if the machine has more."
-)
 
 
 def _megabytes(size: float) -> str:

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from qiskit_numu import version
-from qiskit_numu.engine.sources import package_digest
-from qiskit_numu.engine.unravelings import Unraveling
+from qiskit_numu.jit.sources import package_digest
+from qiskit_numu.unravelings.interface import Unraveling
 
 ADVICE = "Install the same qiskit-numu everywhere, then restart the workers and your own process."
 

@@ -6,6 +6,8 @@ import sys
 import time
 from typing import Any
 
+from qiskit_numu.methods.interface import Peak
+
 _DELAY_SECONDS = 2.0
 _REDRAW_SECONDS = 0.2
 _FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} trajectories [{elapsed}<{remaining}{postfix}]"
@@ -32,7 +34,7 @@ class Progress:
         """Whether it is time to call `show`."""
         return self._wanted is not False and time.monotonic() >= self._next
 
-    def show(self, done: float, total: int, bond_dimension: int) -> None:
+    def show(self, done: float, total: int, peak: Peak | None) -> None:
         """Draw the bar, if there is anywhere to draw it."""
         self._next = time.monotonic() + _REDRAW_SECONDS
         try:
@@ -43,14 +45,14 @@ class Progress:
             if self._bar is None:
                 self._bar = self._open(total)
             self._bar.total, self._bar.n = total, min(done, total)
-            self._bar.set_postfix_str(f"largest bond {bond_dimension}")
+            self._bar.set_postfix_str(f"largest {peak.name} {peak.size}" if peak else "")
         except (OSError, ValueError, AttributeError):  # a lost terminal must not end a long run
             self._wanted = False
 
-    def close(self, done: float, total: int, bond_dimension: int) -> None:
+    def close(self, done: float, total: int, peak: Peak | None) -> None:
         """Leave the bar, if there is one, at its last state."""
         if self._bar is not None:
-            self.show(done, total, bond_dimension)
+            self.show(done, total, peak)
             with contextlib.suppress(OSError, ValueError):
                 self._bar.close()
 

@@ -5,26 +5,25 @@ from __future__ import annotations
 import atexit
 import enum
 import math
-import sys
 import threading
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from qiskit_numu.engine import forks
-from qiskit_numu.execution import blas
-from qiskit_numu.execution.cluster import fork_now
+from qiskit_numu.checkpoint.store import Checkpoint
+from qiskit_numu.execution import task
 from qiskit_numu.execution.driver import Driver
+from qiskit_numu.execution.executors import fork_now
+from qiskit_numu.execution.experiment_state import ExperimentState
 from qiskit_numu.execution.limits import check_saves, check_shots
 from qiskit_numu.execution.memory import Budget
-from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment, RunOptions, draw_seed, experiment_seed
+from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.execution.threads import spawn
-from qiskit_numu.execution.track import Track
-
-if TYPE_CHECKING:
-    from qiskit_numu.execution.checkpoint import Checkpoint
+from qiskit_numu.jit import forks
+from qiskit_numu.linalg import blas
+from qiskit_numu.methods.experiment import Experiment, draw_seed, experiment_seed
+from qiskit_numu.planner.plan import check
+from qiskit_numu.results.outcome import Outcome
 
 _EXIT_SECONDS = 5.0
 _SMALL_OPERATIONS = 500
@@ -32,7 +31,7 @@ _SMALL_OPERATIONS = 500
 _active: set[Run] = set()
 
 
-class State(enum.Enum):
+class Status(enum.Enum):
     """The names are those of Qiskit's `JobStatus`."""
 
     RUNNING = enum.auto()
@@ -46,18 +45,20 @@ class Run:
 
     Attributes:
         seed: the job's seed: given, stored in the checkpoint, or drawn.
-        error: what ended the run, in the state ERROR.
+        error: what ended the run, with the status ERROR.
         seconds: how long it took, once it has ended.
         resumed: how many trajectories came from the checkpoint.
 
     Raises:
-        ValueError: for a save that cannot be given, or the checkpoint of another call.
+        ValueError: for what the method cannot do, saves that would not fit,
+            or the checkpoint of another call.
         MemoryError: if the shots to keep would not fit.
     """
 
     def __init__(self, experiments: Sequence[Experiment], options: RunOptions) -> None:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
+        check(experiments)
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
@@ -66,20 +67,20 @@ class Run:
         self.seed = draw_seed() if options.seed is None else int(options.seed)
         self._checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
-            from qiskit_numu.execution import checkpoint
-
-            self._checkpoint = checkpoint.Checkpoint(experiments, options, self.seed)
-            self.seed = self._checkpoint.seed
-        self.state = State.RUNNING
+            self._checkpoint = Checkpoint(
+                options.checkpoint, experiments, options.memory, options.seed
+            )
+            self.seed, experiments = self._checkpoint.seed, self._checkpoint.experiments
+        self.status = Status.RUNNING
         self.error: BaseException | None = None
         self.seconds = 0.0
         self.resumed = 0
-        self._tracks = [
-            Track(index, experiment, experiment_seed(self.seed, index))
+        self._states = [
+            ExperimentState(index, experiment, experiment_seed(self.seed, index))
             for index, experiment in enumerate(experiments)
         ]
         self._start = time.perf_counter()
-        self._tracks_lock, self._state_lock = threading.Lock(), threading.Lock()
+        self._states_lock, self._status_lock = threading.Lock(), threading.Lock()
         self._stop, self._ended = threading.Event(), threading.Event()
         self._restored = threading.Lock()  # held until the checkpoint has been read
         self._restored.acquire()
@@ -89,7 +90,7 @@ class Run:
         try:
             spawn(self._drive)
         except BaseException as error:
-            self._end(State.ERROR, error)
+            self._end(Status.ERROR, error)
             _active.discard(self)
             raise
 
@@ -116,13 +117,13 @@ class Run:
 
     def cancel(self) -> bool:
         """Stop the run, and return whether it is now cancelled rather than over already."""
-        self._end(State.CANCELLED)
-        return self.state is State.CANCELLED
+        self._end(Status.CANCELLED)
+        return self.status is Status.CANCELLED
 
     def outcomes(self) -> list[Outcome | None]:
         """Return what each experiment has finished so far, or None where that is nothing."""
-        with self._restored, self._tracks_lock:
-            return [track.so_far() for track in self._tracks]
+        with self._restored, self._states_lock:
+            return [state.so_far() for state in self._states]
 
     def _drive(self) -> None:
         if not self._unclaimed.acquire(blocking=False):
@@ -131,18 +132,20 @@ class Run:
         try:
             with forks.working():
                 self._restore()
-                schedule = Schedule(self._tracks, self._budget, self._tracks_lock)
+                schedule = Schedule(
+                    self._states, self._budget, self._states_lock, self._options.memory
+                )
                 store = None if self._checkpoint is None else self._checkpoint.store
                 driver = Driver(schedule, self._options, self._budget, self._stop, store)
                 driver.run()
-                self._end(State.DONE)
+                self._end(Status.DONE)
         except KeyboardInterrupt as error:
             if threading.current_thread() is not threading.main_thread():
-                return self._end(State.ERROR, error)
+                return self._end(Status.ERROR, error)
             driver = None  # it may have been anywhere, so its workers must stop by themselves
             raise
         except BaseException as error:
-            self._end(State.ERROR, error)
+            self._end(Status.ERROR, error)
         finally:
             if driver is not None:
                 driver.wind_down()
@@ -151,30 +154,34 @@ class Run:
     def _restore(self) -> None:
         try:
             if self._checkpoint is not None:
-                self.resumed = self._checkpoint.restore(self._tracks)
+                for index, facts, tally in self._checkpoint.batches():
+                    self._states[index].restore(facts, tally, self._checkpoint.is_early)
+                    self.resumed += tally.size
+                for state in self._states:
+                    state.advance()
         finally:
             self._restored.release()
 
-    def _end(self, state: State, error: BaseException | None = None) -> None:
-        """Enter a final state, unless another came first. The checkpoint is free by then."""
-        with self._state_lock:
-            if self.state is not State.RUNNING:
+    def _end(self, status: Status, error: BaseException | None = None) -> None:
+        """Enter a final status, unless another came first. The checkpoint is free by then."""
+        with self._status_lock:
+            if self.status is not Status.RUNNING:
                 return
             if self._checkpoint is not None:
                 self._checkpoint.close()
             self.seconds = time.perf_counter() - self._start
-            self.error, self.state = error, state
+            self.error, self.status = error, status
             self._stop.set()
             self._ended.set()
 
     def _disown(self) -> None:
         """End a forked child's copy of the run, which has no threads to finish it."""
-        self._tracks_lock, self._state_lock = threading.Lock(), threading.Lock()
+        self._states_lock, self._status_lock = threading.Lock(), threading.Lock()
         self._stop, self._ended = threading.Event(), threading.Event()
         self._restored, self._checkpoint, self._is_small = threading.Lock(), None, False
         self._ended.set()
         message = "This job runs in the process that started it. Wait for it there, not in a fork."
-        self._end(State.ERROR, RuntimeError(message))
+        self._end(Status.ERROR, RuntimeError(message))
 
 
 def _is_small(experiments: Sequence[Experiment], options: RunOptions) -> bool:
@@ -182,7 +189,7 @@ def _is_small(experiments: Sequence[Experiment], options: RunOptions) -> bool:
     if options.executor is not None or options.checkpoint is not None or len(experiments) > 8:
         return False
     operations = sum(len(experiment.source.lowered.body) for experiment in experiments)
-    return operations <= _SMALL_OPERATIONS and "qiskit_numu.engine.runner" in sys.modules
+    return operations <= _SMALL_OPERATIONS and task.has_run
 
 
 @atexit.register

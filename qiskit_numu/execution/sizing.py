@@ -7,21 +7,15 @@ Small ones lose less to a kill, and let the workers finish together.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
-from qiskit_numu.engine.unravelings import Rotated
 from qiskit_numu.execution.memory import MB
-from qiskit_numu.execution.plan import Experiment
-
-if TYPE_CHECKING:
-    from qiskit_numu.engine.program import Program
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Program
 
 BATCH_SECONDS = 1.0
 _BATCHES_PER_SECOND = 50  # well within what one process and Dask's scheduler can hand out
 _TINY_SECONDS = 0.003  # not worth dividing between workers
 _TAPER_SECONDS = 0.25  # a last share longer than this is divided again
-_CHEAP_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
-_SAVE_SECONDS = 1e-5  # for each save and qubit
 _OUTPUT_BYTES = 64 * MB
 
 
@@ -47,21 +41,19 @@ class Sizer:
         like: float | None,
     ) -> None:
         """`like` is the rate measured for another binding of the same circuit, if any."""
-        cost = _static_cost(program, experiment)
-        shots_each = experiment.shots / experiment.trajectories
+        facts, circuit, cost = program.facts, experiment.source.lowered, program.cost.evolution
+        shots_each = experiment.shots / experiment.trajectories * circuit.has_counts
         self.rate = cost if like is None else max(like, cost / 100)
-        self._exact, self._deterministic, self._cost = program.exact, program.deterministic, cost
-        self.single = program.exact
-        if program.deterministic or program.exact:  # all that a trajectory adds is its shots
-            bond, sites = min(program.bond_bound, 4096), len(program.active) * program.has_counts
-            self.rate = 1e-8 + shots_each * sites * (1e-8 + 2e-10 * bond**2)
+        self._exact, self._deterministic, self._cost = facts.exact, facts.deterministic, cost
+        self.single = facts.exact
+        if facts.certain:  # all that a trajectory adds is its shots
+            self.rate = 1e-8 + shots_each * program.cost.shot
             is_mostly_evolution = cost > max(2 * self.rate * experiment.trajectories, _TINY_SECONDS)
-            self.single |= program.bond_bound > _CHEAP_BOND or is_mostly_evolution
-        values = program.num_snapshots * program.num_observables
-        shot_bytes = 32 + 3 * math.ceil(program.num_clbits / 8) if program.has_counts else 0
-        self.row_bytes = math.ceil(shots_each * shot_bytes)
-        if not program.exact:
-            self.row_bytes += 256 + values * (8 if program.deterministic else 80)
+            self.single |= program.cost.is_large or is_mostly_evolution
+        self.row_bytes = math.ceil(shots_each * (32 + 3 * math.ceil(circuit.num_clbits / 8)))
+        if not facts.exact:
+            values = facts.num_snapshots * facts.num_observables
+            self.row_bytes += 256 + values * (8 if facts.deterministic else 80)
         room = _OUTPUT_BYTES * (16 if self.single else 1)
         if max_memory_mb is not None:
             room = min(room, int(max_memory_mb * MB / 8))
@@ -115,12 +107,3 @@ class Sizer:
             # Every batch evolves the common history again: make that a small part of it.
             return max(size, int(8 * self._alone / self.rate))
         return size
-
-
-def _static_cost(program: Program, experiment: Experiment) -> float:
-    """Return an upper estimate of a trajectory's seconds, with what the kernels leave to Python."""
-    unraveling = experiment.source.settings.unraveling
-    sampled = program.method != "mpdo" and not program.deterministic
-    if sampled and not isinstance(unraveling, str) and type(unraveling) is not Rotated:
-        return max(program.cost, BATCH_SECONDS)  # the user's code may take any time
-    return max(program.cost, 1e-9) + _SAVE_SECONDS * len(program.requests) * program.num_qubits

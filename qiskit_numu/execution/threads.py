@@ -11,8 +11,8 @@ import threading
 from collections.abc import Callable
 from queue import Empty, SimpleQueue
 
-from qiskit_numu.engine.forks import after_fork
 from qiskit_numu.execution import cgroups
+from qiskit_numu.jit.forks import after_fork
 
 _IDLE_SECONDS = 30.0
 

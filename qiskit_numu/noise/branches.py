@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import Gate, QuantumCircuit
 
+from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise import checks, factors
 from qiskit_numu.noise import operators as algebra
 from qiskit_numu.noise.forms import Placed
@@ -54,7 +55,7 @@ class _Reader:
 
     def __init__(self, nested: Nested) -> None:
         self._nested = nested
-        self.sets: list[np.ndarray] = [*algebra.PAULIS[:, None], algebra.RESET]
+        self.sets: list[np.ndarray] = [*PAULIS[:, None], algebra.RESET]
         self._known: dict[tuple, int] = {}
 
     def steps(self, circuit: QuantumCircuit, outer: Sequence[int]) -> Iterator[Step]:

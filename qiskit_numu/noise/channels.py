@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Kraus
 
+from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise import checks
-from qiskit_numu.noise.operators import PAULIS, as_matrix, from_choi, kron_sets, without_zeros
+from qiskit_numu.noise.operators import as_matrix, from_choi, kron_sets, without_zeros
 
 _MAX_LINDBLAD_QUBITS = 5
 

@@ -1,4 +1,4 @@
-"""Converts whatever users give as a channel into checked forms for the compiler."""
+"""Converts whatever users give as a channel into checked forms for the methods."""
 
 import weakref
 from collections.abc import Callable

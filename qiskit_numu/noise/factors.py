@@ -1,6 +1,6 @@
-"""Builds the compiler's forms from checked operators or Pauli strings, split into factors.
+"""Builds the forms of channels from checked operators or Pauli strings, split into factors.
 
-Channels of equal content are one object, so that the compiler prepares each of them once.
+Channels of equal content are one object, so that a method prepares each of them once.
 """
 
 import hashlib

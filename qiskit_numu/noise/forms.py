@@ -1,4 +1,4 @@
-"""The two forms in which a checked channel reaches the compiler.
+"""The two forms in which a checked channel reaches the methods.
 
 Both compare by identity, so that whatever is derived from a channel can be cached on the object.
 """
@@ -15,6 +15,11 @@ class KrausChannel:
 
     operators: np.ndarray
 
+    @property
+    def num_qubits(self) -> int:
+        """How many qubits it acts on."""
+        return self.operators.shape[1].bit_length() - 1
+
 
 @dataclass(frozen=True, eq=False)
 class PauliMixture:
@@ -27,6 +32,11 @@ class PauliMixture:
 
     probabilities: np.ndarray
     paulis: np.ndarray
+
+    @property
+    def num_qubits(self) -> int:
+        """How many qubits it acts on."""
+        return self.paulis.shape[1]
 
 
 Channel = KrausChannel | PauliMixture

@@ -97,7 +97,7 @@ class KrausNoiseModel:
         self._tables.layers.append((error, _targets(qubits, error.num_qubits, "channel")))
 
     def add_readout_error(self, probabilities: Any, qubits: Qubits = None) -> None:
-        """Record measurement outcomes wrongly. The qubit itself keeps its true outcome.
+        """Struct measurement outcomes wrongly. The qubit itself keeps its true outcome.
 
         An error for given qubits replaces the one for all qubits there, and a later error
         replaces an earlier one for the same qubits.

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator
 
-from qiskit_numu.engine.program import LETTER_MATRICES
+from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise import checks
 from qiskit_numu.noise.forms import Channel, KrausChannel
 
-PAULIS = LETTER_MATRICES[:4]
 RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
 
 # Relative differences below this are rounding. Anything larger is physics, and is kept.

@@ -1,6 +1,7 @@
 """The Qiskit backend."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,8 +9,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
 
-from qiskit_numu.compiler.observables import read_observables
-from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, run_options_of
@@ -172,9 +172,14 @@ class NumuBackend(BackendV2):
         observables = {width: read_observables(chosen["observables"], width) for width in widths}
         bound = bind_circuits(circuits, tables, chosen, self.dt)
         experiments = [
-            Experiment(source, shots, trajectories, values, observables[source.circuit.num_qubits])
-            for bindings in bound
-            for source, values in bindings
+            replace(
+                each,
+                shots=shots,
+                trajectories=trajectories,
+                observables=observables[circuit.num_qubits],
+            )
+            for circuit, bindings in zip(circuits, bound, strict=True)
+            for each in bindings
         ]
         return NumuJob(self, experiments, run_options_of(chosen))
 

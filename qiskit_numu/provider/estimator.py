@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +12,16 @@ from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
-from qiskit_numu.compiler.observables import read_observables
-from qiskit_numu.compiler.settings import Observable
-from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment, Source
+from qiskit_numu.frontend.observables import Observable, read_observables
+from qiskit_numu.methods.experiment import Experiment, Source
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import real
 from qiskit_numu.provider.precision import StoppingRule
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
-from qiskit_numu.provider.sources import Binding, bind_circuits
+from qiskit_numu.provider.sources import bind_circuits
+from qiskit_numu.results.outcome import Outcome
 
 _DEFAULT_PRECISION = 1 / 64
 _check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and at least 0")
@@ -94,7 +94,9 @@ class _Group(NamedTuple):
 class _Plan:
     """One experiment for each binding of a pub, with all the observables broadcast onto it."""
 
-    def __init__(self, pub: EstimatorPub, bindings: list[Binding], fixed_trajectories: int) -> None:
+    def __init__(
+        self, pub: EstimatorPub, bindings: list[Experiment], fixed_trajectories: int
+    ) -> None:
         self._shape = pub.shape
         named = _named_precision("precision", pub.precision)
         self._precision = precision = _DEFAULT_PRECISION if named is None else named
@@ -104,13 +106,11 @@ class _Plan:
         self._places = order.reshape(len(bindings), pub.size // max(1, len(bindings)))
         self._groups = _groups(pub, bindings, self._places, precision)
         self.experiments = []
-        for (source, values), (observables, _, rule) in zip(bindings, self._groups, strict=True):
+        for binding, (observables, _, rule) in zip(bindings, self._groups, strict=True):
             extend = rule.needed if named is None else rule.needed_within_limit
-            experiment = Experiment(
-                source,
-                shots=0,
+            experiment = replace(
+                binding,
                 trajectories=rule.first_round() if precision else fixed_trajectories,
-                values=values,
                 observables=observables,
                 extend=extend if precision else None,
                 precision=precision,
@@ -156,14 +156,15 @@ def _operators(pub: EstimatorPub) -> list[SparseObservable]:
 
 
 def _groups(
-    pub: EstimatorPub, bindings: list[Binding], places: np.ndarray, precision: float
+    pub: EstimatorPub, bindings: list[Experiment], places: np.ndarray, precision: float
 ) -> list[_Group]:
     """Return each binding's group; bindings with the same circuit and observables share one."""
     observables = read_observables(_operators(pub), pub.circuit.num_qubits)
     rows = _flat_indices(pub.observables.shape, pub.shape)[places]
     known: dict[tuple[Source, bytes], _Group] = {}
     groups = []
-    for (source, _), row in zip(bindings, rows, strict=True):
+    for binding, row in zip(bindings, rows, strict=True):
+        source = binding.source
         key = source, row.tobytes()
         if key not in known:
             used, columns = np.unique(row, return_inverse=True)

@@ -9,11 +9,11 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
-from qiskit_numu.engine.batch import ENTANGLEMENT_FIELDS
-from qiskit_numu.execution.histogram import hex_memory, hex_strings
-from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
+from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
+from qiskit_numu.results.histogram import hex_memory, hex_strings
+from qiskit_numu.results.outcome import Outcome
 
 _LISTED_OBSERVABLES = 100  # the metadata is a summary
 
@@ -102,7 +102,7 @@ def _finite(value: float) -> float | None:
 
 def _truncation(outcome: Outcome) -> dict[str, Any]:
     names = ["discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension"]
-    if outcome.facts.method == "mpdo":
+    if outcome.facts.is_density:
         names += ["trace", "clipped"]
     return {name: outcome.truncation[name] for name in names}
 

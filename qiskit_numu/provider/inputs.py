@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 
-from qiskit_numu.compiler.control_flow import loop_parameters
+from qiskit_numu.frontend.control_flow import loop_parameters
 
 MAX_EXPERIMENTS = 10**6
 _NAMES_SHOWN = 5

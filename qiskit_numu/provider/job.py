@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from time import monotonic
@@ -12,12 +13,13 @@ from typing import Any
 
 from qiskit.providers import BackendV2, JobError, JobStatus, JobTimeoutError, JobV1
 
-from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment, RunOptions, experiment_seed
-from qiskit_numu.execution.run import Run, State
-from qiskit_numu.provider.doubts import CHECKS
+from qiskit_numu.execution.options import RunOptions
+from qiskit_numu.execution.run import Run, Status
+from qiskit_numu.methods.experiment import Experiment, experiment_seed
+from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.provider.experiment_result import circuit_header, experiment_result
 from qiskit_numu.provider.result import NumuResult
+from qiskit_numu.results.outcome import Outcome
 
 
 class _Timeout(JobTimeoutError, TimeoutError):
@@ -48,7 +50,7 @@ class NumuJob(JobV1):
 
     def status(self) -> JobStatus:
         """Return `RUNNING`, `DONE`, `CANCELLED` or `ERROR`."""
-        return JobStatus[self._run.state.name]
+        return JobStatus[self._run.status.name]
 
     def cancel(self) -> bool:
         """Stop the job. What it has finished stays in `partial_result` and in its checkpoint.
@@ -85,7 +87,7 @@ class NumuJob(JobV1):
         error-free ones are not favoured. The result has the status `"PARTIAL"` and
         `metadata["partial"]` set, unless the job is done: then it is the full result.
         """
-        if self._run.state is State.DONE:
+        if self._run.status is Status.DONE:
             return self.result()
         outcomes = self._run.outcomes()
         for message in self._warnings(outcomes):
@@ -117,7 +119,7 @@ class NumuJob(JobV1):
             raise _Timeout(f"The job is still running after {timeout} s.")
         if run.error is not None:
             raise run.error
-        if run.state is State.CANCELLED:
+        if run.status is Status.CANCELLED:
             raise _Cancelled("The job was cancelled. `partial_result()` has what it finished.")
         outcomes = [outcome for outcome in run.outcomes() if outcome is not None]
         if not self._warned:
@@ -127,15 +129,16 @@ class NumuJob(JobV1):
         return outcomes
 
     def _warnings(self, outcomes: Sequence[Outcome | None]) -> list[str]:
-        found: dict[Callable[..., str | None], list[str]] = {check: [] for check in CHECKS}
+        found: dict[str, list[str]] = defaultdict(list)
         for experiment, outcome in zip(self._experiments, outcomes, strict=True):
-            settings, name = experiment.source.settings, self._headers[experiment.source]["name"]
-            for check, messages in found.items():
-                if outcome is not None and (message := check(outcome, settings, name)):
-                    messages.append(message)
+            if outcome is not None:
+                method, source = METHODS[outcome.facts.method], experiment.source
+                doubts = method.doubts(outcome, source.settings, self._headers[source]["name"])
+                for kind, message in doubts.items():
+                    found[kind].append(message)
         return self._run.warnings + [
             first + f" The same holds for {len(others)} more experiment(s)." * bool(others)
-            for first, *others in filter(None, found.values())
+            for first, *others in found.values()
         ]
 
     def _assemble(self, outcomes: Sequence[Outcome | None], partial: bool) -> NumuResult:

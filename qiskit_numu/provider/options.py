@@ -15,11 +15,12 @@ from qiskit.providers import Options
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 from qiskit.transpiler import CouplingMap
 
-from qiskit_numu.compiler.settings import Settings
-from qiskit_numu.engine.unravelings import NAMES, Unraveling
-from qiskit_numu.execution.plan import RunOptions
+from qiskit_numu.execution.options import RunOptions
+from qiskit_numu.methods.experiment import Settings
+from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.provider import aer_options
+from qiskit_numu.unravelings.interface import NAMES, Unraveling
 
 MAX_SHOTS = 10**11  # and trajectories
 MAX_WORKERS = 4096
@@ -95,7 +96,7 @@ def _flag(name: str, value: Any) -> bool:
 def _method(name: str, value: Any) -> str:
     if isinstance(value, str) and value == "matrix_product_state":
         return "trajectory"
-    return _choice("trajectory", "mpdo")(name, value)
+    return _choice(*METHODS)(name, value)
 
 
 def _unraveling(name: str, value: Any) -> str | Unraveling:

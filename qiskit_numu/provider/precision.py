@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qiskit_numu.compiler.operations import Jump, LoweredCircuit, SetState
-from qiskit_numu.compiler.settings import Observable, Term
-from qiskit_numu.execution.outcome import Outcome
+from qiskit_numu.frontend.observables import Observable, Term
+from qiskit_numu.frontend.operations import Jump, LoweredCircuit, SetState
+from qiskit_numu.results.outcome import Outcome
 
 MAX_ESTIMATOR_TRAJECTORIES = 10**9
 _UNSEEN = 3  # the fewest for which two standard errors cover 95% at any rate of errors
@@ -64,7 +64,7 @@ class StoppingRule:
 
     def standard_errors(self, outcome: Outcome) -> np.ndarray:
         """Return the error of each mean."""
-        if outcome.certain:
+        if outcome.facts.certain:
             return np.zeros(len(self._observables))
         return np.hypot(*self._errors(outcome))
 

@@ -8,11 +8,11 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment
+from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import check_options, run_options_of
+from qiskit_numu.results.outcome import Outcome
 
 # Takes the outcomes of one pub from those of the whole job, and makes the pub's result.
 PubReader = Callable[[Iterator[Outcome]], PubResult]

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -10,14 +11,13 @@ import numpy as np
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
-from qiskit_numu.execution.outcome import Outcome
-from qiskit_numu.execution.plan import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import MAX_SHOTS, integer
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob, PubReader
 from qiskit_numu.provider.sources import bind_circuits
+from qiskit_numu.results.outcome import Outcome
 
 _check_shots = integer(1, MAX_SHOTS)
 
@@ -72,7 +72,9 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
         for pub, bindings in zip(coerced, bound, strict=True):
             count = _check_shots("shots", pub.shots)
             trajectories = min(count, options["trajectories"] or count)
-            experiments += [Experiment(source, count, trajectories, v) for source, v in bindings]
+            experiments += [
+                replace(each, shots=count, trajectories=trajectories) for each in bindings
+            ]
         return self._start(experiments, readers, options)
 
 

@@ -7,27 +7,19 @@ changes afterwards can reach the job.
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from qiskit_numu.compiler.bindings import BindFirstError
-from qiskit_numu.compiler.lowering import lower
-from qiskit_numu.compiler.operations import Inspect, LoweredCircuit
-from qiskit_numu.compiler.pipeline import CompiledCircuit
-from qiskit_numu.compiler.settings import Settings
-from qiskit_numu.execution.plan import Source
+from qiskit_numu.frontend.bindings import BindFirstError
+from qiskit_numu.frontend.lowering import lower
+from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.methods.experiment import Experiment, Settings, Source
 from qiskit_numu.provider.options import settings_of
 
 _AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
-
-
-class Binding(NamedTuple):
-    """A circuit, and the values of the parameters that it still has."""
-
-    source: Source
-    values: np.ndarray
 
 
 def bind_circuits(
@@ -35,8 +27,8 @@ def bind_circuits(
     tables: Sequence[np.ndarray],
     options: Mapping[str, Any],
     dt: float | None,
-) -> list[list[Binding]]:
-    """Return the bindings of each circuit, one for each row of its table.
+) -> list[list[Experiment]]:
+    """Return an experiment for each row of each circuit's table, as yet with nothing to find.
 
     A circuit is lowered once, however often it is listed, unless its noise depends on its values.
     Noise that goes unused is warned of, on behalf of the caller's caller.
@@ -46,7 +38,7 @@ def bind_circuits(
     def source_of(circuit: QuantumCircuit) -> Source:
         lowered = lower(circuit, model, dt=dt)
         own = _suited(settings, lowered)
-        return Source(circuit, lowered, own, CompiledCircuit(lowered, own), model is not None)
+        return Source(circuit, lowered, own, model is not None)
 
     shared: dict[int, Source] = {}
     bindings = []
@@ -54,10 +46,10 @@ def bind_circuits(
         try:
             if id(circuit) not in shared:
                 shared[id(circuit)] = source_of(circuit)
-            bindings.append([Binding(shared[id(circuit)], values) for values in table])
+            bindings.append([Experiment(shared[id(circuit)], values=values) for values in table])
         except BindFirstError:
-            bindings.append([Binding(source_of(_bound(circuit, row)), row[:0]) for row in table])
-    messages = [text for own in bindings for source, _ in own for text in source.lowered.warnings]
+            bindings.append([Experiment(source_of(_bound(circuit, row))) for row in table])
+    messages = [text for own in bindings for each in own for text in each.source.lowered.warnings]
     for message in dict.fromkeys(messages):
         warnings.warn(message, stacklevel=3)
     return bindings
@@ -69,7 +61,7 @@ def _suited(settings: Settings, lowered: LoweredCircuit) -> Settings:
     Amplitudes and probabilities are read to many digits however small they are, which counts and
     expectation values are not.
     """
-    saves = (step.request.kind for step in lowered.body if type(step) is Inspect)
+    saves = (request.kind for request in requests_of(lowered))
     if "truncation_threshold" in settings.named or all(k.startswith("expectation") for k in saves):
         return settings
     return replace(settings, truncation_threshold=_AMPLITUDE_THRESHOLD)

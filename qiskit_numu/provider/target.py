@@ -15,7 +15,7 @@ from qiskit.circuit.controlflow import get_control_flow_name_mapping
 from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, Target
 
-from qiskit_numu.noise.rules import basis_gates, noisy_gate_names
+from qiskit_numu.noise.placement import basis_gates, noisy_gate_names
 
 _DEFAULT_BASIS = frozenset({"id", "rz", "sx", "cx"})
 _NOT_GATES = frozenset({"measure", "reset", "delay"})

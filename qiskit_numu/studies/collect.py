@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_numu.engine.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.provider.records import Entanglement
 from qiskit_numu.provider.result import NumuResult
+from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.studies.point import SweepPoint
 
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-from qiskit_numu.engine.unravelings import Rotated
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.provider.options import check_options
 from qiskit_numu.studies.point import AXES
+from qiskit_numu.unravelings.interface import Rotated
 
 _OPTIONS = ("noise_model", "method", "unraveling", "max_bond_dimension")
 

@@ -14,12 +14,12 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.quantum_info import PauliList
 
-from qiskit_numu.engine.batch import ENTANGLEMENT_FIELDS
-from qiskit_numu.execution.plan import draw_seed
+from qiskit_numu.methods.experiment import draw_seed
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.options import integer
 from qiskit_numu.provider.records import central_bonds
 from qiskit_numu.provider.result import NumuResult
+from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.studies import files, grid, storage
 from qiskit_numu.studies.collect import collect
 from qiskit_numu.studies.point import SweepPoint

@@ -14,6 +14,9 @@ from qiskit_numu import NumuBackend, Rotated, Unraveling, amplitude_damping, bit
 class StateDependent(Unraveling):
     """Adds an outcome, and turns the operators by an amount that depends on the state."""
 
+    def __repr__(self):
+        return "StateDependent()"
+
     def mixing(self, kraus, rho):
         count = len(kraus)
         phases = np.exp(5j * rho[0, 0].real * np.arange(count))

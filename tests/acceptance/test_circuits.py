@@ -15,9 +15,9 @@ from qiskit.quantum_info import (
 )
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, amplitude_damping, bit_flip
-from qiskit_numu.compiler.lowering import lower
-from tests.compiler.lowered_reference import distribution_of
-from tests.compiler.test_lowering_gates import OTHERS, STANDARD
+from qiskit_numu.frontend.lowering import lower
+from tests.frontend.lowered_reference import distribution_of
+from tests.frontend.test_lowering_gates import OTHERS, STANDARD
 
 aer = pytest.importorskip("qiskit_aer")
 

@@ -10,7 +10,7 @@ from qiskit.circuit.classical import expr
 from qiskit.providers.fake_provider import GenericBackendV2
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, bit_flip, depolarizing
-from qiskit_numu.compiler.lowering import lower
+from qiskit_numu.frontend.lowering import lower
 
 ALWAYS_11 = np.tile([0, 0, 0, 1], (4, 1))
 BOTH_OR_NONE = np.tile([0.5, 0, 0, 0.5], (4, 1))

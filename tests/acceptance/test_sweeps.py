@@ -9,9 +9,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.linalg import expm
 
 from qiskit_numu import NumuBackend, depolarizing
-from qiskit_numu.compiler.lowering import lower
-from qiskit_numu.compiler.pipeline import CompiledCircuit
-from qiskit_numu.compiler.settings import Settings
+from tests.methods.programs import bound, source_of
 
 T = Parameter("t")
 ISING = SparsePauliOp(["IZZ", "ZZI", "IIX", "IXI", "XII"])
@@ -97,17 +95,16 @@ def test_order_route_and_unraveling_are_those_of_the_bound_circuit(reach):
             circuit.rxx(T, qubit, qubit + reach)
             circuit.u(1 + qubit, layer, 0.3, qubit)
             circuit.append(depolarizing(0.2), [qubit])
-    settings = Settings(truncation_threshold=1e-6)
-    sweep = CompiledCircuit(lower(circuit, None), settings)
+    sweep = source_of(circuit, truncation_threshold=1e-6)
     for value in (0.0, 1.5):
-        alone = CompiledCircuit(lower(circuit.assign_parameters([value]), None), settings)
-        first, second = sweep.program([value], trajectories=64), alone.program(trajectories=64)
-        assert (first.unraveling, first.bond_bound) == (second.unraveling, second.bond_bound)
+        alone = source_of(circuit.assign_parameters([value]), truncation_threshold=1e-6)
+        first, second = bound(sweep, [value], trajectories=64), bound(alone, trajectories=64)
+        assert (first.facts.unraveling, first.cost) == (second.facts.unraveling, second.cost)
         np.testing.assert_array_equal(first.steps[:, :4], second.steps[:, :4])
 
 
 def test_a_neighbour_ansatz_is_compiled_once():
     circuit = efficient_su2(6)
-    sweep = CompiledCircuit(lower(circuit, None), Settings())
-    first, second = (sweep.program([x] * circuit.num_parameters, trajectories=1) for x in (0, 1))
+    sweep = source_of(circuit)
+    first, second = (bound(sweep, [x] * circuit.num_parameters, trajectories=1) for x in (0, 1))
     assert first.steps is second.steps

@@ -18,7 +18,7 @@ from qiskit.transpiler import CouplingMap
 from scipy.linalg import block_diag
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, depolarizing
-from qiskit_numu.compiler.lowering import lower
+from qiskit_numu.frontend.lowering import lower
 
 RNG = np.random.default_rng(0)
 ISING = SparsePauliOp(["IZZ", "ZZI", "IIX", "IXI", "XII"])

@@ -17,13 +17,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_numu import NumuBackend, amplitude_damping
-from qiskit_numu.compiler.lowering import lower
-from qiskit_numu.compiler.pipeline import CompiledCircuit
-from qiskit_numu.compiler.settings import Settings
-from qiskit_numu.engine.batch import Batch
-from qiskit_numu.engine.runner import run_batch
-from qiskit_numu.execution.histogram import Histogram, hex_strings
 from qiskit_numu.execution.sizing import Sizer
+from qiskit_numu.methods.interface import Monitor
+from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.histogram import Histogram, hex_strings
+from tests.methods.programs import compiled
 
 BATCHES = 1000
 
@@ -47,8 +45,7 @@ def median_ms(function, repeats=300):
 
 
 def compile_bell(circuit):
-    compiled = CompiledCircuit(lower(circuit, None), Settings(unraveling="naive"))
-    return compiled.program(trajectories=1)
+    return compiled(circuit, unraveling="naive")
 
 
 def per_batch(label, kernel, **options):
@@ -79,7 +76,7 @@ def main():
     circuit, backend = bell(), NumuBackend(unraveling="naive", shots=1)
     backend.run(circuit).result()
     program, batch = compile_bell(circuit), Batch(1, 1, 1, 0, 1)
-    kernel = median_ms(lambda: run_batch(program, batch))
+    kernel = median_ms(lambda: program.run(batch, Monitor()))
     job = median_ms(lambda: backend.run(circuit).result())
     print(f"{'a job':40}{job - kernel - median_ms(lambda: compile_bell(circuit)):7.3f} ms")
     bits = np.random.default_rng(0).integers(0, 256, (10_000, 5), dtype=np.uint8)

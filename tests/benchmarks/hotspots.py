@@ -13,7 +13,7 @@ import warnings
 from itertools import product
 
 from qiskit_numu import NumuBackend
-from qiskit_numu.engine import jit
+from qiskit_numu.jit import kernels
 from tests.benchmarks import workloads
 from tests.benchmarks.timing import describe_machine, median_seconds
 
@@ -35,7 +35,7 @@ def samples_of(function):
 def entry_of(address):
     """The name of the entry whose code holds an address."""
     starts = {}
-    for (function, *_), entry in jit._entries.items():
+    for (function, *_), entry in kernels._entries.items():
         library = entry.owner._library
         engine = library.codegen._engine
         for symbol in library._get_module_for_linking().functions:

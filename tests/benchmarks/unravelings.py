@@ -22,10 +22,10 @@ from qiskit_numu import (
     depolarizing,
     phase_flip,
 )
-from qiskit_numu.engine.jit import entry
-from qiskit_numu.engine.mixer import Mixer
-from qiskit_numu.engine.rules import RULES
-from qiskit_numu.engine.unravelings import NAMES
+from qiskit_numu.jit.kernels import entry
+from qiskit_numu.unravelings.interface import NAMES
+from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
+from qiskit_numu.unravelings.numu import numu_rule
 from tests.benchmarks.timing import describe_machine
 
 CHANNELS = {
@@ -99,7 +99,7 @@ def row(channel, unraveling, seconds):
 
 def mixing_seconds(kraus, calls=2000):
     """One choice of NUMU's. This includes the call from Python, so it is an upper bound."""
-    rule = entry(RULES["numu"], Mixer.numba_type(complex)).call
+    rule = entry(numu_rule, Mixer.numba_type(), AnyMachine.numba_type()).call
     mixers = [Mixer(dim=2, count=2, scratch=np.zeros(16, complex)) for _ in range(calls)]
     for seed, mixer in enumerate(mixers):
         mixer.operators, mixer.mixing = np.array(kraus.data), np.eye(2, dtype=complex)
@@ -107,7 +107,7 @@ def mixing_seconds(kraus, calls=2000):
     addresses = [mixer.address for mixer in mixers]
     start = time.perf_counter()
     for address in addresses:
-        rule(address)
+        rule(address, None)
     return (time.perf_counter() - start) / calls
 
 

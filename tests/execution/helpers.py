@@ -44,7 +44,7 @@ class Recording(ThreadPoolExecutor):
         self.tasks = []
 
     def submit(self, function, task):
-        self.tasks.append([(p.experiment, p.batch.first, p.batch.size) for p in task.pieces])
+        self.tasks.append([(p.experiment, p.batch.first, p.batch.size) for p in task.assignments])
         return super().submit(function, task)
 
     @property

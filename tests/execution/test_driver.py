@@ -13,8 +13,8 @@ from qiskit.circuit import Parameter
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from qiskit_numu import NumuBackend, NumuEstimator
-from qiskit_numu.execution import blas
-from qiskit_numu.execution.cluster import Width
+from qiskit_numu.execution.executors import Width
+from qiskit_numu.linalg import blas
 from tests.execution.helpers import Recording, Slow, contents, finished, noisy, start, wait_until
 
 
@@ -88,8 +88,8 @@ def test_cancelling_frees_the_processes_of_a_pool(tmp_path, monkeypatch):
 
         job = start(unraveling=Slow.by(0.0005), executor=executor)
         wait_until(lambda: finished(job))
-        for beacon in tmp_path.iterdir():  # as a cleaner of temporary files might
-            beacon.unlink()
+        for stop_file in tmp_path.iterdir():  # as a cleaner of temporary files might
+            stop_file.unlink()
         assert contents(job.result()) == expected
 
 

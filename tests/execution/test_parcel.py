@@ -33,9 +33,9 @@ def test_another_version_is_refused_before_anything_is_unpickled(monkeypatch):
 def test_a_worker_is_judged_by_its_sources_and_not_by_their_place(tmp_path, monkeypatch, edited):
     source = Path(qiskit_numu.__file__).parent
     package = shutil.copytree(source, tmp_path / "qiskit_numu")
-    (package / "engine/program-checkpoint.py").write_text("left by an editor")
+    (package / "methods/machine/program-checkpoint.py").write_text("left by an editor")
     if edited:
-        with (package / "engine/program.py").open("a") as file:
+        with (package / "methods/machine/program.py").open("a") as file:
             file.write("LOOP_LIMIT = 3\n")
     expected = contents(start().result())
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])  # a spawned worker takes it over

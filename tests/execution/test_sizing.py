@@ -1,27 +1,15 @@
 from types import SimpleNamespace
 
-from qiskit_numu.compiler.settings import Settings
 from qiskit_numu.execution.sizing import Sizer, batch_seconds
+from qiskit_numu.methods.interface import Cost
+from qiskit_numu.results.outcome import Facts
 
 
-def sizer(**changes):
-    fields = {
-        "method": "trajectory",
-        "cost": 1e-3,
-        "exact": False,
-        "deterministic": False,
-        "bond_bound": 16,
-        "num_qubits": 40,
-        "active": range(40),
-        "num_clbits": 40,
-        "has_counts": True,
-        "num_snapshots": 1,
-        "num_observables": 0,
-        "requests": (),
-    }
-    source = SimpleNamespace(settings=Settings())
-    experiment = SimpleNamespace(source=source, shots=1, trajectories=1)
-    return Sizer(SimpleNamespace(**fields | changes), experiment, None, None)
+def sizer(cost=1e-3, is_large=False, **changes):
+    facts = Facts("trajectory", "naive", (), 1, 0, None, False, False)._replace(**changes)
+    program = SimpleNamespace(facts=facts, cost=Cost(cost, 2e-6, is_large))
+    source = SimpleNamespace(lowered=SimpleNamespace(num_clbits=40, has_counts=True))
+    return Sizer(program, SimpleNamespace(source=source, shots=1, trajectories=1), None, None)
 
 
 def test_a_tiny_job_is_one_batch_and_a_cheap_one_is_one_for_each_worker():
@@ -58,7 +46,7 @@ def test_a_thousand_workers_get_longer_batches():
 def test_a_dear_state_is_evolved_once():
     assert sizer(deterministic=True, cost=1e-3).size(5000, 0, 2) == 2500
     assert sizer(deterministic=True, cost=5).size(5000, 0, 2) == 5000
-    assert sizer(deterministic=True, cost=1e-3, bond_bound=512).size(5000, 0, 2) == 5000
+    assert sizer(deterministic=True, cost=1e-3, is_large=True).size(5000, 0, 2) == 5000
     assert sizer(exact=True, cost=5).size(5000, 0, 2) == 5000
 
 

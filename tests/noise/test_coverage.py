@@ -6,15 +6,15 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_numu.noise.channels import bit_flip, depolarizing
 from qiskit_numu.noise.model import KrausNoiseModel
-from qiskit_numu.noise.rules import rules_for
+from qiskit_numu.noise.placement import placer_for
 
 
 def warnings_for(model, *gates, measured=()):
-    rules = rules_for(model)
+    placer = placer_for(model)
     for operation, *qubits in gates:
-        rules.after(operation, qubits)
-    rules.readouts(measured)
-    return rules.warnings()
+        placer.after(operation, qubits)
+    placer.readouts(measured)
+    return placer.warnings()
 
 
 def noisy(gate, width=1, qubits=None):
@@ -65,10 +65,10 @@ def test_layer_noise_needs_barriers():
     model = noisy("x")
     model.add_layer_noise(bit_flip(0.1), [5])
     assert "barrier" in warnings_for(model, (XGate(), 0))[0]
-    rules = rules_for(model)
-    rules.after(XGate(), (0,))
-    rules.layer(2)
-    assert "lacks its qubits" in rules.warnings()[0]
+    placer = placer_for(model)
+    placer.after(XGate(), (0,))
+    placer.layer(2)
+    assert "lacks its qubits" in placer.warnings()[0]
 
 
 def test_multi_qubit_errors_on_measure_never_act():

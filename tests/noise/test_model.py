@@ -16,7 +16,7 @@ from qiskit_numu.noise.channels import (
     thermal_relaxation,
 )
 from qiskit_numu.noise.model import KrausNoiseModel
-from qiskit_numu.noise.rules import basis_gates, noisy_gate_names, rules_for
+from qiskit_numu.noise.placement import basis_gates, noisy_gate_names, placer_for
 
 from .helpers import assert_same, where
 
@@ -31,10 +31,10 @@ def model():
 
 def test_a_one_qubit_channel_acts_on_each_operand(model):
     model.add_gate_noise(DAMPING, ["cx", "ccx"])
-    rules = rules_for(model)
-    assert_same(rules.after(CXGate(), (2, 0)), [(DAMPING, [2]), (DAMPING, [0])], 3)
-    assert where(rules.after(CCXGate(), (4, 1, 2))) == [(4,), (1,), (2,)]
-    assert rules.placed == 5
+    placer = placer_for(model)
+    assert_same(placer.after(CXGate(), (2, 0)), [(DAMPING, [2]), (DAMPING, [0])], 3)
+    assert where(placer.after(CCXGate(), (4, 1, 2))) == [(4,), (1,), (2,)]
+    assert placer.placed == 5
 
 
 def test_channels_compose_in_order_and_local_ones_replace(model):
@@ -43,7 +43,7 @@ def test_channels_compose_in_order_and_local_ones_replace(model):
     model.add_gate_noise(FLIP, "x", [1, 2])
     model.add_gate_noise(DAMPING, "x", 2)
     model.add_gate_noise(bit_flip(0), "x", [3])
-    after = rules_for(model).after
+    after = placer_for(model).after
     assert_same(after(XGate(), (0,)), [(DAMPING, [0]), (FLIP, [0])], 3)
     assert_same(after(XGate(), (1,)), [(FLIP, [1])], 3)
     assert_same(after(XGate(), (2,)), [(FLIP, [2]), (DAMPING, [2])], 3)
@@ -53,7 +53,7 @@ def test_channels_compose_in_order_and_local_ones_replace(model):
 def test_operands_are_ordered(model):
     model.add_gate_noise(depolarizing(0.1, 2), "cx", [(0, 1), (2, 1)])
     model.add_gate_noise(FLIP, "cx", [3, 4])
-    after = rules_for(model).after
+    after = placer_for(model).after
     assert where(after(CXGate(), (2, 1))) == [(2, 1)]
     assert where(after(CXGate(), (3, 4))) == [(3,), (4,)]
     assert not after(CXGate(), (1, 0))
@@ -63,49 +63,49 @@ def test_operands_are_ordered(model):
 def test_listed_qubits_are_noisy_in_any_gate_of_that_name(model):
     model.add_gate_noise(FLIP, "cx")
     model.add_gate_noise(DAMPING, "cx", [1])
-    assert_same(rules_for(model).after(CXGate(), (1, 0)), [(FLIP, [0]), (DAMPING, [1])], 2)
+    assert_same(placer_for(model).after(CXGate(), (1, 0)), [(FLIP, [0]), (DAMPING, [1])], 2)
 
 
 def test_a_wide_channel_needs_a_gate_of_its_width(model):
     model.add_gate_noise(depolarizing(0.1, 2), "unitary")
     with pytest.raises(ValueError, match="2-qubit error for 'unitary'"):
-        rules_for(model).after(UnitaryGate(np.eye(8)), (0, 1, 2))
+        placer_for(model).after(UnitaryGate(np.eye(8)), (0, 1, 2))
 
 
 def test_layer_noise(model):
     model.add_layer_noise(DAMPING)
     model.add_layer_noise(FLIP, [2, 7])
     model.add_layer_noise(depolarizing(0.1, 2), [2, 0])
-    rules = rules_for(model)
-    assert where(rules.layer(3)) == [(0,), (1,), (2,), (2,), (2, 0)]
-    rules.layer(3)
-    assert rules.placed == 10
+    placer = placer_for(model)
+    assert where(placer.layer(3)) == [(0,), (1,), (2,), (2,), (2, 0)]
+    placer.layer(3)
+    assert placer.placed == 10
 
 
 def test_readout_errors_replace_each_other(model):
     model.add_readout_error(np.eye(2)[::-1])
     model.add_readout_error(noise.ReadoutError(READOUT))
     model.add_readout_error(np.eye(2), [1, 2])
-    found = {qubits: matrix for qubits, matrix, _ in rules_for(model).readouts([0, 2])}
+    found = {qubits: matrix for qubits, matrix, _ in placer_for(model).readouts([0, 2])}
     np.testing.assert_allclose([found[0,], found[2,]], [READOUT, np.eye(2)])
 
 
 def test_idle_noise(model):
     model.add_idle_noise(3e-6, 1e-6, [1])
     model.add_idle_noise(5e-6, 8e-6)
-    rules = rules_for(model)
-    assert_same(rules.after(Delay(2, "us"), (0,)), thermal_relaxation(5, 8, 2))
+    placer = placer_for(model)
+    assert_same(placer.after(Delay(2, "us"), (0,)), thermal_relaxation(5, 8, 2))
     with pytest.raises(ValueError, match="unit='us'"):
-        rules.after(Delay(100), (1,))
-    rules.dt = 1e-8
-    assert_same(rules.after(Delay(100), (1,)), [(thermal_relaxation(3, 1, 1), [1])], 2)
+        placer.after(Delay(100), (1,))
+    placer.dt = 1e-8
+    assert_same(placer.after(Delay(100), (1,)), [(thermal_relaxation(3, 1, 1), [1])], 2)
 
 
 def test_a_model_copies_what_it_is_given(model):
     matrices = [matrix.copy() for matrix in DAMPING.data]
     model.add_gate_noise(matrices, "x")
     matrices[0][:] = 0
-    assert_same(rules_for(model).after(XGate(), (0,)), DAMPING)
+    assert_same(placer_for(model).after(XGate(), (0,)), DAMPING)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_copies_are_complete_and_independent(model, clone):
     model.add_gate_noise(FLIP, "x", [0])
     model.add_idle_noise(1, 1)
     assert repr(twin) == text != repr(model)
-    assert_same(rules_for(twin).after(XGate(), (0,)), DAMPING)
+    assert_same(placer_for(twin).after(XGate(), (0,)), DAMPING)
 
 
 def test_repr_names_each_kind_of_noise(model):
@@ -144,7 +144,7 @@ def test_a_converted_model_can_be_extended():
     model = KrausNoiseModel.from_aer(original)
     original.reset()
     model.add_gate_noise(FLIP, ["x", "cz"])
-    assert_same(rules_for(model).after(XGate(), (0,)), [(DAMPING, [0]), (FLIP, [0])], 1)
+    assert_same(placer_for(model).after(XGate(), (0,)), [(DAMPING, [0]), (FLIP, [0])], 1)
     assert noisy_gate_names(model) == {"x", "cz"}
     assert basis_gates(model) == {"id", "rz", "sx", "cx", "x", "cz"}
     assert basis_gates(KrausNoiseModel()) is None
@@ -176,14 +176,14 @@ def test_a_converted_model_can_be_extended():
 def test_bad_input_is_refused_and_changes_nothing(model, method, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         getattr(model, method)(*arguments)
-    assert rules_for(model).is_empty
+    assert placer_for(model).is_empty
 
 
 def test_aer_is_not_needed():
     script = (
         "import sys; sys.modules['qiskit_aer'] = None\n"
-        "from qiskit_numu.noise import channels, model, rules\n"
+        "from qiskit_numu.noise import channels, model, placer\n"
         "m = model.KrausNoiseModel(); m.add_layer_noise(channels.bit_flip(0.1))\n"
-        "print(len(rules.rules_for(m).layer(3)))"
+        "print(len(placer.placer_for(m).layer(3)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "3"

@@ -18,7 +18,7 @@ from qiskit_numu import (
     brickwork_circuit,
     depolarizing,
 )
-from qiskit_numu.execution import allowance
+from qiskit_numu.planner import allowance
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

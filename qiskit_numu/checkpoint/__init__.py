@@ -1,0 +1,1 @@
+"""Storing finished batches, and knowing the call that they belong to."""

@@ -1,0 +1,84 @@
+"""A finished batch as bytes: a line of JSON, then the raw arrays that it lists. No pickle."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_numu.results.histogram import Histogram
+from qiskit_numu.results.outcome import Facts
+from qiskit_numu.results.sums import Moments
+from qiskit_numu.results.tally import Tally
+
+_NUMBERS = ("first", "size", "shots", "rows", "max_bond_dimension")
+_LISTS = ("bits", "entanglement", "angles")
+_FACTS = {
+    "method": str,
+    "unraveling": str,
+    "substitutes": tuple,
+    "num_snapshots": int,
+    "num_observables": int,
+    "deterministic": bool,
+    "exact": bool,
+    "is_density": bool,
+}
+_SAVE = "save:"
+
+
+class Stored(NamedTuple):
+    """A batch of the job's experiment number `experiment`. The facts come without requests."""
+
+    experiment: int
+    facts: Facts
+    tally: Tally
+
+
+def encode(stored: Stored) -> bytes:
+    """Return the frame of a single batch."""
+    experiment, facts, tally = stored
+    fields: dict[str, Any] = {"experiment": experiment}
+    fields |= {name: int(getattr(tally, name)) for name in _NUMBERS}
+    fields |= {name: kind(getattr(facts, name)) for name, kind in _FACTS.items()}
+    arrays = {"truncation": tally.truncation, "qubit_order": np.asarray(facts.qubit_order)}
+    arrays |= {name: getattr(tally, name)[0] for name in _LISTS if getattr(tally, name)}
+    if tally.values is not None:
+        fields["samples"] = tally.values.count
+        arrays |= {"sums": tally.values.total, "squares": tally.values.squares}
+    if tally.histograms:
+        arrays["outcomes"], arrays["counts"] = Histogram.join(tally.histograms)
+    fields["has_saves"] = tally.saves is not None
+    if tally.saves is not None:
+        arrays |= {_SAVE + name: array for name, array in tally.saves.to_arrays().items()}
+    fields["arrays"] = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
+    return b"".join([json.dumps(fields).encode(), b"\n", *(a.tobytes() for a in arrays.values())])
+
+
+def decode(payload: bytes) -> Stored:
+    """Return the batch that `encode` was given."""
+    offset = payload.index(b"\n") + 1
+    fields = json.loads(payload[:offset])
+    arrays = {}
+    for name, dtype, shape in fields["arrays"]:
+        array = np.frombuffer(payload, dtype, math.prod(shape), offset)  # refuses object arrays
+        arrays[name] = array.reshape(shape).copy()
+        offset += array.nbytes
+    tally = Tally(truncation=arrays["truncation"], **{name: fields[name] for name in _NUMBERS})
+    for name in _LISTS:
+        if name in arrays:
+            getattr(tally, name).append(arrays[name])
+    if "sums" in arrays:
+        tally.values = Moments(fields["samples"], arrays["sums"], arrays["squares"])
+    if "counts" in arrays:
+        tally.histograms.append(Histogram(arrays["outcomes"], arrays["counts"]))
+    if fields["has_saves"]:
+        from qiskit_numu.results.saves import SaveCollector
+
+        saved = {name[len(_SAVE) :]: a for name, a in arrays.items() if name.startswith(_SAVE)}
+        tally.saves = SaveCollector.from_arrays(saved)
+    fields.setdefault("is_density", fields["method"] == "mpdo")  # the earliest frames lack it
+    known = {name: kind(fields[name]) for name, kind in _FACTS.items()}
+    facts = Facts(qubit_order=arrays["qubit_order"], **known)
+    return Stored(fields["experiment"], facts, tally)

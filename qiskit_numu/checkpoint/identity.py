@@ -1,0 +1,155 @@
+"""What makes two calls of `run` the same call, aspect by aspect, so a difference can be named."""
+
+import dataclasses
+import functools
+import inspect
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from qiskit_numu.checkpoint.digest import blind_spots, digest
+from qiskit_numu.checkpoint.fingerprint import Fingerprint
+from qiskit_numu.frontend.operations import Noise, Readout
+from qiskit_numu.methods.experiment import Experiment, Settings, Source
+
+_PHRASES = {
+    "circuit": "the circuit differs",
+    "noise_model": "the noise model (noise_model) differs",
+    "parameter_binds": "the parameter values (parameter_binds) differ",
+    "observables": "the observables differ",
+    "operations": "the circuit differs in what is simulated, such as a matrix or a duration",
+    "budgeted": "a precision is named in only one of the two",
+}
+# Every header has these aspects. The earliest ones have no others.
+_REQUIRED = frozenset(
+    {"experiments", "circuit", "noise_model", "parameter_binds", "observables", "memory", "shots"}
+    | {"trajectories", "precision", "method", "unraveling", "max_bond_dimension", "snapshots"}
+    | {"truncation_threshold", "entanglement_samples", "schmidt_tolerance", "record_angles"}
+    | {"qubit_order", "seed_simulator"}
+)
+_EARLY_THRESHOLD = 1e-12
+
+
+def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
+    """Return every aspect of a call that shapes its result, but for the seed, as JSON values."""
+    sources = dict.fromkeys(experiment.source for experiment in experiments)
+    circuits = {source: digest(source.circuit) for source in sources}
+    noises = {source: digest(_model_noise(source)) for source in sources}
+    fingerprints = {source: Fingerprint(source.lowered) for source in sources}
+    sets = {id(experiment.observables): experiment.observables for experiment in experiments}
+    observables = {key: digest(value) for key, value in sets.items()}
+    call = {
+        "experiments": len(experiments),
+        "circuit": digest([circuits[experiment.source] for experiment in experiments]),
+        "noise_model": digest([noises[experiment.source] for experiment in experiments]),
+        "parameter_binds": digest([list(experiment.values) for experiment in experiments]),
+        "observables": digest([observables[id(e.observables)] for e in experiments]),
+        "operations": digest([fingerprints[e.source].at(e.values) for e in experiments]),
+        "memory": bool(memory),
+    }
+    for name in ("shots", "trajectories", "precision", "budgeted"):
+        call[name] = _common([getattr(experiment, name) for experiment in experiments])
+    for field in dataclasses.fields(Settings):
+        if field.name != "named":  # it acts only through the other fields
+            values = [getattr(source.settings, field.name) for source in sources]
+            call[field.name] = _common(values)
+    return call
+
+
+def parse(header: bytes) -> dict[str, Any] | None:
+    """Return the identity that a header holds, seed included, or None if it holds none."""
+    try:
+        stored = json.loads(header)
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(stored, dict) or not _REQUIRED.issubset(stored):
+        return None
+    seed = stored["seed_simulator"]
+    return stored if type(seed) is int and seed >= 0 else None
+
+
+def is_early(stored: dict[str, Any]) -> bool:
+    """Return whether a header is of the earliest kind, which has no hash of the operations."""
+    return "operations" not in stored
+
+
+def early_threshold(settings: Settings) -> float:
+    """Return the threshold that a call had under an early header, with one default for all."""
+    is_named = "truncation_threshold" in settings.named
+    return settings.truncation_threshold if is_named else _EARLY_THRESHOLD
+
+
+def has_early_threshold(stored: dict[str, Any], experiments: Sequence[Experiment]) -> bool:
+    """Return whether a header is early, and has the thresholds that this call had then."""
+    sources = dict.fromkeys(experiment.source for experiment in experiments)
+    threshold = _common([early_threshold(source.settings) for source in sources])
+    return is_early(stored) and stored["truncation_threshold"] == threshold
+
+
+def with_early_thresholds(experiments: Sequence[Experiment]) -> list[Experiment]:
+    """Return the experiments as they were under an early header."""
+
+    @functools.cache
+    def early(source: Source) -> Source:
+        threshold = early_threshold(source.settings)
+        return replace(source, settings=replace(source.settings, truncation_threshold=threshold))
+
+    return [replace(experiment, source=early(experiment.source)) for experiment in experiments]
+
+
+def unchecked(experiments: Sequence[Experiment]) -> list[str]:
+    """Return a phrase for each part of a call that an early header says nothing about."""
+    sources = dict.fromkeys(experiment.source for experiment in experiments)
+    return blind_spots([[s.circuit for s in sources], [list(e.values) for e in experiments]])
+
+
+def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
+    """Return a phrase for each aspect that differs, but not for those that merely follow."""
+    names = [name for name in call if name in stored and stored[name] != call[name]]
+    if "experiments" in names:
+        counts = f"it has {stored['experiments']} and this call has {call['experiments']}"
+        return [f"the number of circuits and parameter values differs ({counts})"]
+    if "circuit" in names and "noise_model" in names:  # noise is known by its place in the circuit
+        names.remove("noise_model")
+    if "operations" in names and {"circuit", "noise_model", "parameter_binds"}.intersection(names):
+        names.remove("operations")
+    return [
+        _PHRASES.get(name) or f"{name} was {stored[name]!r} and is now {call[name]!r}"
+        for name in names
+    ]
+
+
+def _model_noise(source: Source) -> list[Any]:
+    """Return the errors that act on the circuit, each with its place."""
+    if not source.has_noise_model:
+        return []
+    lowered = source.lowered
+    channels: dict[object, str] = {}
+    found: list[Any] = []
+    for place, step in enumerate([*lowered.body, *lowered.measurement_noise, *lowered.readouts]):
+        if isinstance(step, Noise):
+            if step.channel not in channels:
+                channels[step.channel] = digest(step.channel)
+            terminal = place >= len(lowered.body)
+            found.append((place, terminal, step.qubits, channels[step.channel]))
+        elif isinstance(step, Readout):
+            found.append((place, *step))
+    return found
+
+
+def _common(values: list[Any]) -> Any:
+    """Return the value that all experiments share, in a form to show, or else a hash of all."""
+    shown = [_shown(value) for value in values]
+    return shown[0] if len(set(shown)) == 1 else f"mixed ({digest(shown)[:12]})"
+
+
+def _shown(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if hasattr(value, "item"):
+        return value.item()
+    # An unraveling is known by its class and the constructor's arguments that it keeps.
+    names = inspect.signature(type(value).__init__).parameters
+    kept = [getattr(value, name, getattr(value, f"_{name}", None)) for name in names]
+    return f"{type(value).__name__} ({digest(kept)[:12]})"

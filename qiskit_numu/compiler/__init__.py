@@ -1,1 +1,0 @@
-"""From a circuit and a noise model to a flat program. Private."""

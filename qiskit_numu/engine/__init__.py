@@ -1,1 +1,0 @@
-"""Numerics on NumPy and Numba alone. Private: nothing here is a stable interface."""

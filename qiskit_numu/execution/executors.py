@@ -1,0 +1,92 @@
+"""What executors offer no standard way to do: count their workers, fork early, and stop."""
+
+import contextlib
+import math
+import os
+import platform
+import sys
+import tempfile
+import time
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+from qiskit_numu.execution.threads import usable_cores
+
+_REFRESH_SECONDS = 2.0
+
+
+class Width:
+    """The number of an executor's workers: as given, as it reports, or else as observed."""
+
+    def __init__(self, executor: Executor, max_workers: int | None) -> None:
+        self._executor = executor
+        self._given = max_workers
+        self._reported: int | None = None
+        self._observed = usable_cores()
+        self._asked = -math.inf
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once. A cluster may grow and shrink during a job."""
+        if self._given is None and time.monotonic() - self._asked > _REFRESH_SECONDS:
+            self._reported = _reported_workers(self._executor)
+            self._asked = time.monotonic()
+        return self._given or self._reported or self._observed
+
+    @property
+    def tasks(self) -> int:
+        """How many tasks to keep submitted. A backlog hides the time that they travel."""
+        return self._given or 2 * self.workers
+
+    def observe(self, working: float, turnaround: float, submitted: int) -> None:
+        """Learn from a task: if it did not have to queue, there are more workers than tasks."""
+        if working > 0.75 * turnaround and submitted > self._observed:
+            self._observed += 1
+
+
+class StopFile(NamedTuple):
+    """An empty temporary file, whose removal stops a job's workers on this machine."""
+
+    host: str
+    path: str
+
+    @classmethod
+    def make(cls) -> "StopFile | None":
+        """Make one, or return None if there is nowhere to put it."""
+        try:
+            handle, path = tempfile.mkstemp(prefix="qiskit-numu-job-")
+        except OSError:
+            return None
+        os.close(handle)
+        return cls(platform.node(), path)
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether the file is gone. Other machines cannot tell, and take it to be there."""
+        return self.host == platform.node() and not os.path.exists(self.path)
+
+    def remove(self) -> None:
+        """Remove the file."""
+        with contextlib.suppress(OSError):
+            os.remove(self.path)
+
+
+def fork_now(executor: Executor) -> None:
+    """Have a pool that would fork on its first task do so on the caller's thread.
+
+    On the job's thread, the fork could catch the caller in the middle of an import.
+    """
+    module = sys.modules.get("concurrent.futures.process")
+    if module is not None and isinstance(executor, module.ProcessPoolExecutor):
+        with contextlib.suppress(Exception):  # the job reports a pool that is closed or broken
+            if not executor._processes and executor._mp_context.get_start_method() == "fork":
+                module.ProcessPoolExecutor.submit(executor, int)
+
+
+def _reported_workers(executor: Executor) -> int | None:
+    size = getattr(executor, "_max_workers", None)  # the standard pools, loky and mpi4py
+    if isinstance(size, int):
+        return size
+    with contextlib.suppress(Exception):  # not Dask, or its scheduler is not answering
+        return sum(executor._client.nthreads().values())  # type: ignore[attr-defined]
+    return None

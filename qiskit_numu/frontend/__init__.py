@@ -1,0 +1,1 @@
+"""From a Qiskit circuit and its noise to a lowered circuit, which knows nothing of methods."""

@@ -1,0 +1,1 @@
+"""From Qiskit's gates to matrices and sums of products."""

@@ -1,0 +1,114 @@
+"""Exact forms of exp(−itH) for a Hamiltonian given as a sum of products."""
+
+import operator
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+
+import numpy as np
+import scipy.sparse
+
+from qiskit_numu.frontend.bindings import Number, apply
+from qiskit_numu.frontend.gates.algebra import IDENTITY, Piece, phase
+from qiskit_numu.frontend.limits import MAX_EVOLUTION_QUBITS
+from qiskit_numu.frontend.observables import Term
+from qiskit_numu.frontend.operations import Gate, ProductSum
+from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
+
+_MATRICES = dict(zip(LETTERS, LETTER_MATRICES, strict=True))
+PAULI_OF = {letter: _MATRICES[letter] for letter in "XYZ"}
+_EIGENSTATES = {"X": "+-", "Y": "rl", "Z": "01"}
+_AXES = {letter: axis for axis, states in _EIGENSTATES.items() for letter in axis + states}
+
+
+def evolution(terms: Sequence[Term], time: Number, qubits: tuple[int, ...]) -> list[Piece] | None:
+    """The evolution, or None if the terms neither commute nor fit in a dense matrix.
+
+    The terms' qubits are positions in `qubits`.
+    """
+    terms = [term for term in terms if term.coefficient]
+    if all_commute(terms):
+        return [_rotation(term, time, qubits) for term in terms]
+    support = sorted({qubit for term in terms for qubit in term.qubits})
+    if len(support) > MAX_EVOLUTION_QUBITS:
+        return None
+    # A constant stays out of the matrix, where a large one would round the other terms away.
+    phases = [_rotation(term, time, qubits) for term in terms if not term.qubits]
+    energies, basis = _spectrum(tuple(term for term in terms if term.qubits), tuple(support))
+    propagator = apply(_propagator, energies, basis, time)
+    return [*phases, Gate(tuple(qubits[k] for k in support), propagator)]
+
+
+def all_commute(terms: Sequence[Term]) -> bool:
+    """Whether each two terms are seen to commute, letter by letter."""
+    letters = [dict(zip(term.qubits, term.letters, strict=True)) for term in terms]
+    earlier: dict[int, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, term in enumerate(letters):
+        suspects: set[int] = set()
+        for qubit, letter in term.items():
+            for axis, others in earlier[qubit].items():
+                if axis != _AXES[letter]:
+                    suspects.update(others)
+            earlier[qubit][_AXES[letter]].append(index)
+        if not all(_commute(term, letters[other]) for other in suspects):
+            return False
+    return True
+
+
+def _commute(first: dict[int, str], second: dict[int, str]) -> bool:
+    pairs = [(a, second[qubit]) for qubit, a in first.items() if qubit in second]
+    if any(a != b and {a, b} == set(_EIGENSTATES[_AXES[a]]) for a, b in pairs):
+        return True  # orthogonal projectors: both products vanish
+    clashes = [(a, b) for a, b in pairs if _AXES[a] != _AXES[b]]
+    return len(clashes) % 2 == 0 and all(a in PAULI_OF and b in PAULI_OF for a, b in clashes)
+
+
+def _rotation(term: Term, time: Number, qubits: tuple[int, ...]) -> Piece:
+    targets = tuple(qubits[k] for k in term.qubits)
+    if not targets:
+        return phase(apply(operator.mul, -term.coefficient, time))
+    angle = apply(operator.mul, term.coefficient, time)
+    if len(targets) <= 2:
+        return Gate(targets, apply(_rotation_matrix, term.letters, angle))
+    return ProductSum(targets, apply(_rotation_terms, term.letters, angle))
+
+
+@lru_cache(maxsize=256)
+def _powers(letters: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The matrices 1, A and A² of a short product A."""
+    matrix = reduce(np.kron, [_MATRICES[letter] for letter in reversed(letters)])
+    return np.eye(len(matrix)), matrix, matrix @ matrix
+
+
+def _rotation_matrix(letters: str, angle: float) -> np.ndarray:
+    """exp(−iθA) = 1 + (cos θ − 1) A² − i sin θ A, as A³ = A."""
+    one, matrix, square = _powers(letters)
+    return one + (np.cos(angle) - 1) * square - 1j * np.sin(angle) * matrix
+
+
+def _rotation_terms(letters: str, angle: float) -> np.ndarray:
+    factors = np.array([_MATRICES[letter] for letter in letters])
+    terms = np.array([factors, factors @ factors, np.broadcast_to(IDENTITY, factors.shape)])
+    terms[0, 0] *= -1j * np.sin(angle)
+    if set(letters) <= PAULI_OF.keys():
+        terms[1, 0] *= np.cos(angle)
+        return terms[:2]
+    terms[1, 0] *= np.cos(angle) - 1
+    return terms
+
+
+@lru_cache(maxsize=2)
+def _spectrum(terms: tuple[Term, ...], support: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    hamiltonian = np.zeros((2 ** len(support),) * 2, dtype=complex)
+    kron = np.kron if len(support) <= 6 else scipy.sparse.kron
+    for term in terms:
+        factors = {q: _MATRICES[a] for q, a in zip(term.qubits, term.letters, strict=True)}
+        product = reduce(kron, [factors.get(qubit, IDENTITY) for qubit in reversed(support)])
+        dense = product if isinstance(product, np.ndarray) else product.toarray()
+        hamiltonian += term.coefficient * dense
+    energies, basis = np.linalg.eigh(hamiltonian)
+    return energies, basis
+
+
+def _propagator(energies: np.ndarray, basis: np.ndarray, time: float) -> np.ndarray:
+    return (basis * np.exp(-1j * time * energies)) @ basis.conj().T

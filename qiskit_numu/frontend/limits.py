@@ -1,0 +1,80 @@
+"""The sizes past which a circuit is refused, and the check that finds them before unrolling."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from qiskit.circuit import AnnotatedOperation, ForLoopOp, QuantumCircuit
+
+# Levels of control flow and gate definitions inside one another.
+MAX_NESTING = 1000
+# Instructions after definitions are opened and `for` loops unrolled.
+MAX_OPERATIONS = 10_000_000
+# Qubits of a gate that is known only by its matrix.
+MAX_DENSE_QUBITS = 12
+# Qubits on which a Hamiltonian with non-commuting terms is exponentiated exactly.
+MAX_EVOLUTION_QUBITS = 8
+# Bits of all classical variables together.
+MAX_VARIABLE_BITS = 1_000_000
+# Bytes of one value of a save instruction, whatever memory the machine has.
+MAX_SAVE_BYTES = 2**36
+
+
+def too_deep() -> ValueError:
+    """The refusal of a circuit that is nested past the limit."""
+    return ValueError(
+        f"The circuit's control flow or gate definitions are nested too deeply: the limit is "
+        f"{MAX_NESTING} levels, and less under a control, inverse or power. Flatten the circuit."
+    )
+
+
+def check_size(operations: int) -> None:
+    """Refuses a circuit that unrolls to so many operations, if they are too many."""
+    if operations > MAX_OPERATIONS:
+        raise ValueError(
+            f"The circuit unrolls to more than the limit of {MAX_OPERATIONS:,} operations. "
+            "Use fewer loop iterations or repetitions, or split the circuit."
+        )
+
+
+def loop_length(indices: range | tuple[int, ...]) -> int:
+    """The number of iterations, which for a range may be too large for `len`."""
+    if isinstance(indices, range):
+        return max(0, -((indices.start - indices.stop) // indices.step))
+    return len(indices)
+
+
+def check_unrolled(circuit: QuantumCircuit) -> None:
+    """Refuses absurd nesting or size, in a time set by the circuit as it is stored."""
+    known: dict[int, tuple[QuantumCircuit, int]] = {}
+    stack: list[list[Any]] = [[circuit, _parts(circuit), len(circuit.data), 1]]
+    while stack:
+        scope, parts, size, repeats = stack[-1]
+        check_size(size)
+        part, count = next(parts, (None, 0))
+        if part is None:
+            known[id(scope)] = scope, size
+            stack.pop()
+            if stack:
+                stack[-1][2] += repeats * max(size, 1)
+        elif id(part) in known:
+            stack[-1][2] += count * max(known[id(part)][1], 1)
+        elif len(stack) > MAX_NESTING:
+            raise too_deep()
+        else:
+            stack.append([part, _parts(part), len(part.data), count])
+
+
+def _parts(circuit: QuantumCircuit) -> Iterator[tuple[QuantumCircuit, int]]:
+    """The scopes and the definitions already built, each with how often it is unrolled."""
+    for instruction in circuit.data:
+        if instruction.is_standard_gate():
+            continue
+        operation = instruction.operation
+        if instruction.is_control_flow():
+            count = loop_length(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
+            yield from ((scope, count) for scope in operation.blocks)
+            continue
+        while isinstance(operation, AnnotatedOperation):
+            operation = operation.base_op
+        if (definition := getattr(operation, "_definition", None)) is not None:
+            yield definition, 1

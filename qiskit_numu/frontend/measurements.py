@@ -1,0 +1,181 @@
+"""Postpones the terminal measurements to the end of a circuit, where they are sampled together.
+
+The circuit arrives with all its noise in place, and already has its meaning: each operation acts
+in turn. A measurement moves only past those that touch neither its qubit nor its bit, or that move
+with it, so no outcome changes. docs/circuits.md states the rule for users.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any, NamedTuple
+
+from qiskit_numu.frontend.operations import (
+    Compute,
+    Gate,
+    Inspect,
+    Jump,
+    LoweredCircuit,
+    Measure,
+    Noise,
+    ProductSum,
+    Readout,
+    Reset,
+    SetState,
+)
+
+
+class Misread(NamedTuple):
+    """A readout error that may be postponed with the measurements of its bits.
+
+    Attributes:
+        rank: its place among the model's errors, or infinity if it stands in the circuit.
+    """
+
+    readout: Readout
+    rank: float = inf
+
+
+class Idle(NamedTuple):
+    """A one-qubit channel of a barrier or delay. It is left out after a terminal measurement."""
+
+    noise: Noise
+
+
+@dataclass(eq=False, slots=True)
+class Measurement:
+    """A measurement, with the model's noise around it.
+
+    Attributes:
+        operands: the qubits of its instruction, if it is the first of several; else empty.
+        noise: the channels before it.
+        noisy: whether the model's readout errors apply.
+        dynamic: whether some shots may skip or repeat it.
+        misreads: the model's readout errors that come straight after it.
+        tied: the measurements that cannot be terminal unless this one is.
+    """
+
+    qubit: int
+    bit: int
+    operands: tuple[int, ...]
+    noise: list[Noise]
+    noisy: bool
+    dynamic: bool
+    misreads: list[Misread] = field(default_factory=list)
+    tied: list["Measurement"] = field(default_factory=list)
+
+
+def tie(measurements: Sequence[Measurement]) -> None:
+    """Makes measurements terminal together or not at all."""
+    for position, measurement in enumerate(measurements):
+        measurement.tied.append(measurements[position - 1])
+
+
+def touched(operation: Any) -> tuple[Sequence[int], Sequence[int]]:
+    """The qubits that an operation acts on, and the bits that it reads or writes."""
+    if isinstance(operation, Gate | ProductSum | Noise):
+        return operation.qubits, ()
+    if isinstance(operation, Reset):
+        return (operation.qubit,), ()
+    if isinstance(operation, Readout):
+        return (), operation.bits
+    if isinstance(operation, Misread):
+        return (), operation.readout.bits
+    if isinstance(operation, Jump) and operation.condition is not None:
+        return (), operation.condition.bits
+    if isinstance(operation, Compute):
+        return (), operation.function.bits  # type: ignore[attr-defined]
+    return (), ()
+
+
+def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
+    """Appends operations, which run to the circuit's end, to a lowered circuit."""
+    candidates, blocked = _scan(operations)
+    staying = _with_tied(blocked)
+    terminal, misreads = [], []
+    for position, operation in enumerate(operations):
+        if position in candidates and candidates[position] not in staying:
+            if isinstance(operation, Measurement):
+                terminal.append(operation)
+            elif isinstance(operation, Misread):
+                misreads.append(operation)
+        elif isinstance(operation, Measurement):
+            lowered.body += [*operation.noise, Measure(operation.qubit, operation.bit)]
+        else:
+            lowered.body.append(
+                operation[0] if isinstance(operation, Misread | Idle) else operation
+            )
+    lowered.measurement_noise = [noise for each in terminal for noise in each.noise]
+    lowered.measurements = [Measure(each.qubit, each.bit) for each in terminal]
+    lowered.readouts = _in_stored_order(misreads, terminal)
+
+
+def _scan(operations: Sequence[Any]) -> tuple[dict[int, Measurement], list[Measurement | None]]:
+    """Finds what stands in the way of each measurement, and ties those that depend on others.
+
+    Returns:
+        For the position of each operation that may leave the body, the measurement that it leaves
+        with. And the measurements that a later operation blocks.
+    """
+    candidates: dict[int, Measurement] = {}
+    blocked: list[Measurement | None] = []
+    of_qubit: dict[int, Measurement] = {}  # the latest measurement of each qubit,
+    of_bit: dict[int, Measurement] = {}  # and into each bit
+    idled: set[Measurement] = set()
+    for position, operation in enumerate(operations):
+        if isinstance(operation, Measurement):
+            blocked += [of_bit.get(operation.bit), operation if operation.dynamic else None]
+            blocked += [of_qubit.get(qubit) for noise in operation.noise for qubit in noise.qubits]
+            if (previous := of_qubit.get(operation.qubit)) is not None:
+                (blocked if previous in idled else operation.tied).append(previous)
+            candidates[position] = of_qubit[operation.qubit] = of_bit[operation.bit] = operation
+        elif isinstance(operation, Idle):
+            if (previous := of_qubit.get(operation.noise.qubits[0])) is not None:
+                candidates[position] = previous
+                idled.add(previous)
+        elif isinstance(operation, Misread) and all(
+            bit in of_bit for bit in operation.readout.bits
+        ):
+            tie([of_bit[bit] for bit in operation.readout.bits])
+            candidates[position] = of_bit[operation.readout.bits[0]]
+        elif isinstance(operation, Inspect | SetState):
+            blocked += of_qubit.values()
+        else:
+            qubits, bits = touched(operation)
+            blocked += map(of_qubit.get, qubits)
+            blocked += map(of_bit.get, bits)
+    return candidates, blocked
+
+
+def _with_tied(blocked: Iterable[Measurement | None]) -> set[Measurement]:
+    """The measurements that are not terminal."""
+    found: set[Measurement] = set()
+    waiting = list(filter(None, blocked))
+    while waiting:
+        if (measurement := waiting.pop()) not in found:
+            found.add(measurement)
+            waiting += measurement.tied
+    return found
+
+
+def _in_stored_order(misreads: list[Misread], terminal: list[Measurement]) -> list[Readout]:
+    """Sorts the postponed errors as checkpoints know them. Those on one bit keep their order.
+
+    The model's errors of each qubit's first measurement come first, by rank, then those of the
+    second measurements, and so on. The circuit's own errors come last.
+    """
+    times: Counter[int] = Counter()
+    places = {}
+    for position, measurement in enumerate(terminal if misreads else ()):
+        places[measurement.bit] = times[measurement.qubit], position
+        times[measurement.qubit] += measurement.noisy
+    keyed = []
+    latest: dict[int, tuple[float, ...]] = {}
+    for readout, rank in misreads:
+        turn, position = places[readout.bits[0]]
+        own = (inf,) if rank == inf else (turn, rank, position)
+        key = max(own, *(latest.get(bit, own) for bit in readout.bits))
+        latest.update(dict.fromkeys(readout.bits, key))
+        keyed.append((key, readout))
+    return [readout for _, readout in sorted(keyed, key=lambda pair: pair[0])]

@@ -1,0 +1,186 @@
+"""Reads Aer's save and set instructions, without importing Aer."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Gate, Instruction
+
+from qiskit_numu.frontend import limits
+from qiskit_numu.frontend.operations import Inspect, LoweredCircuit, SetState
+from qiskit_numu.frontend.writer import Writer
+from qiskit_numu.linalg import trains
+from qiskit_numu.noise.aer import save_subtype
+
+_KINDS = {
+    "save_expval": "expectation_value",
+    "save_expval_var": "expectation_value_variance",
+    "save_probabilities": "probabilities",
+    "save_probabilities_dict": "probabilities_dict",
+    "save_density_matrix": "density_matrix",
+    "save_amplitudes_sq": "amplitudes_squared",
+    "save_amplitudes": "amplitudes",
+    "save_statevector": "statevector",
+    "save_matrix_product_state": "matrix_product_state",
+    "save_state": "matrix_product_state",
+}
+_PURE_KINDS = ("amplitudes", "statevector", "matrix_product_state")
+_SETS = ("set_matrix_product_state", "set_statevector")
+_OTHER_SETS = ("set_density_matrix", "set_stabilizer", "set_superop", "set_unitary")
+# A value, a transposed copy of it, and the integer limbs of its running sum with their parts.
+_WORKING_COPIES = {"single": 3, "list": 3, "average": 10, "accum": 10}
+
+
+@dataclass(frozen=True)
+class SaveRequest:
+    """What one save instruction asks for.
+
+    Attributes:
+        label: its key in the result's data.
+        kind: the name of Aer's circuit method, without "save_".
+        mode: "average", "accum" (unnormalized), "list" (per shot) or "single" (the last shot).
+        conditional: whether each value of the clbits gets an entry of its own.
+        qubits: those that it looks at, the least significant first.
+        terms: Pauli strings, whose letter k acts on `qubits[k]`, with their coefficients in an
+            operator and in its square.
+        indices: the basis states whose amplitudes are wanted.
+    """
+
+    label: str
+    kind: str
+    mode: str
+    conditional: bool
+    qubits: tuple[int, ...]
+    terms: tuple[tuple[str, float, float], ...] = ()
+    indices: tuple[int, ...] = ()
+
+    @property
+    def value_bytes(self) -> int:
+        """The size of one value; a lower bound where that depends on the state."""
+        width = len(self.qubits)
+        sizes = {
+            "probabilities": 8 << width,
+            "density_matrix": 16 << 2 * width,
+            "statevector": 16 << width,
+            "matrix_product_state": 400 * width,
+        }
+        return sizes.get(self.kind, 16 * max(1, len(self.indices)))
+
+    def nbytes(self, shots: int) -> int:
+        """About the memory that the save takes over a run of so many trajectories."""
+        kept = shots * (self.value_bytes + 8) if self.mode == "list" else 0
+        return _WORKING_COPIES[self.mode] * self.value_bytes + kept
+
+    @property
+    def needs_pure_state(self) -> bool:
+        """Whether a density operator cannot give the value."""
+        return self.kind in _PURE_KINDS
+
+    def too_large(self, nbytes: int, limit: str) -> ValueError:
+        """The refusal of a save that needs so much memory."""
+        size = f"{nbytes >> 20:,} MB" if nbytes < 2**60 else f"2^{nbytes.bit_length() - 1} bytes"
+        return ValueError(
+            f"save_{self.kind} ('{self.label}') on {len(self.qubits)} qubits needs {size} of "
+            f"memory, which is more than {limit}. Save fewer qubits or shots, or use "
+            "save_amplitudes, save_probabilities_dict or save_matrix_product_state."
+        )
+
+
+def requests_of(circuit: LoweredCircuit) -> tuple[SaveRequest, ...]:
+    """What a circuit's saves ask for, each once."""
+    return tuple(
+        {op.request.label: op.request for op in circuit.body if type(op) is Inspect}.values()
+    )
+
+
+def is_save(operation: Any) -> bool:
+    """Whether an operation is one of Aer's save or set instructions, and no gate of that name."""
+    name = operation.name
+    if name in _KINDS or name in _SETS or name in _OTHER_SETS:
+        return not isinstance(operation, Gate) and operation.definition is None
+    return name.startswith("save_") and getattr(operation, "_directive", False)
+
+
+class SaveReader:
+    """Writes the saves of one circuit."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+        self._requests: dict[str, SaveRequest] = {}
+
+    def read(self, operation: Any, qubits: tuple[int, ...], in_scope: bool) -> None:
+        """One instruction. In a scope it may repeat an equal save, as an unrolled loop does."""
+        if operation.name in _SETS:
+            self._need_all(operation, qubits)
+            self._writer.save(SetState(_read_state(operation, len(qubits))))
+            return
+        request = self._request(operation, qubits)
+        if request.value_bytes > limits.MAX_SAVE_BYTES:
+            limit = f"the limit of {limits.MAX_SAVE_BYTES >> 20:,} MB"
+            raise request.too_large(request.value_bytes, limit)
+        first = self._requests.setdefault(request.label, request)
+        if first is not request and not (in_scope and first == request):
+            raise ValueError(
+                f"Two save instructions have the label '{request.label}'. Give each its own."
+            )
+        self._writer.phase_matters |= request.needs_pure_state
+        self._writer.save(Inspect(first))
+
+    def _request(self, operation: Any, qubits: tuple[int, ...]) -> SaveRequest:
+        kind = _KINDS.get(operation.name)
+        if kind is None:
+            supported = sorted({f"save_{kind}" for kind in _KINDS.values()} | set(_SETS))
+            raise ValueError(
+                f"The instruction '{operation.name}' cannot be simulated with matrix product "
+                f"states. These can: {', '.join(supported)}."
+            )
+        if type(operation) is Instruction:
+            raise ValueError(
+                f"'{operation.name}' has lost its options, as a save does when it is stored with "
+                "QPY. Add the save to the circuit after loading it."
+            )
+        subtype = save_subtype(operation)
+        mode = subtype.removeprefix("c_")
+        if mode not in _WORKING_COPIES:
+            raise ValueError(f"'{operation.name}' has the unknown mode '{subtype}'.")
+        label = kind if operation.label in (None, "_method_") else operation.label
+        if kind in _PURE_KINDS or kind == "amplitudes_squared":
+            self._need_all(operation, qubits)
+            qubits = tuple(range(len(qubits)))
+        terms = _read_terms(operation) if kind.startswith("expectation") else ()
+        indices = tuple(map(int, operation.params)) if kind.startswith("amplitudes") else ()
+        if any(index < 0 or index >> len(qubits) for index in indices):
+            raise ValueError(f"'{label}' asks for a basis state outside 0 to 2^{len(qubits)} − 1.")
+        return SaveRequest(label, kind, mode, mode != subtype, qubits, terms, indices)
+
+    def _need_all(self, operation: Any, qubits: tuple[int, ...]) -> None:
+        if len(qubits) != self._writer.num_qubits:
+            raise ValueError(
+                f"'{operation.name}' must act on all {self._writer.num_qubits} qubits of the "
+                f"circuit, not on {len(qubits)}. For a subset, use save_density_matrix."
+            )
+
+
+def _read_terms(operation: Any) -> tuple[tuple[str, float, float], ...]:
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for label, coefficients in operation.params:
+        totals[label[::-1]] += coefficients
+    if not np.isfinite(list(totals.values())).all():
+        raise ValueError(f"The operator of '{operation.label}' has a NaN or infinite coefficient.")
+    return tuple((label, float(a), float(b)) for label, (a, b) in totals.items() if a or b)
+
+
+def _read_state(operation: Any, num_qubits: int) -> tuple[np.ndarray, ...]:
+    """The normalised tensors of a statevector, or of an MPS in Aer's format."""
+    (state,) = operation.params
+    try:
+        if operation.name == "set_statevector":
+            tensors = trains.from_statevector(np.asarray(state, dtype=complex))
+        else:
+            tensors = trains.from_vidal(*state)
+        if len(tensors) != num_qubits:
+            raise ValueError(f"it has {len(tensors)} sites for {num_qubits} qubits")
+        return tuple(trains.right_canonical(tensors)[0])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The state given to '{operation.name}' is not valid: {error}.") from None

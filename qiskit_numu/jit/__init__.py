@@ -1,0 +1,1 @@
+"""The dialect of Numba that kernels are written in, and their cache."""

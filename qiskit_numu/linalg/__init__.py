@@ -1,0 +1,1 @@
+"""Matrix products and decompositions, real or complex, and what they cost."""

@@ -1,0 +1,44 @@
+"""The one model of cost: nanoseconds on one core, from sizes alone.
+
+Kernels add these prices up as they work, and forecasts add them up beforehand. No clock is read,
+so whatever is decided by them is fixed by the circuit, the options and the seed. They are good to
+a factor of two or three.
+"""
+
+import functools
+
+STEP = 100.0  # to interpret one step of a program
+RETURN_TO_PYTHON = 3e4
+
+
+def sweep(elements: float) -> float:
+    """One pass over some numbers."""
+    return 20.0 + 2.0 * elements
+
+
+def product(rows: float, inner: float, columns: float) -> float:
+    """[rows, inner] times [inner, columns]."""
+    return 30.0 + rows * columns * (0.5 + 0.17 * inner)
+
+
+def basis(rank: float, number: float, length: float) -> float:
+    """An orthonormal basis of `rank` vectors, for `number` vectors of some length."""
+    return 60.0 + rank * (number - 0.5 * rank + 8.0) * (2.0 + 0.25 * length)
+
+
+def spectrum(size: float) -> float:
+    """The eigenvalues of a Hermitian matrix. Its eigenvectors cost as much again."""
+    return size * size * (10.0 + 0.15 * size)
+
+
+def mixing(dim: float, count: float) -> float:
+    """NUMU's choice among `count` operators [dim, dim]."""
+    return 30.0 * dim * dim * count * (count - 1.0)
+
+
+@functools.lru_cache(maxsize=4096)
+def gate(rows: float, columns: float, rank: float) -> float:
+    """Joining two tensors into a matrix [rows, columns], a gate on it, and its split."""
+    passes = basis(rank, rows, columns) + basis(rank, rank, rows)
+    products = product(rows, rank, columns) + product(rank, rank, columns)
+    return passes + products + product(rows, 4, columns) + sweep(rank * rows) + 2 * STEP

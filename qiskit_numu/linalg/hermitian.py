@@ -1,0 +1,193 @@
+"""Eigenvalues and leading eigenvectors of a positive matrix.
+
+Small matrices take Householder reduction and implicit QL steps, in packs: several times faster
+than LAPACK at those sizes. Eigenvalues are accurate to about 1e-15 of the largest. Eigenvectors
+are rows y with y·A = λ·y.
+"""
+
+import math
+
+from qiskit_numu.jit.kernels import kernel
+from qiskit_numu.jit.simd import add_scaled, load, pack_size, store, zero_pack
+from qiskit_numu.jit.structs import Floats, Scalars
+from qiskit_numu.linalg import lapack
+from qiskit_numu.linalg.matrices import Matrix, add_multiple, combine_rows, overlap, scale, weight
+from qiskit_numu.linalg.meter import spectrum_cost
+from qiskit_numu.linalg.strips import project_out, strip_width
+from qiskit_numu.linalg.workspace import Workspace
+
+_LAPACK_SIZE = 160  # larger matrices go to LAPACK
+_ROUNDING = 4.5e-16
+_MAX_STEPS = 60  # QL steps per eigenvalue; two or three are usual
+_PLAIN, _TRIDIAGONAL, _LOWER, _LEFT = ord("N"), ord("I"), ord("L"), ord("L")
+
+
+@kernel
+def diagonalise(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> bool:
+    """Put the eigenvalues in `space.weights`, largest first, and say whether that worked.
+
+    The matrix is overwritten. It and the workspace then hold what `leading_vectors` needs.
+    """
+    space.meter.work += spectrum_cost(size) * (2.0 if vectors else 1.0)
+    if size > _LAPACK_SIZE:
+        converged = _call_lapack(space, matrix, size, vectors)
+    else:
+        _tridiagonalise(space, matrix, size)
+        converged = _iterate(space, size, size if vectors else 0)
+    _sort(space, size)
+    return converged
+
+
+@kernel
+def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
+    """After `diagonalise`, write the first `matrix.rows` eigenvectors."""
+    data, count, size = matrix
+    if size > _LAPACK_SIZE:
+        for k in range(count):
+            real = space.reals[size + space.order[k] * size :]
+            for i in range(size):
+                out[k * size + i] = real[i]
+        tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
+        lapack.unmtr(_LEFT, _LOWER, _PLAIN, size, count, data, size, tau, out, size, work, room)
+        return
+    phases, strip, width = space.scalars, space.strips, strip_width(out)
+    for first in range(0, count, width):
+        for k in range(width):
+            real = space.reals[size + space.order[min(first + k, count - 1)] * size :]
+            for i in range(size):
+                strip[i * width + k] = phases[i] * real[i]
+        for i in range(1, size):
+            project_out(strip, data[i * size :], i, space.strip_sums)
+        for k in range(min(width, count - first)):
+            for i in range(size):
+                out[(first + k) * size + i] = strip[i * width + k]
+
+
+@kernel
+def _call_lapack(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> bool:
+    """The first two stages of heevd. Its last one is wasted on the vectors that are dropped."""
+    values, couplings, z = space.weights, space.reals, space.reals[size:]
+    tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
+    lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, work, room)
+    job, used = _TRIDIAGONAL if vectors else _PLAIN, size + size * size
+    reals, room, ints = space.reals[used:], space.real_room - used, 5 * size + 3
+    return lapack.stedc(job, size, values, couplings, z, size, reals, room, space.order, ints) == 0
+
+
+@kernel
+def _tridiagonalise(space: Workspace, matrix: Scalars, size: int) -> None:
+    """Reflect away one row after another, from the last.
+
+    The diagonal goes to `weights`, the couplings to `reals`, the phases that make them real to
+    `scalars`, and the vector v of each reflection 1 − v†v to the row that it cleared.
+    """
+    couplings, phases, image = space.reals, space.scalars, space.scalars[size:]
+    for i in range(size - 1, 0, -1):
+        row = matrix[i * size :]
+        space.weights[i] = row[i].real
+        norm, last = math.sqrt(weight(row, i)), _magnitude(row[i - 1])
+        couplings[i - 1] = norm
+        phases[i] = row[i - 1] * (1.0 / last) if last > 1e-140 else 1.0
+        if norm < 1e-120:
+            scale(row, 0.0, row, i)
+            continue
+        row[i - 1] += phases[i] * norm
+        scale(row, 1.0 / math.sqrt(norm * (norm + last)), row, i)
+        combine_rows(image, row, Matrix(matrix, i, i), size)
+        add_multiple(image, -0.5 * overlap(row, image, i), row, i)
+        _subtract_pair(Matrix(matrix, i, size), row, image)
+    space.weights[0], couplings[size - 1], phases[0] = matrix[0].real, 0.0, 1.0
+    for i in range(1, size):
+        phases[i] = -phases[i].conjugate() * phases[i - 1]
+
+
+@kernel
+def _magnitude(value: complex) -> float:
+    return math.sqrt(value.real * value.real + value.imag * value.imag)
+
+
+@kernel
+def _subtract_pair(matrix: Matrix, v: Scalars, w: Scalars) -> None:
+    """Subtract v†w + w†v from the leading square."""
+    data, size, stride = matrix
+    for a in range(size):
+        row, by_w, by_v = data[a * stride :], -v[a].conjugate(), -w[a].conjugate()
+        for i in range(0, size, pack_size(data)):
+            pack = add_scaled(load(row, i, size - i), by_w, load(w, i, size - i))
+            store(row, i, size - i, add_scaled(pack, by_v, load(v, i, size - i)))
+
+
+@kernel
+def _iterate(space: Workspace, size: int, length: int) -> bool:
+    """Diagonalise the tridiagonal form, turning eigenvectors of `length` elements along."""
+    diagonal, couplings, vectors = space.weights, space.reals, space.reals[size:]
+    for i in range(size * length):
+        vectors[i] = 0.0
+    for i in range(length):
+        vectors[i * length + i] = 1.0
+    negligible = 0.0
+    for i in range(size):
+        negligible = max(negligible, _ROUNDING * abs(diagonal[i]))
+    for first in range(size):
+        for step in range(_MAX_STEPS + 1):
+            last = first
+            while abs(couplings[last]) > negligible * (1 + step // 4):  # ties can stall at an ulp
+                last += 1
+            if last == first:
+                break
+            if step == _MAX_STEPS:
+                return False
+            turned = Matrix(vectors[first * length :], last - first, length)
+            _ql_step(diagonal[first:], couplings[first:], turned)
+    return True
+
+
+@kernel
+def _ql_step(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
+    """Chase one Wilkinson-shifted bulge up a block with `vectors.rows` couplings."""
+    data, last, length = vectors
+    gap = (diagonal[1] - diagonal[0]) / (2.0 * couplings[0])
+    shift = diagonal[0] - couplings[0] / (gap + math.copysign(math.sqrt(gap * gap + 1.0), gap))
+    pivot, cos, sin, moved = diagonal[last] - shift, 1.0, 1.0, 0.0
+    for i in range(last - 1, -1, -1):
+        bulge, kept = sin * couplings[i], cos * couplings[i]
+        squared = bulge * bulge + pivot * pivot
+        radius, inverse = math.sqrt(squared), 1.0 / squared  # the two run side by side
+        couplings[i + 1] = radius
+        if squared < 1e-290:  # the bulge has vanished, and the block falls in two
+            diagonal[i + 1] -= moved
+            couplings[last] = 0.0
+            return
+        sin, cos = bulge * inverse * radius, pivot * inverse * radius
+        below = diagonal[i + 1] - moved
+        mixed = (diagonal[i] - below) * sin + 2.0 * kept * cos
+        moved = sin * mixed
+        diagonal[i + 1], pivot = below + moved, cos * mixed - kept
+        _turn(data[i * length :], length, cos, sin)
+    diagonal[0] -= moved
+    couplings[0], couplings[last] = pivot, 0.0
+
+
+@kernel
+def _turn(rows: Floats, length: int, cos: float, sin: float) -> None:
+    """Rotate two consecutive rows into each other."""
+    zero = zero_pack(rows)
+    for i in range(0, length, pack_size(rows)):
+        upper, lower = load(rows, i, length - i), load(rows, length + i, length - i)
+        store(rows, i, length - i, add_scaled(add_scaled(zero, cos, upper), -sin, lower))
+        store(rows, length + i, length - i, add_scaled(add_scaled(zero, sin, upper), cos, lower))
+
+
+@kernel
+def _sort(space: Workspace, size: int) -> None:
+    """Put the largest eigenvalue first, and note in `order` where each came from."""
+    values, order = space.weights, space.order
+    for i in range((size + 1) // 2):  # they arrive roughly ascending
+        j = size - 1 - i
+        values[i], values[j], order[i], order[j] = values[j], values[i], j, i
+    for i in range(1, size):
+        value, origin, j = values[i], order[i], i
+        while j > 0 and values[j - 1] < value:
+            values[j], order[j] = values[j - 1], order[j - 1]
+            j -= 1
+        values[j], order[j] = value, origin

@@ -1,0 +1,183 @@
+"""Products and rearrangements of dense row-major matrices, real or complex.
+
+Outputs come first, are contiguous, and never overlap an input.
+"""
+
+from typing import Any, NamedTuple
+
+from qiskit_numu.jit.kernels import inlined, kernel
+from qiskit_numu.jit.simd import (
+    add_imaginary,
+    add_overlaps,
+    add_scaled,
+    add_squares,
+    join_parts,
+    load,
+    pack_size,
+    store,
+    sum_pack,
+    zero_pack,
+)
+from qiskit_numu.jit.structs import Scalars
+from qiskit_numu.linalg import lapack
+
+# BLAS takes over once the right-hand factor has more elements than this. Below it, packing the
+# operands and locking BLAS's buffer pool cost more than they save.
+_BLAS_ELEMENTS = 8192
+_PLAIN, _ADJOINT, _LOWER = ord("N"), ord("C"), ord("L")
+
+
+class Matrix(NamedTuple):
+    """A contiguous matrix."""
+
+    data: Scalars
+    rows: int
+    columns: int
+
+
+@inlined
+def overlap(left: Scalars, right: Scalars, size: int) -> Any:
+    """Σ conj(left) · right."""
+    total = zero_pack(left)
+    for i in range(0, size, pack_size(left)):
+        total = add_overlaps(total, load(left, i, size - i), load(right, i, size - i))
+    return sum_pack(total)
+
+
+@inlined
+def weight(vector: Scalars, size: int) -> float:
+    """The squared norm."""
+    total = zero_pack(vector)
+    for i in range(0, size, pack_size(vector)):
+        total = add_squares(total, load(vector, i, size - i))
+    parts = sum_pack(total)
+    return parts.real + parts.imag
+
+
+@inlined
+def add_multiple(target: Scalars, factor: Any, source: Scalars, size: int) -> float:
+    """Add factor · source to the target, and return its new squared norm."""
+    total = zero_pack(target)
+    for i in range(0, size, pack_size(target)):
+        pack = add_scaled(load(target, i, size - i), factor, load(source, i, size - i))
+        store(target, i, size - i, pack)
+        total = add_squares(total, pack)
+    parts = sum_pack(total)
+    return parts.real + parts.imag
+
+
+@inlined
+def scale(out: Scalars, factor: float, source: Scalars, size: int) -> None:
+    """out = factor · source. The two may be the same array."""
+    for i in range(0, size, pack_size(out)):
+        store(out, i, size - i, add_scaled(zero_pack(out), factor, load(source, i, size - i)))
+
+
+@kernel
+def conjugate(values: Scalars, size: int) -> None:
+    """Conjugate in place."""
+    for i in range(size):
+        values[i] = values[i].conjugate()
+
+
+@kernel
+def transpose(out: Scalars, matrix: Matrix) -> Matrix:
+    """out = matrixᵀ."""
+    data, rows, columns = matrix
+    for first in range(0, rows, 8):  # in strips, so that the rows being read stay in the cache
+        last = min(first + 8, rows)
+        for column in range(columns):
+            for row in range(first, last):
+                out[column * rows + row] = data[row * columns + column]
+    return Matrix(out, columns, rows)
+
+
+@kernel
+def multiply(out: Scalars, left: Matrix, right: Scalars, columns: int) -> None:
+    """out = left · right, where `right` has `columns` columns."""
+    data, rows, inner = left
+    if inner * columns > _BLAS_ELEMENTS and inner > 4:
+        lapack.gemm(
+            _PLAIN,
+            _PLAIN,
+            columns,
+            rows,
+            inner,
+            1.0,
+            right,
+            columns,
+            data,
+            inner,
+            0.0,
+            out,
+            columns,
+        )
+        return
+    whole = rows - rows % 4
+    for row in range(0, whole, 4):
+        _multiply_four_rows(
+            out[row * columns :], data[row * inner :], Matrix(right, inner, columns)
+        )
+    for row in range(whole, rows):
+        combine_rows(
+            out[row * columns :], data[row * inner :], Matrix(right, inner, columns), columns
+        )
+
+
+@kernel
+def _multiply_four_rows(out: Scalars, left: Scalars, right: Matrix) -> None:
+    """Works on tiles of four rows by two packs, which stay in registers."""
+    data, inner, columns = right
+    step = pack_size(out)
+    for j in range(0, columns, 2 * step):
+        rest, more = columns - j, columns - j - step
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero_pack(out)
+        for k in range(inner):
+            a, b = load(data, k * columns + j, rest), load(data, k * columns + j + step, more)
+            x0, x1, x2, x3 = left[k], left[inner + k], left[2 * inner + k], left[3 * inner + k]
+            a0, b0 = add_scaled(a0, x0, a), add_scaled(b0, x0, b)
+            a1, b1 = add_scaled(a1, x1, a), add_scaled(b1, x1, b)
+            a2, b2 = add_scaled(a2, x2, a), add_scaled(b2, x2, b)
+            a3, b3 = add_scaled(a3, x3, a), add_scaled(b3, x3, b)
+        store(out, j, rest, a0)
+        store(out, columns + j, rest, a1)
+        store(out, 2 * columns + j, rest, a2)
+        store(out, 3 * columns + j, rest, a3)
+        if more > 0:
+            store(out, j + step, more, b0)
+            store(out, columns + j + step, more, b1)
+            store(out, 2 * columns + j + step, more, b2)
+            store(out, 3 * columns + j + step, more, b3)
+
+
+@kernel
+def combine_rows(out: Scalars, factors: Scalars, matrix: Matrix, stride: int) -> None:
+    """out = factors · matrix, for a matrix whose rows start `stride` apart."""
+    data, rows, columns = matrix
+    step = pack_size(out)
+    for j in range(0, columns, 2 * step):
+        rest, more = columns - j, columns - j - step
+        a = b = a_imag = b_imag = zero_pack(out)
+        for k in range(rows):
+            x, y = load(data, k * stride + j, rest), load(data, k * stride + j + step, more)
+            factor = factors[k]
+            a, b = add_scaled(a, factor.real, x), add_scaled(b, factor.real, y)
+            a_imag, b_imag = add_imaginary(a_imag, factor, x), add_imaginary(b_imag, factor, y)
+        store(out, j, rest, join_parts(a, 1.0, a_imag))
+        if more > 0:
+            store(out, j + step, more, join_parts(b, 1.0, b_imag))
+
+
+@kernel
+def gram(out: Scalars, matrix: Matrix, scratch: Scalars) -> None:
+    """out = matrix · matrix†, with scratch of the matrix's size."""
+    data, rows, columns = matrix
+    if rows * columns <= _BLAS_ELEMENTS:
+        transpose(scratch, matrix)
+        conjugate(scratch, rows * columns)
+        multiply(out, matrix, scratch, rows)
+        return
+    lapack.herk(_LOWER, _ADJOINT, rows, columns, 1.0, data, columns, 0.0, out, rows)
+    for row in range(rows):
+        for column in range(row):
+            out[row * rows + column] = out[column * rows + row].conjugate()

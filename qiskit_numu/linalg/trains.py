@@ -1,0 +1,121 @@
+"""Tensor trains in NumPy, and the other forms of a pure state: amplitudes, vector and Vidal form.
+
+Tensors are [left, physical, right], and `order[site]` is the qubit at a site.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+Tensors = Sequence[np.ndarray]
+
+# Schmidt values below this are rounding noise.
+_CUTOFF = 1e-13
+
+
+def basis_bits(indices: Sequence[int], qubits: Sequence[int]) -> np.ndarray:
+    """The bits [qubit, index] of basis states of any width."""
+    return np.array([[index >> qubit & 1 for index in indices] for qubit in qubits], dtype=np.intp)
+
+
+def amplitudes(tensors: Tensors, order: Sequence[int], indices: Sequence[int]) -> np.ndarray:
+    """The amplitudes of some basis states."""
+    rows, each = np.ones((len(indices), 1), dtype=complex), np.arange(len(indices))
+    for tensor, bits in zip(tensors, basis_bits(indices, order), strict=True):
+        rows = np.tensordot(rows, tensor, 1)[each, bits]
+    return rows[:, 0]
+
+
+def statevector(tensors: Tensors, order: Sequence[int]) -> np.ndarray:
+    """All amplitudes. The two halves of the chain meet in one matrix product."""
+    middle = len(tensors) // 2
+    left = right = np.ones((1, 1), dtype=complex)
+    for tensor in tensors[:middle]:
+        left = np.tensordot(left, tensor, 1).reshape(-1, tensor.shape[2])
+    for tensor in reversed(tensors[middle:]):
+        right = np.tensordot(tensor, right, 1).reshape(tensor.shape[0], -1)
+    return (left @ right).reshape([2] * len(order)).transpose(np.argsort(order)[::-1]).ravel()
+
+
+def vidal_form(tensors: Tensors, order: Sequence[int]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The tensors Γ in qubit order, and the Schmidt values λ between them."""
+    chain, qubits = right_canonical(tensors)[0], list(order)
+    while qubits != sorted(qubits):
+        _bubble(chain, qubits)
+        chain = right_canonical(chain)[0]
+    gammas, lambdas = [], [np.ones(1)]
+    for site, tensor in enumerate(chain):
+        if site + 1 < len(chain):
+            left, values, right = _split(tensor.reshape(-1, tensor.shape[2]))
+            chain[site + 1] = np.tensordot(values[:, None] * right, chain[site + 1], 1)
+            tensor = left.reshape(len(tensor), 2, -1)
+            lambdas.append(values)
+        gammas.append(tensor / lambdas[site][:, None, None])
+    return gammas, lambdas[1:]
+
+
+def from_vidal(gammas: Sequence[Any], lambdas: Sequence[Any]) -> list[np.ndarray]:
+    """The tensors of a state given as a pair of matrices Γ per site and a vector λ per bond."""
+    tensors, bond = [], 1
+    for site, (pair, values) in enumerate(zip(gammas, [*lambdas, [1.0]], strict=True)):
+        gamma, weights = np.array(pair, dtype=complex), np.ravel(values)
+        if gamma.shape != (2, bond, len(weights)):
+            raise ValueError(
+                f"site {site} needs two {bond}×{len(weights)} matrices, not the shape {gamma.shape}"
+            )
+        tensors.append(gamma.transpose(1, 0, 2) * weights)
+        bond = len(weights)
+    return tensors
+
+
+def from_statevector(vector: np.ndarray) -> list[np.ndarray]:
+    """The tensors of a dense state."""
+    num_qubits = vector.size.bit_length() - 1
+    rest = vector.reshape([2] * num_qubits).T.reshape(1, -1)
+    tensors = []
+    for _ in range(num_qubits - 1):
+        left, values, right = _split(rest.reshape(2 * len(rest), -1))
+        tensors.append(left.reshape(len(rest), 2, -1))
+        rest = values[:, None] * right
+    return [*tensors, rest.reshape(-1, 2, 1)]
+
+
+def right_canonical(tensors: Tensors) -> tuple[list[np.ndarray], float]:
+    """The same train with orthonormal rows and norm 1, and the logarithm of its norm."""
+    result, carried, logarithm = [], np.ones((1, 1)), 0.0
+    for tensor in reversed(tensors):
+        matrix = (tensor @ carried).reshape(len(tensor), -1)
+        norm = np.linalg.norm(matrix)
+        if not 0 < norm < np.inf:
+            raise ValueError("its norm is zero, infinite or NaN")
+        isometry, triangle = np.linalg.qr(matrix.T / norm)
+        result.append(
+            np.ascontiguousarray(isometry.T).reshape(-1, tensor.shape[1], carried.shape[1])
+        )
+        carried, logarithm = triangle.T, logarithm + float(np.log(norm))
+    if result:
+        result[-1] = result[-1] * carried.item()
+    return result[::-1], logarithm
+
+
+def _bubble(chain: list[np.ndarray], qubits: list[int]) -> None:
+    """One pass of bubble sort, in place, which carries the centre from the first site."""
+    for site in range(len(chain) - 1):
+        pair = np.tensordot(chain[site], chain[site + 1], 1)  # [left, a, b, right]
+        if qubits[site] > qubits[site + 1]:
+            qubits[site], qubits[site + 1] = qubits[site + 1], qubits[site]
+            pair = pair.transpose(0, 2, 1, 3)
+        left, values, right = _split(pair.reshape(2 * len(pair), -1))
+        chain[site] = left.reshape(len(pair), 2, -1)
+        chain[site + 1] = (values[:, None] * right).reshape(len(values), 2, -1)
+
+
+def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    rank = max(1, np.count_nonzero(values > _CUTOFF * values[0]))
+    return left[:, :rank], values[:rank], right[:rank]

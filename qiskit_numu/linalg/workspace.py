@@ -1,0 +1,75 @@
+"""The scratch memory and settings of matrix decompositions."""
+
+import math
+
+import numpy as np
+
+from qiskit_numu.jit.structs import Floats, Ints, Scalars, ShortInts, Struct, address_of
+from qiskit_numu.linalg.meter import Meter
+
+STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
+_PADDING = 16  # at most so many columns complete a strip
+_LAPACK_BLOCK = 80  # room for LAPACK's panels, per row or column
+_LAPACK_LIMIT = 2**31 - 1
+
+
+def aligned(size: int, scalar: type) -> np.ndarray:
+    """An uninitialised array that starts on a cache line."""
+    itemsize = 16 if scalar is complex else 8
+    raw = np.empty(size * itemsize + 64, np.uint8)
+    start = -address_of(raw) % 64
+    return raw[start : start + size * itemsize].view(scalar)
+
+
+def with_headroom(size: int) -> int:
+    """How many elements to allocate, so that a buffer grows seldom, the more so while small."""
+    return max(int(size * (4 if size < 2**16 else 1.5)), 64)
+
+
+class Workspace(Struct):
+    """Serves matrices of up to `capacity` elements; each of the four matrix buffers holds one."""
+
+    capacity: int
+    threshold: float  # the largest relative weight that a truncating split may drop
+    cap: int  # the largest rank that it may keep
+    failures: int  # how many of the next decompositions count as failed, to exercise the retries
+    has_lifted: int  # whether the last split left a basis without its norm; see `density_split`
+    isometry: Scalars  # where a split leaves its orthonormal rows
+    operand: Scalars
+    basis: Scalars
+    factor: Scalars
+    strips: Scalars  # a matrix, padded; see the module of that name
+    strip_sums: Scalars
+    weights: Floats  # one per row of the matrix at hand; eigenvalues come largest first
+    order: Ints
+    pivots: ShortInts  # the same memory, as LAPACK sees it
+    scalars: Scalars  # `scalar_room` elements for LAPACK and the eigensolver
+    scalar_room: int
+    reals: Floats  # `real_room` elements, likewise
+    real_room: int
+    meter: Meter
+
+    def resize(self, capacity: int, scalar: type) -> None:
+        """Allocate for a new capacity. No content survives."""
+        capacity = -(-capacity // 8) * 8
+        side = math.isqrt(capacity) + 1
+        self.capacity = capacity
+        # gesdd needs the most. Pages that no routine touches cost no physical memory.
+        room = (2 if scalar is complex else 5) * capacity + 2 * _LAPACK_BLOCK * side
+        self.scalar_room = min(room, _LAPACK_LIMIT)
+        self.real_room = min(5 * capacity + 16 * side, _LAPACK_LIMIT)
+        strips = min(capacity, STRIP_SIZE**2) + (STRIP_SIZE + 2) * _PADDING
+        rest = aligned(4 * capacity + strips + self.scalar_room, scalar)
+        self.isometry, self.operand = rest, rest[capacity:]
+        self.basis, self.factor = rest[2 * capacity :], rest[3 * capacity :]
+        rest = rest[4 * capacity :]
+        self.strip_sums, self.strips, self.scalars = rest, rest[2 * _PADDING :], rest[strips:]
+        self.reals = np.empty(self.real_room)
+        self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
+        self.order = np.empty(8 * side + STRIP_SIZE, np.int64)
+        self.pivots = self.order.view(np.int32)
+
+    @staticmethod
+    def bytes_for(capacity: int, scalar: type) -> int:
+        """About how much memory `resize` takes."""
+        return capacity * (6 * 16 + 5 * 8 if scalar is complex else 14 * 8)

@@ -1,0 +1,1 @@
+"""The ways of simulating a lowered circuit."""

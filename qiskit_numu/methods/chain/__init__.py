@@ -1,0 +1,1 @@
+"""Trajectories and the MPDO, both held as a chain of tensors."""

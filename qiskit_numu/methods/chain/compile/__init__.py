@@ -1,0 +1,1 @@
+"""Ordering, routing and emitting a circuit for the chain."""

@@ -1,0 +1,191 @@
+"""The part of a program that does not depend on parameter values or observables."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.simplify import sets_state
+from qiskit_numu.linalg.trains import right_canonical
+from qiskit_numu.methods.chain.compile.emitter import ChainEmitter
+from qiskit_numu.methods.chain.compile.layout import Layout
+from qiskit_numu.methods.chain.compile.mpo import density_train
+from qiskit_numu.methods.chain.compile.mpo_builder import MpoBuilder, can_be_mpo
+from qiskit_numu.methods.chain.compile.ordering import choose_order
+from qiskit_numu.methods.chain.compile.scheduling import Policy, Scheduler
+from qiskit_numu.methods.experiment import Settings
+from qiskit_numu.methods.machine import codes
+from qiskit_numu.methods.machine.actions import Map
+from qiskit_numu.methods.machine.codes import Step
+from qiskit_numu.methods.machine.fusion import Bundle, segments
+from qiskit_numu.methods.machine.program import Load, Show
+from qiskit_numu.methods.machine.representations import Representation
+
+Part = list[Bundle] | ops.Operation
+_ORDERING_BITS = 9.0  # beyond such bonds a run is hopeless, so the order minimises swaps instead
+
+
+def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
+    """Whether the template is the same whatever the values of the circuit's parameters.
+
+    Values reach it only through the ranks of gates. Those count when a gate becomes an MPO,
+    and when distant gates make it necessary to choose an order and a route.
+    """
+    site = {qubit: k for k, qubit in enumerate(circuit.active)}
+    for operation in circuit.body:
+        if isinstance(operation, ops.Gate | ops.ProductSum | ops.Noise):
+            qubits = operation.qubits
+            if len(qubits) > 1 and _is_scattered(qubits, site):
+                return False
+            if len(qubits) > 2 and callable(operation[1]):
+                return False
+    return True
+
+
+def build_template(
+    circuit: ops.LoweredCircuit, representation: Representation, settings: Settings
+) -> "Template":
+    """Fuse, order, route and emit. With distant gates, take the cheaper way of doing them."""
+    body = list(segments(circuit.body, representation))
+    tail = list(segments(circuit.measurement_noise, representation))
+    site = {qubit: k for k, qubit in enumerate(circuit.active)}
+    bundles = [b for part in body if type(part) is list for b in part if len(b.qubits) > 1]
+    distant = [bundle for bundle in bundles if _is_distant(bundle, site)]
+    may_reorder = bool(distant) and settings.qubit_order == "auto"
+    home = list(circuit.active)
+    if may_reorder and not sets_state(circuit.body):
+        max_bits = min(math.log2(settings.max_bond_dimension or math.inf), _ORDERING_BITS)
+        home = choose_order(home, _interactions(bundles, representation), max_bits)
+        site = {qubit: k for k, qubit in enumerate(home)}
+        distant = [bundle for bundle in bundles if _is_distant(bundle, site)]
+    has_choice = any(len(b.qubits) == 2 and all(map(can_be_mpo, b.links)) for b in distant)
+    templates = []
+    for prefer_mpos in (False, True)[: 1 + has_choice]:
+        policy = Policy(prefer_mpos, may_relabel=may_reorder, is_routed=bool(distant))
+        templates.append(Template(representation, settings, home, policy))
+        templates[-1].write(body)
+        templates[-1].snapshot(is_recorded=True)
+        templates[-1].write(tail)
+    return min(templates, key=lambda template: template.layout.seconds).finish(circuit)
+
+
+def _is_distant(bundle: Bundle, site: dict[int, int]) -> bool:
+    return bool(bundle.links) and _is_scattered(bundle.qubits, site)
+
+
+def _is_scattered(qubits: tuple[int, ...], site: dict[int, int]) -> bool:
+    sites = [*map(site.__getitem__, qubits)]
+    return max(sites) - min(sites) >= len(sites)
+
+
+def _interactions(
+    bundles: Sequence[Bundle], representation: Representation
+) -> dict[tuple[int, int], float]:
+    mpos = MpoBuilder(representation)
+    edges: dict[tuple[int, int], float] = defaultdict(float)
+    for bundle in bundles:
+        for action in bundle.links:
+            bits = mpos.rank_bits(action) if type(action) is Map else 1.0
+            for pair in itertools.pairwise(sorted(action.qubits)):
+                edges[pair] += max(bits / math.log2(representation.dim), 0.1)
+    return edges
+
+
+def _load(tensors: Sequence[np.ndarray], dim: int) -> Load:
+    """The host call that sets the state to an MPS, which has norm 1 and is right-canonical."""
+    if dim == 2:
+        return Load(tuple(tensors), 0.0)
+    canonical, log_norm = right_canonical(density_train(tensors))
+    return Load(tuple(canonical), log_norm)
+
+
+class Template:
+    """The steps of a circuit under one policy. Their pools are in the emitter, still unbound.
+
+    Attributes:
+        orders: the qubit at each site, for each snapshot that is recorded.
+    """
+
+    def __init__(
+        self, representation: Representation, settings: Settings, home: list[int], policy: Policy
+    ) -> None:
+        self._settings, self._home = settings, home
+        self.emitter = ChainEmitter(representation, settings.record_angles)
+        self.layout = Layout(home, representation.dim, settings.max_bond_dimension)
+        self._scheduler = Scheduler(self.emitter, self.layout, policy)
+        self.orders: list[tuple[int, ...]] = []
+
+    def write(self, parts: Sequence[Part]) -> None:
+        """Emit lists of bundles, and the operations between them."""
+        for part in parts:
+            if isinstance(part, list):
+                self._scheduler.run(part)
+            else:
+                self._write_fence(part)
+
+    def _write_fence(self, fence: ops.Operation) -> None:
+        emitter, scheduler = self.emitter, self._scheduler
+        match fence:
+            case ops.LayerEnd():
+                self.snapshot(is_recorded=self._settings.snapshots == "layers")
+            case ops.Label(name):  # all paths that meet must agree on the order of the qubits
+                scheduler.restore(self._home)
+                scheduler.forget_centre()
+                emitter.label(name)
+            case ops.Jump():
+                scheduler.restore(self._home)
+                emitter.jump(fence)
+            case ops.Readout(bits, probabilities):
+                emitter.readout(bits, probabilities)
+            case ops.Compute(function):
+                emitter.host(function)
+            case ops.Inspect(request):
+                self._settle()
+                emitter.host(Show(request, tuple(self.layout.order)))
+            case ops.SetState(tensors):
+                load = _load(tensors, emitter.representation.dim)
+                emitter.host(load)
+                self.layout.load([len(tensor) for tensor in load.tensors[1:]])
+                emitter.focus(len(tensors) - 1, 1)
+                emitter.focus(0, 1, truncate_all=True)
+                scheduler.forget_centre()
+
+    def snapshot(self, is_recorded: bool) -> None:
+        """End a layer. The state goes through the same steps whether it is recorded or not."""
+        self._settle()
+        if is_recorded:
+            self.emitter.emit(Step(codes.SNAPSHOT, target=len(self.orders)))
+            self.orders.append(tuple(self.layout.order))
+
+    def _settle(self) -> None:
+        """Do all that may truncate, so that snapshots and saves at one place see one state."""
+        if self._settings.qubit_order == "fixed":
+            self._scheduler.restore(self._home)
+        self._scheduler.settle()
+
+    def finish(self, circuit: ops.LoweredCircuit) -> Self:
+        """Add the terminal measurements, and make the tables."""
+        emitter, site = self.emitter, self.layout.site
+        if circuit.has_counts:
+            self._sample(sorted(site[qubit] for qubit, _ in circuit.measurements if qubit in site))
+        emitter.finish(circuit, site)
+        return self
+
+    def _sample(self, measured: list[int]) -> None:
+        """Sample from the end of the chain that is less work to reach and to start from."""
+        last, centre, count = len(self._home) - 1, self._scheduler.centre, 0
+        if measured:
+            from_left, from_right = measured[-1] + 1, last - measured[0] + 1
+            is_left = (
+                self.emitter.representation.dim == 4
+                or centre + from_left <= last - centre + from_right
+            )
+            count = from_left if is_left else from_right
+            self._scheduler.focus(0 if is_left else last, 1)
+        else:
+            self._scheduler.settle()
+        self.emitter.emit(Step(codes.SAMPLE, count=count))

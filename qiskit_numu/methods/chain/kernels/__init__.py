@@ -1,0 +1,1 @@
+"""The chain as a state of the machine."""

@@ -1,0 +1,142 @@
+"""The chain as the state of a machine."""
+
+import math
+
+from qiskit_numu.jit.kernels import by_scalar, kernel
+from qiskit_numu.jit.status import GROW, NEXT, NO_TRACE
+from qiskit_numu.jit.structs import Bytes, Scalars, item_bytes
+from qiskit_numu.linalg.matrices import Matrix, overlap
+from qiskit_numu.linalg.qubits import LETTERS
+from qiskit_numu.methods.chain.kernels.chain import TRUNCATED, WHOLE, Chain, face, focus
+from qiskit_numu.methods.chain.kernels.environments import (
+    LEFT_TRACE,
+    RIGHT_TRACE,
+    WALK,
+    Environments,
+    advance_trace,
+    at,
+    compute_traces,
+    lay_out,
+)
+from qiskit_numu.methods.chain.kernels.operators import apply, apply_mpo, reduced_state
+from qiskit_numu.methods.chain.kernels.sampling import Sampler, sample
+from qiskit_numu.methods.chain.kernels.snapshots import Observer, take_snapshot
+from qiskit_numu.methods.machine import codes
+from qiskit_numu.methods.machine.interpreter import interpret
+from qiskit_numu.methods.machine.step_row import StepRow
+from qiskit_numu.methods.machine.structs import (
+    Legs,
+    Machine,
+    apply_matrix,
+    is_recorded,
+    reduce_state,
+    run_own_step,
+    weigh_zero,
+)
+from qiskit_numu.unravelings.histories import copy_part, pack_state, state_bytes, unpack_state
+
+_ZERO_LETTER = LETTERS.index("0")
+
+
+class ChainMachine(Machine):
+    """A machine whose state is an MPS or an MPDO."""
+
+    chain: Chain
+    observer: Observer
+    sampler: Sampler
+
+
+def interpret_chain(machine: ChainMachine) -> int:
+    """The entry that Python calls."""
+    return interpret(machine)
+
+
+@run_own_step.register(ChainMachine)
+def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
+    chain = machine.chain
+    if step.code == codes.FOCUS:
+        return focus(chain, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
+    if step.code == codes.MPO:
+        rows, columns = chain.dim * step.target, chain.dim * step.count
+        tensor = Matrix(machine.scalars[step.scalars :], rows, columns)
+        return apply_mpo(chain, step.site, step.direction, tensor)
+    if step.code == codes.SNAPSHOT:
+        return take_snapshot(machine.observer, step.target, is_recorded(machine))
+    status = _prepare_sampling(machine.sampler)
+    return sample(machine.sampler, step.count) if status == NEXT else status
+
+
+@kernel
+def _prepare_state(sampler: Sampler) -> int:
+    return NEXT
+
+
+@kernel
+def _prepare_density(sampler: Sampler) -> int:
+    if sampler.passed or sampler.shots.member or sampler.shots.shot:  # after a pause
+        return NEXT
+    face(sampler.environments.chain, 1)
+    return _find_traces(sampler.environments)
+
+
+_prepare_sampling = by_scalar(_prepare_state, _prepare_density)
+
+
+@kernel
+def _find_traces(environments: Environments) -> int:
+    if not lay_out(environments):
+        return GROW
+    return NO_TRACE if math.isnan(compute_traces(environments)) else NEXT
+
+
+@apply_matrix.register(ChainMachine)
+def _apply_matrix(machine: ChainMachine, legs: Legs, matrix: Scalars, scratch: Scalars) -> None:
+    apply(machine.chain, legs, matrix, scratch)
+
+
+@reduce_state.register(ChainMachine)
+def _reduce_state(machine: ChainMachine, legs: Legs) -> None:
+    reduced_state(machine.mixer.rho, machine.chain, legs, machine.mixer.scratch)
+
+
+@weigh_zero.register(ChainMachine)
+def _weigh_zero(machine: ChainMachine, site: int) -> int:
+    environments, letter = machine.observer.environments, machine.letters[4 * _ZERO_LETTER :]
+    status = _find_traces(environments)
+    if status == NEXT:
+        advance_trace(environments, site, at(environments, LEFT_TRACE, site), letter)
+        left, right = at(environments, WALK, site + 1), at(environments, RIGHT_TRACE, site + 1)
+        machine.mixer.probabilities[0] = overlap(left, right, environments.bonds[site + 1])
+    return status
+
+
+@state_bytes.register(ChainMachine)
+def _state_bytes(machine: ChainMachine) -> int:
+    chain, centre = machine.chain, machine.chain.centre
+    tables = (
+        item_bytes(centre) + item_bytes(chain.ledger) + chain.num_sites * item_bytes(chain.sites)
+    )
+    return tables + (centre.left_used + centre.right_used + centre.size) * item_bytes(chain.block)
+
+
+@pack_state.register(ChainMachine)
+def _pack_state(machine: ChainMachine, out: Bytes) -> None:
+    _copy_state(machine.chain, out, True)
+
+
+@unpack_state.register(ChainMachine)
+def _unpack_state(machine: ChainMachine, packed: Bytes) -> None:
+    _copy_state(machine.chain, packed, False)
+
+
+@kernel
+def _copy_state(chain: Chain, packed: Bytes, is_packing: bool) -> None:
+    """The centre comes first, as it has the sizes of the rest."""
+    centre = chain.centre
+    packed = copy_part(packed, centre, 1, is_packing)
+    packed = copy_part(packed, chain.ledger, 1, is_packing)
+    packed = copy_part(packed, chain.sites, chain.num_sites, is_packing)
+    packed = copy_part(packed, chain.tensors, centre.left_used, is_packing)
+    right = chain.tensors[chain.capacity - centre.right_used :]
+    packed = copy_part(packed, right, centre.right_used, is_packing)
+    copy_part(packed, chain.block, centre.size, is_packing)

@@ -1,0 +1,109 @@
+"""The buffers that grow with the bond dimension, and Python's access to the state in them."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qiskit_numu.linalg.workspace import Workspace, aligned, with_headroom
+from qiskit_numu.methods.chain.kernels.state import ChainMachine
+
+_SMALLEST = {"block": 1024, "tensors": 4096, "environments": 4096, "samples": 4096}
+
+
+class Storage:
+    """Owns the chain's large buffers, and calls `reserve` with their bytes before any grows."""
+
+    def __init__(self, machine: ChainMachine, scalar: type, reserve: Callable[[int], None]) -> None:
+        self._machine, self._chain, self._scalar = machine, machine.chain, scalar
+        self._reserve = reserve
+        self._sizes = dict.fromkeys(_SMALLEST, 0)
+        self._resize(_SMALLEST | {"tensors": _SMALLEST["tensors"] + 8 * machine.chain.num_sites})
+
+    def grow(self) -> None:
+        """Give a kernel that returned GROW what it asked for."""
+        wanted = {name: getattr(self._chain.needs, name) for name in self._sizes}
+        self._resize(
+            {name: with_headroom(n) for name, n in wanted.items() if n > self._sizes[name]}
+        )
+
+    def _resize(self, changes: dict[str, int]) -> None:
+        sizes = self._sizes | changes
+        elements = sum(sizes.values()) + sizes["block"]
+        itemsize = 16 if self._scalar is complex else 8
+        self._reserve(Workspace.bytes_for(sizes["block"], self._scalar) + itemsize * elements)
+        for name, size in changes.items():
+            getattr(self, f"_resize_{name}")(size)
+        self._sizes = sizes
+
+    def _block(self) -> np.ndarray:
+        chain = self._chain
+        return (chain.spare if chain.swaps % 2 else chain.block)[: chain.centre.size]
+
+    def _resize_block(self, size: int) -> None:
+        chain = self._chain
+        kept = self._block() if self._sizes["block"] else np.empty(0)
+        chain.space.resize(size, self._scalar)
+        both = aligned(2 * chain.space.capacity, self._scalar)
+        chain.block, chain.spare, chain.swaps = both, both[chain.space.capacity :], 0
+        chain.block[: len(kept)] = kept
+
+    def _resize_tensors(self, size: int) -> None:
+        chain, tensors = self._chain, aligned(size, self._scalar)
+        left, right = chain.centre.left_used, chain.centre.right_used
+        if chain.capacity:
+            tensors[:left] = chain.tensors[:left]
+            tensors[size - right :] = chain.tensors[chain.capacity - right :]
+        chain.tensors, chain.capacity = tensors, size
+
+    def _resize_environments(self, size: int) -> None:
+        environments = self._machine.observer.environments
+        environments.data, environments.capacity = np.empty(size, self._scalar), size
+
+    def _resize_samples(self, size: int) -> None:
+        sampler = self._machine.sampler
+        sampler.vectors, sampler.capacity = aligned(size, self._scalar), size
+
+    def load_ground_state(self) -> None:
+        """Set the state to |0…0⟩."""
+        chain, ledger = self._chain, self._chain.ledger
+        is_pure = self._scalar is complex
+        site = [1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)]
+        self._load(site * chain.num_sites, [1] * (chain.num_sites + 1))
+        ledger.max_bond_dimension = 1
+        ledger.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
+
+    def load(self, tensors: Sequence[np.ndarray], log_norm: float) -> None:
+        """Replace the state by right-canonical tensors [left, physical, right]."""
+        needs = self._chain.needs
+        needs.block, needs.tensors = max(t.size for t in tensors), sum(t.size for t in tensors)
+        self.grow()
+        bonds = [*(len(tensor) for tensor in tensors), 1]
+        self._load(np.concatenate([tensor.ravel() for tensor in tensors]), bonds)
+        self._chain.ledger.log_norm = log_norm
+
+    def _load(self, elements: np.ndarray | list[float], bonds: list[int]) -> None:
+        chain, centre, dim = self._chain, self._chain.centre, self._chain.dim
+        sizes = [left * dim * right for left, right in itertools.pairwise(bonds)]
+        starts = list(itertools.accumulate(reversed(sizes)))[::-1]
+        chain.sites.raw.T[:] = starts, bonds[:-1], bonds[1:]
+        centre.low, centre.high, centre.facing, centre.behind = 0, 1, 1, 1
+        centre.ahead, centre.size = bonds[1], sizes[0]
+        centre.left_used, centre.right_used = 0, len(elements) - sizes[0]
+        self._block()[:] = elements[: sizes[0]]
+        chain.tensors[chain.capacity - centre.right_used :] = elements[sizes[0] :]
+
+    def export(self) -> list[np.ndarray]:
+        """Copy out every site as [left, physical, right], while the block covers one site."""
+        chain, centre, tensors = self._chain, self._chain.centre, []
+        for site, (start, inner, outer) in enumerate(chain.sites.raw.tolist()):
+            if site == centre.low:
+                tensor = self._block().reshape(centre.behind, chain.dim, centre.ahead)
+                is_mirrored = centre.facing < 0
+            else:
+                is_mirrored = site < centre.low
+                data = chain.tensors[start if is_mirrored else chain.capacity - start :]
+                tensor = data[: inner * chain.dim * outer].reshape(inner, chain.dim, outer)
+            tensors.append((tensor.T if is_mirrored else tensor).copy())
+        return tensors

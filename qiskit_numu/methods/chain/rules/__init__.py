@@ -1,0 +1,1 @@
+"""The unravelings that look at the chain around a channel."""

@@ -1,0 +1,106 @@
+"""What a method is asked to run, and the seeds that it is run with."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+
+from qiskit_numu.frontend.observables import Observable
+from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.frontend.simplify import simplify
+from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.unravelings.interface import Unraveling
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field but `named` is the backend option of the same name.
+
+    Attributes:
+        named: the options that the user gave a value, even if that is the default. They are
+            requirements, and the others may be chosen to suit the circuit.
+    """
+
+    method: str = "trajectory"
+    unraveling: str | Unraveling = "auto"
+    max_bond_dimension: int | None = None
+    truncation_threshold: float = 1e-12
+    snapshots: str = "final"
+    entanglement_samples: int = 256
+    schmidt_tolerance: float = 1e-4
+    record_angles: bool = False
+    qubit_order: str = "auto"
+    named: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A circuit and its settings. The bindings of a sweep share one.
+
+    Attributes:
+        circuit: the user's circuit. It is read only while the job is being made, for the header
+            and for a checkpoint's identity, so the user may change it afterwards.
+        lowered: the circuit with its noise in place. The job raises none of its warnings.
+        has_noise_model: whether a noise model took part in the lowering.
+    """
+
+    circuit: QuantumCircuit
+    lowered: LoweredCircuit
+    settings: Settings
+    has_noise_model: bool
+
+    @cached_property
+    def simplified(self) -> LoweredCircuit:
+        """The lowered circuit as methods take it."""
+        return simplify(self.lowered)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """One circuit with one set of parameter values. Its position in the job gives it its seed.
+
+    Attributes:
+        source: the circuit.
+        shots: how many to sample; 0 when only observables are wanted.
+        trajectories: how many to run, at least 1.
+        values: those of `circuit.parameters`, in that order.
+        observables: what to evaluate on each trajectory.
+        extend: for an experiment without shots that runs until it is precise enough. Whenever all
+            the trajectories asked for are done, it is given the outcome so far and returns how
+            many are needed in all; `outcome.trajectories` or less ends the experiment. It runs in
+            the job's thread, must depend on its argument alone, and may raise to fail the job.
+        precision: what `extend` aims at. It only tells one checkpoint from another.
+        budgeted: whether an `Allowance` may cut `trajectories`, and what `extend` asks for.
+    """
+
+    source: Source
+    shots: int = 0
+    trajectories: int = 1
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    observables: tuple[Observable, ...] = ()
+    extend: Callable[[Outcome], int] | None = None
+    precision: float | None = None
+    budgeted: bool = False
+
+
+def draw_seed() -> int:
+    """Return a fresh seed that survives JSON, whose readers often hold only 53 bits."""
+    return int.from_bytes(os.urandom(8), "little") >> 11
+
+
+def experiment_seed(seed: int, index: int) -> int:
+    """Return the seed that reproduces a job's experiment when that is run alone."""
+    return seed if index == 0 else _hash(f"experiment {index} of {seed}") >> 11
+
+
+def stream_key(seed: int) -> int:
+    """Return the key of an experiment's random stream; near seeds give unrelated keys."""
+    return _hash(f"stream {seed}")
+
+
+def _hash(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")

@@ -1,0 +1,92 @@
+"""What a method is. The planner and the execution know methods only through these classes."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from qiskit_numu.methods.experiment import Experiment, Settings
+from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.outcome import Facts, Outcome
+from qiskit_numu.results.tally import Tally
+from qiskit_numu.unravelings.interface import Unraveling
+
+
+class Peak(NamedTuple):
+    """For the progress bar: the largest size that something has reached, and what that is."""
+
+    size: int
+    name: str
+
+
+class Monitor:
+    """Watches a batch from its own thread. An exception raised by either method ends the batch."""
+
+    def reserve(self, total_bytes: int) -> None:
+        """Called before the batch grows to hold so many bytes in all."""
+
+    def report(self, done: float, peak: Peak | None = None) -> None:
+        """Called about every 50 ms, with the trajectories' worth of work that is done."""
+
+
+class Cost(NamedTuple):
+    """What a compiled program is expected to take, for sizing its batches.
+
+    Attributes:
+        evolution: an upper estimate of the seconds to evolve one trajectory.
+        shot: the seconds to draw one shot from its final state.
+        is_large: whether the state is too large for each worker to evolve a copy of it.
+        record_bytes: the size of the whole experiment's entanglement record.
+    """
+
+    evolution: float
+    shot: float = 0.0
+    is_large: bool = False
+    record_bytes: int = 0
+
+
+class Forecast(NamedTuple):
+    """What to expect of a method with one unraveling, before anything is compiled."""
+
+    seconds: float  # per trajectory, if none shares its history
+    errors: float  # the expected number of forks; infinite if histories are never shared
+    bits: float  # log2 of the final bond dimension, were there no cap
+
+
+class Program(ABC):
+    """All that a worker needs to run an experiment's batches. It can be pickled."""
+
+    facts: Facts
+    cost: Cost
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Compile or load the kernels, so that this does not count as a batch's time."""
+
+    @abstractmethod
+    def run(self, batch: Batch, monitor: Monitor) -> Tally:
+        """Run some trajectories. Any number of threads may do so at once."""
+
+    def count_work(self, batch: Batch, budget: float) -> float:
+        """The nanoseconds that a batch takes by `costs`, or infinity once they pass a budget."""
+        return 1e9 * self.cost.evolution * batch.size
+
+
+class Method(ABC):
+    """A way to simulate. `methods.registry` lists them, each under its `name`."""
+
+    name: str
+
+    @abstractmethod
+    def refusal(self, experiment: Experiment) -> str | None:
+        """Why it cannot run an experiment, whatever its parameter values; None if it can."""
+
+    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
+        """One for each unraveling that is worth considering, if there is any but `naive`."""
+        return {}
+
+    @abstractmethod
+    def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
+        """Make an experiment's program. This runs nothing."""
+
+    def doubts(self, outcome: Outcome, settings: Settings, circuit: str) -> dict[str, str]:
+        """Warnings about the accuracy of an outcome of the named circuit, each under its kind."""
+        return {}

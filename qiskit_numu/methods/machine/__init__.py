@@ -1,0 +1,1 @@
+"""What the methods that evolve a state share: programs of steps, and their interpreter."""

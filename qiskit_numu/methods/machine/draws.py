@@ -1,0 +1,152 @@
+"""The steps that draw an outcome: channels, measurements and readout errors."""
+
+import math
+
+from qiskit_numu.jit.kernels import by_scalar, kernel
+from qiskit_numu.jit.status import ASK_USER, GROW, NEXT
+from qiskit_numu.jit.structs import Scalars, call_entry, copy
+from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
+from qiskit_numu.linalg.meter import mixing_cost, sweep_cost
+from qiskit_numu.methods.machine.codes import NONE, USER_RULE
+from qiskit_numu.methods.machine.step_row import StepRow
+from qiskit_numu.methods.machine.structs import (
+    Legs,
+    Machine,
+    apply_matrix,
+    legs_of,
+    reduce_state,
+    weigh_zero,
+)
+from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_PAULI
+from qiskit_numu.unravelings.histories import choose
+from qiskit_numu.unravelings.mixer import reset_mixing
+
+
+@kernel
+def _channel_on_state(machine: Machine, step: StepRow) -> int:
+    group, has_angles = machine.histories.groups, step.angles != NONE
+    channels = step.count // 2  # if recorded: one of two operators, or two drawn together
+    if has_angles and group.angles + channels > machine.angle_capacity:
+        machine.angles_wanted = group.angles + channels
+        return GROW
+    status = (
+        _sample_kraus(machine, step) if step.code == DRAW_KRAUS else _sample_unitary(machine, step)
+    )
+    if status == NEXT and has_angles:
+        row = machine.scalars[step.angles :] if step.rule == NONE else machine.mixer.mixing
+        copy(machine.angles[2 * group.angles :], row, 2 * channels)
+        group.angles += channels
+    return status
+
+
+@kernel
+def _sample_unitary(machine: Machine, step: StepRow) -> int:
+    """A mixture of unitaries needs no look at the state."""
+    outcome = choose(machine.histories, machine, machine.reals[step.reals :], step.count)
+    if outcome < 0:
+        return -outcome
+    if step.code != DRAW_PAULI:
+        matrix = machine.scalars[step.scalars + (outcome << 2 * step.width) :]
+        apply_matrix(machine, legs_of(step), matrix, machine.mixer.scratch)
+        return NEXT
+    sites = machine.indices[step.indices :]
+    letters = sites[(outcome + 1) * step.width :]
+    for k in range(step.width):
+        if letters[k] != 0:
+            pauli = machine.letters[4 * letters[k] :]
+            apply_matrix(machine, Legs(sites[k], 1, 1), pauli, machine.mixer.scratch)
+    return NEXT
+
+
+@kernel
+def _sample_kraus(machine: Machine, step: StepRow) -> int:
+    mixer, operators = machine.mixer, machine.scalars[step.scalars :]
+    if mixer.answered:
+        mixer.answered = 0
+    else:
+        mixer.dim, mixer.count = 1 << step.width, step.count
+        reduce_state(machine, legs_of(step))
+        status = NEXT if step.rule == NONE else _adapt(machine, step)
+        if status != NEXT:
+            return status
+    if step.rule != NONE:
+        operators = mixer.operators
+    _weigh_operators(machine, operators)
+    outcome = choose(machine.histories, machine, mixer.probabilities, mixer.count)
+    if outcome < 0:
+        return -outcome
+    size, factor = mixer.dim * mixer.dim, 1.0 / math.sqrt(mixer.probabilities[outcome])
+    scale(mixer.scratch, factor, operators[outcome * size :], size)
+    apply_matrix(machine, legs_of(step), mixer.scratch, mixer.scratch[size:])
+    if step.target != NONE:
+        machine.histories.bits[step.target] = outcome
+    return NEXT
+
+
+@kernel
+def _adapt(machine: Machine, step: StepRow) -> int:
+    mixer = machine.mixer
+    copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
+    if step.rule == USER_RULE:
+        return ASK_USER
+    mixer.hint = machine.scalars[max(step.hint, 0) :]
+    reset_mixing(mixer)
+    machine.meter.work += mixing_cost(mixer.dim, step.count)
+    return call_entry(machine.rules[step.rule], mixer, machine)
+
+
+@kernel
+def _weigh_operators(machine: Machine, operators: Scalars) -> None:
+    """p_j = tr F_j ρ F_j†."""
+    mixer, size = machine.mixer, machine.mixer.dim * machine.mixer.dim
+    stacked = Matrix(operators, mixer.count * mixer.dim, mixer.dim)
+    multiply(mixer.scratch, stacked, mixer.rho, mixer.dim)
+    for j in range(mixer.count):
+        probability = overlap(operators[j * size :], mixer.scratch[j * size :], size).real
+        mixer.probabilities[j] = max(probability, 0.0)
+    machine.meter.work += sweep_cost(mixer.count * size)
+
+
+@kernel
+def _measure_density(machine: Machine, step: StepRow) -> int:
+    """The operators are the two projections: on a density operator, any channel is a GATE."""
+    probabilities, ledger = machine.mixer.probabilities, machine.ledger
+    status = weigh_zero(machine, step.site)
+    if status != NEXT:
+        return status
+    zero = probabilities[0]
+    ledger.negative = max(ledger.negative, -zero, zero - 1.0)
+    probabilities[0] = min(max(zero, 0.0), 1.0)
+    probabilities[1] = 1.0 - probabilities[0]
+    outcome = choose(machine.histories, machine, probabilities, 2)
+    if outcome < 0:
+        return -outcome
+    scratch = machine.mixer.scratch
+    scale(scratch, 1.0 / probabilities[outcome], machine.scalars[step.scalars + 16 * outcome :], 16)
+    apply_matrix(machine, legs_of(step), scratch, scratch[16:])
+    machine.histories.bits[step.target] = outcome
+    return NEXT
+
+
+sample_channel = by_scalar(_channel_on_state, _measure_density)
+
+
+@kernel
+def read_bits(machine: Machine, step: StepRow) -> int:
+    """The number that a step's bits make, least significant first."""
+    value = 0
+    for k in range(step.width):
+        value |= machine.histories.bits[machine.indices[step.indices + k]] << k
+    return value
+
+
+@kernel
+def sample_readout(machine: Machine, step: StepRow) -> int:
+    """Redraw bits in the middle of a circuit."""
+    row = machine.reals[step.reals + (read_bits(machine, step) << step.width) :]
+    outcome = choose(machine.histories, machine, row, 1 << step.width)
+    if outcome < 0:
+        return -outcome
+    for k in range(step.width):
+        machine.histories.bits[machine.indices[step.indices + k]] = (outcome >> k) & 1
+    return NEXT

@@ -1,0 +1,196 @@
+"""Writing steps, and the pools that they point into."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qiskit_numu.frontend.bindings import apply
+from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Match
+from qiskit_numu.linalg.qubits import permuted
+from qiskit_numu.methods.machine import codes
+from qiskit_numu.methods.machine.actions import Draw
+from qiskit_numu.methods.machine.codes import NONE, USER_RULE, Step
+from qiskit_numu.methods.machine.program import Terminal
+from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.unravelings.choices import DRAW_PAULI
+
+
+class Pool:
+    """Arrays laid end to end. One that is added twice is stored once."""
+
+    def __init__(self, dtype: type) -> None:
+        self._dtype, self._size = dtype, 0
+        self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
+        self._offsets: dict[int, tuple[int, Any]] = {}
+        self._unbound: list[tuple[int, Callable[[np.ndarray], np.ndarray]]] = []
+
+    def add(self, array: Bindable, size: int = 0) -> int:
+        """Return an array's offset. A parametric one needs its size."""
+        known = self._offsets.get(id(array))
+        if known is None:
+            known = self._offsets[id(array)] = (self._size, array)
+            if callable(array):
+                self._unbound.append((self._size, array))
+                array = np.zeros(size)
+            self._parts.append(array.ravel())
+            self._size += array.size
+        return known[0]
+
+    def bind(self, values: np.ndarray) -> np.ndarray:
+        """The whole pool at these parameter values."""
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts, dtype=self._dtype)]
+        pool = self._parts[0].copy() if self._unbound else self._parts[0]
+        for offset, function in self._unbound:
+            array = function(values)
+            pool[offset : offset + array.size] = array.ravel()
+        return pool
+
+
+class Emitter:
+    """The steps of one program, before its parameters are bound."""
+
+    def __init__(self, representation: Representation, record_angles: bool) -> None:
+        self.representation, self._record_angles = representation, record_angles
+        self._forms: list[Step] = []  # the distinct steps, but for their sites
+        self._form_numbers: dict[tuple[Any, ...], int] = {}
+        self._steps: list[int] = []  # for each step, its form
+        self._sites: list[int] = []
+        self.scalars, self.reals = Pool(complex if representation.dim == 2 else float), Pool(float)
+        self.indices: list[int] = []
+        self.host_calls: list[Any] = []
+        self.rules: list[str] = []
+        self.operator_room = 32
+        self.random_bits = 0  # an upper bound on log2 of the number of histories
+        self.has_loops = False
+        self._labels: dict[int, int] = {}
+
+    def emit(self, step: Step) -> None:
+        """Append a step."""
+        self._steps.append(len(self._forms))
+        self._sites.append(step.site)
+        self._forms.append(step)
+
+    def _repeat(self, key: tuple[Any, ...], site: int) -> bool:
+        """Append a step like an earlier one. If there is none, the next `emit` is it."""
+        form = self._form_numbers.get(key)
+        if form is None:
+            self._form_numbers[key] = len(self._forms)
+            return False
+        self._steps.append(form)
+        self._sites.append(site)
+        return True
+
+    def map(self, matrix: Bindable, sites: Sequence[int]) -> None:
+        """Apply a dense map to consecutive sites, given in the order of its operands."""
+        matrix, direction = self._oriented(matrix, sites)
+        site, size = min(sites), self.representation.dim ** (2 * len(sites))
+        if not self._repeat((codes.GATE, id(matrix), direction), site):
+            self.operator_room = max(self.operator_room, size)
+            offset = self.scalars.add(matrix, size)
+            self.emit(Step(codes.GATE, site, len(sites), direction, 0, NONE, offset))
+
+    def _oriented(self, matrices: Bindable, sites: Sequence[int]) -> tuple[Bindable, int]:
+        if len(sites) <= 2:
+            return matrices, -1 if sites[0] < sites[-1] else 1
+        order, dim = tuple(np.argsort(sites).tolist()), self.representation.dim
+        return self.representation.once(
+            matrices, ("dense", order), lambda: apply(lambda m: permuted(m, order, dim), matrices)
+        ), 1
+
+    def draw(self, action: Draw, sites: Sequence[int]) -> None:
+        """Draw an outcome of a channel or measurement."""
+        code, outcomes, probabilities, rule, first_row, start = action.choice
+        self.random_bits += (len(outcomes) - 1).bit_length()
+        is_anywhere = code == DRAW_PAULI  # it lists its sites, and needs no matrices
+        matrices, direction = (outcomes, 1) if is_anywhere else self._oriented(outcomes, sites)
+        key = (
+            id(action.choice),
+            action.bit,
+            id(matrices),
+            *(sites if is_anywhere else (direction,)),
+        )
+        if self._repeat(key, min(sites)):
+            return
+        scalars = indices = 0
+        if is_anywhere:
+            indices = self._table([*sites, *outcomes.ravel().tolist()])
+        else:
+            scalars = self.scalars.add(matrices)
+            self.operator_room = max(self.operator_room, outcomes.size)
+        reals = 0 if probabilities is None else self.reals.add(probabilities)
+        angles = NONE
+        if self._record_angles and first_row is not None:
+            angles = self.scalars.add(first_row)
+        place = (min(sites), len(sites), direction)
+        rest = (len(outcomes), action.bit, scalars, reals, indices, self._rule(rule), angles)
+        self.emit(Step(code, *place, *rest, NONE if start is None else self.scalars.add(start)))
+
+    def _rule(self, name: str | None) -> int:
+        if name is None or name == "user":
+            return NONE if name is None else USER_RULE
+        if name not in self.rules:
+            self.rules.append(name)
+        return self.rules.index(name)
+
+    def _table(self, numbers: Iterable[int]) -> int:
+        offset = len(self.indices)
+        self.indices += numbers
+        return offset
+
+    def readout_step(self, bits: Sequence[int], probabilities: np.ndarray) -> Step:
+        """The step that redraws some bits."""
+        reals, indices = self.reals.add(probabilities), self._table(bits)
+        return Step(codes.READOUT, width=len(bits), reals=reals, indices=indices)
+
+    def readout(self, bits: Sequence[int], probabilities: np.ndarray) -> None:
+        """Redraw some bits in the middle of the circuit."""
+        self.random_bits += len(bits)
+        self.emit(self.readout_step(bits, probabilities))
+
+    def label(self, name: int) -> None:
+        """Name the next step."""
+        self._labels[name] = len(self._steps)
+
+    def jump(self, jump: Jump) -> None:
+        """Go to a label, perhaps on a condition."""
+        self.has_loops |= jump.label in self._labels
+        condition = jump.condition or Match((), ())
+        self.emit(
+            Step(
+                codes.JUMP if isinstance(condition, Match) else codes.JUMP_TABLE,
+                width=len(condition.bits),
+                count=jump.when or jump.condition is None,
+                target=jump.label,
+                indices=self._table([*condition[0], *condition[1]]),
+            )
+        )
+
+    def host(self, call: Any) -> None:
+        """Return to Python."""
+        self.emit(Step(codes.HOST, target=len(self.host_calls)))
+        self.host_calls.append(call)
+
+    def finish(self, circuit: LoweredCircuit, site_of: Mapping[int, int]) -> None:
+        """Make the tables `steps`, `terminal` and `index_pool`, for qubits at these sites."""
+        size = len(site_of)  # stands for the site of an idle qubit
+        written = sorted((site_of.get(qubit, size), bit) for qubit, bit in circuit.measurements)
+        sites, bits = np.array(written, np.int64).reshape(-1, 2).T.copy()
+        readouts = step_table([self.readout_step(*readout) for readout in circuit.readouts])
+        self.terminal = Terminal(np.searchsorted(sites, np.arange(size + 1)), bits, readouts)
+        self.index_pool = np.array(self.indices, np.int64)
+        self.emit(Step(codes.END))
+        self.steps = steps = step_table(self._forms).take(self._steps, axis=0)
+        steps[:, Step._fields.index("site")] = self._sites
+        if self._labels:
+            jumps = np.isin(steps[:, 0], (codes.JUMP, codes.JUMP_TABLE))
+            targets = steps[:, Step._fields.index("target")]
+            targets[jumps] = [self._labels[name] for name in targets[jumps].tolist()]
+
+
+def step_table(steps: Sequence[Step]) -> np.ndarray:
+    """Steps as int64 [step, field]."""
+    fields = np.fromiter(itertools.chain.from_iterable(steps), np.int64)
+    return fields.reshape(-1, len(Step._fields))

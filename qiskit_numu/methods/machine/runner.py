@@ -1,0 +1,257 @@
+"""Running a batch: call the interpreter, do what it asks for, and call it again."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
+
+import numpy as np
+
+from qiskit_numu.jit import status
+from qiskit_numu.jit.kernels import entry
+from qiskit_numu.jit.structs import Struct
+from qiskit_numu.linalg import blas, costs
+from qiskit_numu.linalg.workspace import with_headroom
+from qiskit_numu.methods.interface import Monitor, Peak
+from qiskit_numu.methods.machine.assembly import common_parts, fixed_bytes
+from qiskit_numu.methods.machine.codes import LOOP_LIMIT
+from qiskit_numu.methods.machine.program import Load, MachineProgram, Show
+from qiskit_numu.methods.machine.structs import Machine
+from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.saves import SaveCollector, Value, Visit
+from qiskit_numu.results.tally import Tally
+from qiskit_numu.unravelings.interface import Unraveling, checked_mixing
+from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
+from qiskit_numu.unravelings.numu import numu_rule
+from qiskit_numu.unravelings.wootters import wootters_rule
+
+_STRETCH = 4e7  # nanoseconds of counted work between reports
+_REPORT_SECONDS = 0.05
+_FAILURES = {
+    status.NO_CONVERGENCE: (
+        "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
+        "non-finite numbers, or change truncation_threshold."
+    ),
+    status.ENDLESS: (
+        f"A loop ran more than {LOOP_LIMIT:,} times in one shot, which is the limit. Check that "
+        "its condition can become false."
+    ),
+    status.NO_TRACE: (
+        "Truncation left the density operator without a trace. Raise max_bond_dimension or "
+        "lower truncation_threshold."
+    ),
+}
+
+
+class _OverBudget(Exception):
+    pass
+
+
+class Runner(ABC):
+    """Runs one batch. A subclass holds one kind of state.
+
+    Attributes:
+        machine_class: the subclass of `Machine` that has the state's fields.
+        interpreter: a plain function of such a machine that calls `interpret`.
+        rules: the adaptive unravelings that it has, each with the class of machine that it takes.
+    """
+
+    machine_class: ClassVar[type[Machine]]
+    interpreter: ClassVar[Callable[..., int]]
+    rules: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
+        "numu": (numu_rule, AnyMachine),
+        "wootters": (wootters_rule, AnyMachine),
+    }
+
+    def __init__(self, program: MachineProgram, batch: Batch, monitor: Monitor) -> None:
+        self.program, self.batch, self.monitor = program, batch, monitor
+        self.blas = blas.Limit(1)
+        self._kernel, self._addresses = self.load_kernels(program)
+        self._budget, self._reported = math.inf, time.monotonic()
+        self._held = {"fixed": 0}
+        self._saves = SaveCollector() if program.facts.requests else None
+
+    @classmethod
+    def load_kernels(cls, program: MachineProgram) -> tuple[Callable[..., int], np.ndarray]:
+        """Compile or load the interpreter, and the rules that a program needs, as addresses."""
+        rules = [cls.rules[name] for name in program.rules]
+        entries = [entry(rule, Mixer.numba_type(), kind.numba_type()) for rule, kind in rules]
+        interpreter = entry(cls.interpreter, cls.machine_class.numba_type(program.scalar))
+        return interpreter.call, np.array([each.address for each in entries], np.int64)
+
+    @abstractmethod
+    def assemble(self, parts: dict[str, Any]) -> Machine:
+        """Make the machine, from the fields that every machine has."""
+
+    @abstractmethod
+    def load_state(self, load: Load | None) -> None:
+        """Replace the state by the one given, or by |0…0⟩."""
+
+    @abstractmethod
+    def grow_state(self) -> None:
+        """Give the state's kernels the room that they have asked for, if any."""
+
+    @abstractmethod
+    def evaluate(self, show: Show) -> Value:
+        """The value of a save."""
+
+    @abstractmethod
+    def explain(self, shortage: str) -> str:
+        """A message on a shortage of memory that says where the run was, and what helps."""
+
+    def peak(self) -> Peak | None:
+        """What the progress bar shows."""
+        return None
+
+    def reserve(self, name: str, size: int) -> None:
+        """Ask the monitor before the part of the memory with this name grows to so many bytes."""
+        self._held[name] = size
+        self.monitor.reserve(sum(self._held.values()))
+
+    def poll(self) -> None:
+        """Report if that is due by the clock, as the work that Python does is not all counted."""
+        if time.monotonic() > self._reported + _REPORT_SECONDS:
+            self._report()
+
+    def note_negative(self, size: float) -> None:
+        """Note a negative probability that a save found in the state."""
+        self.machine.ledger.negative = max(self.machine.ledger.negative, size)
+
+    def run(self) -> Tally:
+        """Take the batch from start to end."""
+        self._evolve_all()
+        self.monitor.report(self.batch.size, self.peak())
+        return self._tally()
+
+    def count_work(self, budget: float) -> float:
+        """Run the batch for the sake of `Program.count_work`."""
+        self._budget = budget
+        try:
+            self._evolve_all()
+        except _OverBudget:
+            return math.inf
+        return self.machine.meter.work
+
+    def _evolve_all(self) -> None:
+        program, size = self.program, self.batch.size
+        together = size if self.batch.share or program.facts.certain else 1
+        try:
+            self.reserve("fixed", fixed_bytes(program, self.batch))
+            parts = common_parts(program, self.batch) | {"rules": self._addresses}
+            self.machine = self.assemble(parts)
+            self.machine.meter.deadline = min(_STRETCH, self._budget)
+            with self.blas:
+                for first in range(0, size, together):
+                    self._evolve(first, first + together)
+        except MemoryError as error:
+            is_limit = "max_memory_mb" in str(error)
+            shortage = str(error) if is_limit else f"the system ran out of memory ({error!r})."
+            raise MemoryError(self.explain(shortage)) from None
+
+    def _evolve(self, first: int, last: int) -> None:
+        histories, ledger = self.machine.histories, self.machine.ledger
+        histories.groups.raw[0] = histories.bits[0] = ledger.raw[0] = 0
+        histories.groups.first, histories.groups.last = first, last
+        histories.groups.probability = ledger.fidelity_estimate = ledger.cap_fidelity = 1.0
+        self.load_state(None)
+        while (reason := self._kernel(self.machine.address)) != status.DONE:
+            if reason in _FAILURES:
+                raise RuntimeError(_FAILURES[reason])
+            self._ANSWERS[reason](self)
+            self.poll()
+
+    def _grow(self) -> None:
+        machine, histories = self.machine, self.machine.histories
+        if histories.stack_wanted > histories.stack_capacity:
+            size = with_headroom(max(histories.stack_wanted // 16, 1024)) * 16
+            self.reserve("stack", size)
+            stack = np.empty(size, np.uint8)
+            stack[: histories.stack_used] = histories.stack[: histories.stack_used]
+            histories.stack, histories.stack_capacity = stack, size
+        if machine.angles_wanted > machine.angle_capacity:
+            size = with_headroom(machine.angles_wanted)
+            self.reserve("angles", 32 * size * (1 + machine.results.recorded))
+            more = [(0, size - machine.angle_capacity), (0, 0)]
+            machine.angles, machine.angle_capacity = np.pad(machine.angles, more), size
+            angles = machine.results.angles
+            machine.results.angles = np.pad(angles, [(0, 0), *more], constant_values=np.nan)
+        self.grow_state()
+
+    def _report(self) -> None:
+        machine, meter, group = self.machine, self.machine.meter, self.machine.histories.groups
+        if meter.work > self._budget:
+            raise _OverBudget
+        members, sampled = group.last - group.first, machine.shots.member
+        partly = sampled or members * group.position / len(self.program.steps)
+        self.monitor.report(machine.results.finished + partly, self.peak())
+        meter.deadline = min(meter.work + _STRETCH, self._budget)
+        self._reported = time.monotonic()
+
+    def _call_host(self) -> None:
+        group = self.machine.histories.groups
+        call = self.program.host_calls[self.machine.steps[group.position].target]
+        if isinstance(call, Show) and self._saves is not None:
+            self._saves.add(call.request, self._visit(), lambda: self.evaluate(call))
+        elif isinstance(call, Load):
+            self.load_state(call)
+        else:
+            call(self.machine.histories.bits[0])
+        self.machine.meter.work += costs.RETURN_TO_PYTHON
+        group.position += 1
+
+    def _visit(self) -> Visit:
+        histories, group = self.machine.histories, self.machine.histories.groups
+        clbits = np.packbits(histories.bits[0, : self.program.num_clbits], bitorder="little")
+        return Visit(
+            trajectories=np.sort(histories.members[group.first : group.last]) + self.batch.first,
+            clbits=int.from_bytes(clbits.tobytes(), "little"),
+            probability=group.probability if self.program.facts.exact else None,
+        )
+
+    def _ask_user(self) -> None:
+        mixer = self.machine.mixer
+        count, dim = mixer.count, mixer.dim
+        kraus = mixer.operators[: count * dim * dim].reshape(count, dim, dim).copy()
+        rho = mixer.rho[: dim * dim].reshape(dim, dim).copy()
+        mixing = checked_mixing(cast(Unraveling, self.program.settings.unraveling), kraus, rho)
+        mixed = (mixing @ kraus.reshape(count, -1)).ravel()
+        if len(mixed) > len(mixer.operators):
+            mixer.resize(len(mixed), complex)
+            mixer.rho[: rho.size] = rho.ravel()
+        mixer.operators[: len(mixed)] = mixed
+        mixer.mixing[:2] = mixing[0] if mixing.shape == (2, 2) else np.nan
+        mixer.count, mixer.answered = len(mixing), 1
+        self.machine.meter.work += costs.RETURN_TO_PYTHON
+
+    _ANSWERS: ClassVar = {
+        status.GROW: _grow,
+        status.PAUSE: _report,
+        status.CALL_HOST: _call_host,
+        status.ASK_USER: _ask_user,
+    }
+
+    def _tally(self) -> Tally:
+        program, facts, results = self.program, self.program.facts, self.machine.results
+        rows = results.branches if facts.exact else self.batch.size
+        tally = Tally.of(
+            self.batch,
+            results.values[: 1 if facts.deterministic else rows],
+            results.truncation[:rows],
+            self.machine.shots.out if program.has_counts else None,
+            results.probabilities[:rows] if facts.exact else None,
+        )
+        tally.saves = self._saves
+        if results.recorded:
+            # A cut of the circuit's qubits is the bond after the active sites to its left.
+            bonds = np.searchsorted(program.active, np.arange(1, program.num_qubits))
+            tally.entanglement.append(results.entanglement.take(bonds, axis=2))
+            tally.angles += [_angles(results.angles)] if program.settings.record_angles else []
+        return tally
+
+
+def _angles(rows: np.ndarray) -> np.ndarray:
+    """(θ, φ) from the first rows (cos θ e^(iφ), sin θ e^(−iφ)) of mixings, up to their phases."""
+    used = np.flatnonzero(~np.isnan(rows[..., 0]).all(axis=0))
+    first, second = np.moveaxis(rows[:, : used[-1] + 1 if len(used) else 0], -1, 0)
+    return np.stack([np.arctan2(abs(second), abs(first)), np.angle(first * second.conj()) / 2], -1)

@@ -1,0 +1,99 @@
+"""The machine that runs a batch, and the kernels that each kind of state gives it.
+
+A kind of state subclasses `Machine` with fields of its own. It registers a body for each kernel
+declared here, and for the three in `histories` that copy it.
+"""
+
+from typing import Any, NamedTuple
+
+from qiskit_numu.jit.kernels import by_struct, inlined, kernel
+from qiskit_numu.jit.structs import Complexes, Floats, Ints, Scalars, Struct
+from qiskit_numu.linalg.meter import Meter
+from qiskit_numu.methods.machine.readings import Ledger, Readings
+from qiskit_numu.methods.machine.shots import Shots
+from qiskit_numu.methods.machine.step_row import StepRow
+from qiskit_numu.unravelings.histories import Histories
+from qiskit_numu.unravelings.mixer import Mixer
+
+
+class Legs(NamedTuple):
+    """Consecutive sites, and the order of a matrix's digits on them (see `program`)."""
+
+    site: int
+    width: int
+    direction: int
+
+
+class Results(Struct):
+    """A row for each trajectory, or branch of an exact program, filled in when its group ends."""
+
+    recorded: int  # the batch's first so many trajectories have their entanglement recorded
+    finished: int  # trajectories
+    branches: int  # groups
+    probabilities: Floats
+    values: Floats
+    truncation: Floats
+    entanglement: Floats
+    angles: Complexes  # [recorded, `Machine.angle_capacity`, 2]
+
+
+class Machine(Struct):
+    """A program's steps and pools, and the parts that work on them."""
+
+    steps: StepRow
+    scalars: Scalars
+    reals: Floats
+    indices: Ints
+    rules: Ints  # the addresses of their entries
+    letters: Scalars  # [letter, 4]: a 2×2 matrix, or on a density operator its Pauli coefficients
+    meter: Meter
+    ledger: Ledger
+    histories: Histories
+    mixer: Mixer
+    readings: Readings
+    shots: Shots
+    results: Results
+    angles: Complexes  # [choice, 2]: the first row of each mixing that the group chose
+    angle_capacity: int
+    angles_wanted: int  # the capacity asked for with GROW
+
+
+@inlined
+def present_step(machine: Machine) -> StepRow:
+    """The step that is running."""
+    return machine.steps[machine.histories.groups.position]
+
+
+@inlined
+def legs_of(step: StepRow) -> Legs:
+    """The sites that a step acts on."""
+    return Legs(step.site, step.width, step.direction)
+
+
+@kernel
+def is_recorded(machine: Machine) -> bool:
+    """Whether the entanglement of one of the group's members is wanted."""
+    group, found = machine.histories.groups, False
+    for i in range(group.first, group.last):
+        found |= machine.histories.members[i] < machine.results.recorded
+    return found
+
+
+@by_struct
+def run_own_step(machine: Machine, step: StepRow) -> Any:
+    """Run a step from FOCUS on, and return its status."""
+
+
+@by_struct
+def apply_matrix(machine: Machine, legs: Legs, matrix: Scalars, scratch: Scalars) -> None:
+    """Apply a matrix in the block, or a one-site isometry anywhere. The scratch has its size."""
+
+
+@by_struct
+def reduce_state(machine: Machine, legs: Legs) -> None:
+    """For a pure state: write the density matrix of some sites of the block to `mixer.rho`."""
+
+
+@by_struct
+def weigh_zero(machine: Machine, site: int) -> Any:
+    """For a density operator: write P(0) of a site to `mixer.probabilities`. Gives a status."""

@@ -1,0 +1,12 @@
+"""The list of methods."""
+
+from qiskit_numu.methods.chain.method import ChainMethod
+from qiskit_numu.methods.interface import Method
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        ChainMethod("trajectory", is_density=False),
+        ChainMethod("mpdo", is_density=True),
+    )
+}

@@ -1,0 +1,276 @@
+"""Answers, for one circuit, which noise a model puts where."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import Delay, Measure
+
+from qiskit_numu.noise.convert import sized_channels, to_readout
+from qiskit_numu.noise.coverage import Coverage, is_wide
+from qiskit_numu.noise.forms import Placed
+from qiskit_numu.noise.idle import delay_channels, lifetimes_of, seconds
+from qiskit_numu.noise.keys import NOISELESS, key_of
+from qiskit_numu.noise.model import errors_of, tables_of
+from qiskit_numu.noise.tables import Error, Hook, NoiseTables, Relaxation
+
+# The channels at one place, and the number of errors that they are the parts of.
+_Found = tuple[tuple[Placed, ...], int]
+_Target = tuple[Error, tuple[int, ...]]
+
+
+class PlacedReadout(NamedTuple):
+    """A readout error, with probabilities[true, recorded]. Those of lower rank act first."""
+
+    qubits: tuple[int, ...]
+    probabilities: np.ndarray
+    rank: int
+
+
+class NoisePlacer:
+    """The noise of a model as it was when this object was made, on absolute qubit indices.
+
+    Errors are converted when they first fire. Each query counts as one use of its answer.
+
+    Attributes:
+        is_empty: whether the model has no noise at all.
+        has_readout: whether it has a readout error.
+        has_joint_readout: whether it has one on several qubits.
+        has_idle_noise: whether it has noise that may depend on the length of a delay.
+        placed: how many errors have fired so far.
+        dt: the length in seconds of the unit `dt`, for models that do not know it.
+    """
+
+    def __init__(self, tables: NoiseTables) -> None:
+        self.is_empty = tables.is_empty
+        self.placed = 0
+        self.dt: float | None = None
+        self._tables = tables
+        self._keys = tables.keys
+        self._hooks = [each for each in tables.passes if isinstance(each, Hook)]
+        self._coverage = Coverage()
+        self._found: dict[tuple[str, tuple[int, ...]], _Found] = {}
+        self._layers: dict[int, _Found] = {}
+        self._joint = [qubits for qubits in tables.local_readouts if len(qubits) > 1]
+        self._ranks: dict[int, list[int]] = {}  # each qubit's places in `_joint`
+        for rank, group in enumerate(self._joint):
+            for qubit in group:
+                self._ranks.setdefault(qubit, []).append(rank)
+        self._relaxations = [each for each in tables.passes if isinstance(each, Relaxation)]
+        self._hooks_delays = any(issubclass(Delay, hook.types) for hook in self._hooks)
+        self.has_readout = tables.has_readout
+        self.has_joint_readout = bool(self._joint)
+        self.has_idle_noise = bool(self._relaxations) or self._hooks_delays
+
+    def after(self, operation: Any, qubits: Sequence[int]) -> Sequence[Placed]:
+        """Return the channels that follow a gate, reset, delay or initialization."""
+        if self.is_empty:
+            return ()
+        name = operation.name
+        if name in NOISELESS:
+            return ()
+        qubits = tuple(qubits)
+        parts = self._keyed(key_of(operation), name, qubits)
+        if self._hooks or name == "delay":
+            return parts + self._from_passes(getattr(operation, "operation", operation), qubits)
+        return parts
+
+    def covers(self, operation: Any) -> bool:
+        """Return whether the model has an error under this operation's key, on any qubits."""
+        if operation.name in NOISELESS:
+            return False
+        if key_of(operation) in self._keys:
+            return True
+        return any(type(operation) in hook.types for hook in self._hooks)
+
+    def has_wide_error(self, name: str, qubits: tuple[int, ...]) -> bool:
+        """Return whether the model has a multi-qubit error under a name, on just these qubits."""
+        return is_wide(self._tables.local.get(name, {}).get(qubits, ()))
+
+    def before_measure(self, qubits: tuple[int, ...], name: str = "measure") -> Sequence[Placed]:
+        """Return the channels before a measurement: those of its name, or else of "measure"."""
+        for hook in self._hooks:
+            if issubclass(Measure, hook.types):
+                note = f"The noise model's pass {hook.name} is not applied after measurements."
+                self._coverage.notes[note] = None
+        key = name if name in self._keys else "measure"
+        return self._keyed(key, "measure", qubits) if key in self._keys else ()
+
+    def seconds(self, duration: Any, unit: str) -> float:
+        """Return the length of a duration, or raise a ValueError if it is not known."""
+        dt = next((each.dt for each in self._relaxations if each.dt), self.dt)
+        return seconds(duration, unit, dt)
+
+    def idles(self, qubit: int) -> bool:
+        """Return whether a qubit may have noise that depends on how long it waits."""
+        return self._hooks_delays or any(lifetimes_of(each, qubit) for each in self._relaxations)
+
+    def decay(self, time: float, qubit: int) -> Sequence[Placed] | None:
+        """Return the channels of so many seconds outside a delay, or None if they are unknown."""
+        return None if self._hooks_delays else self._from_passes(Delay(time, "s"), (qubit,))
+
+    def layer(self, num_qubits: int) -> Sequence[Placed]:
+        """Return the channels that end a layer of a circuit of that width."""
+        if num_qubits not in self._layers:
+            self._coverage.layer_ended = True
+            targets = []
+            for position, (error, groups) in enumerate(self._tables.layers):
+                for group in groups or [(qubit,) for qubit in range(num_qubits)]:
+                    if max(group) < num_qubits:
+                        targets.append((error, group))
+                        self._coverage.layers.add(position)
+            self._layers[num_qubits] = _place(targets), len(targets)
+        parts, count = self._layers[num_qubits]
+        self.placed += count
+        return parts
+
+    def readout_partners(self, qubit: int) -> list[int]:
+        """Return the qubits of the joint readout errors that a qubit is part of."""
+        return [each for rank in self._ranks.get(qubit, ()) for each in self._joint[rank]]
+
+    def readouts(self, qubits: Iterable[int]) -> Sequence[PlacedReadout]:
+        """Return the readout errors of qubits that are measured together, in order.
+
+        Joint errors come first. They replace the all-qubit error, but not a qubit's own.
+        """
+        tables = self._tables
+        if not tables.has_readout:
+            return ()
+        measured = dict.fromkeys(qubits)
+        found = [
+            PlacedReadout(*error, rank)
+            for rank in sorted({rank for qubit in measured for rank in self._ranks.get(qubit, ())})
+            if (error := self._joint_readout(self._joint[rank], measured))
+        ]
+        jointly = {qubit for error in found for qubit in error.qubits}
+        for qubit in measured:
+            default = None if qubit in jointly else tables.default_readout
+            entry = tables.local_readouts.get((qubit,), default)
+            if entry is not None:
+                found.append(PlacedReadout((qubit,), _matrix(entry), len(self._joint)))
+        self.placed += len(found)
+        self._coverage.other |= bool(found)
+        return found
+
+    def warnings(self) -> list[str]:
+        """Return messages on noise that failed to act, once the whole circuit has been seen."""
+        return self._coverage.warnings(self._tables)
+
+    def _keyed(self, key: str, name: str, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
+        place = key, qubits
+        found = self._found.get(place)
+        if found is None:
+            targets = self._targets(key, qubits) if key in self._keys else []
+            found = self._found[place] = _place(targets), len(targets)
+            if targets:
+                self._coverage.hits.add(place)
+            elif qubits:
+                self._coverage.misses[place] = name
+        self.placed += found[1]
+        return found[0]
+
+    def _targets(self, key: str, qubits: tuple[int, ...]) -> list[_Target]:
+        """Return each error of an instruction with the qubits that it acts on."""
+        tables = self._tables
+        by_qubit = tables.listed.get(key, {})
+        listed: list[_Target] = [
+            (error, (qubit,))
+            for qubit in qubits
+            for length, error in by_qubit.get(qubit, ())
+            if length != len(qubits)
+        ]
+        local = tables.local.get(key, {}).get(qubits)
+        entry = tables.default.get(key, ()) if local is None else local
+        targets = [(e, on) for e in errors_of(entry) for on in _operands(e, key, qubits)]
+        if local is None:
+            replaced = {on for _, on in listed}
+            targets = [target for target in targets if target[1] not in replaced]
+        return sorted(targets + listed, key=lambda target: target[0].order)
+
+    def _from_passes(self, operation: Any, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
+        parts: list[Placed] = []
+        for each in self._tables.passes:
+            if isinstance(each, Hook):
+                applies = isinstance(operation, each.types)
+                noise = each.function(operation, list(qubits)) if applies else None
+                if noise is None:
+                    continue
+                error = Error(*sized_channels(noise), from_aer=True)
+                parts += _place((error, on) for on in _operands(error, operation.name, qubits))
+            else:
+                idle = operation.name == "delay"
+                channels = delay_channels(each, operation, qubits[0], self.dt) if idle else None
+                if channels is None:
+                    continue
+                parts += [Placed(channel, qubits) for channel in channels]
+            self.placed += 1
+            self._coverage.other = True
+        return tuple(parts)
+
+    def _joint_readout(
+        self, group: tuple[int, ...], measured: dict[int, None]
+    ) -> tuple[tuple[int, ...], np.ndarray] | None:
+        present = tuple(qubit for qubit in group if qubit in measured)
+        matrix = _matrix(self._tables.local_readouts[group])
+        if present == group:
+            return group, matrix
+        # The measured bits have a rule of their own if it ignores the others' true values.
+        absent = tuple(k for k, qubit in enumerate(reversed(group)) if qubit not in measured)
+        legs = matrix.reshape((2,) * (2 * len(group)))
+        legs = legs.sum(axis=tuple(len(group) + k for k in absent))
+        if np.ptp(legs, axis=absent).max() < 1e-12:
+            return present, legs.mean(axis=absent).reshape(2 ** len(present), -1)
+        note = (
+            f"The joint readout error on qubits {list(group)} does not match a measurement of "
+            f"{list(present)} alone, and is left out there. Measure its qubits together."
+        )
+        self._coverage.notes[note] = None
+        return None
+
+
+def placer_for(model: Any) -> NoisePlacer:
+    """Return fresh rules for one circuit, from a `KrausNoiseModel`, an Aer model or None."""
+    return NoisePlacer(tables_of(model))
+
+
+def noisy_gate_names(model: Any) -> set[str]:
+    """Return the names and labels that have an error, `measure` and `reset` included."""
+    return {key for key in tables_of(model).keys if isinstance(key, str)}
+
+
+def basis_gates(model: Any) -> set[str] | None:
+    """Return the basis of a model that is or came from Aer's, and None for any other."""
+    tables = tables_of(model)
+    if tables.basis_gates is None:
+        return None
+    entries = [*tables.default.items()]
+    entries += [(key, entry) for key, local in tables.local.items() for entry in local.values()]
+    added = {key for key, e in entries if isinstance(e, tuple) and not e[-1].from_aer}
+    return set(tables.basis_gates) | added
+
+
+def _operands(error: Error, key: str, qubits: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Return the groups of an instruction's qubits that an error acts on."""
+    width = error.num_qubits
+    if width == len(qubits) or (error.from_aer and width < len(qubits)):
+        return [qubits[:width]]
+    if width == 1:
+        return [(qubit,) for qubit in qubits]
+    raise ValueError(
+        f"The noise model has a {width}-qubit error for '{key}', but that instruction acts on "
+        f"{len(qubits)} qubit(s), {list(qubits)}. Give gates of different widths different labels."
+    )
+
+
+def _place(targets: Iterable[_Target]) -> tuple[Placed, ...]:
+    return tuple(
+        [
+            Placed(channel, tuple([on[k] for k in positions]))
+            for error, on in targets
+            for channel, positions in error.parts
+        ]
+    )
+
+
+def _matrix(entry: Any) -> np.ndarray:
+    return entry if isinstance(entry, np.ndarray) else to_readout(entry)

@@ -1,0 +1,1 @@
+"""Choosing how an experiment runs. Nothing here reads a clock."""

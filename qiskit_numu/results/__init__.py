@@ -1,0 +1,1 @@
+"""What batches give, and how that merges."""

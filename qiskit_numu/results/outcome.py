@@ -1,0 +1,134 @@
+"""The numbers that an experiment gave, as arrays. Results and primitives are built from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_numu.results import sums
+from qiskit_numu.results.batch import TRUNCATION_FIELDS
+from qiskit_numu.results.histogram import Histogram
+from qiskit_numu.results.tally import Tally
+
+
+class Facts(NamedTuple):
+    """What is needed to read a program's tallies.
+
+    Attributes:
+        unraveling: the name of the one really used.
+        substitutes: notes on channels that it had no rule for.
+        qubit_order: [snapshot, position], idle qubits included. The last snapshot is the final one.
+        deterministic: whether nothing is drawn before the terminal measurements.
+        exact: whether every branch is followed, with its probability. That takes a single batch.
+        is_density: whether the state is a density operator.
+        requests: what the circuit's saves ask for.
+    """
+
+    method: str
+    unraveling: str
+    substitutes: tuple[str, ...]
+    num_snapshots: int
+    num_observables: int
+    qubit_order: np.ndarray
+    deterministic: bool
+    exact: bool
+    is_density: bool = False
+    requests: tuple[Any, ...] = ()
+
+    @property
+    def certain(self) -> bool:
+        """Whether the expectation values are free of sampling noise."""
+        return self.deterministic or self.exact
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The first `trajectories` trajectories of an experiment, at least one.
+
+    Attributes:
+        seed: the seed that reproduces the experiment when it is run alone.
+        complete: False for what a job had finished at some earlier moment.
+        seconds: the time that workers spent on it.
+    """
+
+    facts: Facts
+    tally: Tally
+    seed: int
+    complete: bool = True
+    seconds: float = 0.0
+
+    @property
+    def trajectories(self) -> int:
+        """How many trajectories were run."""
+        return self.tally.size
+
+    @property
+    def shots(self) -> int:
+        """How many shots they gave."""
+        return self.tally.shots
+
+    @cached_property
+    def bits(self) -> np.ndarray | None:
+        """uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8.
+
+        None unless the job kept its memory and the circuit writes a clbit.
+        """
+        return _joined(self.tally.bits)
+
+    @cached_property
+    def histogram(self) -> Histogram | None:
+        """The counts, or None if the circuit writes no clbit."""
+        return Histogram.join(self.tally.histograms) if self.tally.histograms else None
+
+    @cached_property
+    def expectation_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and its standard error, each [snapshot, observable]; the last is final.
+
+        The error is 0 if the outcome is `certain`, and else NaN for a single trajectory.
+        """
+        shape = (self.facts.num_snapshots, self.facts.num_observables)
+        if self.tally.values is None:
+            return np.zeros(shape), np.zeros(shape)
+        mean, stderr = self.tally.values.mean_and_stderr()
+        return mean.reshape(shape), np.zeros(shape) if self.facts.certain else stderr.reshape(shape)
+
+    @cached_property
+    def truncation(self) -> dict[str, float]:
+        """The mean of each of `TRUNCATION_FIELDS`, but the largest `max_bond_dimension`."""
+        totals = zip(TRUNCATION_FIELDS, sums.rounded(self.tally.truncation), strict=True)
+        means = {name: total / self.tally.rows for name, total in totals}
+        means["max_bond_dimension"] = self.tally.max_bond_dimension
+        return means
+
+    @cached_property
+    def entanglement(self) -> np.ndarray | None:
+        """[trajectory, snapshot, bond, field], or None if none was recorded."""
+        return _joined(self.tally.entanglement)
+
+    @cached_property
+    def angles(self) -> np.ndarray | None:
+        """[trajectory, choice, 2], padded with NaN, or None if none were recorded."""
+        parts = self.tally.angles
+        if not parts:
+            return None
+        longest = max(part.shape[1] for part in parts)
+        padded = [
+            np.pad(part, [(0, 0), (0, longest - part.shape[1]), (0, 0)], constant_values=np.nan)
+            for part in parts
+        ]
+        angles = np.concatenate(padded)
+        used = np.flatnonzero(~np.isnan(angles).all(axis=(0, 2)))
+        return angles[:, : used[-1] + 1 if len(used) else 0]
+
+    def saved(self) -> dict[str, Any]:
+        """Return the data of the circuit's save instructions, by label."""
+        return {} if self.tally.saves is None else self.tally.saves.finish(self.facts.requests)
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray | None:
+    if not parts:
+        return None
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

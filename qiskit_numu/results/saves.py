@@ -1,0 +1,183 @@
+"""Collects the values of save instructions over trajectories, in the shapes that Aer gives."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.quantum_info import DensityMatrix, Statevector
+from qiskit.result import ProbDistribution
+
+from qiskit_numu.frontend.saves import SaveRequest
+from qiskit_numu.results.totals import Total
+
+_FORMAT = 1
+# A save's label, and the clbits that it is conditional on ("" if it is not).
+_Key = tuple[str, str]
+# An array, a dictionary of probabilities, or the arrays Γ and λ of an MPS in turn.
+Value = np.ndarray | dict[int, float] | list[np.ndarray]
+
+
+class Visit(NamedTuple):
+    """Some trajectories that reach a save in one state.
+
+    Attributes:
+        trajectories: their numbers within the experiment.
+        clbits: their clbits so far, with clbit i as bit i.
+        probability: that of this branch when the program is exact, else None. An exact program
+            also visits branches that no trajectory took.
+    """
+
+    trajectories: np.ndarray
+    clbits: int
+    probability: float | None
+
+
+class _Saved(NamedTuple):
+    trajectories: np.ndarray
+    value: Value
+
+
+class SaveCollector:
+    """The saves of some trajectories. How these were batched changes no bit of the result."""
+
+    def __init__(self) -> None:
+        self._totals: dict[_Key, Total] = {}
+        self._lists: dict[_Key, list[_Saved]] = {}
+        self._last: dict[_Key, _Saved] = {}
+
+    @property
+    def nbytes(self) -> int:
+        """About the memory that is held."""
+        listed = [*self._last.values(), *(r for each in self._lists.values() for r in each)]
+        return sum(r.trajectories.nbytes + _nbytes(r.value) for r in listed) + sum(
+            _nbytes(list(total.limbs.values())) + _nbytes(total.entries)
+            for total in self._totals.values()
+        )
+
+    def add(self, request: SaveRequest, visit: Visit, evaluate: Callable[[], Value]) -> None:
+        """Takes the value of one save, which `evaluate` finds only if it is wanted."""
+        key = request.label, hex(visit.clbits) if request.conditional else ""
+        numbers = np.array(visit.trajectories, dtype=np.int64)
+        if request.mode in ("average", "accum"):
+            if visit.probability or (visit.probability is None and len(numbers)):
+                value: Any = evaluate()
+                self._totals.setdefault(key, Total()).add(value, len(numbers), visit.probability)
+        elif len(numbers) and request.mode == "list":
+            self._lists.setdefault(key, []).append(_Saved(numbers, evaluate()))
+        elif len(numbers) and self._is_latest(key, numbers.max()):
+            self._last[key] = _Saved(numbers.max(keepdims=True), evaluate())
+
+    def merge(self, other: "SaveCollector") -> None:
+        """Adds the saves of other trajectories."""
+        for key, total in other._totals.items():
+            self._totals.setdefault(key, Total()).merge(total)
+        for key, listed in other._lists.items():
+            self._lists.setdefault(key, []).extend(listed)
+        for key, saved in other._last.items():
+            if self._is_latest(key, saved.trajectories[0]):
+                self._last[key] = saved
+
+    def finish(self, requests: Iterable[SaveRequest]) -> dict[str, Any]:
+        """The result's data by label. A save that no trajectory reached has no entry."""
+        data: dict[str, Any] = {}
+        by_label = {request.label: request for request in requests}
+        keys = [*self._totals, *self._lists, *self._last]
+        for key in sorted(keys, key=lambda key: (key[0], len(key[1]), key[1])):
+            label, clbits = key
+            value = self._result(by_label[label], key)
+            if clbits:
+                data.setdefault(label, {})[clbits] = value
+            else:
+                data[label] = value
+        return data
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Plain arrays, which can be stored without pickle."""
+        arrays: dict[str, np.ndarray] = {}
+
+        def put(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {hex(key): entry for key, entry in value.items()}
+            if isinstance(value, list | tuple):
+                return [put(item) for item in value]
+            name = f"array{len(arrays)}"
+            arrays[name] = value
+            return name
+
+        totals = [
+            [key, t.count, str(t.weight), list(t.limbs), put([*t.limbs.values()]), put(t.entries)]
+            for key, t in self._totals.items()
+        ]
+        index = {
+            "format": _FORMAT,
+            "totals": totals,
+            "lists": [[key, put(listed)] for key, listed in self._lists.items()],
+            "last": [[key, put(saved)] for key, saved in self._last.items()],
+        }
+        return arrays | {"index": np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SaveCollector":
+        """The collector that `to_arrays` stored."""
+        index = json.loads(arrays["index"].tobytes())
+        if index["format"] != _FORMAT:
+            raise ValueError(
+                f"The stored saves have format {index['format']}, and this version of "
+                f"qiskit-numu reads format {_FORMAT}. Upgrade it."
+            )
+
+        def get(stored: Any) -> Any:
+            if isinstance(stored, dict):
+                return {int(key, 16): entry for key, entry in stored.items()}
+            return [get(item) for item in stored] if isinstance(stored, list) else arrays[stored]
+
+        collector = cls()
+        for key, count, weight, places, names, entries in index["totals"]:
+            limbs = dict(zip(places, get(names), strict=True))
+            collector._totals[tuple(key)] = Total(count, Fraction(weight), limbs, get(entries))
+        for key, listed in index["lists"]:
+            collector._lists[tuple(key)] = [_Saved(*saved) for saved in get(listed)]
+        for key, saved in index["last"]:
+            collector._last[tuple(key)] = _Saved(*get(saved))
+        return collector
+
+    def _is_latest(self, key: _Key, trajectory: int) -> bool:
+        return key not in self._last or trajectory >= self._last[key].trajectories[0]
+
+    def _result(self, request: SaveRequest, key: _Key) -> Any:
+        if key in self._last:
+            return _present(request, self._last[key].value)
+        if key in self._totals:
+            total = self._totals[key]
+            return _present(request, total.mean(), total.count if request.mode == "accum" else 1)
+        listed = self._lists[key]
+        sources = np.repeat(range(len(listed)), [len(r.trajectories) for r in listed])
+        order = np.argsort(np.concatenate([r.trajectories for r in listed]), kind="stable")
+        return [_present(request, listed[source].value) for source in sources[order]]
+
+
+def _nbytes(value: Value | dict[int, int]) -> int:
+    if isinstance(value, dict):
+        return 150 * len(value)
+    return sum(array.nbytes for array in value) if isinstance(value, list) else value.nbytes
+
+
+def _present(request: SaveRequest, value: Any, scale: int = 1) -> Any:
+    """A copy of a value, times `scale`, as the type that Aer returns."""
+    kind = request.kind
+    if kind == "expectation_value":
+        return float(value[0] * scale)
+    if kind == "expectation_value_variance":
+        return np.array([value[0], max(value[1] - value[0] ** 2, 0)]) * scale
+    if kind == "probabilities_dict":
+        return ProbDistribution({key: value[key] * scale for key in sorted(value)})
+    if kind == "matrix_product_state":
+        width = len(request.qubits)
+        pairs = [(gamma[:, 0].copy(), gamma[:, 1].copy()) for gamma in value[:width]]
+        return pairs, [values.copy() for values in value[width:]]
+    value = value * scale
+    if kind == "density_matrix":
+        return DensityMatrix(value.view(complex))
+    return Statevector(value) if kind == "statevector" else value

@@ -1,0 +1,1 @@
+"""Choosing the operators that a channel is sampled by, and sharing equal histories."""

@@ -1,0 +1,178 @@
+"""From a channel to the operators that an unraveling samples."""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_numu.linalg.qubits import LETTER_MATRICES, transfer_matrix
+from qiskit_numu.noise.forms import Channel, PauliMixture
+from qiskit_numu.noise.operators import kraus_operators
+from qiskit_numu.unravelings.choices import (
+    DRAW_KRAUS,
+    DRAW_PAULI,
+    DRAW_UNITARY,
+    MAX_OUTCOMES,
+    Choice,
+)
+from qiskit_numu.unravelings.concurrence import wootters_start
+from qiskit_numu.unravelings.interface import Rotated, Unraveling
+from qiskit_numu.unravelings.kraus import minimal_operators, product_factors
+
+_MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
+_UNMIXED = np.array([1.0, 0.0], complex)
+
+
+class Factor(NamedTuple):
+    """A part of a channel, on some of its operands."""
+
+    operands: tuple[int, ...]
+    choice: Choice
+
+
+class Unravelled(NamedTuple):
+    """A channel's factors, and a note for the metadata if a substitute rule was used."""
+
+    factors: tuple[Factor, ...]
+    substitute: str | None = None
+
+
+_known: weakref.WeakKeyDictionary[Channel, dict[str | Rotated, Unravelled]]
+_known = weakref.WeakKeyDictionary()
+
+
+def name_of(unraveling: str | Unraveling) -> str:
+    """What the metadata calls an unraveling."""
+    if isinstance(unraveling, str):
+        return unraveling
+    return "rotated" if type(unraveling) is Rotated else type(unraveling).__name__
+
+
+def unravel(channel: Channel, unraveling: str | Unraveling) -> Unravelled:
+    """Prepare a channel, once for as long as it lives."""
+    key = unraveling if isinstance(unraveling, str) or type(unraveling) is Rotated else "user"
+    known = _known.setdefault(channel, {})
+    if key not in known:
+        known[key] = _unravel(channel, Rotated() if key == "rotated" else key)
+    return known[key]
+
+
+def _unravel(channel: Channel, rule: str | Rotated) -> Unravelled:
+    operands = tuple(range(channel.num_qubits))
+    as_given = (Factor(operands, _as_given(channel)),)
+    if rule == "naive" or len(as_given[0].choice.outcomes) == 1:
+        return Unravelled(as_given)
+    if rule == "projective":
+        projective = _projective(channel)
+        if projective is None:
+            return Unravelled(as_given, "naive for channels other than a Pauli flip with p <= 1/2")
+        return Unravelled((Factor(operands, projective),))
+    if isinstance(channel, PauliMixture) and len(operands) > _MAX_DENSE_PAULI_WIDTH:
+        return Unravelled(as_given, "naive for Pauli errors on more than three qubits")
+    operators = kraus_operators(channel)
+    if rule == "user":
+        row = _UNMIXED if len(operators) == 2 else None
+        return Unravelled((Factor(operands, Choice(DRAW_KRAUS, operators, None, "user", row)),))
+    parts = _reduced(operators, operands)
+    if any(len(part) > MAX_OUTCOMES for _, part in parts):
+        return Unravelled(as_given, f"naive for channels of more than {MAX_OUTCOMES} operators")
+    notes = [_substitute(part, rule) for _, part in parts]
+    factors = [
+        Factor(where, _mixed(part, "numu" if note else rule))
+        for (where, part), note in zip(parts, notes, strict=True)
+    ]
+    return Unravelled(tuple(factors), next(filter(None, notes), None))
+
+
+def _substitute(operators: np.ndarray, rule: str | Rotated) -> str | None:
+    """The note for the metadata, if a rule leaves these operators to NUMU."""
+    count, dim, _ = operators.shape
+    if count == 1 or rule not in ("geo", "wootters", "lookahead"):
+        return None
+    if rule != "lookahead":
+        return "numu for channels on two or more qubits" if dim > 2 else None
+    if dim > 4 or count > 4:
+        return "numu for channels of more than two qubits or four operators"
+    image = np.einsum("kab,kcb->ac", operators, operators.conj())
+    if abs(image - np.eye(dim)).max() < 1e-12:  # looking ahead was measured to gain nothing here
+        return "numu for unital channels"
+    return None
+
+
+def _as_given(channel: Channel) -> Choice:
+    if isinstance(channel, PauliMixture):
+        row = _UNMIXED if len(channel.paulis) == 2 else None
+        return Choice(DRAW_PAULI, channel.paulis, channel.probabilities, first_row=row)
+    return _fixed(channel.operators, _UNMIXED if len(channel.operators) == 2 else None)
+
+
+def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
+    """Operators that no state changes. If all are multiples of unitaries, it is not even read."""
+    dim = operators.shape[1]
+    effects = operators.conj().transpose(0, 2, 1) @ operators
+    weights = np.einsum("kaa->k", effects).real / dim
+    defects = abs(effects - weights[:, None, None] * np.eye(dim)).max(axis=(1, 2))
+    if np.any(defects > 1e-13 * weights) or not weights.all():
+        return Choice(DRAW_KRAUS, operators, first_row=first_row)
+    unitaries = operators / np.sqrt(weights)[:, None, None]
+    return Choice(DRAW_UNITARY, unitaries, weights / weights.sum(), first_row=first_row)
+
+
+def _projective(channel: Channel) -> Choice | None:
+    """A flip with probability p is a measurement of that Pauli with probability 2p."""
+    if channel.num_qubits != 1:
+        return None
+    transfer = transfer_matrix(kraus_operators(channel))
+    for pauli, letter in ((1, 6), (2, 8), (3, 4)):
+        survival = transfer[pauli % 3 + 1, pauli % 3 + 1]
+        expected = np.diag([1.0 if k in (0, pauli) else survival for k in range(4)])
+        if survival > -1e-14 and abs(transfer - expected).max() < 1e-13:
+            weights = np.clip([survival, 1 - survival, 1 - survival], 0, 1)
+            operators = LETTER_MATRICES[[0, letter, letter + 1]]
+            return Choice(DRAW_KRAUS, np.sqrt(weights)[:, None, None] * operators)
+    return None
+
+
+def _reduced(
+    operators: np.ndarray, operands: tuple[int, ...]
+) -> list[tuple[tuple[int, ...], np.ndarray]]:
+    """Minimal sets on as few qubits as can be. A pair stays as given: angles refer to it."""
+    if len(operators) == 2:
+        return [(operands, operators)]
+    factors = product_factors(operators) if len(operands) == 2 else None
+    if factors is not None:
+        return [((0,), factors[0]), ((1,), factors[1])]
+    return [(operands, minimal_operators(operators))]
+
+
+def _mixed(operators: np.ndarray, rule: str | Rotated) -> Choice:
+    count, dim, _ = operators.shape
+    if count == 1:
+        return _fixed(operators, None)
+    row = _UNMIXED if count == 2 else None
+    if rule == "wootters":
+        start, is_final = wootters_start(operators)
+        if is_final:
+            return _fixed(np.tensordot(start, operators, 1), None)
+        return Choice(DRAW_KRAUS, operators, None, "wootters", row, start)
+    if rule in ("numu", "geo") and count == 2:
+        return Choice(DRAW_KRAUS, operators, None, str(rule), row)
+    mixing = (Rotated() if isinstance(rule, str) else rule).mixing(operators, np.eye(dim) / dim)
+    if rule == "lookahead":
+        return Choice(DRAW_KRAUS, operators, None, "lookahead", row, mixing)
+    mixed = np.tensordot(mixing, operators, 1)
+    if isinstance(rule, str):  # an adaptive rule starts from the fixed optimum
+        return Choice(DRAW_KRAUS, mixed, None, rule)
+    return _fixed(mixed, mixing[0] if count == 2 else None)
+
+
+def can_join(choice: Choice) -> bool:
+    """Whether a channel is better drawn together with a like one on the next qubit."""
+    return choice.rule == "lookahead" and choice.outcomes.shape == (2, 2, 2)
+
+
+def joined(first: Choice, second: Choice) -> Choice:
+    """The product of two such channels, in which the first one's qubit and index run fastest."""
+    assert first.hint is not None and second.hint is not None
+    outcomes, start = np.kron(second.outcomes, first.outcomes), np.kron(second.hint, first.hint)
+    return first._replace(outcomes=outcomes, hint=start)
