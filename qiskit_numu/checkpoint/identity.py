@@ -104,6 +104,21 @@ def unchecked(experiments: Sequence[Experiment]) -> list[str]:
     return blind_spots([[s.circuit for s in sources], [list(e.values) for e in experiments]])
 
 
+def may_place_readouts_otherwise(experiments: Sequence[Experiment]) -> bool:
+    """Return whether a call's readout errors may have had other places under an early header.
+
+    Joint errors and those written in the circuit then depended on which measurements were terminal.
+    """
+    return any(
+        "roerror" in source.circuit.count_ops()
+        or any(
+            type(op) is Readout and len(op.bits) > 1 for op in [*lowered.body, *lowered.readouts]
+        )
+        for source in dict.fromkeys(experiment.source for experiment in experiments)
+        for lowered in [source.lowered]
+    )
+
+
 def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
     """Return a phrase for each aspect that differs, but not for those that merely follow."""
     names = [name for name in call if name in stored and stored[name] != call[name]]

@@ -102,6 +102,10 @@ class Checkpoint:
             self.experiments = identity.with_early_thresholds(experiments)
             call = call | {"truncation_threshold": threshold}
             doubts.append(f"keeps truncation_threshold={threshold}, which loses tiny amplitudes")
+        differs = stored["noise_model"] != call["noise_model"]
+        if differs and self.is_early and identity.may_place_readouts_otherwise(experiments):
+            call = call | {"noise_model": stored["noise_model"]}
+            doubts.append("has another noise model, or placed its readout errors by another rule")
         if differences := identity.differences(stored, call):
             raise ValueError(
                 f"The checkpoint {self._path} belongs to another call: {'; '.join(differences)}. "

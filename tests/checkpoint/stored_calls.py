@@ -59,6 +59,18 @@ def shots(result):
     return [result.get_memory(index) for index in range(len(result.results))]
 
 
+def joint_readout(**options):
+    """That commit left the joint error out, because a gate lies between the measurements."""
+    noise = KrausNoiseModel()
+    noise.add_readout_error(np.full((4, 4), 0.25), [0, 1])
+    circuit = chain(measure=False)
+    circuit.measure(0, 0)
+    circuit.x(2)
+    circuit.measure(1, 1)
+    circuit.x([0, 1])
+    return shots(backend(noise_model=noise, **options).run(circuit, memory=True).result())
+
+
 def aer_noise(**options):
     from qiskit_aer import noise
 
@@ -126,7 +138,18 @@ def default_estimator(**options):
     return estimator(None, **options)
 
 
-CALLS = [aer_noise, dynamic, sweep, mpdo, saves, opaque, sampler, estimator, default_estimator]
+CALLS = [
+    joint_readout,
+    aer_noise,
+    dynamic,
+    sweep,
+    mpdo,
+    saves,
+    opaque,
+    sampler,
+    estimator,
+    default_estimator,
+]
 
 if __name__ == "__main__":
     from qiskit_numu.execution import sizing

@@ -181,7 +181,7 @@ def test_a_full_disk_does_not_lose_the_result(tmp_path):
         for room in (0, 3000):
             call = {"unraveling": Slow(), "checkpoint": f"{sys.argv[1]}/{room}"}
             resource.setrlimit(resource.RLIMIT_FSIZE, (room, unlimited[1]))
-            with warnings.catch_warnings(frame=True) as caught:
+            with warnings.catch_warnings(record=True) as caught:
                 result = start(**call).result()
             resource.setrlimit(resource.RLIMIT_FSIZE, unlimited)
             again = start(**call).result()

@@ -145,12 +145,12 @@ def test_the_operations_have_the_same_hash_in_every_process():
 def rewrite(path, header=None, kept=None):
     """Replace a checkpoint's header or keep some batches, and return their trajectories."""
     journal = Journal(path)
-    header, records = header or journal.header(), list(journal.records())[:kept]
+    header, frames = header or journal.header(), list(journal.frames())[:kept]
     journal.begin(header)
-    for record in records:
-        journal.append(record)
+    for frame in frames:
+        journal.append(frame)
     journal.close()
-    return sum(codec.decode(record).tally.size for record in records)
+    return sum(codec.decode(frame).tally.size for frame in frames)
 
 
 @pytest.mark.parametrize(
@@ -217,6 +217,12 @@ def test_early_checkpoints_resume(path, name, total, warning, kept):
     assert stored + simulated == total
     assert (simulated > 0) == (kept is not None)
     assert warning in messages if warning else not messages
+
+
+def test_an_early_checkpoint_whose_readout_errors_lay_elsewhere_resumes(path):
+    result, _, simulated, messages = resume_early(path, "joint_readout")
+    assert (result, simulated) == (RESULTS["joint_readout"], 0)
+    assert "readout errors" in messages
 
 
 def test_an_early_threshold_is_not_taken_for_a_named_one(path):

@@ -49,13 +49,13 @@ def test_near_the_limit_fewer_workers_give_the_same_result():
 
 def test_a_budget_tells_too_many_from_too_large():
     budget = Budget(10)
-    budget.reserve("first", 6 * MB, 64)
+    budget.reserve("first", 6 * MB)
     with pytest.raises(Crowded):
-        budget.reserve("second", 6 * MB, 64)
+        budget.reserve("second", 6 * MB)
     budget.release("first")
-    budget.reserve("second", 6 * MB, 64)
-    with pytest.raises(MemoryError, match="bond dimension 128"):
-        budget.reserve("second", 11 * MB, 128)
+    budget.reserve("second", 6 * MB)
+    with pytest.raises(MemoryError, match="would take 11 MB"):
+        budget.reserve("second", 11 * MB)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space cap")
@@ -83,10 +83,10 @@ def test_the_copies_of_a_budget_in_one_process_are_one_budget():
         pickle.dumps(Budget(10)),
     )  # the originals are gone
     first, second, other = map(pickle.loads, (message, message, other_job))
-    first.reserve("first", 6 * MB, 64)
-    other.reserve("other", 6 * MB, 64)
+    first.reserve("first", 6 * MB)
+    other.reserve("other", 6 * MB)
     with pytest.raises(Crowded):
-        second.reserve("second", 6 * MB, 64)
+        second.reserve("second", 6 * MB)
 
 
 def note_reservations():
@@ -94,9 +94,9 @@ def note_reservations():
     held, reserve, release = {}, Budget.reserve, Budget.release
     Budget.totals = [0]
 
-    def noting_reserve(budget, holder, size, bond_dimension):
+    def noting_reserve(budget, holder, size):
         held.pop(holder, None)
-        reserve(budget, holder, size, bond_dimension)
+        reserve(budget, holder, size)
         held[holder] = size
         Budget.totals.append(sum(held.copy().values()))
 

@@ -182,8 +182,8 @@ def test_bad_input_is_refused_and_changes_nothing(model, method, arguments, mess
 def test_aer_is_not_needed():
     script = (
         "import sys; sys.modules['qiskit_aer'] = None\n"
-        "from qiskit_numu.noise import channels, model, placer\n"
+        "from qiskit_numu.noise import channels, model, placement\n"
         "m = model.KrausNoiseModel(); m.add_layer_noise(channels.bit_flip(0.1))\n"
-        "print(len(placer.placer_for(m).layer(3)))"
+        "print(len(placement.placer_for(m).layer(3)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "3"

@@ -53,7 +53,7 @@ def test_neighbour_gates_are_never_reordered():
     circuit.h(0)
     circuit.swap(0, 1)
     circuit.cx(1, 2)
-    assert compiled(circuit).qubit_order.tolist() == [[0, 1, 2, 3]]
+    assert compiled(circuit).facts.qubit_order.tolist() == [[0, 1, 2, 3]]
 
 
 def test_each_way_of_routing_is_taken_where_it_is_cheaper():
