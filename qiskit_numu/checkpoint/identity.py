@@ -28,7 +28,7 @@ _REQUIRED = frozenset(
     | {"truncation_threshold", "entanglement_samples", "schmidt_tolerance", "record_angles"}
     | {"qubit_order", "seed_simulator"}
 )
-_EARLY_THRESHOLD = 1e-12
+_EARLY_DEFAULTS = {"truncation_threshold": 1e-12, "method": "trajectory", "may_rearrange": False}
 
 
 def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
@@ -74,26 +74,16 @@ def is_early(stored: dict[str, Any]) -> bool:
     return "operations" not in stored
 
 
-def early_threshold(settings: Settings) -> float:
-    """Return the threshold that a call had under an early header, with one default for all."""
-    is_named = "truncation_threshold" in settings.named
-    return settings.truncation_threshold if is_named else _EARLY_THRESHOLD
-
-
-def has_early_threshold(stored: dict[str, Any], experiments: Sequence[Experiment]) -> bool:
-    """Return whether a header is early, and has the thresholds that this call had then."""
-    sources = dict.fromkeys(experiment.source for experiment in experiments)
-    threshold = _common([early_threshold(source.settings) for source in sources])
-    return is_early(stored) and stored["truncation_threshold"] == threshold
-
-
-def with_early_thresholds(experiments: Sequence[Experiment]) -> list[Experiment]:
-    """Return the experiments as they were under an early header."""
+def as_early(experiments: Sequence[Experiment]) -> list[Experiment]:
+    """Return the experiments as they ran under an early header, with the defaults of that time."""
 
     @functools.cache
     def early(source: Source) -> Source:
-        threshold = early_threshold(source.settings)
-        return replace(source, settings=replace(source.settings, truncation_threshold=threshold))
+        named = source.settings.named
+        defaults: Any = {
+            name: value for name, value in _EARLY_DEFAULTS.items() if name not in named
+        }
+        return replace(source, settings=replace(source.settings, **defaults))
 
     return [replace(experiment, source=early(experiment.source)) for experiment in experiments]
 

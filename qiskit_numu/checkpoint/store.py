@@ -46,17 +46,17 @@ class Checkpoint:
         self.problem: str | None = None
         self._journal: Journal | None = None
         self._resuming = self.is_early = False
-        call = identity.describe(experiments, memory)
         try:
             self._journal = journal = Journal(self._path)
             header = journal.header()
             if header is None:
+                call = identity.describe(experiments, memory)
                 journal.begin(json.dumps({**call, "seed_simulator": self.seed}).encode())
             else:
                 if (stored := identity.parse(header)) is None:
                     raise journal.damaged()
                 self.seed = stored["seed_simulator"] if seed is None else seed
-                self._accept(stored, {**call, "seed_simulator": self.seed}, experiments)
+                self._accept(stored, memory)
                 self._resuming = True
         except BaseException as error:
             full = isinstance(error, OSError) and error.errno in _DISK_FULL
@@ -88,24 +88,26 @@ class Checkpoint:
         except OSError as error:
             self._complain(error)
 
-    def _accept(
-        self, stored: dict[str, Any], call: dict[str, Any], experiments: Sequence[Experiment]
-    ) -> None:
+    def _accept(self, stored: dict[str, Any], memory: bool) -> None:
         """Refuse the header of another call, and warn of what an early one leaves in doubt."""
-        self.is_early = identity.is_early(stored)
-        doubts = []
-        if self.is_early and (unchecked := identity.unchecked(experiments)):
-            doubts.append(f"does not record {', or '.join(unchecked)}, so a change goes unnoticed")
-        threshold = stored["truncation_threshold"]
-        differs = threshold != call["truncation_threshold"]
-        if differs and identity.has_early_threshold(stored, experiments):
-            self.experiments = identity.with_early_thresholds(experiments)
-            call = call | {"truncation_threshold": threshold}
-            doubts.append(f"keeps truncation_threshold={threshold}, which loses tiny amplitudes")
-        differs = stored["noise_model"] != call["noise_model"]
-        if differs and self.is_early and identity.may_place_readouts_otherwise(experiments):
-            call = call | {"noise_model": stored["noise_model"]}
-            doubts.append("has another noise model, or placed its readout errors by another rule")
+        self.is_early, doubts, given = identity.is_early(stored), [], self.experiments
+        if self.is_early:
+            self.experiments = identity.as_early(given)
+        call = identity.describe(self.experiments, memory) | {"seed_simulator": self.seed}
+        if self.is_early:
+            if unchecked := identity.unchecked(given):
+                doubts.append(
+                    f"does not record {', or '.join(unchecked)}, so a change goes unnoticed"
+                )
+            if _thresholds(given) != _thresholds(self.experiments):
+                threshold = stored["truncation_threshold"]
+                doubts.append(
+                    f"keeps truncation_threshold={threshold}, which loses tiny amplitudes"
+                )
+            differs = stored["noise_model"] != call["noise_model"]
+            if differs and identity.may_place_readouts_otherwise(given):
+                call["noise_model"] = stored["noise_model"]
+                doubts.append("has another noise model, or placed its readout errors otherwise")
         if differences := identity.differences(stored, call):
             raise ValueError(
                 f"The checkpoint {self._path} belongs to another call: {'; '.join(differences)}. "
@@ -125,3 +127,7 @@ class Checkpoint:
                 "is not affected, but a resumed run would have to redo the batches not stored."
             )
             logging.getLogger("qiskit_numu").warning(self.problem)  # now, not hours later
+
+
+def _thresholds(experiments: Sequence[Experiment]) -> list[float]:
+    return [experiment.source.settings.truncation_threshold for experiment in experiments]

@@ -127,7 +127,7 @@ Operation = (
 )
 
 
-@dataclass
+@dataclass(eq=False)
 class LoweredCircuit:
     """A circuit with its noise in place.
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
+from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.frontend.simplify import simplify
@@ -18,9 +19,12 @@ from qiskit_numu.unravelings.interface import Unraveling
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field but `named` is the backend option of the same name.
+    """Each field is the backend option of the same name, but for these.
 
     Attributes:
+        float_precision: the option `precision`.
+        may_rearrange: whether operations may be left out, and measurements be made early, when no
+            entanglement is recorded. Not so for the rest of an early checkpoint's batches.
         named: the options that the user gave a value, even if that is the default. They are
             requirements, and the others may be chosen to suit the circuit.
     """
@@ -34,6 +38,9 @@ class Settings:
     schmidt_tolerance: float = 1e-4
     record_angles: bool = False
     qubit_order: str = "auto"
+    target_error: float = 1e-3
+    float_precision: str = "double"
+    may_rearrange: bool = True
     named: frozenset[str] = frozenset()
 
 
@@ -52,11 +59,15 @@ class Source:
     lowered: LoweredCircuit
     settings: Settings
     has_noise_model: bool
+    _parts: dict[object, LoweredCircuit] = field(default_factory=dict, init=False)
 
-    @cached_property
-    def simplified(self) -> LoweredCircuit:
-        """The lowered circuit as methods take it."""
-        return simplify(self.lowered)
+    def part_for(self, observables: tuple[Observable, ...], with_counts: bool) -> LoweredCircuit:
+        """The simplified circuit, less what neither these results nor a record depend on."""
+        needs_all = self.settings.entanglement_samples or not self.settings.may_rearrange
+        key = None if needs_all else (masks_of(observables), with_counts)
+        if key not in self._parts:
+            self._parts[key] = simplify(light_cone(self.lowered, *key) if key else self.lowered)
+        return self._parts[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +96,11 @@ class Experiment:
     extend: Callable[[Outcome], int] | None = None
     precision: float | None = None
     budgeted: bool = False
+
+    @cached_property
+    def circuit(self) -> LoweredCircuit:
+        """The circuit as methods take it."""
+        return self.source.part_for(self.observables, with_counts=self.shots > 0)
 
 
 def draw_seed() -> int:

@@ -44,11 +44,27 @@ class Cost(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """What to expect of a method with one unraveling, before anything is compiled."""
+    """What to expect of a method with one unraveling, before anything is compiled.
 
-    seconds: float  # per trajectory, if none shares its history
-    errors: float  # the expected number of forks; infinite if histories are never shared
-    bits: float  # log2 of the final bond dimension, were there no cap
+    Attributes:
+        seconds: to evolve one trajectory on one core, if none shares its history.
+        errors: the expected number of forks; infinite if histories are never shared.
+        bits: log2 of the final bond dimension, were there no cap.
+        shot: the seconds to draw one shot from a final state.
+        setup: the seconds to compile, and for whatever else happens once.
+        nbytes: the memory of one worker.
+        is_certain: whether one evolution gives expectation values free of sampling noise.
+        is_sure: whether these figures follow from sizes alone, and not from a guess at the bonds.
+    """
+
+    seconds: float
+    errors: float = 0.0
+    bits: float = 0.0
+    shot: float = 0.0
+    setup: float = 0.0
+    nbytes: float = 0.0
+    is_certain: bool = False
+    is_sure: bool = False
 
 
 class Program(ABC):
@@ -74,13 +90,14 @@ class Method(ABC):
     """A way to simulate. `methods.registry` lists them, each under its `name`."""
 
     name: str
+    gives_counts = True
 
     @abstractmethod
     def refusal(self, experiment: Experiment) -> str | None:
         """Why it cannot run an experiment, whatever its parameter values; None if it can."""
 
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        """One for each unraveling that is worth considering, if there is any but `naive`."""
+        """One for each unraveling that is worth considering, or for "none" if it uses none."""
         return {}
 
     @abstractmethod

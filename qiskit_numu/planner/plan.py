@@ -2,15 +2,15 @@
 
 import weakref
 from collections.abc import Iterable
-from dataclasses import replace
 
-from qiskit_numu.methods.experiment import Experiment, Source
+from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Method, Program
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.planner.unraveling import choose_unraveling
 from qiskit_numu.results.outcome import Facts
 
-_choices: weakref.WeakKeyDictionary[Source, dict[tuple[int, bytes], str]]
+_choices: weakref.WeakKeyDictionary[LoweredCircuit, dict[tuple[int, bytes], str]]
 _choices = weakref.WeakKeyDictionary()
 
 
@@ -31,13 +31,13 @@ def plan(experiment: Experiment, stored: Facts | None = None) -> Program:
 
 
 def _unraveling(method: Method, experiment: Experiment) -> str:
-    """The choice is that of each binding alone, and does not depend on its observables."""
-    known = _choices.setdefault(experiment.source, {})
+    """The choice is that of each binding alone."""
+    known = _choices.setdefault(experiment.circuit, {})
     key = experiment.trajectories, experiment.values.tobytes()
     if key not in known:
         known[key] = choose_unraveling(
             method.forecast(experiment),
             experiment.trajectories,
-            lambda name: method.compile(replace(experiment, observables=()), name),
+            lambda name: method.compile(experiment, name),
         )
     return known[key]

@@ -19,8 +19,8 @@ def choose_unraveling(
 
     Structure that they cannot see, such as stabiliser states or small angles, favours `naive`.
     """
-    if not forecasts:
-        return "naive"
+    if len(forecasts) <= 1:
+        return next(iter(forecasts), "naive")
     unshared = {name: _unshared(f.errors, trajectories) for name, f in forecasts.items()}
     seconds = {name: f.seconds * unshared[name] for name, f in forecasts.items()}
     tied = [name for name in forecasts if seconds[name] <= _MARGIN * min(seconds.values())]

@@ -63,7 +63,6 @@ TUNING = frozenset(
 # Options that are harmless at some values only, with the reason for refusing the others.
 _RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
     "device": (("CPU", "cpu"), "this backend runs on CPUs only. Use device='CPU'"),
-    "precision": (("double", "single"), "it is 'double' or 'single', and both run in double"),
     "meas_level": ((2,), "measurements give bits, not IQ data. Use meas_level=2"),
 }
 

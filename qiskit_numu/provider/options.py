@@ -198,6 +198,11 @@ _OPTIONS: dict[str, tuple[Any, Check]] = {
         Settings.truncation_threshold,
         real(lambda weight: 0 <= weight < 1, "at least 0 and below 1"),
     ),
+    "target_error": (
+        Settings.target_error,
+        real(lambda error: 0 <= error < math.inf, "finite and at least 0"),
+    ),
+    "precision": (Settings.float_precision, _choice("double", "single")),
     "observables": (None, _observables),
     "snapshots": (Settings.snapshots, _choice("final", "layers")),
     "entanglement_samples": (Settings.entanglement_samples, integer(0)),
@@ -347,6 +352,8 @@ def settings_of(options: Mapping[str, Any]) -> Settings:
         schmidt_tolerance=options["schmidt_tolerance"],
         record_angles=options["record_angles"],
         qubit_order=options["qubit_order"],
+        target_error=options["target_error"],
+        float_precision=options["precision"],
         named=options["named"],
     )
 

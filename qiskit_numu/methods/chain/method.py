@@ -12,7 +12,7 @@ from qiskit_numu.methods.chain.compile.template import Template, build_template,
 from qiskit_numu.methods.chain.compile.terms import Terms, lay_out_terms
 from qiskit_numu.methods.chain.doubts import doubts
 from qiskit_numu.methods.chain.forecast import forecasts
-from qiskit_numu.methods.experiment import Experiment, Settings, Source
+from qiskit_numu.methods.experiment import Experiment, Settings
 from qiskit_numu.methods.interface import Forecast, Method
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
 from qiskit_numu.methods.machine.program import MachineProgram
@@ -52,7 +52,7 @@ class ChainMethod(Method):
 
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
-        self._templates = weakref.WeakKeyDictionary[Source, _Templates]()
+        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, _Templates]()
 
     def refusal(self, experiment: Experiment) -> str | None:
         if not self._is_density:
@@ -73,7 +73,7 @@ class ChainMethod(Method):
         return (
             {}
             if self._is_density
-            else forecasts(source.simplified, source.settings, experiment.values)
+            else forecasts(experiment.circuit, source.settings, experiment.values)
         )
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> ChainProgram:
@@ -90,10 +90,10 @@ class ChainMethod(Method):
         return dict(doubts(outcome, settings, circuit))
 
     def _template(self, experiment: Experiment, unraveling: str | Unraveling) -> Template:
-        source, values, circuit = experiment.source, experiment.values, experiment.source.simplified
-        if source not in self._templates:
-            self._templates[source] = _Templates(circuit, is_swept=len(values) > 0)
-        templates, name = self._templates[source], name_of(unraveling)
+        source, values, circuit = experiment.source, experiment.values, experiment.circuit
+        if circuit not in self._templates:
+            self._templates[circuit] = _Templates(circuit, is_swept=len(values) > 0)
+        templates, name = self._templates[circuit], name_of(unraveling)
         if not templates.is_shared and templates.values != values.tobytes():
             templates.values, templates.known = values.tobytes(), {}
         if name not in templates.known:

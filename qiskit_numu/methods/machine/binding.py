@@ -25,7 +25,7 @@ def program_fields(
     experiment: Experiment, method: str, emitter: Emitter, orders: Sequence[tuple[int, ...]]
 ) -> dict[str, Any]:
     """The fields of a `MachineProgram`, but for its cost. `orders` is [snapshot, site]."""
-    circuit, settings = experiment.source.simplified, experiment.source.settings
+    circuit, settings = experiment.circuit, experiment.source.settings
     representation, values = emitter.representation, experiment.values
     is_density, active = representation.dim == 4, tuple(sorted(orders[0]))
     exact = is_density and emitter.random_bits <= MAX_EXACT_BITS

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_numu.methods.chain.compile.mpo import Mpo
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.codes import Step
 from qiskit_numu.methods.machine.emitter import Emitter
 from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.methods.tensors.mpo import Mpo
 
 
 class ChainEmitter(Emitter):

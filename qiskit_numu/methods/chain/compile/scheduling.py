@@ -11,9 +11,9 @@ import numpy as np
 from qiskit_numu.linalg.qubits import swap_matrix
 from qiskit_numu.methods.chain.compile.emitter import ChainEmitter
 from qiskit_numu.methods.chain.compile.layout import Layout
-from qiskit_numu.methods.chain.compile.mpo_builder import MpoBuilder, can_be_mpo
 from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread, Wide
 from qiskit_numu.methods.machine.fusion import Bundle, is_loose
+from qiskit_numu.methods.tensors.mpo_builder import MpoBuilder, can_be_mpo
 
 _PARTNERS_AHEAD = 3  # how many of a qubit's next bundles decide which qubit of a pair travels
 

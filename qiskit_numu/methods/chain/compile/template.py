@@ -13,9 +13,6 @@ from qiskit_numu.frontend.simplify import sets_state
 from qiskit_numu.linalg.trains import right_canonical
 from qiskit_numu.methods.chain.compile.emitter import ChainEmitter
 from qiskit_numu.methods.chain.compile.layout import Layout
-from qiskit_numu.methods.chain.compile.mpo import density_train
-from qiskit_numu.methods.chain.compile.mpo_builder import MpoBuilder, can_be_mpo
-from qiskit_numu.methods.chain.compile.ordering import choose_order
 from qiskit_numu.methods.chain.compile.scheduling import Policy, Scheduler
 from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.machine import codes
@@ -24,6 +21,9 @@ from qiskit_numu.methods.machine.codes import Step
 from qiskit_numu.methods.machine.fusion import Bundle, segments
 from qiskit_numu.methods.machine.program import Load, Show
 from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.methods.tensors.mpo import density_train
+from qiskit_numu.methods.tensors.mpo_builder import MpoBuilder, can_be_mpo
+from qiskit_numu.methods.tensors.ordering import choose_order
 
 Part = list[Bundle] | ops.Operation
 _ORDERING_BITS = 9.0  # beyond such bonds a run is hopeless, so the order minimises swaps instead

@@ -7,10 +7,10 @@ import numpy as np
 
 from qiskit_numu.frontend.gates.multiplexers import cases_of
 from qiskit_numu.frontend.operations import Bindable, Gate, Noise, ProductSum
-from qiskit_numu.methods.chain.compile import mpo
-from qiskit_numu.methods.chain.compile.mpo import Mpo
 from qiskit_numu.methods.machine.actions import Action, Map, Wide
 from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.methods.tensors import mpo
+from qiskit_numu.methods.tensors.mpo import Mpo
 from qiskit_numu.noise.forms import PauliMixture
 
 _HIGH_RANK = 32  # of a gate's MPO; its tensors for an MPDO grow with the fourth power

@@ -1,0 +1,173 @@
+"""A pass that leaves out the operations on which nothing that was asked for depends.
+
+It walks the circuit backwards, and keeps for each qubit the set of Paulis that can still be read
+from it: a *mask*, with bit p for the p-th of I, X, Y, Z. An operation that changes none of the
+products of those Paulis is left out, so a gate that commutes with them does not widen the cone.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.observables import Observable
+from qiskit_numu.linalg.qubits import NEGLIGIBLE, transfer_matrix
+from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
+from qiskit_numu.noise.operators import kraus_operators
+
+UNREAD, DIAGONAL, ANY = 0b0001, 0b1001, 0b1111  # masks
+_MASK_OF = (
+    dict.fromkeys("X+-", 0b0011) | dict.fromkeys("Yrl", 0b0101) | dict.fromkeys("Z01", DIAGONAL)
+)
+
+Masks = tuple[int, ...]
+
+
+def masks_of(observables: Iterable[Observable]) -> frozenset[tuple[int, int]]:
+    """The pairs (qubit, mask) of what some observables read."""
+    terms = (term for observable in observables for term in observable)
+    letters = {pair for term in terms for pair in zip(term.qubits, term.letters, strict=True)}
+    return frozenset((qubit, _MASK_OF[letter]) for qubit, letter in letters)
+
+
+def light_cone(
+    circuit: ops.LoweredCircuit, observed: frozenset[tuple[int, int]], with_counts: bool
+) -> ops.LoweredCircuit:
+    """The part of a circuit that its counts, if wanted, and some observables depend on."""
+    kinds = set(map(type, circuit.body))
+    if kinds & {ops.Inspect, ops.SetState} or (ops.Jump in kinds and _has_loop(circuit.body)):
+        return circuit
+    if not with_counts:
+        circuit = replace(
+            circuit, measurement_noise=[], measurements=[], readouts=[], has_counts=False
+        )
+    walk = _Walk(circuit.num_qubits, has_branches=ops.Jump in kinds, with_counts=with_counts)
+    walk.read((qubit, DIAGONAL) for qubit, _ in circuit.measurements)
+    walk.read((qubit, ANY) for noise in circuit.measurement_noise for qubit in noise.qubits)
+    walk.read(observed)
+    body = []
+    for operation in reversed(circuit.body):
+        if type(operation) is ops.LayerEnd:
+            walk.read(observed)
+        if (needed := walk.needed(operation)) is not None:
+            body.append(needed)
+    return replace(circuit, body=body[::-1])
+
+
+def _has_loop(operations: Sequence[ops.Operation]) -> bool:
+    passed = set()
+    for operation in operations:
+        if type(operation) is ops.Label:
+            passed.add(operation.name)
+        elif type(operation) is ops.Jump and operation.label in passed:
+            return True
+    return False
+
+
+class _Walk:
+    """Where a shot may skip an operation, masks only ever grow."""
+
+    def __init__(self, num_qubits: int, has_branches: bool, with_counts: bool) -> None:
+        self._masks = [UNREAD] * num_qubits
+        self._has_branches, self._keeps_bits = has_branches, has_branches or with_counts
+        self._known: dict[
+            tuple[int, Masks], Masks | None
+        ] = {}  # by the `id` of a matrix or channel
+
+    def read(self, pairs: Iterable[tuple[int, int]]) -> None:
+        """Add to the masks of some qubits."""
+        for qubit, mask in pairs:
+            self._masks[qubit] |= mask
+
+    def needed(self, operation: ops.Operation) -> ops.Operation | None:
+        """Step back over an operation, and return as much of it as matters."""
+        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
+            return self._quantum(operation)
+        if isinstance(operation, ops.Measure | ops.Reset):
+            mask, is_measure = self._masks[operation.qubit], type(operation) is ops.Measure
+            if not (mask & ~DIAGONAL or self._keeps_bits if is_measure else mask != UNREAD):
+                return None
+            self._set((operation.qubit,), (DIAGONAL if is_measure else UNREAD,))
+        elif isinstance(operation, ops.Readout | ops.Compute) and not self._keeps_bits:
+            return None
+        return operation
+
+    def _quantum(self, operation: ops.Gate | ops.Noise | ops.ProductSum) -> ops.Operation | None:
+        after = tuple([self._masks[qubit] for qubit in operation.qubits])
+        if max(after) == UNREAD:
+            return None
+        if min(after) == ANY:
+            return operation
+        key = id(operation[1]), after
+        if key not in self._known:
+            self._known[key] = _masks_before(operation, after)
+        if (before := self._known[key]) is None:
+            return None
+        self._set(operation.qubits, before)
+        places = tuple(k for k, mask in enumerate(after) if mask | before[k] != UNREAD)
+        if type(operation) is not ops.Noise or len(places) == len(after):
+            return operation
+        qubits = tuple(operation.qubits[k] for k in places)
+        return ops.Noise(qubits, _marginal(operation.channel, places))
+
+    def _set(self, qubits: Sequence[int], masks: Masks) -> None:
+        for qubit, mask in zip(qubits, masks, strict=True):
+            self._masks[qubit] = mask | self._masks[qubit] * self._has_branches
+
+
+def _masks_before(operation: ops.Gate | ops.Noise | ops.ProductSum, after: Masks) -> Masks | None:
+    """The masks of an operation's qubits before it, or None if it changes nothing that is read."""
+    if isinstance(operation, ops.Noise):
+        return _masks_before_channel(operation.channel, after)
+    array = operation[1]
+    if callable(array):
+        return (ANY,) * len(after)
+    if type(operation) is ops.Gate and len(after) <= 2:
+        return _pull_back(transfer_matrix(array), after)
+    is_diagonal = not (array * (1 - np.eye(array.shape[-1]))).any()
+    if not is_diagonal:
+        return (ANY,) * len(after)
+    if all(mask | DIAGONAL == DIAGONAL for mask in after):
+        return None
+    return tuple(DIAGONAL if mask | DIAGONAL == DIAGONAL else ANY for mask in after)
+
+
+@functools.lru_cache(maxsize=1024)
+def _masks_before_channel(channel: Channel, after: Masks) -> Masks | None:
+    if len(after) <= 2:
+        return _pull_back(transfer_matrix(kraus_operators(channel)), after)
+    return after if isinstance(channel, PauliMixture) else (ANY,) * len(after)
+
+
+def _pull_back(transfer: np.ndarray, after: Masks) -> Masks | None:
+    """For one or two qubits. Row P of a transfer matrix is what P is before the operation."""
+    rows, unchanged = _products(after)
+    if abs(transfer[rows] - unchanged).max() <= NEGLIGIBLE:
+        return None
+    products = np.flatnonzero(abs(transfer[rows]).max(axis=0) > NEGLIGIBLE).tolist()
+    return tuple(
+        sum({1 << (product >> 2 * k & 3) for product in products}) for k in range(len(after))
+    )
+
+
+@functools.cache
+def _products(masks: Masks) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the Pauli products that masks allow, and those rows of the identity."""
+    size = 4 ** len(masks)
+    allowed = [all(m >> (row >> 2 * k & 3) & 1 for k, m in enumerate(masks)) for row in range(size)]
+    return np.flatnonzero(allowed), np.eye(size)[allowed]
+
+
+@functools.lru_cache(maxsize=1024)
+def _marginal(channel: Channel, places: tuple[int, ...]) -> Channel:
+    """What a channel does to some of its qubits, when the others have no say in that."""
+    if isinstance(channel, PauliMixture):
+        paulis, source = np.unique(channel.paulis[:, places], axis=0, return_inverse=True)
+        return PauliMixture(np.bincount(source.ravel(), channel.probabilities), paulis)
+    legs = channel.operators.reshape(-1, 2, 2, 2, 2)  # [k, out 1, out 0, in 1, in 0]
+    parts = legs[:, :, :, 0] if places == (0,) else legs[..., 0].swapaxes(1, 2)
+    operators = parts.reshape(-1, 4)  # the other qubit comes in as |0⟩, and is traced out
+    _, values, rows = np.linalg.svd(operators, full_matrices=False)
+    return KrausChannel((values[:, None] * rows)[values > 1e-8].reshape(-1, 2, 2))

@@ -1,0 +1,1 @@
+"""What the tensor networks share: wide operators as MPOs, and orders of qubits along a line."""
