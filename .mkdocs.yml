@@ -38,3 +38,4 @@ nav:
       - reproduction.md
   - api.md
   - architecture.md
+  - kernels.md

@@ -10,17 +10,18 @@ import ctypes
 import hashlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qiskit_numu.jit import cache, forks
-from qiskit_numu.jit.numba_internals import dump_code, link_code, link_only, processor
+from qiskit_numu.jit import numba_internals as internals
+from qiskit_numu.jit.bounds import CHECKED
+from qiskit_numu.jit.numba_internals import cgutils, link_only
 from qiskit_numu.jit.sources import reach_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -96,7 +97,10 @@ def entry(function: Callable[..., int], *structs: Any) -> Entry:
             if key not in _entries:
                 address, owner = _load_or_compile(function, structs)
                 prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(structs))
-                _entries[key] = Entry(prototype(address), address, owner)
+                call: Callable[..., int] = prototype(address)
+                if CHECKED:
+                    call = internals.raising_caller(address, [each.size for each in structs])
+                _entries[key] = Entry(call, address, owner)
     return _entries[key]
 
 
@@ -104,27 +108,30 @@ def _load_or_compile(function: Callable[..., int], structs: tuple[Any, ...]) -> 
     """Return the address of the machine code, and its owner."""
     name = _cache_name(function, structs)
     if name is None:
-        compiled = _compile(function, structs)
-        return compiled.address, compiled
-    if (code := cache.load(name)) is not None:
-        return link_code(code)
+        return internals.locate(_compile(function, structs), CHECKED)
+    if loaded := _load(name):
+        return loaded
     with cache.turn(name):
-        if (code := cache.load(name)) is not None:
-            return link_code(code)
+        if loaded := _load(name):
+            return loaded
         compiled = _compile(function, structs)
-        if (code := dump_code(compiled)) is not None and not cache.store(name, code):
+        if (code := internals.dump_code(compiled)) and not cache.store(name, code):
             _say("the kernels could not be kept. Set NUMBA_CACHE_DIR to a folder with room.")
-        return compiled.address, compiled
+        return internals.locate(compiled, CHECKED)
+
+
+def _load(name: str) -> tuple[int, object] | None:
+    return internals.link_code(code, CHECKED) if (code := cache.load(name)) else None
 
 
 def _cache_name(function: Callable[..., int], structs: tuple[Any, ...]) -> str | None:
     """A name that covers all that shapes the code, or None if that cannot be known."""
-    sources = reach_digest(function.__module__)
-    if sources is None or "<" in function.__qualname__:  # a closure's values are in no source
+    sources, processor = reach_digest(function.__module__), internals.processor()
+    if not sources or not processor or "<" in function.__qualname__:  # a closure has no source
         return None
     tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
-    settings = [getattr(numba.config, name, None) for name in _SETTINGS]
-    facts = (function.__module__, sources, [*map(_layout, structs)], tools, settings, processor())
+    settings = [CHECKED, *(getattr(numba.config, name, None) for name in _SETTINGS)]
+    facts = (function.__module__, sources, [*map(_layout, structs)], tools, settings, processor)
     return f"{function.__qualname__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}"
 
 
@@ -136,21 +143,17 @@ def _layout(kind: Any) -> object:
 
 def _compile(function: Callable[..., int], structs: tuple[Any, ...]) -> Any:
     _say("compiling kernels. This takes up to half a minute, once.")
-    with _jit_enabled():
-        return numba.cfunc(numba.int64(*structs), **_OPTIONS)(function)
-
-
-@contextlib.contextmanager
-def _jit_enabled() -> Iterator[None]:
-    """Suspend NUMBA_DISABLE_JIT: kernels work on bare pointers, and cannot run as Python."""
+    # Kernels work on bare pointers, and cannot run as Python.
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
     try:
-        yield
+        return numba.cfunc(numba.int64(*structs), **_OPTIONS)(function)
     except Exception as error:
         if disabled:
             raise RuntimeError(
                 "qiskit-numu could not compile its kernels with NUMBA_DISABLE_JIT set. Unset it."
             ) from error
+        if not internals.IS_TESTED:
+            raise RuntimeError(internals.UNSUPPORTED) from error
         raise
     finally:
         numba.config.DISABLE_JIT = disabled

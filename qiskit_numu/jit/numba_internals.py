@@ -4,18 +4,39 @@ Numba optimises and assembles every function together with all that it calls, so
 calls deep is compiled eight times, and again for each constant passed to it. Our kernels never run
 on their own, and skipping all that makes the first run several times shorter.
 
-This is the only module that leans on Numba's internals, so it also turns machine code into bytes
-and back. With a Numba that lacks them, kernels compile the ordinary way, and in every process.
+This is the only module that imports Numba's internals, so it also turns machine code into bytes
+and back. With a Numba that lacks the hooks, kernels compile the ordinary way, or in every process.
+If that fails too, the error names a Numba that works.
 """
 
+import ctypes
 import pickle
+import traceback
+from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler, compiler_lock, registry
+
+_PREFIX = len("cfunc.")  # a C function's name is this, and the name of the function that it wraps
+_NEWEST_TESTED = (0, 68)
+IS_TESTED = tuple(map(int, numba.__version__.split(".")[:2])) <= _NEWEST_TESTED
+UNSUPPORTED = (
+    f"qiskit-numu does not work with Numba {numba.__version__}. Upgrade qiskit-numu, or run "
+    f'pip install "numba=={_NEWEST_TESTED[0]}.{_NEWEST_TESTED[1]}.*"'
+)
+
+try:
+    from numba.core import cgutils as cgutils
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.registry import CPUDispatcher, cpu_target
+    from numba.core.typing import templates as templates
+except ImportError as error:
+    raise ImportError(UNSUPPORTED) from error
 
 
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+class _LinkOnlyLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         """The entry that links this library optimises it."""
 
@@ -23,7 +44,7 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _LinkOnlyCompiler(compiler.Compiler):
+class _LinkOnlyCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx
         self.state.flags.no_compile = True
@@ -34,7 +55,7 @@ class _LinkOnlyCompiler(compiler.Compiler):
         return result._replace(entry_point=handle)
 
 
-class _LinkOnlyDispatcher(registry.CPUDispatcher):
+class _LinkOnlyDispatcher(CPUDispatcher):
     def get_call_template(self, args: Any, keywords: Any) -> Any:
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), keywords)
 
@@ -46,14 +67,17 @@ def link_only(function: Any, **options: Any) -> Any:
     """Like `numba.njit`, for a function that only compiled code calls."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "nopython": True}
     hooks = ("_optimize_final_module", "_finalize_final_module")
-    if not all(hasattr(codegen.JITCodeLibrary, hook) for hook in hooks):
+    if not all(hasattr(JITCodeLibrary, hook) for hook in hooks):
         return numba.jit(function, **options)
     return _LinkOnlyDispatcher(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler)
 
 
 def processor() -> object:
-    """The system, the processor and the features of it that Numba compiles for."""
-    return _codegen().magic_tuple()
+    """The system, the processor and the features of it that Numba compiles for, or None."""
+    try:
+        return cpu_target.target_context.codegen().magic_tuple()
+    except AttributeError:
+        return None
 
 
 def dump_code(compiled: Any) -> bytes | None:
@@ -62,20 +86,56 @@ def dump_code(compiled: Any) -> bytes | None:
         if compiled._library.has_dynamic_globals:
             return None
         return pickle.dumps((compiled._library.serialize_using_object_code(), compiled.native_name))
-    except AttributeError:
+    except (AttributeError, TypeError):
         return None
 
 
-def link_code(code: bytes) -> tuple[int, object]:
-    """Load what `dump_code` gave, and return the function's address and the owner of its code.
+def link_code(code: bytes, raising: bool) -> tuple[int, object] | None:
+    """Load what `dump_code` gave, and return what `locate` would, or None if this Numba cannot.
 
     Numba's own cache would first import its whole library of functions, which no entry links to.
     """
     serialized, name = pickle.loads(code)
-    with compiler_lock.global_compiler_lock:
-        library = _codegen().unserialize_library(serialized)
-        return library.get_pointer_to_function(name), library
+    try:
+        with global_compiler_lock:
+            library = cpu_target.target_context.codegen().unserialize_library(serialized)
+            return library.get_pointer_to_function(name[_PREFIX:] if raising else name), library
+    except (AttributeError, TypeError):
+        return None
 
 
-def _codegen() -> Any:
-    return registry.cpu_target.target_context.codegen()
+def locate(compiled: Any, raising: bool) -> tuple[int, object]:
+    """The address of a `numba.cfunc`, and the owner of its code.
+
+    Its C function swallows exceptions. With `raising`, the address is that of the function inside.
+    """
+    if raising:
+        return compiled._library.get_pointer_to_function(compiled.native_name[_PREFIX:]), compiled
+    return compiled.address, compiled
+
+
+def raise_here(context: Any, builder: Any, kind: type, message: str) -> None:
+    """Emit an exception that names the kernel and the line being compiled."""
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    lowering = next(each for each in frames if each.f_code.co_name == "lower_inst").f_locals["self"]
+    place = f"{lowering.fndesc.modname}.{lowering.fndesc.qualname}, line {lowering.loc.line}"
+    context.call_conv.return_user_exc(builder, kind, (f"{message}, in {place}.",))
+
+
+class _Raised(ctypes.Structure):
+    _fields_ = (("pickled", ctypes.c_void_p), ("size", ctypes.c_int32))
+
+
+def raising_caller(address: int, sizes: list[int]) -> Callable[..., int]:
+    """Call a `raising` function with the addresses of structs of these sizes, and their bounds."""
+    function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * (2 + 3 * len(sizes)))(address)
+
+    def call(*structs: int | None) -> int:
+        result, raised = ctypes.c_int64(), ctypes.POINTER(_Raised)()
+        spans = [(at, at, at and at + size) for at, size in zip(structs, sizes, strict=True)]
+        if function(ctypes.byref(result), ctypes.byref(raised), *sum(spans, ())):
+            kind, args, _ = pickle.loads(ctypes.string_at(raised[0].pickled, raised[0].size))
+            raise kind(*args or ())
+        return result.value
+
+    return call

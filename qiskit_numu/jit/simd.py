@@ -9,8 +9,10 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from qiskit_numu.jit.bounds import CHECKED, bare, check
+from qiskit_numu.jit.numba_internals import cgutils
 
 
 def _has_avx512() -> bool:
@@ -74,6 +76,15 @@ def _is_full(builder: Any, pack: PackType, count: Any) -> Any:
     return builder.icmp_signed(">=", count, count.type(_LANES // pack.parts))
 
 
+def _locate(context: Any, builder: Any, pack: PackType, array: Any, start: Any, count: Any) -> Any:
+    pointer = builder.gep(bare(builder, array), [start])
+    if CHECKED:
+        count = builder.select(cgutils.is_neg_int(builder, count), count.type(0), count)
+        whole, is_full = count.type(_LANES // pack.parts), _is_full(builder, pack, count)
+        check(context, builder, array, pointer, builder.select(is_full, whole, count))
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
 @intrinsic
 def pack_size(_: Any, array: Any) -> Any:
     """How many elements of this array fill a pack."""
@@ -93,7 +104,7 @@ def load(_: Any, array: Any, start: Any, count: Any) -> Any:
     pack = PackType(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        where = builder.bitcast(builder.gep(args[0], [args[1]]), _VECTOR.as_pointer())
+        where = _locate(context, builder, pack, *args[:3])
         result = cgutils.alloca_once(builder, _VECTOR)
         with builder.if_else(_is_full(builder, pack, args[2])) as (full, partial):
             with full:
@@ -112,7 +123,7 @@ def store(_: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
     """Write a pack at `start`, but no more than `count` elements of it."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        where = builder.bitcast(builder.gep(args[0], [args[1]]), _VECTOR.as_pointer())
+        where = _locate(context, builder, pack, *args[:3])
         with builder.if_else(_is_full(builder, pack, args[2])) as (full, partial):
             with full:
                 builder.store(args[3], where, align=8)

@@ -2,8 +2,8 @@
 
 A `Struct` subclass declares fields by annotation, after those of its base. Kernels receive it as
 one address and use the fields by name, so a call costs the same however many there are. An array
-field is, inside a kernel, a bare pointer: it supports `a[i]` and `a[i:]`, and has no length and no
-bounds check. A struct is indexable too, as the first row of a table.
+field is, inside a kernel, a pointer: it supports `a[i]` and `a[i:]`, has no length, and is checked
+only with the switch in `bounds`. A struct is indexable too, as the first row of a table.
 """
 
 import ctypes
@@ -14,17 +14,11 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.typing import templates
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-)
+from numba import extending, types
+from numba.extending import intrinsic, lower_builtin, register_model
+
+from qiskit_numu.jit.bounds import CHECKED, bare, bounded, check, pointer_model, within
+from qiskit_numu.jit.numba_internals import cgutils, templates
 
 Bytes = Annotated[np.ndarray, types.uint8]
 Ints = Annotated[np.ndarray, types.int64]
@@ -33,7 +27,8 @@ Floats = Annotated[np.ndarray, types.float64]
 Complexes = Annotated[np.ndarray, types.complex128]
 Scalars = Annotated[np.ndarray, None]  # complex for an MPS, real for an MPDO
 
-_FIELD_BYTES = 8
+# A field is one word. Room for the two ends of its buffer follows a checked pointer.
+_CODES, _POINTER_CODE = {int: "q", float: "d"}, "q16x" if CHECKED else "q"
 _addressof, _view = ctypes.addressof, (ctypes.c_char * 0).from_buffer
 
 
@@ -41,15 +36,18 @@ class Struct:
     """Fields start as zero. Assigning an array or a struct stores its address and keeps it."""
 
     _slots: ClassVar[dict[str, tuple[int, Any]]] = {}
+    _offsets: ClassVar[dict[str, int]]  # in bytes
     _layout: ClassVar[Layout]
 
     def __init_subclass__(cls) -> None:
         kinds = {name: kind for name, (_, kind) in cls._slots.items()} | cls.__annotations__
         cls._slots = {name: (slot, kind) for slot, (name, kind) in enumerate(kinds.items())}
-        codes = ["d" if kind is float else "q" for kind in kinds.values()]
-        cls._layout = Layout("".join(codes))
-        for name, (slot, kind) in cls._slots.items():
-            setattr(cls, name, _field(name, slot * _FIELD_BYTES, kind))
+        codes, cls._offsets = "", {}
+        for name, kind in kinds.items():
+            cls._offsets[name] = Layout(codes).size
+            setattr(cls, name, _field(name, cls._offsets[name], kind))
+            codes += _CODES.get(kind, _POINTER_CODE)
+        cls._layout = Layout(codes)
 
     def __init__(self, **fields: Any) -> None:
         slots, words = self._slots, [0] * len(self._slots)
@@ -59,6 +57,9 @@ class Struct:
         self._memory: Any = bytearray(self._layout.pack(*words))
         self._kept = fields
         self.address = _addressof(_view(self._memory))
+        if CHECKED:
+            for name, value in fields.items():
+                setattr(self, name, value)
 
     def __getitem__(self, row: int) -> Self:
         return self.over(self.raw[row:])
@@ -73,12 +74,12 @@ class Struct:
     @classmethod
     def table(cls, rows: int) -> Self:
         """A table of so many structs, all zero."""
-        return cls.over(np.zeros((rows, len(cls._slots)), np.int64))
+        return cls.over(np.zeros((rows, cls._layout.size // 8), np.int64))
 
     @property
     def raw(self) -> np.ndarray:
         """The table as int64 [row, field]."""
-        return np.frombuffer(self._memory, np.int64).reshape(-1, len(self._slots))
+        return np.frombuffer(self._memory, np.int64).reshape(-1, self._layout.size // 8)
 
     @classmethod
     @functools.cache
@@ -93,7 +94,7 @@ class Struct:
                 return kind.numba_type(scalar)
             return PointerType(kind.__metadata__[0] or element)
 
-        fields = {name: (slot, resolve(kind)) for name, (slot, kind) in cls._slots.items()}
+        fields = {name: (cls._offsets[name], resolve(k)) for name, (_, k) in cls._slots.items()}
         return StructType(cls, element, fields)
 
 
@@ -119,7 +120,10 @@ def _field(name: str, offset: int, kind: Any) -> property:
 
     def point(self: Struct, value: Any) -> None:
         self._kept[name] = value
-        word.pack_into(self._memory, offset, address_of(value))
+        word.pack_into(self._memory, offset, start := address_of(value))
+        if CHECKED:
+            size = memoryview(value._memory if isinstance(value, Struct) else value).nbytes
+            Layout("qq").pack_into(self._memory, offset + 8, start, start + size)
 
     return property(lambda self: self._kept[name], point)
 
@@ -129,19 +133,21 @@ class PointerType(types.Type):
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = self.scalar = dtype
+        self.size = dtype.bitwidth // 8  # of an element, in bytes
         super().__init__(f"{dtype}_pointer")
 
 
 class StructType(types.Type):
     """What a struct is inside a kernel."""
 
-    def __init__(self, struct: type, scalar: Any, fields: dict[str, tuple[int, Any]]) -> None:
+    def __init__(self, struct: Any, scalar: Any, fields: dict[str, tuple[int, Any]]) -> None:
         self.struct, self.scalar, self.fields = struct, scalar, fields
+        self.size = struct._layout.size  # of a row, in bytes
         super().__init__(f"{struct.__module__}.{struct.__name__}_{scalar}")
 
 
-register_model(PointerType)(models.PointerModel)
-register_model(StructType)(models.OpaqueModel)
+register_model(PointerType)(pointer_model)
+register_model(StructType)(pointer_model)
 
 
 @templates.infer_getattr
@@ -171,17 +177,22 @@ class _SetItemTyping(templates.AbstractTemplate):
 
 
 def _field_pointer(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
-    slot, kind = struct.fields[name]
-    field = builder.gep(value, [cgutils.intp_t(slot * _FIELD_BYTES)])
+    offset, kind = struct.fields[name]
+    row = check(context, builder, value, bare(builder, value), struct.size)
+    field = builder.gep(row, [cgutils.intp_t(offset)])
     return builder.bitcast(field, context.get_value_type(kind).as_pointer())
 
 
-@lower_getattr_generic(StructType)
+def _element(builder: Any, array: Any, index: Any) -> Any:
+    return builder.gep(bare(builder, array), [index], inbounds=not CHECKED)
+
+
+@extending.lower_getattr_generic(StructType)
 def _get_field(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
     return builder.load(_field_pointer(context, builder, struct, value, name))
 
 
-@lower_setattr_generic(StructType)
+@extending.lower_setattr_generic(StructType)
 def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     struct, given = signature.args
     value = context.cast(builder, args[1], given, struct.fields[name][1])
@@ -190,34 +201,36 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
 
 @lower_builtin(operator.getitem, StructType, types.Integer)
 def _get_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    row_bytes = cgutils.intp_t(len(signature.args[0].fields) * _FIELD_BYTES)
-    return builder.gep(args[0], [builder.mul(args[1], row_bytes)])
+    offset = builder.mul(args[1], cgutils.intp_t(signature.args[0].size))
+    return within(builder, args[0], builder.gep(bare(builder, args[0]), [offset]))
 
 
 @lower_builtin(operator.getitem, PointerType, types.Integer)
 def _get_item(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(builder.gep(args[0], [args[1]], inbounds=True))
+    return builder.load(check(context, builder, args[0], _element(builder, *args)))
 
 
 @lower_builtin(operator.getitem, PointerType, types.SliceType)
 def _get_tail(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     start = context.make_helper(builder, signature.args[1], args[1]).start
-    return builder.gep(args[0], [start], inbounds=True)
+    return within(builder, args[0], _element(builder, args[0], start))
 
 
 @lower_builtin(operator.setitem, PointerType, types.Integer, types.Any)
 def _set_item(context: Any, builder: Any, signature: Any, args: Any) -> None:
-    builder.store(args[2], builder.gep(args[0], [args[1]], inbounds=True))
+    builder.store(args[2], check(context, builder, args[0], _element(builder, *args[:2])))
 
 
 def _local(dtype: Any) -> Any:
+    array = PointerType(dtype)
+
     @intrinsic(prefer_literal=True)
     def allocate(_: Any, count: Any) -> Any:
         def emit(context: Any, builder: Any, *_: Any) -> Any:
-            return cgutils.alloca_once(builder, context.get_data_type(dtype), count.literal_value)
+            kind, size = context.get_data_type(dtype), count.literal_value
+            return bounded(builder, cgutils.alloca_once(builder, kind, size), size * array.size)
 
-        is_constant = isinstance(count, types.IntegerLiteral)
-        return (PointerType(dtype)(count), emit) if is_constant else None
+        return (array(count), emit) if isinstance(count, types.IntegerLiteral) else None
 
     return allocate
 
@@ -229,39 +242,35 @@ local_complexes = _local(types.complex128)
 
 @intrinsic
 def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
-    """Copy `count` elements between arrays of one type that do not overlap."""
+    """Copy `count` elements or rows between arrays or tables of one type that do not overlap."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        cgutils.raw_memcpy(builder, *args, context.get_abi_sizeof(args[0].type.pointee))
+        length = args[2]  # in what the pointers point to, which for a table is bytes
+        if isinstance(target, StructType):
+            length = builder.mul(length, length.type(target.size))
+        ends = [check(context, builder, each, bare(builder, each), length) for each in args[:2]]
+        cgutils.raw_memcpy(builder, *ends, args[2], target.size)
 
     return (types.none(target, source, types.int64), emit) if target == source else None
 
 
-@intrinsic
-def copy_structs(_: Any, target: Any, source: Any, count: Any) -> Any:
-    """Copy `count` rows between tables of one struct type."""
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        cgutils.raw_memcpy(builder, *args, len(target.fields) * _FIELD_BYTES)
-
-    return (types.none(target, source, types.int64), emit) if target == source else None
+copy_structs = copy
 
 
 @intrinsic
 def as_bytes(_: Any, source: Any) -> Any:
     """The memory of an array or a table of structs."""
-    bytes_ = PointerType(types.uint8)
-    return bytes_(source), lambda context, builder, _, args: builder.bitcast(
-        args[0], context.get_value_type(bytes_)
-    )
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return within(builder, args[0], builder.bitcast(bare(builder, args[0]), cgutils.voidptr_t))
+
+    return PointerType(types.uint8)(source), emit
 
 
 @intrinsic
 def item_bytes(_: Any, source: Any) -> Any:
     """The size of an array's element, or of a table's row."""
-    is_table = isinstance(source, StructType)
-    size = len(source.fields) * _FIELD_BYTES if is_table else source.dtype.bitwidth // 8
-    return types.int64(source), lambda *_: ir.IntType(64)(size)
+    return types.int64(source), lambda *_: ir.IntType(64)(source.size)
 
 
 @intrinsic
@@ -269,6 +278,13 @@ def call_entry(_: Any, address: Any, first: Any, second: Any) -> Any:
     """Call the entry at an address with two structs."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if CHECKED:  # the entry may raise; see `numba_internals.locate`
+            convention, kinds = context.call_conv, (types.int64, (first, second))
+            callee = builder.inttoptr(args[0], convention.get_function_type(*kinds).as_pointer())
+            status, result = convention.call_function(builder, callee, *kinds, args[1:])
+            with builder.if_then(status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
         prototype = ir.FunctionType(ir.IntType(64), [arg.type for arg in args[1:]])
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), args[1:])
 

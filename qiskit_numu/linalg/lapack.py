@@ -7,19 +7,23 @@ A LAPACK routine returns its `info`. Routines are linked by name, which lets Num
 
 import importlib
 import re
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from qiskit_numu.jit.bounds import CHECKED, bare, check
+from qiskit_numu.jit.kernels import kernel
+from qiskit_numu.jit.numba_internals import cgutils
 from qiskit_numu.jit.structs import PointerType
 
 # A layout has a letter for each argument. Values: c letter, i integer, s scalar, d real. Arrays:
 # p of scalars, r of reals, n of integers. Capitals are passed to the complex routine only.
 _BY_VALUE = {"c": types.uint8, "i": types.int32, "d": types.float64}
-_ARRAYS = "prn"
+_ARRAYS = {"p": None, "r": types.float64, "n": types.int32}
+_PLAIN = ord("N")
 _C_TYPES = {"c": "char", "i": "int", "n": "int", "d": "double", "r": "double"}
 
 
@@ -49,7 +53,10 @@ def _declaration(capsule: object) -> str:
     return re.sub(r"\w+cython_(blas|lapack)_d\b", "double", quoted[1]).replace("__pyx_t_", "")
 
 
-def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
+def _routine(
+    library: str, real: str, complex_: str, layout: str, lengths: Callable[..., Any]
+) -> Any:
+    """From the letters and integers, `lengths` gives how much of each array the routine may use."""
     for name in (real, complex_):
         _link(library, name, layout)
 
@@ -61,14 +68,19 @@ def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
             pointers = []
             values = cgutils.unpack_tuple(builder, args[0])
-            for code, kind, value in zip(layout, given, values, strict=True):
+            arguments = list(zip(layout, given, values, strict=True))
+            needed = _evaluate(context, builder, lengths, arguments) if CHECKED else {}
+            for place, (code, kind, value) in enumerate(arguments):
                 if code.isupper() and name == real:
                     continue
-                if code.lower() not in _ARRAYS:
-                    wanted = _BY_VALUE.get(code.lower(), scalar)
-                    value = context.cast(builder, value, kind, wanted)
-                    value = cgutils.alloca_once_value(builder, value)
-                pointers.append(builder.bitcast(value, cgutils.voidptr_t))
+                if code.lower() in _ARRAYS:
+                    element = context.get_data_type(_ARRAYS[code.lower()] or scalar)
+                    pointer = builder.bitcast(bare(builder, value), element.as_pointer())
+                    check(context, builder, value, pointer, needed.get(place))
+                else:
+                    value = context.cast(builder, value, kind, _BY_VALUE.get(code.lower(), scalar))
+                    pointer = cgutils.alloca_once_value(builder, value)
+                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
             info = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
             if library == "lapack":
                 pointers.append(builder.bitcast(info, cgutils.voidptr_t))
@@ -82,13 +94,43 @@ def _routine(library: str, real: str, complex_: str, layout: str) -> Any:
     return routine
 
 
-gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi")
-herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi")
-hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipirrppi")
-stedc = _routine("lapack", "dstedc", "dstedc", "cirrririni")
-unmtr = _routine("lapack", "dormtr", "zunmtr", "ccciipippipi")
-pstrf = _routine("lapack", "dpstrf", "zpstrf", "cipinndr")
-gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipirpipipiRn")
-gesvd = _routine("lapack", "dgesvd", "zgesvd", "cciipirpipipiR")
-geqrf = _routine("lapack", "dgeqrf", "zgeqrf", "iipippi")
-ungqr = _routine("lapack", "dorgqr", "zungqr", "iiipippi")
+def _evaluate(context: Any, builder: Any, lengths: Any, arguments: list[Any]) -> dict[int, Any]:
+    """Emit a call of `lengths`, and return each by the place of its array in the arguments."""
+    numbers = [context.cast(builder, v, kind, types.int64) for c, kind, v in arguments if c in "ci"]
+    places = [place for place, (code, _, _) in enumerate(arguments) if code.lower() in _ARRAYS]
+    signature = types.UniTuple(types.int64, len(places))(*[types.int64] * len(numbers))
+    result = context.compile_internal(builder, lengths, signature, numbers)
+    return dict(zip(places, cgutils.unpack_tuple(builder, result), strict=True))
+
+
+@kernel
+def _span(rows: int, columns: int, stride: int, letter: int = _PLAIN) -> int:
+    """The length of a column-major matrix that is rows × columns once the letter has acted."""
+    rows, columns = (rows, columns) if letter == _PLAIN else (columns, rows)
+    return (columns - 1) * stride + rows if rows and columns else 0
+
+
+# fmt: off
+gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi", lambda ta, tb, m, n, k, lda, ldb, ldc:
+    (_span(m, k, lda, ta), _span(k, n, ldb, tb), _span(m, n, ldc)))
+herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi", lambda _, trans, n, k, lda, ldc:
+    (_span(n, k, lda, trans), _span(n, n, ldc)))
+hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipirrppi", lambda _, n, lda, room:
+    (_span(n, n, lda), n, n - 1, n - 1, room))
+stedc = _routine("lapack", "dstedc", "dstedc", "cirrririni", lambda job, n, ldz, room, ints:
+    (n, n - 1, 0 if job == _PLAIN else _span(n, n, ldz), room, ints))
+unmtr = _routine("lapack", "dormtr", "zunmtr", "ccciipippipi", lambda s, u, t, m, n, a, c, room:
+    (_span(m, m, a), m - 1, _span(m, n, c), room))  # side "L"
+pstrf = _routine("lapack", "dpstrf", "zpstrf", "cipinndr", lambda _, n, lda:
+    (_span(n, n, lda), n, 1, 2 * n))
+gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipirpipipiRn", lambda _, m, n, a, u, v, room:
+    (_span(m, n, a), min(m, n), _span(m, min(m, n), u), _span(min(m, n), n, v), room,  # job "S"
+     min(m, n) * max(5 * min(m, n) + 5, 2 * (m + n) + 1), 8 * min(m, n)))
+gesvd = _routine("lapack", "dgesvd", "zgesvd", "cciipirpipipiR", lambda _, j, m, n, a, u, v, room:
+    (_span(m, n, a), min(m, n), _span(m, min(m, n), u), _span(min(m, n), n, v), room,
+     5 * min(m, n)))
+geqrf = _routine("lapack", "dgeqrf", "zgeqrf", "iipippi", lambda m, n, lda, room:
+    (_span(m, n, lda), min(m, n), room))
+ungqr = _routine("lapack", "dorgqr", "zungqr", "iiipippi", lambda m, n, k, lda, room:
+    (_span(m, n, lda), k, room))
+# fmt: on

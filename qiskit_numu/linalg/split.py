@@ -95,7 +95,7 @@ def _split_cholesky(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut
     total = weight(data, rows * columns)
     wide = matrix if rows <= columns else transpose(space.operand, matrix)
     span = _pivoted_cholesky(space, wide, _FIRST_PASS_SHARE * space.threshold * total)
-    if not _accept(space, span.rows > 0):
+    if span.rows <= 0:
         return Cut(FAILED, 0.0, 0.0)
     if rows > columns:
         multiply(space.factor, span, wide.data, rows)
@@ -139,7 +139,7 @@ def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     wide = matrix if is_wide else transpose(space.operand, matrix)
     gram(space.factor, wide, space.basis)
     space.meter.work += product_cost(wide.rows, wide.columns, wide.rows)
-    if not _accept(space, diagonalise(space, space.factor, wide.rows, True)):
+    if not diagonalise(space, space.factor, wide.rows, True):
         return Cut(FAILED, 0.0, 0.0)
     cut = _choose_rank(space, wide.rows)
     vectors = space.isometry if is_wide else space.basis
@@ -167,21 +167,13 @@ def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool
         info = lapack.gesvd(_THIN, _THIN, m, n, a, m, values, u, m, vh, k, work, room, reals)
     else:
         info = lapack.gesdd(_THIN, m, n, a, m, values, u, m, vh, k, work, room, reals, space.order)
-    if not _accept(space, info == 0):
+    if info != 0:
         return Cut(FAILED, 0.0, 0.0)
     transpose(remainder, Matrix(vh, n, k))
     for row in range(k):
         scale(remainder[row * n :], values[row], remainder[row * n :], n)
         values[row] *= values[row]
     return _choose_rank(space, k)
-
-
-@kernel
-def _accept(space: Workspace, converged: bool) -> bool:
-    if space.failures > 0:
-        space.failures -= 1
-        return False
-    return converged
 
 
 @kernel

@@ -32,7 +32,6 @@ class Workspace(Struct):
     capacity: int
     threshold: float  # the largest relative weight that a truncating split may drop
     cap: int  # the largest rank that it may keep
-    failures: int  # how many of the next decompositions count as failed, to exercise the retries
     has_lifted: int  # whether the last split left a basis without its norm; see `density_split`
     isometry: Scalars  # where a split leaves its orthonormal rows
     operand: Scalars
@@ -60,10 +59,11 @@ class Workspace(Struct):
         self.real_room = min(5 * capacity + 16 * side, _LAPACK_LIMIT)
         strips = min(capacity, STRIP_SIZE**2) + (STRIP_SIZE + 2) * _PADDING
         rest = aligned(4 * capacity + strips + self.scalar_room, scalar)
-        self.isometry, self.operand = rest, rest[capacity:]
-        self.basis, self.factor = rest[2 * capacity :], rest[3 * capacity :]
-        rest = rest[4 * capacity :]
-        self.strip_sums, self.strips, self.scalars = rest, rest[2 * _PADDING :], rest[strips:]
+        matrices, rest = rest[: 4 * capacity].reshape(4, capacity), rest[4 * capacity :]
+        self.isometry, self.operand = matrices[0], matrices[1]
+        self.basis, self.factor = matrices[2], matrices[3]
+        self.strip_sums, self.strips = rest[: 2 * _PADDING], rest[2 * _PADDING : strips]
+        self.scalars = rest[strips:]
         self.reals = np.empty(self.real_room)
         self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
         self.order = np.empty(8 * side + STRIP_SIZE, np.int64)

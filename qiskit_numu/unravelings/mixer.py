@@ -31,7 +31,8 @@ class Mixer(Struct):
         """Allocate for matrices and sets of operators of so many elements."""
         room = max(room, 4 * MAX_OUTCOMES)
         memory: np.ndarray = np.empty(6 * room, scalar)
-        self.operators, self.rho, self.scratch = memory[:room], memory[room:], memory[2 * room :]
+        self.operators, self.rho = memory[:room], memory[room : 2 * room]
+        self.scratch = memory[2 * room :]
         self.probabilities = np.empty(room // 4)
         self.mixing = np.empty(MAX_OUTCOMES**2, complex)
 

@@ -36,7 +36,7 @@ def entry_of(address):
     """The name of the entry whose code holds an address."""
     starts = {}
     for (function, *_), entry in kernels._entries.items():
-        library = entry.owner._library
+        library = getattr(entry.owner, "_library", entry.owner)  # just compiled, or loaded
         engine = library.codegen._engine
         for symbol in library._get_module_for_linking().functions:
             if not symbol.is_declaration:

@@ -185,6 +185,15 @@ def test_code_imported_before_an_edit_is_not_kept_as_the_edited_code(site):
     assert site.run() == (49, True)
 
 
+@pytest.mark.slow
+def test_checked_code_is_kept_apart(site):
+    assert site.run() == COMPILED
+    with site.start(QISKIT_NUMU_CHECK_BOUNDS=str(int(not kernels.CHECKED))) as other:
+        output, said = other.communicate(timeout=120)
+    assert output == "42\n" and "compiling" in said
+    assert len(site.files()) == 2 and site.run() == LOADED
+
+
 def test_the_interpreter_depends_on_its_kernels_and_not_on_the_provider(monkeypatch):
     from qiskit_numu.jit import sources
     from qiskit_numu.linalg import lapack
@@ -220,3 +229,45 @@ def test_kernels_compile_although_numba_is_disabled(site):
     output, said = site.start(NUMBA_DISABLE_JIT="1").communicate(timeout=120)
     assert output == "42\n" and "compiling" in said
     assert site.run() == LOADED
+
+
+@pytest.mark.parametrize("hook", ["magic_tuple", "unserialize_library"])
+def test_a_numba_that_cannot_load_code_compiles_it(site, monkeypatch, hook):
+    assert site.run() == COMPILED
+
+    def moved(*_):
+        raise AttributeError(hook)
+
+    monkeypatch.setattr(numba.core.codegen.JITCPUCodegen, hook, moved)
+    assert site.run() == COMPILED
+
+
+HIDE_HOOK = """
+from numba.core import codegen
+codegen.JITCodeLibrary, real = type("JITCodeLibrary", (), {}), codegen.JITCodeLibrary
+from qiskit_numu.jit import kernels
+codegen.JITCodeLibrary = real
+assert type(kernels.kernel(lambda: 0)).__name__ == "CPUDispatcher"
+"""
+
+
+@pytest.mark.slow
+def test_a_numba_without_our_hooks_compiles_the_ordinary_way(site):
+    output, said = site.start(HIDE_HOOK).communicate(timeout=120)
+    assert output == "42\n", said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.codegen.JITCodeLibrary",
+        "numba.core.codegen.JITCodeLibrary.__init__ = lambda self, codegen, name, new: None",
+    ],
+    ids=["at import", "while compiling"],
+)
+def test_a_numba_whose_internals_have_moved_is_named(site, change):
+    script = f"import numba\nnumba.__version__ = '0.99.0'\n{change}"
+    _, said = site.start(script).communicate(timeout=120)
+    assert "does not work with Numba 0.99.0" in said.splitlines()[-1]
+    assert "pip install" in said.splitlines()[-1]

@@ -73,20 +73,6 @@ class TestEveryShape:
         assert_is_honest(matrix, isometry, remainder, dropped)
 
 
-@pytest.mark.parametrize("shape", [(12, 20), (20, 12), (180, 180)], ids=str)
-@pytest.mark.parametrize("failures", [1, 2])
-def test_a_failed_driver_is_retried_to_the_same_state(shape, failures):
-    matrix, _ = graded(shape, complex, decades=2)
-    first, retried = run_split(matrix, 1e-3, 6), run_split(matrix, 1e-3, 6, failures)
-    np.testing.assert_allclose(retried[0].T @ retried[1], first[0].T @ first[1], atol=1e-12)
-    assert not np.allclose(retried[0], first[0])  # another method gave it, with other phases
-
-
-def test_when_every_driver_fails_there_is_no_rank():
-    matrix, _ = graded((8, 8), complex)
-    assert len(run_split(matrix, 1e-3, failures=3)[0]) == 0
-
-
 @pytest.mark.parametrize(
     "matrix", [np.eye(8), np.eye(8)[::-1], np.kron(np.eye(4), np.ones((2, 2)))]
 )

@@ -45,8 +45,8 @@ class Storage:
         chain = self._chain
         kept = self._block() if self._sizes["block"] else np.empty(0)
         chain.space.resize(size, self._scalar)
-        both = aligned(2 * chain.space.capacity, self._scalar)
-        chain.block, chain.spare, chain.swaps = both, both[chain.space.capacity :], 0
+        both = aligned(2 * chain.space.capacity, self._scalar).reshape(2, -1)
+        chain.block, chain.spare, chain.swaps = both[0], both[1], 0
         chain.block[: len(kept)] = kept
 
     def _resize_tensors(self, size: int) -> None:
