@@ -1,6 +1,6 @@
 """Eigenvalues and leading eigenvectors of a positive matrix.
 
-Small matrices take Householder reduction and implicit QL steps, in packs: several times faster
+Small matrices take Householder reduction and implicit QL iterations: several times faster
 than LAPACK at those sizes. Eigenvalues are accurate to about 1e-15 of the largest. Eigenvectors
 are rows y with y·A = λ·y.
 """
@@ -18,7 +18,7 @@ from qiskit_numu.linalg.workspace import Workspace
 
 _LAPACK_SIZE = 160  # larger matrices go to LAPACK
 _ROUNDING = 4.5e-16
-_MAX_STEPS = 60  # QL steps per eigenvalue; two or three are usual
+_MAX_ITERATIONS = 60  # per eigenvalue; two or three are usual
 _PLAIN, _TRIDIAGONAL, _LOWER, _LEFT = ord("N"), ord("I"), ord("L"), ord("L")
 
 
@@ -65,7 +65,7 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
 
 @kernel
 def _call_lapack(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> bool:
-    """The first two stages of heevd. Its last one is wasted on the vectors that are dropped."""
+    """LAPACK's heevd without its last stage, which `leading_vectors` does for the kept vectors."""
     values, couplings, z = space.weights, space.reals, space.reals[size:]
     tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
     lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, work, room)
@@ -119,7 +119,7 @@ def _subtract_pair(matrix: Matrix, v: Scalars, w: Scalars) -> None:
 
 @kernel
 def _iterate(space: Workspace, size: int, length: int) -> bool:
-    """Diagonalise the tridiagonal form, turning eigenvectors of `length` elements along."""
+    """Diagonalise the tridiagonal form. `length` is `size` to get eigenvectors too, else 0."""
     diagonal, couplings, vectors = space.weights, space.reals, space.reals[size:]
     for i in range(size * length):
         vectors[i] = 0.0
@@ -129,22 +129,23 @@ def _iterate(space: Workspace, size: int, length: int) -> bool:
     for i in range(size):
         negligible = max(negligible, _ROUNDING * abs(diagonal[i]))
     for first in range(size):
-        for step in range(_MAX_STEPS + 1):
+        for tries in range(_MAX_ITERATIONS + 1):
             last = first
-            while abs(couplings[last]) > negligible * (1 + step // 4):  # ties can stall at an ulp
+            # The bound grows with the tries, as equal eigenvalues can stall at rounding error.
+            while abs(couplings[last]) > negligible * (1 + tries // 4):
                 last += 1
             if last == first:
                 break
-            if step == _MAX_STEPS:
+            if tries == _MAX_ITERATIONS:
                 return False
             turned = Matrix(vectors[first * length :], last - first, length)
-            _ql_step(diagonal[first:], couplings[first:], turned)
+            _ql_iteration(diagonal[first:], couplings[first:], turned)
     return True
 
 
 @kernel
-def _ql_step(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
-    """Chase one Wilkinson-shifted bulge up a block with `vectors.rows` couplings."""
+def _ql_iteration(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
+    """One QL iteration with Wilkinson's shift, on a stretch of `vectors.rows` couplings."""
     data, last, length = vectors
     gap = (diagonal[1] - diagonal[0]) / (2.0 * couplings[0])
     shift = diagonal[0] - couplings[0] / (gap + math.copysign(math.sqrt(gap * gap + 1.0), gap))
@@ -152,9 +153,9 @@ def _ql_step(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
     for i in range(last - 1, -1, -1):
         bulge, kept = sin * couplings[i], cos * couplings[i]
         squared = bulge * bulge + pivot * pivot
-        radius, inverse = math.sqrt(squared), 1.0 / squared  # the two run side by side
+        radius, inverse = math.sqrt(squared), 1.0 / squared  # neither waits for the other
         couplings[i + 1] = radius
-        if squared < 1e-290:  # the bulge has vanished, and the block falls in two
+        if squared < 1e-290:  # the bulge has vanished, and the stretch falls in two
             diagonal[i + 1] -= moved
             couplings[last] = 0.0
             return

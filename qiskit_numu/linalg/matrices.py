@@ -1,6 +1,7 @@
 """Products and rearrangements of dense row-major matrices, real or complex.
 
-Outputs come first, are contiguous, and never overlap an input.
+Outputs come first, are contiguous, and never overlap an input. A *pack* is the few numbers that
+one vector instruction of the processor works on; see `jit.simd`.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from qiskit_numu.jit.simd import (
 from qiskit_numu.jit.structs import Scalars
 from qiskit_numu.linalg import lapack
 
-# BLAS takes over once the right-hand factor has more elements than this. Below it, packing the
+# BLAS takes over once the right-hand factor has more elements than this. Below it, copying the
 # operands and locking BLAS's buffer pool cost more than they save.
 _BLAS_ELEMENTS = 8192
 _PLAIN, _ADJOINT, _LOWER = ord("N"), ord("C"), ord("L")
@@ -84,7 +85,7 @@ def conjugate(values: Scalars, size: int) -> None:
 def transpose(out: Scalars, matrix: Matrix) -> Matrix:
     """out = matrixᵀ."""
     data, rows, columns = matrix
-    for first in range(0, rows, 8):  # in strips, so that the rows being read stay in the cache
+    for first in range(0, rows, 8):  # eight rows at a time, which then stay in the cache
         last = min(first + 8, rows)
         for column in range(columns):
             for row in range(first, last):
@@ -97,43 +98,26 @@ def multiply(out: Scalars, left: Matrix, right: Scalars, columns: int) -> None:
     """out = left · right, where `right` has `columns` columns."""
     data, rows, inner = left
     if inner * columns > _BLAS_ELEMENTS and inner > 4:
-        lapack.gemm(
-            _PLAIN,
-            _PLAIN,
-            columns,
-            rows,
-            inner,
-            1.0,
-            right,
-            columns,
-            data,
-            inner,
-            0.0,
-            out,
-            columns,
-        )
+        m, n, k = columns, rows, inner  # BLAS is column-major, so it works out rightᵀ · leftᵀ
+        lapack.gemm(_PLAIN, _PLAIN, m, n, k, 1.0, right, m, data, k, 0.0, out, m)
         return
-    whole = rows - rows % 4
+    whole, factor = rows - rows % 4, Matrix(right, inner, columns)
     for row in range(0, whole, 4):
-        _multiply_four_rows(
-            out[row * columns :], data[row * inner :], Matrix(right, inner, columns)
-        )
+        _multiply_four_rows(out[row * columns :], data[row * inner :], factor)
     for row in range(whole, rows):
-        combine_rows(
-            out[row * columns :], data[row * inner :], Matrix(right, inner, columns), columns
-        )
+        combine_rows(out[row * columns :], data[row * inner :], factor, columns)
 
 
 @kernel
 def _multiply_four_rows(out: Scalars, left: Scalars, right: Matrix) -> None:
     """Works on tiles of four rows by two packs, which stay in registers."""
     data, inner, columns = right
-    step = pack_size(out)
-    for j in range(0, columns, 2 * step):
-        rest, more = columns - j, columns - j - step
+    pack = pack_size(out)
+    for j in range(0, columns, 2 * pack):
+        rest, more = columns - j, columns - j - pack
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero_pack(out)
         for k in range(inner):
-            a, b = load(data, k * columns + j, rest), load(data, k * columns + j + step, more)
+            a, b = load(data, k * columns + j, rest), load(data, k * columns + j + pack, more)
             x0, x1, x2, x3 = left[k], left[inner + k], left[2 * inner + k], left[3 * inner + k]
             a0, b0 = add_scaled(a0, x0, a), add_scaled(b0, x0, b)
             a1, b1 = add_scaled(a1, x1, a), add_scaled(b1, x1, b)
@@ -144,28 +128,28 @@ def _multiply_four_rows(out: Scalars, left: Scalars, right: Matrix) -> None:
         store(out, 2 * columns + j, rest, a2)
         store(out, 3 * columns + j, rest, a3)
         if more > 0:
-            store(out, j + step, more, b0)
-            store(out, columns + j + step, more, b1)
-            store(out, 2 * columns + j + step, more, b2)
-            store(out, 3 * columns + j + step, more, b3)
+            store(out, j + pack, more, b0)
+            store(out, columns + j + pack, more, b1)
+            store(out, 2 * columns + j + pack, more, b2)
+            store(out, 3 * columns + j + pack, more, b3)
 
 
 @kernel
 def combine_rows(out: Scalars, factors: Scalars, matrix: Matrix, stride: int) -> None:
     """out = factors · matrix, for a matrix whose rows start `stride` apart."""
     data, rows, columns = matrix
-    step = pack_size(out)
-    for j in range(0, columns, 2 * step):
-        rest, more = columns - j, columns - j - step
+    pack = pack_size(out)
+    for j in range(0, columns, 2 * pack):
+        rest, more = columns - j, columns - j - pack
         a = b = a_imag = b_imag = zero_pack(out)
         for k in range(rows):
-            x, y = load(data, k * stride + j, rest), load(data, k * stride + j + step, more)
+            x, y = load(data, k * stride + j, rest), load(data, k * stride + j + pack, more)
             factor = factors[k]
             a, b = add_scaled(a, factor.real, x), add_scaled(b, factor.real, y)
             a_imag, b_imag = add_imaginary(a_imag, factor, x), add_imaginary(b_imag, factor, y)
         store(out, j, rest, join_parts(a, 1.0, a_imag))
         if more > 0:
-            store(out, j + step, more, join_parts(b, 1.0, b_imag))
+            store(out, j + pack, more, join_parts(b, 1.0, b_imag))
 
 
 @kernel

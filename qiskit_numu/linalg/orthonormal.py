@@ -16,13 +16,13 @@ _LAPACK_COUNT = 96  # more vectors than this go to geqrf
 
 
 class Vectors(NamedTuple):
-    """The rows or the columns of a matrix: element i of vector j is data[j · gap + i · step]."""
+    """The rows or the columns of a matrix: element i of vector j is data[j · gap + i · stride]."""
 
     data: Scalars
     number: int
     length: int
     gap: int
-    step: int
+    stride: int
 
 
 class Factors(NamedTuple):
@@ -55,10 +55,10 @@ def columns_of(matrix: Matrix) -> Vectors:
 @kernel
 def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> Cut:
     """Find a basis that drops nothing but rounding error."""
-    data, number, length, _, step = vectors
+    data, number, length, _, stride = vectors
     if number <= _LAPACK_COUNT and length <= STRIP_SIZE:
         return gram_schmidt(out, space, vectors, ROUNDING, True)
-    if step == 1:
+    if stride == 1:
         copy(out.basis, data, number * length)
     else:
         transpose(out.basis, Matrix(data, length, number))
@@ -89,14 +89,14 @@ def gram_schmidt(
         pivot, remaining = space.order[place], space.weights[place]
         _take(newest.basis, space, length, place, number - rank - 1)
         if polish and remaining < 1e-6 * space.weights[STRIP_SIZE + pivot]:
-            remaining = _polish(Matrix(out.basis, rank, length))
+            remaining = _reorthogonalise(Matrix(out.basis, rank, length))
         norm = math.sqrt(remaining)
         scale(newest.basis, 1.0 / norm, newest.basis, length)
         for j in range(number):
             newest.coefficients[j] = 0.0
         newest.coefficients[pivot] = norm
         rank += 1
-        left, place = _reduce(newest, space, length, number - rank)
+        left, place = _project_rest(newest, space, length, number - rank)
     space.meter.work += basis_cost(rank, number, length)
     return Cut(rank, total, left)
 
@@ -110,8 +110,12 @@ def _in_strips(space: Workspace, length: int, place: int) -> Scalars:
 
 @kernel
 def _fill_strips(space: Workspace, vectors: Vectors) -> float:
-    """Copy the vectors in. `order` tells which is at each place, and `weights` its weight."""
-    data, number, length, gap, step = vectors
+    """Copy the vectors into strips, and return their total weight.
+
+    `order[place]` is the vector at a place and `weights[place]` what is left of its weight.
+    `weights[STRIP_SIZE + j]` keeps the weight that vector j had at first.
+    """
+    data, number, length, gap, stride = vectors
     width, total = strip_width(data), 0.0
     last = _in_strips(space, length, (number - 1) & -width)
     for i in range(length * width):
@@ -119,7 +123,7 @@ def _fill_strips(space: Workspace, vectors: Vectors) -> float:
     for j in range(number):
         source, target, squares = data[j * gap :], _in_strips(space, length, j), 0.0
         for i in range(length):
-            element = target[i * width] = source[i * step]
+            element = target[i * width] = source[i * stride]
             squares += element.real * element.real + element.imag * element.imag
         space.order[j], space.weights[j], space.weights[STRIP_SIZE + j] = j, squares, squares
         total += squares
@@ -145,8 +149,8 @@ def _take(out: Scalars, space: Workspace, length: int, place: int, last: int) ->
 
 
 @kernel
-def _polish(basis: Matrix) -> float:
-    """Make the row after the last orthogonal once more, and return its weight."""
+def _reorthogonalise(basis: Matrix) -> float:
+    """Project the basis out of the row that follows it in memory; return that row's weight."""
     data, rank, length = basis
     row, remaining = data[rank * length :], 0.0
     for k in range(rank):
@@ -156,7 +160,7 @@ def _polish(basis: Matrix) -> float:
 
 
 @inlined
-def _reduce(newest: Factors, space: Workspace, length: int, live: int) -> tuple[float, int]:
+def _project_rest(newest: Factors, space: Workspace, length: int, live: int) -> tuple[float, int]:
     """Project a basis vector out of the rest; return their weight and the heaviest one's place."""
     strips, sums, order, weights = space.strips, space.strip_sums, space.order, space.weights
     width, left, best, heaviest = strip_width(strips), 0.0, 0, -1.0

@@ -86,14 +86,12 @@ def right_canonical(tensors: Tensors) -> tuple[list[np.ndarray], float]:
     """The same train with orthonormal rows and norm 1, and the logarithm of its norm."""
     result, carried, logarithm = [], np.ones((1, 1)), 0.0
     for tensor in reversed(tensors):
-        matrix = (tensor @ carried).reshape(len(tensor), -1)
+        matrix, right = (tensor @ carried).reshape(len(tensor), -1), carried.shape[1]
         norm = np.linalg.norm(matrix)
         if not 0 < norm < np.inf:
             raise ValueError("its norm is zero, infinite or NaN")
         isometry, triangle = np.linalg.qr(matrix.T / norm)
-        result.append(
-            np.ascontiguousarray(isometry.T).reshape(-1, tensor.shape[1], carried.shape[1])
-        )
+        result.append(np.ascontiguousarray(isometry.T).reshape(-1, tensor.shape[1], right))
         carried, logarithm = triangle.T, logarithm + float(np.log(norm))
     if result:
         result[-1] = result[-1] * carried.item()
@@ -101,7 +99,7 @@ def right_canonical(tensors: Tensors) -> tuple[list[np.ndarray], float]:
 
 
 def _bubble(chain: list[np.ndarray], qubits: list[int]) -> None:
-    """One pass of bubble sort, in place, which carries the centre from the first site."""
+    """One pass of bubble sort by qubit, in place. The train must be right-canonical."""
     for site in range(len(chain) - 1):
         pair = np.tensordot(chain[site], chain[site + 1], 1)  # [left, a, b, right]
         if qubits[site] > qubits[site + 1]:

@@ -14,7 +14,7 @@ from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.step_row import StepRow
 from qiskit_numu.methods.machine.structs import present_step
 
-_HORIZON = 4096  # gates
+_HORIZON = 4096  # the reading ends after so many gates that act elsewhere
 
 
 class Span(NamedTuple):
@@ -59,7 +59,7 @@ def _touches(step: StepRow, site: int) -> bool:
 
 
 @inlined
-def _is_last(step: StepRow) -> bool:
+def _ends_reading(step: StepRow) -> bool:
     return step.code in (codes.JUMP, codes.JUMP_TABLE, codes.SAMPLE, codes.END)
 
 
@@ -77,7 +77,7 @@ def rest_of_block(out: Complexes, machine: ChainMachine, span: Span) -> StepRow:
     """Multiply the gates that act on the block before it moves; give the step after them."""
     identity(out, 4)
     step = present_step(machine)[1]
-    while step.code != codes.FOCUS and not _is_last(step):
+    while step.code != codes.FOCUS and not _ends_reading(step):
         if step.code == codes.GATE and _is_within(step, span):
             _follow(out, machine, step, span)
         step = step[1]
@@ -85,30 +85,32 @@ def rest_of_block(out: Complexes, machine: ChainMachine, span: Span) -> StepRow:
 
 
 @kernel
-def coming_gates(out: Complexes, machine: ChainMachine, step: StepRow, edge: Span) -> bool:
-    """Write two 4×4 matrices for the bond from the block's edge a to its neighbour x.
+def coming_gates(
+    out: tuple[Complexes, Complexes], machine: ChainMachine, step: StepRow, edge: Span
+) -> bool:
+    """Read from a step on, for the site a at the block's edge and the next two outward, x and y.
 
-    The first is the next gate on (x, a), or the identity. The second is what acts before it on x
-    and the site beyond. Returns whether anything does.
+    Writes two 4×4 matrices: the next gate on (x, a), and the gates on (x, y) that come before it.
+    Each is the identity if there is none. Returns whether there is a gate on (x, y).
     """
-    a, outward = edge
-    near, far = Span(a + outward, -outward), Span(a + outward, outward)
-    identity(out, 4)
-    identity(out[16:], 4)
-    has_crossed = is_pending = False
+    (on_xa, on_xy), (a, outward) = out, edge
+    xa, xy = Span(a + outward, -outward), Span(a + outward, outward)
+    identity(on_xa, 4)
+    identity(on_xy, 4)
+    has_crossed = has_outer_gate = False
     gates = 0
-    while gates < _HORIZON and not _is_last(step):
+    while gates < _HORIZON and not _ends_reading(step):
         if step.code == codes.FOCUS and has_crossed:
             break
-        if step.code == codes.GATE and _is_within(step, far) and not has_crossed:
-            _follow(out[16:], machine, step, far)
-            is_pending = True
-        elif step.code == codes.GATE and _is_within(step, near):
-            _follow(out, machine, step, near)
+        if step.code == codes.GATE and _is_within(step, xy) and not has_crossed:
+            _follow(on_xy, machine, step, xy)
+            has_outer_gate = True
+        elif step.code == codes.GATE and _is_within(step, xa):
+            _follow(on_xa, machine, step, xa)
             has_crossed |= step.width == 2
         elif step.code == codes.GATE or step.code == codes.MPO:
             if _touches(step, a) or _touches(step, a + outward):
                 break
             gates += 1
         step = step[1]
-    return is_pending
+    return has_outer_gate

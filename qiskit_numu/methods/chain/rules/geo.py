@@ -48,7 +48,7 @@ def geo_rule(mixer: Mixer, machine: ChainMachine) -> int:
 
 
 @kernel
-def _cuts_ahead(chain: Chain, site: int) -> bool:
+def _is_bond_ahead(chain: Chain, site: int) -> bool:
     """Whether the bond lies ahead of the site, as the block faces."""
     centre = chain.centre
     if centre.high - centre.low > 1:
@@ -60,7 +60,7 @@ def _cuts_ahead(chain: Chain, site: int) -> bool:
 def _pair(machine: ChainMachine, first: int, second: int) -> _Pair:
     chain, mixer, site = machine.chain, machine.mixer, present_step(machine).site
     space, total, slices = chain.space, chain.centre.size, block_slices(chain, Legs(site, 1, 1))
-    rows = 2 * slices.before if _cuts_ahead(chain, site) else slices.before
+    rows = 2 * slices.before if _is_bond_ahead(chain, site) else slices.before
     size = min(rows, total // rows)
     for k in range(2):
         outcome = chain.spare[k * total :]
@@ -75,7 +75,7 @@ def _pair(machine: ChainMachine, first: int, second: int) -> _Pair:
 
 @kernel
 def _weighted_entropy(pair: _Pair, x: float, y: float, z: float) -> float:
-    """p · S of the outcome along an axis."""
+    """Probability times entanglement entropy, of the pair's outcome along the axis (x, y, z)."""
     products, size, space = pair
     up, down, across = 0.5 * (1.0 + z), 0.5 * (1.0 - z), 0.5 * complex(x, -y)
     for i in range(size):

@@ -18,9 +18,10 @@ from qiskit_numu.linalg.matrices import (
     transpose,
     weight,
 )
+from qiskit_numu.linalg.meter import product_cost, sweep_cost
 from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, stored
 from qiskit_numu.methods.chain.kernels.operators import Slices, act
-from qiskit_numu.methods.chain.rules.coming_gates import Span, identity
+from qiskit_numu.methods.chain.rules.coming_gates import identity
 
 RANK = 4  # of every bond of a sketch; more made no measurable difference
 
@@ -29,7 +30,7 @@ RANK = 4  # of every bond of a sketch; more made no measurable difference
 def _leading_basis(out: Complexes, chain: Chain, matrix: Matrix) -> Matrix:
     """Orthonormal rows Z for which Z · matrix keeps nearly the most weight.
 
-    They span the heaviest rows of matrix · matrix†, which is one step of subspace iteration.
+    They span the heaviest rows of matrix · matrix†, which is one round of subspace iteration.
     """
     data, rows, columns = matrix
     if rows <= RANK:
@@ -48,7 +49,7 @@ def _leading_basis(out: Complexes, chain: Chain, matrix: Matrix) -> Matrix:
         if after > 1e-20 * before:
             scale(row, 1.0 / math.sqrt(after), row, rows)
             found += 1
-    chain.meter.work += 0.8 * RANK * rows * (columns + RANK)
+    chain.meter.work += sweep_cost(rows * columns) + product_cost(RANK, columns + RANK, rows)
     return Matrix(out, found, rows)
 
 
@@ -63,8 +64,8 @@ def _take_largest(values: Floats, count: int) -> int:
 
 
 @kernel
-def sketch_block(out: Complexes, chain: Chain, block: Slices) -> tuple[Slices, Matrix, Matrix]:
-    """Shrink both bonds. The two bases that do it stay in `space.isometry`."""
+def shrink_block(out: Complexes, chain: Chain, block: Slices) -> tuple[Slices, Matrix, Matrix]:
+    """Shrink both bonds. Also gives the bases kept behind and ahead, in `space.isometry`."""
     data, before, middle, after = block
     space = chain.space
     behind = _leading_basis(space.isometry, chain, Matrix(data, before, middle * after))
@@ -77,30 +78,34 @@ def sketch_block(out: Complexes, chain: Chain, block: Slices) -> tuple[Slices, M
 
 
 @kernel
-def extend_basis(chain: Chain, basis: Matrix, beyond: Span, gate: Complexes, apply: bool) -> Tensor:
-    """Contract a bond's basis with the next site x, as [basis, x, all beyond], in `chain.spare`.
+def take_in_site(chain: Chain, basis: Matrix, x: int) -> Tensor:
+    """Contract a bond's basis with the site x beyond it: [basis, x, outer bond], in `chain.spare`.
 
-    If `apply`, the site after x is taken in as well, and the gate acts on the two. The basis is
-    overwritten.
+    The basis is overwritten.
     """
-    tensor, space = stored(chain, beyond.first), chain.space
+    tensor = stored(chain, x)
     conjugate(basis.data, basis.rows * basis.columns)
     multiply(chain.spare, basis, tensor.data, 2 * tensor.last)
-    space.meter.work += 0.5 * basis.rows * tensor.first * tensor.last
-    if not apply:
-        return Tensor(chain.spare, basis.rows, tensor.last)
-    other = stored(chain, beyond.first + beyond.direction)
-    multiply(
-        space.operand, Matrix(chain.spare, 2 * basis.rows, other.first), other.data, 2 * other.last
-    )
-    act(chain.spare, Matrix(gate, 4, 4), Slices(space.operand, basis.rows, 4, other.last))
-    space.meter.work += basis.rows * other.first * other.last
-    return Tensor(chain.spare, basis.rows, 2 * other.last)
+    chain.meter.work += product_cost(basis.rows, tensor.first, 2 * tensor.last)
+    return Tensor(chain.spare, basis.rows, tensor.last)
 
 
 @kernel
-def sketch_neighbour(out: Complexes, chain: Chain, neighbour: Tensor, core: Slices) -> Matrix:
-    """Shrink the outer bond of what `extend_basis` gave, and write it as [(outer, x), inner]."""
+def take_in_gate(chain: Chain, taken: Tensor, y: int, gate: Complexes) -> Tensor:
+    """Go on to the next site y, and apply a gate on (x, y): [basis, x, (y, outer bond)]."""
+    tensor, operand, rank = stored(chain, y), chain.space.operand, taken.first
+    multiply(operand, Matrix(taken.data, 2 * rank, tensor.first), tensor.data, 2 * tensor.last)
+    act(chain.spare, Matrix(gate, 4, 4), Slices(operand, rank, 4, tensor.last))
+    chain.meter.work += product_cost(2 * rank, tensor.first, 2 * tensor.last)
+    return Tensor(chain.spare, rank, 2 * tensor.last)
+
+
+@kernel
+def shrink_neighbour(out: Complexes, chain: Chain, neighbour: Tensor, core: Slices) -> Matrix:
+    """Shrink the last leg of what was taken in, and write it as [(that leg, x), basis].
+
+    Each vector of the basis counts by its weight in the block's sketch, `core`.
+    """
     data, inner, outer = neighbour
     space, size = chain.space, core.middle * core.after
     turned = transpose(space.operand, Matrix(data, 2 * inner, outer))
