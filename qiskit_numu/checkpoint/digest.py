@@ -31,8 +31,10 @@ from qiskit.circuit.classical import expr
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, SparsePauliOp
 
+from qiskit_numu.frontend.saves import is_save
 from qiskit_numu.noise.aer import save_subtype
 from qiskit_numu.noise.convert import instruction_channels
+from qiskit_numu.noise.keys import is_namesake
 
 _LOOP_VARIABLE = re.compile(r"_loop_i_\d+")
 _EXPRESSION_FIELDS = ("op", "name", "var", "value", "operand", "left", "right", "target", "index")
@@ -67,16 +69,16 @@ def blind_spots(value: Any) -> list[str]:
     for item in _walk(value):
         if isinstance(item, float) and abs(item) > _HUGE:
             found.add("the last digits of a number above a million")
-        elif isinstance(item, partial) and item.func is _operation and _own_matrix(item.args[0]):
+        elif isinstance(item, partial) and item.func is _instruction and _own_matrix(item.args[0]):
             found.add(f"the matrix of the gate {item.args[0].name!r}")
     return sorted(found)
 
 
-def _own_matrix(operation: Any) -> bool:
-    """Return whether the user's code, rather than Qiskit's, gives an operation a matrix."""
-    kinds = type(operation).__mro__
+def _own_matrix(instruction: Any) -> bool:
+    """Return whether the user's code, rather than Qiskit's, gives an instruction a matrix."""
+    kinds = type(instruction).__mro__
     own = [kind for kind in kinds if not str(kind.__module__).startswith("qiskit.")]
-    places = [getattr(place, "__dict__", ()) for place in (operation, *own)]
+    places = [getattr(place, "__dict__", ()) for place in (instruction, *own)]
     return any("__array__" in place or "to_matrix" in place for place in places)
 
 
@@ -123,41 +125,44 @@ def _circuit(circuit: QuantumCircuit) -> list[Any]:
     qubits = {bit: index for index, bit in enumerate(circuit.qubits)}
     clbits = {bit: index for index, bit in enumerate(circuit.clbits)}
     parts: list[Any] = [len(qubits), len(clbits), circuit.global_phase]
-    for step in circuit.data:
-        operands = f"{[qubits[bit] for bit in step.qubits]}{[clbits[bit] for bit in step.clbits]}"
-        if step.is_standard_gate():
-            parts.append((step.name + operands, step.label, step.params))
+    for instruction in circuit.data:
+        wires = [qubits[bit] for bit in instruction.qubits], [clbits[b] for b in instruction.clbits]
+        operands = f"{wires[0]}{wires[1]}"
+        if instruction.is_standard_gate():
+            parts.append((instruction.name + operands, instruction.label, instruction.params))
         else:
-            parts.append((operands, partial(_operation, step.operation, clbits)))
+            parts.append((operands, partial(_instruction, instruction.operation, clbits)))
     return parts
 
 
-def _operation(operation: Any, clbits: dict[Clbit, int]) -> list[Any]:
-    if isinstance(operation, AnnotatedOperation):
-        return [operation.modifiers, partial(_operation, operation.base_op, clbits)]
-    if isinstance(operation, Clifford):
-        return [operation.tableau]
-    if isinstance(operation, Store):
-        return ["store", _classical([operation.lvalue, operation.rvalue], clbits)]
-    if isinstance(operation, SwitchCaseOp):
-        return ["switch", _classical([operation.target, *operation.cases_specifier()], clbits)]
-    params = _classical(list(getattr(operation, "params", ())), clbits)
-    if isinstance(operation, ControlFlowOp):
-        return [operation.name, params, _classical(getattr(operation, "condition", None), clbits)]
-    label = getattr(operation, "label", None)
-    if isinstance(operation, ControlledGate):
-        base = partial(_operation, operation.base_gate, clbits)
-        return [label, params, operation.num_ctrl_qubits, operation.ctrl_state, base]
-    if isinstance(operation, PauliEvolutionGate):
-        return [operation.name, label, params, operation.operator, operation.synthesis]
-    if operation.name == "quantum_channel":
-        return [operation.name, instruction_channels(operation)]
-    defined_by_params = isinstance(operation, UnitaryGate | Initialize | StatePreparation)
-    definition = None if defined_by_params else getattr(operation, "definition", None)
+def _instruction(instruction: Any, clbits: dict[Clbit, int]) -> list[Any]:
+    if isinstance(instruction, AnnotatedOperation):
+        return [instruction.modifiers, partial(_instruction, instruction.base_op, clbits)]
+    if isinstance(instruction, Clifford):
+        return [instruction.tableau]
+    if isinstance(instruction, Store):
+        return ["store", _classical([instruction.lvalue, instruction.rvalue], clbits)]
+    if isinstance(instruction, SwitchCaseOp):
+        return ["switch", _classical([instruction.target, *instruction.cases_specifier()], clbits)]
+    params = _classical(list(getattr(instruction, "params", ())), clbits)
+    if isinstance(instruction, ControlFlowOp):
+        condition = getattr(instruction, "condition", None)
+        return [instruction.name, params, _classical(condition, clbits)]
+    label = getattr(instruction, "label", None)
+    if isinstance(instruction, ControlledGate):
+        base = partial(_instruction, instruction.base_gate, clbits)
+        return [label, params, instruction.num_ctrl_qubits, instruction.ctrl_state, base]
+    if isinstance(instruction, PauliEvolutionGate):
+        return [instruction.name, label, params, instruction.operator, instruction.synthesis]
+    if instruction.name == "quantum_channel" and not is_namesake(instruction):
+        return [instruction.name, instruction_channels(instruction)]
+    defined_by_params = isinstance(instruction, UnitaryGate | Initialize | StatePreparation)
+    definition = None if defined_by_params else getattr(instruction, "definition", None)
     if definition is not None:
         return [label, params, definition]
-    subtype = save_subtype(operation) if operation.name.startswith("save_") else None
-    return [operation.name, label, params, getattr(operation, "unit", None), subtype]
+    has_subtype = instruction.name.startswith("save_") and is_save(instruction)
+    subtype = save_subtype(instruction) if has_subtype else None
+    return [instruction.name, label, params, getattr(instruction, "unit", None), subtype]
 
 
 def _classical(item: Any, clbits: dict[Clbit, int]) -> Any:

@@ -1,7 +1,7 @@
 """Numbers and matrices that wait for the values of a circuit's parameters."""
 
 import cmath
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -71,7 +71,7 @@ def is_unbound(value: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Value:
+class _ParameterValue:
     position: int
     owner: str
 
@@ -80,7 +80,7 @@ class _Value:
 
 
 @dataclass(frozen=True, eq=False)
-class _Formula:
+class _ExpressionValue:
     expression: ParameterExpression
     positions: dict[Parameter, int]
     owner: str
@@ -115,14 +115,10 @@ class Binder:
             return real_number(value, owner)
         try:
             if isinstance(value, Parameter):
-                return _Value(self._positions[value], owner)
-            return _Formula(value, {p: self._positions[p] for p in value.parameters}, owner)
+                return _ParameterValue(self._positions[value], owner)
+            return _ExpressionValue(value, {p: self._positions[p] for p in value.parameters}, owner)
         except KeyError as error:
             raise ValueError(
                 f"'{owner}' uses the unbound parameter '{error.args[0]}', which is not among the "
                 "circuit's parameters. Bind it before building the gate that holds it."
             ) from None
-
-    def numbers(self, values: Sequence[Any], owner: str) -> list[Number]:
-        """All the parameters of the instruction named `owner`."""
-        return [self.number(value, owner) for value in values]

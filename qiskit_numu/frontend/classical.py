@@ -45,7 +45,7 @@ class Memory:
         self.constants: dict[expr.Var, int] = {}
         self._saw_stretch = False
         self._dt = dt
-        self._units: set[bool] = set()
+        self._units: set[bool] = set()  # for each kind of unit met so far, whether it is dt
         self._variables: dict[Any, tuple[int, ...]] = {}
         self._tests: dict[Tokens, tuple[Match | TruthTable | None, bool] | None] = {}
 
@@ -109,7 +109,7 @@ class Memory:
             return [] if sense else [Jump(label)]
         return [Jump(label, test, not sense)]
 
-    def subject(self, target: Any, clbits: Clbits) -> tuple[list[Operation], tuple[int, ...]]:
+    def switch_bits(self, target: Any, clbits: Clbits) -> tuple[list[Operation], tuple[int, ...]]:
         """The operations that put the target of a `switch` in bits, and those bits."""
         if not isinstance(target, expr.Expr):
             return [], self._clbits(target, clbits)
@@ -198,7 +198,8 @@ def match(bits: tuple[int, ...], value: int) -> Match:
 def _as_match(tokens: Tokens) -> tuple[Match, bool] | None:
     """Recognises a conjunction of equalities, or its negation, on any number of bits.
 
-    The stack holds numbers, tuples of bits, and lists [required values of bits, sense].
+    Gives the match, and its *sense*: whether the expression is true when it matches. The stack
+    holds numbers, tuples of bits, and tests, each a list [{bit: required value}, sense].
     """
     stack: list[Any] = []
     for name, *details in tokens:
@@ -207,7 +208,7 @@ def _as_match(tokens: Tokens) -> tuple[Match, bool] | None:
         elif name == "cast" and details[0] == "uint" and isinstance(stack[-1], tuple):
             stack[-1] = stack[-1][: details[1]]
         elif name in ("cast", "logic_not") and details[0] == "bool":
-            if (test := _truth(stack.pop())) is None:
+            if (test := _as_test(stack.pop())) is None:
                 return None
             stack.append([test[0], test[1] == (name == "cast")])
         elif name in ("equal", "not_equal", "logic_and", "logic_or"):
@@ -218,13 +219,13 @@ def _as_match(tokens: Tokens) -> tuple[Match, bool] | None:
             stack.append(test)
         else:
             return None
-    test = _truth(stack.pop())
+    test = _as_test(stack.pop())
     if test is None or not test[0]:
         return None
     return Match(tuple(test[0]), tuple(test[0].values())), test[1]
 
 
-def _truth(item: Any) -> list[Any] | None:
+def _as_test(item: Any) -> list[Any] | None:
     if isinstance(item, tuple):
         return [dict.fromkeys(item, 0), False]
     return item if isinstance(item, list) else None
@@ -240,7 +241,7 @@ def _equality(left: Any, right: Any, sense: bool) -> list[Any] | None:
 def _conjunction(left: Any, right: Any, sense: bool) -> list[Any] | None:
     """`left and right` if the sense is true, else `not (not left and not right)`."""
     required: dict[int, int] = {}
-    for test in map(_truth, (left, right)):
+    for test in map(_as_test, (left, right)):
         if test is None or (test[1] != sense and len(test[0]) != 1):
             return None
         for bit, value in test[0].items():

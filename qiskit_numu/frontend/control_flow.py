@@ -1,4 +1,4 @@
-"""Turns control-flow operations into labels and jumps.
+"""Turns control-flow instructions into labels and jumps.
 
 Each function is a generator that yields the scopes to be lowered at that point, so that the
 caller can keep them on a stack of its own and deep nesting needs no recursion.
@@ -9,23 +9,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qiskit.circuit import (
-    CASE_DEFAULT,
-    BoxOp,
-    Clbit,
-    ForLoopOp,
-    IfElseOp,
-    Parameter,
-    QuantumCircuit,
-    SwitchCaseOp,
-    WhileLoopOp,
-)
+from qiskit import circuit as qk
+from qiskit.circuit import CASE_DEFAULT, Clbit, Parameter, QuantumCircuit
 from qiskit.circuit.classical import expr
 
 from qiskit_numu.frontend.classical import Clbits, Memory, match
 from qiskit_numu.frontend.expressions import Assign
 from qiskit_numu.frontend.operations import Compute, Jump, Label
 from qiskit_numu.frontend.writer import GATES, Writer
+
+LOOP_EXITS = (qk.BreakLoopOp, qk.ContinueLoopOp)
 
 
 @dataclass
@@ -55,10 +48,13 @@ class Scope(NamedTuple):
     loop: Loop | None = None
 
     def inner(self, circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int]) -> "Scope":
-        """A scope of a control-flow operation of this one."""
+        """The scope of one body of a control-flow instruction in this scope."""
         own = dict(zip(circuit.clbits, bits, strict=True))
         outer = self.clbits.maps if isinstance(self.clbits, ChainMap) else [self.clbits]
         return self._replace(circuit=circuit, qubits=qubits, clbits=ChainMap(own, *outer))
+
+
+Scopes = Iterator[Scope]
 
 
 @dataclass
@@ -68,41 +64,40 @@ class ControlFlow:
     writer: Writer
     memory: Memory
 
-    def lower(self, operation: Any, scopes: list[Scope], clbits: Clbits) -> Iterator[Scope]:
-        """An operation with its scopes. Its condition names the given clbits."""
-        if isinstance(operation, IfElseOp):
-            return self._if_else(operation, scopes, clbits)
-        if isinstance(operation, SwitchCaseOp):
-            return self._switch(operation, scopes, clbits)
-        if isinstance(operation, WhileLoopOp):
-            return self._while(operation, scopes[0], clbits)
-        if isinstance(operation, ForLoopOp):
-            return self._for(operation, scopes[0])
-        if isinstance(operation, BoxOp):
+    def lower(self, instruction: Any, scopes: list[Scope], clbits: Clbits) -> Scopes:
+        """An instruction with its scopes. Its condition names the given clbits."""
+        if isinstance(instruction, qk.IfElseOp):
+            return self._if_else(instruction, scopes, clbits)
+        if isinstance(instruction, qk.SwitchCaseOp):
+            return self._switch(instruction, scopes, clbits)
+        if isinstance(instruction, qk.WhileLoopOp):
+            return self._while(instruction, scopes[0], clbits)
+        if isinstance(instruction, qk.ForLoopOp):
+            return self._for(instruction, scopes[0])
+        if isinstance(instruction, qk.BoxOp):
             return iter(scopes)
-        raise ValueError(f"The control-flow operation '{operation.name}' cannot be simulated.")
+        raise ValueError(f"The control-flow instruction '{instruction.name}' cannot be simulated.")
 
-    def leave(self, name: str, loop: Loop | None) -> None:
+    def leave(self, instruction: Any, loop: Loop | None) -> None:
         """`break_loop` or `continue_loop`."""
         if loop is None:
-            raise ValueError(f"'{name}' is not inside a loop.")
+            raise ValueError(f"'{instruction.name}' is not inside a loop.")
         loop.layer = max(loop.layer, self.writer.layer)
-        self.writer.operations.append(Jump(loop.exit if name == "break_loop" else loop.next))
+        label = loop.exit if isinstance(instruction, qk.BreakLoopOp) else loop.next
+        self.writer.operations.append(Jump(label))
 
-    def _if_else(self, operation: IfElseOp, scopes: list[Scope], clbits: Clbits) -> Iterator[Scope]:
+    def _if_else(self, instruction: qk.IfElseOp, scopes: list[Scope], clbits: Clbits) -> Scopes:
         other = self.writer.label()
-        self.writer.operations += self.memory.jump_unless(operation.condition, other, clbits)
+        self.writer.operations += self.memory.jump_unless(instruction.condition, other, clbits)
         return self._branches([(None, scopes[0]), (other, scopes[1] if scopes[1:] else None)])
 
-    def _switch(
-        self, operation: SwitchCaseOp, scopes: list[Scope], clbits: Clbits
-    ) -> Iterator[Scope]:
+    def _switch(self, instruction: qk.SwitchCaseOp, scopes: list[Scope], clbits: Clbits) -> Scopes:
         writer = self.writer
-        setup, bits = self.memory.subject(operation.target, clbits)
+        setup, bits = self.memory.switch_bits(instruction.target, clbits)
         writer.operations += setup
         default = None
         cases: list[tuple[int | None, Scope | None]] = []
-        for (values, _), scope in zip(operation.cases_specifier(), scopes, strict=True):
+        for (values, _), scope in zip(instruction.cases_specifier(), scopes, strict=True):
             if any(value is CASE_DEFAULT for value in values):
                 default = scope
                 continue
@@ -112,7 +107,7 @@ class ControlFlow:
             cases.append((label, scope))
         return self._branches([(None, default), *cases])
 
-    def _branches(self, branches: list[tuple[int | None, Scope | None]]) -> Iterator[Scope]:
+    def _branches(self, branches: list[tuple[int | None, Scope | None]]) -> Scopes:
         """Alternatives that start at their labels. The first is reached without a jump."""
         writer = self.writer
         end, entry, fullest = writer.label(), writer.layer, 0
@@ -130,22 +125,22 @@ class ControlFlow:
         writer.dynamic -= 1
         writer.layer = fullest
 
-    def _while(self, operation: WhileLoopOp, scope: Scope, clbits: Clbits) -> Iterator[Scope]:
+    def _while(self, instruction: qk.WhileLoopOp, scope: Scope, clbits: Clbits) -> Scopes:
         writer = self.writer
         loop = Loop(writer.label(), writer.label(), writer.layer)
         writer.operations.append(Label(loop.next))
-        writer.operations += self.memory.jump_unless(operation.condition, loop.exit, clbits)
+        writer.operations += self.memory.jump_unless(instruction.condition, loop.exit, clbits)
         writer.dynamic += 1
-        if scope.circuit.data and scope.circuit.data[-1].name != "barrier":
+        if scope.circuit.data and not isinstance(scope.circuit.data[-1].operation, qk.Barrier):
             writer.layer = GATES  # from the iteration before
         yield scope._replace(loop=loop)
         writer.dynamic -= 1
         writer.operations += [Jump(loop.next), Label(loop.exit)]
         writer.layer = max(writer.layer, loop.layer)
 
-    def _for(self, operation: ForLoopOp, scope: Scope) -> Iterator[Scope]:
+    def _for(self, instruction: qk.ForLoopOp, scope: Scope) -> Scopes:
         writer, constants = self.writer, self.memory.constants
-        indices, variable, body = operation.params
+        indices, variable, body = instruction.params
         jumps, stored = _scan(body, variable)
         bound = isinstance(variable, Parameter) and variable in body.parameters
         outer = dict(constants)
@@ -197,15 +192,14 @@ def _scan(body: QuantumCircuit, variable: Any) -> tuple[bool, bool]:
     waiting = [(body, True)]
     while waiting:
         circuit, own = waiting.pop()
-        for instruction in circuit.data:
-            name = instruction.name
-            if name in ("break_loop", "continue_loop"):
+        for each in (item.operation for item in circuit.data if not item.is_standard_gate()):
+            if isinstance(each, LOOP_EXITS):
                 jumps |= own
-            elif name == "store" and isinstance(variable, expr.Var):
-                lvalue = instruction.operation.lvalue
+            elif isinstance(each, qk.Store) and isinstance(variable, expr.Var):
+                lvalue = each.lvalue
                 stored |= variable == (lvalue.target if isinstance(lvalue, expr.Index) else lvalue)
-            elif instruction.is_control_flow():
-                inside = own and name not in ("for_loop", "while_loop")
+            elif isinstance(each, qk.ControlFlowOp):
+                inside = own and not isinstance(each, qk.ForLoopOp | qk.WhileLoopOp)
                 if inside or isinstance(variable, expr.Var):
-                    waiting += [(scope, inside) for scope in instruction.operation.blocks]
+                    waiting += [(inner, inside) for inner in each.blocks]
     return jumps, stored

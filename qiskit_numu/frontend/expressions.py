@@ -41,7 +41,6 @@ _BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "sub": operator.sub,
     "mul": operator.mul,
     "div": operator.truediv,
-    "index": lambda value, index: value >> index,
 }
 OPERATORS = _UNARY.keys() | _BINARY.keys()
 

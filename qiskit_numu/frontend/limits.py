@@ -36,7 +36,7 @@ def check_size(operations: int) -> None:
         )
 
 
-def loop_length(indices: range | tuple[int, ...]) -> int:
+def _loop_length(indices: range | tuple[int, ...]) -> int:
     """The number of iterations, which for a range may be too large for `len`."""
     if isinstance(indices, range):
         return max(0, -((indices.start - indices.stop) // indices.step))
@@ -45,7 +45,8 @@ def loop_length(indices: range | tuple[int, ...]) -> int:
 
 def check_unrolled(circuit: QuantumCircuit) -> None:
     """Refuses absurd nesting or size, in a time set by the circuit as it is stored."""
-    known: dict[int, tuple[QuantumCircuit, int]] = {}
+    known: dict[int, tuple[QuantumCircuit, int]] = {}  # sizes by id; the circuit keeps its id taken
+    # For each open scope: its circuit, the parts still to count, its size so far, its repetitions.
     stack: list[list[Any]] = [[circuit, _parts(circuit), len(circuit.data), 1]]
     while stack:
         scope, parts, size, repeats = stack[-1]
@@ -65,16 +66,15 @@ def check_unrolled(circuit: QuantumCircuit) -> None:
 
 
 def _parts(circuit: QuantumCircuit) -> Iterator[tuple[QuantumCircuit, int]]:
-    """The scopes and the definitions already built, each with how often it is unrolled."""
+    """The bodies of control flow and the definitions already built, each with its repetitions."""
     for instruction in circuit.data:
         if instruction.is_standard_gate():
             continue
-        operation = instruction.operation
+        base = instruction.operation
         if instruction.is_control_flow():
-            count = loop_length(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
-            yield from ((scope, count) for scope in operation.blocks)
-            continue
-        while isinstance(operation, AnnotatedOperation):
-            operation = operation.base_op
-        if (definition := getattr(operation, "_definition", None)) is not None:
+            count = _loop_length(base.params[0]) if isinstance(base, ForLoopOp) else 1
+            yield from ((body, count) for body in base.blocks)
+        while isinstance(base, AnnotatedOperation):
+            base = base.base_op
+        if (definition := getattr(base, "_definition", None)) is not None:
             yield definition, 1

@@ -1,35 +1,15 @@
 """Lowers a circuit and its noise model to a flat list of operations."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import (
-    AnnotatedOperation,
-    BoxOp,
-    CircuitInstruction,
-    ControlledGate,
-    Delay,
-    Measure,
-    QuantumCircuit,
-    Reset,
-    Store,
-)
-from qiskit.circuit import Gate as QiskitGate
-from qiskit.circuit.library import (
-    DiagonalGate,
-    Initialize,
-    PauliGate,
-    StatePreparation,
-    UCGate,
-    UnitaryGate,
-    XGate,
-)
+from qiskit import circuit as qk
+from qiskit.circuit import CircuitInstruction, QuantumCircuit, library
 
 from qiskit_numu.frontend import limits
-from qiskit_numu.frontend.bindings import Binder, real_number
+from qiskit_numu.frontend.bindings import Binder
 from qiskit_numu.frontend.classical import Memory
-from qiskit_numu.frontend.control_flow import ControlFlow, Scope
+from qiskit_numu.frontend.control_flow import LOOP_EXITS, ControlFlow, Scope, Scopes
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, phase, preparation
 from qiskit_numu.frontend.gates.unitaries import Qubits, Unitaries, definition_of, is_standard
 from qiskit_numu.frontend.operations import Compute, Gate, LoweredCircuit, Noise, Readout
@@ -38,12 +18,13 @@ from qiskit_numu.frontend.timing import Timing
 from qiskit_numu.frontend.writer import GATES, Writer
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
 from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.placement import placer_for
+from qiskit_numu.noise.keys import is_namesake
+from qiskit_numu.noise.placement import NoisePlacer
 
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
 _SUSPICIOUS_DEPTH = 6
-_MEASURE = Measure()  # a singleton
-_RESET = Reset()
+_MEASURE = qk.Measure()  # a singleton
+_RESET = qk.Reset()
 
 
 def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None) -> LoweredCircuit:
@@ -75,9 +56,7 @@ class _Lowering:
 
     def __init__(self, circuit: QuantumCircuit, noise_model: Any, dt: float | None) -> None:
         self._circuit = circuit
-        self._placer = placer_for(noise_model)
-        if dt is not None:
-            self._placer.dt = dt
+        self._placer = NoisePlacer(noise_model, dt)
         self._binder = Binder(circuit)
         self._unitaries = Unitaries(self._binder)
         self._writer = Writer(self._placer, circuit.num_qubits)
@@ -85,7 +64,6 @@ class _Lowering:
         self._flow = ControlFlow(self._writer, self._memory)
         self._saves = SaveReader(self._writer)
         self._timing = Timing(self._writer, self._memory)
-        self._standard: dict[Any, np.ndarray] = {}
         self._matrices: dict[bytes, np.ndarray] = {}
         self._size_checked = False
 
@@ -110,14 +88,13 @@ class _Lowering:
         return self._finish()
 
     def _finish(self) -> LoweredCircuit:
-        circuit = self._circuit
+        circuit, writer = self._circuit, self._writer
         check_unitary(self._matrices.values(), "unitary")
         lowered = LoweredCircuit(circuit.num_qubits, circuit.num_clbits, self._memory.num_bits)
         angle = self._binder.number(circuit.global_phase, "global_phase")
-        self._writer.finish(lowered, phase(angle).matrix if angle else None)
+        writer.finish(lowered, phase(angle).matrix if angle else None)
         lowered.warnings += self._placer.warnings()
-        lowered.warnings += sorted(self._unitaries.warnings)
-        lowered.warnings += sorted(self._timing.warnings)
+        lowered.warnings += sorted(self._unitaries.warnings) + sorted(self._timing.warnings)
         return lowered
 
     def _check_size(self) -> None:
@@ -125,10 +102,10 @@ class _Lowering:
             self._size_checked = True
             limits.check_unrolled(self._circuit)
 
-    def _walk(self, scope: Scope) -> Iterator[Scope]:
+    def _walk(self, scope: Scope) -> Scopes:
         """The loop over instructions, with the common ones inline."""
         writer, noisy, after = self._writer, scope.noisy, self._placer.after
-        append, standard = writer.operations.append, self._standard
+        append, matrix_of = writer.operations.append, self._unitaries.standard_matrix
         index = dict(zip(scope.circuit.qubits, scope.qubits, strict=True)).__getitem__
         operands: dict[Any, Qubits] = {}
         for instruction in scope.circuit.data:
@@ -142,27 +119,15 @@ class _Lowering:
             if qubits is None:
                 qubits = operands[key] = tuple(map(index, key))
             if instruction.is_standard_gate() and 0 < len(qubits) <= SMALL_GATE:
-                if instruction.is_parameterized():
-                    append(Gate(qubits, self._unitaries.standard_matrix(instruction)))
-                elif name != "id":
-                    key = (name, *instruction.params)
-                    matrix = standard.get(key)
-                    if matrix is None:
-                        matrix = standard[key] = _standard_matrix(instruction)
-                    append(Gate(qubits, matrix))
+                if name != "id":
+                    append(Gate(qubits, matrix_of(instruction)))
             elif name == "measure" and instruction.operation is _MEASURE:
                 writer.measure(qubits, (scope.clbits[instruction.clbits[0]],), noisy)
                 continue
             elif name == "unitary" and (matrix := self._small_unitary(instruction)) is not None:
                 append(Gate(qubits, matrix))
-            elif (placed := instruction_channels(operation := instruction.operation)) is not None:
-                self._channel(operation, placed, qubits)
-                continue
             else:
-                bits = [scope.clbits[bit] for bit in instruction.clbits]
-                yield from self._other(
-                    operation, instruction.is_control_flow(), qubits, bits, scope
-                )
+                yield from self._other(instruction.operation, qubits, instruction.clbits, scope)
                 continue
             writer.layer = GATES
             if noisy:
@@ -177,50 +142,51 @@ class _Lowering:
             return None
         return self._matrices.setdefault(matrix.tobytes(), np.array(matrix, complex, order="C"))
 
-    def _other(
-        self, operation: Any, is_flow: bool, qubits: Qubits, bits: list[int], scope: Scope
-    ) -> Iterator[Scope]:
-        name, writer = operation.name, self._writer
-        if (operation.num_qubits, operation.num_clbits) != (len(qubits), len(bits)):
-            raise _misfit(operation, qubits)
-        if name in ("break_loop", "continue_loop"):
-            self._flow.leave(name, scope.loop)
-        elif is_flow:
-            if name == "for_loop":
+    def _other(self, instruction: Any, qubits: Qubits, clbits: Any, scope: Scope) -> Scopes:
+        """Any instruction but the common ones."""
+        writer, bits = self._writer, [scope.clbits[bit] for bit in clbits]
+        if (placed := instruction_channels(instruction)) is not None:
+            self._channel(instruction, placed, qubits)
+        elif (instruction.num_qubits, instruction.num_clbits) != (len(qubits), len(bits)):
+            raise _misfit(instruction, qubits)
+        elif isinstance(instruction, LOOP_EXITS):
+            self._flow.leave(instruction, scope.loop)
+        elif isinstance(instruction, qk.ControlFlowOp):
+            if isinstance(instruction, qk.ForLoopOp):
                 self._check_size()
-            scopes = [scope.inner(circuit, qubits, bits) for circuit in operation.blocks]
-            yield from self._flow.lower(operation, scopes, scope.clbits)
-            if isinstance(operation, BoxOp) and scope.noisy:
-                self._timing.box(operation, qubits)
-        elif _is_variant(operation, Reset, "reset", 0):
-            self._reset(operation, qubits, scope.noisy)
-        elif isinstance(operation, Store):
-            assign = self._memory.store(operation.lvalue, operation.rvalue, scope.clbits)
+            scopes = [scope.inner(circuit, qubits, bits) for circuit in instruction.blocks]
+            yield from self._flow.lower(instruction, scopes, scope.clbits)
+            if isinstance(instruction, qk.BoxOp) and scope.noisy:
+                self._timing.box(instruction, qubits)
+        elif _is_variant(instruction, qk.Reset, "reset", 0):
+            self._reset(instruction, qubits, scope.noisy)
+        elif isinstance(instruction, qk.Store):
+            assign = self._memory.store(instruction.lvalue, instruction.rvalue, scope.clbits)
             writer.writes_clbits |= any(bit < self._memory.num_clbits for bit in assign.target)
             writer.operations.append(Compute(assign))
-        elif is_save(operation):
-            self._saves.read(operation, qubits, in_scope=scope.circuit is not self._circuit)
-        elif _is_variant(operation, Measure, "measure", len(qubits)):
-            self._measure(operation, qubits, bits, scope.noisy)
-        elif isinstance(operation, Delay):
-            self._timing.delay(operation, qubits, scope.noisy)
+        elif is_save(instruction):
+            self._saves.read(instruction, qubits, is_nested=scope.circuit is not self._circuit)
+        elif _is_variant(instruction, qk.Measure, "measure", len(qubits)):
+            self._measure(instruction, qubits, bits, scope.noisy)
+        elif isinstance(instruction, qk.Delay):
+            self._timing.delay(instruction, qubits, scope.noisy)
             writer.layer = GATES
-        elif (probabilities := instruction_readout(operation)) is not None:
+        elif (probabilities := instruction_readout(instruction)) is not None:
             writer.readout(Readout(tuple(bits), probabilities))
         else:
-            if isinstance(operation, AnnotatedOperation):
+            if isinstance(instruction, qk.AnnotatedOperation):
                 self._check_size()
-            yield from self._gate(operation, qubits, bits, scope.noisy)
+            yield from self._gate(instruction, qubits, bits, scope.noisy)
             writer.layer = GATES
 
-    def _channel(self, operation: Any, placed: tuple[Placed, ...], qubits: Qubits) -> None:
+    def _channel(self, instruction: Any, placed: tuple[Placed, ...], qubits: Qubits) -> None:
         """Qiskit leaves a one-qubit channel on a list of qubits as one instruction: split it."""
         writer = self._writer
-        if operation.num_qubits != len(qubits):
-            if operation.num_qubits != 1:
-                raise _misfit(operation, qubits)
+        if instruction.num_qubits != len(qubits):
+            if instruction.num_qubits != 1:
+                raise _misfit(instruction, qubits)
             for qubit in qubits:
-                self._channel(operation, placed, (qubit,))
+                self._channel(instruction, placed, (qubit,))
             return
         for channel, positions in placed:
             targets = qubits if len(qubits) == 1 else tuple([qubits[k] for k in positions])
@@ -228,104 +194,91 @@ class _Lowering:
         writer.channels += bool(placed)
         writer.layer = GATES
 
-    def _measure(self, operation: Any, qubits: Qubits, bits: list[int], noisy: bool) -> None:
+    def _measure(self, instruction: Any, qubits: Qubits, bits: list[int], noisy: bool) -> None:
         """An error under the name of a measurement that resets acts after the reset."""
-        if operation.name.startswith("measure_reset"):
+        if instruction.name.startswith("measure_reset"):
             self._writer.measure(qubits, bits, noisy)
-            self._reset(operation if self._placer.covers(operation) else _RESET, qubits, noisy)
+            self._reset(instruction if self._placer.covers(instruction) else _RESET, qubits, noisy)
         else:
-            self._writer.measure(qubits, bits, noisy, operation.name)
+            self._writer.measure(qubits, bits, noisy, instruction.name)
 
-    def _reset(self, operation: Any, qubits: Qubits, noisy: bool) -> None:
+    def _reset(self, instruction: Any, qubits: Qubits, noisy: bool) -> None:
         """Each qubit has its own error, unless the model has one for exactly these qubits."""
-        shared = len(qubits) > 1 and self._placer.has_wide_error(operation.name, qubits)
+        shared = len(qubits) > 1 and self._placer.has_wide_error(instruction.name, qubits)
         for group in [qubits] if shared else [(qubit,) for qubit in qubits]:
             for qubit in group[:-1]:
                 self._writer.reset(qubit)
-            self._writer.reset(group[-1], self._placer.after(operation, group) if noisy else ())
+            self._writer.reset(group[-1], self._placer.after(instruction, group) if noisy else ())
         self._writer.layer = GATES
 
-    def _gate(
-        self, operation: Any, qubits: Qubits, bits: list[int], noisy: bool
-    ) -> Iterator[Scope]:
+    def _gate(self, instruction: Any, qubits: Qubits, bits: list[int], noisy: bool) -> Scopes:
         """A gate or composite instruction. It has an error of its own, or its parts have theirs."""
-        if noisy and _has_open_controls(operation) and _is_elementary(operation):
-            yield from self._open_controls(operation, qubits)
-        elif noisy and (_is_elementary(operation) or self._is_covered(operation)):
-            yield from self._gate(operation, qubits, bits, False)
-            self._writer.noise(self._placer.after(operation, qubits))
-        elif _has_amplitudes(operation):
+        if noisy and _has_open_controls(instruction) and _is_elementary(instruction):
+            yield from self._open_controls(instruction, qubits)
+        elif noisy and (_is_elementary(instruction) or self._is_covered(instruction)):
+            yield from self._gate(instruction, qubits, bits, False)
+            self._writer.noise(self._placer.after(instruction, qubits))
+        elif _has_amplitudes(instruction):
             for qubit in qubits:
                 self._writer.reset(qubit)
-            self._writer.pieces(preparation(operation.params, qubits))
-        elif (pieces := self._direct(operation, qubits)) is not None:
-            definition = definition_of(operation) if noisy else None
-            if definition is not None:
+            self._writer.pieces(preparation(instruction.params, qubits))
+        elif (pieces := self._direct(instruction, qubits)) is not None:
+            definition = definition_of(instruction) if noisy else None
+            if definition is not None:  # it is followed only if its parts turn out to have noise
                 mark, placed = self._writer.mark(), self._placer.placed
                 yield _opened(definition, qubits, bits, True)
                 if self._placer.placed > placed:
-                    self._unitaries.note_definition(operation)
+                    self._unitaries.note_definition(instruction)
                     return
                 self._writer.rewind(mark)
             self._writer.pieces(pieces)
             if noisy and definition is None:
-                self._writer.noise(self._placer.after(operation, qubits))
-        elif (definition := definition_of(operation)) is not None:
-            self._unitaries.note_definition(operation)
+                self._writer.noise(self._placer.after(instruction, qubits))
+        elif (definition := definition_of(instruction)) is not None:
+            self._unitaries.note_definition(instruction)
             yield _opened(definition, qubits, bits, noisy)
         else:
-            self._writer.pieces(self._unitaries.opaque(operation, qubits))
+            self._writer.pieces(self._unitaries.opaque(instruction, qubits))
             if noisy:
-                self._writer.noise(self._placer.after(operation, qubits))
+                self._writer.noise(self._placer.after(instruction, qubits))
 
-    def _direct(self, operation: Any, qubits: Qubits) -> list[Piece] | None:
+    def _direct(self, instruction: Any, qubits: Qubits) -> list[Piece] | None:
         """On qubits still in |0⟩, any gates that make the state will do for its preparation."""
-        wide = operation.name == "state_preparation" and len(qubits) > SMALL_GATE
-        if wide and _has_amplitudes(operation, StatePreparation) and self._writer.is_fresh(qubits):
-            return preparation(operation.params, qubits)
-        return self._unitaries.direct(operation, qubits)
+        is_wide = instruction.name == "state_preparation" and len(qubits) > SMALL_GATE
+        has_vector = is_wide and _has_amplitudes(instruction, library.StatePreparation)
+        if has_vector and self._writer.is_fresh(qubits):
+            return preparation(instruction.params, qubits)
+        return self._unitaries.direct(instruction, qubits)
 
-    def _is_covered(self, operation: Any) -> bool:
+    def _is_covered(self, instruction: Any) -> bool:
         """`initialize` with a string or an integer always stands for its resets and gates."""
-        return not isinstance(operation, Initialize) and self._placer.covers(operation)
+        return not isinstance(instruction, library.Initialize) and self._placer.covers(instruction)
 
-    def _open_controls(self, gate: ControlledGate, qubits: Qubits) -> Iterator[Scope]:
+    def _open_controls(self, gate: qk.ControlledGate, qubits: Qubits) -> Scopes:
         """An open control is a closed one between two X gates, and each has its own noise."""
         closed = gate.to_mutable()
         closed.ctrl_state = None
-        flipped = [
-            q for k, q in enumerate(qubits[: gate.num_ctrl_qubits]) if ~gate.ctrl_state >> k & 1
-        ]
-        flips = [(XGate(), (qubit,)) for qubit in flipped]
-        for operation, operands in [*flips, (closed, qubits), *flips]:
-            yield from self._gate(operation, operands, [], True)
+        opened = [k for k in range(gate.num_ctrl_qubits) if not gate.ctrl_state >> k & 1]
+        flips = [(library.XGate(), (qubits[k],)) for k in opened]
+        for instruction, operands in [*flips, (closed, qubits), *flips]:
+            yield from self._gate(instruction, operands, [], True)
 
 
-def _standard_matrix(instruction: CircuitInstruction) -> np.ndarray:
-    params = instruction.params
-    numbers = [real_number(value, instruction.name) for value in params]
-    if any(type(value) is not float for value in params):
-        instruction = instruction.replace(params=numbers)
-    return np.ascontiguousarray(instruction.matrix)
-
-
-def _is_variant(operation: Any, kind: type, name: str, num_clbits: int) -> bool:
+def _is_variant(instruction: Any, kind: type, name: str, num_clbits: int) -> bool:
     """A measurement or reset of any width, or a device's own kind, such as "measure_2"."""
-    return kind in type(operation).__mro__ or (
-        operation.name.partition("_")[0] == name
-        and operation.num_qubits > 0
-        and operation.num_clbits == num_clbits
-        and not isinstance(operation, QiskitGate)
-        and not hasattr(operation, "__array__")
-        and definition_of(operation) is None
+    return kind in type(instruction).__mro__ or (
+        instruction.name.partition("_")[0] == name
+        and instruction.num_qubits > 0
+        and instruction.num_clbits == num_clbits
+        and not is_namesake(instruction)
     )
 
 
-def _misfit(operation: Any, qubits: Qubits) -> ValueError:
+def _misfit(instruction: Any, qubits: Qubits) -> ValueError:
     return ValueError(
-        f"'{operation.name}' takes {operation.num_qubits} qubit(s) and {operation.num_clbits} "
-        f"clbit(s), which do not match its operands on the qubits {list(qubits)}. Append it once "
-        "for each group of operands."
+        f"'{instruction.name}' takes {instruction.num_qubits} qubit(s) and "
+        f"{instruction.num_clbits} clbit(s), which do not match its operands on the qubits "
+        f"{list(qubits)}. Append it once for each group of operands."
     )
 
 
@@ -334,29 +287,21 @@ def _opened(definition: QuantumCircuit, qubits: Qubits, bits: list[int], noisy: 
     return Scope(definition, qubits, clbits, noisy, layered=False)
 
 
-def _has_amplitudes(operation: Any, kind: Any = Initialize) -> bool:
-    return (
-        isinstance(operation, kind)
-        and len(operation.params) > 1
-        and not isinstance(operation.params[0], str)
-    )
+def _has_amplitudes(instruction: Any, kind: Any = library.Initialize) -> bool:
+    """Whether it prepares a state that is given as a vector, and not as a label or an integer."""
+    params = instruction.params if isinstance(instruction, kind) else []
+    return len(params) > 1 and not isinstance(params[0], str)
 
 
-def _has_open_controls(operation: Any) -> bool:
-    return (
-        isinstance(operation, ControlledGate)
-        and operation.ctrl_state != (1 << operation.num_ctrl_qubits) - 1
-    )
+def _has_open_controls(gate: Any) -> bool:
+    return isinstance(gate, qk.ControlledGate) and gate.ctrl_state != 2**gate.num_ctrl_qubits - 1
 
 
-def _is_elementary(operation: Any) -> bool:
-    """Whether noise treats an operation as one gate even when the model has no error for it."""
-    if isinstance(operation, ControlledGate):
-        return _is_elementary(operation.base_gate)
-    if isinstance(operation, AnnotatedOperation):
+def _is_elementary(gate: Any) -> bool:
+    """Whether noise treats this as one gate even when the model has no error for it."""
+    if isinstance(gate, qk.ControlledGate):
+        return _is_elementary(gate.base_gate)
+    if isinstance(gate, qk.AnnotatedOperation):
         return False
-    return (
-        isinstance(operation, UnitaryGate | DiagonalGate | UCGate | PauliGate)
-        or _has_amplitudes(operation)
-        or is_standard(operation)
-    )
+    kinds = library.UnitaryGate, library.DiagonalGate, library.UCGate, library.PauliGate
+    return isinstance(gate, kinds) or _has_amplitudes(gate) or is_standard(gate)

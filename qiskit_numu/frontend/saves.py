@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Gate, Instruction
+from qiskit.circuit import Instruction
 
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.operations import Inspect, LoweredCircuit, SetState
 from qiskit_numu.frontend.writer import Writer
 from qiskit_numu.linalg import trains
 from qiskit_numu.noise.aer import save_subtype
+from qiskit_numu.noise.keys import is_namesake
 
 _KINDS = {
     "save_expval": "expectation_value",
@@ -28,7 +29,8 @@ _KINDS = {
 _PURE_KINDS = ("amplitudes", "statevector", "matrix_product_state")
 _SETS = ("set_matrix_product_state", "set_statevector")
 _OTHER_SETS = ("set_density_matrix", "set_stabilizer", "set_superop", "set_unitary")
-# A value, a transposed copy of it, and the integer limbs of its running sum with their parts.
+# By mode, the memory that a save takes, in sizes of one value: the value, a transposed copy, and
+# for a running sum the integers of `results.totals`.
 _WORKING_COPIES = {"single": 3, "list": 3, "average": 10, "accum": 10}
 
 
@@ -89,17 +91,16 @@ class SaveRequest:
 
 def requests_of(circuit: LoweredCircuit) -> tuple[SaveRequest, ...]:
     """What a circuit's saves ask for, each once."""
-    return tuple(
-        {op.request.label: op.request for op in circuit.body if type(op) is Inspect}.values()
-    )
+    by_label = {op.request.label: op.request for op in circuit.body if type(op) is Inspect}
+    return tuple(by_label.values())
 
 
-def is_save(operation: Any) -> bool:
-    """Whether an operation is one of Aer's save or set instructions, and no gate of that name."""
-    name = operation.name
+def is_save(instruction: Any) -> bool:
+    """Whether an instruction is one of Aer's save or set instructions, and no gate of that name."""
+    name = instruction.name
     if name in _KINDS or name in _SETS or name in _OTHER_SETS:
-        return not isinstance(operation, Gate) and operation.definition is None
-    return name.startswith("save_") and getattr(operation, "_directive", False)
+        return not is_namesake(instruction)
+    return name.startswith("save_") and getattr(instruction, "_directive", False)
 
 
 class SaveReader:
@@ -109,73 +110,75 @@ class SaveReader:
         self._writer = writer
         self._requests: dict[str, SaveRequest] = {}
 
-    def read(self, operation: Any, qubits: tuple[int, ...], in_scope: bool) -> None:
-        """One instruction. In a scope it may repeat an equal save, as an unrolled loop does."""
-        if operation.name in _SETS:
-            self._need_all(operation, qubits)
-            self._writer.save(SetState(_read_state(operation, len(qubits))))
+    def read(self, instruction: Any, qubits: tuple[int, ...], is_nested: bool) -> None:
+        """One instruction. A nested one may repeat an equal save, as in an unrolled loop."""
+        if instruction.name in _SETS:
+            self._need_all(instruction, qubits)
+            self._writer.save(SetState(_read_state(instruction, len(qubits))))
             return
-        request = self._request(operation, qubits)
+        request = self._request(instruction, qubits)
         if request.value_bytes > limits.MAX_SAVE_BYTES:
             limit = f"the limit of {limits.MAX_SAVE_BYTES >> 20:,} MB"
             raise request.too_large(request.value_bytes, limit)
         first = self._requests.setdefault(request.label, request)
-        if first is not request and not (in_scope and first == request):
+        if first is not request and not (is_nested and first == request):
             raise ValueError(
                 f"Two save instructions have the label '{request.label}'. Give each its own."
             )
         self._writer.phase_matters |= request.needs_pure_state
         self._writer.save(Inspect(first))
 
-    def _request(self, operation: Any, qubits: tuple[int, ...]) -> SaveRequest:
-        kind = _KINDS.get(operation.name)
+    def _request(self, instruction: Any, qubits: tuple[int, ...]) -> SaveRequest:
+        kind = _KINDS.get(instruction.name)
         if kind is None:
             supported = sorted({f"save_{kind}" for kind in _KINDS.values()} | set(_SETS))
             raise ValueError(
-                f"The instruction '{operation.name}' cannot be simulated with matrix product "
+                f"The instruction '{instruction.name}' cannot be simulated with matrix product "
                 f"states. These can: {', '.join(supported)}."
             )
-        if type(operation) is Instruction:
+        if type(instruction) is Instruction:
             raise ValueError(
-                f"'{operation.name}' has lost its options, as a save does when it is stored with "
+                f"'{instruction.name}' has lost its options, as a save does when it is stored with "
                 "QPY. Add the save to the circuit after loading it."
             )
-        subtype = save_subtype(operation)
+        subtype = save_subtype(instruction)
         mode = subtype.removeprefix("c_")
         if mode not in _WORKING_COPIES:
-            raise ValueError(f"'{operation.name}' has the unknown mode '{subtype}'.")
-        label = kind if operation.label in (None, "_method_") else operation.label
+            raise ValueError(f"'{instruction.name}' has the unknown mode '{subtype}'.")
+        label = kind if instruction.label in (None, "_method_") else instruction.label
         if kind in _PURE_KINDS or kind == "amplitudes_squared":
-            self._need_all(operation, qubits)
+            self._need_all(instruction, qubits)
             qubits = tuple(range(len(qubits)))
-        terms = _read_terms(operation) if kind.startswith("expectation") else ()
-        indices = tuple(map(int, operation.params)) if kind.startswith("amplitudes") else ()
+        terms = _read_terms(instruction) if kind.startswith("expectation") else ()
+        indices = tuple(map(int, instruction.params)) if kind.startswith("amplitudes") else ()
         if any(index < 0 or index >> len(qubits) for index in indices):
             raise ValueError(f"'{label}' asks for a basis state outside 0 to 2^{len(qubits)} − 1.")
         return SaveRequest(label, kind, mode, mode != subtype, qubits, terms, indices)
 
-    def _need_all(self, operation: Any, qubits: tuple[int, ...]) -> None:
+    def _need_all(self, instruction: Any, qubits: tuple[int, ...]) -> None:
         if len(qubits) != self._writer.num_qubits:
             raise ValueError(
-                f"'{operation.name}' must act on all {self._writer.num_qubits} qubits of the "
+                f"'{instruction.name}' must act on all {self._writer.num_qubits} qubits of the "
                 f"circuit, not on {len(qubits)}. For a subset, use save_density_matrix."
             )
 
 
-def _read_terms(operation: Any) -> tuple[tuple[str, float, float], ...]:
+def _read_terms(instruction: Any) -> tuple[tuple[str, float, float], ...]:
     totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
-    for label, coefficients in operation.params:
+    for label, coefficients in instruction.params:
         totals[label[::-1]] += coefficients
     if not np.isfinite(list(totals.values())).all():
-        raise ValueError(f"The operator of '{operation.label}' has a NaN or infinite coefficient.")
+        raise ValueError(
+            f"The operator of '{instruction.label}' has a NaN or infinite coefficient."
+        )
     return tuple((label, float(a), float(b)) for label, (a, b) in totals.items() if a or b)
 
 
-def _read_state(operation: Any, num_qubits: int) -> tuple[np.ndarray, ...]:
+def _read_state(instruction: Any, num_qubits: int) -> tuple[np.ndarray, ...]:
     """The normalised tensors of a statevector, or of an MPS in Aer's format."""
-    (state,) = operation.params
+    (state,) = instruction.params
     try:
-        if operation.name == "set_statevector":
+        if instruction.name == "set_statevector":
             tensors = trains.from_statevector(np.asarray(state, dtype=complex))
         else:
             tensors = trains.from_vidal(*state)
@@ -183,4 +186,6 @@ def _read_state(operation: Any, num_qubits: int) -> tuple[np.ndarray, ...]:
             raise ValueError(f"it has {len(tensors)} sites for {num_qubits} qubits")
         return tuple(trains.right_canonical(tensors)[0])
     except (TypeError, ValueError) as error:
-        raise ValueError(f"The state given to '{operation.name}' is not valid: {error}.") from None
+        raise ValueError(
+            f"The state given to '{instruction.name}' is not valid: {error}."
+        ) from None

@@ -45,14 +45,14 @@ def read_model(model: Any) -> NoiseTables:
     return tables
 
 
-def instruction_error(operation: Any) -> Any:
+def instruction_error(instruction: Any) -> Any:
     """Return the error in a `quantum_channel` instruction, or None if only a definition is left."""
-    return getattr(operation, "_quantum_error", None)
+    return getattr(instruction, "_quantum_error", None)
 
 
-def save_subtype(operation: Any) -> str:
+def save_subtype(instruction: Any) -> str:
     """Return how a save instruction combines shots, such as `average` or `c_list`."""
-    return _private(operation, "_subtype")
+    return _private(instruction, "_subtype")
 
 
 def _check_layout(model: Any) -> None:

@@ -1,8 +1,9 @@
 """Multiplies out a mixture of small circuits, the form of Aer's `QuantumError`.
 
-The qubits fall into clusters that no instruction joins. What a branch does to one cluster is a
-word: a sequence of steps. Clusters whose words are drawn independently become separate channels,
-so that a wide product of small errors never becomes a wide matrix.
+Each circuit is a *branch*, and is read as a *word*: a sequence of *moves*, each a set of Kraus
+operators on some qubits. The qubits fall into *clusters* that no move joins. Clusters whose words
+are drawn independently become separate channels, so that a wide product of small errors never
+becomes a wide matrix.
 """
 
 import math
@@ -16,16 +17,17 @@ from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise import checks, factors
 from qiskit_numu.noise import operators as algebra
 from qiskit_numu.noise.forms import Placed
+from qiskit_numu.noise.keys import is_namesake
 
-# A step is (index of an operator set, qubits). Sets 0 to 3 are the Paulis, and 4 is a reset.
-Step = tuple[int, tuple[int, ...]]
-Word = tuple[Step, ...]
+# A move is (index of a set of operators, qubits). The Paulis come first, and then the reset.
+Move = tuple[int, tuple[int, ...]]
+Word = tuple[Move, ...]
 Nested = Callable[[Any], Sequence[Placed] | None]
 
 _LETTERS = {"id": 0, "x": 1, "y": 2, "z": 3}
-
-
-# A sure sequence of steps is multiplied out up to this width. Beyond it they are applied in turn.
+_RESET = 4
+_READ_BY_NAME = ("reset", "pauli", "kraus", "barrier", "delay")  # the last two do nothing
+# A word with no alternative is multiplied out up to this width. Beyond it, its moves act in turn.
 _MAX_FUSED_QUBITS = 3
 
 
@@ -40,25 +42,25 @@ def mixture_factors(
     width = max(circuit.num_qubits for circuit in circuits)
     reader = _Reader(nested)
     branches = [
-        tuple(reader.steps(circuit, range(circuit.num_qubits)))
+        tuple(reader.moves(circuit, range(circuit.num_qubits)))
         for circuit, weight in zip(circuits, weights, strict=True)
         if weight > 0
     ]
     weights = weights[weights > 0]
-    if all(index < 4 for branch in branches for index, _ in branch):
+    if all(index < _RESET for branch in branches for index, _ in branch):
         return factors.pauli_factors(weights, _pauli_strings(branches, width), range(width))
     return _general_factors(branches, weights, reader.sets)
 
 
 class _Reader:
-    """Turns circuits into steps, and collects the distinct operator sets that they use."""
+    """Turns circuits into moves, and collects the distinct operator sets that they use."""
 
     def __init__(self, nested: Nested) -> None:
         self._nested = nested
         self.sets: list[np.ndarray] = [*PAULIS[:, None], algebra.RESET]
         self._known: dict[tuple, int] = {}
 
-    def steps(self, circuit: QuantumCircuit, outer: Sequence[int]) -> Iterator[Step]:
+    def moves(self, circuit: QuantumCircuit, outer: Sequence[int]) -> Iterator[Move]:
         position = dict(zip(circuit.qubits, outer, strict=True))
         for instruction in circuit.data:
             name = instruction.name
@@ -66,33 +68,35 @@ class _Reader:
             if name in _LETTERS and instruction.is_standard_gate():
                 if name != "id":
                     yield _LETTERS[name], qubits
+            elif name not in _READ_BY_NAME or is_namesake(instruction.operation):
+                yield from self._other_moves(instruction.operation, qubits) if qubits else ()
             elif name == "reset":
-                yield 4, qubits
+                yield _RESET, qubits
             elif name == "pauli":
                 for letter, qubit in zip(instruction.params[0][::-1], qubits, strict=True):
                     if letter != "I":
                         yield "IXYZ".index(letter), (qubit,)
             elif name == "kraus":
                 yield self._index(instruction.params, qubits), qubits
-            elif qubits and name not in ("barrier", "delay"):
-                yield from self._other_steps(instruction.operation, qubits)
 
-    def _other_steps(self, operation: Any, qubits: tuple[int, ...]) -> Iterator[Step]:
-        if getattr(operation, "is_parameterized", bool)():
-            raise ValueError(f"'{operation.name}' has unbound parameters: bind them in the error.")
-        nested = self._nested(operation)
-        has_matrix = isinstance(operation, Gate) and hasattr(operation, "__array__")
+    def _other_moves(self, instruction: Any, qubits: tuple[int, ...]) -> Iterator[Move]:
+        if getattr(instruction, "is_parameterized", bool)():
+            raise ValueError(
+                f"'{instruction.name}' has unbound parameters: bind them in the error."
+            )
+        nested = self._nested(instruction)
+        has_matrix = isinstance(instruction, Gate) and hasattr(instruction, "__array__")
         if nested is not None:
             for channel, positions in nested:
                 on = tuple(qubits[k] for k in positions)
                 yield self._index(algebra.kraus_operators(channel), on), on
-        elif has_matrix or not hasattr(operation, "definition"):
-            yield self._index([algebra.as_matrix(operation)], qubits), qubits
-        elif operation.definition is not None and not operation.num_clbits:
-            yield from self.steps(operation.definition, qubits)
+        elif has_matrix or not hasattr(instruction, "definition"):
+            yield self._index([algebra.as_matrix(instruction)], qubits), qubits
+        elif instruction.definition is not None and not instruction.num_clbits:
+            yield from self.moves(instruction.definition, qubits)
         else:
             raise ValueError(
-                f"The instruction '{operation.name}' cannot be part of a channel: "
+                f"The instruction '{instruction.name}' cannot be part of a channel: "
                 "only gates, resets and Kraus channels can."
             )
 
@@ -125,12 +129,12 @@ def _general_factors(
     words: list[list[Word]] = []  # [cluster][word number]
     columns = []
     for cluster in clusters:
-        own = [tuple([step for step in branch if step[1][0] in cluster]) for branch in branches]
+        own = [tuple([move for move in branch if move[1][0] in cluster]) for branch in branches]
         words.append(list(dict.fromkeys(own)))
         columns.append(algebra.number_by_appearance(own))
     rows, weights = factors.marginal(np.array(columns).T, weights)
     parts = []
-    for group in factors.independent_groups(rows, weights, blocks=True):
+    for group in factors.independent_groups(rows, weights, larger=True):
         choices, chances = factors.marginal(rows[:, group], weights)
         parts += _group_factors(
             [clusters[k] for k in group], [words[k] for k in group], choices, chances, sets
@@ -147,13 +151,13 @@ def _group_factors(
 ) -> list[Placed]:
     """Return the channels of clusters that draw their words together: choices[branch, cluster]."""
     qubits = [qubit for cluster in clusters for qubit in cluster]
-    if all(index < 4 for own in words for word in own for index, _ in word):
+    if all(index < _RESET for own in words for word in own for index, _ in word):
         branches = [sum((own[k] for own, k in zip(words, row, strict=True)), ()) for row in choices]
         strings = _pauli_strings(branches, max(qubits) + 1)
         return factors.pauli_factors(chances, strings[:, qubits], qubits)
     if len(choices) == 1 and len(qubits) > _MAX_FUSED_QUBITS:
-        steps = [step for own in words for step in own[0]]
-        return [part for index, on in steps for part in factors.kraus_factors(sets[index], on)]
+        moves = [move for own in words for move in own[0]]
+        return [part for index, on in moves for part in factors.kraus_factors(sets[index], on)]
     checks.check_dense(len(choices), len(qubits))
     products = [
         [_multiply(word, cluster, sets) for word in own]

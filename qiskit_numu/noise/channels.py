@@ -21,7 +21,7 @@ def amplitude_damping(p: float) -> Kraus:
     Args:
         p: the probability of decay, from 0 to 1.
     """
-    p = _probability(p)
+    p = checks.check_number("The probability p", p, 0, 1)
     return Kraus([np.diag([1, math.sqrt(1 - p)]), np.array([[0, math.sqrt(p)], [0, 0]])])
 
 
@@ -142,10 +142,6 @@ def relaxation_operators(t1: float, t2: float, time: float, excited: float = 0.0
     return without_zeros(operators)
 
 
-def _probability(p: float) -> float:
-    return checks.check_number("The probability p", p, 0, 1)
-
-
 def _flip(p: float, letter: int) -> Kraus:
-    p = _probability(p)
+    p = checks.check_number("The probability p", p, 0, 1)
     return Kraus([math.sqrt(1 - p) * PAULIS[0], math.sqrt(p) * PAULIS[letter]])

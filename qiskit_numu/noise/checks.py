@@ -26,12 +26,11 @@ def check_number(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-def check_time(time: Any, name: str = "time") -> float:
+def check_time(time: Any) -> float:
     """Return a finite duration that is not negative."""
-    checked = check_number(name, time, 0, math.inf)
-    if checked == math.inf:
-        raise ValueError(f"{name} must be finite, got {time}.")
-    return checked
+    if check_number("time", time, 0, math.inf) == math.inf:
+        raise ValueError(f"time must be finite, got {time}.")
+    return float(time)
 
 
 def check_lifetimes(t1: Any, t2: Any) -> tuple[float, float]:
@@ -44,14 +43,9 @@ def check_lifetimes(t1: Any, t2: Any) -> tuple[float, float]:
     return t1, t2
 
 
-def fits_dense(num_operators: int, num_qubits: int) -> bool:
-    """Return whether so many matrices on so many qubits are within the limits."""
-    return num_qubits <= MAX_DENSE_QUBITS and num_operators * 4**num_qubits <= MAX_DENSE_ENTRIES
-
-
 def check_dense(num_operators: int, num_qubits: int) -> None:
     """Refuse a dense channel before it is built, if it is beyond the limits."""
-    if not fits_dense(num_operators, num_qubits):
+    if num_qubits > MAX_DENSE_QUBITS or num_operators * 4**num_qubits > MAX_DENSE_ENTRIES:
         raise ValueError(
             f"A dense channel on {num_qubits} qubits with {num_operators} operator(s) is too "
             f"large: the limits are {MAX_DENSE_QUBITS} qubits and {MAX_DENSE_ENTRIES} matrix "
@@ -60,12 +54,20 @@ def check_dense(num_operators: int, num_qubits: int) -> None:
         )
 
 
+def finite_array(value: Any, what: str) -> np.ndarray:
+    """Return a new complex array, or raise unless the value is a regular one of finite numbers."""
+    try:
+        array = np.array(value, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be a regular array of numbers, all of one shape.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite, with no NaN or infinity.")
+    return array
+
+
 def check_matrices(matrices: Any, what: str) -> np.ndarray:
     """Return a new array [m, d, d] of finite matrices on qubits, from one matrix or several."""
-    try:
-        stack = np.array(matrices, dtype=complex)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must be square matrices of numbers, all of one shape.") from error
+    stack = finite_array(matrices, what)
     if stack.size == 0:
         raise ValueError(f"{what} are missing: give at least one matrix.")
     if stack.ndim == 2:
@@ -75,8 +77,6 @@ def check_matrices(matrices: Any, what: str) -> np.ndarray:
             f"{what} must be square matrices of shape (2^n, 2^n) for n qubits, "
             f"got an array of shape {stack.shape}."
         )
-    if not np.isfinite(stack).all():
-        raise ValueError(f"{what} must be finite, but they hold NaN or infinity.")
     return stack
 
 
@@ -102,12 +102,7 @@ def check_kraus(operators: Any) -> np.ndarray:
 
 def check_distribution(probabilities: Any, what: str) -> np.ndarray:
     """Return a new array whose last axis holds probabilities that sum to 1, or raise."""
-    try:
-        given = np.array(probabilities, dtype=complex)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must be an array of numbers with a regular shape.") from error
-    if not np.isfinite(given).all():
-        raise ValueError(f"{what} must be finite, but they hold NaN or infinity.")
+    given = finite_array(probabilities, what)
     values = given.real
     if values.ndim == 0:
         raise ValueError(f"{what} must be an array, got the single number {probabilities}.")

@@ -7,87 +7,69 @@ from typing import Any
 
 import numpy as np
 from qiskit import quantum_info
-from qiskit.circuit import Gate, Instruction, QuantumCircuit
+from qiskit.circuit import Instruction, QuantumCircuit
 from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
 
 from qiskit_numu.noise import aer, checks, factors
 from qiskit_numu.noise.branches import mixture_factors
 from qiskit_numu.noise.forms import Placed
+from qiskit_numu.noise.keys import is_namesake
 from qiskit_numu.noise.operators import as_matrix, from_choi, pauli_letters
 
-_HAS_LINDBLAD_MAP = hasattr(quantum_info, "PauliLindbladMap")  # new in Qiskit 2.1
+_LINDBLAD_MAP: Any = getattr(quantum_info, "PauliLindbladMap", ())  # new in Qiskit 2.1
 
 # By id() of a living Aer error: a weak reference to it, a summary of its content, and its parts.
 _CONVERTED: dict[int, tuple[weakref.ref, tuple, tuple[Placed, ...]]] = {}
 
 
-def to_channels(channel: Any) -> tuple[Placed, ...]:
-    """Return the checked parts of a channel, to be applied in order; the identity has none.
-
-    Args:
-        channel: a `quantum_info` channel or operator, a list of matrices, an Aer error, or an
-            instruction or circuit of gates, resets and channels.
-
-    Raises:
-        TypeError: if it is none of these.
-        ValueError: if it is not a physical channel on qubits, or is too large.
-    """
-    return sized_channels(channel)[0]
-
-
 def sized_channels(channel: Any) -> tuple[tuple[Placed, ...], int]:
-    """Return what `to_channels` does, and the channel's number of qubits."""
+    """Return a channel's checked parts, to be applied in order, and its number of qubits.
+
+    It may be a `quantum_info` channel or operator, a list of matrices, an Aer error, or an
+    instruction or circuit of gates, resets and channels. The identity has no parts.
+    """
     if aer.is_instance(channel, "QuantumError"):
         summary = (*channel.probabilities, *map(id, channel.circuits))
-        return _once(channel, summary, _from_circuits), channel.num_qubits
+        return _cached(channel, summary, _from_quantum_error), channel.num_qubits
     if aer.is_instance(channel, "PauliError"):
         summary = _pauli_summary(channel.paulis, channel.probabilities)
-        return _once(channel, summary, _from_paulis), channel.num_qubits
+        return _cached(channel, summary, _from_paulis), channel.num_qubits
     if aer.is_instance(channel, "PauliLindbladError"):
         summary = _pauli_summary(channel.generators, channel.rates)
-        return _once(channel, summary, _from_generators), channel.num_qubits
-    if _HAS_LINDBLAD_MAP and isinstance(channel, quantum_info.PauliLindbladMap):
+        return _cached(channel, summary, _from_generators), channel.num_qubits
+    if isinstance(channel, _LINDBLAD_MAP):
         return tuple(_from_lindblad_map(channel)), channel.num_qubits
     if isinstance(channel, Instruction | QuantumCircuit):
-        return _from_program(channel), channel.num_qubits
+        return _from_circuit(channel), channel.num_qubits
     operators = checks.check_matrices(_operators(channel), "Kraus operators")
     return _from_array(operators), checks.qubits_of(operators.shape[1])
 
 
-def instruction_channels(operation: Any) -> tuple[Placed, ...] | None:
-    """Return the parts of a channel instruction, or None if the operation is something else.
+def instruction_channels(instruction: Any) -> tuple[Placed, ...] | None:
+    """Return the parts of a channel instruction, or None for any other.
 
     Equal instructions give the same channel objects.
     """
-    name = operation.name
-    if name == "kraus" and not _is_namesake(operation):
-        return _from_kraus_instruction(operation)
-    if name == "quantum_channel":
-        error = aer.instruction_error(operation)
-        if error is not None:
-            return to_channels(error)
-        if operation.definition is None:
-            raise ValueError("A quantum_channel instruction has lost its error: append it again.")
-        return _from_program(operation.definition)
-    if name == "superop" and not _is_namesake(operation):
-        return to_channels(SuperOp(operation.params[0]))
-    return None
-
-
-def _is_namesake(operation: Any) -> bool:
-    """Whether this is a user's gate or subcircuit that happens to have a channel's name."""
-    return isinstance(operation, Gate) or operation.definition is not None
-
-
-def instruction_readout(operation: Any) -> np.ndarray | None:
-    """Return probabilities[true, recorded] of a `roerror` instruction, or None for any other."""
-    if operation.name != "roerror":
+    if instruction.name not in ("kraus", "superop", "quantum_channel") or is_namesake(instruction):
         return None
-    matrix = checks.check_readout(operation.params)
-    if len(matrix) != 2**operation.num_clbits:
-        raise ValueError(
-            f"A readout matrix of shape {matrix.shape} cannot act on {operation.num_clbits} bit(s)."
-        )
+    if instruction.name == "kraus":
+        return _from_kraus_instruction(instruction)
+    if instruction.name == "superop":
+        return sized_channels(SuperOp(instruction.params[0]))[0]
+    if (error := aer.instruction_error(instruction)) is not None:
+        return sized_channels(error)[0]
+    if instruction.definition is None:
+        raise ValueError("A quantum_channel instruction has lost its error: append it again.")
+    return _from_circuit(instruction.definition)
+
+
+def instruction_readout(instruction: Any) -> np.ndarray | None:
+    """Return probabilities[true, recorded] of a `roerror` instruction, or None for any other."""
+    if instruction.name != "roerror" or is_namesake(instruction):
+        return None
+    matrix, width = checks.check_readout(instruction.params), instruction.num_clbits
+    if len(matrix) != 2**width:
+        raise ValueError(f"A readout matrix of shape {matrix.shape} cannot act on {width} bit(s).")
     return matrix
 
 
@@ -104,7 +86,9 @@ def _readout_from_bytes(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
     return checks.check_readout(np.frombuffer(data).reshape(shape))
 
 
-def _once(error: Any, summary: tuple, convert: Callable[[Any], list[Placed]]) -> tuple[Placed, ...]:
+def _cached(
+    error: Any, summary: tuple, convert: Callable[[Any], list[Placed]]
+) -> tuple[Placed, ...]:
     """Convert an Aer error, unless that was done before and its content is still the same."""
     key = id(error)
     known = _CONVERTED.get(key)
@@ -119,7 +103,7 @@ def _pauli_summary(paulis: Any, weights: np.ndarray) -> tuple:
     return paulis.x.tobytes(), paulis.z.tobytes(), weights.tobytes()
 
 
-def _from_circuits(error: Any) -> list[Placed]:
+def _from_quantum_error(error: Any) -> list[Placed]:
     return mixture_factors(error.circuits, error.probabilities, instruction_channels)
 
 
@@ -142,26 +126,21 @@ def _from_lindblad_map(channel: Any) -> list[Placed]:
     return factors.generator_factors(np.array([rate for *_, rate in terms]), letters)
 
 
-def _from_program(program: Instruction | QuantumCircuit) -> tuple[Placed, ...]:
-    if isinstance(program, QuantumCircuit):
-        return tuple(mixture_factors([program], [1.0], instruction_channels))
-    parts = instruction_channels(program)
-    if parts is not None:
-        return parts
-    circuit = QuantumCircuit(program.num_qubits, program.num_clbits)
-    circuit.append(program, circuit.qubits, circuit.clbits)
-    return _from_program(circuit)
+def _from_circuit(circuit: Instruction | QuantumCircuit) -> tuple[Placed, ...]:
+    if isinstance(alone := circuit, Instruction):
+        if (parts := instruction_channels(alone)) is not None:
+            return parts
+        circuit = QuantumCircuit(alone.num_qubits, alone.num_clbits)
+        circuit.append(alone, circuit.qubits, circuit.clbits)
+    return tuple(mixture_factors([circuit], [1.0], instruction_channels))
 
 
-def _from_kraus_instruction(operation: Any) -> tuple[Placed, ...]:
-    try:
-        operators = np.array(operation.params, dtype=complex)
-    except (TypeError, ValueError):
-        operators = checks.check_matrices(operation.params, "Kraus operators")
-    if operators.shape[1:] != (2**operation.num_qubits,) * 2:
+def _from_kraus_instruction(instruction: Any) -> tuple[Placed, ...]:
+    operators = checks.finite_array(instruction.params, "Kraus operators")
+    if operators.shape[1:] != (2**instruction.num_qubits,) * 2:
         raise ValueError(
             f"Kraus operators of shape {operators.shape[1:]} cannot act on "
-            f"{operation.num_qubits} qubit(s)."
+            f"{instruction.num_qubits} qubit(s)."
         )
     return _from_array(operators)
 
@@ -203,5 +182,6 @@ def _from_bytes(data: bytes, shape: tuple[int, ...]) -> tuple[Placed, ...]:
     return tuple(factors.kraus_factors(operators, range(checks.qubits_of(shape[-1]))))
 
 
+# Equal operators are converted once. Few large sets are remembered, as each is its own key.
 _from_small = lru_cache(maxsize=2048)(_from_bytes)
 _from_large = lru_cache(maxsize=4)(_from_bytes)

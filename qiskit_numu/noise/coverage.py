@@ -116,9 +116,7 @@ def _width(tables: NoiseTables, key: Any) -> int:
     """Return the width of the gates that a key's errors are meant for."""
     if key in standard_widths():
         return standard_widths()[key]
-    entries = [tables.default.get(key, ()), *tables.local.get(key, {}).values()]
-    errors = [e for entry in entries for e in (entry if isinstance(entry, tuple) else (entry,))]
-    return max(error.num_qubits for error in errors)
+    return max(map(entry_width, [tables.default.get(key, ()), *tables.local.get(key, {}).values()]))
 
 
 def _wide_keys(tables: NoiseTables) -> set[Any]:
@@ -134,8 +132,8 @@ def _dead_errors(tables: NoiseTables, hits: set[tuple[str, tuple[int, ...]]]) ->
             "an unlabelled instruction object that way. Add the error by name, such as 'x'."
         )
     for key in ("measure", "reset"):
-        entries = tables.local.get(key, {}).items()
-        wide = [on for on, e in entries if len(on) > 1 and is_wide(e) and (key, on) not in hits]
+        unused = {on: e for on, e in tables.local.get(key, {}).items() if (key, on) not in hits}
+        wide = [on for on, entry in unused.items() if len(on) > 1 and entry_width(entry) > 1]
         if wide:
             messages.append(
                 f"The noise model's multi-qubit errors on '{key}' (qubits {places(wide)}) match "
@@ -144,9 +142,10 @@ def _dead_errors(tables: NoiseTables, hits: set[tuple[str, tuple[int, ...]]]) ->
     return messages
 
 
-def is_wide(entry: Any) -> bool:
-    """Return whether a gate entry of the tables holds a multi-qubit error."""
-    return any(e.num_qubits > 1 for e in (entry if isinstance(entry, tuple) else (entry,)))
+def entry_width(entry: Any) -> int:
+    """Return the width of the widest error in a gate entry of the tables, or 0 if it has none."""
+    errors = entry if isinstance(entry, tuple) else (entry,)
+    return max((error.num_qubits for error in errors), default=0)
 
 
 def _keys(tables: NoiseTables, keys: set[Any]) -> str:

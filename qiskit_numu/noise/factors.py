@@ -39,7 +39,7 @@ def pauli_factors(
     support = np.flatnonzero(letters.any(axis=0))
     letters, probabilities = marginal(letters[:, support], probabilities / probabilities.sum())
     parts = []
-    for group in independent_groups(letters, probabilities, blocks=False):
+    for group in independent_groups(letters, probabilities, larger=False):
         strings, weights = marginal(letters[:, group], probabilities)
         parts.append(Placed(_mixture(weights, strings), tuple(qubits[k] for k in support[group])))
     return parts
@@ -69,24 +69,24 @@ def marginal(rows: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, n
 
 
 def independent_groups(
-    rows: np.ndarray, probabilities: np.ndarray, *, blocks: bool
+    rows: np.ndarray, probabilities: np.ndarray, *, larger: bool
 ) -> list[list[int]]:
     """Partition the columns of distinct weighted rows into statistically independent groups.
 
-    Single columns are always split off; larger groups are looked for if `blocks` is set.
+    Single columns are always split off; groups of several are looked for only if `larger` is set.
     """
     columns = list(range(rows.shape[1]))
     if len(columns) < 2:
         return [columns] if columns else []
-    groups = [[k] for k in columns if _stands_alone(rows, probabilities, [k])]
+    groups = [[k] for k in columns if _is_independent(rows, probabilities, [k])]
     rest = [k for k in columns if [k] not in groups]
-    if blocks and len(rest) > 3:
+    if larger and len(rest) > 3:
         links = [
             pair
             for pair in combinations(rest, 2)
-            if not _stands_alone(*marginal(rows[:, list(pair)], probabilities), [0])
+            if not _is_independent(*marginal(rows[:, list(pair)], probabilities), [0])
         ]
-        groups += [g for g in connected(links) if _stands_alone(rows, probabilities, g)]
+        groups += [g for g in connected(links) if _is_independent(rows, probabilities, g)]
         rest = [k for k in rest if not any(k in group for group in groups)]
     return sorted([*groups, rest] if rest else groups)
 
@@ -100,9 +100,10 @@ def connected(links: Sequence[Sequence[int]]) -> list[list[int]]:
     return sorted(map(sorted, set(group_of.values())))
 
 
-def _stands_alone(rows: np.ndarray, probabilities: np.ndarray, group: list[int]) -> bool:
+def _is_independent(rows: np.ndarray, probabilities: np.ndarray, group: list[int]) -> bool:
+    """Return whether a group of columns is independent of all the others."""
     own = _row_classes(rows[:, group])
-    if np.ptp(np.bincount(own)):  # on a full grid every value occurs equally often
+    if np.ptp(np.bincount(own)):  # if it is, each of its values is in equally many rows
         return False
     return algebra.is_independent(own, _row_classes(np.delete(rows, group, 1)), probabilities)
 

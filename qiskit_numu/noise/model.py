@@ -28,7 +28,7 @@ class KrausNoiseModel:
 
     @classmethod
     def from_aer(cls, model: Any) -> "KrausNoiseModel":
-        """Return a copy of an Aer `NoiseModel`, whose errors keep Aer's rules.
+        """Return a copy of an Aer `NoiseModel`, whose errors act as they do in Aer.
 
         A backend also takes an Aer model directly. Convert one to add noise that Aer cannot
         express, such as layer noise.
@@ -97,7 +97,7 @@ class KrausNoiseModel:
         self._tables.layers.append((error, _targets(qubits, error.num_qubits, "channel")))
 
     def add_readout_error(self, probabilities: Any, qubits: Qubits = None) -> None:
-        """Struct measurement outcomes wrongly. The qubit itself keeps its true outcome.
+        """Record measurement outcomes wrongly. The qubit itself keeps its true outcome.
 
         An error for given qubits replaces the one for all qubits there, and a later error
         replaces an earlier one for the same qubits.

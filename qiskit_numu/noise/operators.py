@@ -41,7 +41,7 @@ def first_members(classes: np.ndarray) -> np.ndarray:
 
 
 def is_independent(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
-    """Return whether two class numbers of distinct weighted items fill a grid of rank one."""
+    """Return whether two ways to number distinct weighted items are statistically independent."""
     if (first.max() + 1) * (second.max() + 1) != len(weights):
         return False
     product = np.bincount(first, weights)[first] * np.bincount(second, weights)[second]
@@ -65,7 +65,7 @@ def merge_proportional(operators: np.ndarray) -> np.ndarray:
     if len(operators) == 1:
         return operators
     weights = _weights(operators)
-    classes = _directions(operators)
+    classes = _proportional_classes(operators)
     firsts = first_members(classes)
     scales = np.sqrt(np.bincount(classes, weights) / weights[firsts])
     return operators[firsts] * scales[:, None, None]
@@ -109,8 +109,7 @@ def from_choi(choi: np.ndarray) -> np.ndarray:
 
     Qiskit's own conversion drops weights below 1e-8, which would lose weak noise.
     """
-    if not np.isfinite(choi).all():
-        raise ValueError("The channel must be finite, but it holds NaN or infinity.")
+    checks.finite_array(choi, "The channel")
     values, vectors = np.linalg.eigh(choi)
     if max(-values[0], np.abs(choi - choi.conj().T).max()) > checks.TOLERANCE:
         raise ValueError(
@@ -127,24 +126,24 @@ def split_qubit(operators: np.ndarray, qubit: int) -> tuple[np.ndarray, np.ndarr
     count, size = operators.shape[:2]
     low, high = 2**qubit, size >> (qubit + 1)
     legs = operators.reshape(count, high, 2, low, high, 2, low)
-    blocks = legs.transpose(0, 2, 5, 1, 3, 4, 6).reshape(count, 4, -1)  # operator, qubit, rest
+    paired = legs.transpose(0, 2, 5, 1, 3, 4, 6).reshape(count, 4, -1)  # [operator, qubit, rest]
     each = np.arange(count)
-    magnitudes = np.abs(blocks).reshape(count, -1)
-    row, column = np.divmod(magnitudes.argmax(axis=1), blocks.shape[2])
-    own = blocks[each, :, column]
-    rest = blocks[each, row] / blocks[each, row, column][:, None]
-    residual = np.abs(blocks - own[:, :, None] * rest[:, None, :]).max(axis=(1, 2))
+    magnitudes = np.abs(paired).reshape(count, -1)
+    row, column = np.divmod(magnitudes.argmax(axis=1), paired.shape[2])
+    own = paired[each, :, column]
+    rest = paired[each, row] / paired[each, row, column][:, None]
+    residual = np.abs(paired - own[:, :, None] * rest[:, None, :]).max(axis=(1, 2))
     if (residual > ROUNDING * magnitudes.max(axis=1)).any():
         return None
-    own_class, rest_class = _directions(own), _directions(rest)
+    own_class, rest_class = _proportional_classes(own), _proportional_classes(rest)
     if len(set(zip(own_class.tolist(), rest_class.tolist(), strict=True))) != count:
         return None
     if not is_independent(own_class, rest_class, _weights(operators)):
         return None
     # Reading each factor against one fixed partner keeps the relative phases as given.
     partner = rest[0] / _leading_phases(rest[:1])
-    own_set = blocks[_in_class_order(own_class, rest_class == 0)] @ partner.conj()
-    rest_set = own_set[0].conj() @ blocks[_in_class_order(rest_class, own_class == 0)]
+    own_set = paired[_in_class_order(own_class, rest_class == 0)] @ partner.conj()
+    rest_set = own_set[0].conj() @ paired[_in_class_order(rest_class, own_class == 0)]
     return _normalised(own_set, 2), _normalised(rest_set, size // 2)
 
 
@@ -178,7 +177,7 @@ def _leading_phases(flat: np.ndarray) -> np.ndarray:
     return entries / np.abs(entries)
 
 
-def _directions(operators: np.ndarray) -> np.ndarray:
+def _proportional_classes(operators: np.ndarray) -> np.ndarray:
     """Give proportional operators one class number."""
     flat = operators.reshape(len(operators), -1)
     units = flat / (_leading_phases(flat) * np.sqrt(_weights(flat)))[:, None]

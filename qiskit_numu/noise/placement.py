@@ -7,12 +7,12 @@ import numpy as np
 from qiskit.circuit import Delay, Measure
 
 from qiskit_numu.noise.convert import sized_channels, to_readout
-from qiskit_numu.noise.coverage import Coverage, is_wide
+from qiskit_numu.noise.coverage import Coverage, entry_width
 from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.idle import delay_channels, lifetimes_of, seconds
-from qiskit_numu.noise.keys import NOISELESS, key_of
+from qiskit_numu.noise.idle import decay, lifetimes_of, seconds
+from qiskit_numu.noise.keys import key_of
 from qiskit_numu.noise.model import errors_of, tables_of
-from qiskit_numu.noise.tables import Error, Hook, NoiseTables, Relaxation
+from qiskit_numu.noise.tables import Error, Hook, Relaxation
 
 # The channels at one place, and the number of errors that they are the parts of.
 _Found = tuple[tuple[Placed, ...], int]
@@ -30,7 +30,7 @@ class PlacedReadout(NamedTuple):
 class NoisePlacer:
     """The noise of a model as it was when this object was made, on absolute qubit indices.
 
-    Errors are converted when they first fire. Each query counts as one use of its answer.
+    Errors are converted when they first fire. Each query adds the errors it finds to `placed`.
 
     Attributes:
         is_empty: whether the model has no noise at all.
@@ -41,10 +41,11 @@ class NoisePlacer:
         dt: the length in seconds of the unit `dt`, for models that do not know it.
     """
 
-    def __init__(self, tables: NoiseTables) -> None:
+    def __init__(self, model: Any, dt: float | None = None) -> None:
+        tables = tables_of(model)
         self.is_empty = tables.is_empty
         self.placed = 0
-        self.dt: float | None = None
+        self.dt = dt
         self._tables = tables
         self._keys = tables.keys
         self._hooks = [each for each in tables.passes if isinstance(each, Hook)]
@@ -62,30 +63,24 @@ class NoisePlacer:
         self.has_joint_readout = bool(self._joint)
         self.has_idle_noise = bool(self._relaxations) or self._hooks_delays
 
-    def after(self, operation: Any, qubits: Sequence[int]) -> Sequence[Placed]:
+    def after(self, instruction: Any, qubits: Sequence[int]) -> Sequence[Placed]:
         """Return the channels that follow a gate, reset, delay or initialization."""
         if self.is_empty:
             return ()
-        name = operation.name
-        if name in NOISELESS:
-            return ()
-        qubits = tuple(qubits)
-        parts = self._keyed(key_of(operation), name, qubits)
+        name, qubits = instruction.name, tuple(qubits)
+        parts = self._under_key(key_of(instruction), name, qubits)
         if self._hooks or name == "delay":
-            return parts + self._from_passes(getattr(operation, "operation", operation), qubits)
+            return parts + self._from_passes(getattr(instruction, "operation", instruction), qubits)
         return parts
 
-    def covers(self, operation: Any) -> bool:
-        """Return whether the model has an error under this operation's key, on any qubits."""
-        if operation.name in NOISELESS:
-            return False
-        if key_of(operation) in self._keys:
-            return True
-        return any(type(operation) in hook.types for hook in self._hooks)
+    def covers(self, instruction: Any) -> bool:
+        """Return whether the model has an error under this instruction's key, on any qubits."""
+        is_hooked = any(type(instruction) in hook.types for hook in self._hooks)
+        return is_hooked or key_of(instruction) in self._keys
 
     def has_wide_error(self, name: str, qubits: tuple[int, ...]) -> bool:
         """Return whether the model has a multi-qubit error under a name, on just these qubits."""
-        return is_wide(self._tables.local.get(name, {}).get(qubits, ()))
+        return entry_width(self._tables.local.get(name, {}).get(qubits, ())) > 1
 
     def before_measure(self, qubits: tuple[int, ...], name: str = "measure") -> Sequence[Placed]:
         """Return the channels before a measurement: those of its name, or else of "measure"."""
@@ -94,7 +89,7 @@ class NoisePlacer:
                 note = f"The noise model's pass {hook.name} is not applied after measurements."
                 self._coverage.notes[note] = None
         key = name if name in self._keys else "measure"
-        return self._keyed(key, "measure", qubits) if key in self._keys else ()
+        return self._under_key(key, "measure", qubits) if key in self._keys else ()
 
     def seconds(self, duration: Any, unit: str) -> float:
         """Return the length of a duration, or raise a ValueError if it is not known."""
@@ -156,7 +151,7 @@ class NoisePlacer:
         """Return messages on noise that failed to act, once the whole circuit has been seen."""
         return self._coverage.warnings(self._tables)
 
-    def _keyed(self, key: str, name: str, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
+    def _under_key(self, key: str, name: str, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
         place = key, qubits
         found = self._found.get(place)
         if found is None:
@@ -187,22 +182,21 @@ class NoisePlacer:
             targets = [target for target in targets if target[1] not in replaced]
         return sorted(targets + listed, key=lambda target: target[0].order)
 
-    def _from_passes(self, operation: Any, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
+    def _from_passes(self, instruction: Any, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
         parts: list[Placed] = []
         for each in self._tables.passes:
             if isinstance(each, Hook):
-                applies = isinstance(operation, each.types)
-                noise = each.function(operation, list(qubits)) if applies else None
+                applies = isinstance(instruction, each.types)
+                noise = each.function(instruction, list(qubits)) if applies else None
                 if noise is None:
                     continue
                 error = Error(*sized_channels(noise), from_aer=True)
-                parts += _place((error, on) for on in _operands(error, operation.name, qubits))
+                parts += _place((error, on) for on in _operands(error, instruction.name, qubits))
+            elif isinstance(instruction, Delay) and (lifetimes := lifetimes_of(each, qubits[0])):
+                time = seconds(instruction.params[0], instruction.unit, each.dt or self.dt)
+                parts += [Placed(channel, qubits) for channel in decay(*lifetimes, time)]
             else:
-                idle = operation.name == "delay"
-                channels = delay_channels(each, operation, qubits[0], self.dt) if idle else None
-                if channels is None:
-                    continue
-                parts += [Placed(channel, qubits) for channel in channels]
+                continue
             self.placed += 1
             self._coverage.other = True
         return tuple(parts)
@@ -214,7 +208,7 @@ class NoisePlacer:
         matrix = _matrix(self._tables.local_readouts[group])
         if present == group:
             return group, matrix
-        # The measured bits have a rule of their own if it ignores the others' true values.
+        # The measured bits have an error of their own, if it ignores the others' true values.
         absent = tuple(k for k, qubit in enumerate(reversed(group)) if qubit not in measured)
         legs = matrix.reshape((2,) * (2 * len(group)))
         legs = legs.sum(axis=tuple(len(group) + k for k in absent))
@@ -226,11 +220,6 @@ class NoisePlacer:
         )
         self._coverage.notes[note] = None
         return None
-
-
-def placer_for(model: Any) -> NoisePlacer:
-    """Return fresh rules for one circuit, from a `KrausNoiseModel`, an Aer model or None."""
-    return NoisePlacer(tables_of(model))
 
 
 def noisy_gate_names(model: Any) -> set[str]:
@@ -263,13 +252,8 @@ def _operands(error: Error, key: str, qubits: tuple[int, ...]) -> list[tuple[int
 
 
 def _place(targets: Iterable[_Target]) -> tuple[Placed, ...]:
-    return tuple(
-        [
-            Placed(channel, tuple([on[k] for k in positions]))
-            for error, on in targets
-            for channel, positions in error.parts
-        ]
-    )
+    parts = [(part, on) for error, on in targets for part in error.parts]
+    return tuple([Placed(part.channel, tuple([on[k] for k in part.qubits])) for part, on in parts])
 
 
 def _matrix(entry: Any) -> np.ndarray:

@@ -17,8 +17,8 @@ class Error(NamedTuple):
         parts: its factors, on the positions 0 to `num_qubits` − 1.
         num_qubits: its width.
         order: when it was added. Errors that meet on one instruction act in this order.
-        from_aer: whether it follows Aer's rule for a wider instruction, and acts on the leading
-            operands. Otherwise a one-qubit error acts on each operand.
+        from_aer: whether it acts on the leading operands of a wider instruction, as Aer's errors
+            do. Otherwise a one-qubit error acts on each operand.
     """
 
     parts: tuple[Placed, ...]
@@ -35,7 +35,7 @@ class Relaxation(NamedTuple):
 
 
 class Hook(NamedTuple):
-    """A function of (operation, qubits) that gives the noise after operations of some types."""
+    """A function of (instruction, qubits) that gives the noise after instructions of some types."""
 
     name: str
     types: tuple[type, ...]

@@ -47,7 +47,7 @@ def hex_strings(bits: np.ndarray) -> list[str]:
 
 
 def hex_memory(bits: np.ndarray, histogram: Histogram, names: list[str]) -> list[str]:
-    """Return `hex_strings(bits)`, sharing the strings `names` of the histogram's shots."""
+    """Return `hex_strings(bits)`, quickly, from `names`: the `hex_strings` of the histogram."""
     positions = np.searchsorted(_keys(histogram.bits), _keys(bits))
     return np.array(names, dtype=object)[positions].tolist()
 

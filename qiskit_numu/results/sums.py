@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _SHORT = 12  # an expansion of so many parts is not worth shortening
-_SPLITTER = 2.0**27 + 1
+_SPLITTER = 2.0**27 + 1  # cuts a float into halves of 26 bits
 
 
 def expansion(terms: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class Moments:
     def of(cls, samples: np.ndarray) -> "Moments":
         """Sum samples [sample, column]."""
         x = np.ascontiguousarray(samples.T, dtype=float)
-        # Dekker's split: each half has 26 bits, so the products of halves are exact.
+        # Dekker's split: the products of halves are exact, and give each square's rounding error.
         scaled = x * _SPLITTER
         high = scaled - (scaled - x)
         low = x - high
@@ -94,12 +94,6 @@ def _statistics(count: int, total: list[float], squares: list[float]) -> tuple[f
 
 def _ratio(parts: list[float]) -> tuple[int, int]:
     """Return the exact total as a numerator over a power of two."""
-    numerator, denominator = 0, 1
-    for part in parts:
-        if part:
-            top, bottom = part.as_integer_ratio()
-            if bottom > denominator:
-                numerator *= bottom // denominator
-                denominator = bottom
-            numerator += top * (denominator // bottom)
-    return numerator, denominator
+    ratios = [part.as_integer_ratio() for part in parts if part]
+    denominator = max([bottom for _, bottom in ratios], default=1)
+    return sum([top * (denominator // bottom) for top, bottom in ratios]), denominator

@@ -6,9 +6,9 @@ from fractions import Fraction
 
 import numpy as np
 
-# An int64 limb then has room for 2**39 trajectories.
+# A *limb* is one digit of a sum in base 2**24. An int64 has room to add 2**39 of them.
 _LIMB_BITS = 24
-# A longer array than this keeps only so many limbs, from its largest entry down.
+# An array of more than `_LONG` entries keeps only the `_LONG_LIMBS` most significant limbs.
 _LONG = 1024
 _LONG_LIMBS = 4
 _DICT_BITS = 128

@@ -1,6 +1,6 @@
 """Finding the mixing of two operators that minimises a cost, where no closed form does.
 
-A mixing is a unit vector, and its opposite is the same mixing; see `mixer.rotate_pair`.
+A mixing is given by an *axis*: a unit vector, or equally its opposite; see `mixer.rotate_pair`.
 """
 
 import math
@@ -12,7 +12,7 @@ from qiskit_numu.jit.kernels import kernel
 Axis = tuple[float, float, float]
 
 _GOLDEN_ANGLE = math.pi * (3.0 - math.sqrt(5.0))
-_FIRST_STEP = 0.25
+_FIRST_SPACING = 0.25
 
 
 class Effort(NamedTuple):
@@ -20,12 +20,12 @@ class Effort(NamedTuple):
 
     points: int  # spread over the hemisphere
     rounds: int  # of refinement, at most; each costs six evaluations
-    resolution: float  # the step below which refinement ends
+    resolution: float  # the spacing of trial axes below which refinement ends
 
 
 @kernel
 def _moved(axis: Axis, east: float, north: float) -> Axis:
-    """A step in the tangent plane, brought back to the sphere."""
+    """A move in the tangent plane, brought back to the sphere."""
     x, y, z = axis
     ex, ey, ez = (-y, x, 0.0) if abs(z) < 0.7 else (0.0, -z, y)
     inverse = 1.0 / math.sqrt(ex * ex + ey * ey + ez * ez)
@@ -38,10 +38,10 @@ def _moved(axis: Axis, east: float, north: float) -> Axis:
 
 
 @kernel
-def _newton_step(centre: float, around: tuple[float, ...]) -> tuple[float, float]:
+def _newton_move(centre: float, around: tuple[float, ...]) -> tuple[float, float]:
     """Descend the quadratic through the values at 0, ±east, ±north and east + north.
 
-    The step is in units of their spacing. Curvature is raised as far as needed to keep it short.
+    The move is in units of their spacing. Curvature is raised as far as needed to keep it short.
     """
     east, west, north, south, diagonal = around
     ge, gn = 0.5 * (east - west), 0.5 * (north - south)
@@ -62,29 +62,29 @@ def minimiser(cost: Callable[[Any, Axis], float]) -> Callable[[Any, Effort], Axi
     """
 
     @kernel
-    def refine(problem: Any, axis: Axis, least: float, step: float) -> tuple[Axis, float, float]:
-        """One round. Gives the best axis seen, its cost, and the next step."""
+    def refine(problem: Any, axis: Axis, least: float, spacing: float) -> tuple[Axis, float, float]:
+        """One round. Gives the best axis seen, its cost, and the next spacing."""
         around = (
-            cost(problem, _moved(axis, step, 0.0)),
-            cost(problem, _moved(axis, -step, 0.0)),
-            cost(problem, _moved(axis, 0.0, step)),
-            cost(problem, _moved(axis, 0.0, -step)),
-            cost(problem, _moved(axis, step, step)),
+            cost(problem, _moved(axis, spacing, 0.0)),
+            cost(problem, _moved(axis, -spacing, 0.0)),
+            cost(problem, _moved(axis, 0.0, spacing)),
+            cost(problem, _moved(axis, 0.0, -spacing)),
+            cost(problem, _moved(axis, spacing, spacing)),
         )
-        east, north = _newton_step(least, around)
-        value = cost(problem, _moved(axis, step * east, step * north))
+        east, north = _newton_move(least, around)
+        value = cost(problem, _moved(axis, spacing * east, spacing * north))
         if not value < least:
             east, north, value = 0.0, 0.0, least
         for k in range(4):
             if around[k] < value:
                 east, north, value = (k == 0) - 1.0 * (k == 1), (k == 2) - 1.0 * (k == 3), around[k]
         shrink = min(max(0.5 * math.sqrt(east * east + north * north), 0.2), 1.0)
-        return _moved(axis, step * east, step * north), value, step * shrink
+        return _moved(axis, spacing * east, spacing * north), value, spacing * shrink
 
     @kernel
     def minimise(problem: Any, effort: Effort) -> Axis:
         best = (0.0, 0.0, 1.0)
-        least, step = cost(problem, best), _FIRST_STEP
+        least, spacing = cost(problem, best), _FIRST_SPACING
         for k in range(effort.points):
             z = (k + 0.5) / (effort.points + 0.5)
             radius, angle = math.sqrt(1.0 - z * z), k * _GOLDEN_ANGLE
@@ -93,8 +93,8 @@ def minimiser(cost: Callable[[Any, Axis], float]) -> Callable[[Any, Effort], Axi
             if value < least:
                 best, least = axis, value
         for _ in range(effort.rounds):
-            if step > effort.resolution:
-                best, least, step = refine(problem, best, least, step)
+            if spacing > effort.resolution:
+                best, least, spacing = refine(problem, best, least, spacing)
         return best
 
     return minimise

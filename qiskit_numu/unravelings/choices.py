@@ -18,8 +18,8 @@ class Choice(NamedTuple):
         outcomes: Pauli letters [m, qubit], or little-endian matrices [m, d, d].
         probabilities: [m], unless they depend on the state.
         rule: the name of the rule that mixes the operators, "user", or None.
-        first_row: for a channel of two operators, that of the mixing applied so far.
-            For two such channels that are drawn together, it only says that they have angles.
+        first_row: if the channel has two operators, the first row of the mixing applied so far,
+            which gives the angles to record. Two such channels drawn together keep the first's.
         hint: the mixing [m, m] that the rule starts from, if it wants one.
     """
 

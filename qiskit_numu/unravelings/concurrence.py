@@ -7,32 +7,23 @@ values λ₁ ≥ λ₂ ≥ … fix the share of a qubit's concurrence that survi
 
 import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 _HADAMARD = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
 
 
-class Start(NamedTuple):
-    """A mixing [m', m]. If it is final, every outcome is a product state, whatever the input."""
+def wootters_start(operators: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A mixing [m', m] of two to four operators, and whether it is final.
 
-    mixing: np.ndarray
-    is_final: bool
-
-
-def wootters_start(operators: np.ndarray) -> Start:
-    """For two to four operators: a mixing that makes D diag(λ₁, −λ₂, …), or a final one."""
-    values, rows = _takagi(_determinant_form(operators))
-    if len(values) == 2 or values[0] >= values[1:].sum():
-        return Start(rows * np.array([1, 1j, 1j, 1j])[: len(rows), None], False)
-    phases = _closing_phases(*np.pad(values, (0, 4 - len(values))))
-    return Start((_HADAMARD * np.sqrt(phases))[:, : len(rows)] @ rows, True)
-
-
-def _determinant_form(operators: np.ndarray) -> np.ndarray:
+    A final one leaves a product state in every outcome. Any other makes D diag(λ₁, −λ₂, …).
+    """
     flat = operators.reshape(-1, 4)
-    return flat @ (flat[:, ::-1] * [1, -1, -1, 1]).T / 2
+    values, rows = _takagi(flat @ (flat[:, ::-1] * [1, -1, -1, 1]).T / 2)  # of D
+    if len(values) == 2 or values[0] >= values[1:].sum():
+        return rows * np.array([1, 1j, 1j, 1j])[: len(rows), None], False
+    phases = _closing_phases(*np.pad(values, (0, 4 - len(values))))
+    return (_HADAMARD * np.sqrt(phases))[:, : len(rows)] @ rows, True
 
 
 def _takagi(form: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -32,12 +32,12 @@ def numu_rule(mixer: Mixer, machine: Any) -> int:
     """One sweep over all pairs, which for two operators is the global maximum."""
     for first in range(mixer.count):
         for second in range(first + 1, mixer.count):
-            rotate_pair(mixer, first, second, best_axis(mixer, first, second))
+            rotate_pair(mixer, first, second, _best_axis(mixer, first, second))
     return NEXT
 
 
 @kernel
-def best_axis(mixer: Mixer, first: int, second: int) -> tuple[float, float, float]:
+def _best_axis(mixer: Mixer, first: int, second: int) -> tuple[float, float, float]:
     """The n that maximises a pair's non-unitarity, of any length."""
     size, forms = mixer.dim * mixer.dim, mixer.scratch
     _pair_forms(forms, mixer.operators[first * size :], mixer.operators[second * size :], mixer.dim)
@@ -53,7 +53,7 @@ def best_axis(mixer: Mixer, first: int, second: int) -> tuple[float, float, floa
         for j in range(i + 1):
             q = _trace_product(forms[(i + 1) * size :], forms[(j + 1) * size :], size)
             a[3 * i + j] = a[3 * j + i] = (q - m[i] * t[j] - t[i] * m[j]) / unit + (i == j)
-    return _solve_pencil(a, m)
+    return _maximise_ratio(a, m)
 
 
 @inlined
@@ -83,7 +83,7 @@ def _pair_forms(out: Complexes, first: Complexes, second: Complexes, dim: int) -
 
 
 @kernel
-def _solve_pencil(a: Floats, m: Floats) -> tuple[float, float, float]:
+def _maximise_ratio(a: Floats, m: Floats) -> tuple[float, float, float]:
     """The top eigenvector of A against B = 1 − m mᵀ, by B^(−1/2) = 1 + c m mᵀ. Overwrites A."""
     root = math.sqrt(max(1.0 - (m[0] * m[0] + m[1] * m[1] + m[2] * m[2]), _SINGULAR))
     c = 1.0 / (root * (1.0 + root))
@@ -94,14 +94,14 @@ def _solve_pencil(a: Floats, m: Floats) -> tuple[float, float, float]:
     for i in range(3):
         for j in range(3):
             a[3 * i + j] += c * (m[i] * image[j] + image[i] * m[j] + c * middle * m[i] * m[j])
-    x, y, z = top_eigenvector(a)
+    x, y, z = _top_eigenvector(a)
     along = c * (m[0] * x + m[1] * y + m[2] * z)
     return x + along * m[0], y + along * m[1], z + along * m[2]
 
 
 @kernel
-def top_eigenvector(a: Floats) -> tuple[float, float, float]:
-    """That of a symmetric 3×3 matrix, by Jacobi rotations. Overwrites the matrix."""
+def _top_eigenvector(a: Floats) -> tuple[float, float, float]:
+    """The top eigenvector of a symmetric 3×3 matrix, by Jacobi rotations that overwrite it."""
     vectors = local_floats(9)
     for i in range(9):
         vectors[i] = i % 4 == 0
@@ -132,8 +132,8 @@ def _jacobi_rotation(a: Floats, vectors: Floats, p: int, q: int) -> None:
         vectors[3 * p + i], vectors[3 * q + i] = cos * u - sin * v, sin * u + cos * v
 
 
-def _share(operators: np.ndarray, rho: np.ndarray) -> float:
-    """Σ tr(F†F)² / p over the possible outcomes."""
+def _non_unitarity(operators: np.ndarray, rho: np.ndarray) -> float:
+    """Σ tr(F†F)² / p over the possible outcomes: the non-unitarity, up to a constant."""
     effects = operators.conj().transpose(0, 2, 1) @ operators
     probabilities = np.einsum("jab,ba->j", effects, rho).real
     possible = probabilities > 1e-30
@@ -151,7 +151,7 @@ def _climb(
     before = -math.inf
     for _ in range(sweeps if len(kraus) > 2 else 1):
         sweep(mixer.address, None)
-        value = _share(mixer.operators, rho)
+        value = _non_unitarity(mixer.operators, rho)
         if value - before < 1e-9 * value:
             break
         before = value

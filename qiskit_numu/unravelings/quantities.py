@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_numu.noise.checks import finite_array
+
 _TOLERANCE = 1e-8
 _IMPOSSIBLE = 1e-30  # an outcome with no more probability than this never happens
 
@@ -55,7 +57,7 @@ def effective_schmidt_rank(weights: Any, tolerance: float = 1e-4) -> float:
         weights: the squared Schmidt values of one bond, in any order. They are normalised here.
         tolerance: ε, above 0 and at most 1.
     """
-    values = _as_array(weights, "weights")
+    values = finite_array(weights, "weights")
     if values.ndim != 1 or not values.size:
         raise ValueError(f"weights must be a flat, non-empty list, got shape {values.shape}.")
     largest = values.real.max()
@@ -72,16 +74,6 @@ def effective_schmidt_rank(weights: Any, tolerance: float = 1e-4) -> float:
     return float(1 + mean + math.sqrt(variance / tolerance))
 
 
-def _as_array(value: Any, name: str) -> np.ndarray:
-    try:
-        array = np.array(value, dtype=complex)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a regular array of numbers: {error}") from error
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
-    return array
-
-
 def _read_kraus(kraus: Any) -> np.ndarray:
     if hasattr(kraus, "to_quantumchannel"):  # an Aer error
         kraus = kraus.to_quantumchannel()
@@ -89,7 +81,7 @@ def _read_kraus(kraus: Any) -> np.ndarray:
         if not kraus.is_cptp():
             raise ValueError("kraus must be a completely positive, trace-preserving channel.")
         kraus = kraus.data if isinstance(kraus.data, list) else kraus.to_instruction().params
-    operators = _as_array(kraus, "kraus")
+    operators = finite_array(kraus, "kraus")
     if operators.ndim == 2:
         operators = operators[None]
     if operators.ndim != 3 or operators.shape[1] != operators.shape[2] or not operators.size:
@@ -104,7 +96,7 @@ def _read_kraus(kraus: Any) -> np.ndarray:
 
 
 def _read_state(rho: Any, dim: int) -> np.ndarray:
-    state = _as_array(rho, "rho")
+    state = finite_array(rho, "rho")
     if state.shape == (dim,):
         state = np.outer(state, state.conj())
     if state.shape != (dim, dim):

@@ -5,22 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.linalg.qubits import LETTER_MATRICES, transfer_matrix
+from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS, transfer_matrix
 from qiskit_numu.noise.forms import Channel, PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
-from qiskit_numu.unravelings.choices import (
-    DRAW_KRAUS,
-    DRAW_PAULI,
-    DRAW_UNITARY,
-    MAX_OUTCOMES,
-    Choice,
-)
+from qiskit_numu.unravelings import choices
+from qiskit_numu.unravelings.choices import DRAW_KRAUS, MAX_OUTCOMES, Choice
 from qiskit_numu.unravelings.concurrence import wootters_start
 from qiskit_numu.unravelings.interface import Rotated, Unraveling
 from qiskit_numu.unravelings.kraus import minimal_operators, product_factors
 
 _MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
-_UNMIXED = np.array([1.0, 0.0], complex)
+_UNMIXED = np.array([1.0, 0.0], complex)  # the first row of the identity
 
 
 class Factor(NamedTuple):
@@ -102,12 +97,12 @@ def _substitute(operators: np.ndarray, rule: str | Rotated) -> str | None:
 def _as_given(channel: Channel) -> Choice:
     if isinstance(channel, PauliMixture):
         row = _UNMIXED if len(channel.paulis) == 2 else None
-        return Choice(DRAW_PAULI, channel.paulis, channel.probabilities, first_row=row)
+        return Choice(choices.DRAW_PAULI, channel.paulis, channel.probabilities, first_row=row)
     return _fixed(channel.operators, _UNMIXED if len(channel.operators) == 2 else None)
 
 
 def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
-    """Operators that no state changes. If all are multiples of unitaries, it is not even read."""
+    """Operators that no rule mixes. Multiples of unitaries are drawn without reading the state."""
     dim = operators.shape[1]
     effects = operators.conj().transpose(0, 2, 1) @ operators
     weights = np.einsum("kaa->k", effects).real / dim
@@ -115,7 +110,7 @@ def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
     if np.any(defects > 1e-13 * weights) or not weights.all():
         return Choice(DRAW_KRAUS, operators, first_row=first_row)
     unitaries = operators / np.sqrt(weights)[:, None, None]
-    return Choice(DRAW_UNITARY, unitaries, weights / weights.sum(), first_row=first_row)
+    return Choice(choices.DRAW_UNITARY, unitaries, weights / weights.sum(), first_row=first_row)
 
 
 def _projective(channel: Channel) -> Choice | None:
@@ -123,7 +118,7 @@ def _projective(channel: Channel) -> Choice | None:
     if channel.num_qubits != 1:
         return None
     transfer = transfer_matrix(kraus_operators(channel))
-    for pauli, letter in ((1, 6), (2, 8), (3, 4)):
+    for pauli, letter in enumerate(map(LETTERS.index, "+r0"), 1):  # X, Y, Z and a projector of each
         survival = transfer[pauli % 3 + 1, pauli % 3 + 1]
         expected = np.diag([1.0 if k in (0, pauli) else survival for k in range(4)])
         if survival > -1e-14 and abs(transfer - expected).max() < 1e-13:
@@ -136,7 +131,7 @@ def _projective(channel: Channel) -> Choice | None:
 def _reduced(
     operators: np.ndarray, operands: tuple[int, ...]
 ) -> list[tuple[tuple[int, ...], np.ndarray]]:
-    """Minimal sets on as few qubits as can be. A pair stays as given: angles refer to it."""
+    """The fewest operators, on the fewest qubits. Two stay as given: angles refer to them."""
     if len(operators) == 2:
         return [(operands, operators)]
     factors = product_factors(operators) if len(operands) == 2 else None

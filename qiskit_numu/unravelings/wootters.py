@@ -2,8 +2,9 @@
 
 The rest acts as one qubit, so outcome j is the two-qubit state F_j √ρ, whose concurrence is
 2 √(det ρ) |det F_j| / p_j. Wootters' optimum (Phys. Rev. Lett. 80, 2245) gives every outcome the
-same concurrence. The step's hint makes the bilinear form of det real and diagonal, with
-the least trace. Real rotations keep that trace, and here make det F_j / p_j equal for all j.
+same concurrence. det F is a quadratic form in the row of the mixing that makes F. The mixer's hint,
+from `concurrence`, makes that form real and diagonal, with the least trace. Real rotations keep
+the trace, and here make det F_j / p_j equal for all j.
 """
 
 import math
@@ -28,7 +29,7 @@ def wootters_rule(mixer: Mixer, machine: Any) -> int:
 
 @kernel
 def _excess(mixer: Mixer, first: int, second: int, mean: float) -> float:
-    """The real bilinear form whose diagonal is det F − mean · p."""
+    """For one operator F twice, its *excess* det F − mean · p. For two, the cross term of that."""
     f, g, rho = mixer.operators[4 * first :], mixer.operators[4 * second :], mixer.rho
     total = 0.5 * (f[0] * g[3] + f[3] * g[0] - f[1] * g[2] - f[2] * g[1])
     for i in range(4):

@@ -11,7 +11,7 @@ from qiskit.circuit.library import CXGate, HGate, IGate, RXGate, RZGate, RZZGate
 from qiskit_aer import noise
 
 from qiskit_numu.noise.channels import amplitude_damping, bit_flip, depolarizing, phase_flip
-from qiskit_numu.noise.convert import instruction_channels, instruction_readout, to_channels
+from qiskit_numu.noise.convert import instruction_channels, instruction_readout, sized_channels
 from qiskit_numu.noise.forms import KrausChannel, PauliMixture
 
 from .helpers import assert_same, where
@@ -19,6 +19,10 @@ from .helpers import assert_same, where
 DAMPING = noise.amplitude_damping_error(0.2)
 MIXTURE = noise.thermal_relaxation_error(2, 1, 0.3, 0.1)
 COHERENT = noise.thermal_relaxation_error(1, 1.5, 0.3)
+
+
+def to_channels(channel):
+    return sized_channels(channel)[0]
 
 
 def random_kraus(width, count, seed):

@@ -6,11 +6,11 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_numu.noise.channels import bit_flip, depolarizing
 from qiskit_numu.noise.model import KrausNoiseModel
-from qiskit_numu.noise.placement import placer_for
+from qiskit_numu.noise.placement import NoisePlacer
 
 
 def warnings_for(model, *gates, measured=()):
-    placer = placer_for(model)
+    placer = NoisePlacer(model)
     for operation, *qubits in gates:
         placer.after(operation, qubits)
     placer.readouts(measured)
@@ -65,7 +65,7 @@ def test_layer_noise_needs_barriers():
     model = noisy("x")
     model.add_layer_noise(bit_flip(0.1), [5])
     assert "barrier" in warnings_for(model, (XGate(), 0))[0]
-    placer = placer_for(model)
+    placer = NoisePlacer(model)
     placer.after(XGate(), (0,))
     placer.layer(2)
     assert "lacks its qubits" in placer.warnings()[0]

@@ -16,7 +16,7 @@ from qiskit_numu.noise.channels import (
     thermal_relaxation,
 )
 from qiskit_numu.noise.model import KrausNoiseModel
-from qiskit_numu.noise.placement import basis_gates, noisy_gate_names, placer_for
+from qiskit_numu.noise.placement import NoisePlacer, basis_gates, noisy_gate_names
 
 from .helpers import assert_same, where
 
@@ -31,7 +31,7 @@ def model():
 
 def test_a_one_qubit_channel_acts_on_each_operand(model):
     model.add_gate_noise(DAMPING, ["cx", "ccx"])
-    placer = placer_for(model)
+    placer = NoisePlacer(model)
     assert_same(placer.after(CXGate(), (2, 0)), [(DAMPING, [2]), (DAMPING, [0])], 3)
     assert where(placer.after(CCXGate(), (4, 1, 2))) == [(4,), (1,), (2,)]
     assert placer.placed == 5
@@ -43,7 +43,7 @@ def test_channels_compose_in_order_and_local_ones_replace(model):
     model.add_gate_noise(FLIP, "x", [1, 2])
     model.add_gate_noise(DAMPING, "x", 2)
     model.add_gate_noise(bit_flip(0), "x", [3])
-    after = placer_for(model).after
+    after = NoisePlacer(model).after
     assert_same(after(XGate(), (0,)), [(DAMPING, [0]), (FLIP, [0])], 3)
     assert_same(after(XGate(), (1,)), [(FLIP, [1])], 3)
     assert_same(after(XGate(), (2,)), [(FLIP, [2]), (DAMPING, [2])], 3)
@@ -53,7 +53,7 @@ def test_channels_compose_in_order_and_local_ones_replace(model):
 def test_operands_are_ordered(model):
     model.add_gate_noise(depolarizing(0.1, 2), "cx", [(0, 1), (2, 1)])
     model.add_gate_noise(FLIP, "cx", [3, 4])
-    after = placer_for(model).after
+    after = NoisePlacer(model).after
     assert where(after(CXGate(), (2, 1))) == [(2, 1)]
     assert where(after(CXGate(), (3, 4))) == [(3,), (4,)]
     assert not after(CXGate(), (1, 0))
@@ -63,20 +63,20 @@ def test_operands_are_ordered(model):
 def test_listed_qubits_are_noisy_in_any_gate_of_that_name(model):
     model.add_gate_noise(FLIP, "cx")
     model.add_gate_noise(DAMPING, "cx", [1])
-    assert_same(placer_for(model).after(CXGate(), (1, 0)), [(FLIP, [0]), (DAMPING, [1])], 2)
+    assert_same(NoisePlacer(model).after(CXGate(), (1, 0)), [(FLIP, [0]), (DAMPING, [1])], 2)
 
 
 def test_a_wide_channel_needs_a_gate_of_its_width(model):
     model.add_gate_noise(depolarizing(0.1, 2), "unitary")
     with pytest.raises(ValueError, match="2-qubit error for 'unitary'"):
-        placer_for(model).after(UnitaryGate(np.eye(8)), (0, 1, 2))
+        NoisePlacer(model).after(UnitaryGate(np.eye(8)), (0, 1, 2))
 
 
 def test_layer_noise(model):
     model.add_layer_noise(DAMPING)
     model.add_layer_noise(FLIP, [2, 7])
     model.add_layer_noise(depolarizing(0.1, 2), [2, 0])
-    placer = placer_for(model)
+    placer = NoisePlacer(model)
     assert where(placer.layer(3)) == [(0,), (1,), (2,), (2,), (2, 0)]
     placer.layer(3)
     assert placer.placed == 10
@@ -86,14 +86,14 @@ def test_readout_errors_replace_each_other(model):
     model.add_readout_error(np.eye(2)[::-1])
     model.add_readout_error(noise.ReadoutError(READOUT))
     model.add_readout_error(np.eye(2), [1, 2])
-    found = {qubits: matrix for qubits, matrix, _ in placer_for(model).readouts([0, 2])}
+    found = {qubits: matrix for qubits, matrix, _ in NoisePlacer(model).readouts([0, 2])}
     np.testing.assert_allclose([found[0,], found[2,]], [READOUT, np.eye(2)])
 
 
 def test_idle_noise(model):
     model.add_idle_noise(3e-6, 1e-6, [1])
     model.add_idle_noise(5e-6, 8e-6)
-    placer = placer_for(model)
+    placer = NoisePlacer(model)
     assert_same(placer.after(Delay(2, "us"), (0,)), thermal_relaxation(5, 8, 2))
     with pytest.raises(ValueError, match="unit='us'"):
         placer.after(Delay(100), (1,))
@@ -105,7 +105,7 @@ def test_a_model_copies_what_it_is_given(model):
     matrices = [matrix.copy() for matrix in DAMPING.data]
     model.add_gate_noise(matrices, "x")
     matrices[0][:] = 0
-    assert_same(placer_for(model).after(XGate(), (0,)), DAMPING)
+    assert_same(NoisePlacer(model).after(XGate(), (0,)), DAMPING)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_copies_are_complete_and_independent(model, clone):
     model.add_gate_noise(FLIP, "x", [0])
     model.add_idle_noise(1, 1)
     assert repr(twin) == text != repr(model)
-    assert_same(placer_for(twin).after(XGate(), (0,)), DAMPING)
+    assert_same(NoisePlacer(twin).after(XGate(), (0,)), DAMPING)
 
 
 def test_repr_names_each_kind_of_noise(model):
@@ -144,7 +144,7 @@ def test_a_converted_model_can_be_extended():
     model = KrausNoiseModel.from_aer(original)
     original.reset()
     model.add_gate_noise(FLIP, ["x", "cz"])
-    assert_same(placer_for(model).after(XGate(), (0,)), [(DAMPING, [0]), (FLIP, [0])], 1)
+    assert_same(NoisePlacer(model).after(XGate(), (0,)), [(DAMPING, [0]), (FLIP, [0])], 1)
     assert noisy_gate_names(model) == {"x", "cz"}
     assert basis_gates(model) == {"id", "rz", "sx", "cx", "x", "cz"}
     assert basis_gates(KrausNoiseModel()) is None
@@ -176,7 +176,7 @@ def test_a_converted_model_can_be_extended():
 def test_bad_input_is_refused_and_changes_nothing(model, method, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         getattr(model, method)(*arguments)
-    assert placer_for(model).is_empty
+    assert NoisePlacer(model).is_empty
 
 
 def test_aer_is_not_needed():
@@ -184,6 +184,6 @@ def test_aer_is_not_needed():
         "import sys; sys.modules['qiskit_aer'] = None\n"
         "from qiskit_numu.noise import channels, model, placement\n"
         "m = model.KrausNoiseModel(); m.add_layer_noise(channels.bit_flip(0.1))\n"
-        "print(len(placement.placer_for(m).layer(3)))"
+        "print(len(placement.NoisePlacer(m).layer(3)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "3"

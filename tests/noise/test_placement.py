@@ -1,14 +1,14 @@
-"""Aer's placer, for its own models and for their conversions."""
+"""Where noise goes, for Aer's own models and for their conversions."""
 
 import numpy as np
 import pytest
-from qiskit.circuit import Barrier, Delay, Parameter, Reset
+from qiskit.circuit import Delay, Parameter, Reset
 from qiskit.circuit.library import CZGate, PauliGate, UnitaryGate, XGate
 from qiskit_aer import noise
 
 from qiskit_numu.noise import convert
 from qiskit_numu.noise.model import KrausNoiseModel
-from qiskit_numu.noise.placement import noisy_gate_names, placer_for
+from qiskit_numu.noise.placement import NoisePlacer, noisy_gate_names
 
 from .helpers import assert_same, where
 
@@ -26,17 +26,17 @@ def model():
 @pytest.fixture(params=["direct", "from_aer"])
 def read(request):
     if request.param == "direct":
-        return placer_for
-    return lambda model: placer_for(KrausNoiseModel.from_aer(model))
+        return NoisePlacer
+    return lambda model: NoisePlacer(KrausNoiseModel.from_aer(model))
 
 
 def test_labels_replace_names(model, read):
-    model.add_all_qubit_quantum_error(FLIP, ["x", "reset", "ZZ", "barrier"])
+    model.add_all_qubit_quantum_error(FLIP, ["x", "reset", "ZZ"])
     placer = read(model)
     for operation in (XGate(), CZGate(label="x"), Reset(label="a"), PauliGate("ZZ")):
         assert placer.covers(operation)
         assert where(placer.after(operation, (3, 1)[: operation.num_qubits])) == [(3,)]
-    for operation in (XGate(label="a"), PauliGate("X"), Barrier(1, label="x")):
+    for operation in (XGate(label="a"), PauliGate("X")):
         assert not placer.covers(operation)
         assert not placer.after(operation, (0,))
     assert placer.placed == 4
@@ -106,14 +106,14 @@ def test_other_local_passes_are_applied(model, read):
     assert not placer.after(XGate(), (0,))
 
 
-def test_changes_reach_later_rules_only(model):
+def test_changes_reach_later_placers_only(model):
     model.add_quantum_error(DAMPING, "x", [0])
-    earlier = placer_for(model)
+    earlier = NoisePlacer(model)
     model.add_quantum_error(FLIP, "x", [0], warnings=False)
     assert_same(earlier.after(XGate(), (0,)), DAMPING)
-    assert_same(placer_for(model).after(XGate(), (0,)), DAMPING.compose(FLIP))
+    assert_same(NoisePlacer(model).after(XGate(), (0,)), DAMPING.compose(FLIP))
     model.reset()
-    assert placer_for(model).is_empty
+    assert NoisePlacer(model).is_empty
 
 
 def test_only_errors_that_fire_are_converted_and_only_once(model, monkeypatch):
@@ -122,7 +122,7 @@ def test_only_errors_that_fire_are_converted_and_only_once(model, monkeypatch):
     calls, original = [], convert.mixture_factors
     monkeypatch.setattr(convert, "mixture_factors", lambda *a: calls.append(a) or original(*a))
     for _ in range(2):
-        assert placer_for(model).after(XGate(), (7,))
+        assert NoisePlacer(model).after(XGate(), (7,))
     assert len(calls) == 1
 
 
@@ -133,9 +133,9 @@ def test_keys_need_not_be_strings(model, read):
 
 
 def test_no_model_and_wrong_models():
-    placer = placer_for(None)
+    placer = NoisePlacer(None)
     assert placer.is_empty
     assert not (placer.after(XGate(), (0,)) or placer.layer(2) or placer.readouts([0]))
     assert placer.warnings() == []
     with pytest.raises(TypeError, match="noise_model must be"):
-        placer_for(FLIP)
+        NoisePlacer(FLIP)

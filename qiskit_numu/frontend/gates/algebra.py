@@ -85,14 +85,14 @@ def controlled(pieces: Sequence[Piece], controls: tuple[int, ...], state: int) -
 
 
 def _control_matrix(matrix: np.ndarray, num_controls: int, state: int) -> np.ndarray:
-    step = 2**num_controls
-    result = np.eye(step * len(matrix), dtype=complex)
-    result[state::step, state::step] = matrix
+    stride = 2**num_controls
+    result = np.eye(stride * len(matrix), dtype=complex)
+    result[state::stride, state::stride] = matrix
     return result
 
 
 def _one_plus(projectors: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The terms of 1 + P ⊗ Σ terms."""
+    """The terms of 1 + P ⊗ Σ terms, where P is the product of the controls' projectors."""
     count, num_controls = len(terms), len(projectors)
     result = np.empty((count + 1, num_controls + terms.shape[1], 2, 2), dtype=complex)
     result[0] = IDENTITY
@@ -108,17 +108,17 @@ def _control_terms(terms: np.ndarray, projectors: np.ndarray) -> np.ndarray:
 
 
 def _control_gate_terms(matrix: np.ndarray, projectors: np.ndarray, prune: bool) -> np.ndarray:
-    """Writes U − 1 as matrix units on all qubits but the last, times 2×2 matrices on that one."""
+    """1 + P ⊗ (U − 1), with U − 1 as |i⟩⟨j| on all qubits but the last, times a 2×2 matrix."""
     if len(matrix) == 1:
         result = _one_plus(projectors, np.empty((1, 0, 2, 2)))
         result[1, 0] *= matrix[0, 0] - 1
         return result
     half = len(matrix) // 2
-    cases = (matrix - np.eye(len(matrix))).reshape(2, half, 2, half).transpose(1, 3, 0, 2)
-    rows, columns = np.nonzero(cases.any(axis=(2, 3)) if prune else np.ones((half, half)))
+    on_last = (matrix - np.eye(len(matrix))).reshape(2, half, 2, half).transpose(1, 3, 0, 2)
+    rows, columns = np.nonzero(on_last.any(axis=(2, 3)) if prune else np.ones((half, half)))
     shifts = np.arange(half.bit_length() - 1)
     units = _UNITS[rows[:, None] >> shifts & 1, columns[:, None] >> shifts & 1]
-    return _one_plus(projectors, np.concatenate([units, cases[rows, columns][:, None]], axis=1))
+    return _one_plus(projectors, np.concatenate([units, on_last[rows, columns, None]], axis=1))
 
 
 def _control_in_eigenbasis(

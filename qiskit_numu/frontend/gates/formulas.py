@@ -31,20 +31,20 @@ def terms_of(gate: Any, operators: Any) -> list[Term]:
     ]
 
 
-def has_inexact_default(operation: Any) -> bool:
+def has_inexact_default(gate: Any) -> bool:
     """Whether this is an evolution whose formula nobody chose, and is not exact."""
-    return isinstance(operation, PauliEvolutionGate) and _is_default(operation) and _errs(operation)
+    return isinstance(gate, PauliEvolutionGate) and _is_default(gate) and _is_inexact(gate)
 
 
-def has_inexact_choice(operation: Any) -> bool:
-    """Whether an operation is or holds an evolution whose formula was chosen, and is not exact."""
-    if isinstance(operation, PauliEvolutionGate):
-        return not _is_default(operation) and _errs(operation)
-    if isinstance(operation, AnnotatedOperation):
-        return has_inexact_choice(operation.base_op)
-    if hasattr(operation, "__array__"):
+def has_inexact_choice(instruction: Any) -> bool:
+    """Whether this is or holds an evolution whose formula was chosen, and is not exact."""
+    if isinstance(instruction, PauliEvolutionGate):
+        return not _is_default(instruction) and _is_inexact(instruction)
+    if isinstance(instruction, AnnotatedOperation):
+        return has_inexact_choice(instruction.base_op)
+    if hasattr(instruction, "__array__"):
         return False
-    parts = getattr(operation, "definition", None) or ()
+    parts = getattr(instruction, "definition", None) or ()
     return any(has_inexact_choice(part.operation) for part in parts)
 
 
@@ -54,7 +54,7 @@ def _is_default(gate: PauliEvolutionGate) -> bool:
     return type(formula) is LieTrotter and formula.reps == 1 and formula.preserve_order
 
 
-def _errs(gate: PauliEvolutionGate) -> bool:
+def _is_inexact(gate: PauliEvolutionGate) -> bool:
     if type(gate.synthesis) in (LieTrotter, SuzukiTrotter):
         return not all_commute(terms_of(gate, gate.operator))
     return type(gate.synthesis) is not MatrixExponential

@@ -1,4 +1,4 @@
-"""Multiplexers: gates that apply a 2×2 case to a target, chosen by the state of the controls.
+"""Multiplexers: gates that apply one of several 2×2 matrices, the *cases*, chosen by controls.
 
 A diagonal gate is one too. A multiplexer is lowered to the `ProductSum` Σ_c |c⟩⟨c| ⊗ cases[c],
 whose first qubit is the target. A method that has a quicker way finds the cases with `cases_of`.
@@ -14,7 +14,7 @@ from qiskit_numu.frontend.operations import Bindable, ProductSum
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
 
 MAX_MULTIPLEXER_QUBITS = 18  # its terms then take 150 MB
-_MIN_CASES = 4  # fewer terms make a short string as they are
+_MIN_CASES = 4  # with fewer, treating it as any other `ProductSum` is as quick
 
 
 def multiplexer(qubits: tuple[int, ...], cases: np.ndarray) -> ProductSum:
