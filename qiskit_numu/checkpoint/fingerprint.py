@@ -25,9 +25,11 @@ class Fingerprint:
         self._unbound: list[Callable[[np.ndarray], Any]] = []
         # By `id`, as many operations share a matrix or a channel. The circuit keeps those alive.
         self._hashes: dict[int, str] = {}
-        steps = [*lowered.body, None, *lowered.measurement_noise, *lowered.measurements]
+        operations = [*lowered.body, None, *lowered.measurement_noise, *lowered.measurements]
         sizes = lowered.num_qubits, lowered.num_clbits, lowered.num_bits
-        self._fixed = digest([sizes, self._plain([lowered.global_phase, steps, lowered.readouts])])
+        self._fixed = digest(
+            [sizes, self._plain([lowered.global_phase, operations, lowered.readouts])]
+        )
 
     def at(self, values: Sequence[float] | np.ndarray) -> str:
         """Return the hash of the circuit with these values for its parameters."""

@@ -132,14 +132,16 @@ def _model_noise(source: Source) -> list[Any]:
     lowered = source.lowered
     channels: dict[object, str] = {}
     found: list[Any] = []
-    for place, step in enumerate([*lowered.body, *lowered.measurement_noise, *lowered.readouts]):
-        if isinstance(step, Noise):
-            if step.channel not in channels:
-                channels[step.channel] = digest(step.channel)
+    for place, operation in enumerate(
+        [*lowered.body, *lowered.measurement_noise, *lowered.readouts]
+    ):
+        if isinstance(operation, Noise):
+            if operation.channel not in channels:
+                channels[operation.channel] = digest(operation.channel)
             terminal = place >= len(lowered.body)
-            found.append((place, terminal, step.qubits, channels[step.channel]))
-        elif isinstance(step, Readout):
-            found.append((place, *step))
+            found.append((place, terminal, operation.qubits, channels[operation.channel]))
+        elif isinstance(operation, Readout):
+            found.append((place, *operation))
     return found
 
 

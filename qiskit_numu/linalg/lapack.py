@@ -133,4 +133,7 @@ geqrf = _routine("lapack", "dgeqrf", "zgeqrf", "iipippi", lambda m, n, lda, room
     (_span(m, n, lda), min(m, n), room))
 ungqr = _routine("lapack", "dorgqr", "zungqr", "iiipippi", lambda m, n, k, lda, room:
     (_span(m, n, lda), k, room))
+potrf = _routine("lapack", "dpotrf", "zpotrf", "cipi", lambda _, n, lda: (_span(n, n, lda),))
+trsm = _routine("blas", "dtrsm", "ztrsm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
+    (_span(m, m, lda), _span(m, n, ldb)))  # side "L"
 # fmt: on

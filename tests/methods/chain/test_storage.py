@@ -1,4 +1,4 @@
-"""Kernels have no bounds checks, so any use of room that they did not ask for must show here."""
+"""Any use of room that a kernel did not ask for must show here, where there is no more."""
 
 import numpy as np
 import pytest

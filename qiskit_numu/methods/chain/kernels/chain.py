@@ -110,7 +110,7 @@ def heading(chain: Chain, index: int, direction: int) -> Tensor:
     tensor, offset = outward(chain, index), index - chain.centre.low
     if (offset if offset else chain.centre.facing) * direction > 0:
         return tensor
-    _reverse_legs(chain.spare, tensor, chain.dim, 1)
+    reverse_legs(chain.spare, tensor, chain.dim, 1)
     return Tensor(chain.spare, tensor.last, tensor.first)
 
 
@@ -137,7 +137,8 @@ def reversed_digits(index: int, dim: int, digits: int) -> int:
 
 
 @kernel
-def _reverse_legs(out: Scalars, tensor: Tensor, dim: int, sites: int) -> None:
+def reverse_legs(out: Scalars, tensor: Tensor, dim: int, sites: int) -> None:
+    """Write a tensor over some sites with all its legs in the opposite order."""
     data, first, last = tensor
     middle = span(dim, sites)
     for digits in range(middle):
@@ -153,7 +154,7 @@ def face(chain: Chain, direction: int) -> None:
     centre = chain.centre
     if centre.facing != direction:
         block = Tensor(chain.block, centre.behind, centre.ahead)
-        _reverse_legs(chain.spare, block, chain.dim, centre.high - centre.low)
+        reverse_legs(chain.spare, block, chain.dim, centre.high - centre.low)
         keep_spare(chain)
         centre.facing, centre.behind, centre.ahead = direction, centre.ahead, centre.behind
 

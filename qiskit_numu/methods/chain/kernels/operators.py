@@ -114,7 +114,7 @@ def apply_mpo(chain: Chain, site: int, direction: int, tensor: Matrix) -> int:
     """Apply the next tensor [(physical, rank ahead), (rank behind, physical)] of an MPO.
 
     The block covers this site, or the one before it. The MPO's open index rides on the block's
-    leg ahead. Nothing is truncated: a FOCUS back over the mpo does that.
+    leg ahead. Nothing is truncated: a FOCUS back over the MPO does that.
     """
     centre = chain.centre
     face(chain, direction)

@@ -19,7 +19,7 @@ from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import GROW, NEXT
 from qiskit_numu.jit.structs import Complexes, copy, local_complexes, local_floats
 from qiskit_numu.linalg.matrices import Matrix, multiply
-from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, _reverse_legs, fits
+from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, reverse_legs, fits
 from qiskit_numu.methods.chain.kernels.operators import Slices, act, block_slices
 from qiskit_numu.methods.chain.kernels.state import ChainMachine
 from qiskit_numu.methods.chain.rules import sketch
@@ -89,7 +89,7 @@ def _add_cuts(cuts: Cuts, machine: ChainMachine) -> Cuts:
         cuts = add_cut(cuts, _outcomes(chain.spare, operators, core, 2 * core.before))
     cuts = _add_side(cuts, machine, _Side(core, operators, behind, Span(first, -facing)), later)
     mirrored = Slices(local_complexes(_CORE_ROOM), core.after, core.middle, core.before)
-    _reverse_legs(mirrored.data, Tensor(core.data, core.before, core.after), 2, width)
+    reverse_legs(mirrored.data, Tensor(core.data, core.before, core.after), 2, width)
     if width == 2:
         _exchange_sites(operators)
     return _add_side(cuts, machine, _Side(mirrored, operators, ahead, Span(last, facing)), later)
