@@ -42,3 +42,28 @@ def gate(rows: float, columns: float, rank: float) -> float:
     passes = basis(rank, rows, columns) + basis(rank, rank, rows)
     products = product(rows, rank, columns) + product(rank, rank, columns)
     return passes + products + product(rows, 4, columns) + sweep(rank * rows) + 2 * STEP
+
+
+# The method "stabilizer". The prices of frames are for one among a thousand.
+STIM_START = 2e5  # to set a simulator up
+STIM_LINE = 3e3  # to recognise an operation, write it for Stim, and have Stim read it
+STIM_SAMPLE = 60.0  # to add a shot or a value to a tally
+FRAME_GATE, FRAME_DRAW, FRAME_COLLAPSE = 0.02, 0.2, 3.0
+FRAME_STEP = 10.0  # a few calls of NumPy
+TABLEAU_DRAW = 15.0
+SHOT_STEP = 700.0  # what Python does for one step of one shot
+
+
+def tableau_gate(qubits: float) -> float:
+    """A two-qubit gate on Stim's tableau."""
+    return 40.0 + 0.1 * qubits
+
+
+def tableau_collapse(qubits: float) -> float:
+    """A measurement or reset. One with a certain outcome is cheaper, and a random one dearer."""
+    return 100.0 + qubits * (2.0 + 0.01 * qubits)
+
+
+def tableau_peek(qubits: float) -> float:
+    """The expectation value of a Pauli string."""
+    return 1e3 + 0.05 * qubits * qubits

@@ -2,11 +2,13 @@
 
 from qiskit_numu.methods.chain.method import ChainMethod
 from qiskit_numu.methods.interface import Method
+from qiskit_numu.methods.stabilizer.method import StabilizerMethod
 
 METHODS: dict[str, Method] = {
     method.name: method
     for method in (
         ChainMethod("trajectory", is_density=False),
         ChainMethod("mpdo", is_density=True),
+        StabilizerMethod(),
     )
 }

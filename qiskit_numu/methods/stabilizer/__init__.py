@@ -1,0 +1,1 @@
+"""Clifford circuits, through Stim. It is optional, so `library` is imported where it is used."""
