@@ -1,4 +1,4 @@
-"""Refuses, before a job starts, the results that could never be held."""
+"""Refuses, before a job starts, the states and results that could never be held."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,6 +6,22 @@ from collections.abc import Sequence
 from qiskit_numu.execution.memory import MB, Budget
 from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.registry import METHODS
+
+_ABSURD = 2**60  # bytes
+
+
+def check_states(experiments: Sequence[Experiment], budget: Budget) -> None:
+    """Raise a MemoryError if the state of a method that is named would not fit."""
+    for experiment in {(each.source, id(each.observables)): each for each in experiments}.values():
+        if (method := METHODS.get(experiment.source.settings.method)) is None:
+            continue
+        size, advice = method.least_memory(experiment)
+        what = f"With method={method.name!r}, the state"
+        if size > _ABSURD:
+            raise MemoryError(f"{what} would take 2^{size.bit_length() - 1} bytes. {advice}")
+        if size:
+            budget.require(size, what, advice)
 
 
 def check_shots(experiments: Sequence[Experiment], memory: bool, budget: Budget) -> None:

@@ -14,7 +14,7 @@ from qiskit_numu.execution import task
 from qiskit_numu.execution.driver import Driver
 from qiskit_numu.execution.executors import fork_now
 from qiskit_numu.execution.experiment_state import ExperimentState
-from qiskit_numu.execution.limits import check_saves, check_shots
+from qiskit_numu.execution.limits import check_saves, check_shots, check_states
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.schedule import Schedule
@@ -52,13 +52,14 @@ class Run:
     Raises:
         ValueError: for what the method cannot do, saves that would not fit,
             or the checkpoint of another call.
-        MemoryError: if the shots to keep would not fit.
+        MemoryError: if a state, or the shots to keep, would not fit.
     """
 
     def __init__(self, experiments: Sequence[Experiment], options: RunOptions) -> None:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
         check(experiments)
+        check_states(experiments, self._budget)
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()

@@ -24,9 +24,11 @@ def _has_avx512() -> bool:
         return False
 
 
-_LANES = 8 if _has_avx512() else 4
+_LANES = 8 if _has_avx512() else 4  # in double precision, which complex packs always have
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
+_SHORT_VECTOR = ir.VectorType(ir.FloatType(), 2 * _LANES)
 _INT = ir.IntType(32)
+_ALIGN = 4  # bytes: a pack may start at any element
 
 
 class PackType(types.Type):
@@ -35,22 +37,29 @@ class PackType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         self.parts = 2 if isinstance(dtype, types.Complex) else 1
+        self.vector = _SHORT_VECTOR if dtype == types.float32 else _VECTOR
+        self.size = self.vector.count // self.parts  # in elements
         super().__init__(f"{dtype}_pack")
 
 
 @register_model(PackType)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: PackType) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(lanes))(lanes))
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    vector = builder.insert_element(ir.VectorType(value.type, _LANES)(None), value, _INT(0))
-    return _shuffle(builder, vector, [0] * _LANES)
+def _spread(builder: Any, value: Any, lanes: int = _LANES) -> Any:
+    vector = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _INT(0))
+    return _shuffle(builder, vector, [0] * lanes)
+
+
+def _suffix(vector: Any) -> str:
+    """How the names of LLVM's functions spell a vector type."""
+    return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -59,7 +68,7 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 
 def _fma(builder: Any, a: Any, b: Any, total: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.v{_LANES}f64", _VECTOR, a, b, total)
+    return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, total)
 
 
 def _times_i(builder: Any, vector: Any) -> Any:
@@ -68,34 +77,36 @@ def _times_i(builder: Any, vector: Any) -> Any:
 
 
 def _mask(builder: Any, pack: PackType, count: Any) -> Any:
-    owners = ir.VectorType(count.type, _LANES)([lane // pack.parts for lane in range(_LANES)])
-    return builder.icmp_signed("<", owners, _spread(builder, count))
+    lanes = pack.vector.count
+    owners = ir.VectorType(count.type, lanes)([lane // pack.parts for lane in range(lanes)])
+    return builder.icmp_signed("<", owners, _spread(builder, count, lanes))
 
 
 def _is_full(builder: Any, pack: PackType, count: Any) -> Any:
-    return builder.icmp_signed(">=", count, count.type(_LANES // pack.parts))
+    return builder.icmp_signed(">=", count, count.type(pack.size))
 
 
 def _locate(context: Any, builder: Any, pack: PackType, array: Any, start: Any, count: Any) -> Any:
     pointer = builder.gep(bare(builder, array), [start])
     if CHECKED:
         count = builder.select(cgutils.is_neg_int(builder, count), count.type(0), count)
-        whole, is_full = count.type(_LANES // pack.parts), _is_full(builder, pack, count)
+        whole, is_full = count.type(pack.size), _is_full(builder, pack, count)
         check(context, builder, array, pointer, builder.select(is_full, whole, count))
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+    return builder.bitcast(pointer, pack.vector.as_pointer())
 
 
 @intrinsic
 def pack_size(_: Any, array: Any) -> Any:
     """How many elements of this array fill a pack."""
-    size = _LANES // PackType(array.dtype).parts
+    size = PackType(array.dtype).size
     return types.int64(array), lambda *_: ir.IntType(64)(size)
 
 
 @intrinsic
 def zero_pack(_: Any, array: Any) -> Any:
     """A pack of zeros, of this array's element type."""
-    return PackType(array.dtype)(array), lambda *_: _VECTOR(None)
+    pack = PackType(array.dtype)
+    return pack(array), lambda *_: pack.vector(None)
 
 
 @intrinsic
@@ -105,14 +116,14 @@ def load(_: Any, array: Any, start: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         where = _locate(context, builder, pack, *args[:3])
-        result = cgutils.alloca_once(builder, _VECTOR)
+        result = cgutils.alloca_once(builder, pack.vector)
         with builder.if_else(_is_full(builder, pack, args[2])) as (full, partial):
             with full:
-                builder.store(builder.load(where, align=8), result)
+                builder.store(builder.load(where, align=_ALIGN), result)
             with partial:
-                operands = where, _INT(8), _mask(builder, pack, args[2]), _VECTOR(None)
-                name = f"llvm.masked.load.v{_LANES}f64.p0"
-                builder.store(_call(builder, name, _VECTOR, *operands), result)
+                operands = where, _INT(_ALIGN), _mask(builder, pack, args[2]), pack.vector(None)
+                name = f"llvm.masked.load.{_suffix(pack.vector)}.p0"
+                builder.store(_call(builder, name, pack.vector, *operands), result)
         return builder.load(result)
 
     return pack(array, types.int64, types.int64), emit
@@ -126,10 +137,11 @@ def store(_: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
         where = _locate(context, builder, pack, *args[:3])
         with builder.if_else(_is_full(builder, pack, args[2])) as (full, partial):
             with full:
-                builder.store(args[3], where, align=8)
+                builder.store(args[3], where, align=_ALIGN)
             with partial:
-                operands = args[3], where, _INT(8), _mask(builder, pack, args[2])
-                _call(builder, f"llvm.masked.store.v{_LANES}f64.p0", ir.VoidType(), *operands)
+                operands = args[3], where, _INT(_ALIGN), _mask(builder, pack, args[2])
+                name = f"llvm.masked.store.{_suffix(pack.vector)}.p0"
+                _call(builder, name, ir.VoidType(), *operands)
 
     return types.none(array, types.int64, types.int64, pack), emit
 
@@ -140,12 +152,13 @@ def add_scaled(_: Any, total: Any, factor: Any, pack: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if not isinstance(factor, types.Complex):
-            return _fma(builder, _spread(builder, args[1]), args[2], args[0])
+            return _fma(builder, _spread(builder, args[1], pack.vector.count), args[2], args[0])
         real, imag = (_spread(builder, builder.extract_value(args[1], part)) for part in (0, 1))
         partial = _fma(builder, real, args[2], args[0])
         return _fma(builder, imag, _times_i(builder, args[2]), partial)
 
-    return total(total, pack.dtype if isinstance(factor, types.Complex) else factor, pack), emit
+    is_like = pack.parts == 1 or isinstance(factor, types.Complex)
+    return total(total, pack.dtype if is_like else factor, pack), emit
 
 
 @intrinsic
@@ -199,7 +212,7 @@ def sum_pack(_: Any, pack: Any) -> Any:
     """The sum of a pack's elements."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        vector, lanes = args[0], _LANES
+        vector, lanes = args[0], pack.vector.count
         while lanes > pack.parts:
             lanes //= 2
             low = _shuffle(builder, vector, list(range(lanes)))

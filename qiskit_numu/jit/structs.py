@@ -24,11 +24,13 @@ Bytes = Annotated[np.ndarray, types.uint8]
 Ints = Annotated[np.ndarray, types.int64]
 ShortInts = Annotated[np.ndarray, types.int32]
 Floats = Annotated[np.ndarray, types.float64]
+ShortFloats = Annotated[np.ndarray, types.float32]
 Complexes = Annotated[np.ndarray, types.complex128]
-Scalars = Annotated[np.ndarray, None]  # complex for an MPS, real for an MPDO
+Scalars = Annotated[np.ndarray, None]  # complex for a pure state, real for a density operator
 
 # A field is one word. Room for the two ends of its buffer follows a checked pointer.
 _CODES, _POINTER_CODE = {int: "q", float: "d"}, "q16x" if CHECKED else "q"
+_ELEMENTS = {complex: types.complex128, float: types.float64, np.float32: types.float32}
 _addressof, _view = ctypes.addressof, (ctypes.c_char * 0).from_buffer
 
 
@@ -84,8 +86,8 @@ class Struct:
     @classmethod
     @functools.cache
     def numba_type(cls, scalar: type = complex) -> "StructType":
-        """The type that kernels see, when `Scalars` are `complex` or `float`."""
-        element = types.complex128 if scalar is complex else types.float64
+        """The type that kernels see, when `Scalars` are `complex`, `float` or `np.float32`."""
+        element = _ELEMENTS[scalar]
 
         def resolve(kind: Any) -> Any:
             if kind in (int, float):
@@ -289,3 +291,13 @@ def call_entry(_: Any, address: Any, first: Any, second: Any) -> Any:
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), args[1:])
 
     return types.int64(types.int64, first, second), emit
+
+
+@intrinsic
+def call_back(_: Any, address: Any) -> Any:
+    """Call a Python function without arguments, at the address of its `ctypes` wrapper."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.call(builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), []).as_pointer()), [])
+
+    return types.none(types.int64), emit

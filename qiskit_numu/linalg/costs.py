@@ -9,6 +9,9 @@ import functools
 
 STEP = 100.0  # to interpret one step of a program
 RETURN_TO_PYTHON = 3e4
+DRAW = 25.0  # an outcome whose probabilities are known
+COMPILING = 4e3  # one operation or term, for a dense state
+DENSE_SETUP = 5e5  # what a program for a dense state takes to make and start, however short
 
 
 def sweep(elements: float) -> float:
@@ -34,6 +37,41 @@ def spectrum(size: float) -> float:
 def mixing(dim: float, count: float) -> float:
     """NUMU's choice among `count` operators [dim, dim]."""
     return 30.0 * dim * dim * count * (count - 1.0)
+
+
+def dense_gate(nbytes: float, size: float) -> float:
+    """A real matrix [size, size] on so many bytes of a dense state, while they are in the cache."""
+    return 60.0 + nbytes * (0.01 + 0.003 * size)
+
+
+def dense_read(nbytes: float) -> float:
+    """A sum over so many bytes of a dense state, while they are in the cache."""
+    return 30.0 + 0.025 * nbytes
+
+
+def dense_fetch(nbytes: float) -> float:
+    """Bringing a dense state into the cache and writing it back, if it does not fit there."""
+    return nbytes * (0.0 if nbytes <= 2**20 else 0.1 if nbytes <= 2**25 else 0.2)
+
+
+def dense_wide(elements: float, size: float) -> float:
+    """A wide matrix [size, size] on a dense state whose elements are gathered one by one."""
+    return 100.0 + elements * (3.0 + 0.08 * size)
+
+
+def pending_product(dim: float) -> float:
+    """Multiplying a map into a matrix on two sites, with `dim` elements for each."""
+    return 15.0 + 0.8 * dim * dim * dim * dim
+
+
+def dense_shot(sites: float) -> float:
+    """Drawing one shot from a dense state."""
+    return 50.0 + 6.0 * sites
+
+
+def first_touch(nbytes: float) -> float:
+    """Getting new memory from the system, and filling it."""
+    return 0.3 * nbytes
 
 
 @functools.lru_cache(maxsize=4096)

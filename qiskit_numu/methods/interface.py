@@ -96,6 +96,10 @@ class Method(ABC):
     def refusal(self, experiment: Experiment) -> str | None:
         """Why it cannot run an experiment, whatever its parameter values; None if it can."""
 
+    def least_memory(self, experiment: Experiment) -> tuple[int, str]:
+        """The bytes that one worker needs in any case, and what would help if they are too many."""
+        return 0, ""
+
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         """One for each unraveling that is worth considering, or for "none" if it uses none."""
         return {}

@@ -1,6 +1,7 @@
 """The list of methods."""
 
 from qiskit_numu.methods.chain.method import ChainMethod
+from qiskit_numu.methods.dense.method import DenseMethod
 from qiskit_numu.methods.interface import Method
 from qiskit_numu.methods.stabilizer.method import StabilizerMethod
 
@@ -9,6 +10,8 @@ METHODS: dict[str, Method] = {
     for method in (
         ChainMethod("trajectory", is_density=False),
         ChainMethod("mpdo", is_density=True),
+        DenseMethod("statevector", is_density=False),
+        DenseMethod("density_matrix", is_density=True),
         StabilizerMethod(),
     )
 }

@@ -13,6 +13,8 @@ from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.results.totals import Total
 
 _FORMAT = 1
+UNLIKELY = 1e-14  # outcomes less likely than this in one trajectory are left out of a dictionary
+ENTRY_BYTES = 150  # of a dictionary
 # A save's label, and the clbits that it is conditional on ("" if it is not).
 _Key = tuple[str, str]
 # An array, a dictionary of probabilities, or the arrays Γ and λ of an MPS in turn.
@@ -160,7 +162,7 @@ class SaveCollector:
 
 def _nbytes(value: Value | dict[int, int]) -> int:
     if isinstance(value, dict):
-        return 150 * len(value)
+        return ENTRY_BYTES * len(value)
     return sum(array.nbytes for array in value) if isinstance(value, list) else value.nbytes
 
 

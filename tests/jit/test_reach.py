@@ -31,6 +31,7 @@ def entries(modules):
     """Each entry, with the class of machine that it takes."""
     runners = [each for each in descendants(Runner) if not inspect.isabstract(each)]
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
+    interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
     return interpreters | {rule for each in runners for rule in each.rules.values()}
 
 

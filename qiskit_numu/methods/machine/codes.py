@@ -3,6 +3,8 @@
 The state has a *site* for each active qubit; idle ones have none. The *block* is the sites that
 steps can act on at present. A matrix on several sites is row-major. Its most significant digit
 belongs to the lowest site if the step's `direction` is +1, and to the highest if it is −1.
+A dense state is all one block. There a step lists its sites at `indices`, the least
+significant first.
 """
 
 from typing import NamedTuple
@@ -12,7 +14,8 @@ LOOP_LIMIT = 100_000  # backward jumps in one trajectory
 # The codes of steps, with the fields that each reads. The kinds of choice come first:
 # DRAW_PAULI    by `count` probabilities at `reals`; `indices` has `width` sites, then the letters
 # DRAW_UNITARY  by `count` probabilities at `reals`, among the matrices at `scalars`, in the block
-# DRAW_KRAUS    among `count` operators mixed by `rule`, in the block; the outcome goes to `target`
+# DRAW_KRAUS    among `count` operators mixed by `rule`, in the block; the outcome goes to `target`.
+#               If `reals` is not NONE, it has lower bounds on their probabilities, then 1 − the sum
 GATE = 3  # apply the matrix at `scalars`, in the block; a one-site isometry may be anywhere
 READOUT = 4  # redraw the `width` bits at `indices` from the matrix at `reals`
 JUMP = 5  # go to `target` if the `width` bits at `indices` equal the next `width` is `count`

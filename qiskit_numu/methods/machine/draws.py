@@ -3,8 +3,8 @@
 import math
 
 from qiskit_numu.jit.kernels import by_scalar, kernel
-from qiskit_numu.jit.status import ASK_USER, GROW, NEXT
-from qiskit_numu.jit.structs import Scalars, call_entry, copy
+from qiskit_numu.jit.status import AGAIN, ASK_USER, GROW, NEXT
+from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.meter import mixing_cost, sweep_cost
 from qiskit_numu.methods.machine.codes import NONE, USER_RULE
@@ -29,9 +29,12 @@ def _channel_on_state(machine: Machine, step: StepRow) -> int:
     if has_angles and group.angles + channels > machine.angle_capacity:
         machine.angles_wanted = group.angles + channels
         return GROW
-    status = (
-        _sample_kraus(machine, step) if step.code == DRAW_KRAUS else _sample_unitary(machine, step)
-    )
+    if step.code != DRAW_KRAUS:
+        status = _sample_unitary(machine, step)
+    elif step.reals == NONE or machine.ledger.is_in_gap:
+        status = _sample_kraus(machine, step)
+    else:
+        status = _sample_unseen(machine, step)
     if status == NEXT and has_angles:
         row = machine.scalars[step.angles :] if step.rule == NONE else machine.mixer.mixing
         copy(machine.angles[2 * group.angles :], row, 2 * channels)
@@ -59,6 +62,37 @@ def _sample_unitary(machine: Machine, step: StepRow) -> int:
 
 
 @kernel
+def _sample_unseen(machine: Machine, step: StepRow) -> int:
+    """Draw by lower bounds on the probabilities (Isakov et al., arXiv:2111.02396).
+
+    That needs no look at the state, which is left with a norm of 1 or somewhat more. The last
+    outcome is the gap between the bounds' sum and 1, and has the step run again with a look.
+    """
+    bounds, scratch, size = machine.reals[step.reals :], machine.mixer.scratch, 1 << 2 * step.width
+    outcome = choose(machine.histories, machine, bounds, step.count + 1)
+    if outcome < 0:
+        return -outcome
+    if outcome == step.count:
+        machine.ledger.is_in_gap = 1
+        return AGAIN
+    operator = machine.scalars[step.scalars + outcome * size :]
+    scale(scratch, 1.0 / math.sqrt(bounds[outcome]), operator, size)
+    apply_matrix(machine, legs_of(step), scratch, scratch[size:])
+    return NEXT
+
+
+@kernel
+def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -> None:
+    """The probabilities of the outcomes, given that the first draw fell in the gap."""
+    gap = 0.0
+    for j in range(count):
+        out[j] = max(probabilities[j] - bounds[j], 0.0)
+        gap += out[j]
+    for j in range(count):
+        out[j] /= gap
+
+
+@kernel
 def _sample_kraus(machine: Machine, step: StepRow) -> int:
     mixer, operators = machine.mixer, machine.scalars[step.scalars :]
     if mixer.answered:
@@ -72,10 +106,15 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     if step.rule != NONE:
         operators = mixer.operators
     _weigh_operators(machine, operators)
-    outcome = choose(machine.histories, machine, mixer.probabilities, mixer.count)
+    chances, ledger = mixer.probabilities, machine.ledger
+    if ledger.is_in_gap:
+        chances = chances[mixer.count :]
+        _share_gap(chances, mixer.probabilities, machine.reals[step.reals :], mixer.count)
+    outcome = choose(machine.histories, machine, chances, mixer.count)
     if outcome < 0:
         return -outcome
-    size, factor = mixer.dim * mixer.dim, 1.0 / math.sqrt(mixer.probabilities[outcome])
+    size, ledger.is_in_gap = mixer.dim * mixer.dim, 0
+    factor = math.exp(ledger.log_norm) / math.sqrt(mixer.probabilities[outcome])
     scale(mixer.scratch, factor, operators[outcome * size :], size)
     apply_matrix(machine, legs_of(step), mixer.scratch, mixer.scratch[size:])
     if step.target != NONE:

@@ -100,27 +100,28 @@ class Emitter:
             matrices, ("dense", order), lambda: apply(lambda m: permuted(m, order, dim), matrices)
         ), 1
 
+    def _listed(self, sites: Sequence[int]) -> int:
+        """Where `indices` lists a matrix's sites, for a state that needs such a list."""
+        return 0
+
     def draw(self, action: Draw, sites: Sequence[int]) -> None:
         """Draw an outcome of a channel or measurement."""
         code, outcomes, probabilities, rule, first_row, start = action.choice
         self.random_bits += (len(outcomes) - 1).bit_length()
         is_anywhere = code == DRAW_PAULI  # it lists its sites, and needs no matrices
         matrices, direction = (outcomes, 1) if is_anywhere else self._oriented(outcomes, sites)
-        key = (
-            id(action.choice),
-            action.bit,
-            id(matrices),
-            *(sites if is_anywhere else (direction,)),
-        )
+        indices = 0 if is_anywhere else self._listed(sites)
+        where = sites if is_anywhere else (direction, indices)
+        key = (id(action.choice), action.bit, id(matrices), *where)
         if self._repeat(key, min(sites)):
             return
-        scalars = indices = 0
+        scalars = 0
         if is_anywhere:
             indices = self._table([*sites, *outcomes.ravel().tolist()])
         else:
             scalars = self.scalars.add(matrices)
-            self.operator_room = max(self.operator_room, outcomes.size)
-        reals = 0 if probabilities is None else self.reals.add(probabilities)
+            self.operator_room = max(self.operator_room, outcomes.size, 8 * len(outcomes))
+        reals = NONE if probabilities is None else self.reals.add(probabilities)
         angles = NONE
         if self._record_angles and first_row is not None:
             angles = self.scalars.add(first_row)

@@ -55,10 +55,13 @@ def is_loose(action: Action) -> bool:
 
 
 def segments(
-    operations: Iterable[Operation], representation: Representation
+    operations: Iterable[Operation], representation: Representation, multiply: bool = True
 ) -> Iterator[list[Bundle] | Operation]:
-    """Yield lists of bundles, and between them the operations that nothing may move across."""
-    segment = _Segment(representation)
+    """Yield lists of bundles, and between them the operations that nothing may move across.
+
+    Without `multiply`, maps stay apart, for a state that multiplies them as it runs.
+    """
+    segment = _Segment(representation, multiply)
     writers: dict[int, int] = {}  # the qubit that each bit was measured from in this segment
     for operation in operations:
         if type(operation) is Measure:
@@ -82,8 +85,8 @@ def segments(
 
 
 class _Segment:
-    def __init__(self, representation: Representation) -> None:
-        self._representation = representation
+    def __init__(self, representation: Representation, multiply: bool) -> None:
+        self._representation, self._multiply = representation, multiply
         self._bundles: list[Bundle] = []
         self._latest: dict[int, Bundle] = {}
         # Circuits repeat their gates. An entry holds its factors, so that their ids stay theirs.
@@ -99,7 +102,7 @@ class _Segment:
             bundle is None or len(qubits) != len(bundle.qubits) or not self._is_open(bundle, qubits)
         ):
             bundle = self._open(qubits)
-        if type(action) is Map and bundle.actions and len(qubits) <= 2:
+        if self._multiply and type(action) is Map and bundle.actions and len(qubits) <= 2:
             self._fuse(bundle, action)
         elif (
             type(action) is not Draw or action.choice.hint is None or not self._join(bundle, action)

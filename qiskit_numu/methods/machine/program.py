@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.interface import Cost, Monitor, Program
 from qiskit_numu.results.batch import Batch
@@ -41,6 +42,12 @@ class Load(NamedTuple):
     log_norm: float
 
 
+class Apply(NamedTuple):
+    """A host call that applies an operation which no kernel takes. Its qubits are sites."""
+
+    operation: Gate | ProductSum | Noise
+
+
 @dataclass(frozen=True)
 class MachineProgram(Program):
     """A program for the interpreter. It pickles if its host calls and its unraveling do."""
@@ -60,7 +67,7 @@ class MachineProgram(Program):
     reals: np.ndarray
     indices: np.ndarray
     terminal: Terminal
-    host_calls: tuple[Any, ...]  # each a Show, a Load, or a function that edits the bits
+    host_calls: tuple[Any, ...]  # each a Show, Load or Apply, or a function that edits the bits
     rules: tuple[str, ...]
     operator_room: int  # elements in the largest matrix or set of Kraus operators
     branches: int  # at most so many, if exact

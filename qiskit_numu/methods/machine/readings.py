@@ -15,16 +15,17 @@ ENTANGLEMENT_SIZE = len(ENTANGLEMENT_FIELDS)
 
 
 class Ledger(Struct):
-    """What truncation has done to a state; see `TRUNCATION_FIELDS`."""
+    """What goes with a state, starting with what truncation did; see `TRUNCATION_FIELDS`."""
 
     discarded_weight: float
     fidelity_estimate: float
     error_bound: float
     cap_fidelity: float
     max_bond_dimension: int
-    log_norm: float  # the logarithm of the factor from an MPDO's tensors to its tr(Pρ)
+    log_norm: float  # the logarithm of the factor that normalised the state when it was last read
     negative: float  # the largest negative probability met in an MPDO, but for sampling
     is_lifted: int  # whether some of an MPDO's tensors may not be orthonormal
+    is_in_gap: int  # whether the present step has drawn a number that its lower bounds leave open
 
 
 class Readings(Struct):

@@ -10,11 +10,11 @@ from qiskit_numu.frontend.bindings import apply
 from qiskit_numu.frontend.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, PAULIS, transfer_matrix
 from qiskit_numu.methods.machine.actions import Action, Draw, Map, Wide
-from qiskit_numu.noise.forms import PauliMixture
+from qiskit_numu.noise.forms import Channel, PauliMixture
 from qiskit_numu.noise.operators import RESET, kraus_operators
 from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_UNITARY, Choice
 from qiskit_numu.unravelings.interface import Unraveling
-from qiskit_numu.unravelings.unravel import name_of, unravel
+from qiskit_numu.unravelings.unravel import Unravelled, name_of, unravel
 
 _PROJECTORS = LETTER_MATRICES[4:6]
 
@@ -33,18 +33,19 @@ class Representation:
         """What an operation amounts to, in order."""
         raise NotImplementedError
 
+    def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
+        """Whether to apply it as one matrix. On a chain, three qubits are cheaper site by site."""
+        width = len(operation.qubits)
+        if isinstance(operation, Noise):
+            return width <= 2 or not isinstance(operation.channel, PauliMixture)
+        return width <= 2 or (width > 3 and isinstance(operation, Gate))
+
     def once(self, source: Any, key: Any, make: Callable[[], Any]) -> Any:
         """Remember something derived from an object, since circuits repeat their gates."""
         found = self._remembered.get((id(source), key))
         if found is None:
             found = self._remembered[id(source), key] = (source, make())
         return found[1]
-
-
-def is_matrix(operation: Gate | ProductSum) -> bool:
-    """Whether a gate is applied as one matrix. On three qubits it is cheaper site by site."""
-    width = len(operation.qubits)
-    return width <= 2 or (width > 3 and isinstance(operation, Gate))
 
 
 def _dense_matrix(operation: Gate | ProductSum) -> Bindable:
@@ -73,14 +74,18 @@ class PureState(Representation):
             return (Draw((operation.qubit,), self._measurement, operation.bit),)
         if isinstance(operation, Reset):
             return (Draw((operation.qubit,), self._reset),)
-        if is_matrix(operation):
+        if self.is_matrix(operation):
             return (Map(operation.qubits, _dense_matrix(operation)),)
         return (Wide(operation.qubits, operation),)
+
+    def unravel(self, channel: Channel) -> Unravelled:
+        """The choices that a channel becomes."""
+        return unravel(channel, self._rule)
 
     def _noise(self, noise: Noise) -> Sequence[Action]:
         factors = self._factors.get(noise.channel)
         if factors is None:
-            factors, substitute = unravel(noise.channel, self._rule)
+            factors, substitute = self.unravel(noise.channel)
             self._factors[noise.channel] = factors
             self.substitutes.update([substitute] if substitute else [])
         if len(factors) == 1 and len(factors[0].choice.outcomes) > 1:
@@ -115,7 +120,7 @@ class DensityOperator(Representation):
             return (Draw((operation.qubit,), self._measurement, operation.bit),)
         if isinstance(operation, Reset):
             return (Map((operation.qubit,), self._reset, is_isometry=False),)
-        if not is_matrix(operation):
+        if not self.is_matrix(operation):
             return (Wide(operation.qubits, operation),)
         matrix = _dense_matrix(operation)
         transfer = self.once(matrix, None, lambda: apply(transfer_matrix, matrix))
@@ -123,7 +128,7 @@ class DensityOperator(Representation):
 
     def _noise(self, noise: Noise) -> Action:
         qubits, channel = noise
-        if isinstance(channel, PauliMixture) and len(qubits) > 2:
+        if not self.is_matrix(noise):
             return Wide(qubits, noise)
         transfer = self.once(channel, None, lambda: transfer_matrix(kraus_operators(channel)))
         return Map(qubits, transfer, is_isometry=False)

@@ -16,7 +16,7 @@ from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.methods.interface import Monitor, Peak
 from qiskit_numu.methods.machine.assembly import common_parts, fixed_bytes
 from qiskit_numu.methods.machine.codes import LOOP_LIMIT
-from qiskit_numu.methods.machine.program import Load, MachineProgram, Show
+from qiskit_numu.methods.machine.program import Apply, Load, MachineProgram, Show
 from qiskit_numu.methods.machine.structs import Machine
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.saves import SaveCollector, Value, Visit
@@ -55,10 +55,12 @@ class Runner(ABC):
         machine_class: the subclass of `Machine` that has the state's fields.
         interpreter: a plain function of such a machine that calls `interpret`.
         rules: the adaptive unravelings that it has, each with the class of machine that it takes.
+        parts: the other entries that the interpreter calls by address.
     """
 
     machine_class: ClassVar[type[Machine]]
     interpreter: ClassVar[Callable[..., int]]
+    parts: ClassVar[tuple[Callable[..., int], ...]] = ()
     rules: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
         "numu": (numu_rule, AnyMachine),
         "wootters": (wootters_rule, AnyMachine),
@@ -100,6 +102,10 @@ class Runner(ABC):
     def explain(self, shortage: str) -> str:
         """A message on a shortage of memory that says where the run was, and what helps."""
 
+    def apply(self, call: Apply) -> None:
+        """Change the state in Python, for a kind of state whose programs ask for that."""
+        raise NotImplementedError
+
     def peak(self) -> Peak | None:
         """What the progress bar shows."""
         return None
@@ -112,7 +118,7 @@ class Runner(ABC):
     def poll(self) -> None:
         """Report if that is due by the clock, as the work that Python does is not all counted."""
         if time.monotonic() > self._reported + _REPORT_SECONDS:
-            self._report()
+            self.report()
 
     def note_negative(self, size: float) -> None:
         """Note a negative probability that a save found in the state."""
@@ -155,11 +161,15 @@ class Runner(ABC):
         histories.groups.first, histories.groups.last = first, last
         histories.groups.probability = ledger.fidelity_estimate = ledger.cap_fidelity = 1.0
         self.load_state(None)
-        while (reason := self._kernel(self.machine.address)) != status.DONE:
+        while (reason := self.resume()) != status.DONE:
             if reason in _FAILURES:
                 raise RuntimeError(_FAILURES[reason])
             self._ANSWERS[reason](self)
             self.poll()
+
+    def resume(self) -> int:
+        """Let the interpreter go on, and return the status that it stops with."""
+        return self._kernel(self.machine.address)
 
     def _grow(self) -> None:
         machine, histories = self.machine, self.machine.histories
@@ -178,7 +188,8 @@ class Runner(ABC):
             machine.results.angles = np.pad(angles, [(0, 0), *more], constant_values=np.nan)
         self.grow_state()
 
-    def _report(self) -> None:
+    def report(self) -> None:
+        """Tell the monitor how far the batch has come."""
         machine, meter, group = self.machine, self.machine.meter, self.machine.histories.groups
         if meter.work > self._budget:
             raise _OverBudget
@@ -195,6 +206,8 @@ class Runner(ABC):
             self._saves.add(call.request, self._visit(), lambda: self.evaluate(call))
         elif isinstance(call, Load):
             self.load_state(call)
+        elif isinstance(call, Apply):
+            self.apply(call)
         else:
             call(self.machine.histories.bits[0])
         self.machine.meter.work += costs.RETURN_TO_PYTHON
@@ -226,7 +239,7 @@ class Runner(ABC):
 
     _ANSWERS: ClassVar = {
         status.GROW: _grow,
-        status.PAUSE: _report,
+        status.PAUSE: report,
         status.CALL_HOST: _call_host,
         status.ASK_USER: _ask_user,
     }

@@ -1,0 +1,1 @@
+"""The methods that hold a whole state vector or density operator."""

@@ -1,0 +1,193 @@
+"""The time and memory of a dense method, from a count of a circuit's operations."""
+
+import math
+import weakref
+from collections import Counter
+from typing import NamedTuple
+
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.linalg import costs
+from qiskit_numu.methods.dense.layout import RUN_BITS, TILE_BITS, UNTILED_BITS, Layout
+from qiskit_numu.methods.dense.representations import unravel_densely, widest_transfer
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Forecast
+from qiskit_numu.methods.machine.binding import MAX_EXACT_BITS
+from qiskit_numu.noise.forms import Channel, PauliMixture
+from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_PAULI
+from qiskit_numu.unravelings.interface import Unraveling
+
+_HOPELESS_BITS = 200  # larger states get no figures, which would overflow
+_WORKING_COPIES = 3  # of the state in double precision, for NumPy or for the spectra
+
+
+class Census(NamedTuple):
+    """How many there are of each thing in a circuit."""
+
+    operations: int
+    gates: int  # on one or two qubits
+    sweeps: int  # products of those and of channels, each of which goes over the state once
+    channels: Counter[Channel]
+    wide: list[ops.Gate | ops.ProductSum | ops.Noise]  # all on three qubits or more
+    kinds: Counter[type]  # of the other operations
+    has_loops: bool
+
+
+_known: weakref.WeakKeyDictionary[ops.LoweredCircuit, Census] = weakref.WeakKeyDictionary()
+
+
+def _census(circuit: ops.LoweredCircuit) -> Census:
+    if circuit not in _known:
+        _known[circuit] = _count([*circuit.body, *circuit.measurement_noise])
+    return _known[circuit]
+
+
+def _count(operations: list) -> Census:
+    partners: dict[int, int] = {}  # each qubit's in its latest sweep
+    sweeps, channels, wide, others = 0, [], [], []
+    for operation in operations:
+        kind = type(operation)
+        if kind is ops.Noise:
+            channels.append(operation[1])
+        elif kind is not ops.Gate and kind is not ops.ProductSum:
+            others.append(operation)
+            continue
+        if len(qubits := operation[0]) == 2:
+            a, b = qubits
+            if partners.get(a) != b or partners.get(b) != a:
+                partners[a], partners[b], sweeps = b, a, sweeps + 1
+        elif len(qubits) > 2:
+            wide.append(operation)
+            partners.update(dict.fromkeys(qubits, -1))
+    labels, has_loops = set(), False
+    for operation in others:
+        if type(operation) is ops.Label:
+            labels.add(operation.name)
+        has_loops |= type(operation) is ops.Jump and operation.label in labels
+    gates, kinds = len(operations) - len(channels) - len(others), Counter(map(type, others))
+    return Census(len(operations), gates, sweeps, Counter(channels), wide, kinds, has_loops)
+
+
+def layout_of(experiment: Experiment, is_density: bool) -> Layout:
+    """That of an experiment's state."""
+    is_single = experiment.source.settings.float_precision == "single"
+    return Layout(len(experiment.circuit.active), is_density, is_single)
+
+
+def memory_of(experiment: Experiment, layout: Layout) -> int:
+    """The bytes of one state, and of the buffers that grow with it."""
+    census, total = _census(experiment.circuit), layout.nbytes
+    has_numpy = census.kinds[ops.Inspect] or census.kinds[ops.SetState]
+    if layout.is_density:
+        widest = max((len(operation.qubits) for operation in census.wide), default=0)
+        if widest > widest_transfer(layout.num_sites):
+            has_numpy, total = True, total + (_WORKING_COPIES * 32 << 2 * widest)
+    else:
+        total += layout.elements // 4  # for sampling
+        total += layout.nbytes * any(type(op) is ops.ProductSum for op in census.wide)
+    users = bool(has_numpy) + bool(experiment.source.settings.entanglement_samples)
+    return total + users * _WORKING_COPIES * layout.copy_bytes
+
+
+def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unraveling) -> Forecast:
+    """A loop counts as one turn, and a conditional gate as one that is applied."""
+    if layout.bits > _HOPELESS_BITS:
+        return Forecast(math.inf, nbytes=math.inf, is_sure=True)
+    census, settings = _census(experiment.circuit), experiment.source.settings
+    kinds, bits = census.kinds, census.kinds[ops.Measure] + census.kinds[ops.Readout]
+    snapshots = 1 + kinds[ops.LayerEnd] * (settings.snapshots == "layers")
+    terms = sum(map(len, experiment.observables))
+    work = _gates(census, layout) + sum(_wide(operation, layout) for operation in census.wide)
+    work += (snapshots - 1) * costs.dense_fetch(layout.nbytes)
+    work += kinds[ops.Compute] * costs.RETURN_TO_PYTHON
+    work += (kinds[ops.Inspect] + kinds[ops.SetState]) * _in_numpy(layout, 2)
+    errors = 0.5 * kinds[ops.Measure]
+    if layout.is_density:
+        is_certain = not bits or (bits <= MAX_EXACT_BITS and not census.has_loops)
+        work += snapshots * terms * costs.sweep(0) + bits * _look(layout)
+        work *= max(1.0, 2.0**bits / 2) if is_certain else 1.0
+        recorded = min(settings.entanglement_samples, 1)
+    else:
+        drawing, forks = _draws(census, layout, unraveling)
+        work += drawing + (kinds[ops.Measure] + kinds[ops.Reset]) * _look(layout)
+        reads = snapshots * (terms + bool(terms)) + experiment.circuit.has_counts
+        work += reads * costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
+        errors += forks + 0.5 * kinds[ops.Reset]
+        is_certain = not (errors or bits)
+        recorded = min(settings.entanglement_samples, 1 if is_certain else experiment.trajectories)
+    setup = costs.DENSE_SETUP + costs.COMPILING * (census.operations + terms)
+    setup += costs.first_touch(layout.nbytes)
+    setup += recorded and recorded * snapshots * _spectra(layout)
+    return Forecast(
+        seconds=1e-9 * work,
+        errors=errors,
+        bits=layout.num_sites // 2 * math.log2(layout.dim),
+        shot=1e-9 * costs.dense_shot(layout.num_sites),
+        setup=1e-9 * setup,
+        nbytes=memory_of(experiment, layout),
+        is_certain=is_certain,
+        is_sure=not census.has_loops and not (layout.is_density and bits),
+    )
+
+
+def _gates(census: Census, layout: Layout) -> float:
+    """All that acts on one or two qubits, but for the draws."""
+    sweeps = max(census.sweeps, min(census.gates, layout.num_sites // 2 + 1))
+    each = costs.dense_gate(layout.nbytes, 16 if layout.is_density else 8)
+    if layout.bits > UNTILED_BITS:
+        sharing = (TILE_BITS - RUN_BITS) / math.log2(layout.dim)  # gates that a tile has room for
+        each += costs.dense_fetch(layout.nbytes) / sharing
+    products = census.gates + census.channels.total() * layout.is_density
+    return sweeps * each + products * costs.pending_product(layout.dim)
+
+
+def _look(layout: Layout) -> float:
+    """Bringing the state up to date in mid-sweep, and reading some of its sites."""
+    size = layout.nbytes
+    return 2 * (costs.dense_read(size) + costs.dense_fetch(size)) + costs.dense_gate(size, 8)
+
+
+def _draws(census: Census, layout: Layout, unraveling: str | Unraveling) -> tuple[float, float]:
+    """The work of the channels on a pure state, and the expected number of forks."""
+    work = forks = 0.0
+    product, look = costs.pending_product(layout.dim), _look(layout)
+    for channel, count in census.channels.items():
+        for _, choice in unravel_densely(channel, unraveling).factors:
+            chances, (outcomes, dim, *_) = choice.probabilities, choice.outcomes.shape
+            looks = 1.0 if chances is None else chances[-1] * (choice.code == DRAW_KRAUS)
+            each = costs.DRAW + product * (choice.code != DRAW_PAULI)
+            each += looks * (look + costs.product(outcomes * dim, dim, dim))
+            if choice.rule is not None:
+                is_users = choice.rule == "user"
+                each += costs.RETURN_TO_PYTHON if is_users else costs.mixing(dim, outcomes)
+            work += count * each
+            forks += count * (0.5 if chances is None else 1.0 - chances.max())
+    return float(work), float(forks)
+
+
+def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: Layout) -> float:
+    width, size, what = len(operation.qubits), layout.nbytes, operation[1]
+    fetch = costs.dense_fetch(size)
+    if layout.is_density:
+        if width > widest_transfer(layout.num_sites):
+            return _in_numpy(layout, 1 if isinstance(what, PauliMixture) else 2 * width)
+        return fetch + costs.dense_wide(layout.elements, 4**width / 4)  # its products are real
+    if isinstance(what, PauliMixture):
+        return 0.0
+    if width == 3:
+        return fetch / 4 + costs.dense_gate(size, 16)
+    if type(operation) is ops.ProductSum:
+        return 2 * (fetch + costs.dense_gate(size, 8))
+    return fetch + costs.dense_wide(layout.elements, 2**width)
+
+
+def _in_numpy(layout: Layout, passes: int) -> float:
+    return passes * (costs.RETURN_TO_PYTHON + 4 * costs.sweep(layout.elements))
+
+
+def _spectra(layout: Layout) -> float:
+    """The entanglement of all bonds."""
+    sites, dim = layout.num_sites, layout.dim
+    sizes = [dim ** min(bond, sites - bond) for bond in range(sites + 1)]
+    grams = sum(costs.product(k, dim**sites / k, k / 2) for k in sizes[sites // 2 :][:2])
+    work = grams + sum(map(costs.spectrum, sizes))
+    return work / (3 if layout.is_density else 1) + 2 * costs.sweep(dim**sites)

@@ -1,0 +1,168 @@
+"""Reading a dense state: expectation values, reduced states and entanglement."""
+
+import math
+
+from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
+from qiskit_numu.jit.lanes import count_ones
+from qiskit_numu.jit.status import NEXT
+from qiskit_numu.jit.structs import Complexes, Floats, Ints, Struct, call_entry, local_complexes
+from qiskit_numu.linalg.matrices import scale
+from qiskit_numu.linalg.meter import sweep_cost
+from qiskit_numu.methods.dense.kernels.pending import absorb, settle
+from qiskit_numu.methods.dense.kernels.spectra import Spectra
+from qiskit_numu.methods.dense.kernels.state import (
+    OVERLAP,
+    WORDS_AT_ONCE,
+    Dense,
+    WordRow,
+    element,
+    next_within,
+    read_cost,
+    report_if_due,
+    run_pass,
+)
+from qiskit_numu.methods.machine.codes import NONE
+from qiskit_numu.methods.machine.readings import Readings
+
+
+class TermRow(Struct):
+    """A row of `Terms.table`."""
+
+    x_turns: int
+    y_turns: int
+    observable: int
+
+
+class Observer(Struct):
+    """Takes snapshots. The observables are those of `Terms`."""
+
+    readings: Readings
+    terms: TermRow
+    words: WordRow
+    coefficients: Complexes
+    num_terms: int
+    spectra: Spectra  # only if some trajectories are recorded
+    entry: int  # the address of `take_spectrum`
+
+
+@kernel
+def take_snapshot(dense: Dense, observer: Observer, snapshot: int, with_entanglement: bool) -> int:
+    """Fill in one row of the readings."""
+    readings, status, half = observer.readings, NEXT, dense.num_sites // 2
+    values = readings.values[snapshot * readings.num_observables :]
+    for k in range(readings.num_observables):
+        values[k] = 0.0
+    settle(dense)
+    for k in range((dense.num_sites + 1) * with_entanglement):
+        report_if_due(dense)
+        if status == NEXT and not dense.is_stopped:
+            observer.spectra.snapshot = snapshot
+            observer.spectra.bond = half - k if k <= half else k
+            status = call_entry(observer.entry, dense, observer.spectra)
+    readings.trace = _add_terms(dense, observer, values)
+    return status
+
+
+@kernel
+def _overlaps(dense: Dense, words: WordRow, count: int) -> Complexes:
+    """⟨ψ|word|ψ⟩ for up to WORDS_AT_ONCE words."""
+    dense.words, dense.count, tiles, work = words, count, dense.elements // dense.span, 0.0
+    for k in range(count):
+        work += read_cost(dense.nbytes >> count_ones(words[k].mask))
+    run_pass(dense, OVERLAP, tiles, work)
+    for tile in range(1, tiles):
+        for k in range(count):
+            dense.sums[k] += dense.sums[tile * WORDS_AT_ONCE + k]
+    return dense.sums
+
+
+@inlined
+def _set_word(word: WordRow, flips: int, mask: int, value: int) -> None:
+    word.flips, word.mask, word.value = flips, mask, value
+
+
+@kernel
+def _terms_of_state(dense: Dense, observer: Observer, values: Floats) -> float:
+    if observer.num_terms == 0:
+        return 1.0
+    _set_word(dense.own_words, 0, 0, 0)
+    norm, first, terms = _overlaps(dense, dense.own_words, 1)[0].real, 0, observer.terms
+    while first < observer.num_terms:
+        term, last = terms[first], first + 1
+        end = min(first + WORDS_AT_ONCE, observer.num_terms)
+        while last < end and _turns(terms[last]) == _turns(term):
+            last += 1
+        _turn(dense, term)
+        sums = _overlaps(dense, observer.words[first], last - first)
+        for k in range(first, last):
+            values[terms[k].observable] += (observer.coefficients[k] * sums[k - first]).real / norm
+        _turn(dense, term)
+        first = last
+    return 1.0
+
+
+@inlined
+def _turns(term: TermRow) -> tuple[int, int]:
+    return term.x_turns, term.y_turns
+
+
+@kernel
+def _turn(dense: Dense, term: TermRow) -> None:
+    """Apply (X + Z)/√2 or (Y + Z)/√2, each its own inverse, to the sites that a term turns."""
+    matrix, half = local_complexes(4), math.sqrt(0.5)
+    for site in range(dense.num_sites):
+        if (term.x_turns | term.y_turns) >> site & 1:
+            lower = complex(half, 0.0) if term.x_turns >> site & 1 else complex(0.0, half)
+            matrix[0], matrix[1], matrix[2], matrix[3] = half, lower.conjugate(), lower, -half
+            absorb(dense, matrix, site, NONE)
+    settle(dense)
+
+
+@kernel
+def _terms_of_density(dense: Dense, observer: Observer, values: Floats) -> float:
+    trace = element(dense, 0)
+    for k in range(observer.num_terms):
+        word, total, identities = observer.words[k], 0.0, 0
+        for _ in range(1 << count_ones(word.mask)):
+            sign = 1.0 - 2.0 * (count_ones(word.signs & ~identities) & 1)
+            total += sign * element(dense, word.flips & ~(3 * identities))
+            identities = next_within(identities, word.mask)
+        values[observer.terms[k].observable] += observer.coefficients[k].real * total / trace
+        dense.meter.work += sweep_cost(1 << count_ones(word.mask))
+    return trace
+
+
+_add_terms = by_scalar(_terms_of_state, _terms_of_density)  # and give the trace
+
+
+@kernel
+def reduced_state(out: Complexes, dense: Dense, sites: Ints, width: int) -> float:
+    """Write the density matrix of some sites of a pure state, and return ⟨ψ|ψ⟩."""
+    settle(dense)
+    size, trace = 1 << width, 0.0
+    mask = _index_of(size - 1, sites, width)
+    for first in range(0, size * size, WORDS_AT_ONCE):
+        last, count = min(first + WORDS_AT_ONCE, size * size), 0
+        for i in range(first, last):
+            if i & size - 1 <= i >> width:  # the lower triangle
+                ket, bra = _index_of(i >> width, sites, width), _index_of(i, sites, width)
+                _set_word(dense.own_words[count], ket ^ bra, mask, ket)
+                count += 1
+        sums = _overlaps(dense, dense.own_words, count)
+        for i in range(first, last):
+            row, column = i >> width, i & size - 1
+            if column <= row:
+                out[column * size + row], out[i] = sums[0].conjugate(), sums[0]
+                sums = sums[1:]
+    for row in range(size):
+        trace += out[row * size + row].real
+    scale(out, 1.0 / trace, out, size * size)
+    return trace
+
+
+@inlined
+def _index_of(number: int, sites: Ints, width: int) -> int:
+    index = 0
+    for k in range(width):
+        index |= (number >> k & 1) << sites[k]
+    return index

@@ -1,0 +1,128 @@
+"""The methods "statevector" and "density_matrix"."""
+
+import weakref
+from dataclasses import dataclass, replace
+from typing import Any
+
+from qiskit_numu.frontend.bindings import bind_circuit
+from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.methods.dense.forecast import forecast_of, layout_of, memory_of
+from qiskit_numu.methods.dense.layout import UNTILED_BITS, Layout
+from qiskit_numu.methods.dense.representations import DenseOperator, DenseVector
+from qiskit_numu.methods.dense.template import Template, suits_all_values
+from qiskit_numu.methods.dense.words import Terms, Words, terms_of
+from qiskit_numu.methods.experiment import Experiment, Source
+from qiskit_numu.methods.interface import Forecast, Method
+from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
+from qiskit_numu.methods.machine.program import MachineProgram
+from qiskit_numu.unravelings.interface import Unraveling
+from qiskit_numu.unravelings.unravel import name_of
+
+_ASK_FOR_RECORDS = frozenset({"entanglement_samples", "snapshots", "record_angles"})
+_MOST_BITS = 57  # of a state's index: no machine has the addresses for more
+
+
+@dataclass(frozen=True)
+class DenseProgram(MachineProgram):
+    """A program whose state is one array. `words`, `widest` and `has_looks` are its template's."""
+
+    layout: Layout
+    terms: Terms
+    words: Words
+    widest: int
+    has_looks: bool
+    nbytes: int  # of the state, and of the buffers that grow with it
+    advice: str  # for when those are too many
+
+    def runner(self) -> Any:
+        from qiskit_numu.methods.dense.runner import DenseRunner
+
+        return DenseRunner
+
+
+class DenseMethod(Method):
+    """A vector for each trajectory, or the density operator in the Pauli basis.
+
+    Args:
+        name: what the results call the method.
+        is_density: which of the two it holds.
+        always_records: whether to record entanglement even if no option that asks for it is named.
+    """
+
+    def __init__(self, name: str, is_density: bool, always_records: bool = False) -> None:
+        self.name, self._is_density, self._always_records = name, is_density, always_records
+        self._unrecorded = weakref.WeakKeyDictionary[Source, Source]()
+        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()
+
+    def refusal(self, experiment: Experiment) -> str | None:
+        lowered = experiment.source.lowered
+        return refusal_of_saves(lowered, self.name, "statevector") if self._is_density else None
+
+    def least_memory(self, experiment: Experiment) -> tuple[int, str]:
+        experiment = self._as_run(experiment)
+        layout = layout_of(experiment, self._is_density)
+        ways = ["method='trajectory' or 'mpdo', which need little while entanglement is low"]
+        if self._is_density:
+            ways.append(f"method='statevector', which holds 2^{layout.num_sites} amplitudes")
+        if not layout.is_single:
+            ways.append("precision='single', which halves the state")
+        if experiment.source.settings.entanglement_samples:
+            ways.append("entanglement_samples=0")
+        advice = f"It has {layout.num_sites} active qubits. Try {'; or '.join(ways)}."
+        return memory_of(experiment, layout), advice
+
+    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
+        experiment = self._as_run(experiment)
+        unraveling = experiment.source.settings.unraveling
+        unraveling = "naive" if unraveling == "auto" else unraveling  # it looks at the state least
+        forecast = forecast_of(experiment, layout_of(experiment, self._is_density), unraveling)
+        return {"none" if self._is_density else name_of(unraveling): forecast}
+
+    def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> DenseProgram:
+        nbytes, advice = self.least_memory(experiment)
+        experiment = self._as_run(experiment)
+        layout = layout_of(experiment, self._is_density)
+        if layout.bits > _MOST_BITS:
+            raise MemoryError(f"No machine can hold this state as one array. {advice}")
+        template = self._template(experiment, layout, unraveling)
+        orders = [experiment.circuit.active] * template.num_snapshots
+        fields = program_fields(experiment, self.name, template, orders)
+        forecast, is_large = forecast_of(experiment, layout, unraveling), layout.bits > UNTILED_BITS
+        return DenseProgram(
+            cost=cost_of(experiment, fields["facts"], forecast.seconds, forecast.shot, is_large),
+            layout=layout,
+            terms=terms_of(experiment.observables, template.site_of, self._is_density),
+            words=template.words,
+            widest=template.widest,
+            has_looks=template.has_looks,
+            nbytes=nbytes,
+            advice=advice,
+            **fields,
+        )
+
+    def _as_run(self, experiment: Experiment) -> Experiment:
+        """The experiment without a record that nobody asked for, and so cut to its light cone."""
+        source, settings = experiment.source, experiment.source.settings
+        is_asked = self._always_records or settings.named & _ASK_FOR_RECORDS
+        if is_asked or not settings.entanglement_samples:
+            return experiment
+        if source not in self._unrecorded:
+            unrecorded = replace(settings, entanglement_samples=0)
+            self._unrecorded[source] = replace(source, settings=unrecorded)
+        return replace(experiment, source=self._unrecorded[source])
+
+    def _template(
+        self, experiment: Experiment, layout: Layout, unraveling: str | Unraveling
+    ) -> Template:
+        circuit, name = experiment.circuit, name_of(unraveling)
+        known = self._templates.setdefault(circuit, {})
+        if name not in known:
+            if len(experiment.values) and not suits_all_values(circuit):
+                circuit, known = bind_circuit(circuit, experiment.values), {}
+            representation = (
+                DenseOperator(circuit.body, layout.num_sites)
+                if self._is_density
+                else DenseVector(unraveling)
+            )
+            known[name] = Template(circuit, representation, experiment.source.settings, layout)
+        return known[name]

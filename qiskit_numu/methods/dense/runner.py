@@ -1,0 +1,252 @@
+"""Running a batch on a dense state."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qiskit_numu.frontend.operations import Noise
+from qiskit_numu.jit.kernels import Entry, entry
+from qiskit_numu.linalg import trains
+from qiskit_numu.linalg.workspace import Workspace, aligned
+from qiskit_numu.methods.dense import arrays, saves
+from qiskit_numu.methods.dense.crew import run_tiles
+from qiskit_numu.methods.dense.kernels import state
+from qiskit_numu.methods.dense.kernels.machine import DenseMachine, interpret_dense
+from qiskit_numu.methods.dense.kernels.snapshots import Observer, TermRow
+from qiskit_numu.methods.dense.kernels.spectra import Spectra, take_spectrum
+from qiskit_numu.methods.dense.kernels.state import Dense, Pending, Share, WordRow
+from qiskit_numu.methods.dense.kernels.sweeps import sweep_tiles
+from qiskit_numu.methods.dense.kernels.wide import multiply_tiles
+from qiskit_numu.methods.dense.kernels.words import overlap_tiles, weigh_tiles, word_tiles
+from qiskit_numu.methods.dense.layout import TILE_BITS, UNTILED_BITS
+from qiskit_numu.methods.dense.words import spread
+from qiskit_numu.methods.machine.program import Apply, Load, Show
+from qiskit_numu.methods.machine.runner import Runner
+from qiskit_numu.methods.machine.structs import Machine
+from qiskit_numu.results.saves import Value
+from qiskit_numu.results.tally import Tally
+
+_THREADED_WORK = 6e5  # nanoseconds: a longer pass repays the start of threads
+_WATCHED_WORK = 2e7  # and one longer than this is broken up in any case, so that it can be stopped
+_CLEARED_TOGETHER = 2**24
+_SINGLE_NOISE = 1e-10  # about the weight that rounding in single precision adds to a spectrum
+
+
+@functools.cache
+def _pass(function: Callable[..., int], scalar: type) -> Entry:
+    return entry(function, Dense.numba_type(scalar), Share.numba_type(scalar))
+
+
+def _passes(program: Any) -> dict[int, Entry]:
+    """Compile or load the passes that a program needs, and no others."""
+    layout, is_pure = program.layout, not program.layout.is_density
+    passes = {state.SWEEP: _pass(sweep_tiles, layout.real)}
+    if program.widest > 2 + is_pure:
+        passes[state.MULTIPLY] = _pass(multiply_tiles, program.scalar)
+    if is_pure and (program.has_looks or program.facts.num_observables):
+        passes[state.OVERLAP] = _pass(overlap_tiles, layout.real)
+    if is_pure and program.has_counts:
+        passes[state.WEIGH] = _pass(weigh_tiles, layout.real)
+    if len(program.words.table):
+        passes[state.KEEP] = passes[state.ADD] = _pass(word_tiles, layout.real)
+    return passes
+
+
+def _spectrum(program: Any) -> Entry:
+    return entry(take_spectrum, *(kind.numba_type(program.scalar) for kind in (Dense, Spectra)))
+
+
+class DenseRunner(Runner):
+    """Holds a state vector or a density operator."""
+
+    machine_class = DenseMachine
+    interpreter = staticmethod(interpret_dense)
+    parts = (sweep_tiles, multiply_tiles, overlap_tiles, weigh_tiles, word_tiles, take_spectrum)
+    program: Any  # a `DenseProgram`
+    _error: BaseException | None = None
+
+    @classmethod
+    def load_kernels(cls, program: Any) -> tuple[Callable[..., int], np.ndarray]:
+        loaded = super().load_kernels(program)
+        _passes(program)
+        if program.recorded:
+            _spectrum(program)
+        return loaded
+
+    def assemble(self, parts: dict[str, Any]) -> Machine:
+        program, terms = self.program, self.program.terms
+        self.reserve("state", program.nbytes)
+        self._passes = _passes(program)
+        self._dense = self._make_state(parts)
+        observer = Observer(
+            readings=parts["readings"],
+            terms=TermRow.over(terms.table),
+            words=WordRow.over(terms.words.table),
+            coefficients=terms.words.coefficients,
+            num_terms=len(terms.table),
+        )
+        if parts["results"].recorded:
+            observer.spectra, observer.entry = self._make_spectra(parts), _spectrum(program).address
+        words, coefficients = WordRow.over(program.words.table), program.words.coefficients
+        return DenseMachine(
+            dense=self._dense, observer=observer, words=words, coefficients=coefficients, **parts
+        )
+
+    def _make_state(self, parts: dict[str, Any]) -> Dense:
+        layout, scalar, cores = self.program.layout, self.program.scalar, self.batch.cores
+        is_tiled, span = layout.bits > UNTILED_BITS, min(layout.elements, state.SPAN)
+        numbers, room = self._numbers(1 << layout.bits), state.QUEUE if is_tiled else 1
+        self._shares = [self._make_share() for _ in range(cores if is_tiled else 1)]
+        self._callback = ctypes.CFUNCTYPE(None)(self._serve)
+        addresses = [p.address if (p := self._passes.get(k)) else 0 for k in range(state.NO_PASS)]
+        weights = 1 << layout.num_sites if layout.is_density else layout.elements // state.LOT
+        return Dense(
+            num_sites=layout.num_sites,
+            bits=layout.bits,
+            elements=layout.elements,
+            span=span,
+            nbytes=layout.nbytes,
+            is_single=layout.is_single,
+            numbers=numbers,
+            doubles=numbers,
+            singles=numbers,
+            spare=self._numbers(len(numbers) * (state.ADD in self._passes)),
+            pending=Pending(),
+            product=aligned(2 * layout.dim**4, scalar),
+            open_sites=np.empty(2, np.int64),
+            room=room,
+            targets=np.empty((room, state.TARGETS), np.int64),
+            matrices=np.empty((room, state.MATRIX)),
+            always_in_tile=layout.always_in_tile,
+            own_words=WordRow.table(state.WORDS_AT_ONCE),
+            sums=np.empty((layout.elements // span, state.WORDS_AT_ONCE), complex),
+            weights=np.empty(weights),
+            entries=np.array(addresses, np.int64),
+            share=self._shares[0],
+            callback=ctypes.cast(self._callback, ctypes.c_void_p).value,
+            longest=_THREADED_WORK if len(self._shares) > 1 else _WATCHED_WORK,
+            meter=parts["meter"],
+        )
+
+    def _numbers(self, size: int) -> np.ndarray:
+        real = self.program.layout.real
+        return aligned(size * np.dtype(real).itemsize // 8, float).view(real)
+
+    def _make_share(self) -> Share:
+        layout = self.program.layout
+        rows = layout.dim**self.program.widest * (state.MULTIPLY in self._passes)
+        slab = rows and max(rows * state.FEWEST_COLUMNS, state.SLAB)
+        return Share(
+            tile=self._numbers((layout.bits > UNTILED_BITS) << TILE_BITS),
+            matrix=self._numbers(state.MATRIX),
+            slabs=aligned(2 * slab, self.program.scalar),
+            offsets=np.empty(rows, np.int64),
+        )
+
+    def _make_spectra(self, parts: dict[str, Any]) -> Spectra:
+        layout, threshold = self.program.layout, self.program.settings.truncation_threshold
+        threshold = max(threshold, _SINGLE_NOISE * layout.is_single)
+        space = Workspace(threshold=threshold, meter=parts["meter"])
+        space.resize(layout.elements, self.program.scalar)
+        return Spectra(space=space, readings=parts["readings"], ledger=parts["ledger"])
+
+    def _serve(self) -> None:
+        """Called by the kernels for a long pass, or when a report is due. It must not raise."""
+        try:
+            dense = self._dense
+            if dense.kind != state.NO_PASS:
+                shares = self._shares if dense.work > _THREADED_WORK else self._shares[:1]
+                run_tiles(self._passes[dense.kind].call, dense, shares, self.poll)
+            if dense.meter.work > dense.meter.deadline:
+                self.report()
+            dense.is_stopped = 0
+        except BaseException as error:
+            self._error = error
+
+    def resume(self) -> int:
+        reason = super().resume()
+        if self._dense.is_stopped:  # only Ctrl-C can strike before `_serve` is ready to catch it
+            raise self._error or KeyboardInterrupt
+        return reason
+
+    def run(self) -> Tally:
+        try:
+            return super().run()
+        finally:
+            self._release()
+
+    def count_work(self, budget: float) -> float:
+        try:
+            return super().count_work(budget)
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        """Break the cycles through this runner, so that its state is freed at once."""
+        vars(self).clear()
+
+    def load_state(self, load: Load | None) -> None:
+        layout, numbers = self.program.layout, self._dense.numbers
+        self._dense.pending.raw[0] = 0
+        for first in range(0, len(numbers), _CLEARED_TOGETHER):
+            numbers[first : first + _CLEARED_TOGETHER] = 0.0
+            self.poll()
+        if load is not None:
+            vector = trains.statevector(load.tensors, range(layout.num_sites))
+            if layout.is_density:
+                vector = arrays.to_paulis(np.outer(vector, vector.conj())[None], self.poll)[:, 0]
+            self._store(vector)
+        else:
+            numbers[_only_z(layout.num_sites) if layout.is_density else 0] = 1.0
+
+    def _store(self, elements: np.ndarray) -> None:
+        layout, numbers = self.program.layout, self._dense.numbers
+        numbers[: len(elements)] = elements.real
+        if not layout.is_density:
+            numbers[layout.elements :][: len(elements)] = elements.imag
+
+    def _export(self) -> np.ndarray:
+        """A normalised copy of the elements, in double precision."""
+        layout, numbers = self.program.layout, self._dense.numbers
+        size = layout.dim**layout.num_sites
+        if layout.is_density:
+            return np.divide(numbers[:size], numbers[0], dtype=float)
+        vector = np.empty(size, complex)
+        vector.real, vector.imag = numbers[:size], numbers[layout.elements :][:size]
+        vector *= 1.0 / math.sqrt(np.vdot(vector, vector).real)
+        return vector
+
+    def grow_state(self) -> None:
+        """It never grows."""
+
+    def apply(self, call: Apply) -> None:
+        layout, operation = self.program.layout, call.operation
+        if layout.is_density:
+            elements = self._dense.numbers[: 4**layout.num_sites]
+            return arrays.apply_to_density(elements, operation, self.poll)
+        assert not isinstance(operation, Noise)
+        self.reserve("numpy", 5 * layout.copy_bytes)
+        arrays.apply_to_vector(vector := self._export(), operation, self.poll)
+        return self._store(vector)
+
+    def evaluate(self, show: Show) -> Value:
+        elements, is_density = self._export(), self.program.layout.is_density
+        if not is_density:
+            elements *= np.exp(1j * self.program.global_phase)
+        site_of = {qubit: site for site, qubit in enumerate(show.order)}
+        reserve = functools.partial(self.reserve, "save")
+        view = saves.DenseView(elements, site_of, is_density, self.poll, reserve)
+        return saves.evaluate(show.request, view)
+
+    def explain(self, shortage: str) -> str:
+        return f"With a dense state {shortage} {self.program.advice}"
+
+
+@functools.cache
+def _only_z(num_sites: int) -> np.ndarray:
+    """The indices of the Pauli strings of I and Z, which have the value 1 in |0…0⟩."""
+    return 3 * spread(np.arange(1 << num_sites), range(0, 2 * num_sites, 2))

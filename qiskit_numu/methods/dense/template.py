@@ -1,0 +1,159 @@
+"""The steps of a circuit on a dense state, before its parameters are bound."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.methods.dense.layout import SETTLE, TILE_BITS, UNTILED_BITS, WORDS, Layout
+from qiskit_numu.methods.dense.words import Words, words_of_gate
+from qiskit_numu.methods.experiment import Settings
+from qiskit_numu.methods.machine import codes
+from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread, Wide
+from qiskit_numu.methods.machine.codes import NONE, Step
+from qiskit_numu.methods.machine.emitter import Emitter
+from qiskit_numu.methods.machine.fusion import Bundle, segments
+from qiskit_numu.methods.machine.program import Apply, Load, Show
+from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_PAULI
+
+_LOOK_AHEAD = 64  # bundles that may be passed over in filling a tile
+
+
+def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
+    """Whether the steps are the same whatever the parameters: wide gates are bound first."""
+    gates = (op for op in circuit.body if type(op) in (ops.Gate, ops.ProductSum))
+    return not any(callable(op[1]) and len(op[0]) > 3 for op in gates)  # type: ignore[misc]
+
+
+class Template(Emitter):
+    """Writes a whole circuit as it is made.
+
+    Attributes:
+        site_of: the site of each active qubit.
+        words: those of all the wide gates.
+        widest: the most sites that a matrix acts on.
+        has_looks: whether a step may look at the state to draw an outcome.
+    """
+
+    def __init__(
+        self,
+        circuit: ops.LoweredCircuit,
+        representation: Representation,
+        settings: Settings,
+        layout: Layout,
+    ) -> None:
+        super().__init__(representation, settings.record_angles)
+        self._layout, self._has_layers = layout, settings.snapshots == "layers"
+        self.site_of = {qubit: site for site, qubit in enumerate(circuit.active)}
+        self.num_snapshots, self.widest, self.has_looks = 0, 0, False
+        self._lists: dict[Sequence[int], int] = {}
+        self._places: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self._words, self._num_words = [Words.of([], [])], 0
+        self._write(circuit.body)
+        self._snapshot()
+        if circuit.has_counts:
+            self._write(circuit.measurement_noise)
+            self.emit(Step(codes.SAMPLE))
+        self.finish(circuit, self.site_of)
+        self.words = Words(*map(np.concatenate, zip(*self._words, strict=True)))
+
+    def _write(self, operations: Sequence[ops.Operation]) -> None:
+        is_tiled = self._layout.bits > UNTILED_BITS
+        for part in segments(operations, self.representation, multiply=False):
+            if not isinstance(part, list):
+                self._write_fence(part)
+                continue
+            for bundle in self._by_tiles(part) if is_tiled else part:
+                for action in bundle.actions:
+                    self._write_action(action)
+
+    def _by_tiles(self, bundles: list[Bundle]) -> Iterator[Bundle]:
+        """Reorder bundles so that long runs of them act within the bits of one tile."""
+        layout = self._layout
+        left = deque((b, sum(layout.bits_of(self.site_of[q]) for q in b.qubits)) for b in bundles)
+        while left:
+            first, tile = left.popleft()
+            yield first
+            tile, blocked, passed = tile | layout.always_in_tile, 0, deque[tuple[Bundle, int]]()
+            while left and len(passed) < _LOOK_AHEAD:
+                bundle, bits = left.popleft()
+                if bits & blocked or (tile | bits).bit_count() > TILE_BITS:
+                    blocked |= bits
+                    passed.appendleft((bundle, bits))
+                else:
+                    tile |= bits
+                    yield bundle
+            left.extendleft(passed)
+
+    def _write_action(self, action: Action) -> None:
+        sites = self._places.get(action.qubits)
+        if sites is None:
+            sites = self._places[action.qubits] = (*map(self.site_of.__getitem__, action.qubits),)
+        if type(action) is Map:
+            self.map(action.matrix, sites)
+        elif type(action) is Draw:
+            self.has_looks |= action.choice.code == DRAW_KRAUS
+            if len(sites) > self.widest and action.choice.code != DRAW_PAULI:
+                self.widest = len(sites)
+            self.draw(action, sites)
+        elif type(action) is Misread:
+            self.readout((action.bit,), action.probabilities)
+        elif type(action) is Wide:
+            self._write_wide(action.operation._replace(qubits=sites))
+
+    def map(self, matrix: ops.Bindable, sites: Sequence[int]) -> None:
+        """Apply a dense map to any sites."""
+        width, listed = len(sites), self._listed(sites)
+        if not self._repeat((codes.GATE, id(matrix), listed), sites[0]):
+            self.widest = max(self.widest, width)
+            offset = self.scalars.add(matrix, self.representation.dim ** (2 * width))
+            self.emit(Step(codes.GATE, sites[0], width, 1, 0, NONE, offset, 0, listed))
+
+    def _oriented(self, matrices: ops.Bindable, sites: Sequence[int]) -> tuple[ops.Bindable, int]:
+        return matrices, 1
+
+    def _listed(self, sites: Sequence[int]) -> int:
+        if sites not in self._lists:
+            self._lists[sites] = self._table(sites)
+        return self._lists[sites]
+
+    def _write_wide(self, operation: ops.Gate | ops.ProductSum | ops.Noise) -> None:
+        sites, terms = operation
+        if self._layout.is_density or not isinstance(terms, np.ndarray):
+            return self._hand_over(Apply(operation))
+        step = self.representation.once(terms, sites, lambda: self._words_step(terms, sites))
+        return self._hand_over(Apply(operation)) if step is None else self.emit(step)
+
+    def _words_step(self, terms: np.ndarray, sites: tuple[int, ...]) -> Step | None:
+        if (words := words_of_gate(terms, sites)) is None:
+            return None
+        self._words.append(words)
+        self._num_words += (count := len(words.table))
+        return Step(WORDS, count=count, target=self._num_words - count)
+
+    def _write_fence(self, fence: ops.Operation) -> None:
+        match fence:
+            case ops.LayerEnd() if self._has_layers:
+                self._snapshot()
+            case ops.Label(name):
+                self.label(name)
+            case ops.Jump():
+                self.jump(fence)
+            case ops.Readout(bits, probabilities):
+                self.readout(bits, probabilities)
+            case ops.Compute(function):
+                self.host(function)
+            case ops.Inspect(request):
+                self._hand_over(Show(request, tuple(self.site_of)))
+            case ops.SetState(tensors):
+                self.host(Load(tensors, 0.0))
+
+    def _hand_over(self, call: Show | Apply) -> None:
+        self.emit(Step(SETTLE))
+        self.host(call)
+
+    def _snapshot(self) -> None:
+        self.emit(Step(codes.SNAPSHOT, target=self.num_snapshots))
+        self.num_snapshots += 1
