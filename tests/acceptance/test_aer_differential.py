@@ -1,6 +1,6 @@
 """Random circuits under random Aer noise models, against Aer's `density_matrix` method.
 
-The MPDO must agree to rounding, and trajectories must pass a χ² test on their counts.
+Density operators must agree to rounding, and trajectories must pass a χ² test on their counts.
 """
 
 from functools import cache
@@ -114,11 +114,13 @@ def aer_state(circuit, model, qubits):
     return simulator.run(saved, shots=1).result().data()["density_matrix"]
 
 
-def mpdo_state(backend, circuit, qubits):
+def assert_states_equal(backend, circuit, qubits, expected):
     saved = circuit.copy()
     saved.save_density_matrix(qubits)
-    result = backend.run(saved, method="mpdo", truncation_threshold=0, shots=1).result()
-    return result.data()["density_matrix"]
+    for method in ("mpdo", "density_matrix"):
+        result = backend.run(saved, method=method, truncation_threshold=0, shots=1).result()
+        state = result.data()["density_matrix"]
+        np.testing.assert_allclose(state, expected, atol=1e-9, rtol=0, err_msg=method)
 
 
 def measured(circuit, qubits):
@@ -146,6 +148,12 @@ def assert_drawn_from(counts, probabilities):
     assert stats.chi2.sf(chi2, (~rare).sum()) > 1e-5
 
 
+def assert_methods_draw_from(backend, circuit, probabilities, seed):
+    for method in ("trajectory", "statevector", "density_matrix"):
+        result = backend.run(circuit, shots=SHOTS, seed_simulator=seed, method=method).result()
+        assert_drawn_from(result.get_counts(), probabilities)
+
+
 def random_case(seed):
     rng = np.random.default_rng(seed)
     circuit = random_circuit(rng)
@@ -153,11 +161,11 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_the_mpdo_equals_aers_density_matrix(seed):
+def test_density_operators_equal_aers_density_matrix(seed):
     _, circuit, model = random_case(seed)
     ours = KrausNoiseModel.from_aer(model) if seed % 2 else model
-    state = mpdo_state(NumuBackend(noise_model=ours), circuit, range(WIDTH))
-    np.testing.assert_allclose(state, aer_state(circuit, model, range(WIDTH)), atol=1e-9, rtol=0)
+    expected = aer_state(circuit, model, range(WIDTH))
+    assert_states_equal(NumuBackend(noise_model=ours), circuit, range(WIDTH), expected)
 
 
 @pytest.mark.parametrize("unraveling", ["auto", "naive", "numu"])
@@ -174,9 +182,9 @@ def test_counts_follow_aers_density_matrix(seed, unraveling):
     model.add_all_qubit_quantum_error(error, "measure")
     model.add_all_qubit_readout_error(common)
     model.add_readout_error(own, [2], warnings=False)
-    backend = NumuBackend(noise_model=model, unraveling=unraveling, seed_simulator=seed)
-    counts = backend.run(measured(circuit, range(WIDTH)), shots=SHOTS).result().get_counts()
-    assert_drawn_from(counts, recorded(probabilities, [common, common, own, common]))
+    backend = NumuBackend(noise_model=model, unraveling=unraveling)
+    expected = recorded(probabilities, [common, common, own, common])
+    assert_methods_draw_from(backend, measured(circuit, range(WIDTH)), expected, seed)
 
 
 @pytest.mark.parametrize("seed", range(200, 203))
@@ -205,8 +213,7 @@ def test_conditions_see_the_recorded_outcome(seed):
     circuit.measure(0, 0)
     circuit.if_else((circuit.clbits[0], 1), branches[1], branches[0], range(WIDTH), [])
     circuit.measure([1, 2], [1, 2])
-    result = NumuBackend(noise_model=model).run(circuit, shots=SHOTS, seed_simulator=seed).result()
-    assert_drawn_from(result.get_counts(), expected.ravel())
+    assert_methods_draw_from(NumuBackend(noise_model=model), circuit, expected.ravel(), seed)
 
 
 @cache
@@ -232,18 +239,16 @@ def device_case(device_class):
 @pytest.mark.filterwarnings("error:The noise model")
 @pytest.mark.parametrize("device_class", [FakeManilaV2, FakeNairobiV2])
 class TestDevices:
-    def test_the_mpdo_equals_aers_density_matrix(self, device_class):
+    def test_density_operators_equal_aers_density_matrix(self, device_class):
         device, model, circuit, qubits, exact = device_case(device_class)
         converted = KrausNoiseModel.from_aer(model)
         for backend in (NumuBackend.from_backend(device), NumuBackend(noise_model=converted)):
-            state = mpdo_state(backend, circuit, qubits)
-            np.testing.assert_allclose(state, exact, atol=1e-9, rtol=0)
+            assert_states_equal(backend, circuit, qubits, exact)
 
     def test_counts_follow_aers_density_matrix(self, device_class):
         device, model, circuit, qubits, exact = device_case(device_class)
         errors = [error for error in model.to_dict()["errors"] if error["type"] == "roerror"]
         readout = {error["gate_qubits"][0][0]: error["probabilities"] for error in errors}
         backend = NumuBackend.from_backend(device)
-        result = backend.run(measured(circuit, qubits), shots=SHOTS, seed_simulator=7).result()
         expected = recorded(exact.probabilities(), [readout[qubit] for qubit in qubits])
-        assert_drawn_from(result.get_counts(), expected)
+        assert_methods_draw_from(backend, measured(circuit, qubits), expected, seed=7)

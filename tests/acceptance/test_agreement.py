@@ -89,24 +89,27 @@ def assert_counts_follow(counts, probabilities):
 
 
 @pytest.mark.parametrize("unraveling", UNRAVELINGS, ids=str)
-@pytest.mark.parametrize("seed", [0, 1])
-def test_trajectories_average_to_the_density_matrix(unraveling, seed):
+@pytest.mark.parametrize(
+    ("method", "seed"), [("trajectory", 0), ("trajectory", 1), ("statevector", 0)]
+)
+def test_trajectories_average_to_the_density_matrix(unraveling, method, seed):
     circuit, labels = random_noisy_circuit(seed), all_paulis(4)
     exact = DensityMatrix(circuit)
     shots = 1000 if isinstance(unraveling, StateDependent) else 8000
-    result = run(
-        circuit.measure_all(inplace=False), shots=shots, observables=labels, unraveling=unraveling
-    )
+    circuit.measure_all()
+    result = run(circuit, shots=shots, observables=labels, unraveling=unraveling, method=method)
     values = result.get_expectation_values()
     scores = (values.mean - exact_values(exact, labels)) / values.stderr
-    assert abs(scores).max() < 5.2  # all cases together have 5,100 scores
+    assert abs(scores).max() < 5.2  # all cases together have 7,650 scores
     assert 0.4 < np.mean(scores**2) < 2.0
     assert_counts_follow(result.get_counts(), exact.probabilities())
 
 
-@pytest.mark.parametrize("order", ["auto", "fixed"])
+@pytest.mark.parametrize(
+    ("method", "order"), [("mpdo", "auto"), ("mpdo", "fixed"), ("density_matrix", "auto")]
+)
 @pytest.mark.parametrize("seed", range(4))
-def test_the_untruncated_mpdo_is_exact(seed, order):
+def test_an_untruncated_density_operator_is_exact(seed, method, order):
     circuit, labels = random_noisy_circuit(seed), all_paulis(4)
     circuit.ccx(3, 0, 2)
     circuit.reset(1)
@@ -116,7 +119,7 @@ def test_the_untruncated_mpdo_is_exact(seed, order):
         circuit.measure_all(inplace=False),
         shots=20_000,
         observables=labels,
-        method="mpdo",
+        method=method,
         truncation_threshold=0,
         qubit_order=order,
     )
@@ -146,12 +149,17 @@ def random_routed_circuit(rng, width):
     return circuit
 
 
-@pytest.mark.parametrize("method", ["trajectory", "mpdo"])
-@pytest.mark.parametrize("order", ["auto", "fixed"])
+@pytest.mark.parametrize(
+    ("method", "order"),
+    [
+        *itertools.product(["trajectory", "mpdo"], ["auto", "fixed"]),
+        *[("statevector", "auto"), ("density_matrix", "auto")],
+    ],
+)
 def test_routing_keeps_the_state(method, order):
     rng = np.random.default_rng(5)
     for _ in range(25):
-        width = int(rng.integers(4, 9 if method == "trajectory" else 7))
+        width = int(rng.integers(4, 9 if method in ("trajectory", "statevector") else 7))
         circuit = random_routed_circuit(rng, width)
         labels = ["".join(rng.choice(list("IIXYZ"), width)) for _ in range(30)]
         result = run(

@@ -21,7 +21,8 @@ from tests.frontend.test_lowering_gates import OTHERS, STANDARD
 
 aer = pytest.importorskip("qiskit_aer")
 
-METHODS = ["trajectory", "mpdo"]
+CHAINS = ["trajectory", "mpdo"]
+METHODS = [*CHAINS, "statevector", "density_matrix"]
 
 
 def run(circuit, shots=1, **options):
@@ -47,11 +48,18 @@ def test_operation_on_scattered_qubits_of_an_entangled_state(name):
     circuit.cx(range(width - 1), range(1, width))
     circuit.append(operation, np.random.default_rng(1).permutation(width)[2:].tolist())
     expected = Statevector(circuit).data
+    if width <= 8:
+        mixed = circuit.copy()
+        mixed.save_density_matrix()
+        found = run(mixed, method="density_matrix").data()["density_matrix"].data
+        np.testing.assert_allclose(found, np.outer(expected, expected.conj()), atol=1e-5)
     circuit.save_statevector()
-    np.testing.assert_allclose(run(circuit).data()["statevector"].data, expected, atol=1e-5)
+    for method in ("trajectory", "statevector"):
+        found = run(circuit, method=method).data()["statevector"].data
+        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", CHAINS)
 @pytest.mark.parametrize("missing", [False, True])
 def test_thirty_controls(method, missing):
     circuit = QuantumCircuit(31, 2)
@@ -63,7 +71,7 @@ def test_thirty_controls(method, missing):
     assert_distribution(run(circuit, 400, method=method), expected)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", CHAINS)
 def test_fifty_qubit_pauli_rotation(method):
     circuit = QuantumCircuit(50)
     circuit.append(library.PauliEvolutionGate(Pauli("XY" * 25), 0.4), range(50))
@@ -140,7 +148,7 @@ def test_random_dynamic_circuits_under_noise(method, seed):
     model.add_readout_error([[0.95, 0.05], [0.2, 0.8]])
     circuit = random_dynamic_circuit(seed)
     expected = distribution_of(lower(circuit, model))
-    shots = 3000 if method == "trajectory" else 600
+    shots = 600 if method == "mpdo" else 3000
     assert_distribution(run(circuit, shots, method=method, noise_model=model), expected)
 
 
@@ -230,7 +238,7 @@ def test_mps_passes_between_the_backend_and_aer():
         np.testing.assert_allclose(found.data, expected.data, atol=1e-7)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("trajectory", 0.04), ("mpdo", 1e-9)])
+@pytest.mark.parametrize(("method", "tolerance"), [*zip(METHODS, [0.04, 1e-9] * 2, strict=True)])
 def test_noisy_saves_are_those_of_the_mixed_state(method, tolerance):
     circuit = QuantumCircuit(3)
     circuit.ry(2.0, 0)

@@ -127,7 +127,7 @@ class DenseRunner(Runner):
             weights=np.empty(weights),
             entries=np.array(addresses, np.int64),
             share=self._shares[0],
-            callback=ctypes.cast(self._callback, ctypes.c_void_p).value,
+            callback=ctypes.c_void_p.from_buffer(self._callback).value,
             longest=_THREADED_WORK if len(self._shares) > 1 else _WATCHED_WORK,
             meter=parts["meter"],
         )

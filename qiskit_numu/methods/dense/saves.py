@@ -88,7 +88,7 @@ def _as_train(view: DenseView, width: int) -> list[np.ndarray]:
 def _traced(view: DenseView, sites: list[int]) -> np.ndarray:
     """The elements of a density operator that have I on all other sites, with an axis per site."""
     legs = sites_first(view.state, 4, sites)
-    return legs[(..., *(0,) * (legs.ndim - len(sites)))]
+    return legs[(slice(None),) * len(sites) + (0,) * (legs.ndim - len(sites))]
 
 
 def _probabilities(view: DenseView, sites: list[int]) -> np.ndarray:

@@ -23,8 +23,8 @@ _LOOK_AHEAD = 64  # bundles that may be passed over in filling a tile
 
 def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
     """Whether the steps are the same whatever the parameters: wide gates are bound first."""
-    gates = (op for op in circuit.body if type(op) in (ops.Gate, ops.ProductSum))
-    return not any(callable(op[1]) and len(op[0]) > 3 for op in gates)  # type: ignore[misc]
+    gates = (op for op in circuit.body if isinstance(op, ops.Gate | ops.ProductSum))
+    return not any(callable(op[1]) and len(op[0]) > 3 for op in gates)
 
 
 class Template(Emitter):

@@ -1,0 +1,183 @@
+"""How dense programs run: in batches, on threads, within memory, and until they are stopped."""
+
+import gc
+import itertools
+import pickle
+import weakref
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+
+from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
+from qiskit_numu.frontend.observables import read_observables
+from qiskit_numu.methods.dense.method import DenseMethod
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Monitor
+from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner.plan import plan
+from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.outcome import Outcome
+from tests.acceptance.test_agreement import random_noisy_circuit
+from tests.methods.dense.test_states import methods, run, scrambled, with_wide_gates
+from tests.methods.programs import source_of
+
+
+def experiment_of(circuit, shots=1, labels=None, **settings):
+    observables = read_observables(labels, circuit.num_qubits)
+    source = source_of(circuit, named=frozenset(settings), **settings)
+    return Experiment(source, shots, shots, observables=observables)
+
+
+def numbers(program, shots, cuts=(), **batch):
+    """All that some batches give, as bytes."""
+    edges = [0, *cuts, shots]
+    tally, *others = (
+        program.run(Batch(5, shots, shots, first, last - first, memory=True, **batch), Monitor())
+        for first, last in itertools.pairwise(edges)
+    )
+    for other in others:
+        tally.absorb(other)
+    outcome = Outcome(program.facts, tally, 0)
+    arrays = outcome.bits, *outcome.expectation_values, outcome.entanglement, outcome.angles
+    return [a if a is None else a.tobytes() for a in arrays], outcome.truncation
+
+
+@pytest.mark.parametrize("unraveling", ["naive", "rotated", "numu"])
+def test_results_do_not_depend_on_batches(unraveling):
+    circuit = random_noisy_circuit(2).measure_all(inplace=False)
+    settings = {"entanglement_samples": 7, "snapshots": "layers", "record_angles": True}
+    experiment = experiment_of(
+        circuit, 300, ["XZIY", "+0rI"], method="statevector", unraveling=unraveling, **settings
+    )
+    program = plan(experiment)
+    whole = numbers(program, 300)
+    assert numbers(program, 300, share=False) == whole
+    assert numbers(pickle.loads(pickle.dumps(program)), 300, cuts=(1, 5, 120)) == whole
+
+
+@pytest.mark.parametrize(("method", "width"), [("statevector", 19), ("density_matrix", 10)])
+def test_results_of_a_tiled_state_depend_on_neither_threads_nor_sharing(method, width):
+    circuit = scrambled(width, 10)
+    for qubit in (0, width - 1):
+        circuit.append(amplitude_damping(0.4), [qubit])
+        circuit.append(depolarizing(0.5, 2), [qubit, 3])
+    if method == "statevector":
+        with_wide_gates(circuit)
+    circuit.measure_all()
+    program = plan(experiment_of(circuit, 3, ["X" * width, "Z" * width], method=method))
+    assert numbers(program, 3, cores=3) == numbers(program, 3, share=False)
+
+
+def test_weak_damping_seldom_looks_at_the_state():
+    circuit = scrambled(14, 0)
+    for k in range(200):
+        circuit.cx(k % 14, (k + 5) % 14)
+        circuit.append(amplitude_damping(0.001), [k % 14])
+    circuit.measure_all()
+    batch, work = Batch(0, 4, 4, 0, 4, share=False), {}
+    for rule in ("naive", "numu"):
+        program = plan(experiment_of(circuit, 4, method="statevector", unraveling=rule))
+        work[rule] = program.count_work(batch, np.inf)
+    assert work["naive"] < 0.8 * work["numu"]
+
+
+def test_a_long_run_of_unseen_damping_is_unbiased_in_single_precision():
+    circuit = QuantumCircuit(1)
+    circuit.ry(2.0, 0)
+    for _ in range(400):
+        circuit.append(amplitude_damping(0.002), [0])
+    result = run(circuit, "statevector", shots=20_000, observables=["Z", "X"], precision="single")
+    values, left = result.get_expectation_values(), 0.998**400
+    expected = [1 - 2 * np.sin(1.0) ** 2 * left, np.sin(2.0) * np.sqrt(left)]
+    assert (abs(values.mean - expected) < 4 * values.stderr).all()
+
+
+class Stopper(Monitor):
+    def report(self, done, peak=None):
+        self.done = done
+        raise InterruptedError
+
+
+@pytest.mark.parametrize(("width", "cores"), [(16, 1), (21, 1), (21, 2)])
+def test_a_run_can_be_stopped_inside_one_step_and_frees_its_state(width, cores):
+    rng = np.random.default_rng(0)
+    labels = ["".join(rng.choice(list("XYZ"), width)) for _ in range(4000)]
+    program = plan(experiment_of(scrambled(width, 2), 1, labels, method="statevector"))
+    runner = program.runner()(program, Batch(0, 1, 0, 0, 1, cores=cores), monitor := Stopper())
+    alive = weakref.ref(runner)
+    gc.disable()
+    try:
+        with pytest.raises(InterruptedError):
+            runner.run()
+        del runner
+        assert alive() is None and monitor.done < 1
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("method", "width", "options", "advice"),
+    [
+        ("statevector", 45, {}, "45 active qubits.*method='trajectory'.*precision='single'"),
+        ("statevector", 2000, {}, r"2\^200\d bytes"),
+        ("statevector", 22, {"max_memory_mb": 50}, "max_memory_mb is 50 MB"),
+        ("density_matrix", 24, {}, "method='statevector'"),
+    ],
+)
+def test_a_state_that_will_not_fit_is_refused_by_run(method, width, options, advice):
+    circuit = QuantumCircuit(width)
+    circuit.h(range(width))
+    with pytest.raises(MemoryError, match=advice):
+        NumuBackend(method=method).run(circuit.measure_all(inplace=False), **options)
+
+
+def test_a_pure_save_is_refused_on_a_density_matrix():
+    circuit = scrambled(2, 1)
+    circuit.save_statevector()
+    with pytest.raises(ValueError, match="method='statevector'"):
+        NumuBackend(method="density_matrix").run(circuit)
+
+
+@methods
+def test_only_the_light_cone_is_held_and_nothing_is_recorded_unless_asked(method):
+    circuit = QuantumCircuit(80, 1)
+    circuit.x(range(80))
+    circuit.measure(40, 0)
+    result = run(circuit, method, shots=5)
+    assert result.get_counts() == {"1": 5}
+    assert result.get_truncation().max_bond_dimension == 0
+    with pytest.raises(QiskitError, match="entanglement_samples"):
+        result.get_entanglement()
+
+
+def test_a_stand_in_for_the_chain_records_under_its_name():
+    method = DenseMethod("trajectory", is_density=False, always_records=True)
+    program = method.compile(experiment_of(random_noisy_circuit(0), 300), "naive")
+    tally = program.run(Batch(0, 300, 300, 0, 300), Monitor())
+    assert program.facts.method == "trajectory"
+    assert Outcome(program.facts, tally, 0).entanglement.shape == (256, 1, 3, 4)
+
+
+@pytest.mark.parametrize("unraveling", ["geo", "lookahead"])
+def test_a_rule_that_needs_a_chain_is_replaced_with_a_note(unraveling):
+    result = run(random_noisy_circuit(0), "statevector", unraveling=unraveling, observables="ZZZZ")
+    (note,) = result.results[0].metadata["substitutes"]
+    assert note.startswith("numu") and unraveling in note
+
+
+@pytest.mark.parametrize(
+    ("method", "width"), [("statevector", 6), ("statevector", 18), ("density_matrix", 7)]
+)
+def test_the_forecast_is_near_the_counted_work(method, width):
+    circuit, rng = scrambled(width, 0), np.random.default_rng(0)
+    for _ in range(60):
+        pair = rng.permutation(width)[:2].tolist()
+        circuit.cx(*pair)
+        circuit.append(amplitude_damping(0.01), pair[:1])
+    experiment = experiment_of(circuit.measure_all(inplace=False), method=method)
+    (forecast,) = METHODS[method].forecast(experiment).values()
+    counted = plan(experiment).count_work(Batch(0, 1, 1, 0, 1), np.inf)
+    assert forecast.is_sure and forecast.is_certain == (method == "density_matrix")
+    assert 0.5 < 1e9 * forecast.seconds / counted < 2
