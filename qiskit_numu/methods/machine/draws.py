@@ -114,7 +114,7 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     if outcome < 0:
         return -outcome
     size, ledger.is_in_gap = mixer.dim * mixer.dim, 0
-    factor = math.exp(ledger.log_norm) / math.sqrt(mixer.probabilities[outcome])
+    factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + ledger.excess))
     scale(mixer.scratch, factor, operators[outcome * size :], size)
     apply_matrix(machine, legs_of(step), mixer.scratch, mixer.scratch[size:])
     if step.target != NONE:

@@ -22,9 +22,10 @@ class Ledger(Struct):
     error_bound: float
     cap_fidelity: float
     max_bond_dimension: int
-    log_norm: float  # the logarithm of the factor that normalised the state when it was last read
+    log_norm: float  # the logarithm of the factor from an MPDO's tensors to its tr(Pρ)
     negative: float  # the largest negative probability met in an MPDO, but for sampling
     is_lifted: int  # whether some of an MPDO's tensors may not be orthonormal
+    excess: float  # ⟨ψ|ψ⟩ − 1 at the last `reduce_state`, if the state is not kept normalised
     is_in_gap: int  # whether the present step has drawn a number that its lower bounds leave open
 
 

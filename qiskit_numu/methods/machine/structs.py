@@ -93,7 +93,7 @@ def apply_matrix(machine: Machine, legs: Legs, matrix: Scalars, scratch: Scalars
 def reduce_state(machine: Machine, legs: Legs) -> None:
     """For a pure state: write the density matrix of some sites of the block to `mixer.rho`.
 
-    It has trace 1. A state that is not kept normalised also sets `ledger.log_norm`.
+    It has trace 1. A state that is not kept normalised also sets `ledger.excess`.
     """
 
 

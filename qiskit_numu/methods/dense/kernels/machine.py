@@ -1,7 +1,5 @@
 """A dense state as the state of a machine."""
 
-import math
-
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.lanes import count_ones
 from qiskit_numu.jit.status import NEXT
@@ -87,7 +85,7 @@ def _apply_matrix(machine: DenseMachine, legs: Legs, matrix: Scalars, scratch: S
 def _reduce_state(machine: DenseMachine, legs: Legs) -> None:
     sites = machine.indices[present_step(machine).indices :]
     weight = reduced_state(machine.mixer.rho, machine.dense, sites, legs.width)
-    machine.ledger.log_norm = -0.5 * math.log(weight)
+    machine.ledger.excess = weight - 1.0
 
 
 @weigh_zero.register(DenseMachine)
