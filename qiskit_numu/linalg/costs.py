@@ -29,6 +29,13 @@ def basis(rank: float, number: float, length: float) -> float:
     return 60.0 + rank * (number - 0.5 * rank + 8.0) * (2.0 + 0.25 * length)
 
 
+def subspace(rows: float, columns: float, rank: float) -> float:
+    """Finding a matrix's heaviest subspace of some rank by products, and projecting on it."""
+    side = min(rows, columns)
+    passes = rows * columns * (5.0 + 0.035 * side + 0.17 * rank)
+    return 1e4 + passes + side * rank * (30.0 + 0.2 * side)
+
+
 def spectrum(size: float) -> float:
     """The eigenvalues of a Hermitian matrix. Its eigenvectors cost as much again."""
     return size * size * (10.0 + 0.15 * size)
@@ -77,7 +84,10 @@ def first_touch(nbytes: float) -> float:
 @functools.lru_cache(maxsize=4096)
 def gate(rows: float, columns: float, rank: float) -> float:
     """Joining two tensors into a matrix [rows, columns], a gate on it, and its split."""
-    passes = basis(rank, rows, columns) + basis(rank, rank, rows)
+    if min(rows, columns) < 128:
+        passes = basis(rank, rows, columns) + basis(rank, rank, rows)
+    else:  # the two products are orthonormal bases: for the split, and to move the centre on
+        passes = subspace(rows, columns, rank) + product(rank, rank, rows + columns)
     products = product(rows, rank, columns) + product(rank, rank, columns)
     return passes + products + product(rows, 4, columns) + sweep(rank * rows) + 2 * STEP
 

@@ -17,6 +17,7 @@ from qiskit_numu.linalg.strips import project_out, strip_width
 from qiskit_numu.linalg.workspace import Workspace
 
 _LAPACK_SIZE = 160  # larger matrices go to LAPACK
+_ROOT_FREE_SIZE = 32  # from here, LAPACK finds the eigenvalues of the tridiagonal form sooner
 _ROUNDING = 4.5e-16
 _MAX_ITERATIONS = 60  # per eigenvalue; two or three are usual
 _PLAIN, _TRIDIAGONAL, _LOWER, _LEFT = ord("N"), ord("I"), ord("L"), ord("L")
@@ -33,7 +34,10 @@ def diagonalise(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> 
         converged = _call_lapack(space, matrix, size, vectors)
     else:
         _tridiagonalise(space, matrix, size)
-        converged = _iterate(space, size, size if vectors else 0)
+        if vectors or size < _ROOT_FREE_SIZE:
+            converged = _iterate(space, size, size if vectors else 0)
+        else:
+            converged = _solve_tridiagonal(space, size, False)
     _sort(space, size)
     return converged
 
@@ -66,9 +70,15 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
 @kernel
 def _call_lapack(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> bool:
     """LAPACK's heevd without its last stage, which `leading_vectors` does for the kept vectors."""
-    values, couplings, z = space.weights, space.reals, space.reals[size:]
+    values, couplings = space.weights, space.reals
     tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
     lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, work, room)
+    return _solve_tridiagonal(space, size, vectors)
+
+
+@kernel
+def _solve_tridiagonal(space: Workspace, size: int, vectors: bool) -> bool:
+    values, couplings, z = space.weights, space.reals, space.reals[size:]
     job, used = _TRIDIAGONAL if vectors else _PLAIN, size + size * size
     reals, room, ints = space.reals[used:], space.real_room - used, 5 * size + 3
     return lapack.stedc(job, size, values, couplings, z, size, reals, room, space.order, ints) == 0

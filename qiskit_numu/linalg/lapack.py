@@ -1,8 +1,9 @@
 """Direct calls from kernels to the BLAS and LAPACK that SciPy ships.
 
 Each routine takes Fortran's arguments in Fortran's order, but by value: letters as `ord("N")`,
-and sizes and factors as plain numbers. The real or complex routine is chosen by the first array.
-A LAPACK routine returns its `info`. Routines are linked by name, which lets Numba cache the code.
+and sizes and factors as plain numbers. The first array chooses the real or complex routine, and
+its precision. A LAPACK routine returns its `info`. Routines are linked by name, which lets Numba
+cache the code.
 """
 
 import importlib
@@ -14,27 +15,29 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
-from qiskit_numu.jit.bounds import CHECKED, bare, check
+from qiskit_numu.jit.bounds import CHECKED, bare, check, within
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.numba_internals import cgutils
 from qiskit_numu.jit.structs import PointerType
 
 # A layout has a letter for each argument. Values: c letter, i integer, s scalar, d real. Arrays:
 # p of scalars, r of reals, n of integers. Capitals are passed to the complex routine only.
-_BY_VALUE = {"c": types.uint8, "i": types.int32, "d": types.float64}
+_BY_VALUE = {"c": types.uint8, "i": types.int32}
+_SINGLES = {types.float64: types.float32, types.complex128: types.complex64}
 _ARRAYS = {"p": None, "r": types.float64, "n": types.int32}
-_PLAIN = ord("N")
-_C_TYPES = {"c": "char", "i": "int", "n": "int", "d": "double", "r": "double"}
+_PLAIN, _LEFT = ord("N"), ord("L")
+_C_TYPES = {"c": "char", "i": "int", "n": "int"}
 
 
 def _link(library: str, name: str, layout: str) -> None:
     """Make a routine known to kernels, if SciPy declares it exactly as they will call it."""
     module = importlib.import_module(f"scipy.linalg.cython_{library}")
-    is_complex = name.startswith("z")
+    is_complex, real = name[0] in "cz", "float" if name[0] in "sc" else "double"
     codes = [code.lower() for code in layout if is_complex or code.islower()]
     codes += ["i"] if library == "lapack" else []  # `info`
-    scalar = "double_complex" if is_complex else "double"
-    expected = f"void ({', '.join(f'{_C_TYPES.get(code, scalar)} *' for code in codes)})"
+    scalar = f"{real}_complex" if is_complex else real
+    c_types = _C_TYPES | {"d": real, "r": real, "s": scalar, "p": scalar}
+    expected = f"void ({', '.join(f'{c_types[code]} *' for code in codes)})"
     found = _declaration(module.__pyx_capi__.get(name))
     if found != expected:
         raise RuntimeError(
@@ -50,20 +53,24 @@ def _declaration(capsule: object) -> str:
     quoted = re.search(r'"(.*)"', repr(capsule))
     if quoted is None:
         return "missing"
-    return re.sub(r"\w+cython_(blas|lapack)_d\b", "double", quoted[1]).replace("__pyx_t_", "")
+    text = re.sub(r"\w+cython_(blas|lapack)_d\b", "double", quoted[1])
+    return re.sub(r"\w+cython_(blas|lapack)_s\b", "float", text).replace("__pyx_t_", "")
 
 
 def _routine(
     library: str, real: str, complex_: str, layout: str, lengths: Callable[..., Any]
 ) -> Any:
     """From the letters and integers, `lengths` gives how much of each array the routine may use."""
-    for name in (real, complex_):
+    names = {types.float64: real, types.complex128: complex_}
+    if "r" not in layout.lower():
+        names |= {types.float32: f"s{real[1:]}", types.complex64: f"c{complex_[1:]}"}
+    for name in names.values():
         _link(library, name, layout)
 
     @intrinsic
     def routine(_: Any, *given: Any) -> Any:
         scalar = next(kind.dtype for kind in given if isinstance(kind, PointerType))
-        name = complex_ if isinstance(scalar, types.Complex) else real
+        name, by_value = names[scalar], _BY_VALUE | {"d": _part(scalar), "s": scalar}
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
             pointers = []
@@ -78,7 +85,7 @@ def _routine(
                     pointer = builder.bitcast(bare(builder, value), element.as_pointer())
                     check(context, builder, value, pointer, needed.get(place))
                 else:
-                    value = context.cast(builder, value, kind, _BY_VALUE.get(code.lower(), scalar))
+                    value = context.cast(builder, value, kind, by_value[code.lower()])
                     pointer = cgutils.alloca_once_value(builder, value)
                 pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
             info = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
@@ -92,6 +99,37 @@ def _routine(
         return types.int32(types.StarArgTuple.from_types(given)), emit
 
     return routine
+
+
+def _part(scalar: Any) -> Any:
+    return getattr(scalar, "underlying_float", scalar)
+
+
+def _view(element_for: Callable[[Any], Any]) -> Any:
+    """A kernel that sees an array's memory as elements of another type."""
+
+    @intrinsic
+    def view(_: Any, array: Any) -> Any:
+        element = element_for(array.dtype)
+
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            pointer = context.get_data_type(element).as_pointer()
+            return within(builder, args[0], builder.bitcast(bare(builder, args[0]), pointer))
+
+        return PointerType(element)(array), emit
+
+    return view
+
+
+as_singles = _view(_SINGLES.__getitem__)  # room for scalars of single precision
+as_parts = _view(_part)  # real and imaginary parts in turn
+
+
+@intrinsic
+def parts_in(_: Any, array: Any) -> Any:
+    """How many real numbers make an element of this array."""
+    parts = 2 if isinstance(array.dtype, types.Complex) else 1
+    return types.int64(array), lambda *_: ir.IntType(64)(parts)
 
 
 def _evaluate(context: Any, builder: Any, lengths: Any, arguments: list[Any]) -> dict[int, Any]:
@@ -113,6 +151,8 @@ def _span(rows: int, columns: int, stride: int, letter: int = _PLAIN) -> int:
 # fmt: off
 gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi", lambda ta, tb, m, n, k, lda, ldb, ldc:
     (_span(m, k, lda, ta), _span(k, n, ldb, tb), _span(m, n, ldc)))
+gemv = _routine("blas", "dgemv", "zgemv", "ciispipispi", lambda trans, m, n, lda, _, __:
+    (_span(m, n, lda), n if trans == _PLAIN else m, m if trans == _PLAIN else n))  # steps of 1
 herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi", lambda _, trans, n, k, lda, ldc:
     (_span(n, k, lda, trans), _span(n, n, ldc)))
 hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipirrppi", lambda _, n, lda, room:
@@ -121,8 +161,6 @@ stedc = _routine("lapack", "dstedc", "dstedc", "cirrririni", lambda job, n, ldz,
     (n, n - 1, 0 if job == _PLAIN else _span(n, n, ldz), room, ints))
 unmtr = _routine("lapack", "dormtr", "zunmtr", "ccciipippipi", lambda s, u, t, m, n, a, c, room:
     (_span(m, m, a), m - 1, _span(m, n, c), room))  # side "L"
-pstrf = _routine("lapack", "dpstrf", "zpstrf", "cipinndr", lambda _, n, lda:
-    (_span(n, n, lda), n, 1, 2 * n))
 gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipirpipipiRn", lambda _, m, n, a, u, v, room:
     (_span(m, n, a), min(m, n), _span(m, min(m, n), u), _span(min(m, n), n, v), room,  # job "S"
      min(m, n) * max(5 * min(m, n) + 5, 2 * (m + n) + 1), 8 * min(m, n)))
@@ -135,5 +173,5 @@ ungqr = _routine("lapack", "dorgqr", "zungqr", "iiipippi", lambda m, n, k, lda, 
     (_span(m, n, lda), k, room))
 potrf = _routine("lapack", "dpotrf", "zpotrf", "cipi", lambda _, n, lda: (_span(n, n, lda),))
 trsm = _routine("blas", "dtrsm", "ztrsm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
-    (_span(m, m, lda), _span(m, n, ldb)))  # side "L"
+    (_span(m, m, lda) if s == _LEFT else _span(n, n, lda), _span(m, n, ldb)))
 # fmt: on

@@ -6,7 +6,7 @@ from qiskit_numu.linalg import costs
 
 sweep_cost, product_cost = inlined(costs.sweep), inlined(costs.product)
 basis_cost, spectrum_cost = inlined(costs.basis), inlined(costs.spectrum)
-mixing_cost = inlined(costs.mixing)
+mixing_cost, subspace_cost = inlined(costs.mixing), inlined(costs.subspace)
 
 
 class Meter(Struct):

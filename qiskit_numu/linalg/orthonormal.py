@@ -6,13 +6,17 @@ from typing import NamedTuple
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Scalars, copy
 from qiskit_numu.linalg import lapack
+from qiskit_numu.linalg.cholesky import divide_rows, factor_rows, orthogonality_error
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, overlap, scale, transpose, weight
 from qiskit_numu.linalg.meter import basis_cost, product_cost
 from qiskit_numu.linalg.strips import project_out, strip_width
 from qiskit_numu.linalg.workspace import STRIP_SIZE, Workspace
 
 ROUNDING = 1e-27  # a relative weight below this is rounding error, not part of the state
-_LAPACK_COUNT = 96  # more vectors than this go to geqrf
+FAILED = 0  # as a rank
+_LAPACK_COUNT = 96  # more vectors than this go to BLAS and LAPACK
+_INDEPENDENT = 1e-4  # see `factor_rows`; below it, Cholesky's basis would not pass the next test
+_ORTHOGONAL = 3e-13  # the largest `orthogonality_error` accepted
 
 
 class Vectors(NamedTuple):
@@ -40,6 +44,19 @@ class Cut(NamedTuple):
     dropped: float
 
 
+@kernel
+def trim(space: Workspace, cut: Cut) -> Cut:
+    """Drop more from the end of `space.weights` while cap or threshold say so; one always stays."""
+    rank, total, dropped = cut
+    budget = max(space.threshold, ROUNDING) * total
+    while rank > 1:
+        more = dropped + max(space.weights[rank - 1], 0.0)
+        if rank <= space.cap and more > budget:
+            break
+        rank, dropped = rank - 1, more
+    return Cut(rank, total, dropped)
+
+
 @inlined
 def rows_of(matrix: Matrix) -> Vectors:
     """A matrix's rows."""
@@ -55,22 +72,49 @@ def columns_of(matrix: Matrix) -> Vectors:
 @kernel
 def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> Cut:
     """Find a basis that drops nothing but rounding error."""
-    data, number, length, _, stride = vectors
+    data, number, length, _, _ = vectors
     if number <= _LAPACK_COUNT and length <= STRIP_SIZE:
         return gram_schmidt(out, space, vectors, ROUNDING, True)
-    if stride == 1:
-        copy(out.basis, data, number * length)
-    else:
-        transpose(out.basis, Matrix(data, length, number))
     rank, total = min(number, length), weight(data, number * length)
-    reflectors, work, room = space.scalars, space.scalars[rank:], space.scalar_room - rank
-    space.meter.work += 2.0 * product_cost(rank, number, length)
-    lapack.geqrf(length, number, out.basis, length, reflectors, work, room)
+    triangle = orthonormalise_in_order(out.basis, space, vectors)
     for k in range(rank):
         for j in range(number):
-            out.coefficients[k * number + j] = out.basis[j * length + k] if k <= j else 0.0
-    lapack.ungqr(length, rank, rank, out.basis, length, reflectors, work, room)
+            out.coefficients[k * number + j] = triangle[j * rank + k] if k <= j else 0.0
     return Cut(rank, total, 0.0)
+
+
+@kernel
+def orthonormalise_in_order(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
+    """A QR decomposition, in which vector j is made of the first j + 1 rows of the basis.
+
+    It returns the coefficients [number, rank] in the workspace. Only those up to the diagonal are
+    written. A Cholesky factor gives them if it can; reflections always can, in twice the time.
+    """
+    _, number, length, _, _ = vectors
+    rank, triangle = min(number, length), space.scalars
+    rest, room = triangle[number * rank :], space.scalar_room - number * rank
+    space.meter.work += product_cost(rank, number, length)
+    rows = _as_rows(basis, vectors)
+    if number <= length and factor_rows(triangle, rows, _INDEPENDENT):
+        divide_rows(rows, triangle)
+        if orthogonality_error(rows, rest) < _ORTHOGONAL:
+            return triangle
+        _as_rows(basis, vectors)
+    space.meter.work += 2.0 * product_cost(rank, number, length)
+    lapack.geqrf(length, number, basis, length, rest, rest[rank:], room - rank)
+    for j in range(number):
+        copy(triangle[j * rank :], basis[j * length :], min(j + 1, rank))
+    lapack.ungqr(length, rank, rank, basis, length, rest, rest[rank:], room - rank)
+    return triangle
+
+
+@kernel
+def _as_rows(out: Scalars, vectors: Vectors) -> Matrix:
+    data, number, length, _, stride = vectors
+    if stride != 1:
+        return transpose(out, Matrix(data, length, number))
+    copy(out, data, number * length)
+    return Matrix(out, number, length)
 
 
 @kernel

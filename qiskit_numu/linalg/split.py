@@ -6,8 +6,8 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | Method | Used when |
 |---|---|
 | two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
-| pivoted Cholesky of the Gram matrix, then QR | the same, at sizes where BLAS pays |
-| eigenvectors of the smaller Gram matrix | the cap decides, or the threshold is large |
+| a subspace found by products (`subspace`) | the same for a large matrix, or the cap decides |
+| eigenvectors of the smaller Gram matrix | the threshold is large, or the matrix is small |
 | gesdd, then gesvd | the weights at stake are too small for a Gram matrix, or a method failed |
 """
 
@@ -15,9 +15,10 @@ from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Scalars
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
-from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose, weight
+from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose
 from qiskit_numu.linalg.meter import product_cost
 from qiskit_numu.linalg.orthonormal import (
+    FAILED,
     ROUNDING,
     Cut,
     Factors,
@@ -25,15 +26,19 @@ from qiskit_numu.linalg.orthonormal import (
     gram_schmidt,
     orthonormalise,
     rows_of,
+    trim,
 )
+from qiskit_numu.linalg.subspace import RESOLUTION, split_by_subspace
 from qiskit_numu.linalg.workspace import STRIP_SIZE, Workspace
 
-FAILED = 0  # as a rank
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
-_GRAM_RESOLUTION, _CHOLESKY_RESOLUTION = 1e-14, 1e-13
-_CHOLESKY_SIZE = 192
-_THIN, _LOWER = ord("S"), ord("L")
+_GRAM_RESOLUTION = 1e-14
+# Sides of a matrix from which products beat the eigensolver, and the pivoted passes.
+_SUBSPACE_SIZE, _PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 48, 128, 192
+_SINGLE_SIZE = 192  # real numbers in the shorter side, from which single precision pays
+_SINGLE_THRESHOLD = 1e-8  # and below which it seldom suffices, unless the cap decides
+_THIN = ord("S")
 
 
 @kernel
@@ -44,16 +49,20 @@ def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
 
 @kernel
 def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
-    """Truncate to the workspace's threshold and cap. `expect_cap` only saves a vain attempt."""
-    can_cap = min(matrix.rows, matrix.columns) > space.cap
-    if space.threshold <= _PIVOTED_THRESHOLD and not (can_cap and expect_cap):
-        limit = _CHOLESKY_SIZE if space.threshold >= _CHOLESKY_RESOLUTION else STRIP_SIZE
-        if max(matrix.rows, matrix.columns) <= limit:
+    """Truncate to the workspace's threshold and cap. `expect_cap` picks the first method to try."""
+    side = min(matrix.rows, matrix.columns)
+    can_cap = side > space.cap
+    if space.threshold <= _PIVOTED_THRESHOLD:
+        limit = _PIVOTED_SIZE if lapack.parts_in(remainder) == 2 else _REAL_PIVOTED_SIZE
+        limit = limit if space.threshold >= RESOLUTION else STRIP_SIZE
+        if max(matrix.rows, matrix.columns) <= limit and not (can_cap and expect_cap):
             cut = _split_pivoted(remainder, space, matrix)
-        else:
-            cut = _split_cholesky(remainder, space, matrix)
-        if FAILED < cut.rank <= space.cap:
-            return cut
+            if cut.rank <= space.cap:
+                return cut
+        if side >= _SUBSPACE_SIZE and (can_cap or space.threshold >= RESOLUTION):
+            cut = _split_products(remainder, space, matrix, can_cap and expect_cap)
+            if cut.rank != FAILED:
+                return cut
     cut = Cut(FAILED, 0.0, 0.0)
     if can_cap or space.threshold >= _GRAM_RESOLUTION:
         cut = _split_gram(remainder, space, matrix)
@@ -87,50 +96,16 @@ def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
 
 
 @kernel
-def _split_cholesky(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
-    """The Cholesky factor is what the first pivoted pass would give, and QR is the second pass."""
-    data, rows, columns = matrix
-    if space.threshold < _CHOLESKY_RESOLUTION:
-        return Cut(FAILED, 0.0, 0.0)
-    total = weight(data, rows * columns)
-    wide = matrix if rows <= columns else transpose(space.operand, matrix)
-    span = _pivoted_cholesky(space, wide, _FIRST_PASS_SHARE * space.threshold * total)
-    if span.rows <= 0:
-        return Cut(FAILED, 0.0, 0.0)
-    if rows > columns:
-        multiply(space.factor, span, wide.data, rows)
-        conjugate(space.factor, span.rows * rows)
-        span = Matrix(space.factor, span.rows, rows)
-    rank = orthonormalise(Factors(space.isometry, space.operand), space, rows_of(span)).rank
-    multiply(remainder, Matrix(space.isometry, rank, rows), data, columns)
-    conjugate(space.isometry, rank * rows)
-    dropped = total
-    for k in range(rank):
-        space.weights[k] = weight(remainder[k * columns :], columns)
-        dropped -= space.weights[k]
-    while rank > 1 and dropped + space.weights[rank - 1] <= space.threshold * total:
-        rank, dropped = rank - 1, dropped + space.weights[rank - 1]
-    return Cut(rank if dropped <= space.threshold * total else FAILED, total, max(dropped, 0.0))
-
-
-@kernel
-def _pivoted_cholesky(space: Workspace, wide: Matrix, tolerance: float) -> Matrix:
-    """Rows whose conjugates span a wide matrix's columns, heaviest first, but for some weight."""
-    size, factor, pivots = wide.rows, space.factor, space.pivots
-    gram(factor, wide, space.basis)
-    space.meter.work += 3.0 * product_cost(size, size, wide.columns)
-    least = tolerance / size
-    info = lapack.pstrf(_LOWER, size, factor, size, pivots, pivots[size:], least, space.reals)
-    rank, dropped = pivots[size] if info >= 0 else 0, 0.0
-    while rank > 1:
-        dropped += weight(factor[(rank - 1) * (size + 1) :], size - rank + 1)
-        if dropped > tolerance:
-            break
-        rank -= 1
-    for k in range(rank):
-        for i in range(size):
-            space.basis[k * size + pivots[i] - 1] = factor[k * size + i] if i >= k else 0.0
-    return Matrix(space.basis, rank, size)
+def _split_products(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
+    """Search in single precision first, and accept a cut that the threshold or the cap explains."""
+    is_large = min(matrix.rows, matrix.columns) * lapack.parts_in(remainder) >= _SINGLE_SIZE
+    is_coarse = expect_cap or space.threshold >= _SINGLE_THRESHOLD
+    for attempt in range(0 if is_large and is_coarse else 1, 2):
+        cut = split_by_subspace(remainder, space, matrix, attempt == 0)
+        is_capped = cut.rank == space.cap and cut.dropped > RESOLUTION * cut.total
+        if cut.rank != FAILED and (is_capped or cut.dropped <= space.threshold * cut.total):
+            return cut
+    return Cut(FAILED, 0.0, 0.0)
 
 
 @kernel
@@ -178,14 +153,8 @@ def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool
 
 @kernel
 def _choose_rank(space: Workspace, size: int) -> Cut:
-    """Drop from the end of a spectrum while cap or threshold say so; one value always stays."""
+    """Trim a whole spectrum."""
     total = 0.0
     for k in range(size):
         total += max(space.weights[k], 0.0)
-    rank, dropped, budget = size, 0.0, max(space.threshold, ROUNDING) * total
-    while rank > 1:
-        more = dropped + max(space.weights[rank - 1], 0.0)
-        if rank <= space.cap and more > budget:
-            break
-        rank, dropped = rank - 1, more
-    return Cut(rank, total, dropped)
+    return trim(space, Cut(size, total, 0.0))

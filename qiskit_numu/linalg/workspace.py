@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qiskit_numu.jit.structs import Floats, Ints, Scalars, ShortInts, Struct, address_of
+from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, address_of
 from qiskit_numu.linalg.meter import Meter
 
 STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
@@ -41,7 +41,6 @@ class Workspace(Struct):
     strip_sums: Scalars
     weights: Floats  # one per row of the matrix at hand; eigenvalues come largest first
     order: Ints
-    pivots: ShortInts  # the same memory, as LAPACK sees it
     scalars: Scalars  # `scalar_room` elements for LAPACK and the eigensolver
     scalar_room: int
     reals: Floats  # `real_room` elements, likewise
@@ -67,7 +66,6 @@ class Workspace(Struct):
         self.reals = np.empty(self.real_room)
         self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
         self.order = np.empty(8 * side + STRIP_SIZE, np.int64)
-        self.pivots = self.order.view(np.int32)
 
     @staticmethod
     def bytes_for(capacity: int, scalar: type) -> int:

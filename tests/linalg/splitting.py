@@ -9,11 +9,11 @@ from qiskit_numu.linalg.workspace import Workspace
 from tests.jit.calling import call
 
 
-def run_split(matrix, threshold, cap=10**6):
+def run_split(matrix, threshold, cap=10**6, room=0):
     """Return the isometry [rank, rows], the remainder [rank, columns] and the dropped weight."""
     scalar = complex if np.iscomplexobj(matrix) else float
     space = Workspace(threshold=threshold, cap=cap, meter=Meter())
-    space.resize(matrix.size, scalar)
+    space.resize(matrix.size + room, scalar)
     remainder, (rows, columns) = np.empty_like(matrix), matrix.shape
     cut = call(split, remainder, space, Matrix(matrix, rows, columns), True, scalar=scalar)
     isometry = space.isometry[: cut.rank * rows].reshape(cut.rank, rows)

@@ -27,7 +27,7 @@ def replace_routine(name):
         routine(*arguments)
         called.append(name)
         if name in failing:
-            ctypes.c_int32.from_address(arguments[-1]).value = -1 if name == "zpstrf" else 1
+            ctypes.c_int32.from_address(arguments[-1]).value = 1
 
     stand_ins.append(prototype(stand_in))
     binding.add_symbol(f"numu_{name}", ctypes.cast(stand_ins[-1], ctypes.c_void_p).value)
@@ -35,7 +35,7 @@ def replace_routine(name):
 
 def replace_routines():
     threadpool_limits(1)
-    for name in ("zpstrf", "dstedc", "zgesdd", "zgesvd"):
+    for name in ("cpotrf", "zpotrf", "dstedc", "zgesdd", "zgesvd"):
         replace_routine(name)
 
 
@@ -67,12 +67,14 @@ def test_a_failed_driver_is_retried_to_the_same_state(split, shape, count):
     assert dropped == pytest.approx(np.sum(values[6:] ** 2))
 
 
-def test_a_failed_cholesky_is_retried(split):
-    matrix = graded((200, 200))
-    isometry, remainder, dropped, called = split(["zpstrf"], matrix, 1e-8)
-    assert called == ["zpstrf", "dstedc"]
-    assert np.linalg.norm(isometry.T @ remainder - matrix) ** 2 == pytest.approx(dropped, rel=1e-4)
-    assert dropped <= 1e-8
+@pytest.mark.parametrize(
+    ("failures", "last"), [(["cpotrf"], "zpotrf"), (["cpotrf", "zpotrf"], "dstedc")]
+)
+def test_a_failed_cholesky_is_retried(split, failures, last):
+    matrix = with_spectrum(np.random.default_rng(0), (200, 200), np.linspace(1, 0.5, 30))
+    isometry, remainder, dropped, called = split(failures, matrix, 1e-5)
+    assert (called[0], called[-1], len(isometry)) == ("cpotrf", last, 30)
+    assert np.linalg.norm(isometry.T @ remainder - matrix) ** 2 == pytest.approx(dropped, abs=1e-14)
 
 
 def test_when_every_driver_fails_there_is_no_rank(split):

@@ -17,6 +17,8 @@ SHAPES = [
     (64, 64),
     (200, 170),
     (2, 700),
+    (400, 100),
+    (60, 300),
     (270, 300),
     (290, 260),
 ]
@@ -52,13 +54,15 @@ class TestEveryShape:
         assert dropped <= threshold
         assert best <= len(isometry) <= (best if threshold > 1e-5 else 1.05 * best + 1)
 
-    def test_a_binding_cap_drops_the_least_possible(self, shape, scalar):
+    @pytest.mark.parametrize("threshold", [0.0, 1e-12, 2e-5])
+    def test_a_binding_cap_drops_about_the_least_possible(self, shape, scalar, threshold):
         matrix, values = graded(shape, scalar, decades=3)
         cap = min(shape) // 2
-        isometry, remainder, dropped = run_split(matrix, 1e-12, cap)
+        isometry, remainder, dropped = run_split(matrix, threshold, cap)
         assert_is_honest(matrix, isometry, remainder, dropped)
         assert len(isometry) == cap
-        assert dropped == pytest.approx(tail_weights(values)[cap], rel=1e-8)
+        is_optimal = threshold > 1e-5 or min(shape) < 48
+        assert dropped == pytest.approx(tail_weights(values)[cap], rel=1e-8 if is_optimal else 0.03)
 
     def test_threshold_zero_keeps_what_a_gram_matrix_cannot_see(self, shape, scalar):
         matrix, _ = graded(shape, scalar, decades=12)
@@ -104,4 +108,6 @@ def test_clustered_spectra(shape, levels, is_sparse, scalar, threshold, cap):
     assert 1 <= len(isometry) <= cap
     assert_is_honest(matrix, isometry, remainder, dropped)
     least = tail_weights(values)[min(cap, len(values))]
-    assert dropped <= max(threshold, least) * (1 + 1e-12) + 1e-14
+    assert (
+        dropped <= max(threshold, least * (1.05 if min(shape) >= 48 else 1)) * (1 + 1e-12) + 1e-14
+    )

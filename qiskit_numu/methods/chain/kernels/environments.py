@@ -12,11 +12,10 @@ from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy
 from qiskit_numu.linalg.matrices import (
     Matrix,
     combine_rows,
-    conjugate,
     multiply,
+    multiply_adjoint,
     overlap,
     scale,
-    transpose,
     weight,
 )
 from qiskit_numu.linalg.meter import product_cost, sweep_cost
@@ -71,10 +70,9 @@ def enter(chain: Chain, environment: Scalars, tensor: Tensor) -> Scalars:
 @kernel
 def close(out: Scalars, chain: Chain, bra: Tensor, ket: Scalars) -> None:
     """Finish the next environment: contract the first two legs of a bra and a ket."""
-    adjoint = transpose(chain.space.operand, Matrix(bra.data, bra.first * chain.dim, bra.last))
-    conjugate(adjoint.data, adjoint.rows * adjoint.columns)
-    multiply(out, adjoint, ket, bra.last)
-    chain.meter.work += 2.0 * product_cost(adjoint.rows, adjoint.columns, bra.last)
+    rows = bra.first * chain.dim
+    multiply_adjoint(out, Matrix(bra.data, rows, bra.last), ket, chain.space.operand)
+    chain.meter.work += 2.0 * product_cost(bra.last, rows, bra.last)
 
 
 @kernel

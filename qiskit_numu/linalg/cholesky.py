@@ -1,0 +1,111 @@
+"""Cholesky factors of Gram matrices, and the bases that they give, in either precision.
+
+Rounding errors here are relative to the norms of the rows concerned, and not to the largest. So
+rows that differ mostly in weight, as those of a chain's tensors do, lose next to nothing.
+"""
+
+import math
+
+from qiskit_numu.jit.kernels import kernel
+from qiskit_numu.jit.structs import Floats, Scalars
+from qiskit_numu.linalg import lapack
+from qiskit_numu.linalg.matrices import Matrix, add_rows, row_overlaps
+
+UNRESOLVED = -1  # as a number of rows
+_SOLVED_AT_ONCE = 16  # rows; a power of two
+_PLAIN, _ADJOINT, _UPPER, _RIGHT = ord("N"), ord("C"), ord("U"), ord("R")
+
+
+@kernel
+def pivoted_rows(
+    out: Matrix, gram: Scalars, left: Floats, tolerance: float, resolution: float
+) -> int:
+    """Write rows l with gram ≈ Σ l†l, heaviest pivot first, and return how many.
+
+    It stops at `out.rows`, or when no more than `tolerance` of the trace is left. `left` receives
+    what is left of the diagonal. A pivot with less than the share `resolution` of its element
+    left may be rounding error, and makes the result UNRESOLVED. `gram` has room for one more row.
+    """
+    data, most, size = out
+    for i in range(size):
+        left[i] = gram[i * size + i].real
+    for count in range(most):
+        pivot, heaviest, trace = 0, 0.0, 0.0
+        for i in range(size):
+            pivot, heaviest = (i, left[i]) if left[i] > heaviest else (pivot, heaviest)
+            trace += left[i]
+        if trace <= tolerance:
+            return count
+        source, row = gram[pivot * size :], data[count * size :]
+        if not heaviest > resolution * source[pivot].real:
+            return UNRESOLVED
+        factors, inverse = gram[size * size :], 1.0 / math.sqrt(heaviest)
+        for k in range(count):
+            factors[k] = data[k * size + pivot].conjugate()
+        for i in range(size):
+            row[i] = source[i]
+        add_rows(row, -inverse, factors, Matrix(data, count, size), inverse)
+        for i in range(size):
+            left[i] = max(left[i] - row[i].real * row[i].real - row[i].imag * row[i].imag, 0.0)
+        left[pivot] = 0.0
+    return most
+
+
+@kernel
+def factor_rows(triangle: Scalars, matrix: Matrix, least: float) -> bool:
+    """Write the lower triangle T of matrix = T · Q, where Q has orthonormal rows.
+
+    It fails if less than the share `least` of some row's weight is orthogonal to those before it.
+    """
+    data, rows, columns = matrix
+    lapack.herk(_UPPER, _ADJOINT, rows, columns, 1.0, data, columns, 0.0, triangle, rows)
+    is_sound = lapack.potrf(_UPPER, rows, triangle, rows) == 0
+    for k in range(rows):
+        row, squares = lapack.as_parts(triangle[k * rows :]), 0.0
+        for i in range(k * lapack.parts_in(triangle)):
+            squares += row[i] * row[i]
+        is_sound &= triangle[k * (rows + 1)].real ** 2 > least * squares
+    return is_sound
+
+
+@kernel
+def divide_rows(matrix: Matrix, triangle: Scalars) -> None:
+    """Replace the matrix by T⁻¹ · matrix.
+
+    BLAS solves slowly, so it gets only narrow bands. After each, the largest power of two of rows
+    that ends there is subtracted from as many that follow: a recursive halving, unrolled.
+    """
+    data, rows, n = matrix
+    for first in range(0, rows, _SOLVED_AT_ONCE):
+        end = min(first + _SOLVED_AT_ONCE, rows)
+        corner, band = triangle[first * (rows + 1) :], data[first * n :]
+        lapack.trsm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, end - first, 1.0, corner, rows, band, n)
+        if end < rows:
+            k = end & -end
+            solved, factors = data[(end - k) * n :], triangle[end * rows + end - k :]
+            m, rest = min(k, rows - end), data[end * n :]
+            lapack.gemm(_PLAIN, _PLAIN, n, m, k, -1.0, solved, n, factors, rows, 1.0, rest, n)
+
+
+@kernel
+def fill_probe(out: Scalars, size: int) -> None:
+    """Write a fixed vector of about norm 1 that has no pattern in common with any circuit."""
+    height = math.sqrt(12.0 / size)
+    for i in range(size):
+        turns = 0.6180339887498949 * (i + 1) * (i + 2)
+        out[i] = height * (turns - math.floor(turns) - 0.5)
+
+
+@kernel
+def orthogonality_error(matrix: Matrix, scratch: Scalars) -> float:
+    """Estimate how far the rows' Gram matrix is from 1. The scratch holds a row and two columns."""
+    rows = matrix.rows
+    probe, image, combined = scratch, scratch[rows:], scratch[2 * rows :]
+    fill_probe(probe, rows)
+    add_rows(combined, 1.0, probe, matrix, 0.0)
+    row_overlaps(image, matrix, combined)
+    error = 0.0
+    for k in range(rows):
+        miss = image[k] - probe[k]
+        error += miss.real * miss.real + miss.imag * miss.imag
+    return math.sqrt(error)
