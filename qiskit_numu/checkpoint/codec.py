@@ -24,6 +24,8 @@ _FACTS = {
     "deterministic": bool,
     "exact": bool,
     "is_density": bool,
+    "parts": int,
+    "reason": str,
 }
 _SAVE = "save:"
 
@@ -78,7 +80,8 @@ def decode(payload: bytes) -> Stored:
 
         saved = {name[len(_SAVE) :]: a for name, a in arrays.items() if name.startswith(_SAVE)}
         tally.saves = SaveCollector.from_arrays(saved)
-    fields.setdefault("is_density", fields["method"] == "mpdo")  # the earliest frames lack it
+    # Earlier frames lack these.
+    fields = {"is_density": fields["method"] == "mpdo", "parts": 0, "reason": ""} | fields
     known = {name: kind(fields[name]) for name, kind in _FACTS.items()}
     facts = Facts(qubit_order=arrays["qubit_order"], **known)
     return Stored(fields["experiment"], facts, tally)

@@ -89,7 +89,9 @@ class ExperimentState:
         """Lengthen the prefix as far as it goes, and at its end extend or close the experiment."""
         if self.experiment.budgeted and self.facts is None:
             return  # the first round waits for the allowance
-        if self.prefix is None:
+        if self.facts is not None and self.facts.parts:
+            self.total = self.facts.parts
+        elif self.prefix is None:
             self.total = max(self._least, self._granted(self.experiment.trajectories))
         while self.outcome is None:
             while self.finished < self.total and self.finished in self._waiting:
@@ -118,4 +120,6 @@ class ExperimentState:
         """Return the finished trajectories, or None if there are none."""
         if self.outcome is not None or self.prefix is None or self.facts is None:
             return self.outcome
+        if self.facts.parts:  # some of the terms of a sum are no estimate of it
+            return None
         return Outcome(self.facts, self.prefix.copy(), self.seed, False, self.seconds)

@@ -76,7 +76,8 @@ class Schedule:
         left, busy = state.total - state.cursor, running.get(state.index, 0.0)
         size = min(gap, state.sizer.size(left, busy, spread, batch_seconds(workers)))
         most_batches = len(self.states) - 1 + (1 if state.sizer.single else state.total)
-        numbers = state.total, state.experiment.shots, state.cursor, size
+        shots = 0 if state.program.facts.parts else state.experiment.shots
+        numbers = state.total, shots, state.cursor, size
         batch = Batch(state.key, *numbers, state.share, self._memory, max(1, cores // most_batches))
         state.cursor += size
         if not state.gap():

@@ -44,14 +44,15 @@ class Sizer:
         facts, circuit, cost = program.facts, experiment.source.lowered, program.cost.evolution
         shots_each = experiment.shots / experiment.trajectories * circuit.has_counts
         self.rate = cost if like is None else max(like, cost / 100)
-        self._exact, self._deterministic, self._cost = facts.exact, facts.deterministic, cost
+        self._exact, self._cost = facts.exact, cost
+        self._deterministic = facts.deterministic and not facts.parts
         self.single = facts.exact
-        if facts.certain:  # all that a trajectory adds is its shots
+        if facts.certain and not facts.parts:  # all that a trajectory adds is its shots
             self.rate = 1e-8 + shots_each * program.cost.shot
             is_mostly_evolution = cost > max(2 * self.rate * experiment.trajectories, _TINY_SECONDS)
             self.single |= program.cost.is_large or is_mostly_evolution
         self.row_bytes = math.ceil(shots_each * (32 + 3 * math.ceil(circuit.num_clbits / 8)))
-        if not facts.exact:
+        if not (facts.exact or facts.parts):
             values = facts.num_snapshots * facts.num_observables
             self.row_bytes += 256 + values * (8 if facts.deterministic else 80)
         room = _OUTPUT_BYTES * (16 if self.single else 1)

@@ -98,6 +98,18 @@ def right_canonical(tensors: Tensors) -> tuple[list[np.ndarray], float]:
     return result[::-1], logarithm
 
 
+def centred(tensors: Tensors) -> tuple[list[np.ndarray], list[np.ndarray], float]:
+    """Each site's tensor when the centre is there, the Schmidt values, and log of the norm."""
+    (centre, *others), log_norm = right_canonical(tensors)
+    centres, spectra = [], []
+    for tensor in others:
+        left, values, right = _split(centre.reshape(-1, centre.shape[2]))
+        centres.append((left * values).reshape(*centre.shape[:2], -1))
+        spectra.append(values)
+        centre = np.tensordot(values[:, None] * right, tensor, 1)
+    return [*centres, centre], spectra, log_norm
+
+
 def _bubble(chain: list[np.ndarray], qubits: list[int]) -> None:
     """One pass of bubble sort by qubit, in place. The train must be right-canonical."""
     for site in range(len(chain) - 1):

@@ -16,6 +16,9 @@ from qiskit_numu.frontend.simplify import simplify
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
+AUTOMATIC = "automatic"  # the value of the option `method` that leaves the choice to the planner
+RECORD_OPTIONS = frozenset({"entanglement_samples", "schmidt_tolerance", "record_angles"})
+
 
 @dataclass(frozen=True)
 class Settings:

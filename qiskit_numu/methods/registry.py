@@ -2,6 +2,7 @@
 
 from qiskit_numu.methods.chain.method import ChainMethod
 from qiskit_numu.methods.dense.method import DenseMethod
+from qiskit_numu.methods.heisenberg.method import HeisenbergMethod
 from qiskit_numu.methods.interface import Method
 from qiskit_numu.methods.stabilizer.method import StabilizerMethod
 
@@ -13,5 +14,6 @@ METHODS: dict[str, Method] = {
         DenseMethod("statevector", is_density=False),
         DenseMethod("density_matrix", is_density=True),
         StabilizerMethod(),
+        HeisenbergMethod(),
     )
 }

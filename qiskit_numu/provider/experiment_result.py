@@ -24,6 +24,7 @@ class Records(NamedTuple):
     expectation_values: ExpectationValues | None
     entanglement: Entanglement | None
     truncation: Truncation
+    record_loss: float = 0.0
 
 
 def circuit_header(circuit: QuantumCircuit) -> dict[str, Any]:
@@ -84,10 +85,15 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "trajectories": outcome.trajectories,
         "partial": not outcome.complete,
     }
+    if facts.reason:
+        metadata["reason"] = facts.reason
     metadata |= {name: _finite(value) for name, value in _truncation(outcome).items()}
     if 0 < facts.num_observables <= _LISTED_OBSERVABLES:
         mean, stderr = (list(map(_finite, a[-1].tolist())) for a in outcome.expectation_values)
         metadata["expectation_values"] = {"mean": mean, "stderr": stderr}
+        if facts.parts:
+            errors = outcome.truncation_error[-1].tolist()
+            metadata["expectation_values"]["truncation_error"] = errors
     recorded = outcome.entanglement
     if recorded is not None and recorded.shape[2]:
         central = recorded[:, -1, central_bonds(recorded.shape[2])].reshape(-1, recorded.shape[3])
@@ -121,10 +127,10 @@ def _data(outcome: Outcome) -> dict[str, Any]:
 def _records(outcome: Outcome) -> Records:
     values = entanglement = None
     if outcome.facts.num_observables:
-        values = ExpectationValues(*outcome.expectation_values)
+        values = ExpectationValues(*outcome.expectation_values, outcome.truncation_error)
     if outcome.entanglement is not None:
         entropy, renyi2, rank, bond = outcome.entanglement.transpose(3, 0, 1, 2)
         order = np.array(outcome.facts.qubit_order, dtype=int)
         bond = np.rint(bond).astype(int)
         entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.angles)
-    return Records(values, entanglement, Truncation(**_truncation(outcome)))
+    return Records(values, entanglement, Truncation(**_truncation(outcome)), outcome.record_loss)

@@ -17,6 +17,7 @@ from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.run import Run, Status
 from qiskit_numu.methods.experiment import Experiment, experiment_seed
 from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner.freedom import freed
 from qiskit_numu.provider.experiment_result import circuit_header, experiment_result
 from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.results.outcome import Outcome
@@ -37,7 +38,7 @@ class NumuJob(JobV1):
         self, backend: BackendV2, experiments: Sequence[Experiment], options: RunOptions
     ) -> None:
         super().__init__(backend, os.urandom(16).hex())
-        self._experiments = list(experiments)
+        self._experiments = freed(experiments)
         sources = dict.fromkeys(experiment.source for experiment in self._experiments)
         self._headers = {source: circuit_header(source.circuit) for source in sources}
         self._result: NumuResult | None = None

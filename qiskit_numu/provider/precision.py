@@ -63,10 +63,11 @@ class StoppingRule:
         return needed
 
     def standard_errors(self, outcome: Outcome) -> np.ndarray:
-        """Return the error of each mean."""
+        """Return the error of each mean, with that of truncation where a method estimates it."""
+        truncation = np.nan_to_num(outcome.truncation_error[-1])
         if outcome.facts.certain:
-            return np.zeros(len(self._observables))
-        return np.hypot(*self._errors(outcome))
+            return truncation
+        return np.hypot(truncation, np.hypot(*self._errors(outcome)))
 
     def _errors(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """Return s/√n and √3 J/n."""

@@ -38,10 +38,18 @@ class ExpectationValues(_Arrays):
         mean: an array [observable], or [snapshot, observable] when asked for by layer.
         stderr: the standard error of `mean`. It is 0 where nothing was left to chance, and NaN
             for a single random trajectory. It leaves out the error of truncation.
+        truncation_error: an estimate of the error that truncation made in `mean`. It is NaN for
+            the methods that have none: all but `heisenberg`.
     """
 
     mean: np.ndarray
     stderr: np.ndarray
+    truncation_error: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.truncation_error is None:  # also in a pickle from before there was one
+            vars(self)["truncation_error"] = np.full(np.shape(self.mean), np.nan)
+        super().__post_init__()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +81,8 @@ class Truncation(_Arrays):
 class Entanglement(_Arrays):
     """The entanglement of the first trajectories. Bond b lies between sites b and b + 1.
 
-    An MPDO counts as one trajectory, and its figures are those of operator entanglement.
+    An MPDO counts as one trajectory, and its figures are those of operator entanglement. So
+    are those of `heisenberg`, which has an observable in place of each trajectory.
 
     Attributes:
         entropy: the von Neumann entropy in bits, [trajectory, snapshot, bond].

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,10 +10,12 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.result import Counts, Result
 
+from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.provider.experiment_result import Records
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
 
 _Key: TypeAlias = int | str | QuantumCircuit | None
+_RECORD_LOSS = 1e-3
 
 
 class NumuResult(Result):
@@ -40,7 +43,9 @@ class NumuResult(Result):
             values = records.expectation_values
             if values is None:
                 raise QiskitError("There are no expectation values: pass `observables` to `run`.")
-            return values if by_layer else ExpectationValues(values.mean[-1], values.stderr[-1])
+            return (
+                values if by_layer else ExpectationValues(*(a[-1] for a in vars(values).values()))
+            )
 
         return self._each(experiment, lambda key: read(self._records(key)))
 
@@ -52,10 +57,17 @@ class NumuResult(Result):
         """
 
         def read(key: _Key) -> Entanglement:
-            entanglement = self._records(key).entanglement
-            if entanglement is None:
+            records = self._records(key)
+            if records.entanglement is None:
                 raise QiskitError("No entanglement was recorded: raise `entanglement_samples`.")
-            return entanglement
+            if records.record_loss > _RECORD_LOSS:
+                warnings.warn(
+                    f"Truncation took {records.record_loss:.2g} of an observable's weight, so its "
+                    "entanglement is understated. Name `entanglement_samples` to give the record "
+                    "more work, and raise `max_bond_dimension` if you named one.",
+                    stacklevel=4,
+                )
+            return records.entanglement
 
         return self._each(experiment, read)
 
@@ -75,6 +87,9 @@ class NumuResult(Result):
         # Qiskit's own formatting takes longer than a fast simulation does.
         entry = self._get_experiment(key)
         raw, header = getattr(entry.data, "counts", None), getattr(entry, "header", None) or {}
+        method = METHODS.get(getattr(entry, "metadata", {}).get("method", ""))
+        if raw is None and method is not None and not method.gives_counts:
+            raise QiskitError(f"method={method.name!r} gives no counts. Use method='automatic'.")
         slots, registers = header.get("memory_slots"), header.get("creg_sizes")
         if not (raw and slots and str(next(iter(raw))).startswith("0x")):
             return super().get_counts(key)

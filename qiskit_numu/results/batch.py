@@ -47,4 +47,8 @@ TRUNCATION_FIELDS = (
     "clipped",
 )
 
+# What the parts of a divided program add up to, for each snapshot and observable. The last is the
+# share of the weight that its entanglement record lacks.
+PART_FIELDS = ("value", "truncation_error", "record_loss")
+
 ENTANGLEMENT_FIELDS = ("entropy", "renyi2", "effective_rank", "bond_dimension")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.results import sums
-from qiskit_numu.results.batch import TRUNCATION_FIELDS
+from qiskit_numu.results.batch import PART_FIELDS, TRUNCATION_FIELDS
 from qiskit_numu.results.histogram import Histogram
 from qiskit_numu.results.tally import Tally
 
@@ -25,6 +25,9 @@ class Facts(NamedTuple):
         exact: whether every branch is followed, with its probability. That takes a single batch.
         is_density: whether the state is a density operator.
         requests: what the circuit's saves ask for.
+        parts: if not 0, the program is *divided*: it is one computation in so many parts. Batches
+            count those in place of trajectories, and their values add up to `PART_FIELDS`.
+        reason: why `automatic` chose the method.
     """
 
     method: str
@@ -37,6 +40,8 @@ class Facts(NamedTuple):
     exact: bool
     is_density: bool = False
     requests: tuple[Any, ...] = ()
+    parts: int = 0
+    reason: str = ""
 
     @property
     def certain(self) -> bool:
@@ -63,7 +68,7 @@ class Outcome:
     @property
     def trajectories(self) -> int:
         """How many trajectories were run."""
-        return self.tally.size
+        return 1 if self.facts.parts else self.tally.size
 
     @property
     def shots(self) -> int:
@@ -92,8 +97,29 @@ class Outcome:
         shape = (self.facts.num_snapshots, self.facts.num_observables)
         if self.tally.values is None:
             return np.zeros(shape), np.zeros(shape)
+        if self.facts.parts:
+            return self._sums["value"], np.zeros(shape)
         mean, stderr = self.tally.values.mean_and_stderr()
         return mean.reshape(shape), np.zeros(shape) if self.facts.certain else stderr.reshape(shape)
+
+    @cached_property
+    def truncation_error(self) -> np.ndarray:
+        """The method's estimate for each expectation value, or NaN if it has none."""
+        if self.facts.parts:
+            return self._sums["truncation_error"]
+        return np.full((self.facts.num_snapshots, self.facts.num_observables), np.nan)
+
+    @property
+    def record_loss(self) -> float:
+        """The largest share of the weight that a record lacks, if it was truncated on its own."""
+        return float(self._sums["record_loss"].max()) if self.facts.parts else 0.0
+
+    @cached_property
+    def _sums(self) -> dict[str, np.ndarray]:
+        assert self.tally.values is not None
+        shape = len(PART_FIELDS), self.facts.num_snapshots, self.facts.num_observables
+        totals = np.reshape(sums.rounded(self.tally.values.total), shape)
+        return dict(zip(PART_FIELDS, totals, strict=True))
 
     @cached_property
     def truncation(self) -> dict[str, float]:
@@ -101,6 +127,8 @@ class Outcome:
         totals = zip(TRUNCATION_FIELDS, sums.rounded(self.tally.truncation), strict=True)
         means = {name: total / self.tally.rows for name, total in totals}
         means["max_bond_dimension"] = self.tally.max_bond_dimension
+        if self.facts.parts:  # no state was held, so a loss in any part leaves no bound
+            means["error_bound"] = float(means["error_bound"] > 0)
         return means
 
     @cached_property

@@ -19,7 +19,7 @@ from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import GROW, NEXT
 from qiskit_numu.jit.structs import Complexes, copy, local_complexes, local_floats
 from qiskit_numu.linalg.matrices import Matrix, multiply
-from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, reverse_legs, fits
+from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, fits, reverse_legs
 from qiskit_numu.methods.chain.kernels.operators import Slices, act, block_slices
 from qiskit_numu.methods.chain.kernels.state import ChainMachine
 from qiskit_numu.methods.chain.rules import sketch

@@ -1,0 +1,1 @@
+"""Observables, evolved backwards on a tensor network shaped like the circuit."""

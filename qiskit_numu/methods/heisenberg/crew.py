@@ -1,0 +1,104 @@
+"""The threads of one batch: while a ladder waits for an attempt, others make the next ones."""
+
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import NamedTuple
+
+from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
+from qiskit_numu.methods.heisenberg.evaluator import Evaluator
+from qiskit_numu.methods.heisenberg.route import Route
+from qiskit_numu.methods.heisenberg.seeds import Seed
+from qiskit_numu.methods.interface import Monitor, Peak
+
+
+class Order(NamedTuple):
+    """The arguments of `Evaluator.value`."""
+
+    route: Route
+    seed: Seed
+    snapshot: int
+    effort: Effort
+
+
+class _Unwanted(Exception):
+    pass
+
+
+class Crew:
+    """Makes attempts. They come out the same, whichever thread makes them.
+
+    Attributes:
+        done: what to tell the monitor.
+    """
+
+    def __init__(self, monitor: Monitor, has_spare_core: bool) -> None:
+        self.done, self._monitor, self._peak = 0.0, monitor, 1
+        self._bytes = [0, 0, 0]  # of this thread's evaluator, and of the two that work ahead
+        self.evaluator = Evaluator(lambda size: self._reserve(0, size), self.report)
+        self._has_spare_core = has_spare_core
+        self._pool: ThreadPoolExecutor | None = None
+        self._ahead: dict[tuple[Route, Effort], Future[Attempt | None]] = {}
+        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._idle: list[Evaluator] = []
+
+    def report(self, bond: int = 1) -> None:
+        """Tell the monitor, which may end the batch."""
+        self._peak = max(self._peak, bond)
+        self._monitor.report(self.done, Peak(self._peak, "bond"))
+
+    def attempt(self, order: Order, following: Order | None = None) -> Attempt | None:
+        """Carry out an order. With a core to spare, begin on the one that will probably follow."""
+        if following is not None and self._has_spare_core:
+            self._begin(following)
+        future = self._ahead.pop((order.route, order.effort), None)
+        while future is not None and not wait([future], timeout=0.05).done:
+            self.report()
+        if future is not None and future.exception() is None:
+            return future.result()
+        if future is not None:  # for lack of memory
+            self._work_alone()
+        try:
+            return self.evaluator.value(*order)
+        except MemoryError:
+            if self._pool is None:
+                raise
+        self._work_alone()
+        return self.evaluator.value(*order)
+
+    def rest(self) -> None:
+        """Drop the attempts that were begun ahead, and free their memory."""
+        if self._pool is not None:
+            self._stop.set()
+            self._pool.shutdown(cancel_futures=True)
+            self._stop.clear()
+            self._pool, self._ahead, self._idle, self._bytes[1:] = None, {}, [], (0, 0)
+
+    def _work_alone(self) -> None:
+        self.rest()
+        self._has_spare_core = False
+
+    def _begin(self, order: Order) -> None:
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(2, "qiskit-numu")
+            self._idle = [self._helper(1), self._helper(2)]
+        if (order.route, order.effort) not in self._ahead:
+            self._ahead[order.route, order.effort] = self._pool.submit(self._work_ahead, order)
+
+    def _helper(self, number: int) -> Evaluator:
+        def check(_: int) -> None:
+            if self._stop.is_set():
+                raise _Unwanted
+
+        return Evaluator(lambda size: self._reserve(number, size), check, stretch=2e6)
+
+    def _work_ahead(self, order: Order) -> Attempt | None:
+        evaluator = self._idle.pop()
+        try:
+            return evaluator.value(*order)
+        finally:
+            self._idle.append(evaluator)
+
+    def _reserve(self, number: int, size: int) -> None:
+        with self._lock:
+            self._monitor.reserve(sum(self._bytes) - self._bytes[number] + size)
+            self._bytes[number] = size

@@ -1,0 +1,198 @@
+"""Taking one operator along a route at one accuracy: Python's side of the kernels."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qiskit_numu.jit import status
+from qiskit_numu.jit.kernels import entry
+from qiskit_numu.linalg.meter import Meter
+from qiskit_numu.linalg.trains import centred
+from qiskit_numu.linalg.workspace import Workspace, with_headroom
+from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
+from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, MoveRow, evolve
+from qiskit_numu.methods.heisenberg.kernels.network import MAX_LEGS, Leg, Network, Node
+from qiskit_numu.methods.heisenberg.moves import FIRST_QUBIT, NO_LEG
+from qiskit_numu.methods.heisenberg.route import Route, Start
+from qiskit_numu.methods.heisenberg.seeds import Seed
+
+_LEAST = 2**10  # numbers in each buffer
+_ROOM = 4  # of a node at the start
+
+
+class _Abandoned(Exception):
+    pass
+
+
+def load_kernels() -> Callable[..., int]:
+    """Compile or load them."""
+    return entry(evolve, Evolution.numba_type(float)).call
+
+
+class Evaluator:
+    """Owns the buffers of a network, which serve one attempt after another.
+
+    Args:
+        reserve: called with their bytes before they grow.
+        report: called now and then, with the largest bond so far.
+        stretch: the nanoseconds of counted work between reports.
+    """
+
+    def __init__(
+        self, reserve: Callable[[int], None], report: Callable[[int], None], stretch: float = 4e7
+    ) -> None:
+        self._stretch = stretch
+        self._kernel, self._reserve, self._report = load_kernels(), reserve, report
+        self._meter = Meter()
+        self._network = Network(space=Workspace(meter=self._meter), meter=self._meter)
+        self._evolution = Evolution(network=self._network)
+        self._route: Route | None = None
+
+    def value(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> Attempt | None:
+        """The operator's expectation value, or None if that takes more work than is allowed."""
+        network = self._network
+        try:
+            self._pull_back(route, seed, snapshot, effort)
+            losses = self._losses()
+            network.space.threshold = effort.threshold / 100
+            self._evolution.largest = effort.largest
+            self._run(effort)
+        except _Abandoned:
+            return None
+        scalars = network.arena[network.nodes.raw[:, 0]]
+        value = math.exp(network.log_scale) * float(scalars.prod())
+        loops = float(self._lost.sum())
+        return Attempt(value, self._meter.work, loops, *losses, bool(network.is_capped))
+
+    def spectra(
+        self, route: Route, seed: Seed, snapshot: int, effort: Effort
+    ) -> tuple[list[np.ndarray], Attempt] | None:
+        """The operator's Schmidt values on each bond of a plain line, and what was lost."""
+        try:
+            self._pull_back(route, seed, snapshot, effort)
+        except _Abandoned:
+            return None
+        is_capped = bool(self._network.is_capped)
+        attempt = Attempt(math.nan, self._meter.work, 0.0, *self._losses(), is_capped)
+        if self._network.log_scale == -math.inf:
+            return [np.ones(1)] * len(route.bonds), attempt
+        return centred([self._export(site) for site in range(len(route.order))])[1], attempt
+
+    def _pull_back(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> None:
+        if route is not self._route:
+            self._lay_out(route)
+        self._load(route, seed, route.starts[snapshot])
+        evolution, space = self._evolution, self._network.space
+        evolution.position, evolution.busy_until = route.starts[snapshot].move, 0
+        evolution.is_dense, evolution.largest = effort.cap is None, 0
+        space.threshold, space.cap = effort.threshold, effort.cap or 1
+        self._meter.work = 0.0
+        self._run(effort)
+
+    def _losses(self) -> tuple[float, float, float, int]:
+        """Take what the gates lost off the network, as the fields of an `Attempt`."""
+        network = self._network
+        lost = float(self._lost @ self._lost)
+        self._lost[:] = 0.0
+        return lost, network.discarded_weight, network.fidelity_estimate, network.max_bond_dimension
+
+    def _run(self, effort: Effort) -> None:
+        while self._network.log_scale > -math.inf:
+            self._meter.deadline = min(self._meter.work + self._stretch, effort.work)
+            reason = self._kernel(self._evolution.address)
+            if reason == status.DONE:
+                return
+            if reason == status.NO_CONVERGENCE:
+                raise RuntimeError("A tensor could not be decomposed by any LAPACK driver.")
+            # An operation takes at least a nanosecond for each number that it needs.
+            if self._meter.work + self._network.wanted_scratch > effort.work:
+                raise _Abandoned
+            if reason == status.GROW:
+                self._grow()
+            else:
+                self._report(self._network.max_bond_dimension)
+
+    def _grow(self) -> None:
+        network, space = self._network, self._network.space
+        wanted = network.wanted_arena, network.wanted_scratch, network.wanted_space
+        sizes = network.capacity, network.scratch_capacity, space.capacity
+        arena, scratch, room = (
+            size if 0 < size >= need else with_headroom(max(need, _LEAST))
+            for size, need in zip(sizes, wanted, strict=True)
+        )
+        self._reserve(8 * (arena + scratch) + Workspace.bytes_for(room, float))
+        if arena > network.capacity:
+            larger = np.empty(arena)
+            if network.used:
+                larger[: network.used] = network.arena[: network.used]
+            network.arena, network.capacity = larger, arena
+        if scratch > network.scratch_capacity:
+            network.scratch, network.scratch_capacity = np.empty(scratch), scratch
+        if room > space.capacity:
+            space.resize(room, float)
+
+    def _lay_out(self, route: Route) -> None:
+        """Make the tables for a route, and blank copies of them to start each attempt from."""
+        network, size = self._network, len(route.order)
+        network.num_nodes, network.first_bond = size, FIRST_QUBIT + size
+        network.num_legs = network.first_bond + len(route.bonds)
+        network.nodes, network.legs = Node.table(size), Leg.table(network.num_legs)
+        network.order = np.empty((size, MAX_LEGS), np.int64)
+        nodes, legs, sites = network.nodes.raw, network.legs.raw, np.arange(size)
+        nodes[:, 0], nodes[:, 2], nodes[:, 4] = _ROOM * sites, _ROOM, 1  # start, room, is_identity
+        legs[:, 1], legs[:, 3:5] = 1, -1  # size, and the two nodes
+        legs[FIRST_QUBIT : network.first_bond, 3] = sites
+        legs[network.first_bond :, 3:5] = np.reshape([*route.bonds], (-1, 2))
+        self._blank = nodes.copy(), legs.copy()
+        self._lost = legs.view(float)[:, 5]
+        evolution, self._route = self._evolution, route
+        evolution.moves, evolution.stop = MoveRow.over(route.table), len(route.moves)
+        evolution.matrices = route.matrices
+
+    def _load(self, route: Route, seed: Seed, start: Start) -> None:
+        network, size = self._network, len(route.order)
+        arrays = [*seed.tensors.values(), *seed.weights.values()]
+        network.used, network.wanted_scratch, network.wanted_space = 0, 0, 0
+        network.wanted_arena = _ROOM * size + sum(array.size + _ROOM for array in arrays)
+        if network.wanted_arena > network.capacity:
+            self._grow()
+        nodes, legs, arena = network.nodes.raw, network.legs.raw, network.arena
+        nodes[:], legs[:] = self._blank
+        nodes[start.sites, 1] = legs[FIRST_QUBIT + start.sites, 1] = start.sizes
+        nodes[start.sites, 3] = start.sizes > 1  # degree
+        network.order[:, 0] = FIRST_QUBIT + np.arange(size)
+        arena[: _ROOM * size] = 0.0
+        arena[: _ROOM * size : _ROOM], network.used = 1.0, _ROOM * size
+        for site, weights in seed.weights.items():
+            self._place(legs[network.first_bond + site], weights)
+        for site, tensor in seed.tensors.items():
+            self._place(nodes[site], tensor)
+            own = [leg for leg, n in zip(self._line_legs(site), tensor.shape, strict=True) if n > 1]
+            network.order[site, : len(own)], nodes[site, 3:] = own, (len(own), 0)
+        network.log_scale, network.discarded_weight, network.is_capped = seed.log_scale, 0.0, 0
+        network.fidelity_estimate = network.max_bond_dimension = 1
+
+    def _place(self, row: np.ndarray, array: np.ndarray) -> None:
+        """Put an array in the arena, for the `Slot` with which a table's row begins."""
+        network = self._network
+        network.arena[network.used : network.used + array.size] = array.ravel()
+        row[:3] = network.used, array.size, max(array.size, _ROOM)
+        network.used += int(row[2])
+
+    def _line_legs(self, site: int) -> tuple[int, int, int]:
+        """On a line: the left bond, the qubit and the right bond."""
+        right = self._network.first_bond + site
+        return right - 1 if site else NO_LEG, FIRST_QUBIT + site, right
+
+    def _export(self, site: int) -> np.ndarray:
+        """A site of a line as [left, qubit, right], less the weights on its right."""
+        network, node = self._network, self._network.nodes[site]
+        own, wanted = network.order[site, : node.degree].tolist(), self._line_legs(site)
+        sizes = {leg: network.legs[leg].size for leg in own}
+        tensor = network.arena[node.start : node.start + node.size].reshape([*sizes.values()])
+        tensor = tensor.transpose([own.index(leg) for leg in wanted if leg in own])
+        tensor = tensor.reshape([sizes.get(leg, 1) for leg in wanted])
+        if wanted[2] not in own:
+            return tensor
+        return tensor / network.arena[network.legs[wanted[2]].start :][: tensor.shape[2]]

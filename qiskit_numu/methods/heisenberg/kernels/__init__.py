@@ -1,0 +1,1 @@
+"""The network, its gates and its contraction."""

@@ -1,0 +1,193 @@
+"""A real tensor network on any graph, and the moves of its legs.
+
+A *node* holds one tensor, row-major over the legs that `order` lists for it. Legs of size 1 are not
+listed. A leg is a qubit's, or a *bond* between two nodes. Each bond has weights λ, which estimate
+its Schmidt values. Both of its tensors include them, so a tensor is its own best picture of the
+whole, and the network stands for exp(`log_scale`) times the contraction with 1/λ on every bond.
+"""
+
+import math
+from typing import Any
+
+from qiskit_numu.jit.kernels import inlined, kernel
+from qiskit_numu.jit.structs import Floats, Ints, Struct
+from qiskit_numu.linalg.matrices import Matrix, scale, weight
+from qiskit_numu.linalg.meter import Meter, sweep_cost
+from qiskit_numu.linalg.workspace import Workspace
+
+MAX_LEGS = 40  # of a node; its tensor would fill any memory first
+
+
+class Slot(Struct):
+    """Some of the arena: `size` numbers from `start` on, with room for more."""
+
+    start: int
+    size: int
+    room: int
+
+
+class Node(Slot):
+    """A tensor."""
+
+    degree: int
+    is_identity: int  # whether it is a multiple of the identity, which no gate changes
+
+
+class Leg(Slot):
+    """Its size and its nodes. Only a bond has a second node, and weights in the arena."""
+
+    first: int
+    second: int
+    lost: float  # Σ √w · scale over its splits, with w the share of the weight dropped
+    is_tight: int  # whether it has been truncated since its nodes last merged
+
+
+class Network(Struct):
+    """`scratch` holds the temporary arrays of one operation, one after another."""
+
+    nodes: Node
+    num_nodes: int
+    legs: Leg
+    first_bond: int
+    num_legs: int
+    order: Ints  # [node, MAX_LEGS]
+    log_scale: float
+    arena: Floats
+    used: int
+    capacity: int
+    scratch: Floats
+    scratch_used: int
+    scratch_capacity: int
+    space: Workspace
+    meter: Meter
+    wanted_arena: int  # the sizes asked for with GROW
+    wanted_scratch: int
+    wanted_space: int
+    discarded_weight: float
+    fidelity_estimate: float
+    max_bond_dimension: int
+    is_capped: int  # whether the cap, and not only the threshold, has dropped something
+
+
+@kernel
+def has_room(network: Network, arena: int, scratch: int, space: int) -> bool:
+    """Begin an operation that needs so many numbers in each buffer. If they are not there, ask."""
+    network.scratch_used = 0
+    network.wanted_arena = network.used + arena + arena // 2
+    network.wanted_scratch, network.wanted_space = scratch, space
+    fits = network.wanted_arena <= network.capacity and scratch <= network.scratch_capacity
+    return fits and space <= network.space.capacity
+
+
+@inlined
+def take(network: Network, size: int) -> Floats:
+    """A temporary array."""
+    network.scratch_used += size
+    return network.scratch[network.scratch_used - size :]
+
+
+@inlined
+def growth(slot: Any, size: int) -> int:
+    """How much of the arena a node or bond takes anew, if it gets this size."""
+    return size if size > slot.room else 0
+
+
+@inlined
+def data_of(network: Network, slot: Any) -> Floats:
+    """A node's tensor, or a bond's weights."""
+    return network.arena[slot.start :]
+
+
+@inlined
+def resize(network: Network, slot: Any, size: int) -> Floats:
+    """Give a node or bond a new size. What it held may be lost."""
+    if size > slot.room:
+        slot.start, slot.room = network.used, size + size // 2
+        network.used += slot.room
+    slot.size = size
+    return network.arena[slot.start :]
+
+
+@inlined
+def legs_of(network: Network, node: int) -> Ints:
+    """The legs of a node, in the order of its tensor."""
+    return network.order[node * MAX_LEGS :]
+
+
+@kernel
+def prepend(network: Network, node: int, leg: int) -> None:
+    """List a leg as a node's first."""
+    if network.legs[leg].size > 1:
+        order = legs_of(network, node)
+        for k in range(network.nodes[node].degree, 0, -1):
+            order[k] = order[k - 1]
+        order[0] = leg
+        network.nodes[node].degree += 1
+
+
+@kernel
+def _remove(network: Network, node: int, leg: int) -> None:
+    order, kept = legs_of(network, node), 0
+    for k in range(network.nodes[node].degree):
+        order[kept] = order[k]
+        kept += order[k] != leg
+    network.nodes[node].degree = kept
+
+
+@kernel
+def _stride(network: Network, node: int, leg: int) -> int:
+    """How far apart a leg's values lie in a tensor; its whole size for a leg that it lacks."""
+    order, stride = legs_of(network, node), 1
+    for k in range(network.nodes[node].degree - 1, -1, -1):
+        if order[k] == leg:
+            break
+        stride *= network.legs[order[k]].size
+    return stride
+
+
+@kernel
+def take_out(network: Network, node: int, first: int, second: int) -> Matrix:
+    """Copy a tensor to the scratch as [(first, second), the rest], and unlist those two legs."""
+    size, source = network.nodes[node].size, data_of(network, network.nodes[node])
+    rows = network.legs[first].size * network.legs[second].size
+    out, rest = take(network, size), size // rows
+    # Each leg's size, its stride in the tensor, and its stride in the copy.
+    slow = network.legs[first].size, _stride(network, node, first), network.legs[second].size * rest
+    fast = network.legs[second].size, _stride(network, node, second), rest
+    if fast[0] * fast[1] > slow[1]:
+        slow, fast = fast, slow
+    between, run = slow[1] // (fast[0] * fast[1]), fast[1]
+    for outer in range(size // (slow[0] * slow[1])):
+        for i in range(slow[0]):
+            tile = source[(outer * slow[0] + i) * slow[1] :]
+            target = out[i * slow[2] + outer * between * run :]
+            _scatter(target, fast[2], Matrix(tile, between, fast[0]), run)
+    _remove(network, node, first)
+    _remove(network, node, second)
+    network.meter.work += sweep_cost(size / 2)
+    return Matrix(out, rows, rest)
+
+
+@inlined
+def _scatter(out: Floats, stride: int, runs: Matrix, length: int) -> None:
+    """Transpose a matrix whose elements are runs of some length, into rows `stride` apart."""
+    data, rows, columns = runs
+    for j in range(columns):
+        target = out[j * stride :]
+        for i in range(rows):
+            if length == 1:
+                target[i] = data[i * columns + j]
+            else:
+                scale(target[i * length :], 1.0, data[(i * columns + j) * length :], length)
+
+
+@kernel
+def normalise(network: Network, data: Floats, size: int) -> bool:
+    """Move an array's norm into the scale. Returns False if it is zero, and so is the network."""
+    norm = math.sqrt(weight(data, size))
+    if not norm > 1e-100:
+        network.log_scale = -math.inf
+        return False
+    scale(data, 1.0 / norm, data, size)
+    network.log_scale += math.log(norm)
+    return True

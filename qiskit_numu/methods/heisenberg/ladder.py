@@ -1,0 +1,158 @@
+"""Raising the cap until a strand's value is accurate enough.
+
+A *ladder* is a series of ever better attempts on one route. A strand has up to three: on the
+circuit's own graph, on a line, and with a single dense tensor. Each bids the work of its next
+attempt, and the lowest bid goes first, so a route that suits the circuit badly costs little.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort, error_of
+from qiskit_numu.methods.heisenberg.crew import Crew, Order
+from qiskit_numu.methods.heisenberg.route import Route, along_line
+from qiskit_numu.methods.heisenberg.seeds import seed_of
+from qiskit_numu.methods.heisenberg.strands import Strand
+
+_CAPS = sorted({2, *(base << k for base in (4, 6) for k in range(11))})
+_GLANCE_CAP, _GLANCE_WORK = 64, 2e6
+_LOW_DEGREE = 4  # up to here, the work of an attempt on the graph can be foreseen
+_HIGHEST_DEGREE = 24
+_AHEAD_WORK = 3e6  # a shorter attempt is not worth another thread
+_DENSE_QUBITS = 13
+
+
+class Routes:
+    """The routes of one circuit.
+
+    Attributes:
+        cap: the largest to try, if one is named.
+        threshold: the one that is named, if any.
+    """
+
+    def __init__(self, graph: Route, cap: int | None, threshold: float | None) -> None:
+        self.graph, self.cap, self.threshold = graph, cap, threshold
+
+    @cached_property
+    def line(self) -> Route:
+        """The route on a line."""
+        return along_line(self.graph)
+
+    @cached_property
+    def dense_work(self) -> float:
+        """That of an exact attempt with one tensor. Infinite if that would be too large."""
+        width = len({site for bond in self.graph.bonds for site in bond})
+        if width > _DENSE_QUBITS or (self.cap or math.inf) < 4 ** (width // 2):
+            return math.inf
+        return len(self.graph.moves) * (100.0 + 4.0**width)
+
+
+class Answer(NamedTuple):
+    """A strand's best attempt, the estimate of its error, and the work of all its attempts."""
+
+    attempt: Attempt
+    error: float
+    work: float
+
+
+class _Ladder:
+    """`efforts` are those still to be made. A bid is multiplied by the `handicap`."""
+
+    def __init__(
+        self, route: Callable[[], Route], efforts: list[Effort], bid: float, handicap: float = 1.0
+    ) -> None:
+        self.route, self.efforts, self.bid, self.handicap = route, efforts, bid, handicap
+        self.attempts: list[Attempt] = []
+
+    def note(self, attempt: Attempt) -> None:
+        """Take the result of the first effort, and bid for the next."""
+        made = self.efforts.pop(0)
+        self.attempts.append(attempt)
+        self.bid = attempt.work
+        if not attempt.is_capped and made.cap:  # only a lower threshold can help
+            lower = made.threshold * 1e-3
+            caps = [made.cap, *(effort.cap for effort in self.efforts)] if lower > 1e-22 else []
+            self.efforts = [made._replace(cap=cap, threshold=lower) for cap in caps]
+        elif self.efforts and made.cap:
+            self.bid *= ((self.efforts[0].cap or 1) / made.cap) ** max(self.route().degree, 2.5)
+
+
+def glance(crew: Crew, routes: Routes, strand: Strand) -> Answer | None:
+    """Answer at once if the strand's light cone is so small that it needs no cap."""
+    graph = routes.graph
+    if len(strand.terms) > 1 or graph.degree > _HIGHEST_DEGREE:
+        return None
+    cap = min(_GLANCE_CAP, routes.cap or _GLANCE_CAP)
+    effort = Effort(cap, _threshold(routes, strand), _GLANCE_WORK)
+    seed = seed_of(strand.terms, graph.starts[strand.snapshot])
+    attempt = None
+    with contextlib.suppress(MemoryError):
+        attempt = crew.attempt(Order(graph, seed, strand.snapshot, effort))
+    if attempt is None or attempt.is_capped:
+        return None
+    error = error_of([attempt], 1.0)
+    return Answer(attempt, error, attempt.work) if error <= strand.tolerance else None
+
+
+def climb(
+    crew: Crew, routes: Routes, strand: Strand, budget: float, give_up: float = math.inf
+) -> Answer | None:
+    """The first answer within the tolerance, or the best that a budget of work allows, if any.
+
+    A trial gives up sooner, but until then makes the same attempts.
+    """
+    best, spent = None, 0.0
+    ladders, weight = _ladders(routes, strand, budget), sum(t.coefficient**2 for t in strand.terms)
+    seed_on = cache(lambda route: seed_of(strand.terms, route.starts[strand.snapshot]))
+    while ladders := [each for each in ladders if each.efforts and spent + each.bid <= budget]:
+        ladder = min(ladders, key=lambda each: each.bid * each.handicap)
+        if spent + ladder.bid > give_up:
+            break
+        route = ladder.route()
+        orders = [Order(route, seed_on(route), strand.snapshot, e) for e in ladder.efforts[:2]]
+        if route.degree > _LOW_DEGREE and orders[0].effort.cap:
+            orders = [orders[0]._replace(effort=orders[0].effort._replace(work=4 * ladder.bid))]
+        try:
+            attempt = crew.attempt(*orders[: 1 + (ladder.bid > _AHEAD_WORK)])
+        except MemoryError:
+            if best is None and len(ladders) == 1:
+                raise
+            ladder.efforts = []
+            continue
+        if attempt is None:
+            spent, ladder.bid = spent + orders[0].effort.work, 2 * orders[0].effort.work
+            continue
+        ladder.note(attempt)
+        spent, error = spent + attempt.work, error_of(ladder.attempts, weight)
+        is_own = best is not None and any(best.attempt is each for each in ladder.attempts)
+        if best is None or error < best.error or is_own:
+            best = Answer(attempt, error, spent)
+        if error <= strand.tolerance or not attempt.loss:
+            break
+    crew.rest()
+    return best and best._replace(work=spent)
+
+
+def _threshold(routes: Routes, strand: Strand) -> float:
+    if routes.threshold is not None:
+        return routes.threshold
+    lowest = 1e-12 if strand.tolerance > 1e-6 else 1e-22  # below 1e-12, a gate costs far more
+    return min(max(1e-4 * strand.tolerance**2, lowest), 1e-8)
+
+
+def _ladders(routes: Routes, strand: Strand, budget: float) -> list[_Ladder]:
+    graph, highest = routes.graph, routes.cap or _CAPS[-1]
+    caps = [cap for cap in (_CAPS if highest > 8 else range(1, 7)) if cap < highest] + [highest]
+    efforts = [Effort(cap, _threshold(routes, strand), budget / 2) for cap in caps]
+    if len(strand.terms) > 1:
+        return [_Ladder(lambda: routes.line, efforts, 0.0)]
+    ladders = [_Ladder(lambda: graph, [Effort(None, 0.0, budget)], routes.dense_work)]
+    if graph.degree <= _HIGHEST_DEGREE:
+        ladders.append(_Ladder(lambda: graph, efforts.copy(), min(_GLANCE_WORK / 8, budget / 8)))
+    if not graph.is_path:  # the fewer neighbours a qubit has, the likelier the graph is to win
+        handicap = 8.0 if graph.degree <= _LOW_DEGREE else 1.0
+        ladders.append(_Ladder(lambda: routes.line, efforts, min(2e7, budget / 8), handicap))
+    return ladders

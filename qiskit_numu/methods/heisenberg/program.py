@@ -1,0 +1,151 @@
+"""Running strands, and summing them up. To the execution, each is one trajectory."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qiskit_numu.frontend.observables import Observable
+from qiskit_numu.linalg import blas
+from qiskit_numu.methods.experiment import Settings
+from qiskit_numu.methods.heisenberg.accuracy import Attempt
+from qiskit_numu.methods.heisenberg.crew import Crew
+from qiskit_numu.methods.heisenberg.evaluator import load_kernels
+from qiskit_numu.methods.heisenberg.ladder import Answer, Routes, climb, glance
+from qiskit_numu.methods.heisenberg.record import record_of
+from qiskit_numu.methods.heisenberg.route import Route
+from qiskit_numu.methods.heisenberg.strands import Strand
+from qiskit_numu.methods.interface import Cost, Monitor, Program
+from qiskit_numu.results.batch import PART_FIELDS, TRUNCATION_FIELDS, Batch
+from qiskit_numu.results.outcome import Facts
+from qiskit_numu.results.tally import Tally
+
+BUDGET = 180e9  # nanoseconds of counted work for the values of one experiment
+_RECORD_BUDGET = 0.1e9  # for a record that nobody has asked for by name
+_PYTHON_WORK = 1.5e5  # of one strand
+_TRIAL_STRANDS = 3
+_EXACT = Attempt(0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1, False)
+_VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
+
+
+@dataclass(frozen=True)
+class HeisenbergProgram(Program):
+    """Its parts are the strands, then the observables to record, and at least one.
+
+    Attributes:
+        constants: [observable], to be added to the strands.
+        plain: the route of the record, if there is one.
+    """
+
+    facts: Facts
+    cost: Cost
+    settings: Settings
+    routes: Routes
+    strands: list[Strand]
+    constants: np.ndarray
+    recorded: tuple[Observable, ...]
+    plain: Route | None
+    _known: dict[int, Answer] = field(default_factory=dict)  # what trials have found
+
+    def prepare(self) -> None:
+        load_kernels()
+
+    def run(self, batch: Batch, monitor: Monitor) -> Tally:
+        crew, sheet = Crew(monitor, batch.cores > 1), _Sheet(self.facts, batch)
+        if batch.first == 0:
+            for snapshot in range(self.facts.num_snapshots):
+                for observable, constant in enumerate(self.constants):
+                    sheet.add(_VALUE, snapshot, observable, constant)
+        try:
+            with blas.Limit(max(1, batch.cores // 2)):
+                for part in range(batch.first, batch.first + batch.size):
+                    if part < len(self.strands):
+                        sheet.add_answer(self.strands[part], self._answer(crew, part))
+                    elif self.plain is not None:
+                        self._record(crew, self.plain, part - len(self.strands), sheet)
+                    crew.done += 1
+                    crew.report()
+        except MemoryError as error:
+            raise MemoryError(f"{error} Raise max_memory_mb, or use fewer qubits.") from None
+        finally:
+            crew.rest()
+        return sheet.tally()
+
+    def count_work(self, batch: Batch, budget: float) -> float:
+        """Judge all strands by a few. The work is infinite too if they miss their tolerance."""
+        count, crew, work = len(self.strands), Crew(Monitor(), False), 0.0
+        sample = {(2 * k + 1) * count // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)}
+        snapshots = self.facts.num_snapshots  # of each operator, take the last
+        for part in sorted(
+            {min(part - part % snapshots + snapshots, count) - 1 for part in sample}
+        ):
+            if part < 0:
+                return 0.0
+            strand, allowed = self.strands[part], min(budget, BUDGET) / count
+            answer = self._known.get(part) or glance(crew, self.routes, strand)
+            if answer is not None:
+                self._known[part] = answer
+            else:
+                answer = climb(crew, self.routes, strand, self._share, give_up=allowed)
+            if answer is None or answer.error > max(strand.tolerance, 1e-12):
+                return math.inf
+            self._known[part] = answer
+            work = max(work, (answer.work + _PYTHON_WORK) * count)
+        return work
+
+    @property
+    def _share(self) -> float:
+        return BUDGET / len(self.strands)
+
+    def _answer(self, crew: Crew, part: int) -> Answer:
+        strand = self.strands[part]
+        answer = self._known.get(part) or glance(crew, self.routes, strand)
+        budget = self._share
+        while answer is None:  # one attempt is finished, whatever it takes
+            answer, budget = climb(crew, self.routes, strand, budget), 8 * budget
+        return answer
+
+    def _record(self, crew: Crew, route: Route, index: int, sheet: "_Sheet") -> None:
+        budget = BUDGET / 3 if "entanglement_samples" in self.settings.named else _RECORD_BUDGET
+        arguments = self.recorded[index], self.settings, budget / len(self.recorded)
+        record, losses = record_of(crew.evaluator, route, *arguments)
+        sheet.records.append(record)
+        for snapshot, loss in enumerate(losses):
+            sheet.add(_RECORD_LOSS, snapshot, index, loss)
+
+
+def _truncation_of(attempt: Attempt) -> list[float]:
+    figures = attempt._asdict() | {"error_bound": attempt.loss > 0}
+    return [float(figures.get(name, 1.0)) for name in TRUNCATION_FIELDS]
+
+
+class _Sheet:
+    """The terms of a batch's sums. They are kept apart, since a tally adds without rounding."""
+
+    def __init__(self, facts: Facts, batch: Batch) -> None:
+        self.records: list[np.ndarray] = []
+        self._batch = batch
+        self._shape = len(PART_FIELDS), facts.num_snapshots, facts.num_observables
+        self._terms: dict[tuple[int, int, int], list[float]] = {}
+        self._truncation: list[list[float]] = []
+
+    def add(self, kind: int, snapshot: int, observable: int, term: float) -> None:
+        self._terms.setdefault((kind, snapshot, observable), []).append(term)
+
+    def add_answer(self, strand: Strand, answer: Answer) -> None:
+        for observable, factor in strand.uses:
+            value = min(max(answer.attempt.value, -1.0), 1.0)
+            self.add(_VALUE, strand.snapshot, observable, factor * value)
+            self.add(_ERROR, strand.snapshot, observable, abs(factor) * answer.error)
+        self._truncation.append(_truncation_of(answer.attempt))
+
+    def tally(self) -> Tally:
+        values = np.zeros((max(map(len, self._terms.values()), default=1), *self._shape))
+        for (kind, snapshot, observable), terms in self._terms.items():
+            values[: len(terms), kind, snapshot, observable] = terms
+        rows = np.array(self._truncation or [_truncation_of(_EXACT)])
+        tally = Tally.of(self._batch, values, rows, None)
+        if not self._truncation and self._batch.first:  # records alone must not shift a mean
+            tally.rows, tally.truncation = 0, 0.0 * tally.truncation
+        tally.entanglement += [np.array(self.records)] if self.records else []
+        return tally

@@ -1,0 +1,214 @@
+"""The moves that take an observable back through a circuit, last gate first."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import rustworkx
+
+from qiskit_numu.methods.heisenberg.frames import GROUND, frames_for, marginals_after
+from qiskit_numu.methods.heisenberg.maps import Transfer
+from qiskit_numu.methods.heisenberg.moves import FIRST_QUBIT, NO_LEG, Move
+from qiskit_numu.methods.tensors.ordering import choose_order
+
+
+class Start(NamedTuple):
+    """Where a snapshot's observables set out.
+
+    Attributes:
+        move: the first to make.
+        frames: [qubit, 4, 4], from Pauli coefficients to what the qubit's leg holds.
+        sizes: [qubit], of those legs. Only so many rows of a frame count.
+        sites: [qubit].
+    """
+
+    move: int
+    frames: np.ndarray
+    sizes: np.ndarray
+    sites: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """Moves, the matrices that they point into, and a start for each snapshot.
+
+    Attributes:
+        order: the qubit at each site, at the end.
+        bonds: the number of the leg between each pair of sites, the lower first.
+    """
+
+    moves: list[Move]
+    matrices: np.ndarray
+    bonds: dict[tuple[int, int], int]
+    starts: list[Start]
+    order: list[int]
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The moves as int64 [move, field]."""
+        return np.array(self.moves, np.int64).reshape(-1, len(Move._fields))
+
+    @cached_property
+    def degree(self) -> int:
+        """The most bonds that a site has."""
+        return max(Counter(itertools.chain(*self.bonds)).values(), default=0)
+
+    @cached_property
+    def is_path(self) -> bool:
+        """Whether the bonds form a line, or several."""
+        graph = rustworkx.PyGraph()
+        graph.extend_from_edge_list(list(self.bonds))
+        return self.degree <= 2 and not rustworkx.cycle_basis(graph)
+
+
+class _Writer:
+    """Collects the moves of a route."""
+
+    def __init__(self, num_qubits: int, pool: Sequence[np.ndarray] = ()) -> None:
+        self.moves: list[Move] = []
+        self.starts: list[Start] = []
+        self._first_bond = FIRST_QUBIT + num_qubits
+        self._bonds: dict[tuple[int, int], int] = {}
+        self._pool, self._size = [np.zeros(0), *pool], sum(map(np.size, pool))
+
+    def pooled(self, matrix: np.ndarray) -> int:
+        self._pool.append(matrix.ravel())
+        self._size += matrix.size
+        return self._size - matrix.size
+
+    def add(self, first: int, second: int, matrix: int, *rest: Any) -> None:
+        bond = NO_LEG if first == second else self.bond(min(first, second), max(first, second))
+        self.moves.append(Move(first, second, bond, matrix, *rest))
+
+    def bond(self, low: int, high: int) -> int:
+        return self._bonds.setdefault((low, high), self._first_bond + len(self._bonds))
+
+    def route(self, order: list[int]) -> Route:
+        return Route(self.moves, np.concatenate(self._pool), self._bonds, self.starts[::-1], order)
+
+
+def along_circuit(layers: list[list[Transfer]], num_qubits: int, is_plain: bool = False) -> Route:
+    """The route on which each qubit is a site, and each pair with a gate has a bond.
+
+    A plain one stays in the Pauli basis and closes nothing, so that it ends on the whole operator.
+    """
+    transfers = [transfer for layer in layers for transfer in layer]
+    # Frame 0 is that of a qubit before its first gate. Frame k + 1 follows the k-th operand.
+    marginals = np.vstack([GROUND, marginals_after(transfers, num_qubits)])
+    frames, inverses = frames_for(marginals * (not is_plain))
+    sizes = [4 if is_plain else 1] + [4] * len(marginals)
+    if not is_plain:
+        frames[0] = np.outer([1, 0, 0, 0], GROUND)
+    present, before, ends = [0] * num_qubits, [], []
+    for layer in layers:
+        for qubits, _ in layer:
+            for qubit in qubits:
+                before.append(present[qubit])
+                present[qubit] = len(before)
+        ends.append(present.copy())
+    pulled = _pulled_back(transfers, frames[before], inverses[1:])
+    writer, operand = _Writer(num_qubits), len(before)
+    for layer, end in zip(layers[::-1], ends[::-1], strict=True):
+        start = Start(len(writer.moves), frames[end], np.take(sizes, end), np.arange(num_qubits))
+        writer.starts.append(start)
+        for qubits, _ in reversed(layer):
+            operand -= len(qubits)
+            left = [sizes[frame] for frame in before[operand : operand + len(qubits)]]
+            _write(writer, qubits, pulled.pop(), left)
+    return writer.route(list(range(num_qubits)))
+
+
+def _pulled_back(transfers: list[Transfer], before: np.ndarray, after: np.ndarray) -> list[Any]:
+    """Transpose each transfer, and put it between its operands' frames before and inverses after.
+
+    A matrix on two qubits becomes [first, second, (first, second)], and any other transfer a list
+    of [qubit, carry, (carry, qubit)].
+    """
+    operands = np.cumsum([0, *(len(transfer.qubits) for transfer in transfers)])[:-1]
+    is_pair = [len(qubits) == 2 and type(each) is not list for qubits, each in transfers]
+    first = operands[is_pair]
+    pairs = np.array([*itertools.compress((each for _, each in transfers), is_pair)])
+    pairs = pairs.reshape(-1, 4, 4, 4, 4).transpose(0, 4, 3, 2, 1).reshape(-1, 16, 16)
+    pairs = _kron(before[first], before[first + 1]) @ pairs @ _kron(after[first], after[first + 1])
+    pulled, stacked = list[Any](), iter(pairs.reshape(-1, 4, 4, 16))
+    for (_, operator), operand, has_two in zip(transfers, operands, is_pair, strict=True):
+        if has_two:
+            pulled.append(next(stacked))
+            continue
+        mpo = operator if isinstance(operator, list) else [operator[None, :, :, None]]
+        frames = zip(before[operand:], mpo, after[operand:], strict=False)
+        pulled.append([np.einsum("ai,loir,ob->arlb", *each) for each in frames])
+    return pulled
+
+
+def _kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(-1, 16, 16)
+
+
+def _write(writer: _Writer, qubits: tuple[int, ...], pulled: Any, sizes: list[int]) -> None:
+    if not isinstance(pulled, list):
+        writer.add(qubits[0], qubits[1], writer.pooled(pulled[: sizes[0], : sizes[1]]), *sizes)
+        return
+    for k, (tensor, size) in enumerate(zip(pulled, sizes, strict=True)):
+        rest = 1, size, tensor.shape[1], k > 0, 0 if k else len(qubits)
+        writer.add(qubits[max(k - 1, 0)], qubits[k], writer.pooled(tensor[:size]), *rest)
+
+
+def along_line(route: Route, is_fixed: bool = False) -> Route:
+    """The same gates on a line of sites, with swaps that bring a gate's second qubit to its first.
+
+    On a fixed line, site i holds qubit i at the start and at the end.
+    """
+    order = list(range(len(route.order)))
+    if not is_fixed and any(high - low > 1 for low, high in route.bonds):
+        edges = Counter((min(move[:2]), max(move[:2])) for move in route.moves if move.bond)
+        linked = choose_order(sorted(set(itertools.chain(*edges))), edges, max_bits=5.0)
+        order = linked + sorted(set(order).difference(linked))
+    line, starts = _Line(route, order), route.starts.copy()
+    for position in range(len(route.moves) + 1):
+        while starts and starts[-1].move == position:
+            line.starts.append(
+                starts.pop()._replace(move=len(line.moves), sites=np.array(line.site))
+            )
+        if position < len(route.moves):
+            line.follow(route.moves[position])
+    for qubit in range(len(order) if is_fixed else 0):
+        while line.site[qubit] > qubit:
+            line.swap(line.site[qubit] - 1)
+    return line.route(line.order)
+
+
+class _Line(_Writer):
+    """Knows where each qubit is, and the size of its leg."""
+
+    def __init__(self, route: Route, order: list[int]) -> None:
+        super().__init__(len(order), [route.matrices])
+        self.order, self.site = order, np.argsort(order).tolist()
+        self._sizes, self._opening = route.starts[-1].sizes.tolist(), 0
+        self._swaps = {
+            (a, b): self.pooled(np.eye(a * b).reshape(a, b, -1).swapaxes(0, 1))
+            for a, b in itertools.product((1, 4), repeat=2)
+        }
+        for site in range(len(order) - 1):
+            self.bond(site, site + 1)
+
+    def swap(self, low: int) -> None:
+        a, b = self.order[low : low + 2]
+        sizes = self._sizes[a], self._sizes[b]
+        self.add(low, low + 1, self._swaps[sizes], *sizes[::-1])
+        self.order[low : low + 2], self.site[a], self.site[b] = (b, a), low + 1, low
+
+    def follow(self, move: Move) -> None:
+        site, moves = self.site, self.moves
+        while abs(distance := site[move.second] - site[move.first]) > 1:
+            self.swap(site[move.second] - (distance > 0))
+        if not move.takes_carry:
+            self._opening, self._sizes[move.first] = len(moves), move.first_size
+        self._sizes[move.second] = move.second_size
+        self.add(site[move.first], site[move.second], *move[3:])
+        if move.takes_carry:
+            moves[self._opening] = moves[self._opening]._replace(span=len(moves) - self._opening)
