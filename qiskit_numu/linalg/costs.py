@@ -93,7 +93,7 @@ def gate(rows: float, columns: float, rank: float) -> float:
 
 
 # The method "stabilizer". The prices of frames are for one among a thousand.
-STIM_START = 2e5  # to set a simulator up
+STIM_START = 4e5  # to set a simulator up
 STIM_LINE = 3e3  # to recognise an operation, write it for Stim, and have Stim read it
 STIM_SAMPLE = 60.0  # to add a shot or a value to a tally
 FRAME_GATE, FRAME_DRAW, FRAME_COLLAPSE = 0.02, 0.2, 3.0
@@ -110,6 +110,11 @@ def tableau_gate(qubits: float) -> float:
 def tableau_collapse(qubits: float) -> float:
     """A measurement or reset. One with a certain outcome is cheaper, and a random one dearer."""
     return 100.0 + qubits * (2.0 + 0.01 * qubits)
+
+
+def tableau_transpose(qubits: float) -> float:
+    """What Stim does once for a run of measurements or of resets, if an outcome is random."""
+    return 4e3 + 0.5 * qubits * qubits
 
 
 def tableau_peek(qubits: float) -> float:

@@ -19,7 +19,7 @@ def surface_reset():
     return RealJob(surface_code(5, 5), on_gate(error.tensor(error), "cx"), shots=1000)
 
 
-def feed_forward(gate, width=10):
+def feed_forward(gate, width):
     """A line of qubits, in which each outcome decides on a gate on the next qubit."""
     circuit = QuantumCircuit(width, width)
     for qubit in range(width - 1):
@@ -29,7 +29,7 @@ def feed_forward(gate, width=10):
         with circuit.if_test((circuit.clbits[qubit], 1)):
             getattr(circuit, gate)(qubit + 1)
     circuit.measure(width - 1, width - 1)
-    return RealJob(circuit, depolarizing(0.01, "cx"), shots=4000)
+    return RealJob(circuit, depolarizing(0.01, "cx"), shots=2000)
 
 
 def forecast_seconds(job):
@@ -61,8 +61,8 @@ def main():
     print("| Job | Aer | backend.run | NumuSampler | Forecast |\n|---|--:|--:|--:|--:|")
     compare("surface_pauli", surface_pauli(), "automatic")
     compare("surface_reset", surface_reset(), "stabilizer")
-    compare("feed-forward of X", feed_forward("x"), "stabilizer")
-    compare("feed-forward of H", feed_forward("h"), "stabilizer")
+    for gate, width in [("x", 10), ("h", 10), ("h", 30)]:
+        compare(f"conditional {gate}, {width} qubits", feed_forward(gate, width), "stabilizer")
 
 
 if __name__ == "__main__":

@@ -152,6 +152,7 @@ def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[
         sample += tableau + 5 * costs.SHOT_STEP
     elif path is Path.FRAMES:
         sample += writer.frame_work + costs.sweep(strings)
+        setup += sample * frames.CHUNK / 2  # the part of the last chunk that goes unused
     else:
         setup += writer.frame_work * (strings + exact.CHUNK)
     return 1e-9 * setup, 1e-9 * sample

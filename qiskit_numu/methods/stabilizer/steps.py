@@ -171,12 +171,14 @@ class Writer:
 
     def _collapse(self, operation: ops.Measure | ops.Reset) -> None:
         site = self._site_of[operation.qubit]
-        if isinstance(operation, ops.Reset):
-            self._line(f"R {site}")
-        else:
-            if operation.bit in self._written:
-                self._cut()
-            self._line(f"M {site}")
+        name = "R " if isinstance(operation, ops.Reset) else "M "
+        if isinstance(operation, ops.Measure) and operation.bit in self._written:
+            self._cut()
+        lines = self._stretch.lines
+        if not (lines and lines[-1].startswith(("R ", "M "))):
+            self._charge(costs.tableau_transpose(len(self._site_of)), 0.0)
+        self._line(f"{name}{site}")
+        if isinstance(operation, ops.Measure):
             self._stretch.bits.append(operation.bit)
             self._written.add(operation.bit)
         self._charge(costs.tableau_collapse(len(self._site_of)), costs.FRAME_COLLAPSE)

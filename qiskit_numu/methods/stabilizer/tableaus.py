@@ -56,7 +56,10 @@ class TableauSampler(Sampler):
             step = steps[place]
             kind = type(step)
             if kind is Stretch:
-                self._evolve(tableau, step, random)
+                if step.hazards:
+                    self._do_with_mixtures(tableau, step, random)
+                else:
+                    tableau.do_circuit(self.circuits[step])
                 if step.bits:
                     tableau = self._record(tableau, step, bits, random)
                 for readout in step.readouts:
@@ -75,11 +78,11 @@ class TableauSampler(Sampler):
             place += 1
         return bits, signs
 
-    def _evolve(self, tableau: Any, stretch: Stretch, random: Random) -> None:
+    def _do_with_mixtures(self, tableau: Any, stretch: Stretch, random: Random) -> None:
         """Stop only at the mixtures that act. The hazard up to the next one is exponential."""
         circuit, hazards, start = self.circuits[stretch], stretch.hazards, 0
         hazard = 0.0
-        while hazards and (k := bisect(hazards, hazard + random.expovariate(1.0))) < len(hazards):
+        while (k := bisect(hazards, hazard + random.expovariate(1.0))) < len(hazards):
             (templates, cumulative), sites = stretch.mixtures[k]
             branch = bisect(cumulative, random.random() * cumulative[-1], hi=len(templates) - 1)
             tick = self._ticks[stretch][k]
@@ -91,8 +94,8 @@ class TableauSampler(Sampler):
     def _record(self, tableau: Any, stretch: Stretch, bits: bytearray, random: Random) -> Any:
         """Write the stretch's outcomes to its bits, and return the tableau to go on with."""
         record = tableau.current_measurement_record()
-        for bit, outcome in zip(stretch.bits, record[-len(stretch.bits) :], strict=True):
-            bits[bit] = outcome
+        for place, bit in enumerate(stretch.bits, -len(stretch.bits)):
+            bits[bit] = record[place]
         if len(record) < _LONG_RECORD:
             return tableau
         fresh = self.new_tableau(random.getrandbits(64))
@@ -120,7 +123,7 @@ def _is_taken(jump: ops.Jump, bits: bytearray) -> bool:
     if condition is None:
         return True
     if isinstance(condition, ops.Match):
-        return (tuple([bits[bit] for bit in condition.bits]) == condition.values) == jump.when
+        return (tuple(map(bits.__getitem__, condition.bits)) == condition.values) == jump.when
     return condition.table[_number(bits, condition.bits)] == jump.when
 
 

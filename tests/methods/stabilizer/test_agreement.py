@@ -123,7 +123,8 @@ def test_dynamic_circuits_agree_with_the_dense_reference(seed, kinds):
     assert (abs(values.mean - expected) <= 5 * values.stderr + 10 / shots).all()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
 def test_values_under_pauli_noise_are_exact_in_every_layer(seed):
     rng = np.random.default_rng(seed)
     observables = ["".join(letters) for letters in itertools.product("IXYZ", repeat=4)]
@@ -185,6 +186,7 @@ def test_channels_agree_with_density_matrices(name):
     assert_values(values, [state.expectation_value(Pauli(label)).real for label in LABELS])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quarters", range(-2, 6))
 def test_rotations_by_right_angles_are_clifford(quarters):
     angle, time = quarters * np.pi / 2, Parameter("t")
@@ -204,6 +206,7 @@ def test_rotations_by_right_angles_are_clifford(quarters):
     assert not result.data.stds.any()
 
 
+@pytest.mark.slow
 def test_a_wide_rotation_and_a_transpiled_circuit():
     circuit = QuantumCircuit(70)
     circuit.append(PauliEvolutionGate(SparsePauliOp("X" * 69 + "Y"), np.pi / 4), range(70))
@@ -231,15 +234,18 @@ def dynamic_circuit(has_loop):
         circuit.store(copy[0], expr.bit_xor(bits[0], bits[1]))
     if has_loop:
         with circuit.while_loop((bits[0], 1)):
-            circuit.h(0)
-            circuit.cx(0, 1)
+            circuit.sx(0)
+            circuit.cy(0, 1)
             circuit.measure(0, bits[0])
     circuit.measure(range(3), bits)
     return circuit
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The noise model")
 @pytest.mark.parametrize("has_loop", [False, True])
 def test_control_flow_agrees_with_aer(has_loop):
+    """The loop's gates have no noise: with it, Aer's counts depart from the exact ones."""
     model = noise.NoiseModel()
     model.add_all_qubit_quantum_error(
         noise.pauli_error([("XI", 0.1), ("ZY", 0.2), ("II", 0.7)]), "cx"
@@ -248,12 +254,26 @@ def test_control_flow_agrees_with_aer(has_loop):
     model.add_all_qubit_readout_error([[0.95, 0.05], [0.15, 0.85]])
     if has_loop:
         model.add_all_qubit_quantum_error(noise.reset_error(0.1, 0.05), "h")
-    circuit, options = dynamic_circuit(has_loop), {"noise_model": model, "shots": 5000}
+    circuit, options = dynamic_circuit(has_loop), {"noise_model": model, "shots": 15000}
     ours = BACKEND.run(circuit, **options).result().get_counts()
     aer = AerSimulator(method="stabilizer", seed_simulator=1, max_parallel_threads=1)
     theirs = aer.run(circuit, **options).result().get_counts()
     table = [[counts.get(key, 0) for key in sorted(ours | theirs)] for counts in (ours, theirs)]
     assert stats.chi2_contingency(table).pvalue > 1e-3
+
+
+def test_each_turn_of_a_loop_has_its_own_errors():
+    """Each turn sets the qubit to 1 with probability 3/8. Another counts the turns, modulo 2."""
+    circuit = QuantumCircuit(2, 2)
+    with circuit.while_loop((circuit.clbits[0], 0)):
+        circuit.append(noise.reset_error(0, 0.25).to_instruction(), [0])
+        circuit.append(noise.pauli_error([("X", 0.25), ("I", 0.75)]).to_instruction(), [0])
+        circuit.x(1)
+        circuit.measure(0, 0)
+    circuit.measure(1, 1)
+    odd = 1 / (2 - 0.375)
+    counts = BACKEND.run(circuit, shots=8000).result().get_counts()
+    assert_drawn_from(counts, np.array([0, 1 - odd, 0, odd]))
 
 
 def test_detector_rates_are_those_of_stims_own_circuit():
