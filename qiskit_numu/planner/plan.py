@@ -37,7 +37,7 @@ def _unraveling(method: Method, experiment: Experiment) -> str:
     if key not in known:
         known[key] = choose_unraveling(
             method.forecast(experiment),
-            experiment.trajectories,
+            experiment,
             lambda name: method.compile(experiment, name),
         )
     return known[key]

@@ -1,19 +1,30 @@
-"""Choosing the unraveling that is expected to finish first."""
+"""Choosing the unraveling: the quickest, unless another is more accurate for its time."""
 
 import math
 from collections.abc import Callable
 
-from qiskit_numu.methods.interface import Forecast, Program
+import numpy as np
+
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Forecast, Monitor, Program
+from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.outcome import Outcome
 
 _MARGIN = 1.15  # times within this factor of each other count as equal
+_SEVERAL = 3.0  # how many times slower an unraveling may be for the sake of accuracy
+_CLEARLY = 1.5  # the factor by which a trial's loss or variance must be lower to be believed
 _TRAJECTORIES_PER_TRIAL = 32  # so that trials take a few percent of the run
 _MAX_TRIALS = 4
 _TRIAL_SECONDS = 0.25  # of estimated work
+_LONG_RUN = 10.0  # seconds; from here on even `naive` is checked against a rival
+_VARIANCE_TRIALS = range(12, 65)  # trajectories
+_UNITAL_SCATTER = 6.0  # how much weak measurements raise a variance; under damping they hardly do
+_TYPICAL_VARIANCE = 0.05  # of an expectation value between trajectories
 
 
 def choose_unraveling(
-    forecasts: dict[str, Forecast], trajectories: int, program_of: Callable[[str], Program]
+    forecasts: dict[str, Forecast], experiment: Experiment, program_of: Callable[[str], Program]
 ) -> str:
     """Go by the forecasts. They assume a random circuit, so with enough trajectories, check.
 
@@ -21,28 +32,103 @@ def choose_unraveling(
     """
     if len(forecasts) <= 1:
         return next(iter(forecasts), "naive")
-    unshared = {name: _unshared(f.errors, trajectories) for name, f in forecasts.items()}
-    seconds = {name: f.seconds * unshared[name] for name, f in forecasts.items()}
-    tied = [name for name in forecasts if seconds[name] <= _MARGIN * min(seconds.values())]
-    best = min(tied, key=lambda name: forecasts[name].bits)  # it suffers least from a cap
-    if "naive" in tied and forecasts["naive"].bits < forecasts[best].bits + 0.25:
-        return "naive"
-    trials = min(trajectories // _TRAJECTORIES_PER_TRIAL, _MAX_TRIALS)
-    if trials == 0 or trials * forecasts[best].seconds > 4 * _TRIAL_SECONDS:
-        return best
-    work = _work(program_of(best), trials, 1e9 * _TRIAL_SECONDS)
-    if work == math.inf:
-        return best
-    to_beat = work * unshared[best] / unshared["naive"] / _MARGIN
-    allowed = min(to_beat, 2e9 * _TRIAL_SECONDS)
-    return "naive" if _work(program_of("naive"), trials, allowed) < to_beat else best
+    contest = _Contest(forecasts, experiment.trajectories, program_of)
+    best, cap = contest.quickest(), experiment.source.settings.max_bond_dimension
+    may_bind = cap is not None and forecasts[best].bits > math.log2(cap)
+    if may_bind and (accurate := contest.least_lossy(best)) is not None:
+        return accurate
+    if experiment.observables:
+        needed = _TYPICAL_VARIANCE / experiment.precision**2 if experiment.precision else 0
+        return contest.most_precise(best, max(experiment.trajectories, int(min(needed, 1e9))))
+    return best
 
 
-def _unshared(errors: float, trajectories: int) -> float:
-    """The part of the work that comes after a trajectory's first fork."""
-    shared = 1.0 if errors < 1e-9 else -math.expm1(-errors) / errors
-    return 1.0 - shared * (1.0 - 1.0 / trajectories)
+class _Contest:
+    def __init__(
+        self,
+        forecasts: dict[str, Forecast],
+        trajectories: int,
+        program_of: Callable[[str], Program],
+    ) -> None:
+        self._forecasts, self._trajectories, self._program_of = forecasts, trajectories, program_of
+        self._unshared = {name: unshared(f.errors, trajectories) for name, f in forecasts.items()}
+        self._seconds = {name: f.seconds * self._unshared[name] for name, f in forecasts.items()}
+        self._trials = min(trajectories // _TRAJECTORIES_PER_TRIAL, _MAX_TRIALS)
+
+    def quickest(self) -> str:
+        """The one that is expected to finish first."""
+        forecasts, seconds = self._forecasts, self._seconds
+        tied = [name for name in forecasts if seconds[name] <= _MARGIN * min(seconds.values())]
+        best = min(tied, key=lambda name: forecasts[name].bits)  # it suffers least from a cap
+        if "naive" in tied and forecasts["naive"].bits < forecasts[best].bits + 0.25:
+            best = "naive"
+        rival = self._rival(best)
+        if rival is None or (best == "naive" and seconds[best] * self._trajectories < _LONG_RUN):
+            return best
+        if self._trials == 0 or self._trials * forecasts[best].seconds > 4 * _TRIAL_SECONDS:
+            return best
+        work = self._work(best, self._trials, 1e9 * _TRIAL_SECONDS)
+        if work == math.inf:
+            return best
+        to_beat = work * self._unshared[best] / self._unshared[rival] / _MARGIN
+        allowed = min(to_beat, 2e9 * _TRIAL_SECONDS)
+        return rival if self._work(rival, self._trials, allowed) < to_beat else best
+
+    def least_lossy(self, quickest: str) -> str | None:
+        """The one that drops the least at the cap, or None if the cap does not bind after all.
+
+        That is a weak measurement: it thins the tail of the spectrum, which is what a cap cuts off.
+        """
+        forecasts, slowest = self._forecasts, _SEVERAL * self._seconds[quickest]
+        weak = [k for k, f in forecasts.items() if f.errors == math.inf]
+        weak = [name for name in weak if self._seconds[name] <= slowest]
+        best = min(weak, key=lambda name: forecasts[name].bits, default=quickest)
+        if best == quickest or forecasts[quickest].seconds > _TRIAL_SECONDS * max(self._trials, 1):
+            return best
+        loss = self._loss(quickest)
+        if loss == 0.0:
+            return None
+        return best if self._trials == 0 or _CLEARLY * self._loss(best) < loss else quickest
+
+    def most_precise(self, quickest: str, trajectories: int) -> str:
+        """Of two, the one with the lower product of time and variance, by trials if they pay."""
+        rival = self._rival(quickest)
+        if rival is None:
+            return quickest
+        dearer = max(self._forecasts[name].seconds for name in (quickest, rival))
+        size = min(trajectories // _TRAJECTORIES_PER_TRIAL, int(2 * _TRIAL_SECONDS / dearer))
+        if size < _VARIANCE_TRIALS[0]:
+            is_unital = "lookahead" not in self._forecasts  # it is on offer only for other noise
+            is_close = self._seconds["naive"] <= _UNITAL_SCATTER * self._seconds[quickest]
+            return "naive" if is_unital and is_close else quickest
+        size, products = min(size, _VARIANCE_TRIALS[-1]), []
+        for name in (quickest, rival):
+            work = self._work(name, _MAX_TRIALS, 4e9 * _TRIAL_SECONDS * _MAX_TRIALS / size)
+            if work == math.inf:
+                return quickest
+            stderr = self._outcome(name, size).expectation_values[1]
+            products.append(work * self._unshared[name] * float(np.max(stderr)) ** 2)
+        return rival if _CLEARLY * products[1] < products[0] else quickest
+
+    def _rival(self, name: str) -> str | None:
+        """`naive`, and for that the quickest other one, unless it is several times slower."""
+        if name != "naive":
+            return "naive"
+        rival = min(
+            (other for other in self._seconds if other != name), key=self._seconds.__getitem__
+        )
+        return rival if self._seconds[rival] <= _SEVERAL * self._seconds[name] else None
+
+    def _work(self, name: str, size: int, budget: float) -> float:
+        return self._program_of(name).count_work(_trial(size), budget)
+
+    def _loss(self, name: str) -> float:
+        return 1.0 - self._outcome(name, max(self._trials, 1)).truncation["cap_fidelity"]
+
+    def _outcome(self, name: str, size: int) -> Outcome:
+        program = self._program_of(name)
+        return Outcome(program.facts, program.run(_trial(size), Monitor()), seed=0)
 
 
-def _work(program: Program, trials: int, budget: float) -> float:
-    return program.count_work(Batch(0, trials, 0, 0, trials, share=False), budget)
+def _trial(size: int) -> Batch:
+    return Batch(0, size, 0, 0, size, share=False)

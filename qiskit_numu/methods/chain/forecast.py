@@ -1,4 +1,4 @@
-"""A forecast of each unraveling's time per trajectory, from a few statistics of the circuit.
+"""A forecast of each unraveling's time per trajectory, from a profile of the bonds.
 
 The bond model is a fit to Haar-random brickwork of 16 to 40 qubits and up to 30 layers, under
 damping, phase flip and depolarizing noise, at thresholds from 1e-5 to 1e-12. It is good to a factor
@@ -10,153 +10,214 @@ of two or three in time, and rests on two effects:
   saturates, and the sooner the larger the threshold. The other unravelings work this way.
 """
 
+import itertools
 import math
-import weakref
 from collections import Counter
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.frontend.bindings import bind
 from qiskit_numu.linalg import costs
+from qiskit_numu.methods.chain.bonds import Links, Profile, profile
+from qiskit_numu.methods.chain.effects import Effects, effects_of
+from qiskit_numu.methods.chain.runs import HAAR_BITS, entangling_bits, gate_runs
 from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.interface import Forecast
-from qiskit_numu.noise.forms import Channel, PauliMixture
-from qiskit_numu.noise.operators import kraus_operators
-from qiskit_numu.unravelings.choices import DRAW_PAULI, MAX_OUTCOMES
-from qiskit_numu.unravelings.kraus import minimal_operators
-from qiskit_numu.unravelings.unravel import unravel
+from qiskit_numu.methods.machine.binding import MAX_EXACT_BITS
+from qiskit_numu.methods.tensors.drawing import AXES, Drawing
+from qiskit_numu.methods.tensors.ordering import MIN_DRAWN
 
-_HAAR_BITS = 1.75  # the Rényi-1/2 operator entanglement of a Haar-random gate
 _LOOKAHEAD_GAIN = 0.22  # looking ahead lowers the bonds as so much more noise would
 _LOOKAHEAD_NS = 1e5  # for each gate
-_GATES_SAMPLED = 12
 _TYPICAL = 0.85  # a typical bond, as a share of the central one
-_STAGES = (0.125, 0.375, 0.625, 0.875)  # the fractions of the depth at which cost is evaluated
+_STAGES = np.array([0.125, 0.375, 0.625, 0.875])  # of the depth; a line's cost is taken there
+_FEWEST_TO_CHOOSE = 6  # qubits; with fewer no bond exceeds 4, and `naive` is the quickest
+_SURE_BITS = 4  # so small a bond is cheap however far off the model is
+_MOST_BITS = 30
+_MOST_FORKS = 2.0  # that measurements are taken to add; those of a code are nearly certain
+COMPILE_SECONDS = 1e-5  # for each operation
+_ORDERING_SECONDS = 3e-4  # for each qubit
+_BITS = np.arange(0, _MOST_BITS + 1, 0.5)
 
 
-class Effects(NamedTuple):
-    """What a channel does to a maximally mixed state, or the sums of that over a circuit."""
-
-    errors: float  # the probability of any outcome but the likeliest, as given
-    drops: float  # qubits that the outcomes as given disentangle
-    projections: float  # more of those that `projective` does
-    non_unitarity: float  # at the best fixed mixing, per dimension
-    anticipated: float  # the part of that which `lookahead` has a rule for
-    sampling_ns: float  # to sample it by looking at the state
-    adapting_ns: float  # and to find NUMU's mixing first
+def _log_costs(dim: int) -> np.ndarray:
+    """Of a gate and its split, at each of `_BITS`. An MPDO's real numbers take half the time."""
+    return np.log([costs.gate(dim * bond, dim * bond, bond) * 2 / dim for bond in 2.0**_BITS])
 
 
-_known: weakref.WeakKeyDictionary[Channel, Effects] = weakref.WeakKeyDictionary()
+_LOG_COSTS = {dim: _log_costs(dim) for dim in (2, 4)}
 
 
-def _effects(channel: Channel) -> Effects:
-    if channel not in _known:
-        _known[channel] = _find_effects(channel)
-    return _known[channel]
+class Forecaster:
+    """The forecasts of one circuit at some parameter values. `edges` are its coupled sites."""
 
-
-def _find_effects(channel: Channel) -> Effects:
-    if isinstance(channel, PauliMixture) and channel.num_qubits > 2:
-        return Effects(1.0 - channel.probabilities.max(), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    operators = kraus_operators(channel)
-    dim, values = operators.shape[1], np.linalg.svd(operators, compute_uv=False)
-    weights, ranks = (values**2).mean(axis=1), (values > 1e-9 * values[:, :1]).sum(axis=1)
-    errors, drops = 1.0 - weights.max(), float(weights @ np.log2(dim / np.maximum(ranks, 1)))
-    first, *others = minimal = minimal_operators(operators)
-    if len(minimal) > MAX_OUTCOMES:
-        return Effects(errors, drops, 0.0, 0.0, 0.0, 0.0, 0.0)
-    cross = [first.conj().T @ other for other in others]
-    non_unitarity = sum(2 * (np.vdot(g, g).real + abs(np.sum(g * g.T))) for g in cross) / dim
-    factors, substitute = unravel(channel, "projective")
-    projections = 0.0
-    if substitute is None and factors[0].choice.code != DRAW_PAULI and len(minimal) == 2:
-        projections = max(0.0, 1.0 - abs(factors[0].choice.outcomes[0, 0, 0]) ** 2 - drops)
-    is_anticipated = len(minimal) == 2 and unravel(channel, "lookahead").substitute is None
-    gains = (projections, non_unitarity, non_unitarity * is_anticipated)
-    return Effects(
-        errors,
-        drops,
-        *gains,
-        2 * costs.product(dim, dim, dim) + costs.STEP,
-        costs.mixing(dim, len(minimal)),
-    )
-
-
-def _entangling_bits(gates: list[ops.Gate], values: np.ndarray) -> float:
-    """The Rényi-1/2 operator entanglement of a typical two-qubit gate."""
-    stride = len(gates) // _GATES_SAMPLED + 1
-    some = [bind(gate.matrix, values) for gate in gates[::stride]]
-    realigned = np.reshape(some, (-1, 2, 2, 2, 2)).transpose(0, 1, 3, 2, 4).reshape(-1, 4, 4)
-    return float(np.mean(2 * np.log2(np.linalg.svd(realigned, compute_uv=False).sum(axis=1) / 2)))
-
-
-def forecasts(
-    circuit: ops.LoweredCircuit, settings: Settings, values: np.ndarray
-) -> dict[str, Forecast]:
-    """Those of the unravelings worth considering at these parameter values, if any but `naive`."""
-    width = len(circuit.active)
-    if width < 6:  # no bond exceeds 4
-        return {}
-    channels = Counter(op.channel for op in circuit.body if type(op) is ops.Noise)
-    gates = [op for op in circuit.body if type(op) is ops.Gate and len(op.qubits) == 2]
-    if not channels or len(gates) < width:
-        return {}
-    noise = Effects(*np.dot([*channels.values()], [*map(_effects, channels)]).tolist())
-    reach = sum(abs(gate.qubits[0] - gate.qubits[1]) > 1 for gate in gates) / len(gates)
-    per_cut = len(gates) / (width - 1) * (1.0 + reach)  # a distant gate crosses several cuts
-    depth = max(2 * per_cut * _entangling_bits(gates, values) / _HAAR_BITS, 0.1)  # Haar layers
-    measured = sum(type(op) is ops.Measure for op in circuit.body)
-    model = _Model(width, depth, len(gates), measured, settings)
-    weak = model.measuring(noise.non_unitarity)
-    found = {
-        "naive": model.forecast(model.dropping(noise.drops), 0.0, noise.errors),
-        "rotated": model.forecast(weak, noise.sampling_ns, math.inf),
-    }
-    adapted = [0.97 * bits for bits in weak]
-    numu = model.forecast(adapted, noise.sampling_ns + noise.adapting_ns, math.inf)
-    if numu.seconds < found["rotated"].seconds and noise.adapting_ns < 10 * noise.sampling_ns:
-        found["numu"] = numu  # with more than two operators, adapting has nothing to gain
-    if noise.anticipated > 0:
-        bits = model.measuring(noise.non_unitarity + _LOOKAHEAD_GAIN * noise.anticipated)
-        found["lookahead"] = model.forecast(bits, _LOOKAHEAD_NS * len(gates), math.inf)
-    if noise.projections > 0:
-        bits = model.dropping(noise.drops + noise.projections)
-        errors = noise.errors + noise.projections / 2
-        found["projective"] = model.forecast(bits, noise.sampling_ns, errors)
-    return found
-
-
-class _Model:
-    """Gives log2 of the bond dimension at each of the stages."""
-
-    def __init__(
-        self, width: int, depth: float, gates: int, measured: int, settings: Settings
-    ) -> None:
-        self._volume, self._gates, self._measured = width * depth, gates, measured
+    def __init__(self, circuit: ops.LoweredCircuit, settings: Settings, values: np.ndarray) -> None:
+        self._settings, self._width = settings, len(circuit.active)
+        body, site = circuit.body, {qubit: k for k, qubit in enumerate(circuit.active)}
+        self._kinds = kinds = Counter(map(type, body))
+        self._setup = 2e-4 + COMPILE_SECONDS * len(body)
+        self._measured = kinds[ops.Measure]
+        runs = gate_runs(body)
+        self._pairs = [(site[run.low], site[run.high]) for run in runs]
+        self._has_wide = any(run.is_wide for run in runs)
+        self._can_choose = _FEWEST_TO_CHOOSE <= self._width <= len(self._pairs)
+        channels = Counter(op.channel for op in body if type(op) is ops.Noise)
+        effects = [effects_of(channel, self._can_choose) for channel in channels]
+        self._noise = Effects(*np.dot([*channels.values()], effects).tolist() if effects else ())
+        inspected = runs if self._width >= _FEWEST_TO_CHOOSE else []
+        self._gate_bits, self._rank_bits = entangling_bits(inspected, body, values)
+        self.links_per_site = 1 / max(self._gate_bits, 0.1)
+        self._cap = math.log2(settings.max_bond_dimension or 2**_MOST_BITS)
         self._digits = -math.log10(min(max(settings.truncation_threshold, 1e-27), 0.1)) / 6
-        self._cap = math.log2(settings.max_bond_dimension or math.inf)
+        depth = self._layers(len(self._pairs) / max(self._width - 1, 1))
+        self._volume = self._width * max(depth, 0.1)
+        self.edges = set(self._pairs)
+
+    def of_whole(self) -> dict[str, Forecast]:
+        """For the unravelings worth considering, if the chain holds all the qubits."""
+        forks = min(0.5 * (self._measured + self._kinds[ops.Reset]), _MOST_FORKS)
+        if self._width < _FEWEST_TO_CHOOSE:
+            found = {"naive": self._of_few(self._noise.errors + forks)}
+        else:
+            found = self._of_trajectories(self._whole, self._measured, forks)
+        is_certain = not (forks or self._kinds[ops.Noise] or self._kinds[ops.Readout])
+        is_sure = self._is_sure(1)
+        return {k: f._replace(is_certain=is_certain, is_sure=is_sure) for k, f in found.items()}
+
+    def of_sweep(self, bonds: Profile) -> dict[str, Forecast]:
+        """Likewise if each qubit is measured early, which leaves next to no history to share."""
+        found = self._of_trajectories(bonds, 0, self._width / 2)
+        return {k: f._replace(shot=0.0, setup=5 * f.setup) for k, f in found.items()}
+
+    def of_density(self) -> Forecast:
+        """For an MPDO, whose bonds are taken for the squares of a weakly measured state's."""
+        bits = 2 * self._measuring(self._whole, self._measured, self._noise.non_unitarity)
+        found = self._forecast(self._whole, bits, 0.0, 0.0, dim=4)
+        random_bits = self._measured + self._kinds[ops.Readout]
+        if random_bits > MAX_EXACT_BITS:
+            return found._replace(errors=self._measured / 2, is_sure=self._is_sure(2))
+        seconds = found.seconds * 2**random_bits
+        return found._replace(seconds=seconds, is_certain=True, is_sure=self._is_sure(2))
+
+    def seconds(self, bonds: Profile) -> float:
+        """The time of a trajectory's splits without noise, by which to compare profiles."""
+        bits = np.minimum(self._free(bonds), np.minimum(bonds.room, self._cap))
+        return _seconds(bonds, bits, 2)
+
+    @cached_property
+    def _whole(self) -> Profile:
+        """In the best of the orders that are quick to find. The compiler refines that one."""
+        width, count = self._width, len(self._pairs)
+        if width < _FEWEST_TO_CHOOSE or all(b - a == 1 for a, b in self.edges):
+            return _line(width, count)
+        links, orders = Links(np.array(self._pairs).T, self.links_per_site), [np.arange(width)]
+        if self._settings.qubit_order == "auto":
+            degrees = Counter(itertools.chain.from_iterable(self.edges))
+            if len(self.edges) < len(degrees) and max(degrees.values()) <= 2:
+                return _line(width, count)
+            self._setup += _ORDERING_SECONDS * width
+            if width >= MIN_DRAWN or (width > 2 * _SURE_BITS and len(self.edges) < 2 * width):
+                drawing = Drawing(width, links.ends)
+                orders += [drawing.breadth_first(), drawing.depth_first()]
+                if width >= MIN_DRAWN and len(self.edges) >= width:
+                    orders += map(drawing.along, AXES)
+        return min((profile(links, np.argsort(order)) for order in orders), key=self.seconds)
+
+    def _is_sure(self, factor: int) -> bool:
+        """Whether no bond can be large. `factor` is 2 if bonds are squared."""
+        if self._kinds[ops.Jump]:  # it may close a loop
+            return False
+        if min(factor * (self._width // 2), self._cap) <= _SURE_BITS:
+            return True
+        if self._kinds[ops.SetState] or self._has_wide:
+            return False
+        changes = [0] * self._width
+        for low, high in self._pairs:
+            changes[low] += 1
+            changes[high] -= 1
+        return 2 * factor * max(itertools.accumulate(changes)) <= _SURE_BITS
+
+    def _of_few(self, errors: float) -> Forecast:
+        """A few qubits need no model, and their run is so short that its time would show."""
+        bits = self._width // 2
+        gates = len(self._pairs) * costs.gate(2**bits, 2 * 2**bits, 2**bits)
+        seconds = 1e-9 * (gates + costs.STEP * self._kinds.total())
+        return Forecast(seconds, errors, bits, 1e-8 * self._width, self._setup, nbytes=1e5)
+
+    def _of_trajectories(self, bonds: Profile, measured: int, forks: float) -> dict[str, Forecast]:
+        noise, gates = self._noise, len(self._pairs)
+        dropped = self._dropping(bonds, measured + noise.drops)
+        more_ns = noise.sampling_ns * (noise.drops > 0)
+        found = {"naive": self._forecast(bonds, dropped, more_ns, noise.errors + forks)}
+        if not (self._can_choose and self._kinds[ops.Noise]):
+            return found
+        weak = self._measuring(bonds, measured, noise.non_unitarity)
+        found["rotated"] = self._forecast(bonds, weak, noise.sampling_ns, math.inf)
+        numu = self._forecast(bonds, 0.97 * weak, noise.sampling_ns + noise.adapting_ns, math.inf)
+        is_better = numu.seconds < found["rotated"].seconds or numu.bits > self._cap
+        if is_better and noise.adapting_ns < 10 * noise.sampling_ns:
+            found["numu"] = numu  # with more than two operators, adapting has nothing to gain
+        if noise.anticipated > 0:
+            strength = noise.non_unitarity + _LOOKAHEAD_GAIN * noise.anticipated
+            bits = self._measuring(bonds, measured, strength)
+            found["lookahead"] = self._forecast(bonds, bits, _LOOKAHEAD_NS * gates, math.inf)
+        if noise.projections > 0:
+            bits = self._dropping(bonds, measured + noise.drops + noise.projections)
+            errors = noise.errors + forks + noise.projections / 2
+            found["projective"] = self._forecast(bonds, bits, noise.sampling_ns, errors)
+        return found
+
+    def _layers(self, crossing: float) -> float:
+        """The depth of the Haar-random brickwork that entangles a cut as so many gates do."""
+        return 2 * crossing * self._gate_bits / HAAR_BITS
+
+    def _free(self, bonds: Profile) -> np.ndarray:
+        """log2 of each bond, were there no noise and no end of the chain. Likewise below."""
         speed = min(1.03 * self._digits**0.18, 1.25)
-        self._free = [speed * (stage * depth) ** 0.85 for stage in _STAGES]
-        self._fullest = width / 2
+        growth = speed * (self._layers(1.0) * bonds.crossing) ** 0.85
+        return np.asarray(np.minimum(growth, self._rank_bits * bonds.crossing))
 
-    def dropping(self, drops: float) -> list[float]:
-        rate = (drops + self._measured) / self._volume
-        ceiling = self._digits**0.3 / max(rate - 0.03, 1e-3)
-        fullest = self._fullest * math.exp(-1.2 * rate)  # drops near the ends reach every bond
-        growth = [min(bits, fullest) * math.exp(-2.3 * rate) for bits in self._free]
-        return [_soft_min(bits, ceiling) for bits in growth]
+    def _dropping(self, bonds: Profile, drops: float) -> np.ndarray:
+        rate = drops / self._volume
+        fullest = bonds.room * math.exp(-1.2 * rate)  # drops near the ends reach every bond
+        growth = np.minimum(self._free(bonds), fullest) * math.exp(-2.3 * rate)
+        return self._saturated(bonds, growth, self._digits**0.3 / max(rate - 0.03, 1e-3))
 
-    def measuring(self, non_unitarity: float) -> list[float]:
+    def _measuring(self, bonds: Profile, measured: int, non_unitarity: float) -> np.ndarray:
         ceiling = 1.7 * self._digits**0.7 / max(non_unitarity / self._volume, 1e-3)
-        return [_soft_min(bits, ceiling) for bits in self.dropping(0.0)]
+        return self._saturated(bonds, self._dropping(bonds, measured), ceiling)
 
-    def forecast(self, stages: list[float], more_ns: float, errors: float) -> Forecast:
-        bonds = [_TYPICAL * 2 ** min(bits, self._cap, 30.0) for bits in stages]
-        gate_ns = sum(costs.gate(2 * bond, 2 * bond, bond) for bond in bonds)
-        return Forecast(1e-9 * (self._gates * gate_ns / len(stages) + more_ns), errors, stages[-1])
+    def _saturated(self, bonds: Profile, bits: np.ndarray, ceiling: float) -> np.ndarray:
+        """A soft minimum with the ceiling, which holds for each coupled pair across a bond."""
+        pairs = np.maximum(len(self.edges) / max(len(self._pairs), 1) * bonds.crossing, 1.0)
+        return np.asarray((np.maximum(bits, 1e-3) ** -3 + (pairs * ceiling) ** -3) ** (-1 / 3))
+
+    def _forecast(
+        self, bonds: Profile, bits: np.ndarray, more_ns: float, errors: float, dim: int = 2
+    ) -> Forecast:
+        most = float(bits.max())
+        bond, sites = 2 ** min(most, self._cap), 2 * float(bonds.room.max())
+        steps = costs.STEP * self._kinds.total()
+        return Forecast(
+            seconds=_seconds(bonds, np.minimum(bits, self._cap), dim) + 1e-9 * (more_ns + steps),
+            errors=errors,
+            bits=most,
+            shot=1e-9 * self._width * (costs.product(1, bond, dim * bond) - costs.sweep(0)),
+            setup=self._setup,
+            nbytes=32 * bond**2 * (sites + 16 * dim) + 2e4 * bond,  # sites, workspace, samples
+        )
 
 
-def _soft_min(first: float, second: float) -> float:
-    return (max(first, 1e-3) ** -3 + second**-3) ** (-1 / 3)
+def _seconds(bonds: Profile, bits: np.ndarray, dim: int) -> float:
+    each = np.exp(np.interp(bits + math.log2(_TYPICAL), _BITS, _LOG_COSTS[dim]))
+    return 1e-9 * float(bonds.splits @ each)
+
+
+def _line(width: int, gates: int) -> Profile:
+    """The profile of gates that are spread evenly over neighbours."""
+    rooms = np.arange(1.0, max(width // 2, 1) + 1)
+    crossing, room = np.repeat(_STAGES, len(rooms)), np.tile(rooms, len(_STAGES))
+    return Profile(
+        crossing * gates / max(width - 1, 1), room, np.full(len(room), gates / len(room))
+    )

@@ -1,7 +1,8 @@
 """The methods "trajectory" and "mpdo"."""
 
+import functools
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit_numu.frontend.bindings import bind_circuit
@@ -11,7 +12,10 @@ from qiskit_numu.linalg import costs
 from qiskit_numu.methods.chain.compile.template import Template, build_template, suits_all_values
 from qiskit_numu.methods.chain.compile.terms import Terms, lay_out_terms
 from qiskit_numu.methods.chain.doubts import doubts
-from qiskit_numu.methods.chain.forecast import forecasts
+from qiskit_numu.methods.chain.early.search import Search, may_sweep
+from qiskit_numu.methods.chain.early.strip import SweepTemplate
+from qiskit_numu.methods.chain.early.sweeps import Sweep
+from qiskit_numu.methods.chain.forecast import Forecaster
 from qiskit_numu.methods.experiment import Experiment, Settings
 from qiskit_numu.methods.interface import Forecast, Method
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
@@ -31,6 +35,7 @@ class ChainProgram(MachineProgram):
     """A program whose state is a chain."""
 
     terms: Terms
+    num_sites: int
 
     def runner(self) -> Any:
         from qiskit_numu.methods.chain.runner import ChainRunner
@@ -38,13 +43,14 @@ class ChainProgram(MachineProgram):
         return ChainRunner
 
 
-class _Templates:
-    """Those of one circuit, by unraveling. Bindings share them if they suit all values."""
+class _Compiled:
+    """What is known of one circuit. Bindings share its templates if those suit all values."""
 
-    def __init__(self, circuit: LoweredCircuit, is_swept: bool) -> None:
-        self.is_shared = not is_swept or suits_all_values(circuit)
+    def __init__(self, circuit: LoweredCircuit, has_values: bool) -> None:
+        self.is_shared = not has_values or suits_all_values(circuit)
         self.values = b""
-        self.known: dict[str, Template] = {}
+        self.templates: dict[str, Template] = {}
+        self.searches: dict[tuple[int, int], Search] = {}  # by shots and trajectories
 
 
 class ChainMethod(Method):
@@ -52,7 +58,7 @@ class ChainMethod(Method):
 
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
-        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, _Templates]()
+        self._circuits = weakref.WeakKeyDictionary[LoweredCircuit, _Compiled]()
 
     def refusal(self, experiment: Experiment) -> str | None:
         if not self._is_density:
@@ -69,35 +75,67 @@ class ChainMethod(Method):
         return refusal_of_saves(circuit, self.name, instead="trajectory")
 
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        source = experiment.source
-        return (
-            {}
-            if self._is_density
-            else forecasts(experiment.circuit, source.settings, experiment.values)
-        )
+        if self._may_sweep(experiment):
+            return self._search(experiment).forecasts()
+        forecaster = Forecaster(experiment.circuit, experiment.source.settings, experiment.values)
+        return {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> ChainProgram:
-        template = self._template(experiment, unraveling)
+        """This may run a few trial trajectories, to choose among sweeps."""
+        if self._may_sweep(experiment):
+            named = experiment.source.settings.unraveling
+            tried = named if isinstance(named, str) and named != "auto" else "naive"
+            build = functools.partial(self._program, experiment, tried)
+            choice = self._search(experiment).choose(build)
+            if choice is not None:
+                program = self._program(experiment, unraveling, choice.sweep)
+                return replace(program, cost=program.cost._replace(evolution=2 * choice.seconds))
+        return self._program(experiment, unraveling, None)
+
+    def _program(
+        self, experiment: Experiment, unraveling: str | Unraveling, sweep: Sweep | None
+    ) -> ChainProgram:
+        template: Template | SweepTemplate
+        if sweep is None:
+            template = self._template(experiment, unraveling)
+        else:
+            template = self._search(experiment).template(sweep, unraveling)
         fields = program_fields(experiment, self.name, template.emitter, template.orders)
         layout, bond = template.layout, min(2.0**template.layout.most_bits, 4096)
         evolution = layout.seconds + 1e-9 * costs.STEP * len(fields["steps"])
         shot = 1e-9 * len(layout.order) * (costs.product(1, bond, bond) - costs.sweep(0))
         cost = cost_of(experiment, fields["facts"], evolution, shot, bond > _LARGE_BOND)
         terms = lay_out_terms(experiment.observables, template.orders)
-        return ChainProgram(cost=cost, terms=terms, **fields)
+        return ChainProgram(cost=cost, terms=terms, num_sites=template.num_sites, **fields)
 
     def doubts(self, outcome: Outcome, settings: Settings, circuit: str) -> dict[str, str]:
         return dict(doubts(outcome, settings, circuit))
 
+    def _may_sweep(self, experiment: Experiment) -> bool:
+        return not self._is_density and may_sweep(experiment)
+
+    def _compiled(self, experiment: Experiment) -> _Compiled:
+        circuit, values = experiment.circuit, experiment.values.tobytes()
+        if circuit not in self._circuits:
+            self._circuits[circuit] = _Compiled(circuit, has_values=len(values) > 0)
+        compiled = self._circuits[circuit]
+        if compiled.values != values:
+            compiled.values, compiled.searches = values, {}
+            compiled.templates = compiled.templates if compiled.is_shared else {}
+        return compiled
+
+    def _search(self, experiment: Experiment) -> Search:
+        searches = self._compiled(experiment).searches
+        key = experiment.shots, experiment.trajectories
+        if key not in searches:
+            searches[key] = Search(experiment)
+        return searches[key]
+
     def _template(self, experiment: Experiment, unraveling: str | Unraveling) -> Template:
-        source, values, circuit = experiment.source, experiment.values, experiment.circuit
-        if circuit not in self._templates:
-            self._templates[circuit] = _Templates(circuit, is_swept=len(values) > 0)
-        templates, name = self._templates[circuit], name_of(unraveling)
-        if not templates.is_shared and templates.values != values.tobytes():
-            templates.values, templates.known = values.tobytes(), {}
-        if name not in templates.known:
-            circuit = circuit if templates.is_shared else bind_circuit(circuit, values)
+        compiled, name = self._compiled(experiment), name_of(unraveling)
+        if name not in compiled.templates:
+            circuit, settings = experiment.circuit, experiment.source.settings
+            circuit = circuit if compiled.is_shared else bind_circuit(circuit, experiment.values)
             representation = DensityOperator() if self._is_density else PureState(unraveling)
-            templates.known[name] = build_template(circuit, representation, source.settings)
-        return templates.known[name]
+            compiled.templates[name] = build_template(circuit, representation, settings)
+        return compiled.templates[name]

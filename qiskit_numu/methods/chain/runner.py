@@ -43,7 +43,7 @@ class ChainRunner(Runner):
 
     def assemble(self, parts: dict[str, Any]) -> Machine:
         program, settings, terms = self.program, self.program.settings, self.program.terms
-        sites, cap = len(program.active), settings.max_bond_dimension or _NO_CAP
+        sites, cap = program.num_sites, settings.max_bond_dimension or _NO_CAP
         self._ledger = parts["ledger"]
         chain = Chain(
             num_sites=sites,

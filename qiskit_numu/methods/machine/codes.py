@@ -27,6 +27,8 @@ FOCUS = 9  # make the block cover `width` sites from `site`; if `count`, truncat
 MPO = 10  # apply one tensor of an MPO to `site`, with `count` and `target` for its two ranks
 SNAPSHOT = 11  # record snapshot number `target`
 SAMPLE = 12  # draw the shots from `count` sites
+ADD_SITE = 13  # put a new site in |0⟩ into the block, before `site`
+DROP_SITE = 14  # take `site`, which is in the block and in |0⟩ or |1⟩, out of the state
 
 NONE = -1
 USER_RULE = -2  # as a `rule`: ask the `Unraveling` of the settings

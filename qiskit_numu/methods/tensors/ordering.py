@@ -4,14 +4,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qiskit_numu.methods.tensors.drawing import ANGLES, Drawing
+
 Edges = Mapping[tuple[int, int], float]  # the bits of entanglement that each pair's gates can make
 
-_MAX_REFINED = 400  # qubits; larger graphs are only put in Cuthill-McKee order
+MIN_DRAWN = 20  # qubits; sifting finds a good order of fewer from any start
+_MAX_REFINED = 400  # qubits; larger graphs are not sifted
 _PASSES = 4
 
 
-def choose_order(qubits: Sequence[int], edges: Edges, max_bits: float) -> list[int]:
-    """An order with cheap cuts, where no bond holds more than `max_bits`."""
+def choose_order(
+    qubits: Sequence[int], edges: Edges, max_bits: float, may_draw: bool = True
+) -> list[int]:
+    """An order with cheap cuts, where no bond holds more than `max_bits`.
+
+    Without `may_draw` it is the order that early checkpoints were run in.
+    """
     from scipy.sparse import csgraph, csr_array  # slow to import, and seldom needed
 
     index, size = {qubit: k for k, qubit in enumerate(qubits)}, len(qubits)
@@ -28,8 +36,11 @@ def choose_order(qubits: Sequence[int], edges: Edges, max_bits: float) -> list[i
 
     orders = [np.arange(size), csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
     if abs(np.diff(np.argsort(orders[1])[ends], axis=0)).max() == 1:
-        orders = orders[1:]
-    elif size <= _MAX_REFINED:
+        return [qubits[k] for k in orders[1].tolist()]
+    if may_draw and size >= MIN_DRAWN:
+        drawing = Drawing(size, ends)
+        orders += [drawing.depth_first(), *map(drawing.along, ANGLES)]
+    if size <= _MAX_REFINED:
         dense = graph.toarray()
         starts = [min(orders, key=cost), _spectral_order(dense)]
         orders += [_sift(dense, start, limits) for start in starts]

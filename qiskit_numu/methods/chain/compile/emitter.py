@@ -45,6 +45,11 @@ class ChainEmitter(Emitter):
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
 
+    def resize(self, code: int, site: int) -> None:
+        """Add a site, or drop one."""
+        if not self._repeat((code,), site):
+            self.emit(Step(code, site, 1))
+
     def _lay_out(self, mpo: Mpo) -> list[tuple[int, int]]:
         """Pool each tensor as [(out, rank after), (rank before, in)]; give offsets and ranks."""
         return [(self.scalars.add(t.transpose(1, 3, 0, 2)), t.shape[3]) for t in mpo]

@@ -199,12 +199,15 @@ class Scheduler:
         gains = []
         for qubit, goal in ((left, site[right] - 1), (right, site[left] + 1)):
             coming = itertools.islice(self._queues[qubit], _PARTNERS_AHEAD)
-            partners = [site[q] for bundle in coming for q in bundle.qubits if q != qubit]
+            partners = [self._site_of(q) for each in coming for q in each.qubits if q != qubit]
             gain = sum(
                 (abs(p - site[qubit]) - abs(p - goal)) / 2**k for k, p in enumerate(partners)
             )
             gains.append(gain - 0.25 * abs(site[qubit] - self._low))
         return 1 if gains[0] >= gains[1] else 0
+
+    def _site_of(self, qubit: int) -> int:
+        return self.layout.site[qubit]
 
     def _move(self, qubit: int, goal: int) -> None:
         while (site := self.layout.site[qubit]) != goal:

@@ -59,7 +59,8 @@ def build_template(
     home = list(circuit.active)
     if may_reorder and not sets_state(circuit.body):
         max_bits = min(math.log2(settings.max_bond_dimension or math.inf), _ORDERING_BITS)
-        home = choose_order(home, _interactions(bundles, representation), max_bits)
+        edges = _interactions(bundles, representation)
+        home = choose_order(home, edges, max_bits, may_draw=settings.may_rearrange)
         site = {qubit: k for k, qubit in enumerate(home)}
         distant = [bundle for bundle in bundles if _is_distant(bundle, site)]
     has_choice = any(len(b.qubits) == 2 and all(map(can_be_mpo, b.links)) for b in distant)
@@ -103,6 +104,23 @@ def _load(tensors: Sequence[np.ndarray], dim: int) -> Load:
     return Load(tuple(canonical), log_norm)
 
 
+def write_classical(operation: ops.Operation, scheduler: Scheduler, home: list[int]) -> None:
+    """Emit an operation on bits, or one of control flow. Paths meet with the qubits at home."""
+    emitter = scheduler.emitter
+    match operation:
+        case ops.Label(name):
+            scheduler.restore(home)
+            scheduler.forget_centre()
+            emitter.label(name)
+        case ops.Jump():
+            scheduler.restore(home)
+            emitter.jump(operation)
+        case ops.Readout(bits, probabilities):
+            emitter.readout(bits, probabilities)
+        case ops.Compute(function):
+            emitter.host(function)
+
+
 class Template:
     """The steps of a circuit under one policy. Their pools are in the emitter, still unbound.
 
@@ -118,6 +136,7 @@ class Template:
         self.layout = Layout(home, representation.dim, settings.max_bond_dimension)
         self._scheduler = Scheduler(self.emitter, self.layout, policy)
         self.orders: list[tuple[int, ...]] = []
+        self.num_sites = len(home)
 
     def write(self, parts: Sequence[Part]) -> None:
         """Emit lists of bundles, and the operations between them."""
@@ -132,17 +151,6 @@ class Template:
         match fence:
             case ops.LayerEnd():
                 self.snapshot(is_recorded=self._settings.snapshots == "layers")
-            case ops.Label(name):  # all paths that meet must agree on the order of the qubits
-                scheduler.restore(self._home)
-                scheduler.forget_centre()
-                emitter.label(name)
-            case ops.Jump():
-                scheduler.restore(self._home)
-                emitter.jump(fence)
-            case ops.Readout(bits, probabilities):
-                emitter.readout(bits, probabilities)
-            case ops.Compute(function):
-                emitter.host(function)
             case ops.Inspect(request):
                 self._settle()
                 emitter.host(Show(request, tuple(self.layout.order)))
@@ -153,6 +161,8 @@ class Template:
                 emitter.focus(len(tensors) - 1, 1)
                 emitter.focus(0, 1, truncate_all=True)
                 scheduler.forget_centre()
+            case _:
+                write_classical(fence, scheduler, self._home)
 
     def snapshot(self, is_recorded: bool) -> None:
         """End a layer. The state goes through the same steps whether it is recorded or not."""

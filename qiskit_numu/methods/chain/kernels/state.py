@@ -20,6 +20,7 @@ from qiskit_numu.methods.chain.kernels.environments import (
 )
 from qiskit_numu.methods.chain.kernels.operators import apply, apply_mpo, reduced_state
 from qiskit_numu.methods.chain.kernels.sampling import Sampler, sample
+from qiskit_numu.methods.chain.kernels.sites import add_site, drop_site
 from qiskit_numu.methods.chain.kernels.snapshots import Observer, take_snapshot
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.interpreter import interpret
@@ -60,6 +61,10 @@ def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
         rows, columns = chain.dim * step.target, chain.dim * step.count
         tensor = Matrix(machine.scalars[step.scalars :], rows, columns)
         return apply_mpo(chain, step.site, step.direction, tensor)
+    if step.code == codes.ADD_SITE:
+        return add_site(chain, step.site)
+    if step.code == codes.DROP_SITE:
+        return drop_site(chain, step.site)
     if step.code == codes.SNAPSHOT:
         return take_snapshot(machine.observer, step.target, is_recorded(machine))
     status = _prepare_sampling(machine.sampler)
