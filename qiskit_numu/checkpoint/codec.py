@@ -26,6 +26,7 @@ _FACTS = {
     "is_density": bool,
     "parts": int,
     "reason": str,
+    "is_unsplit": bool,
 }
 _SAVE = "save:"
 
@@ -80,8 +81,7 @@ def decode(payload: bytes) -> Stored:
 
         saved = {name[len(_SAVE) :]: a for name, a in arrays.items() if name.startswith(_SAVE)}
         tally.saves = SaveCollector.from_arrays(saved)
-    # Earlier frames lack these.
-    fields = {"is_density": fields["method"] == "mpdo", "parts": 0, "reason": ""} | fields
-    known = {name: kind(fields[name]) for name, kind in _FACTS.items()}
+    fields.setdefault("is_density", fields["method"] == "mpdo")  # the earliest frames lack it
+    known = {name: kind(fields[name]) for name, kind in _FACTS.items() if name in fields}
     facts = Facts(qubit_order=arrays["qubit_order"], **known)
     return Stored(fields["experiment"], facts, tally)

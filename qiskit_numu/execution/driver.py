@@ -24,7 +24,7 @@ from qiskit_numu.execution.threads import spawn, usable_cores
 from qiskit_numu.jit import forks
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.interface import Peak
-from qiskit_numu.planner.plan import plan
+from qiskit_numu.planner.plan import Planner
 
 _POLL_SECONDS = 0.1
 _RETRIES = 2
@@ -45,12 +45,14 @@ class Driver:
     def __init__(
         self,
         schedule: Schedule,
+        planner: Planner,
         options: RunOptions,
         budget: Budget,
         stop: threading.Event,
         store: Callable[[Stored], None] | None,
     ) -> None:
         self._schedule = schedule
+        self._planner = planner
         self._options = options
         self._budget = budget
         self._stop = stop
@@ -60,9 +62,7 @@ class Driver:
         cores = usable_cores()
         self._threads = options.max_workers or cores
         self._cores = min(cores, self._threads)
-        self._crowding: tuple[ExperimentState, int] | None = (
-            None  # an experiment, and how many tasks fit
-        )
+        self._crowding: tuple[ExperimentState, int] | None = None  # and how many of its tasks fit
         self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
         self._again: deque[Task] = deque()
@@ -141,7 +141,7 @@ class Driver:
         state = self._schedule.to_open()
         if state is not None:
             with blas.Limit(1):
-                program = plan(state.experiment, state.stored)
+                program = self._planner.plan(state.experiment, state.stored)
             self._schedule.open(program)
         return state is not None
 

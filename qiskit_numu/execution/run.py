@@ -7,6 +7,7 @@ import enum
 import math
 import threading
 import time
+import warnings
 from collections.abc import Sequence
 
 from qiskit_numu.checkpoint.store import Checkpoint
@@ -18,11 +19,13 @@ from qiskit_numu.execution.limits import check_saves, check_shots, check_states
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.schedule import Schedule
-from qiskit_numu.execution.threads import spawn
+from qiskit_numu.execution.threads import spawn, usable_cores
 from qiskit_numu.jit import forks
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Experiment, draw_seed, experiment_seed
-from qiskit_numu.planner.plan import check
+from qiskit_numu.planner.candidate import Resources
+from qiskit_numu.planner.hint import hint
+from qiskit_numu.planner.plan import Planner
 from qiskit_numu.results.outcome import Outcome
 
 _EXIT_SECONDS = 5.0
@@ -58,11 +61,15 @@ class Run:
     def __init__(self, experiments: Sequence[Experiment], options: RunOptions) -> None:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
-        check(experiments)
+        cores = min(usable_cores(), options.max_workers or usable_cores())
+        self._planner = Planner(Resources(self._budget.fits, cores))
+        self._planner.check(experiments)
         check_states(experiments, self._budget)
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
+        if (message := hint(experiments, self._planner)) is not None:
+            warnings.warn(message, stacklevel=4)
         if options.executor is not None:
             fork_now(options.executor)
         self.seed = draw_seed() if options.seed is None else int(options.seed)
@@ -137,7 +144,9 @@ class Run:
                     self._states, self._budget, self._states_lock, self._options.memory
                 )
                 store = None if self._checkpoint is None else self._checkpoint.store
-                driver = Driver(schedule, self._options, self._budget, self._stop, store)
+                driver = Driver(
+                    schedule, self._planner, self._options, self._budget, self._stop, store
+                )
                 driver.run()
                 self._end(Status.DONE)
         except KeyboardInterrupt as error:

@@ -55,6 +55,7 @@ class Forecast(NamedTuple):
         nbytes: the memory of one worker.
         is_certain: whether one evolution gives expectation values free of sampling noise.
         is_sure: whether these figures follow from sizes alone, and not from a guess at the bonds.
+        is_least: whether they are only lower bounds, for a method that stops at a budget of work.
     """
 
     seconds: float
@@ -65,6 +66,7 @@ class Forecast(NamedTuple):
     nbytes: float = 0.0
     is_certain: bool = False
     is_sure: bool = False
+    is_least: bool = False
 
 
 class Program(ABC):
@@ -87,22 +89,34 @@ class Program(ABC):
 
 
 class Method(ABC):
-    """A way to simulate. `methods.registry` lists them, each under its `name`."""
+    """A way to simulate. `methods.registry` lists them, each under its `name`.
+
+    Attributes:
+        honours: those of the planner's `requirements` that it can meet.
+        planning: the seconds for each operation of a circuit, below which a whole run is too short
+            for this method to be worth forecasting and compiling.
+        bounds_truncation: whether the weight that it drops bounds its error.
+        site_size: the numbers that its state has for one qubit.
+    """
 
     name: str
     gives_counts = True
+    honours: frozenset[str] = frozenset()
+    planning = 0.0
+    bounds_truncation = False
+    site_size = 2
 
     @abstractmethod
     def refusal(self, experiment: Experiment) -> str | None:
-        """Why it cannot run an experiment, whatever its parameter values; None if it can."""
+        """Why it cannot run an experiment, with its parameter values; None if it can."""
 
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
         """The bytes that one worker needs in any case, and what would help if they are too many."""
         return 0, ""
 
+    @abstractmethod
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         """One for each unraveling that is worth considering, or for "none" if it uses none."""
-        return {}
 
     @abstractmethod
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:

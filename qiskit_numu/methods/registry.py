@@ -17,3 +17,9 @@ METHODS: dict[str, Method] = {
         HeisenbergMethod(),
     )
 }
+
+# What a chain becomes when nothing is gained by splitting its state. It gives the same records.
+UNSPLIT: dict[str, Method] = {
+    "trajectory": DenseMethod("trajectory", is_density=False, always_records=True),
+    "mpdo": DenseMethod("mpdo", is_density=True, always_records=True),
+}

@@ -9,9 +9,11 @@ from typing import Any
 
 from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.methods.experiment import AUTOMATIC, RECORD_OPTIONS, Experiment, Source
+from qiskit_numu.methods.interface import Method
+from qiskit_numu.methods.registry import UNSPLIT
 
 _LOOSEST = 1e-6
-_loosened = weakref.WeakKeyDictionary[Source, dict[float, Source]]()
+_variants = weakref.WeakKeyDictionary[Source, dict[tuple[str, Any], Source]]()
 
 
 def freed(experiments: Sequence[Experiment]) -> list[Experiment]:
@@ -30,26 +32,47 @@ def freed(experiments: Sequence[Experiment]) -> list[Experiment]:
     return [each if new is each.source else replace(each, source=new) for each, new in pairs]
 
 
-def loosened(experiment: Experiment) -> Experiment:
-    """Raise the threshold until all splits together may drop a tenth of the error squared.
+def requirements(experiment: Experiment) -> set[str]:
+    """The named options that only some methods can honour."""
+    settings = experiment.source.settings
+    bond = 2 ** min(experiment.source.lowered.num_qubits // 2, 62)
+    asked = {
+        "entanglement_samples": settings.entanglement_samples > 0,
+        "max_bond_dimension": (settings.max_bond_dimension or bond) < bond,
+        "trajectories": "trajectories" in settings.named,
+        "unraveling": settings.unraveling != "auto",
+    }
+    return {option for option, is_asked in asked.items() if is_asked}
 
-    The error is that of sampling, or the target of the expectation values if that is less.
-    """
+
+def as_run_by(method: Method, experiment: Experiment) -> Experiment:
+    """The experiment with the settings that the planner gives a method that it picked itself."""
     source, settings = experiment.source, experiment.source.settings
-    is_exact = experiment.precision == 0 or settings.entanglement_samples
-    if "truncation_threshold" in settings.named or is_exact or any(requests_of(source.lowered)):
+    change: tuple[str, Any]
+    if settings.method == AUTOMATIC and method.bounds_truncation:
+        change = "truncation_threshold", _loosest_threshold(experiment)
+    elif settings.float_precision != "double" and method in UNSPLIT.values():
+        change = "float_precision", "double"  # as the chain's is
+    else:
         return experiment
+    known = _variants.setdefault(source, {})
+    if change not in known:
+        known[change] = replace(source, settings=replace(settings, **dict([change])))
+    return replace(experiment, source=known[change])
+
+
+def _loosest_threshold(experiment: Experiment) -> float:
+    """All splits together may drop a tenth of the square of an error.
+
+    That is the error of sampling, or the target of the expectation values if that is less.
+    """
+    lowered, settings = experiment.source.lowered, experiment.source.settings
+    is_exact = experiment.precision == 0 or settings.entanglement_samples
+    if "truncation_threshold" in settings.named or is_exact or any(requests_of(lowered)):
+        return settings.truncation_threshold
     errors = [1 / math.sqrt(experiment.shots or 1)]
     for observable in experiment.observables:
         size = sum(abs(term.coefficient) for term in observable if term.qubits)
         errors.append(settings.target_error / (size or 1.0))
-    allowed = 0.1 * min(errors) ** 2 / (1 + len(source.lowered.body))
-    if allowed < 10 * settings.truncation_threshold:
-        return experiment
-    threshold = min(10.0 ** math.floor(math.log10(allowed)), _LOOSEST)
-    known = _loosened.setdefault(source, {})
-    if threshold not in known:
-        known[threshold] = replace(
-            source, settings=replace(settings, truncation_threshold=threshold)
-        )
-    return replace(experiment, source=known[threshold])
+    allowed = max(0.1 * min(errors) ** 2 / (1 + len(lowered.body)), settings.truncation_threshold)
+    return min(10.0 ** round(math.log10(allowed)), _LOOSEST)

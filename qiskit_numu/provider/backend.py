@@ -10,6 +10,8 @@ from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
 
 from qiskit_numu.frontend.observables import read_observables
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
+from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, run_options_of
@@ -26,7 +28,7 @@ from qiskit_numu.version import VERSION
 
 
 class NumuBackend(BackendV2):
-    """Simulates noisy circuits as matrix-product-state trajectories, or as an MPDO.
+    """Simulates noisy circuits as matrix-product-state trajectories, or by another `method`.
 
     Circuits of any width run as they are, without transpiling. Every option can be given to the
     constructor, to `set_options` and to `run`. The manual's page on options lists them all.
@@ -164,24 +166,37 @@ class NumuBackend(BackendV2):
             The job. Its result has one experiment for each circuit and parameter binding.
         """
         chosen = self._options.for_run(options)
+        return NumuJob(self, self._experiments(run_input, chosen), run_options_of(chosen))
+
+    def estimate(self, circuit: QuantumCircuit, **options: Any) -> Estimate:
+        """Forecast each method's time and memory, and tell which one `automatic` would take.
+
+        Nothing is run but that choice's own trials, which take a few seconds at the most.
+
+        Args:
+            circuit: one circuit. Of several parameter values, the first are used.
+            **options: as for `run`, except that `method` has no effect.
+        """
+        if not isinstance(circuit, QuantumCircuit):
+            raise TypeError(f"estimate takes one QuantumCircuit, got {type(circuit).__name__}.")
+        chosen = self._options.for_run(options) | {"method": AUTOMATIC}
+        return estimate(self._experiments(circuit, chosen)[0], chosen["max_memory_mb"])
+
+    def _experiments(self, run_input: Any, chosen: dict[str, Any]) -> list[Experiment]:
         circuits = read_circuits(run_input)
         tables = read_binds(circuits, chosen["parameter_binds"])
-        shots = chosen["shots"]
-        trajectories = chosen["trajectories"] or shots
+        numbers = {
+            "shots": chosen["shots"],
+            "trajectories": chosen["trajectories"] or chosen["shots"],
+        }
         widths = {circuit.num_qubits for circuit in circuits}
         observables = {width: read_observables(chosen["observables"], width) for width in widths}
-        bound = bind_circuits(circuits, tables, chosen, self.dt)
-        experiments = [
-            replace(
-                each,
-                shots=shots,
-                trajectories=trajectories,
-                observables=observables[circuit.num_qubits],
-            )
+        bound = bind_circuits(circuits, tables, chosen, self.dt, stacklevel=4)
+        return [
+            replace(each, observables=observables[circuit.num_qubits], **numbers)
             for circuit, bindings in zip(circuits, bound, strict=True)
             for each in bindings
         ]
-        return NumuJob(self, experiments, run_options_of(chosen))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_target": None, "_blueprint": None, "_coupling_map": None}

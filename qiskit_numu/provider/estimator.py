@@ -125,7 +125,8 @@ class _Plan:
         for places, group, outcome in zip(self._places, self._groups, own, strict=True):
             evs[places] = outcome.expectation_values[0][-1, group.columns]
             stds[places] = group.rule.standard_errors(outcome)[group.columns]
-        if self._precision and (stds > self._precision).any():
+        is_sampled = not all(outcome.facts.certain for outcome in own)
+        if is_sampled and self._precision and (stds > self._precision).any():
             warnings.warn(
                 f"No precision was named, so the estimator stopped at its budget, with a standard "
                 f"error of up to {stds.max():.3g} instead of 1/64. `stds` has the errors reached. "

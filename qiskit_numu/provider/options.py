@@ -16,7 +16,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 from qiskit.transpiler import CouplingMap
 
 from qiskit_numu.execution.options import RunOptions
-from qiskit_numu.methods.experiment import Settings
+from qiskit_numu.methods.experiment import AUTOMATIC, Settings
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.provider import aer_options
@@ -96,7 +96,7 @@ def _flag(name: str, value: Any) -> bool:
 def _method(name: str, value: Any) -> str:
     if isinstance(value, str) and value == "matrix_product_state":
         return "trajectory"
-    return _choice(*METHODS)(name, value)
+    return _choice(*METHODS, AUTOMATIC)(name, value)
 
 
 def _unraveling(name: str, value: Any) -> str | Unraveling:

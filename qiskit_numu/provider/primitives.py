@@ -8,7 +8,7 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import check_options, run_options_of
@@ -19,6 +19,7 @@ PubReader = Callable[[Iterator[Outcome]], PubResult]
 
 # A primitive's result has no place for these, so they are not computed.
 _UNUSED = {"entanglement_samples": 0, "record_angles": False, "snapshots": "final"}
+_KEEP_THE_METHOD = ("method", "unraveling", "trajectories", "max_bond_dimension")
 
 
 class BackendPrimitive:
@@ -54,6 +55,8 @@ class BackendPrimitive:
 
     def _run_options(self) -> dict[str, Any]:
         options = self._backend.options.for_run(self._overrides)
+        if options["named"].isdisjoint(_KEEP_THE_METHOD):
+            options["method"] = AUTOMATIC
         return options | _UNUSED | {"named": options["named"].difference(_UNUSED)}
 
     def _start(

@@ -59,7 +59,10 @@ class NumuResult(Result):
         def read(key: _Key) -> Entanglement:
             records = self._records(key)
             if records.entanglement is None:
-                raise QiskitError("No entanglement was recorded: raise `entanglement_samples`.")
+                raise QiskitError(
+                    "No entanglement was recorded. Name `entanglement_samples` above 0, with a "
+                    "method that records it, such as method='trajectory'."
+                )
             if records.record_loss > _RECORD_LOSS:
                 warnings.warn(
                     f"Truncation took {records.record_loss:.2g} of an observable's weight, so its "

@@ -27,6 +27,7 @@ def bind_circuits(
     tables: Sequence[np.ndarray],
     options: Mapping[str, Any],
     dt: float | None,
+    stacklevel: int = 3,
 ) -> list[list[Experiment]]:
     """Return an experiment for each row of each circuit's table, as yet with nothing to find.
 
@@ -51,7 +52,7 @@ def bind_circuits(
             bindings.append([Experiment(source_of(_bound(circuit, row))) for row in table])
     messages = [text for own in bindings for each in own for text in each.source.lowered.warnings]
     for message in dict.fromkeys(messages):
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=stacklevel)
     return bindings
 
 

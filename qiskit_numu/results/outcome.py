@@ -28,6 +28,7 @@ class Facts(NamedTuple):
         parts: if not 0, the program is *divided*: it is one computation in so many parts. Batches
             count those in place of trajectories, and their values add up to `PART_FIELDS`.
         reason: why `automatic` chose the method.
+        is_unsplit: whether a chain method ran in its dense form.
     """
 
     method: str
@@ -42,6 +43,7 @@ class Facts(NamedTuple):
     requests: tuple[Any, ...] = ()
     parts: int = 0
     reason: str = ""
+    is_unsplit: bool = False
 
     @property
     def certain(self) -> bool:

@@ -5,7 +5,12 @@ import numpy as np
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import Experiment, Settings, Source
-from qiskit_numu.planner.plan import plan
+from qiskit_numu.planner.candidate import Resources
+from qiskit_numu.planner.plan import Planner
+
+
+def plan(experiment):
+    return Planner(Resources(fits=lambda size: True)).plan(experiment)
 
 
 def source_of(circuit, noise_model=None, **settings):

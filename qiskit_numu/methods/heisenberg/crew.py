@@ -20,6 +20,9 @@ class Order(NamedTuple):
     effort: Effort
 
 
+Known = dict[tuple[Route, Effort], Attempt | None]
+
+
 class _Unwanted(Exception):
     pass
 
@@ -29,10 +32,12 @@ class Crew:
 
     Attributes:
         done: what to tell the monitor.
+        known: the attempts of the present strand that need not be made again.
     """
 
     def __init__(self, monitor: Monitor, has_spare_core: bool) -> None:
         self.done, self._monitor, self._peak = 0.0, monitor, 1
+        self.known: Known = {}
         self._bytes = [0, 0, 0]  # of this thread's evaluator, and of the two that work ahead
         self.evaluator = Evaluator(lambda size: self._reserve(0, size), self.report)
         self._has_spare_core = has_spare_core
@@ -48,6 +53,11 @@ class Crew:
 
     def attempt(self, order: Order, following: Order | None = None) -> Attempt | None:
         """Carry out an order. With a core to spare, begin on the one that will probably follow."""
+        if (order.route, order.effort) not in self.known:
+            self.known[order.route, order.effort] = self._attempt(order, following)
+        return self.known[order.route, order.effort]
+
+    def _attempt(self, order: Order, following: Order | None) -> Attempt | None:
         if following is not None and self._has_spare_core:
             self._begin(following)
         future = self._ahead.pop((order.route, order.effort), None)
@@ -71,6 +81,9 @@ class Crew:
             self._stop.set()
             self._pool.shutdown(cancel_futures=True)
             self._stop.clear()
+            for key, future in self._ahead.items():
+                if not future.cancelled() and future.exception() is None:
+                    self.known[key] = future.result()
             self._pool, self._ahead, self._idle, self._bytes[1:] = None, {}, [], (0, 0)
 
     def _work_alone(self) -> None:

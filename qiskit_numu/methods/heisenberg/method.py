@@ -31,6 +31,8 @@ class HeisenbergMethod(Method):
 
     name = "heisenberg"
     gives_counts = False
+    honours = frozenset({"max_bond_dimension"})
+    planning = 1.5e-5
 
     def refusal(self, experiment: Experiment) -> str | None:
         if not experiment.observables:
@@ -48,7 +50,9 @@ class HeisenbergMethod(Method):
         circuit = experiment.circuit
         seconds = _SECONDS_PER_STRAND * len({t[1:] for o in experiment.observables for t in o})
         setup = 1e-3 + _SECONDS_PER_OPERATION * len(circuit.body)
-        return {"none": Forecast(seconds, setup=setup, nbytes=2**20, is_certain=True)}
+        setup += sum(_wide_seconds(op) for op in circuit.body if type(op) is ops.Gate)
+        least = Forecast(seconds, setup=setup, nbytes=2**20, is_certain=True, is_least=True)
+        return {"none": least}
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> HeisenbergProgram:
         settings, observables = experiment.source.settings, experiment.observables
@@ -110,6 +114,11 @@ def _unsupported(operation: ops.Operation) -> str | None:
         if len(operation.qubits) > most:
             return f"a dense {kind} on more than {most} qubits"
     return None
+
+
+def _wide_seconds(gate: ops.Gate) -> float:
+    """A dense gate on k qubits is decomposed into some 4^k small ones."""
+    return 1e-4 * 4.0 ** len(gate.qubits) if len(gate.qubits) > 2 else 0.0
 
 
 def _is_better_whole(terms: Observable, routes: Routes, settings: Settings) -> bool:

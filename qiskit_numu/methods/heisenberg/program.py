@@ -9,7 +9,7 @@ from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.heisenberg.accuracy import Attempt
-from qiskit_numu.methods.heisenberg.crew import Crew
+from qiskit_numu.methods.heisenberg.crew import Crew, Known
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
 from qiskit_numu.methods.heisenberg.ladder import Answer, Routes, climb, glance
 from qiskit_numu.methods.heisenberg.record import record_of
@@ -45,7 +45,7 @@ class HeisenbergProgram(Program):
     constants: np.ndarray
     recorded: tuple[Observable, ...]
     plain: Route | None
-    _known: dict[int, Answer] = field(default_factory=dict)  # what trials have found
+    _known: dict[int, Known] = field(default_factory=dict)  # what trials have found
 
     def prepare(self) -> None:
         load_kernels()
@@ -72,37 +72,34 @@ class HeisenbergProgram(Program):
         return sheet.tally()
 
     def count_work(self, batch: Batch, budget: float) -> float:
-        """Judge all strands by a few. The work is infinite too if they miss their tolerance."""
-        count, crew, work = len(self.strands), Crew(Monitor(), False), 0.0
-        sample = {(2 * k + 1) * count // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)}
-        snapshots = self.facts.num_snapshots  # of each operator, take the last
-        for part in sorted(
-            {min(part - part % snapshots + snapshots, count) - 1 for part in sample}
-        ):
-            if part < 0:
-                return 0.0
-            strand, allowed = self.strands[part], min(budget, BUDGET) / count
-            answer = self._known.get(part) or glance(crew, self.routes, strand)
-            if answer is not None:
-                self._known[part] = answer
-            else:
-                answer = climb(crew, self.routes, strand, self._share, give_up=allowed)
-            if answer is None or answer.error > max(strand.tolerance, 1e-12):
+        """Judge by a few strands. The work is infinite too if they miss their tolerance."""
+        crew, snapshots = Crew(Monitor(), batch.cores > 1), self.facts.num_snapshots
+        operators, works = len(self.strands) // snapshots, [0.0]
+        sample = {(2 * k + 1) * operators // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)}
+        for operator in sorted(sample) if operators else ():
+            part = (operator + 1) * snapshots - 1
+            answer = self._climb(crew, part, self._share, budget)
+            if answer is None or answer.error > max(self.strands[part].tolerance, 1e-12):
                 return math.inf
-            self._known[part] = answer
-            work = max(work, (answer.work + _PYTHON_WORK) * count)
-        return work
+            works.append(answer.work + _PYTHON_WORK)
+        return batch.size * sum(works) / len(sample)
 
     @property
     def _share(self) -> float:
         return BUDGET / len(self.strands)
 
-    def _answer(self, crew: Crew, part: int) -> Answer:
+    def _climb(self, crew: Crew, part: int, budget: float, give_up: float) -> Answer | None:
         strand = self.strands[part]
-        answer = self._known.get(part) or glance(crew, self.routes, strand)
+        crew.known = self._known.setdefault(part, {}) if give_up < math.inf else {}
+        crew.known |= self._known.get(part, {})
+        return glance(crew, self.routes, strand) or climb(
+            crew, self.routes, strand, budget, give_up
+        )
+
+    def _answer(self, crew: Crew, part: int) -> Answer:
         budget = self._share
-        while answer is None:  # one attempt is finished, whatever it takes
-            answer, budget = climb(crew, self.routes, strand, budget), 8 * budget
+        while (answer := self._climb(crew, part, budget, math.inf)) is None:
+            budget *= 8  # one attempt is finished, whatever it takes
         return answer
 
     def _record(self, crew: Crew, route: Route, index: int, sheet: "_Sheet") -> None:

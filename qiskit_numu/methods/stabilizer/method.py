@@ -34,6 +34,8 @@ class StabilizerMethod(Method):
     """Clifford circuits, through Stim. Its `refusal` holds for the experiment's own values."""
 
     name = NAME
+    honours = frozenset({"trajectories"})
+    planning = 1e-5
 
     def __init__(self) -> None:
         # The program of the latest forecast, which `compile` is likely to be asked for next.

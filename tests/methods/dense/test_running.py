@@ -16,12 +16,11 @@ from qiskit_numu.methods.dense.method import DenseMethod
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Monitor
 from qiskit_numu.methods.registry import METHODS
-from qiskit_numu.planner.plan import plan
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
 from tests.acceptance.test_agreement import random_noisy_circuit
 from tests.methods.dense.test_states import methods, run, scrambled, with_wide_gates
-from tests.methods.programs import source_of
+from tests.methods.programs import plan, source_of
 
 
 def experiment_of(circuit, shots=1, labels=None, **settings):

@@ -1,0 +1,60 @@
+"""Finding the candidate that will finish first. No clock is read.
+
+A forecast is believed if it is sure. The others get trials: in each round, a candidate tries
+whether it can finish within a time, which grows from round to round. Trials stay a small part of
+the best time known.
+"""
+
+import math
+from collections.abc import Sequence
+
+from qiskit_numu.planner.candidate import Candidate
+
+LONGEST_TRIAL = 2.0  # seconds
+_FIRST_ROUND, _GROWTH = 0.02, 3.0
+_SHARE = 0.15  # of the best time, that one trial may take
+_LEAST_OPERATIONS = 100  # planning has a fixed cost of about so many operations
+_DOUBT = 10.0  # the factor by which a forecast may well be too low
+
+
+def race(candidates: Sequence[Candidate]) -> tuple[Candidate | None, list[Candidate]]:
+    """The winner, if any can run, and all that were looked at and can."""
+    waiting = sorted(candidates, key=lambda each: each.method.planning)
+    running: list[Candidate] = []
+    allowed = _FIRST_ROUND
+    while True:
+        best = _best(running)
+        if waiting and _entry(waiting[0]) <= min(best, allowed):
+            if (candidate := waiting.pop(0)).refusal is None:
+                running.append(candidate)
+            continue
+        if len(running) > 1 or waiting:
+            for candidate in running:
+                _try(candidate, running, allowed)
+        if allowed >= min(_best(running), 1e12):
+            return min(running, key=lambda each: each.seconds, default=None), running
+        allowed *= _GROWTH
+
+
+def _best(running: Sequence[Candidate]) -> float:
+    return min((each.seconds for each in running), default=math.inf)
+
+
+def _entry(candidate: Candidate) -> float:
+    """A job that can be done in less is not worth asking this method about."""
+    operations = len(candidate.experiment.source.lowered.body)
+    return candidate.method.planning * (operations + _LEAST_OPERATIONS)
+
+
+def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> None:
+    if candidate.forecast.is_sure or candidate.tried >= LONGEST_TRIAL:
+        return
+    rival = _best([each for each in running if each is not candidate])
+    best, to_beat = min(rival, candidate.seconds), min(rival, allowed)
+    if candidate.least > to_beat / 2 or (rival > _DOUBT * best and best < allowed * _GROWTH):
+        return
+    limit = min(to_beat / candidate.repeats, _SHARE * best, LONGEST_TRIAL)
+    if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins
+        limit = min(limit, _SHARE * allowed)
+    if limit > 1.5 * candidate.tried or limit == LONGEST_TRIAL:
+        candidate.try_for(limit)
