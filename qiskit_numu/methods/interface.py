@@ -96,7 +96,7 @@ class Method(ABC):
         planning: the seconds for each operation of a circuit, below which a whole run is too short
             for this method to be worth forecasting and compiling.
         bounds_truncation: whether the weight that it drops bounds its error.
-        site_size: the numbers that its state has for one qubit.
+        site_size: for a chain, the size of a qubit's leg.
     """
 
     name: str

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from qiskit_numu.methods.experiment import Experiment, Settings
-from qiskit_numu.methods.interface import Method, Monitor, Peak
+from qiskit_numu.methods.interface import Monitor, Peak
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
 from qiskit_numu.planner.candidate import Candidate, Resources
 from qiskit_numu.planner.freedom import as_run_by, requirements
@@ -78,17 +78,17 @@ def choose(candidates: list[Candidate]) -> Choice:
 
 def dense_form(chain: Candidate) -> Candidate | None:
     """The unsplit form of a method that is named, if it fits with ease and gives the same."""
-    experiment, method = chain.experiment, UNSPLIT.get(chain.method.name)
-    if method is None or not _keeps_all(experiment, method):
+    if not _keeps_all(chain):
         return None
-    dense = Candidate(method, as_run_by(method, experiment), chain.resources)
+    method = UNSPLIT[chain.method.name]
+    dense = Candidate(method, as_run_by(method, chain.experiment), chain.resources)
     fits = dense.refusal is None and chain.resources.fits(4 * dense.forecast.nbytes)
     return dense if fits else None
 
 
 def quicker_form(chain: Candidate) -> Candidate:
     """A method that is named, or its unsplit form if that takes less than half the time."""
-    if chain.method.name not in UNSPLIT or chain.seconds < _WORTH_UNSPLITTING:
+    if not _keeps_all(chain) or not chain.may_take(_WORTH_UNSPLITTING):
         return chain
     dense = dense_form(chain)
     if dense is None or 2 * dense.seconds > chain.seconds:
@@ -97,13 +97,14 @@ def quicker_form(chain: Candidate) -> Candidate:
     return race([chain, dense])[0] or chain
 
 
-def _keeps_all(experiment: Experiment, method: Method) -> bool:
-    """Whether neither the cap nor a looser threshold would truncate the chain."""
-    settings = experiment.source.settings
-    if settings.truncation_threshold > Settings.truncation_threshold or not settings.may_rearrange:
+def _keeps_all(chain: Candidate) -> bool:
+    """Whether it is a chain that neither its cap nor a looser threshold would truncate."""
+    settings = chain.experiment.source.settings
+    if chain.method.name not in UNSPLIT or not settings.may_rearrange:
         return False
-    fullest = method.site_size ** (len(experiment.circuit.active) // 2)
-    return fullest <= min(settings.max_bond_dimension or math.inf, 2**20)
+    fullest = chain.method.site_size ** (len(chain.experiment.circuit.active) // 2)
+    is_tight = settings.truncation_threshold <= Settings.truncation_threshold
+    return is_tight and fullest <= min(settings.max_bond_dimension or math.inf, 2**20)
 
 
 class _Probe(Monitor):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Forecast, Method, Program
 from qiskit_numu.methods.sharing import unshared
@@ -59,6 +60,14 @@ class Candidate:
     def seconds(self) -> float:
         """The time of the whole run as far as it is known, and else infinite."""
         return math.inf if self.forecast.is_least else self._total(self.forecast)
+
+    def may_take(self, seconds: float) -> bool:
+        """Whether a chain might take so long. Small circuits are spared the forecast."""
+        lowered, size = self.experiment.source.lowered, self.method.site_size
+        bond = float(size) ** min(lowered.num_qubits // 2, 30)
+        most = 1e-9 * costs.gate(bond, size * bond, bond) * len(lowered.body)
+        is_open = self.experiment.extend is not None
+        return (is_open or most * self.experiment.trajectories > seconds) and self.seconds > seconds
 
     @property
     def least(self) -> float:

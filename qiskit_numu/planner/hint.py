@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.planner.automatic import candidates_for, dense_form, duration
 from qiskit_numu.planner.candidate import Candidate
@@ -22,10 +21,8 @@ def hint(experiments: Sequence[Experiment], planner: Planner) -> str | None:
     source, count = first.source, counts[first.source]
     if source.settings.method == AUTOMATIC or "method" in source.settings.named:
         return None
-    bond = 2.0 ** min(source.lowered.num_qubits // 2, 30)
-    most = 1e-9 * costs.gate(bond, bond, bond) * len(source.lowered.body) * first.trajectories
     default = planner.named(first)
-    if count * most < _LONG or count * default.seconds < _LONG:
+    if not default.may_take(_LONG / count):
         return None
     free = replace(source, settings=replace(source.settings, method=AUTOMATIC))
     rivals = candidates_for(freed([replace(first, source=free)])[0], planner.resources)

@@ -59,6 +59,7 @@ class ChainMethod(Method):
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
         self._circuits = weakref.WeakKeyDictionary[LoweredCircuit, _Compiled]()
+        self.site_size = 4 if is_density else 2
         self.planning, self.bounds_truncation = 2e-4 if is_density else 3e-5, not is_density
         if not is_density:
             self.honours = frozenset(

@@ -51,7 +51,6 @@ class DenseMethod(Method):
 
     def __init__(self, name: str, is_density: bool, always_records: bool = False) -> None:
         self.name, self._is_density, self._always_records = name, is_density, always_records
-        self.site_size = 4 if is_density else 2
         if not is_density:
             self.honours = frozenset({"entanglement_samples", "trajectories", "unraveling"})
         self._unrecorded = weakref.WeakKeyDictionary[Source, Source]()

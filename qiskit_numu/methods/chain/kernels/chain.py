@@ -19,8 +19,8 @@ from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, PAUSE
 from qiskit_numu.jit.structs import Scalars, Struct
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale
 from qiskit_numu.linalg.meter import Meter, is_due, product_cost
-from qiskit_numu.linalg.orthonormal import ROUNDING, Cut
-from qiskit_numu.linalg.split import FAILED, split, split_exactly
+from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Cut
+from qiskit_numu.linalg.split import split, split_exactly
 from qiskit_numu.linalg.workspace import Workspace
 from qiskit_numu.methods.chain.kernels.density_split import move_density, split_density
 from qiskit_numu.methods.machine.readings import Ledger

@@ -18,8 +18,8 @@ from typing import NamedTuple
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Floats, copy
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, overlap, scale, weight
-from qiskit_numu.linalg.orthonormal import ROUNDING, Cut
-from qiskit_numu.linalg.split import FAILED, split, split_exactly
+from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Cut
+from qiskit_numu.linalg.split import split, split_exactly
 from qiskit_numu.linalg.workspace import Workspace
 
 _FAINT = 1e-4  # a part with less than this share of the L² weight

@@ -13,8 +13,8 @@ from qiskit_numu.jit.structs import Floats, copy
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, gram, multiply, scale, transpose, weight
 from qiskit_numu.linalg.meter import product_cost
-from qiskit_numu.linalg.orthonormal import ROUNDING, Factors, orthonormalise, rows_of
-from qiskit_numu.linalg.split import FAILED, split
+from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Factors, orthonormalise, rows_of
+from qiskit_numu.linalg.split import split
 from qiskit_numu.methods.heisenberg.kernels.network import (
     Leg,
     Network,
