@@ -54,7 +54,7 @@ class Forecast(NamedTuple):
         setup: the seconds to compile, and for whatever else happens once.
         nbytes: the memory of one worker.
         is_certain: whether one evolution gives expectation values free of sampling noise.
-        is_sure: whether these figures follow from sizes alone, and not from a guess at the bonds.
+        is_sure: whether these figures need no trial: they follow from sizes, or from a good model.
         is_least: whether they are only lower bounds, for a method that stops at a budget of work.
     """
 

@@ -64,7 +64,9 @@ def choose(candidates: list[Candidate]) -> Choice:
         reason += f", against {duration(second.seconds)} for {second.method.name}."
     else:
         reason += ", and no other method that can do the job is likely to be quicker."
-    if winner.seconds > _HOPELESS and (winner.forecast.is_sure or _is_exploding(winner, running)):
+    if winner.seconds > _HOPELESS and (
+        not winner.method.planning or _is_exploding(winner, running)
+    ):
         error = Hopeless(
             f"No method is likely to finish this circuit: the best forecast is "
             f"{duration(winner.seconds)}, for method={winner.method.name!r}. Fewer layers, qubits "

@@ -57,7 +57,8 @@ def as_run_by(method: Method, experiment: Experiment) -> Experiment:
         return experiment
     known = _variants.setdefault(source, {})
     if change not in known:
-        known[change] = replace(source, settings=replace(settings, **dict([change])))
+        changes: dict[str, Any] = dict([change])
+        known[change] = replace(source, settings=replace(settings, **changes))
     return replace(experiment, source=known[change])
 
 

@@ -23,17 +23,16 @@ def race(candidates: Sequence[Candidate]) -> tuple[Candidate | None, list[Candid
     running: list[Candidate] = []
     allowed = _FIRST_ROUND
     while True:
+        for candidate in running if len(running) > 1 or waiting else ():
+            _try(candidate, running, allowed)
         best = _best(running)
-        if waiting and _entry(waiting[0]) <= min(best, allowed):
+        if waiting and _entry(waiting[0]) <= min(best / 2, allowed):
             if (candidate := waiting.pop(0)).refusal is None:
                 running.append(candidate)
-            continue
-        if len(running) > 1 or waiting:
-            for candidate in running:
-                _try(candidate, running, allowed)
-        if allowed >= min(_best(running), 1e12):
+        elif allowed >= min(best, 1e12):
             return min(running, key=lambda each: each.seconds, default=None), running
-        allowed *= _GROWTH
+        else:
+            allowed *= _GROWTH
 
 
 def _best(running: Sequence[Candidate]) -> float:
@@ -42,8 +41,11 @@ def _best(running: Sequence[Candidate]) -> float:
 
 def _entry(candidate: Candidate) -> float:
     """A job that can be done in less is not worth asking this method about."""
-    operations = len(candidate.experiment.source.lowered.body)
-    return candidate.method.planning * (operations + _LEAST_OPERATIONS)
+    lowered = candidate.experiment.source.lowered
+    operations = len(lowered.body)
+    seconds = candidate.method.planning * (operations + _LEAST_OPERATIONS)
+    is_sampled = candidate.experiment.precision and lowered.channels_placed
+    return seconds * (4 if is_sampled and "unraveling" in candidate.method.honours else 1)
 
 
 def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> None:
@@ -51,7 +53,9 @@ def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> 
         return
     rival = _best([each for each in running if each is not candidate])
     best, to_beat = min(rival, candidate.seconds), min(rival, allowed)
-    if candidate.least > to_beat / 2 or (rival > _DOUBT * best and best < allowed * _GROWTH):
+    if candidate.least > min(rival / 2, allowed) or (
+        rival > _DOUBT * best and best < allowed * _GROWTH
+    ):
         return
     limit = min(to_beat / candidate.repeats, _SHARE * best, LONGEST_TRIAL)
     if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins

@@ -82,7 +82,7 @@ class Forecaster:
         else:
             found = self._of_trajectories(self._whole, self._measured, forks)
         is_certain = not (forks or self._kinds[ops.Noise] or self._kinds[ops.Readout])
-        is_sure = self._is_sure(1)
+        is_sure = self._is_sure(1) or self._is_like_the_fit()
         return {k: f._replace(is_certain=is_certain, is_sure=is_sure) for k, f in found.items()}
 
     def of_sweep(self, bonds: Profile) -> dict[str, Forecast]:
@@ -137,6 +137,12 @@ class Forecaster:
             changes[low] += 1
             changes[high] -= 1
         return 2 * factor * max(itertools.accumulate(changes)) <= _SURE_BITS
+
+    def _is_like_the_fit(self) -> bool:
+        """Whether the gates are like the random ones that the model was fitted to."""
+        is_plain = not (self._has_wide or self._kinds[ops.Jump] or self._measured)
+        is_generic = self._rank_bits == 2 and abs(self._gate_bits - HAAR_BITS) < 0.12
+        return is_plain and is_generic and len(self._pairs) >= 2 * self._width
 
     def _of_few(self, errors: float) -> Forecast:
         """A few qubits need no model, and their run is so short that its time would show."""
