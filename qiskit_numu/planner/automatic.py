@@ -49,6 +49,8 @@ def choose(candidates: list[Candidate]) -> Choice:
         Hopeless: if there is none.
     """
     winner, running = race(candidates)
+    while winner is not None and not winner.check_memory():
+        winner, running = race(candidates)
     if winner is None:
         raise Hopeless(
             " ".join(["No method can run this.", *(c.refusal or "" for c in candidates)])
@@ -79,13 +81,13 @@ def choose(candidates: list[Candidate]) -> Choice:
 
 
 def dense_form(chain: Candidate) -> Candidate | None:
-    """The unsplit form of a method that is named, if it fits with ease and gives the same."""
+    """The unsplit form of a method that is named, if it is far quicker and fits with ease."""
     if not _keeps_all(chain):
         return None
     method = UNSPLIT[chain.method.name]
     dense = Candidate(method, as_run_by(method, chain.experiment), chain.resources)
-    fits = dense.refusal is None and chain.resources.fits(4 * dense.forecast.nbytes)
-    return dense if fits else None
+    is_quicker = dense.refusal is None and 2 * dense.seconds < chain.seconds
+    return dense if is_quicker and chain.resources.fits(4 * dense.forecast.nbytes) else None
 
 
 def quicker_form(chain: Candidate) -> Candidate:
@@ -93,7 +95,7 @@ def quicker_form(chain: Candidate) -> Candidate:
     if not _keeps_all(chain) or not chain.may_take(_WORTH_UNSPLITTING):
         return chain
     dense = dense_form(chain)
-    if dense is None or 2 * dense.seconds > chain.seconds:
+    if dense is None:
         return chain
     dense.seconds *= 2
     return race([chain, dense])[0] or chain

@@ -39,12 +39,15 @@ class Candidate:
         method, experiment = self.method, self.experiment
         if experiment.shots and experiment.source.lowered.has_counts and not method.gives_counts:
             return f"method={method.name!r} gives no counts, and the circuit has measurements."
-        if (reason := method.refusal(experiment)) is not None:
-            return reason
-        size = method.least_memory(experiment)[0]
+        return method.refusal(experiment)
+
+    def check_memory(self) -> bool:
+        """Whether it can run and fits. This is put off, as the free memory is slow to read."""
+        size = 0 if self.refusal else self.method.least_memory(self.experiment)[0]
         if size and not self.resources.fits(size):
-            return f"method={method.name!r} needs 2^{math.log2(size):.0f} bytes, which do not fit."
-        return None
+            needs = f"needs 2^{math.log2(size):.0f} bytes"
+            self.refusal = f"method={self.method.name!r} {needs}, which do not fit."
+        return self.refusal is None
 
     @cached_property
     def forecasts(self) -> dict[str, Forecast]:

@@ -26,7 +26,7 @@ def hint(experiments: Sequence[Experiment], planner: Planner) -> str | None:
         return None
     free = replace(source, settings=replace(source.settings, method=AUTOMATIC))
     rivals = candidates_for(freed([replace(first, source=free)])[0], planner.resources)
-    able = [each for each in rivals if each.refusal is None]
+    able = [each for each in rivals if each.check_memory()]
     for rival in able:
         if rival.forecast.is_least and _quickest(able).seconds > default.seconds / _FAR:
             rival.try_for(_TRIAL)

@@ -57,7 +57,7 @@ def estimate(experiment: Experiment, max_memory_mb: float | None) -> Estimate:
 
 
 def _figures(candidate: Candidate) -> MethodEstimate:
-    if candidate.refusal is not None:
+    if not candidate.check_memory():
         return MethodEstimate(math.nan, math.nan, candidate.refusal)
     if candidate.forecast.is_least and not candidate.tried:
         candidate.try_for(0.05)

@@ -60,7 +60,7 @@ class ChainMethod(Method):
         self.name, self._is_density = name, is_density
         self._circuits = weakref.WeakKeyDictionary[LoweredCircuit, _Compiled]()
         self.site_size = 4 if is_density else 2
-        self.planning, self.bounds_truncation = 2e-4 if is_density else 3e-5, not is_density
+        self.planning, self.bounds_truncation = 4e-5 if is_density else 3e-5, not is_density
         if not is_density:
             self.honours = frozenset(
                 {"entanglement_samples", "max_bond_dimension", "trajectories", "unraveling"}

@@ -35,7 +35,7 @@ class StabilizerMethod(Method):
 
     name = NAME
     honours = frozenset({"trajectories"})
-    planning = 1e-5
+    planning = 5e-6
 
     def __init__(self) -> None:
         # The program of the latest forecast, which `compile` is likely to be asked for next.

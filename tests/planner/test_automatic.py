@@ -1,0 +1,191 @@
+"""Which method `automatic` takes, what it leaves free, and what it tells the user."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import quantum_volume
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp
+
+from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping, depolarizing
+from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner import plan, race
+from tests.benchmarks.workloads import brickwork
+
+DAMPING = amplitude_damping(0.05)
+
+
+def measured(circuit):
+    return circuit.measure_all(inplace=False)
+
+
+def z_on(width, qubit):
+    return SparsePauliOp.from_sparse_list([("Z", [qubit], 1.0)], width)
+
+
+def lattice_of_cliffords(width=60):
+    rng, circuit = np.random.default_rng(1), QuantumCircuit(width)
+    for _ in range(6):
+        circuit.h(range(width))
+        for a, b in rng.permutation(width).reshape(-1, 2).tolist():
+            circuit.cx(a, b)
+            circuit.append(depolarizing(0.01).to_instruction(), [a])
+    return measured(circuit)
+
+
+def metadata(circuit, **options):
+    options = {"method": "automatic", "seed_simulator": 1, **options}
+    return NumuBackend().run(circuit, **options).result().results[0].metadata
+
+
+@pytest.mark.parametrize(
+    ("circuit", "options", "expected"),
+    [
+        (measured(brickwork(6, 12, DAMPING)), {}, "density_matrix"),
+        (measured(brickwork(14, 14, DAMPING)), {"shots": 10}, "statevector"),
+        (lattice_of_cliffords(), {}, "stabilizer"),
+        (measured(brickwork(70, 4, DAMPING)), {"shots": 20}, "trajectory"),
+        (brickwork(70, 6, DAMPING), {"observables": z_on(70, 30)}, "heisenberg"),
+    ],
+)
+def test_each_kind_of_job_gets_its_method_and_a_reason(circuit, options, expected):
+    found = metadata(circuit, **options)
+    assert found["method"] == expected and found["reason"].endswith(".")
+    assert "entanglement" not in found
+    estimate = NumuBackend().estimate(circuit, **options)
+    assert (estimate.method, estimate.reason) == (expected, found["reason"])
+    assert set(estimate.methods) == set(METHODS) and all(name in str(estimate) for name in METHODS)
+    assert 0 < estimate.methods[expected].seconds < 10
+
+
+def test_an_estimate_says_why_a_method_cannot_run():
+    methods = NumuBackend().estimate(measured(brickwork(70, 2, DAMPING))).methods
+    assert "no counts" in methods["heisenberg"].refusal and "fit" in methods["statevector"].refusal
+    assert math.isnan(methods["stabilizer"].seconds) and methods["trajectory"].refusal is None
+
+
+@pytest.mark.parametrize(
+    "option", [{"unraveling": "numu"}, {"entanglement_samples": 2}, {"trajectories": 5}]
+)
+def test_a_named_option_narrows_the_choice(option):
+    found = metadata(measured(brickwork(6, 12, DAMPING)), **option)
+    assert found["method"] in ("trajectory", "statevector")
+    assert found["unraveling"] == option.get("unraveling", found["unraveling"])
+    assert found["trajectories"] == option.get("trajectories", 1024)
+    assert ("entanglement" in found) == ("entanglement_samples" in option)
+
+
+@pytest.mark.filterwarnings("ignore:.*max_bond_dimension")
+def test_a_cap_that_may_bind_and_the_memory_limit_are_kept():
+    circuit = measured(brickwork(12, 10, None))
+    assert metadata(circuit, max_bond_dimension=4)["max_bond_dimension"] == 4
+    noisy = measured(brickwork(10, 20, DAMPING))
+    assert metadata(noisy, shots=20000)["method"] == "density_matrix"
+    assert metadata(noisy, shots=20000, max_memory_mb=7)["method"] != "density_matrix"
+
+
+def test_structure_that_no_forecast_sees_is_found_by_a_trial():
+    circuit = QuantumCircuit(26)
+    circuit.t(range(26))
+    for a in range(26):
+        circuit.h(a)
+        for b in range(a + 1, 26):
+            circuit.cp(0.3, b, a)
+    assert metadata(measured(circuit))["method"] in ("trajectory", "mpdo")
+
+
+def test_the_free_threshold_loses_far_less_than_sampling_does():
+    circuit = measured(brickwork(40, 6, DAMPING))
+    free, named = (metadata(circuit, shots=100, **o) for o in ({}, {"truncation_threshold": 1e-12}))
+    assert 100 * named["discarded_weight"] < free["discarded_weight"] < 0.1 / 100
+
+
+def test_the_primitives_choose_unless_the_chain_was_asked_for():
+    circuit, term = brickwork(5, 6, DAMPING), z_on(5, 2)
+
+    def methods(**options):
+        backend = NumuBackend(**options)
+        counts = NumuSampler(backend).run([measured(circuit)]).result()[0]
+        values = NumuEstimator(backend).run([(circuit, term)]).result()[0]
+        return {each.metadata["simulator_metadata"][0]["method"] for each in (counts, values)}
+
+    assert methods() == {"density_matrix"}
+    for named in ("method", "trajectory"), ("unraveling", "auto"), ("trajectories", 9):
+        assert methods(**dict([named])) == {"trajectory"}
+    assert methods(max_bond_dimension=64) == {"trajectory"}
+    value = NumuEstimator().run([(circuit, term)]).result()[0].data.evs
+    assert value == pytest.approx(DensityMatrix(circuit).expectation_value(term).real, abs=1e-12)
+
+
+def test_each_binding_is_judged_by_its_own_values():
+    angle, circuit = Parameter("a"), QuantumCircuit(40)
+    circuit.rx(angle, range(40))
+    circuit.cz(range(39), range(1, 40))
+    result = (
+        NumuSampler(seed=1).run([(measured(circuit), [[np.pi], [0.4]])], shots=3000).result()[0]
+    )
+    assert result.metadata["simulator_metadata"][1]["method"] != "stabilizer"
+    assert result.data.meas.get_counts(0) == {"1" * 40: 3000}
+
+
+def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypatch):
+    circuit, path = measured(brickwork(14, 14, DAMPING)), tmp_path / "c"
+    options = {"method": "automatic", "shots": 300, "seed_simulator": 1, "checkpoint": path}
+    whole = NumuBackend().run(circuit, **options).result()
+    path.write_bytes(path.read_bytes()[:-5])  # the last batch is lost
+    monkeypatch.setattr(plan, "choose", None)
+    resumed = NumuBackend().run(circuit, **options).result()
+    assert 0 < resumed.metadata["resumed_trajectories"] < 300
+    assert resumed.get_counts() == whole.get_counts()
+    assert resumed.results[0].metadata == whole.results[0].metadata
+
+
+def test_a_hopeless_job_is_refused_with_what_would_help(monkeypatch):
+    monkeypatch.setattr(race, "LONGEST_TRIAL", 0.02)
+    circuit = measured(quantum_volume(60, seed=1))
+    with pytest.raises(ValueError, match=r"No method is likely to finish.*max_bond_dimension"):
+        metadata(circuit)
+    assert NumuBackend().estimate(circuit).method is None
+
+
+def test_a_long_default_run_is_told_of_automatic_as_it_starts():
+    with pytest.warns(UserWarning, match="method='automatic'") as caught:
+        NumuBackend().run(lattice_of_cliffords()).cancel()
+    assert [each.filename for each in caught] == [__file__]
+    ghz = QuantumCircuit(200)
+    ghz.h(0)
+    ghz.cx([0] * 199, range(1, 200))
+    with warnings.catch_warnings(action="error"):
+        NumuBackend(method="trajectory").run(lattice_of_cliffords()).cancel()
+        NumuBackend().run(measured(ghz), shots=10).result()
+
+
+def test_automatic_records_no_entanglement_and_says_how_to_get_it():
+    result = NumuBackend(method="automatic").run(measured(brickwork(4, 2, None))).result()
+    with pytest.raises(QiskitError, match="method='trajectory'"):
+        result.get_entanglement()
+
+
+@pytest.mark.parametrize(("method", "width"), [("trajectory", 14), ("mpdo", 8)])
+def test_a_chain_stops_splitting_and_keeps_its_records(method, width, monkeypatch):
+    circuit = brickwork(
+        width, 30 if method == "mpdo" else 60, DAMPING if method == "mpdo" else None
+    )
+    taken, original = [], plan._noted
+    monkeypatch.setattr(plan, "_noted", lambda *a: taken.append(a[2]) or original(*a))
+    backend = NumuBackend(method=method, observables=z_on(width, 3), shots=1)
+    dense = backend.run(circuit).result()
+    monkeypatch.setattr(plan, "quicker_form", lambda chain: chain)
+    split = backend.run(circuit).result()
+    assert taken == [True, False]
+    assert dense.results[0].metadata.keys() == split.results[0].metadata.keys()
+    assert dense.results[0].metadata["method"] == method
+    assert np.allclose(
+        dense.get_entanglement().entropy, split.get_entanglement().entropy, atol=1e-5
+    )
+    assert np.allclose(*(r.get_expectation_values().mean for r in (dense, split)), atol=1e-5)
+    assert dense.get_truncation().max_bond_dimension == split.get_truncation().max_bond_dimension
