@@ -39,7 +39,7 @@ def test_an_executor_forks_while_the_first_job_imports():
     script = """
     Dawdler("numba")
     local = start()
-    reached.wait()
+    assert reached.wait(60)
     with pool() as executor:
         print(contents(start(executor=executor).result()) == contents(local.result()))
     """
@@ -77,7 +77,7 @@ def test_the_user_forks_while_a_job_holds_a_lock_that_we_know_nothing_of():
             print(error)
 
     job = start(noisy(depth=2000), shots=2, unraveling=Locking.by(0.02))  # minutes in one batch
-    reached.wait()
+    assert reached.wait(60)
     print(in_child(child), job.running(), job.cancel())
     """
     refusal, verdict = output_of(PRELUDE + script).splitlines()
@@ -98,7 +98,7 @@ def test_a_job_that_waits_for_the_forking_thread_only_delays_the_fork():
             return super().mixing(kraus, rho)
 
     job = start(unraveling=Waiting())
-    reached.wait()
+    assert reached.wait(60)
     with warnings.catch_warnings(record=True) as caught:
         print(in_child(int), any("may hang" in str(each.message) for each in caught))
     forked.set()
