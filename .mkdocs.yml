@@ -33,6 +33,7 @@ nav:
       - studies.md
   - Background:
       - methods.md
+      - dense.md
       - accuracy.md
       - performance.md
       - reproduction.md

@@ -4,6 +4,7 @@ The lowest bits of an index are its *lane*: its place in a pack. Each operation 
 fixed shuffle, behind a branch that goes the same way for a whole loop.
 """
 
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -80,14 +81,37 @@ def _trade(builder: Any, pack: PackType, held: list[Any], lanes: list[Any]) -> N
         builder.position_at_end(end)
 
 
+def _product(builder: Any, matrix: Any, packs: list[Any], starts: Any = None) -> list[Any]:
+    """A square matrix times some packs, added to `starts` if there are any."""
+    totals = list(starts or [None] * len(packs))
+    for row, column in itertools.product(range(len(packs)), repeat=2):
+        entry = builder.load(builder.gep(matrix, [cgutils.intp_t(row * len(packs) + column)]))
+        pair, total = (_spread(builder, entry, packs[0].type.count), packs[column]), totals[row]
+        totals[row] = builder.fmul(*pair) if total is None else _fma(builder, *pair, total)
+    return totals
+
+
+def _complex_product(builder: Any, matrices: Any, packs: list[Any]) -> list[Any]:
+    """Gauss's way, with three real products in place of four."""
+    size = len(packs) // 2
+    reals, imags = packs[:size], packs[size:]
+    first, second, third = (builder.gep(matrices, [cgutils.intp_t(k * size**2)]) for k in range(3))
+    common = _product(builder, first, [*map(builder.fadd, reals, imags)])
+    return _product(builder, second, imags, common) + _product(builder, third, reals, common)
+
+
 @intrinsic
 def transform(_: Any, array: Any, strides: Any, lanes: Any, matrix: Any) -> Any:
     """Multiply 2^k packs in place by a matrix [2^k, 2^k], for two tuples of k integers.
 
     Pack j starts at the sum of `strides[b]` over the bits b of j. Bit b of the matrix's index acts
     on that bit of j if `lanes[b]` is 0, and else on the lane bit `lanes[b]`.
+
+    With one more stride, which leads to the imaginary parts, the packs are complex. A complex
+    matrix A + iB is given as the three real ones A, −A − B and B − A.
     """
-    pack, size = PackType(array.dtype), 1 << len(strides)
+    pack, is_complex = PackType(array.dtype), len(strides) > len(lanes)
+    multiply, length = (_complex_product, 3) if is_complex else (_product, 1)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         starts, whole = [cgutils.intp_t(0)], cgutils.intp_t(pack.size)
@@ -95,16 +119,11 @@ def transform(_: Any, array: Any, strides: Any, lanes: Any, matrix: Any) -> Any:
             starts += [builder.add(start, stride) for start in starts]
         places = [_locate(context, builder, pack, args[0], start, whole) for start in starts]
         held = [cgutils.alloca_once_value(builder, builder.load(p, align=_ALIGN)) for p in places]
-        entries = check(context, builder, args[3], bare(builder, args[3]), size * size)
+        entries = check(context, builder, args[3], bare(builder, args[3]), length * 4 ** len(lanes))
         _trade(builder, pack, held, cgutils.unpack_tuple(builder, args[2]))
-        columns = [builder.load(each) for each in held]
-        for row, target in enumerate(held):
-            total = None
-            for k, column in enumerate(columns):
-                entry = builder.load(builder.gep(entries, [cgutils.intp_t(row * size + k)]))
-                factor = _spread(builder, entry, pack.size)
-                total = _fma(builder, factor, column, total) if k else builder.fmul(factor, column)
-            builder.store(total, target)
+        images = multiply(builder, entries, [builder.load(each) for each in held])
+        for image, each in zip(images, held, strict=True):
+            builder.store(image, each)
         _trade(builder, pack, held, cgutils.unpack_tuple(builder, args[2]))
         for each, place in zip(held, places, strict=True):
             builder.store(builder.load(each), place, align=_ALIGN)

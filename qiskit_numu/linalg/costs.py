@@ -53,7 +53,7 @@ def dense_gate(nbytes: float, size: float) -> float:
 
 def dense_read(nbytes: float) -> float:
     """A sum over so many bytes of a dense state, while they are in the cache."""
-    return 30.0 + 0.025 * nbytes
+    return 30.0 + 0.018 * nbytes
 
 
 def dense_fetch(nbytes: float) -> float:

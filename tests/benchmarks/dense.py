@@ -25,7 +25,7 @@ METHODS = {
     "volume_12": "statevector",
     "volume_18": "statevector",
 }
-QSIM_SHOTS = {"volume_12": 200, "volume_18": 10}  # its time is in proportion to them
+QSIM_SHOTS = {"volume_12": 200, "volume_18": 20}  # its time is in proportion to them
 
 
 def timed(function, least):

@@ -17,6 +17,7 @@ from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_PAULI
 from qiskit_numu.unravelings.interface import Unraveling
 
 _HOPELESS_BITS = 200  # larger states get no figures, which would overflow
+_ON_TWO = 6.4  # a complex matrix [4, 4] costs as much as a real one of this size
 _WORKING_COPIES = 3  # of the state in double precision, for NumPy or for the spectra
 
 
@@ -26,6 +27,7 @@ class Census(NamedTuple):
     operations: int
     gates: int  # on one or two qubits
     sweeps: int  # products of those and of channels, each of which goes over the state once
+    live_sweeps: float  # the same, each weighted by the share of a vector that is no longer zero
     channels: Counter[Channel]
     wide: list[ops.Gate | ops.ProductSum | ops.Noise]  # all on three qubits or more
     kinds: Counter[type]  # of the other operations
@@ -37,13 +39,13 @@ _known: weakref.WeakKeyDictionary[ops.LoweredCircuit, Census] = weakref.WeakKeyD
 
 def _census(circuit: ops.LoweredCircuit) -> Census:
     if circuit not in _known:
-        _known[circuit] = _count([*circuit.body, *circuit.measurement_noise])
+        _known[circuit] = _count([*circuit.body, *circuit.measurement_noise], len(circuit.active))
     return _known[circuit]
 
 
-def _count(operations: list) -> Census:
+def _count(operations: list, num_sites: int) -> Census:
     partners: dict[int, int] = {}  # each qubit's in its latest sweep
-    sweeps, channels, wide, others = 0, [], [], []
+    sweeps, live, channels, wide, others = 0, 0.0, [], [], []
     for operation in operations:
         kind = type(operation)
         if kind is ops.Noise:
@@ -55,6 +57,7 @@ def _count(operations: list) -> Census:
             a, b = qubits
             if partners.get(a) != b or partners.get(b) != a:
                 partners[a], partners[b], sweeps = b, a, sweeps + 1
+                live += 0.5 ** (num_sites - len(partners))
         elif len(qubits) > 2:
             wide.append(operation)
             partners.update(dict.fromkeys(qubits, -1))
@@ -64,7 +67,8 @@ def _count(operations: list) -> Census:
             labels.add(operation.name)
         has_loops |= type(operation) is ops.Jump and operation.label in labels
     gates, kinds = len(operations) - len(channels) - len(others), Counter(map(type, others))
-    return Census(len(operations), gates, sweeps, Counter(channels), wide, kinds, has_loops)
+    live = sweeps if kinds[ops.SetState] else live
+    return Census(len(operations), gates, sweeps, live, Counter(channels), wide, kinds, has_loops)
 
 
 def layout_of(experiment: Experiment, is_density: bool) -> Layout:
@@ -131,19 +135,21 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
 
 def _gates(census: Census, layout: Layout) -> float:
     """All that acts on one or two qubits, but for the draws."""
-    sweeps = max(census.sweeps, min(census.gates, layout.num_sites // 2 + 1))
-    each = costs.dense_gate(layout.nbytes, 16 if layout.is_density else 8)
+    sweeps = max(census.sweeps, layout.num_sites / 2) if layout.is_density else census.live_sweeps
+    each = costs.dense_gate(layout.nbytes, 16 if layout.is_density else _ON_TWO)
     if layout.bits > UNTILED_BITS:
         sharing = (TILE_BITS - RUN_BITS) / math.log2(layout.dim)  # gates that a tile has room for
         each += costs.dense_fetch(layout.nbytes) / sharing
     products = census.gates + census.channels.total() * layout.is_density
-    return sweeps * each + products * costs.pending_product(layout.dim)
+    return max(sweeps, 2) * each + products * costs.pending_product(layout.dim)
 
 
 def _look(layout: Layout) -> float:
     """Bringing the state up to date in mid-sweep, and reading some of its sites."""
     size = layout.nbytes
-    return 2 * (costs.dense_read(size) + costs.dense_fetch(size)) + costs.dense_gate(size, 8)
+    return 1.5 * (costs.dense_read(size) + costs.dense_fetch(size)) + costs.dense_gate(
+        size, _ON_TWO
+    )
 
 
 def _draws(census: Census, layout: Layout, unraveling: str | Unraveling) -> tuple[float, float]:
@@ -174,9 +180,9 @@ def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: Layout) -> f
     if isinstance(what, PauliMixture):
         return 0.0
     if width == 3:
-        return fetch / 4 + costs.dense_gate(size, 16)
+        return fetch / 4 + costs.dense_gate(size, 2 * _ON_TWO)
     if type(operation) is ops.ProductSum:
-        return 2 * (fetch + costs.dense_gate(size, 8))
+        return 2 * (fetch + costs.dense_gate(size, _ON_TWO))
     return fetch + costs.dense_wide(layout.elements, 2**width)
 
 

@@ -2,7 +2,7 @@
 
 A pure state has site s at bit s. The highest bit tells real parts from imaginary ones. A density
 operator holds tr(Pρ) for each Pauli string P, with I, X, Y, Z as 0 to 3 in bits 2s and 2s + 1.
-So for both, a gate is a real matrix on some bits. An *element* is an amplitude or a tr(Pρ).
+So for both, a gate is a matrix on some bits. An *element* is an amplitude or a tr(Pρ).
 
 A *pass* goes over the whole state. It is cut into *tiles*, each of which fits in a core's cache.
 They depend on the state's size alone, so no result depends on how threads share them.
@@ -15,7 +15,7 @@ import numpy as np
 FEWEST_BITS = 8  # smaller states are padded with zeros, to fill the registers that a gate works on
 UNTILED_BITS = 17  # up to here, gates treat the whole state as one tile
 TILE_BITS = 16
-RUN_BITS = 7  # a tile always has these lowest bits, so that it is gathered in long runs
+RUN_BITS = 7  # a tile always has these lowest bits, so that it lies in long runs
 SWEEP_BITS = 4  # of the widest matrix that is applied in registers
 
 # The steps that only a dense state has.

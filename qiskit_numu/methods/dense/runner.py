@@ -22,7 +22,7 @@ from qiskit_numu.methods.dense.kernels.state import Dense, Pending, Share, WordR
 from qiskit_numu.methods.dense.kernels.sweeps import sweep_tiles
 from qiskit_numu.methods.dense.kernels.wide import multiply_tiles
 from qiskit_numu.methods.dense.kernels.words import overlap_tiles, weigh_tiles, word_tiles
-from qiskit_numu.methods.dense.layout import TILE_BITS, UNTILED_BITS
+from qiskit_numu.methods.dense.layout import UNTILED_BITS
 from qiskit_numu.methods.dense.words import spread
 from qiskit_numu.methods.machine.program import Apply, Load, Show
 from qiskit_numu.methods.machine.runner import Runner
@@ -141,7 +141,6 @@ class DenseRunner(Runner):
         rows = layout.dim**self.program.widest * (state.MULTIPLY in self._passes)
         slab = rows and max(rows * state.FEWEST_COLUMNS, state.SLAB)
         return Share(
-            tile=self._numbers((layout.bits > UNTILED_BITS) << TILE_BITS),
             matrix=self._numbers(state.MATRIX),
             slabs=aligned(2 * slab, self.program.scalar),
             offsets=np.empty(rows, np.int64),
@@ -192,6 +191,7 @@ class DenseRunner(Runner):
     def load_state(self, load: Load | None) -> None:
         layout, numbers = self.program.layout, self._dense.numbers
         self._dense.pending.raw[0] = 0
+        self._dense.pending.live = -layout.is_density
         for first in range(0, len(numbers), _CLEARED_TOGETHER):
             numbers[first : first + _CLEARED_TOGETHER] = 0.0
             self.poll()
@@ -205,7 +205,7 @@ class DenseRunner(Runner):
 
     def _store(self, elements: np.ndarray) -> None:
         layout, numbers = self.program.layout, self._dense.numbers
-        numbers[: len(elements)] = elements.real
+        numbers[: len(elements)], self._dense.pending.live = elements.real, -1
         if not layout.is_density:
             numbers[layout.elements :][: len(elements)] = elements.imag
 

@@ -231,3 +231,15 @@ def test_the_bond_dimension_is_the_schmidt_rank(precision, atol):
     ranks = [np.linalg.matrix_rank(state.reshape(-1, 2**cut), 1e-9) for cut in range(1, 10)]
     result = run(circuit, "statevector", entanglement_samples=1, precision=precision)
     assert result.get_entanglement().bond_dimension[0, 0].tolist() == ranks
+
+
+@pytest.mark.parametrize("width", [10, 19])
+def test_qubits_that_leave_their_ground_state_one_by_one(width):
+    circuit, rng = QuantumCircuit(width), np.random.default_rng(5)
+    order = rng.permutation(width).tolist()
+    for k in range(width - 2):
+        size = 2 + (k % 4 == 3 or k == width - 3)
+        circuit.unitary(random_unitary(2**size, seed=rng), order[k : k + size])
+    expected = Statevector(circuit).data
+    circuit.save_statevector()
+    assert abs(run(circuit, "statevector").data()["statevector"].data - expected).max() < 1e-13

@@ -61,7 +61,7 @@ def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
         return sample(dense, machine.shots)
     settle(dense)
     if step.code == WORDS and step.count:
-        dense.words, dense.count = machine.words[step.target], step.count
+        dense.words, dense.count, dense.pending.live = machine.words[step.target], step.count, -1
         dense.coefficients, work = machine.coefficients[step.target :], 0.0
         for k in range(step.count):
             work += gate_cost(dense.nbytes >> count_ones(dense.words[k].mask), 4)

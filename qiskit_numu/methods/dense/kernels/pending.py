@@ -1,7 +1,7 @@
 """Putting off the work on a dense state, so that each pass over it does much.
 
 Gates and the outcomes of draws are multiplied into one *open product* on up to two sites. When a
-third site comes, the product joins a queue as a real matrix. One sweep applies the whole queue,
+third site comes, the product joins a queue. One sweep applies the whole queue,
 tile by tile, once the next matrix would not fit in the same tiles.
 """
 
@@ -91,6 +91,7 @@ def apply_wide(dense: Dense, matrix: Scalars, sites: Ints, width: int) -> None:
         _enqueue(dense, Matrix(matrix, size, size), sites, width)
         return
     _sweep(dense)
+    dense.pending.live = -1
     length = min(max(size * FEWEST_COLUMNS, SLAB), dense.elements)
     dense.wide, dense.wide_sites, dense.count = matrix, sites, width
     dense.tile_bits = _filled(_bits_of(dense, sites, width), count_ones(length - 1))
@@ -137,9 +138,10 @@ def _enqueue(dense: Dense, matrix: Matrix, sites: Ints, width: int) -> None:
         _sweep(dense)
     targets, each = dense.targets[pending.queued * TARGETS :], dim_of(dense) // 2
     for k in range(width * each):
-        targets[1 + k] = 1 << sites[k // each] * each + k % each
-    targets[0] = width * each
-    _write_real(dense, dense.matrices[pending.queued * MATRIX :], matrix, targets)
+        targets[2 + k] = 1 << sites[k // each] * each + k % each
+    pending.live |= bits
+    targets[0], targets[1] = width * each, pending.live
+    _write_real(dense, dense.matrices[pending.queued * MATRIX :], matrix)
     pending.queued += 1
     pending.bits |= bits
     if pending.queued == dense.room:
@@ -147,21 +149,18 @@ def _enqueue(dense: Dense, matrix: Matrix, sites: Ints, width: int) -> None:
 
 
 @inlined
-def _write_parts(dense: Dense, out: Floats, matrix: Matrix, targets: Ints) -> None:
-    """A complex matrix is a real one that also acts on the highest bit."""
+def _write_parts(dense: Dense, out: Floats, matrix: Matrix) -> None:
+    """As `transform` takes a complex matrix."""
     data, size, stride = matrix
-    targets[0] += 1
-    targets[targets[0]] = dense.elements
     for row in range(size):
-        upper, lower = out[2 * row * size :], out[2 * (size + row) * size :]
         for k in range(size):
-            value = data[row * stride + k]
-            upper[k], upper[size + k] = value.real, -value.imag
-            lower[k], lower[size + k] = value.imag, value.real
+            value, parts = data[row * stride + k], out[row * size + k :]
+            parts[0], parts[size * size] = value.real, -value.real - value.imag
+            parts[2 * size * size] = value.imag - value.real
 
 
 @inlined
-def _write_rows(dense: Dense, out: Floats, matrix: Matrix, targets: Ints) -> None:
+def _write_rows(dense: Dense, out: Floats, matrix: Matrix) -> None:
     data, size, stride = matrix
     for row in range(size):
         copy(out[row * size :], data[row * stride :], size)
@@ -175,8 +174,11 @@ def _sweep(dense: Dense) -> None:
     pending, work = dense.pending, 0.0
     if pending.queued:
         for k in range(pending.queued):
-            work += gate_cost(dense.nbytes, 1 << dense.targets[k * TARGETS])
+            targets = dense.targets[k * TARGETS :]
+            nbytes = dense.nbytes >> count_ones(~targets[1] & dense.elements - 1)
+            work += gate_cost(nbytes, (1.0 if dim_of(dense) == 4 else 1.6) * (1 << targets[0]))
         count = TILE_BITS if dense.room > 1 else dense.bits
         dense.tile_bits = _filled(pending.bits, count)
-        run_pass(dense, SWEEP, 1 << dense.bits - count, work)
+        outside = pending.live & ~dense.tile_bits & dense.elements - 1
+        run_pass(dense, SWEEP, 1 << count_ones(outside), work)
         pending.queued = pending.bits = 0

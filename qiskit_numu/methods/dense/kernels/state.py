@@ -25,7 +25,7 @@ from qiskit_numu.methods.dense.layout import SWEEP_BITS, TILE_BITS
 SWEEP, MULTIPLY, OVERLAP, WEIGH, KEEP, ADD, NO_PASS = range(7)  # the kinds of pass
 
 QUEUE = 64  # matrices that wait for one sweep, at most
-TARGETS, MATRIX = 1 + SWEEP_BITS, 4**SWEEP_BITS  # the room for each of them
+TARGETS, MATRIX = 2 + SWEEP_BITS, 4**SWEEP_BITS  # the room for each of them
 SPAN = 2 ** (TILE_BITS - 1)  # amplitudes in a tile of a pass that takes them in order
 WORDS_AT_ONCE = 64  # whose expectation values one pass finds
 LOT = 32  # consecutive amplitudes that are weighed together for sampling
@@ -49,7 +49,6 @@ class Share(Struct):
 
     first: int
     last: int
-    tile: Scalars
     matrix: Scalars
     slabs: Scalars
     offsets: Ints
@@ -61,6 +60,7 @@ class Pending(Struct):
     width: int  # the sites of the open product
     queued: int  # the matrices that wait for a sweep
     bits: int  # those that they act on
+    live: int  # an element whose index has any other bit is zero, as its site is still in |0⟩
 
 
 class Dense(Struct):
@@ -81,7 +81,7 @@ class Dense(Struct):
     product: Scalars  # the open product, and as much scratch
     open_sites: Ints
     room: int  # in the queue
-    targets: Ints  # [queued, TARGETS]: how many bits a matrix acts on, and which, the lowest first
+    targets: Ints  # [queued, TARGETS]: a matrix's count of bits, `live` after it, and its bits
     matrices: Floats  # [queued, MATRIX]
     always_in_tile: int
 

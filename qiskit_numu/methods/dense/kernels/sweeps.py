@@ -4,7 +4,7 @@ from typing import Any
 
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.lanes import count_ones, transform
-from qiskit_numu.jit.simd import load, pack_size, store
+from qiskit_numu.jit.simd import pack_size
 from qiskit_numu.jit.structs import Ints, Scalars
 from qiskit_numu.methods.dense.kernels.state import (
     MATRIX,
@@ -14,57 +14,42 @@ from qiskit_numu.methods.dense.kernels.state import (
     deposit,
     next_within,
 )
-from qiskit_numu.methods.dense.layout import RUN_BITS
 
 
 def sweep_tiles(dense: Dense, share: Share) -> int:
-    """A tile is copied together first: its runs lie powers of two apart, which caches dislike."""
-    is_whole = dense.tiles == 1
+    """A tile takes all the matrices while it is in the cache."""
+    is_complex = dense.elements < 1 << dense.bits
     for number in range(share.first, share.last):
-        corner = dense.numbers[deposit(number, ~dense.tile_bits) :]
-        if not is_whole:
-            _move_tile(share.tile, corner, dense.tile_bits, True)
+        corner = deposit(number, dense.pending.live & ~dense.tile_bits)
         for k in range(dense.pending.queued):
             targets, matrix = dense.targets[k * TARGETS :], dense.matrices[k * MATRIX :]
-            for i in range(1 << 2 * targets[0]):
+            for i in range((3 if is_complex else 1) << 2 * targets[0]):
                 share.matrix[i] = matrix[i]
-            _apply(corner if is_whole else share.tile, dense.tile_bits, targets, share.matrix)
-        if not is_whole:
-            _move_tile(share.tile, corner, dense.tile_bits, False)
+            _apply(dense, dense.numbers[corner:], targets, share.matrix)
     return 0
 
 
 @kernel
-def _move_tile(tile: Scalars, corner: Scalars, bits: int, is_gathering: bool) -> None:
-    start, step = 0, pack_size(tile)
-    for run in range(1 << count_ones(bits) - RUN_BITS):
-        near, far = tile[run << RUN_BITS :], corner[start:]
-        source, target = (far, near) if is_gathering else (near, far)
-        for i in range(0, 1 << RUN_BITS, step):
-            store(target, i, step, load(source, i, step))
-        start = next_within(start, bits >> RUN_BITS << RUN_BITS)
-
-
-@kernel
-def _apply(tile: Scalars, bits: int, targets: Ints, matrix: Scalars) -> None:
+def _apply(dense: Dense, tile: Scalars, targets: Ints, matrix: Scalars) -> None:
     """`free` has the tile's bits that are left to loop over."""
-    free = (1 << count_ones(bits)) - pack_size(tile)
-    for k in range(targets[0]):
-        free &= ~_in_tile(targets[1 + k], bits)
-    free, a, a_lane = _place(tile, free, _in_tile(targets[1], bits))
-    free, b, b_lane = _place(tile, free, _in_tile(targets[2], bits))
-    if targets[0] == 2:
+    count, live, bits, imaginary = targets[0], targets[1], targets[2:], dense.elements
+    free, is_complex = dense.tile_bits & imaginary - pack_size(tile), dense.tile_bits >= imaginary
+    for k in range(count):
+        free &= ~bits[k]
+    free, a, a_lane = _place(tile, free, bits[0])
+    if count == 1:
+        return _transform_all(tile, free & live, (a, imaginary), (a_lane,), matrix)
+    free, b, b_lane = _place(tile, free, bits[1])
+    if count == 2 and is_complex:
+        return _transform_all(tile, free & live, (a, b, imaginary), (a_lane, b_lane), matrix)
+    if count == 2:
         return _transform_all(tile, free, (a, b), (a_lane, b_lane), matrix)
-    free, c, c_lane = _place(tile, free, _in_tile(targets[3], bits))
-    if targets[0] == 3:
-        return _transform_all(tile, free, (a, b, c), (a_lane, b_lane, c_lane), matrix)
-    free, d, d_lane = _place(tile, free, _in_tile(targets[4], bits))
+    free, c, c_lane = _place(tile, free, bits[2])
+    if count == 3:
+        lanes = a_lane, b_lane, c_lane
+        return _transform_all(tile, free & live, (a, b, c, imaginary), lanes, matrix)
+    free, d, d_lane = _place(tile, free, bits[3])
     return _transform_all(tile, free, (a, b, c, d), (a_lane, b_lane, c_lane, d_lane), matrix)
-
-
-@inlined
-def _in_tile(bit: int, bits: int) -> int:
-    return 1 << count_ones(bits & (bit - 1))
 
 
 @inlined
