@@ -47,6 +47,11 @@ def run(circuit, model, shots, **options):
     return result, time.perf_counter() - start
 
 
+def program_of(circuit, model, shots):
+    source = source_of(circuit, model, entanglement_samples=0, truncation_threshold=1e-8)
+    return plan(Experiment(source, shots, shots))
+
+
 def bits_of(circuit, model, shots):
     """[shot, clbit]."""
     memory = run(circuit, model, shots, memory=True)[0].get_memory()
@@ -82,8 +87,7 @@ def depth():
     for rate in RATES:
         for steps in itertools.count(3):
             circuit, model = kicked(real_jobs.heavy_hex(), steps), chip_noise(rate)
-            source = source_of(circuit, model, entanglement_samples=0, truncation_threshold=1e-8)
-            if plan(Experiment(source, 4, 4)).count_work(Batch(0, 1, 0, 0, 1), 1e9) == math.inf:
+            if program_of(circuit, model, 4).count_work(Batch(0, 1, 0, 0, 1), 1e9) == math.inf:
                 row(rate, steps, "over 1000")
                 break
             row(rate, steps, *measured(circuit, model, 4)[1:])

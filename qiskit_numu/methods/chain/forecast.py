@@ -12,8 +12,10 @@ of two or three in time, and rests on two effects:
 
 import itertools
 import math
+import operator
 from collections import Counter
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +40,7 @@ _MOST_BITS = 30
 _MOST_FORKS = 2.0  # that measurements are taken to add; those of a code are nearly certain
 COMPILE_SECONDS = 1e-5  # for each operation
 _ORDERING_SECONDS = 3e-4  # for each qubit
+_BRIEF_SECONDS = 1e-3  # a trajectory that takes no longer is not worth finding an order for
 _BITS = np.arange(0, _MOST_BITS + 1, 0.5)
 
 
@@ -47,6 +50,14 @@ def _log_costs(dim: int) -> np.ndarray:
 
 
 _LOG_COSTS = {dim: _log_costs(dim) for dim in (2, 4)}
+
+
+class _Growth(NamedTuple):
+    """For each bond of a profile: log2 of it without noise, its room, and the pairs across it."""
+
+    bits: np.ndarray
+    room: np.ndarray
+    pairs: np.ndarray  # noise sets a ceiling for each of them
 
 
 class Forecaster:
@@ -64,7 +75,10 @@ class Forecaster:
         self._can_choose = _FEWEST_TO_CHOOSE <= self._width <= len(self._pairs)
         channels = Counter(op.channel for op in body if type(op) is ops.Noise)
         effects = [effects_of(channel, self._can_choose) for channel in channels]
-        self._noise = Effects(*np.dot([*channels.values()], effects).tolist() if effects else ())
+        sums = [
+            sum(map(operator.mul, channels.values(), each)) for each in zip(*effects, strict=True)
+        ]
+        self._noise = Effects(*sums)
         inspected = runs if self._width >= _FEWEST_TO_CHOOSE else []
         self._gate_bits, self._rank_bits = entangling_bits(inspected, body, values)
         self.links_per_site = 1 / max(self._gate_bits, 0.1)
@@ -92,7 +106,9 @@ class Forecaster:
 
     def of_density(self) -> Forecast:
         """For an MPDO, whose bonds are taken for the squares of a weakly measured state's."""
-        bits = 2 * self._measuring(self._whole, self._measured, self._noise.non_unitarity)
+        growth = self._growth(self._whole)
+        noiseless = growth._replace(bits=self._dropping(growth, self._measured))
+        bits = 2 * self._measuring(noiseless, self._noise.non_unitarity)
         found = self._forecast(self._whole, bits, 0.0, 0.0, dim=4)
         random_bits = self._measured + self._kinds[ops.Readout]
         if random_bits > MAX_EXACT_BITS:
@@ -111,18 +127,21 @@ class Forecaster:
         width, count = self._width, len(self._pairs)
         if width < _FEWEST_TO_CHOOSE or all(b - a == 1 for a, b in self.edges):
             return _line(width, count)
-        links, orders = Links(np.array(self._pairs).T, self.links_per_site), [np.arange(width)]
-        if self._settings.qubit_order == "auto":
-            degrees = Counter(itertools.chain.from_iterable(self.edges))
-            if len(self.edges) < len(degrees) and max(degrees.values()) <= 2:
-                return _line(width, count)
-            self._setup += _ORDERING_SECONDS * width
-            if width >= MIN_DRAWN or (width > 2 * _SURE_BITS and len(self.edges) < 2 * width):
-                drawing = Drawing(width, links.ends)
-                orders += [drawing.breadth_first(), drawing.depth_first()]
-                if width >= MIN_DRAWN and len(self.edges) >= width:
-                    orders += map(drawing.along, AXES)
-        return min((profile(links, np.argsort(order)) for order in orders), key=self.seconds)
+        degrees = Counter(itertools.chain.from_iterable(self.edges))
+        may_reorder = self._settings.qubit_order == "auto"
+        if may_reorder and len(self.edges) < len(degrees) and max(degrees.values()) <= 2:
+            return _line(width, count)
+        links = Links(np.array(self._pairs).T, self.links_per_site)
+        given = profile(links, np.arange(width))
+        self._setup += _ORDERING_SECONDS * width * may_reorder
+        is_sparse = width >= MIN_DRAWN or len(self.edges) < 2 * width
+        if not (may_reorder and is_sparse) or self.seconds(given) < _BRIEF_SECONDS:
+            return given
+        drawing = Drawing(width, links.ends)
+        orders = [drawing.breadth_first(), drawing.depth_first()]
+        if width >= MIN_DRAWN and len(self.edges) >= width:
+            orders += map(drawing.along, AXES)
+        return min(given, *(profile(links, np.argsort(each)) for each in orders), key=self.seconds)
 
     def _is_sure(self, factor: int) -> bool:
         """Whether no bond can be large. `factor` is 2 if bonds are squared."""
@@ -153,12 +172,14 @@ class Forecaster:
 
     def _of_trajectories(self, bonds: Profile, measured: int, forks: float) -> dict[str, Forecast]:
         noise, gates = self._noise, len(self._pairs)
-        dropped = self._dropping(bonds, measured + noise.drops)
+        growth = self._growth(bonds)
+        dropped = self._dropping(growth, measured + noise.drops)
         more_ns = noise.sampling_ns * (noise.drops > 0)
         found = {"naive": self._forecast(bonds, dropped, more_ns, noise.errors + forks)}
         if not (self._can_choose and self._kinds[ops.Noise]):
             return found
-        weak = self._measuring(bonds, measured, noise.non_unitarity)
+        noiseless = growth._replace(bits=self._dropping(growth, measured))
+        weak = self._measuring(noiseless, noise.non_unitarity)
         found["rotated"] = self._forecast(bonds, weak, noise.sampling_ns, math.inf)
         numu = self._forecast(bonds, 0.97 * weak, noise.sampling_ns + noise.adapting_ns, math.inf)
         is_better = numu.seconds < found["rotated"].seconds or numu.bits > self._cap
@@ -166,10 +187,10 @@ class Forecaster:
             found["numu"] = numu  # with more than two operators, adapting has nothing to gain
         if noise.anticipated > 0:
             strength = noise.non_unitarity + _LOOKAHEAD_GAIN * noise.anticipated
-            bits = self._measuring(bonds, measured, strength)
+            bits = self._measuring(noiseless, strength)
             found["lookahead"] = self._forecast(bonds, bits, _LOOKAHEAD_NS * gates, math.inf)
         if noise.projections > 0:
-            bits = self._dropping(bonds, measured + noise.drops + noise.projections)
+            bits = self._dropping(growth, measured + noise.drops + noise.projections)
             errors = noise.errors + forks + noise.projections / 2
             found["projective"] = self._forecast(bonds, bits, noise.sampling_ns, errors)
         return found
@@ -184,20 +205,19 @@ class Forecaster:
         growth = speed * (self._layers(1.0) * bonds.crossing) ** 0.85
         return np.asarray(np.minimum(growth, self._rank_bits * bonds.crossing))
 
-    def _dropping(self, bonds: Profile, drops: float) -> np.ndarray:
+    def _growth(self, bonds: Profile) -> _Growth:
+        pairs = len(self.edges) / max(len(self._pairs), 1) * bonds.crossing
+        return _Growth(self._free(bonds), bonds.room, np.maximum(pairs, 1.0))
+
+    def _dropping(self, growth: _Growth, drops: float) -> np.ndarray:
         rate = drops / self._volume
-        fullest = bonds.room * math.exp(-1.2 * rate)  # drops near the ends reach every bond
-        growth = np.minimum(self._free(bonds), fullest) * math.exp(-2.3 * rate)
-        return self._saturated(bonds, growth, self._digits**0.3 / max(rate - 0.03, 1e-3))
+        fullest = growth.room * math.exp(-1.2 * rate)  # drops near the ends reach every bond
+        bits = np.minimum(growth.bits, fullest) * math.exp(-2.3 * rate)
+        return _soft_min(bits, growth.pairs * (self._digits**0.3 / max(rate - 0.03, 1e-3)))
 
-    def _measuring(self, bonds: Profile, measured: int, non_unitarity: float) -> np.ndarray:
+    def _measuring(self, growth: _Growth, non_unitarity: float) -> np.ndarray:
         ceiling = 1.7 * self._digits**0.7 / max(non_unitarity / self._volume, 1e-3)
-        return self._saturated(bonds, self._dropping(bonds, measured), ceiling)
-
-    def _saturated(self, bonds: Profile, bits: np.ndarray, ceiling: float) -> np.ndarray:
-        """A soft minimum with the ceiling, which holds for each coupled pair across a bond."""
-        pairs = np.maximum(len(self.edges) / max(len(self._pairs), 1) * bonds.crossing, 1.0)
-        return np.asarray((np.maximum(bits, 1e-3) ** -3 + (pairs * ceiling) ** -3) ** (-1 / 3))
+        return _soft_min(growth.bits, growth.pairs * ceiling)
 
     def _forecast(
         self, bonds: Profile, bits: np.ndarray, more_ns: float, errors: float, dim: int = 2
@@ -220,10 +240,14 @@ def _seconds(bonds: Profile, bits: np.ndarray, dim: int) -> float:
     return 1e-9 * float(bonds.splits @ each)
 
 
+def _soft_min(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray((np.maximum(first, 1e-3) ** -3 + second**-3) ** (-1 / 3))
+
+
 def _line(width: int, gates: int) -> Profile:
     """The profile of gates that are spread evenly over neighbours."""
     rooms = np.arange(1.0, max(width // 2, 1) + 1)
-    crossing, room = np.repeat(_STAGES, len(rooms)), np.tile(rooms, len(_STAGES))
+    crossing, room = _STAGES.repeat(len(rooms)), np.concatenate([rooms] * len(_STAGES))
     return Profile(
         crossing * gates / max(width - 1, 1), room, np.full(len(room), gates / len(room))
     )

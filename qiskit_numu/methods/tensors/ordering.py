@@ -10,6 +10,7 @@ Edges = Mapping[tuple[int, int], float]  # the bits of entanglement that each pa
 
 MIN_DRAWN = 20  # qubits; sifting finds a good order of fewer from any start
 _MAX_REFINED = 400  # qubits; larger graphs are not sifted
+_NARROW = 3  # sites; an order with no longer edge leaves a drawing nothing to gain
 _PASSES = 4
 
 
@@ -35,9 +36,10 @@ def choose_order(
         return float(_cut_costs(change.cumsum(), limits).sum())
 
     orders = [np.arange(size), csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
-    if abs(np.diff(np.argsort(orders[1])[ends], axis=0)).max() == 1:
+    longest = abs(np.diff(np.argsort(orders[1])[ends], axis=0)).max()  # of the edges, in sites
+    if longest == 1:
         return [qubits[k] for k in orders[1].tolist()]
-    if may_draw and size >= MIN_DRAWN:
+    if may_draw and size >= MIN_DRAWN and longest > _NARROW:
         drawing = Drawing(size, ends)
         orders += [drawing.depth_first(), *map(drawing.along, ANGLES)]
     if size <= _MAX_REFINED:
