@@ -2,8 +2,9 @@
 # # Comparing noise models
 #
 # Which noise makes a random circuit easy to simulate, and what does it do to an observable? We run
-# the same circuits under three channels at the same average gate infidelity. The pictures need
-# `pip install "qiskit-numu[plot]"`.
+# the same circuits under three channels at the same average gate infidelity.
+#
+# Install, in a clone: `pip install ".[plot]"`.
 
 # %%
 import matplotlib.pyplot as plt
@@ -27,7 +28,7 @@ def family(seed):
 
 # %% [markdown]
 # A channel of a sweep is any function of one number. Each channel's own parameter means something
-# different, so these take the infidelity r instead. What they return acts on every qubit after
+# different, so these take the infidelity $r$ instead. What they return acts on every qubit after
 # every layer.
 
 # %%
@@ -72,13 +73,23 @@ for point in result.select(cap=48):
     )
 
 # %% [markdown]
-# At equal infidelity, damping leaves the trajectories far more entangled than the other two do. It
-# alone is not unital, and leaves a magnetisation. The map shows entanglement growing in the half
-# that has no noise.
+# At equal infidelity, damping leaves the trajectories far more entangled than the other two do.
+# Phase flips are left out of the pictures, since they would lie on the curve of depolarizing noise.
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-studies.plot_depth(result, "effective_rank", ax=axes[0])
-studies.plot_depth(result, "magnetisation", ax=axes[1])
-studies.plot_entanglement_map(result, ax=axes[2], channel="phase flip, left half")
+studies.plot_depth(result, "effective_rank", channel=["damping", "depolarizing"])
+plt.show()
+
+# %% [markdown]
+# Of the three, only damping is not unital, and leaves a magnetisation.
+
+# %%
+studies.plot_depth(result, "magnetisation", channel=["damping", "depolarizing"])
+plt.show()
+
+# %% [markdown]
+# With noise on the left half only, entanglement grows in the right half.
+
+# %%
+studies.plot_entanglement_map(result, channel="phase flip, left half")
 plt.show()

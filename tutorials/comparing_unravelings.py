@@ -2,7 +2,9 @@
 # # Comparing unravelings, and writing your own
 #
 # Every unraveling of a channel gives the same density matrix, but their trajectories differ in
-# entanglement, and so in cost. The pictures need `pip install "qiskit-numu[plot]"`.
+# entanglement, and so in cost.
+#
+# Install, in a clone: `pip install ".[plot]"`.
 
 # %%
 from functools import partial
@@ -16,8 +18,8 @@ from qiskit_numu import Unraveling, amplitude_damping, brickwork_circuit, studie
 # %% [markdown]
 # An unraveling of your own has one method. It gets the Kraus operators and the reduced state of
 # the noisy qubit, and returns an isometry that mixes the operators. This one takes the eigenvectors
-# of the overlaps tr(Eₖ†Eₗρ), whose outcomes are orthogonal states, and then mixes those evenly, so
-# that every outcome is equally likely.
+# of the overlaps $\mathrm{tr}(E_k^\dagger E_l \rho)$, whose outcomes are orthogonal states, and
+# then mixes those evenly, so that every outcome is equally likely.
 
 
 # %%
@@ -44,9 +46,9 @@ result = studies.sweep(
 )
 
 # %% [markdown]
-# The observable agrees, as it must. The effective Schmidt rank does not. It has a heavy tail, so
-# we average over the later layers. All unravelings ran the same circuits, and `ratio` compares them
-# circuit by circuit.
+# The observable agrees up to sampling noise, as it must. The effective Schmidt rank does not. It
+# has a heavy tail, so we average over the later layers. All unravelings ran the same circuits, and
+# `ratio` compares them circuit by circuit.
 
 # %%
 late = (depth // 2, depth)
@@ -59,11 +61,18 @@ for point in result:
     )
 
 # %% [markdown]
-# The adaptive rules choose an angle θ at every channel, where `rotated` always takes π/4.
+# A lower rank means smaller tensors. It need not bring an error bar sooner, because an unraveling
+# also changes the scatter between trajectories, and takes time to choose. The picture leaves out
+# `rotated`, which would lie close to `numu`.
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-studies.plot_depth(result, ax=axes[0])
-studies.plot_distribution(result, layers=late, ax=axes[1], unraveling=["naive", "rotated", "numu"])
-studies.plot_angles(result, ax=axes[2], unraveling=["numu", "lookahead", "EvenOdds"])
+studies.plot_depth(result, unraveling=["naive", "numu", "lookahead", "EvenOdds"])
+plt.show()
+
+# %% [markdown]
+# The adaptive rules choose an angle $\theta$ at every channel, where `rotated` always takes
+# $\pi/4$.
+
+# %%
+studies.plot_angles(result, unraveling=["numu", "lookahead"])
 plt.show()

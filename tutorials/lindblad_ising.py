@@ -1,9 +1,16 @@
 # %% [markdown]
 # # Lindblad dynamics of an Ising chain
 #
-# A chain of spins starts in |0…0⟩ and evolves under H = J Σ ZᵢZᵢ₊₁ + h Σ Xᵢ, while each spin decays
-# to |0⟩ at the rate γ and dephases at the rate κ. We Trotterise the Lindblad equation and follow
-# the magnetisation with the estimator. The picture needs `pip install "qiskit-numu[plot]"`.
+# A chain of spins starts in $|0 \dots 0\rangle$ and evolves under
+#
+# $$
+# H = J \sum_i Z_i Z_{i+1} + h \sum_i X_i
+# $$
+#
+# while each spin decays to $|0\rangle$ at the rate $\gamma$ and dephases at the rate $\kappa$. We
+# Trotterise the Lindblad equation and follow the magnetisation with the estimator.
+#
+# Install, in a clone: `pip install ".[plot]"`.
 
 # %%
 import matplotlib.pyplot as plt
@@ -12,7 +19,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import expm
 
-from qiskit_numu import NumuBackend, NumuEstimator, lindblad_channel
+from qiskit_numu import NumuEstimator, lindblad_channel
 
 coupling, field, gamma, kappa = 1.0, 1.0, 0.5, 0.1
 dt = 0.1
@@ -21,7 +28,7 @@ jumps = [np.sqrt(gamma) * np.array([[0, 1], [0, 0]]), np.sqrt(kappa) * np.diag([
 
 # %% [markdown]
 # `lindblad_channel` integrates one spin's jump operators exactly. Each step is symmetric, with the
-# field and the dissipation in halves around the couplings, so the Trotter error is of order dt².
+# field and the dissipation in halves around the couplings, so the Trotter error is of order $dt^2$.
 
 
 # %%
@@ -48,28 +55,25 @@ def total(letters: str, width: int) -> SparsePauliOp:
 
 
 # %% [markdown]
-# Each time is one pub. The estimator runs as many trajectories as the precision needs.
+# Each time is one pub, for which the estimator chooses a method.
 
 # %%
-backend = NumuBackend(unraveling="numu", truncation_threshold=1e-7, seed_simulator=1)
-estimator = NumuEstimator(backend, default_precision=0.015)
+estimator = NumuEstimator(default_precision=0.003, seed=1)
 
 
 def magnetisation(width: int) -> tuple[np.ndarray, np.ndarray]:
     pubs = [(evolution(width, count), total("Z", width) / width) for count in steps]
     results = estimator.run(pubs).result()
     last = results[-1].metadata["simulator_metadata"][0]
-    print(
-        f"{width} spins, last time: {last['trajectories']} trajectories, bond dimension "
-        f"{last['max_bond_dimension']}, fidelity estimate {last['fidelity_estimate']:.5f}"
-    )
+    print(f"{width} spins: the last time took the method {last['method']}")
     return np.array([r.data.evs for r in results]), np.array([r.data.stds for r in results])
 
 
 curves = {width: magnetisation(width) for width in (3, 24)}
 
 # %% [markdown]
-# For three spins, the Lindblad equation can be solved exactly as a check.
+# For three spins, the Lindblad equation can be solved exactly. What differs is the Trotter error,
+# which the error bars do not include.
 
 
 # %%
@@ -96,8 +100,8 @@ for k, (time, exact) in enumerate(zip(times, exact_magnetisation(3, times), stri
 figure, ax = plt.subplots(layout="constrained")
 dense = np.linspace(0, times[-1], 60)
 ax.plot(dense, exact_magnetisation(3, dense), color="C0", label="3 spins, exact")
-for (width, (mean, error)), style in zip(curves.items(), ("oC0", "s--C1"), strict=True):
-    ax.errorbar(times, mean, error, fmt=style, capsize=3, label=f"{width} spins, trajectories")
+ax.errorbar(times, *curves[3], fmt="o", color="C0", mfc="none", label="3 spins")
+ax.errorbar(times, *curves[24], fmt="s--", color="C1", markersize=3, label="24 spins")
 ax.set(xlabel="time × J", ylabel="magnetisation ⟨Z⟩ per spin")
 ax.legend()
 plt.show()

@@ -1,9 +1,11 @@
 # %% [markdown]
 # # A simulability study
 #
-# Under weak noise, the effective Schmidt rank χ_eff of a trajectory grows exponentially with the
-# depth L. Under strong noise it saturates, and any depth can be simulated. We look for the rate of
-# amplitude damping between the two. The pictures need `pip install "qiskit-numu[plot]"`.
+# Under weak noise, the effective Schmidt rank $\chi_\mathrm{eff}$ of a trajectory grows
+# exponentially with the depth $L$. Under strong noise it saturates, and any depth can be simulated.
+# We look for the rate of amplitude damping between the two.
+#
+# Install, in a clone: `pip install ".[plot]"`.
 
 # %%
 import tempfile
@@ -35,22 +37,23 @@ for point in result.select(cap=48):
     print(f"p = {point.rate:.2f}: final rank {point.average()}, trusted to layer {depth}")
 
 # %% [markdown]
-# χ_eff / L is flat at the crossover. `crossover` fits χ_eff ∝ L^b at each rate, and finds the rate
-# with b = 1. Its uncertainty is that of sampling alone. At so small a depth the estimate still
-# moves with the layers fitted; the NUMU paper finds about 0.20, with 100 qubits and up to 100
-# layers.
+# Stronger damping bends the growth down. A curve is dotted from where the two caps disagree.
+
+# %%
+studies.plot_depth(result)
+plt.show()
+
+# %% [markdown]
+# `crossover` fits $\chi_\mathrm{eff} \propto L^b$ at each rate, and finds the rate with $b = 1$.
+# Its uncertainty is that of sampling alone. At so small a depth the estimate still moves with the
+# layers fitted; the NUMU paper finds about 0.20, with 100 qubits and up to 100 layers.
 
 # %%
 print("crossover:", result.crossover())
 print("from earlier layers:", result.crossover(layers=(4, 8)))
 print("from the two highest rates:", result.crossover(rate=[0.24, 0.28]))
 
-# %%
-figure, axes = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
-studies.plot_depth(result, ax=axes[0, 0])
-studies.plot_convergence(result, ax=axes[0, 1], rate=0.12)
-studies.plot_scaling(result, ax=axes[1, 0])
-studies.plot_crossover(result, ax=axes[1, 1])
+studies.plot_crossover(result)
 plt.show()
 
 # %% [markdown]

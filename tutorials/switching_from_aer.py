@@ -2,11 +2,10 @@
 # # Switching from Aer
 #
 # Run one circuit on a model of a 16-qubit IBM device, first with Aer and then with `NumuBackend`.
-# This needs `pip install "qiskit-numu[aer]" qiskit-ibm-runtime`.
+#
+# Install, in a clone: `pip install ".[aer]" qiskit-ibm-runtime`.
 
 # %%
-import time
-
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
@@ -15,12 +14,13 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler
 
 # %% [markdown]
-# The switch is one line. Both simulators take the device's gates, coupling map and calibration.
+# The switch is one line. Both simulators take the device's gates, coupling map and calibration,
+# and choose a method for each circuit. Aer does so by default, and here you ask for it.
 
 # %%
 device = FakeGuadalupeV2()
-aer = AerSimulator.from_backend(device, method="matrix_product_state")
-numu = NumuBackend.from_backend(device, method="matrix_product_state")
+aer = AerSimulator.from_backend(device)
+numu = NumuBackend.from_backend(device, method="automatic")
 
 # %% [markdown]
 # Prepare a GHZ state of eight qubits. Scheduling turns waits into delays, during which the qubits
@@ -38,31 +38,29 @@ circuit = transpile(
 
 # %% [markdown]
 # The two draw different shots from the same distribution. Without noise, every shot would be all
-# zeros or all ones. A first short run keeps the cost of starting up out of the times.
+# zeros or all ones.
 
 # %%
-for name, backend in [("Aer", aer), ("NUMU", numu)]:
-    backend.run(circuit, shots=1).result()
-    start = time.perf_counter()
+shares = {}
+for name, backend in [("Aer", aer), ("NumuBackend", numu)]:
     result = backend.run(circuit, shots=shots, seed_simulator=1).result()
-    seconds = time.perf_counter() - start
     counts = result.get_counts()
-    share = (counts["0" * width] + counts["1" * width]) / shots
+    shares[name] = share = (counts["0" * width] + counts["1" * width]) / shots
     error = (share * (1 - share) / shots) ** 0.5
-    print(f"{name:4}  all bits equal in {share:.3f} +/- {error:.3f} of the shots ({seconds:.2f} s)")
+    print(f"{name:11}  all bits equal in {share:.3f} +/- {error:.3f} of the shots")
 
 # %% [markdown]
 # The metadata says how the job was run, and what truncation cost.
 
 # %%
 metadata = result.results[0].metadata
-for key in ("unraveling", "channels_placed", "max_bond_dimension", "error_bound"):
+for key in ("method", "reason", "channels_placed", "error_bound"):
     print(f"{key}: {metadata[key]}")
 
 # %% [markdown]
-# The primitives are built from the backend. The estimator adds trajectories until it reaches the
-# precision, and reports the standard error that is left. It looks at the state before the
-# measurements, so readout errors do not count. Observables must follow the circuit's layout.
+# The primitives are built from the backend. The estimator works until it reaches the precision,
+# and reports the error that is left. It looks at the state before the measurements, so readout
+# errors do not count. Observables must follow the circuit's layout.
 
 # %%
 sampled = NumuSampler(numu, seed=1).run([circuit], shots=5).result()[0]
