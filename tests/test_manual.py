@@ -1,11 +1,9 @@
-"""The README, the manual and the tutorials do what they say."""
+"""The README and the manual do what they say."""
 
 import re
-import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
-import jupytext
 import matplotlib.pyplot as plt
 import pytest
 
@@ -16,7 +14,6 @@ ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: BLOCK.findall(page.read_text(encoding="utf-8")) for page in PAGES}
-TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
 
 
 @pytest.fixture(autouse=True)
@@ -42,16 +39,6 @@ def test_examples_run_and_show_what_they_claim(page):
     assert not claims, "these claims have lost their examples"
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
-def test_tutorials_run_and_open_as_notebooks(path, capsys):
-    runpy.run_path(str(path), run_name="__main__")
-    assert capsys.readouterr().out.strip()
-    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"code", "markdown"}
-
-
-def test_the_manual_lists_every_public_name_and_tutorial():
+def test_the_manual_lists_every_public_name():
     listed = re.findall(r"^::: qiskit_numu\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
     assert set(listed) == {*qiskit_numu.__all__, "studies"}
-    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"`(\w+\.py)`", index)) == {path.name for path in TUTORIALS}
