@@ -11,6 +11,7 @@ from qiskit_numu.planner.candidate import Candidate, Resources
 from qiskit_numu.planner.freedom import as_run_by, requirements
 from qiskit_numu.planner.race import race
 from qiskit_numu.results.batch import Batch
+from qiskit_numu.unravelings.interface import NEED_A_CHAIN
 
 _PATIENCE = 600.0  # seconds; beyond it, a method that stops at a budget is the better bet
 _HOPELESS = 7 * 86400.0
@@ -105,6 +106,8 @@ def _keeps_all(chain: Candidate) -> bool:
     """Whether it is a chain that neither its cap nor a looser threshold would truncate."""
     settings = chain.experiment.source.settings
     if chain.method.name not in UNSPLIT or not settings.may_rearrange:
+        return False
+    if settings.unraveling in NEED_A_CHAIN:
         return False
     fullest = chain.method.site_size ** (len(chain.experiment.circuit.active) // 2)
     is_tight = settings.truncation_threshold <= Settings.truncation_threshold

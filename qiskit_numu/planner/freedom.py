@@ -11,6 +11,7 @@ from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.methods.experiment import AUTOMATIC, RECORD_OPTIONS, Experiment, Source
 from qiskit_numu.methods.interface import Method
 from qiskit_numu.methods.registry import UNSPLIT
+from qiskit_numu.unravelings.interface import NEED_A_CHAIN
 
 _LOOSEST = 1e-6
 _variants = weakref.WeakKeyDictionary[Source, dict[tuple[str, Any], Source]]()
@@ -41,6 +42,7 @@ def requirements(experiment: Experiment) -> set[str]:
         "max_bond_dimension": (settings.max_bond_dimension or bond) < bond,
         "trajectories": "trajectories" in settings.named,
         "unraveling": settings.unraveling != "auto",
+        f"unraveling={settings.unraveling}": settings.unraveling in NEED_A_CHAIN,
     }
     return {option for option, is_asked in asked.items() if is_asked}
 

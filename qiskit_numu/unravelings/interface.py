@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+NEED_A_CHAIN = ("geo", "lookahead")  # they judge bonds, which a dense state lacks
 NAMES = ("auto", "naive", "projective", "rotated", "numu", "geo", "wootters", "lookahead")
 
 

@@ -78,7 +78,12 @@ def test_a_rare_error_beside_a_small_scatter():
     circuit, observable, truth = jitter_and_flip(1e-3)
     assert truth == pytest.approx(0.95343, abs=1e-5)
     for seed in range(10):
-        data = NumuEstimator(seed=seed).run([(circuit, observable)]).result()[0].data
+        data = (
+            NumuEstimator(NumuBackend(method="trajectory"), seed=seed)
+            .run([(circuit, observable)])
+            .result()[0]
+            .data
+        )
         assert abs(data.evs - truth) < 2 * data.stds <= 2 / 64
 
 
@@ -121,7 +126,9 @@ def heavy(weight=5000, **arguments):
     noise.add_gate_noise(depolarizing(0.02, 2), "cx")
     observable = weight * SparsePauliOp(["ZZII", "IZZI", "IIZZ", "ZIIZ"])
     pub = (real_amplitudes(4, reps=1), observable, np.linspace(0.3, 2, 8))
-    return NumuEstimator(NumuBackend(noise_model=noise), seed=1, **arguments), pub
+    return NumuEstimator(
+        NumuBackend(method="trajectory", noise_model=noise), seed=1, **arguments
+    ), pub
 
 
 def test_without_a_precision_it_stops_at_its_budget_and_says_so():
@@ -163,7 +170,10 @@ def test_dear_trajectories_get_fewer(monkeypatch):
     monkeypatch.setattr(allowance, "SECONDS", 0.02)
     noise = KrausNoiseModel()
     noise.add_layer_noise(amplitude_damping(0.1))
-    estimator, counts = NumuEstimator(NumuBackend(noise_model=noise), seed=1), []
+    estimator, counts = (
+        NumuEstimator(NumuBackend(method="trajectory", noise_model=noise), seed=1),
+        [],
+    )
     for width in (4, 12):
         pub = (brickwork_circuit(width, 12, seed=1), 100 * mean_z(width))
         with warnings.catch_warnings(record=True) as caught:

@@ -23,7 +23,7 @@ from qiskit_numu.methods.machine.program import MachineProgram
 from qiskit_numu.methods.machine.representations import DensityOperator, PureState
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
-from qiskit_numu.unravelings.interface import Unraveling
+from qiskit_numu.unravelings.interface import NEED_A_CHAIN, Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
 _MAX_MATRIX_QUBITS = 6  # of a dense gate or channel on an MPDO
@@ -64,6 +64,7 @@ class ChainMethod(Method):
         if not is_density:
             self.honours = frozenset(
                 {"entanglement_samples", "max_bond_dimension", "trajectories", "unraveling"}
+                | {f"unraveling={name}" for name in NEED_A_CHAIN}
             )
 
     def refusal(self, experiment: Experiment) -> str | None:

@@ -11,10 +11,9 @@ from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS
 from qiskit_numu.methods.machine.representations import DensityOperator, PureState
 from qiskit_numu.noise.forms import Channel
 from qiskit_numu.unravelings.choices import DRAW_KRAUS, Choice
-from qiskit_numu.unravelings.interface import Rotated, Unraveling
+from qiskit_numu.unravelings.interface import NEED_A_CHAIN, Rotated, Unraveling
 from qiskit_numu.unravelings.unravel import Factor, Unravelled, unravel
 
-_NEED_A_CHAIN = ("geo", "lookahead")
 _WIDEST_GAP = 0.9  # bounds that leave more open are not worth a draw
 _SLACK = 1e-9  # by which a bound lies under its probability, whatever the rounding
 
@@ -26,7 +25,7 @@ def unravel_densely(channel: Channel, unraveling: str | Unraveling) -> Unravelle
     key = unraveling if isinstance(unraveling, str) or type(unraveling) is Rotated else None
     known = _known.setdefault(channel, {})
     if key not in known:
-        is_replaced = key in _NEED_A_CHAIN
+        is_replaced = key in NEED_A_CHAIN
         factors, note = unravel(channel, "numu" if is_replaced else unraveling)
         if is_replaced and any(factor.choice.rule for factor in factors):
             note = f"numu for all channels, as {unraveling} needs a matrix product state"
