@@ -46,24 +46,29 @@ nav:
       - tutorials/comparing_unravelings.md
       - tutorials/simulability_study.md
       - tutorials/trajectories_against_mpdo.md
-  - Guide:
+  - Guides:
+      - choosing.md
       - from-aer.md
+      - primitives.md
+      - accuracy.md
+      - long-runs.md
+      - studies.md
+  - Reference:
       - options.md
       - circuits.md
       - noise.md
       - results.md
-      - primitives.md
-      - stabilizer.md
-      - long-runs.md
-      - studies.md
-  - Background:
+      - api.md
+  - Methods:
       - methods.md
+      - wide-circuits.md
       - heisenberg.md
       - dense.md
-      - accuracy.md
+      - stabilizer.md
+  - Measurements:
       - performance.md
       - reproduction.md
-  - api.md
-  - contributing.md
-  - architecture.md
-  - kernels.md
+  - Development:
+      - contributing.md
+      - architecture.md
+      - kernels.md

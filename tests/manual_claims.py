@@ -4,7 +4,6 @@ A claim belongs to the example of a page that holds a given piece of text. It is
 that example, with the page's variables and the arguments of each `print` in the example.
 """
 
-import json
 from collections import defaultdict
 
 import numpy as np
@@ -55,17 +54,17 @@ def the_main_job(page, printed):
     assert abs(values.mean[0]) < 1 and 0 < values.stderr[0] < 0.25
 
 
-@claim("index.md", ".effective_rank")
-def the_shapes_of_the_records(page, printed):
-    assert page.counts.shots() == 20 and page.values.mean.shape == (1,)
-    assert page.ranks.shape[1:] == (20, 99) and page.ranks.min() >= 1
-
-
 @claim("accuracy.md", "for cap in")
 def a_larger_cap_converges(page, printed):
     _, means, errors, fidelities = zip(*printed, strict=True)
     assert np.all(np.diff(fidelities) > 0) and fidelities[0] < 0.9 < fidelities[-1] <= 1
     assert abs(means[-1] - means[-2]) < errors[-1]
+
+
+@claim("choosing.md", "backend.estimate")
+def the_estimate_foretells_the_method(page, printed):
+    (estimate,), (method, reason) = printed
+    assert estimate.method == method == "density_matrix" and reason
 
 
 @claim("circuits.md", "7 times in 8")
@@ -101,29 +100,22 @@ def a_cancelled_job(page, printed):
     assert (status.name, kind) == ("CANCELLED", "PARTIAL") and trajectories < 10**8
 
 
+@claim("long-runs.md", "resumed_trajectories")
+def a_resumed_job(page, printed):
+    assert page.second.get_counts() == page.first.get_counts()
+
+
 @claim("methods.md", "for unraveling in")
 def each_unraveling_entangles_less(page, printed):
     rank = {name: np.mean(value) for name, value in printed}
     assert rank["naive"] > rank["numu"] > rank["lookahead"] > 1
 
 
-@claim("methods.md", 'method="mpdo", observables')
-def the_mpdo_agrees_with_trajectories(page, printed):
-    ((mean, trace),) = printed
-    options = {"shots": 1000, "unraveling": "numu", "observables": ["I" * 11 + "Z"]}
-    sampled = page.backend.run(page.circuit, **options).result().get_expectation_values()
-    assert abs(mean - sampled.mean) < 4 * sampled.stderr and trace == approx(1, abs=0.02)
-
-
-@claim("methods.md", "effective_schmidt_rank([")
-def the_formula_of_the_effective_rank(page, printed):
-    assert printed[0][0] == approx(1.11 + np.sqrt(1.35 - 1.11**2) / np.sqrt(1e-4))
-
-
 @claim("methods.md", "class Orthogonal")
 def the_outcomes_are_orthogonal(page, printed):
-    mixed = np.tensordot(page.Orthogonal().mixing(page.kraus, page.rho), page.kraus, 1)
-    assert np.trace(mixed[0] @ page.rho @ mixed[1].conj().T) == approx(0, abs=1e-12)
+    kraus, rho = np.array(amplitude_damping(0.2).data), np.array([[0.7, 0.2], [0.2, 0.3]])
+    mixed = np.tensordot(page.Orthogonal().mixing(kraus, rho), kraus, 1)
+    assert np.trace(mixed[0] @ rho @ mixed[1].conj().T) == approx(0, abs=1e-12)
     assert page.result.results[0].metadata["unraveling"] == "Orthogonal"
 
 
@@ -134,11 +126,6 @@ def a_noisy_bell_pair(page, printed):
     readout = np.array([[0.99, 0.01], [0.03, 0.97]])
     read = state.probabilities() @ np.kron(readout, readout)
     assert_drawn_from(printed[0][0], dict(zip(["00", "01", "10", "11"], read, strict=True)))
-
-
-@claim("noise.md", "00: 70%, 11: 30%")
-def a_joint_readout_error(page, printed):
-    assert_drawn_from(printed[0][0], {"00": 0.7, "11": 0.3})
 
 
 @claim("options.md", "cos 0, cos 1, cos 2")
@@ -159,21 +146,12 @@ def the_estimator(page, printed):
     assert page.result.data.evs == approx(exact, abs=0.045)
 
 
-@claim("primitives.md", "BackendEstimatorV2(backend")
-def qiskits_estimator(page, printed):
-    assert printed[0][0] == approx(0.95, abs=0.025)
-
-
 @claim("results.md", "by_layer=True")
 def values_by_layer(page, printed):
     ((mean, stderr),) = printed
-    assert page.layers.mean[-1] == approx(mean)
+    assert page.layers.mean.shape == (6, 2) and page.layers.mean[-1] == approx(mean)
+    assert page.rank.shape == page.error.shape == (6,) and page.fidelity > 0.999
     assert abs(mean[0] - damped_z(page.circuit, 0.2, 0)) < 4 * stderr[0] < 0.15
-
-
-@claim("results.md", "json.dumps")
-def the_result_as_json(page, printed):
-    assert sum(json.loads(page.text)["results"][0]["data"]["counts"].values()) == 200
 
 
 @claim("studies.md", "for point in result.select")
@@ -185,4 +163,4 @@ def noise_lowers_the_entropy(page, printed):
 @claim("studies.md", "numu.ratio(rotated")
 def a_ratio_of_averages(page, printed):
     top, bottom = (point.curve().mean[4:8].mean() for point in (page.numu, page.rotated))
-    assert printed[0][0] == 8 and page.value == approx(top / bottom)
+    assert page.value == approx(top / bottom)

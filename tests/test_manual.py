@@ -25,6 +25,7 @@ def elsewhere_and_headless(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The bond cap")
 @pytest.mark.parametrize("page", [name for name in EXAMPLES if EXAMPLES[name] or CLAIMS[name]])
 def test_examples_run_and_show_what_they_claim(page):
     printed, claims = [], dict(CLAIMS[page])

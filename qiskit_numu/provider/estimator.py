@@ -30,11 +30,14 @@ _check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and
 class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
     """Estimates expectation values, as Qiskit's `EstimatorV2` interface asks.
 
-    Observables are evaluated on each trajectory's state, so there is no shot noise and no
-    readout error. Trajectories are added until every standard error is within the precision.
-    Without noise, and with `method="mpdo"`, values have no sampling error at any precision.
-    A precision of 0 runs the backend's `trajectories`, or else its `shots`, and reports the
-    standard error that they leave. Truncation is not part of that error.
+    The method is `"automatic"`, unless `method`, `unraveling`, `trajectories` or
+    `max_bond_dimension` is named. Observables are evaluated on the state, so there is no shot
+    noise and no readout error.
+
+    A method that samples adds trajectories until `stds` is within the precision. At a precision
+    of 0 it runs the backend's `trajectories`, or else its `shots`. `"heisenberg"` takes the
+    precision as its `target_error`, and `stds` is its estimate of the error of truncation. The
+    truncation of `"trajectory"` and `"mpdo"` is in the metadata, and not in `stds`.
 
     Args:
         backend: gives the noise model and all other options. By default a noiseless one.

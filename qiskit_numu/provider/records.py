@@ -56,17 +56,22 @@ class ExpectationValues(_Arrays):
 class Truncation(_Arrays):
     """What truncation cost, where w is the relative weight dropped at one split.
 
+    The dense methods and `stabilizer` drop nothing. For `heisenberg`, read
+    `ExpectationValues.truncation_error`: it holds no state, so its `error_bound` is 1 if it
+    dropped anything.
+
     Attributes:
         discarded_weight: the mean over trajectories of Σw.
         fidelity_estimate: the mean over trajectories of Π(1 − w).
         error_bound: the mean over trajectories of Σ√w, each capped at 1. It estimates a bound on
             the trace distance to the exact state. An MPDO's weights are L² measures, so each √w
             is multiplied by ½·2^(n/2)·‖ρ‖₂ on n qubits. On a wide circuit that soon gives 1.
-        max_bond_dimension: the largest bond dimension that any trajectory reached.
-        trace: an MPDO's trace before it was divided out; None for trajectories.
-        clipped: the negative probability found in an MPDO: the mean per shot that sampling set to
-            zero or, if larger, the most met in a measurement, observable or save. None for
-            trajectories.
+        max_bond_dimension: the largest bond dimension that any trajectory reached. For a dense
+            state it is the largest recorded, or 0.
+        trace: a density operator's trace before it was divided out; None for other methods.
+        clipped: the negative probability found in a density operator: the mean per shot that
+            sampling set to zero or, if larger, the most met in a measurement, observable or save.
+            None for other methods.
     """
 
     discarded_weight: float
@@ -81,14 +86,15 @@ class Truncation(_Arrays):
 class Entanglement(_Arrays):
     """The entanglement of the first trajectories. Bond b lies between sites b and b + 1.
 
-    An MPDO counts as one trajectory, and its figures are those of operator entanglement. So
-    are those of `heisenberg`, which has an observable in place of each trajectory.
+    A density operator counts as one trajectory, and its figures are those of operator
+    entanglement. So are those of `heisenberg`, which has an observable in place of each trajectory.
 
     Attributes:
         entropy: the von Neumann entropy in bits, [trajectory, snapshot, bond].
         renyi2: the second Rényi entropy in bits, of the same shape.
         effective_rank: the effective Schmidt rank at `schmidt_tolerance`, of the same shape.
-        bond_dimension: the number of Schmidt values kept, of the same shape.
+        bond_dimension: the number of Schmidt values kept, of the same shape. For a dense state,
+            it is the number that `truncation_threshold` would keep.
         qubit_order: the qubit at each site, [snapshot, site].
         angles: with `record_angles`, the (θ, φ) chosen for the channels of two operators,
             [trajectory, choice, 2], padded with NaN; else None.

@@ -25,7 +25,9 @@ _check_shots = integer(1, MAX_SHOTS)
 class NumuSampler(BackendPrimitive, BaseSamplerV2):
     """Samples the classical registers of circuits, as Qiskit's `SamplerV2` interface asks.
 
-    A sweep compiles its circuit once, and every binding has a random stream of its own.
+    The method is `"automatic"`, unless `method`, `unraveling`, `trajectories` or
+    `max_bond_dimension` is named. Every binding of a sweep has a random stream of its own. Shots
+    are independent, unless `trajectories` is below their number.
 
     Args:
         backend: gives the noise model and all other options. By default a noiseless one.
