@@ -3,7 +3,9 @@ docs_dir: docs
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.indexes]
+  features:
+    - content.code.copy
+    - toc.integrate # leaves room for 100 columns of code
 hooks:
   - .mkdocs_hooks.py
 watch:
@@ -11,6 +13,8 @@ watch:
 extra:
   # Building runs the tutorials, for their outputs. In CI it does not, since the tests run them.
   skip_tutorial_runs: !ENV [SKIP_TUTORIAL_RUNS, CI, false]
+extra_css:
+  - style.css
 extra_javascript:
   - assets/mathjax.js
 plugins:
