@@ -120,7 +120,7 @@ class Method(ABC):
 
     @abstractmethod
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
-        """Make an experiment's program. This runs nothing."""
+        """Make an experiment's program. Short trials may guide that."""
 
     def doubts(self, outcome: Outcome, settings: Settings, circuit: str) -> dict[str, str]:
         """Warnings about the accuracy of an outcome of the named circuit, each under its kind."""

@@ -62,7 +62,7 @@ def choose(candidates: list[Candidate]) -> Choice:
         return Choice(bounded, reason)
     basis = "A trial gives it" if winner.tried == math.inf else "It is forecast to take"
     reason = f"{basis} {duration(winner.seconds)} on one core"
-    others = [each for each in running if each is not winner and each.seconds < math.inf]
+    others = [each for each in running if each is not winner and each.seconds < _HOPELESS]
     if second := min(others, key=lambda each: each.seconds, default=None):
         reason += f", against {duration(second.seconds)} for {second.method.name}."
     else:
