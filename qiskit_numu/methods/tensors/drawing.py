@@ -31,6 +31,7 @@ class Drawing:
     def __init__(self, size: int, ends: np.ndarray) -> None:
         from scipy.sparse import csgraph, csr_array  # slow to import, and seldom needed
 
+        ends = ends.astype(np.int32)  # SciPy 1.13 finds paths with no other indices
         both = ends.ravel(), ends[::-1].ravel()
         self._graph = csr_array((np.ones(ends.size), both), (size, size))
         self._component = csgraph.connected_components(self._graph, directed=False)[1]
