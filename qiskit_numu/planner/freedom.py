@@ -18,14 +18,19 @@ _variants = weakref.WeakKeyDictionary[Source, dict[tuple[str, Any], Source]]()
 
 
 def freed(experiments: Sequence[Experiment]) -> list[Experiment]:
-    """Aim at an estimator's precision, and under `automatic` record nothing unasked."""
+    """Aim at an estimator's precision. Under `automatic` or a dense method, record nothing unasked.
+
+    This comes before a checkpoint's identity is taken, which sees values and not what is named.
+    """
+    for_dense = RECORD_OPTIONS | {"snapshots"}
+    asking = {AUTOMATIC: RECORD_OPTIONS, "statevector": for_dense, "density_matrix": for_dense}
 
     @functools.cache
     def source_for(source: Source, precision: float | None) -> Source:
         settings, changes = source.settings, dict[str, Any]()
         if precision and "target_error" not in settings.named:
             changes["target_error"] = precision
-        if settings.method == AUTOMATIC and settings.named.isdisjoint(RECORD_OPTIONS):
+        if settings.method in asking and settings.named.isdisjoint(asking[settings.method]):
             changes["entanglement_samples"] = 0
         return replace(source, settings=replace(settings, **changes)) if changes else source
 

@@ -1,7 +1,7 @@
 """The methods "statevector" and "density_matrix"."""
 
 import weakref
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from qiskit_numu.frontend.bindings import bind_circuit
@@ -11,14 +11,13 @@ from qiskit_numu.methods.dense.layout import UNTILED_BITS, Layout
 from qiskit_numu.methods.dense.representations import DenseOperator, DenseVector
 from qiskit_numu.methods.dense.template import Template, suits_all_values
 from qiskit_numu.methods.dense.words import Terms, Words, terms_of
-from qiskit_numu.methods.experiment import Experiment, Source
+from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Forecast, Method
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
 from qiskit_numu.methods.machine.program import MachineProgram
 from qiskit_numu.unravelings.interface import Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
-_ASK_FOR_RECORDS = frozenset({"entanglement_samples", "snapshots", "record_angles"})
 _MOST_BITS = 57  # of a state's index: no machine has the addresses for more
 
 
@@ -46,14 +45,13 @@ class DenseMethod(Method):
     Args:
         name: what the results call the method.
         is_density: which of the two it holds.
-        always_records: whether to record entanglement even if no option that asks for it is named.
+        always_records: has no effect, as `entanglement_samples` alone says what is recorded.
     """
 
     def __init__(self, name: str, is_density: bool, always_records: bool = False) -> None:
-        self.name, self._is_density, self._always_records = name, is_density, always_records
+        self.name, self._is_density = name, is_density
         if not is_density:
             self.honours = frozenset({"entanglement_samples", "trajectories", "unraveling"})
-        self._unrecorded = weakref.WeakKeyDictionary[Source, Source]()
         self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()
 
     def refusal(self, experiment: Experiment) -> str | None:
@@ -61,7 +59,6 @@ class DenseMethod(Method):
         return refusal_of_saves(lowered, self.name, "statevector") if self._is_density else None
 
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
-        experiment = self._as_run(experiment)
         layout = layout_of(experiment, self._is_density)
         ways = ["method='trajectory' or 'mpdo', which need little while entanglement is low"]
         if self._is_density:
@@ -74,7 +71,6 @@ class DenseMethod(Method):
         return memory_of(experiment, layout), advice
 
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        experiment = self._as_run(experiment)
         unraveling = experiment.source.settings.unraveling
         unraveling = "naive" if unraveling == "auto" else unraveling  # it looks at the state least
         forecast = forecast_of(experiment, layout_of(experiment, self._is_density), unraveling)
@@ -82,7 +78,6 @@ class DenseMethod(Method):
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> DenseProgram:
         nbytes, advice = self.least_memory(experiment)
-        experiment = self._as_run(experiment)
         layout = layout_of(experiment, self._is_density)
         if layout.bits > _MOST_BITS:
             raise MemoryError(f"No machine can hold this state as one array. {advice}")
@@ -101,17 +96,6 @@ class DenseMethod(Method):
             advice=advice,
             **fields,
         )
-
-    def _as_run(self, experiment: Experiment) -> Experiment:
-        """The experiment without a record that nobody asked for, and so cut to its light cone."""
-        source, settings = experiment.source, experiment.source.settings
-        is_asked = self._always_records or settings.named & _ASK_FOR_RECORDS
-        if is_asked or not settings.entanglement_samples:
-            return experiment
-        if source not in self._unrecorded:
-            unrecorded = replace(settings, entanglement_samples=0)
-            self._unrecorded[source] = replace(source, settings=unrecorded)
-        return replace(experiment, source=self._unrecorded[source])
 
     def _template(
         self, experiment: Experiment, layout: Layout, unraveling: str | Unraveling

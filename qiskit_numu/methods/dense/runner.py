@@ -192,6 +192,8 @@ class DenseRunner(Runner):
         layout, numbers = self.program.layout, self._dense.numbers
         self._dense.pending.raw[0] = 0
         self._dense.pending.live = -layout.is_density
+        if not self.program.recorded:  # no rank will be found, so report the fullest bond
+            self.machine.ledger.max_bond_dimension = layout.dim ** (layout.num_sites // 2)
         for first in range(0, len(numbers), _CLEARED_TOGETHER):
             numbers[first : first + _CLEARED_TOGETHER] = 0.0
             self.poll()

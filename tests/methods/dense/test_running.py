@@ -12,10 +12,10 @@ from qiskit.exceptions import QiskitError
 
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.dense.method import DenseMethod
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Monitor
-from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.methods.registry import METHODS, UNSPLIT
+from qiskit_numu.planner.freedom import freed
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
 from tests.acceptance.test_agreement import random_noisy_circuit
@@ -26,7 +26,7 @@ from tests.methods.programs import plan, source_of
 def experiment_of(circuit, shots=1, labels=None, **settings):
     observables = read_observables(labels, circuit.num_qubits)
     source = source_of(circuit, named=frozenset(settings), **settings)
-    return Experiment(source, shots, shots, observables=observables)
+    return freed([Experiment(source, shots, shots, observables=observables)])[0]
 
 
 def numbers(program, shots, cuts=(), **batch):
@@ -146,14 +146,35 @@ def test_only_the_light_cone_is_held_and_nothing_is_recorded_unless_asked(method
     circuit.measure(40, 0)
     result = run(circuit, method, shots=5)
     assert result.get_counts() == {"1": 5}
-    assert result.get_truncation().max_bond_dimension == 0
     with pytest.raises(QiskitError, match="entanglement_samples"):
         result.get_entanglement()
 
 
+@pytest.mark.parametrize(("method", "fullest"), [("statevector", 4), ("density_matrix", 16)])
+def test_without_a_record_the_bond_dimension_is_the_fullest(method, fullest):
+    circuit = scrambled(5, 0).measure_all(inplace=False)  # a product state
+    assert run(circuit, method).get_truncation().max_bond_dimension == fullest
+    recorded = run(circuit, method, shots=300, entanglement_samples=1)
+    assert recorded.get_truncation().max_bond_dimension == 1
+
+
+@methods
+def test_a_checkpoint_without_a_record_is_not_resumed_with_one(method, tmp_path):
+    circuit, path = scrambled(3, 2).measure_all(inplace=False), tmp_path / "run"
+    run(circuit, method, checkpoint=path)
+    with pytest.raises(ValueError, match="entanglement_samples was 0 and is now 256"):
+        run(circuit, method, checkpoint=path, snapshots="final")
+
+
+@pytest.mark.parametrize("method", ["automatic", "statevector"])
+def test_a_schmidt_tolerance_asks_for_a_record(method):
+    result = run(scrambled(10, 200).measure_all(inplace=False), method, schmidt_tolerance=0.01)
+    assert result.results[0].metadata["method"] == "statevector"
+    assert result.get_entanglement().entropy.max() > 4
+
+
 def test_a_stand_in_for_the_chain_records_under_its_name():
-    method = DenseMethod("trajectory", is_density=False, always_records=True)
-    program = method.compile(experiment_of(random_noisy_circuit(0), 300), "naive")
+    program = UNSPLIT["trajectory"].compile(experiment_of(random_noisy_circuit(0), 300), "naive")
     tally = program.run(Batch(0, 300, 300, 0, 300), Monitor())
     assert program.facts.method == "trajectory"
     assert Outcome(program.facts, tally, 0).entanglement.shape == (256, 1, 3, 4)
