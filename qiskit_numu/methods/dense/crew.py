@@ -6,23 +6,23 @@ from queue import Empty, SimpleQueue
 
 from qiskit_numu.methods.dense.kernels.state import Dense, Share
 
-_PARCEL = 1e6  # nanoseconds of counted work that a thread takes at a time, at most
+_MOST_AT_ONCE = 1e6  # nanoseconds of counted work that a thread takes at a time
 
 
 def run_tiles(
     kernel: Callable[..., int], dense: Dense, shares: Sequence[Share], poll: Callable[[], None]
 ) -> None:
     """Run the present pass, with a thread for each share. The first is the caller's, and polls."""
-    tiles, parcels = dense.tiles, SimpleQueue[int]()
-    size = max(1, int(tiles / max(dense.work / _PARCEL, 4 * len(shares))))
+    tiles, firsts = dense.tiles, SimpleQueue[int]()
+    size = max(1, int(tiles / max(dense.work / _MOST_AT_ONCE, 4 * len(shares))))
     for first in range(0, tiles, size):
-        parcels.put(first)
+        firsts.put(first)
     errors: list[BaseException] = []
 
     def work(share: Share, between: Callable[[], None] = lambda: None) -> None:
         try:
             while not errors:
-                share.first = first = parcels.get_nowait()
+                share.first = first = firsts.get_nowait()
                 share.last = min(first + size, tiles)
                 kernel(dense.address, share.address)
                 between()

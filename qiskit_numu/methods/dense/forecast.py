@@ -25,8 +25,8 @@ class Census(NamedTuple):
     """How many there are of each thing in a circuit."""
 
     operations: int
-    gates: int  # on one or two qubits
-    sweeps: int  # products of those and of channels, each of which goes over the state once
+    gates: int
+    sweeps: int  # products of gates and channels on two qubits; each goes over the state once
     live_sweeps: float  # the same, each weighted by the share of a vector that is no longer zero
     channels: Counter[Channel]
     wide: list[ops.Gate | ops.ProductSum | ops.Noise]  # all on three qubits or more
@@ -44,7 +44,7 @@ def _census(circuit: ops.LoweredCircuit) -> Census:
 
 
 def _count(operations: list, num_sites: int) -> Census:
-    partners: dict[int, int] = {}  # each qubit's in its latest sweep
+    partners: dict[int, int] = {}  # the qubit that each shared its latest sweep with
     sweeps, live, channels, wide, others = 0, 0.0, [], [], []
     for operation in operations:
         kind = type(operation)
@@ -146,10 +146,8 @@ def _gates(census: Census, layout: Layout) -> float:
 
 def _look(layout: Layout) -> float:
     """Bringing the state up to date in mid-sweep, and reading some of its sites."""
-    size = layout.nbytes
-    return 1.5 * (costs.dense_read(size) + costs.dense_fetch(size)) + costs.dense_gate(
-        size, _ON_TWO
-    )
+    reading = costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
+    return 1.5 * reading + costs.dense_gate(layout.nbytes, _ON_TWO)
 
 
 def _draws(census: Census, layout: Layout, unraveling: str | Unraveling) -> tuple[float, float]:

@@ -106,7 +106,7 @@ class Emitter:
 
     def draw(self, action: Draw, sites: Sequence[int]) -> None:
         """Draw an outcome of a channel or measurement."""
-        code, outcomes, probabilities, rule, first_row, start = action.choice
+        code, outcomes, probabilities, rule, first_row, hint = action.choice
         self.random_bits += (len(outcomes) - 1).bit_length()
         is_anywhere = code == DRAW_PAULI  # it lists its sites, and needs no matrices
         matrices, direction = (outcomes, 1) if is_anywhere else self._oriented(outcomes, sites)
@@ -127,7 +127,7 @@ class Emitter:
             angles = self.scalars.add(first_row)
         place = (min(sites), len(sites), direction)
         rest = (len(outcomes), action.bit, scalars, reals, indices, self._rule(rule), angles)
-        self.emit(Step(code, *place, *rest, NONE if start is None else self.scalars.add(start)))
+        self.emit(Step(code, *place, *rest, NONE if hint is None else self.scalars.add(hint)))
 
     def _rule(self, name: str | None) -> int:
         if name is None or name == "user":

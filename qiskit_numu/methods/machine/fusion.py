@@ -29,14 +29,13 @@ from qiskit_numu.unravelings.unravel import can_join, joined
 
 _Places = tuple[tuple[int, ...], tuple[int, ...]]  # of two factors' operands, in their product
 _QUANTUM = {Gate, ProductSum, Noise, Measure, Reset}
-_MAX_LAZY_FUSIONS = (
-    32  # in one bundle: each nests the function that binds its matrix a level deeper
-)
+# Of parametric maps in one bundle: each nests the function that binds the product a level deeper.
+_MAX_LAZY_FUSIONS = 32
 
 
 @dataclass(eq=False, slots=True)
 class Bundle:
-    """Items on some qubits, in order. Its links are those of them that join several sites."""
+    """Actions on some qubits, in order. Its links are those of them that join several sites."""
 
     qubits: tuple[int, ...]
     actions: list[Action] = field(default_factory=list)
@@ -116,10 +115,9 @@ class _Segment:
         old = bundle.actions[-1]
         if type(old) is not Draw or not can_join(old.choice) or old.qubits == new.qubits:
             return False
-        choice, _ = (
-            self._representation.once(  # the entry holds both, so that their ids stay theirs
-                old.choice, id(new.choice), lambda: (joined(old.choice, new.choice), new.choice)
-            )
+        # The entry holds both choices, so that their ids stay theirs.
+        choice, _ = self._representation.once(
+            old.choice, id(new.choice), lambda: (joined(old.choice, new.choice), new.choice)
         )
         bundle.actions[-1] = Draw(old.qubits + new.qubits, choice)
         return True
@@ -146,10 +144,8 @@ class _Segment:
 
     def _fuse(self, bundle: Bundle, new: Map) -> None:
         """Multiply a map with those just before it on its qubits."""
-        actions, free = (
-            bundle.actions,
-            set(new.qubits),
-        )  # no later action stands in the way on these
+        actions = bundle.actions
+        free = set(new.qubits)  # no later action stands in the way on these
         for index in range(len(actions) - 1, -1, -1):
             old = actions[index]
             if free.isdisjoint(old.qubits):
@@ -180,11 +176,8 @@ class _Segment:
         known = self._products.get(key)
         if known is None:
             multiply = functools.partial(_multiply, places, self._representation.dim)
-            known = self._products[key] = (
-                apply(multiply, later.matrix, earlier.matrix),
-                later,
-                earlier,
-            )
+            product = apply(multiply, later.matrix, earlier.matrix)
+            known = self._products[key] = product, later, earlier
         return Map(qubits, known[0], later.is_isometry and earlier.is_isometry)
 
 

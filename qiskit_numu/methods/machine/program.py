@@ -9,9 +9,15 @@ import numpy as np
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.interface import Cost, Monitor, Program
+from qiskit_numu.methods.machine.codes import LOOP_LIMIT
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Facts
 from qiskit_numu.results.tally import Tally
+
+ENDLESS_LOOP = (
+    f"A loop ran more than {LOOP_LIMIT:,} times in one shot, which is the limit. Check that its "
+    "condition can become false."
+)
 
 
 class Terminal(NamedTuple):

@@ -15,8 +15,7 @@ from qiskit_numu.linalg import blas, costs
 from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.methods.interface import Monitor, Peak
 from qiskit_numu.methods.machine.assembly import common_parts, fixed_bytes
-from qiskit_numu.methods.machine.codes import LOOP_LIMIT
-from qiskit_numu.methods.machine.program import Apply, Load, MachineProgram, Show
+from qiskit_numu.methods.machine.program import ENDLESS_LOOP, Apply, Load, MachineProgram, Show
 from qiskit_numu.methods.machine.structs import Machine
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.saves import SaveCollector, Value, Visit
@@ -26,17 +25,14 @@ from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
 from qiskit_numu.unravelings.numu import numu_rule
 from qiskit_numu.unravelings.wootters import wootters_rule
 
-_STRETCH = 4e7  # nanoseconds of counted work between reports
+_REPORT_WORK = 4e7  # nanoseconds of counted work between reports
 _REPORT_SECONDS = 0.05
 _FAILURES = {
     status.NO_CONVERGENCE: (
         "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
         "non-finite numbers, or change truncation_threshold."
     ),
-    status.ENDLESS: (
-        f"A loop ran more than {LOOP_LIMIT:,} times in one shot, which is the limit. Check that "
-        "its condition can become false."
-    ),
+    status.ENDLESS: ENDLESS_LOOP,
     status.NO_TRACE: (
         "Truncation left the density operator without a trace. Raise max_bond_dimension or "
         "lower truncation_threshold."
@@ -146,7 +142,7 @@ class Runner(ABC):
             self.reserve("fixed", fixed_bytes(program, self.batch))
             parts = common_parts(program, self.batch) | {"rules": self._addresses}
             self.machine = self.assemble(parts)
-            self.machine.meter.deadline = min(_STRETCH, self._budget)
+            self.machine.meter.deadline = min(_REPORT_WORK, self._budget)
             with self.blas:
                 for first in range(0, size, together):
                     self._evolve(first, first + together)
@@ -196,7 +192,7 @@ class Runner(ABC):
         members, sampled = group.last - group.first, machine.shots.member
         partly = sampled or members * group.position / len(self.program.steps)
         self.monitor.report(machine.results.finished + partly, self.peak())
-        meter.deadline = min(meter.work + _STRETCH, self._budget)
+        meter.deadline = min(meter.work + _REPORT_WORK, self._budget)
         self._reported = time.monotonic()
 
     def _call_host(self) -> None:

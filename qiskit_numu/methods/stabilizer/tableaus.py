@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.methods.machine.codes import LOOP_LIMIT
+from qiskit_numu.methods.machine.program import ENDLESS_LOOP
 from qiskit_numu.methods.stabilizer.sampler import Poll, Sampler, Samples, Script
 from qiskit_numu.methods.stabilizer.steps import Snapshot, Stretch
 
@@ -68,7 +69,8 @@ class TableauSampler(Sampler):
             elif kind is ops.Jump and _is_taken(step, bits):
                 if self._places[step.label] < place:
                     loops += 1
-                    _check_loops(loops)
+                    if loops > LOOP_LIMIT:
+                        raise RuntimeError(ENDLESS_LOOP)
                     poll()
                 place = self._places[step.label]
             elif kind is ops.Compute:
@@ -125,11 +127,3 @@ def _is_taken(jump: ops.Jump, bits: bytearray) -> bool:
     if isinstance(condition, ops.Match):
         return (tuple(map(bits.__getitem__, condition.bits)) == condition.values) == jump.when
     return condition.table[_number(bits, condition.bits)] == jump.when
-
-
-def _check_loops(loops: int) -> None:
-    if loops > LOOP_LIMIT:
-        raise RuntimeError(
-            f"A loop ran more than {LOOP_LIMIT:,} times in one shot, which is the limit. Check "
-            "that its condition can become false."
-        )

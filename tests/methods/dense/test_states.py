@@ -80,9 +80,8 @@ def test_gates_and_observables_at_every_size(method, width, precision, atol):
     rng = np.random.default_rng(1)
     labels = ["".join(rng.choice(list("IIIXYZ"), width)) for _ in range(8 if width > 10 else 70)]
     is_pure = method == "statevector"
-    circuit.save_statevector(label="state") if is_pure else circuit.save_density_matrix(
-        label="state"
-    )
+    save = circuit.save_statevector if is_pure else circuit.save_density_matrix
+    save(label="state")
     result = run(circuit, method, observables=labels, precision=precision)
     expected = state.data if is_pure else DensityMatrix(state).data
     assert abs(result.data()["state"].data - expected).max() < atol * abs(expected).max()

@@ -39,10 +39,8 @@ def dynamic_program(**settings):
 def test_sharing_and_batching_change_no_bit(unraveling):
     program = dynamic_program(unraveling=unraveling, max_bond_dimension=3)
     whole = Batch(key=2**63 + 5, trajectories=300, shots=700, first=0, size=300)
-    alone, parts = (
-        whole._replace(share=False),
-        (whole._replace(size=7), whole._replace(first=7, size=293)),
-    )
+    alone = whole._replace(share=False)
+    parts = whole._replace(size=7), whole._replace(first=7, size=293)
     assert contents(program, whole) == contents(program, alone) == contents(program, *parts)
     assert program.count_work(whole, np.inf) < program.count_work(alone, np.inf)
 
@@ -54,11 +52,11 @@ class Reports(Monitor):
         self.count += 1
 
 
-@pytest.mark.parametrize("method", ["trajectory", "mpdo"])
+@pytest.mark.parametrize("method", ["trajectory", "mpdo", "statevector", "density_matrix"])
 def test_pausing_at_every_chance_changes_no_bit(method, monkeypatch):
     program, batch = dynamic_program(method=method, unraveling="numu"), Batch(1, 3, 900, 0, 3)
     expected = contents(program, batch)
-    monkeypatch.setattr(runner, "_STRETCH", 1.0)
+    monkeypatch.setattr(runner, "_REPORT_WORK", 1.0)
     assert contents(program, batch) == expected
 
 
@@ -71,7 +69,7 @@ def test_reading_the_state_pauses_in_step_with_its_work(task, monkeypatch):
         circuit.measure_all()
     observables = labels if task == "terms" else None
     program = compiled(circuit, observables=observables, entanglement_samples=task == "spectra")
-    monkeypatch.setattr(runner, "_STRETCH", 1e5)
+    monkeypatch.setattr(runner, "_REPORT_WORK", 1e5)
     running = program.runner()(program, Batch(1, 1, 256, 0, 1), reports := Reports())
     running.run()
     assert reports.count > running.machine.meter.work / 2e5
