@@ -2,13 +2,17 @@
 
 The block is at one end of the chain, facing the other. Shots with the same outcomes so far share a
 *node*: a vector on the next bond. One matrix product per site advances all the nodes.
+
+Once every shot of a pure state has a node to itself, half of that product would go unused. Each
+shot then tries only the outcome that its random number makes likelier. The sites are isometries,
+so the weight of one outcome tells whether it was the right one.
 """
 
 import math
 
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.status import GROW, NEXT, PAUSE
-from qiskit_numu.jit.structs import Scalars, Struct
+from qiskit_numu.jit.structs import Scalars, Struct, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, weight
 from qiskit_numu.linalg.meter import is_due, product_cost, sweep_cost
 from qiskit_numu.methods.chain.kernels.chain import face, outward
@@ -23,6 +27,9 @@ from qiskit_numu.methods.machine.shots import (
     write_outcome,
 )
 from qiskit_numu.unravelings.streams import uniform
+
+# Trying outcomes pays from so many shots in a chunk, and elements in one outcome's matrix.
+_TRIAL_SHOTS, _TRIAL_ELEMENTS = 32, 256
 
 
 class Branch(Struct):
@@ -41,7 +48,8 @@ class Sampler(Struct):
     passed: int  # how many sites the present chunk has measured
     nodes: int  # and how many nodes it has there
     branches: Branch
-    vectors: Scalars  # [node, bond], followed by their products [node, physical, bond]
+    vectors: Scalars  # [node, bond], followed by four times that room to work in
+    room: int  # for a chunk's vectors on the widest bond
     capacity: int
 
 
@@ -53,7 +61,8 @@ def sample(sampler: Sampler, num_sites: int) -> int:
     widest = 1
     for k in range(num_sites):
         widest = max(widest, outward(chain, chain.centre.low + k * chain.centre.facing).last)
-    chain.needs.samples = CHUNK * widest * (1 + chain.dim)
+    sampler.room = CHUNK * widest
+    chain.needs.samples = 5 * sampler.room
     if chain.needs.samples > sampler.capacity:
         return GROW
     begin_shots(shots)
@@ -63,7 +72,8 @@ def sample(sampler: Sampler, num_sites: int) -> int:
             sampler.nodes = min(shots.count, 1)
             _start(sampler)
         while sampler.passed < num_sites:
-            _measure_site(sampler, sampler.vectors[CHUNK * widest :])
+            _measure(sampler, chain.centre.low + sampler.passed * chain.centre.facing)
+            sampler.passed += 1
             if is_due(chain.meter):
                 return PAUSE
         end_chunk(shots, chain.num_sites)
@@ -74,9 +84,10 @@ def sample(sampler: Sampler, num_sites: int) -> int:
 
 
 @kernel
-def _measure_site(sampler: Sampler, products: Scalars) -> None:
+def _measure_nodes(sampler: Sampler, site: int) -> None:
+    """Work out both outcomes of every node, as products [node, physical, bond]."""
     chain, nodes = sampler.environments.chain, sampler.nodes
-    site = chain.centre.low + sampler.passed * chain.centre.facing
+    products = sampler.vectors[sampler.room :]
     data, first, last = outward(chain, site)
     multiply(products, Matrix(sampler.vectors, nodes, first), data, chain.dim * last)
     chain.meter.work += product_cost(nodes, first, chain.dim * last) + sweep_cost(
@@ -86,7 +97,62 @@ def _measure_site(sampler: Sampler, products: Scalars) -> None:
     _weigh(sampler, children, site)
     sampler.nodes = _draw_site(sampler, site)
     _advance(sampler, children)
-    sampler.passed += 1
+
+
+@kernel
+def _measure_state(sampler: Sampler, site: int) -> None:
+    """Shot i has node i if none is shared. While it waits to try an outcome, it has ~outcome."""
+    shots = sampler.shots
+    _, first, last = outward(sampler.environments.chain, site)
+    is_worthwhile = shots.count >= max(_TRIAL_SHOTS, first) and first * last >= _TRIAL_ELEMENTS
+    if sampler.nodes < shots.count or not is_worthwhile:
+        _measure_nodes(sampler, site)
+        return
+    for i in range(shots.count):
+        shots.chunk[i].node = ~int(uniform(shots.chunk[i].stream, site) >= 0.5)
+    for turn in range(3):  # outcome 0, outcome 1, and 0 for those that tried 1 in vain
+        _settle(sampler, site, turn % 2, _try_outcome(sampler, site, turn % 2))
+    copy(sampler.vectors, sampler.vectors[sampler.room :], shots.count * last)
+
+
+@kernel
+def _try_outcome(sampler: Sampler, site: int, outcome: int) -> Matrix:
+    """The vectors that an outcome leads to, for the shots that wait to try it."""
+    chain, shots, room, rows = sampler.environments.chain, sampler.shots, sampler.room, 0
+    data, first, last = outward(chain, site)
+    waiting = sampler.vectors[2 * room :]
+    matrix, products = waiting[room:], waiting[2 * room :]
+    for i in range(shots.count):
+        if shots.chunk[i].node == ~outcome:
+            copy(waiting[rows * first :], sampler.vectors[i * first :], first)
+            rows += 1
+    for k in range(first):
+        copy(matrix[k * last :], data[(2 * k + outcome) * last :], last)
+    multiply(products, Matrix(waiting, rows, first), matrix, last)
+    chain.meter.work += product_cost(rows, first, last) + sweep_cost(4 * rows)
+    return Matrix(products, rows, last)
+
+
+@kernel
+def _settle(sampler: Sampler, site: int, outcome: int, tried: Matrix) -> None:
+    """Give the outcome to the shots that drew it, and let the others wait for the other one."""
+    shots, row = sampler.shots, 0
+    data, _, size = tried
+    for i in range(shots.count):
+        shot = shots.chunk[i]
+        if shot.node != ~outcome:
+            continue
+        vector, number = data[row * size :], uniform(shot.stream, site)
+        row += 1
+        probability = weight(vector, size)
+        is_drawn = number >= 1.0 - probability if outcome else number < probability
+        if is_drawn or int(number >= 0.5) != outcome:  # a second try is the last
+            factor = 1.0 / math.sqrt(probability)
+            scale(sampler.vectors[sampler.room + i * size :], factor, vector, size)
+            write_outcome(shots, shot, site, outcome)
+            shot.node = i
+        else:
+            shot.node = ~(1 - outcome)
 
 
 @kernel
@@ -166,6 +232,7 @@ def _advance_density(sampler: Sampler, children: Matrix) -> None:
             scale(vector, 1.0 / branch.weight, data[2 * k * size :], size)
 
 
+_measure = by_scalar(_measure_state, _measure_nodes)
 _start = by_scalar(_start_state, _start_density)
 _weigh = by_scalar(_weigh_state, _weigh_density)
 _advance = by_scalar(_advance_state, _advance_density)
