@@ -19,6 +19,7 @@ _PHRASES = {
     "parameter_binds": "the parameter values (parameter_binds) differ",
     "observables": "the observables differ",
     "operations": "the circuit differs in what is simulated, such as a matrix or a duration",
+    "named": "truncation_threshold or entanglement_samples is named in only one of the two",
     "budgeted": "a precision is named in only one of the two",
 }
 # Every header has these aspects. The earliest ones have no others.
@@ -51,10 +52,18 @@ def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
     for name in ("shots", "trajectories", "precision", "budgeted"):
         call[name] = _common([getattr(experiment, name) for experiment in experiments])
     for field in dataclasses.fields(Settings):
-        if field.name != "named":  # it acts only through the other fields
+        if field.name != "named":
             values = [getattr(source.settings, field.name) for source in sources]
             call[field.name] = _common(values)
+    call["named"] = _common([_named(source.settings) for source in sources])
     return call
+
+
+def _named(settings: Settings) -> str:
+    """The options that act differently once they are named, even at their default values."""
+    if settings.method in ("trajectory", "mpdo"):
+        return ""
+    return ", ".join(sorted(settings.named & {"entanglement_samples", "truncation_threshold"}))
 
 
 def parse(header: bytes) -> dict[str, Any] | None:
@@ -117,6 +126,8 @@ def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
         return [f"the number of circuits and parameter values differs ({counts})"]
     if "circuit" in names and "noise_model" in names:  # noise is known by its place in the circuit
         names.remove("noise_model")
+    if "named" in names and len(names) > 1:
+        names.remove("named")
     if "operations" in names and {"circuit", "noise_model", "parameter_binds"}.intersection(names):
         names.remove("operations")
     return [

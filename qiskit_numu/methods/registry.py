@@ -20,6 +20,6 @@ METHODS: dict[str, Method] = {
 
 # What a chain becomes when nothing is gained by splitting its state. It gives the same records.
 UNSPLIT: dict[str, Method] = {
-    "trajectory": DenseMethod("trajectory", is_density=False, always_records=True),
-    "mpdo": DenseMethod("mpdo", is_density=True, always_records=True),
+    "trajectory": DenseMethod("trajectory", is_density=False),
+    "mpdo": DenseMethod("mpdo", is_density=True),
 }

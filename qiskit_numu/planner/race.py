@@ -41,21 +41,22 @@ def _best(running: Sequence[Candidate]) -> float:
 
 def _entry(candidate: Candidate) -> float:
     """A job that can be done in less is not worth asking this method about."""
-    lowered = candidate.experiment.source.lowered
-    operations = len(lowered.body)
-    seconds = candidate.method.planning * (operations + _LEAST_OPERATIONS)
+    method, lowered = candidate.method, candidate.experiment.source.lowered
+    seconds = method.planning * (len(lowered.body) + _LEAST_OPERATIONS)
+    # To reach a precision under noise, a method that unravels it needs many trajectories.
     is_sampled = candidate.experiment.precision and lowered.channels_placed
-    return seconds * (4 if is_sampled and "unraveling" in candidate.method.honours else 1)
+    return seconds * (4 if is_sampled and "unraveling" in method.honours else 1)
 
 
 def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> None:
+    """Give a candidate its trial of one round, if that can tell anything new."""
     if candidate.forecast.is_sure or candidate.tried >= LONGEST_TRIAL:
         return
     rival = _best([each for each in running if each is not candidate])
     best, to_beat = min(rival, candidate.seconds), min(rival, allowed)
-    if candidate.least > min(rival / 2, allowed) or (
-        rival > _DOUBT * best and best < allowed * _GROWTH
-    ):
+    has_no_chance = candidate.least > min(rival / 2, allowed)
+    has_won = rival > _DOUBT * best and best < allowed * _GROWTH  # and this is the last round
+    if has_no_chance or has_won:
         return
     limit = min(to_beat / candidate.repeats, _SHARE * best, LONGEST_TRIAL)
     if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins

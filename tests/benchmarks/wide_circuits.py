@@ -9,11 +9,10 @@ import numpy as np
 
 from qiskit_numu import NumuBackend
 from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.planner.plan import plan
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs
 from tests.benchmarks.timing import describe_machine
-from tests.methods.programs import source_of
+from tests.methods.programs import plan, source_of
 
 OPTIONS = {
     "entanglement_samples": 0,

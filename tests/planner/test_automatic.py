@@ -142,6 +142,8 @@ def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypat
     assert 0 < resumed.metadata["resumed_trajectories"] < 300
     assert resumed.get_counts() == whole.get_counts()
     assert resumed.results[0].metadata == whole.results[0].metadata
+    with pytest.raises(ValueError, match="named in only one"):
+        NumuBackend(truncation_threshold=1e-12).run(circuit, **options)
 
 
 def test_a_hopeless_job_is_refused_with_what_would_help(monkeypatch):

@@ -45,10 +45,9 @@ class DenseMethod(Method):
     Args:
         name: what the results call the method.
         is_density: which of the two it holds.
-        always_records: has no effect, as `entanglement_samples` alone says what is recorded.
     """
 
-    def __init__(self, name: str, is_density: bool, always_records: bool = False) -> None:
+    def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
         if not is_density:
             self.honours = frozenset({"entanglement_samples", "trajectories", "unraveling"})

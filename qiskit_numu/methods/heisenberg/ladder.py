@@ -113,7 +113,7 @@ def climb(
             break
         route = ladder.route()
         orders = [Order(route, seed_on(route), strand.snapshot, e) for e in ladder.efforts[:2]]
-        if route.degree > _LOW_DEGREE and orders[0].effort.cap:
+        if route.degree > _LOW_DEGREE and orders[0].effort.cap:  # its bid may be far too low
             orders = [orders[0]._replace(effort=orders[0].effort._replace(work=4 * ladder.bid))]
         try:
             attempt = crew.attempt(*orders[: 1 + (ladder.bid > _AHEAD_WORK)])
@@ -127,6 +127,7 @@ def climb(
             continue
         ladder.note(attempt)
         spent, error = spent + attempt.work, error_of(ladder.attempts, weight)
+        # A later attempt of the same ladder is the better one, even if its estimate is larger.
         is_own = best is not None and any(best.attempt is each for each in ladder.attempts)
         if best is None or error < best.error or is_own:
             best = Answer(attempt, error, spent)
@@ -137,6 +138,7 @@ def climb(
 
 
 def _threshold(routes: Routes, strand: Strand) -> float:
+    """So low that the cap, whose effect the estimate of the error can see, does the truncating."""
     if routes.threshold is not None:
         return routes.threshold
     lowest = 1e-12 if strand.tolerance > 1e-6 else 1e-22  # below 1e-12, a gate costs far more

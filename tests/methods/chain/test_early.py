@@ -17,10 +17,9 @@ from qiskit_numu.methods.chain.early.cones import Cones
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.registry import METHODS
-from qiskit_numu.planner.plan import plan
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs, wide_circuits, workloads
-from tests.methods.programs import source_of
+from tests.methods.programs import plan, source_of
 
 SHOTS = 20_000
 
