@@ -9,7 +9,14 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import CZGate, RYGate, XGate
-from qiskit.quantum_info import Operator, Pauli, Statevector, random_pauli_list, random_unitary
+from qiskit.quantum_info import (
+    DensityMatrix,
+    Operator,
+    Pauli,
+    Statevector,
+    random_pauli_list,
+    random_unitary,
+)
 from qiskit_aer import AerSimulator, noise
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeNairobiV2
 from scipy import stats
@@ -121,6 +128,13 @@ def assert_states_equal(backend, circuit, qubits, expected):
         result = backend.run(saved, method=method, truncation_threshold=0, shots=1).result()
         state = result.data()["density_matrix"]
         np.testing.assert_allclose(state, expected, atol=1e-9, rtol=0, err_msg=method)
+    rng = np.random.default_rng(1)
+    labels = ["".join(rng.choice(list("IXYZ"), len(qubits))) for _ in range(8)]
+    values = [DensityMatrix(expected).expectation_value(Pauli(label)).real for label in labels]
+    placed = [Pauli(label).apply_layout(list(qubits), circuit.num_qubits) for label in labels]
+    options = {"observables": placed, "target_error": 1e-10, "entanglement_samples": 0}
+    result = backend.run(circuit, method="heisenberg", **options).result()
+    np.testing.assert_allclose(result.get_expectation_values().mean, values, atol=1e-9, rtol=0)
 
 
 def measured(circuit, qubits):
@@ -149,7 +163,7 @@ def assert_drawn_from(counts, probabilities):
 
 
 def assert_methods_draw_from(backend, circuit, probabilities, seed):
-    for method in ("trajectory", "statevector", "density_matrix"):
+    for method in ("trajectory", "statevector", "density_matrix", "automatic"):
         result = backend.run(circuit, shots=SHOTS, seed_simulator=seed, method=method).result()
         assert_drawn_from(result.get_counts(), probabilities)
 

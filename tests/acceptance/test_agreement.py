@@ -130,6 +130,18 @@ def test_an_untruncated_density_operator_is_exact(seed, method, order):
     assert_counts_follow(result.get_counts(), exact.probabilities())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_untruncated_observables_are_exact(seed):
+    circuit, labels = random_noisy_circuit(seed), all_paulis(4)[seed::8]
+    circuit.ccx(3, 0, 2)
+    circuit.reset(1)
+    result = run(
+        circuit, observables=labels, method="heisenberg", target_error=0, entanglement_samples=0
+    )
+    expected = exact_values(DensityMatrix(circuit), labels)
+    np.testing.assert_allclose(result.get_expectation_values().mean, expected, atol=1e-9)
+
+
 def random_routed_circuit(rng, width):
     circuit = QuantumCircuit(width)
     for _ in range(rng.integers(3, 30)):
