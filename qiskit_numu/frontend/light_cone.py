@@ -67,14 +67,13 @@ def _has_loop(operations: Sequence[ops.Operation]) -> bool:
 
 
 class _Walk:
-    """Where a shot may skip an operation, masks only ever grow."""
+    """The masks at one point of the walk. They only grow if shots may skip operations."""
 
     def __init__(self, num_qubits: int, has_branches: bool, with_counts: bool) -> None:
         self._masks = [UNREAD] * num_qubits
         self._has_branches, self._keeps_bits = has_branches, has_branches or with_counts
-        self._known: dict[
-            tuple[int, Masks], Masks | None
-        ] = {}  # by the `id` of a matrix or channel
+        # `_masks_before`, by the `id` of a matrix or channel and the masks after it.
+        self._known: dict[tuple[int, Masks], Masks | None] = {}
 
     def read(self, pairs: Iterable[tuple[int, int]]) -> None:
         """Add to the masks of some qubits."""
@@ -86,10 +85,12 @@ class _Walk:
         if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
             return self._quantum(operation)
         if isinstance(operation, ops.Measure | ops.Reset):
-            mask, is_measure = self._masks[operation.qubit], type(operation) is ops.Measure
-            if not (mask & ~DIAGONAL or self._keeps_bits if is_measure else mask != UNREAD):
+            is_measure = type(operation) is ops.Measure
+            unchanged = DIAGONAL if is_measure else UNREAD  # the Paulis that it leaves alone
+            is_read = self._masks[operation.qubit] & ~unchanged or (is_measure and self._keeps_bits)
+            if not is_read:
                 return None
-            self._set((operation.qubit,), (DIAGONAL if is_measure else UNREAD,))
+            self._set((operation.qubit,), (unchanged,))
         elif isinstance(operation, ops.Readout | ops.Compute) and not self._keeps_bits:
             return None
         return operation
@@ -114,7 +115,7 @@ class _Walk:
 
     def _set(self, qubits: Sequence[int], masks: Masks) -> None:
         for qubit, mask in zip(qubits, masks, strict=True):
-            self._masks[qubit] = mask | self._masks[qubit] * self._has_branches
+            self._masks[qubit] = mask | self._masks[qubit] if self._has_branches else mask
 
 
 def _masks_before(operation: ops.Gate | ops.Noise | ops.ProductSum, after: Masks) -> Masks | None:

@@ -85,9 +85,8 @@ class Timing:
         for instruction in body.data:
             operation = instruction.operation
             if isinstance(operation, Delay):
-                waited[instruction.qubits[0]] += self._seconds(operation.duration, operation.unit)[
-                    0
-                ]
+                length, _ = self._seconds(operation.duration, operation.unit)
+                waited[instruction.qubits[0]] += length
             elif isinstance(operation, BoxOp):
                 inside, busy_inside = self._waits(operation.body)
                 length, stretchy = self._seconds(operation.duration or 0, operation.unit)

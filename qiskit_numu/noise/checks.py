@@ -54,12 +54,17 @@ def check_dense(num_operators: int, num_qubits: int) -> None:
         )
 
 
-def finite_array(value: Any, what: str) -> np.ndarray:
-    """Return a new complex array, or raise unless the value is a regular one of finite numbers."""
+def regular_array(value: Any, what: str) -> np.ndarray:
+    """Return a new complex array, or raise unless the value is a regular one of numbers."""
     try:
-        array = np.array(value, dtype=complex)
+        return np.array(value, dtype=complex)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must be a regular array of numbers, all of one shape.") from error
+
+
+def finite_array(value: Any, what: str) -> np.ndarray:
+    """Like `regular_array`, but refuse NaN and infinity too."""
+    array = regular_array(value, what)
     if not np.isfinite(array).all():
         raise ValueError(f"{what} must be finite, with no NaN or infinity.")
     return array

@@ -136,13 +136,13 @@ def _from_circuit(circuit: Instruction | QuantumCircuit) -> tuple[Placed, ...]:
 
 
 def _from_kraus_instruction(instruction: Any) -> tuple[Placed, ...]:
-    operators = checks.finite_array(instruction.params, "Kraus operators")
+    operators = checks.regular_array(instruction.params, "Kraus operators")
     if operators.shape[1:] != (2**instruction.num_qubits,) * 2:
         raise ValueError(
             f"Kraus operators of shape {operators.shape[1:]} cannot act on "
             f"{instruction.num_qubits} qubit(s)."
         )
-    return _from_array(operators)
+    return _from_array(operators)  # which checks the entries, once for equal operators
 
 
 def _operators(channel: Any) -> Any:

@@ -18,7 +18,7 @@ class Effects(NamedTuple):
 
     errors: float = 0.0  # the probability of any outcome but the likeliest, as given
     drops: float = 0.0  # qubits that the outcomes as given disentangle
-    projections: float = 0.0  # more of those that `projective` does
+    projections: float = 0.0  # further qubits that `projective` disentangles
     non_unitarity: float = 0.0  # at the best fixed mixing, per dimension
     anticipated: float = 0.0  # the part of that which `lookahead` has a rule for
     sampling_ns: float = 0.0  # to sample it by looking at the state

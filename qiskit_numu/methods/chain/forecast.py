@@ -135,7 +135,8 @@ class Forecaster:
         given = profile(links, np.arange(width))
         self._setup += _ORDERING_SECONDS * width * may_reorder
         is_sparse = width >= MIN_DRAWN or len(self.edges) < 2 * width
-        if not (may_reorder and is_sparse) or self.seconds(given) < _BRIEF_SECONDS:
+        is_compact = all(b - a <= 2 for a, b in self.edges)  # no order is much better
+        if is_compact or not (may_reorder and is_sparse) or self.seconds(given) < _BRIEF_SECONDS:
             return given
         drawing = Drawing(width, links.ends)
         orders = [drawing.breadth_first(), drawing.depth_first()]

@@ -20,7 +20,7 @@ _LONGEST = 2000  # operations; no more of a run is multiplied out
 
 
 @dataclass(slots=True)
-class Run:
+class GateRun:
     """Its qubits, and the positions of its first and last gate. A wide gate is a row of runs."""
 
     low: int
@@ -30,9 +30,9 @@ class Run:
     is_wide: bool
 
 
-def gate_runs(operations: Sequence[Any]) -> list[Run]:
+def gate_runs(operations: Sequence[Any]) -> list[GateRun]:
     """In the order in which they begin."""
-    runs, latest = [], dict[int, Run]()
+    runs, latest = [], dict[int, GateRun]()
     for position, operation in enumerate(operations):
         if type(operation) not in (Gate, ProductSum) or len(operation.qubits) < 2:
             continue
@@ -40,14 +40,14 @@ def gate_runs(operations: Sequence[Any]) -> list[Run]:
         for low, high in itertools.pairwise(sorted(operation.qubits)):
             run = latest.get(low)
             if run is None or run is not latest.get(high):
-                run = latest[low] = latest[high] = Run(low, high, position, position, False)
+                run = latest[low] = latest[high] = GateRun(low, high, position, position, False)
                 runs.append(run)
             run.last, run.is_wide = position, run.is_wide or is_wide
     return runs
 
 
 def entangling_bits(
-    runs: Sequence[Run], operations: Sequence[Any], values: np.ndarray
+    runs: Sequence[GateRun], operations: Sequence[Any], values: np.ndarray
 ) -> tuple[float, float]:
     """The Rényi-1/2 operator entanglement of a typical run, and log2 of its rank."""
     pairs = [run for run in runs if not run.is_wide]
@@ -60,7 +60,7 @@ def entangling_bits(
     return max(float(entropies.mean()), 0.0), float(np.log2(ranks).mean())
 
 
-def _product(run: Run, operations: Sequence[Any], values: np.ndarray) -> np.ndarray:
+def _product(run: GateRun, operations: Sequence[Any], values: np.ndarray) -> np.ndarray:
     """A run's matrix without its noise, with the qubits in the order of its first gate."""
     qubits, matrix = operations[run.first]
     product = bind(matrix, values)

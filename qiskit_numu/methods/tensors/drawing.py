@@ -34,7 +34,6 @@ class Drawing:
         ends = ends.astype(np.int32)  # SciPy 1.13 finds paths with no other indices
         both = ends.ravel(), ends[::-1].ravel()
         self._graph = csr_array((np.ones(ends.size), both), (size, size))
-        self._component = csgraph.connected_components(self._graph, directed=False)[1]
         self._narrow = csgraph.reverse_cuthill_mckee(self._graph, symmetric_mode=True)
 
     def breadth_first(self) -> np.ndarray:
@@ -77,6 +76,12 @@ class Drawing:
 
     def _turned(self, angle: float) -> np.ndarray:
         return self._points * np.exp(-1j * angle)
+
+    @cached_property
+    def _component(self) -> np.ndarray:
+        from scipy.sparse import csgraph
+
+        return np.asarray(csgraph.connected_components(self._graph, directed=False)[1])
 
     @cached_property
     def _points(self) -> np.ndarray:

@@ -33,7 +33,7 @@ def sweep_number(monkeypatch):
         def choose(self, build):
             sweep = self._sweeps[number % len(self._sweeps)]
             taken.append(sweep)
-            return search.Choice(sweep._replace(prefer_mpos=number % 2 == 1), 1e-5)
+            return search.TimedSweep(sweep._replace(prefer_mpos=number % 2 == 1), 1e-5)
 
         monkeypatch.setattr(search, "_SHARE", 1e12)
         monkeypatch.setattr(search, "_DENSE", 1.0)

@@ -45,17 +45,15 @@ class Layout:
 
     def swap(self, site: int, is_free: bool = False) -> None:
         """Exchange the qubits at a site and the next."""
-        left, right = self.order[site : site + 2]
-        self.order[site : site + 2] = right, left
-        self.site[left], self.site[right] = site + 1, site
-        pull = sum(b if self.site[q] > site else -b for q, b in self._shared[right].items())
+        self._exchange(site, site + 1)
+        partners = self._shared[self.order[site]]
+        pull = sum(bits if self.site[q] > site else -bits for q, bits in partners.items())
         self._crossing[site + 1] = self._crossing[site] + pull
         self._split(site + 1, self._bits[site + 1] + 2 * self._site_bits, 0.0 if is_free else 1.0)
 
     def relabel(self, first: int, second: int) -> None:
         """Do a swap gate by exchanging two qubits' names."""
-        a, b = self.site[first], self.site[second]
-        self.order[a], self.order[b], self.site[first], self.site[second] = second, first, b, a
+        self._exchange(self.site[first], self.site[second])
         names, shared = {first: second, second: first}, self._shared
         shared[first], shared[second] = shared[second], shared[first]
         for qubit in {*shared[first], *shared[second], first, second}:
@@ -74,6 +72,11 @@ class Layout:
             self._shared[self.order[site]][self.order[site + 1]] = bits
             self._shared[self.order[site + 1]][self.order[site]] = bits
         self.most_bits = max(self.most_bits, *self._bits)
+
+    def _exchange(self, a: int, b: int) -> None:
+        order = self.order
+        order[a], order[b] = order[b], order[a]
+        self.site[order[a]], self.site[order[b]] = a, b
 
     def _split(self, bond: int, bits: float, passes: float) -> None:
         before, after = self._bits[bond - 1], self._bits[bond + 1]

@@ -23,7 +23,7 @@ class Policy(NamedTuple):
 
     prefer_mpos: bool  # else lazy swaps, which leave the qubits where the gate needed them
     may_relabel: bool  # a swap gate may just exchange two names
-    is_routed: bool  # whether there are any, so that a sharp estimate of the cost is worth having
+    is_routed: bool  # whether any gate is distant, which makes exact ranks worth finding
 
 
 class Scheduler:

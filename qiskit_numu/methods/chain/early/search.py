@@ -6,7 +6,6 @@ the bonds, so a run of many shots also tries the best few. A trial counts work, 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from qiskit_numu.frontend import operations as ops
@@ -22,8 +21,8 @@ from qiskit_numu.results.batch import Batch
 from qiskit_numu.unravelings.interface import Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
-_SHARE = 0.1  # of a run's time, that the search may take, and the trials again
-_SEARCH_SECONDS = 0.01  # and twice as long as compiling
+_SHARE = 0.1  # of a run's time: what the search may take, and what the trials may take
+_SEARCH_SECONDS = 0.01  # a search takes this long, plus twice the time to compile
 _LEAST_SECONDS = 1e-6  # that an operation takes in a sweep, where no history is shared
 _DENSE = 0.2  # coupled pairs over qubits squared; beyond it, the first cone holds nearly all
 _DOUBT = 10.0  # the factor by which a forecast may well be wrong
@@ -34,7 +33,7 @@ _MOST_TRIED, _MOST_FAILURES = 10, 4
 Build = Callable[[Sweep | None], Program]  # without a sweep, the chain holds the whole state
 
 
-class Choice(NamedTuple):
+class TimedSweep(NamedTuple):
     """A sweep, and the seconds that a trajectory is expected to take by it."""
 
     sweep: Sweep
@@ -53,7 +52,7 @@ def may_sweep(experiment: Experiment) -> bool:
 
 
 class Search:
-    """For one experiment. It holds no reference to the experiment's circuit, and may be cached."""
+    """One experiment's sweeps. It is cached under the circuit, so it must not keep that alive."""
 
     def __init__(self, experiment: Experiment) -> None:
         circuit, self._settings = experiment.circuit, experiment.source.settings
@@ -63,12 +62,12 @@ class Search:
         self._whole = forecaster.of_whole()
         self._sweeps: list[Sweep] = []
         self._templates: dict[tuple[int, bool, str], SweepTemplate] = {}
-        self._choices: list[Choice | None] = []  # one, once it is made
+        self._choices: list[TimedSweep | None] = []  # one, once it is made
         cost = _SEARCH_SECONDS + 2 * COMPILE_SECONDS * self._operations
         least = _LEAST_SECONDS * self._operations * self._trajectories
         is_sparse = len(forecaster.edges) <= _DENSE * len(circuit.active) ** 2
         if is_sparse and self._total(self._whole) > max(cost / _SHARE, least):
-            self._circuit = replace(bind_circuit(circuit, experiment.values))
+            self._circuit = bind_circuit(circuit, experiment.values)
             self._sweeps = find_sweeps(self._circuit, forecaster)
         self._swept = forecaster.of_sweep(self._sweeps[0].profile) if self._sweeps else {}
 
@@ -76,7 +75,7 @@ class Search:
         """Those of the way that is forecast to be quicker. This runs nothing."""
         return min(self._whole, self._swept, key=self._total)
 
-    def choose(self, build: Build) -> Choice | None:
+    def choose(self, build: Build) -> TimedSweep | None:
         """The sweep to take, if any."""
         if not self._choices:
             self._choices = [self._choose(build)]
@@ -101,16 +100,18 @@ class Search:
         ]
         return min(totals, default=math.inf)
 
-    def _choose(self, build: Build) -> Choice | None:
+    def _choose(self, build: Build) -> TimedSweep | None:
         whole, swept = self._total(self._whole), self._total(self._swept)
         if swept > _DOUBT * whole:
             return None
         choice = self._race(build, whole / self._trajectories)
         if choice is None:
-            return Choice(self._sweeps[0], swept / self._trajectories) if swept < whole else None
+            return (
+                TimedSweep(self._sweeps[0], swept / self._trajectories) if swept < whole else None
+            )
         return None if self._is_whole_quicker(build, choice) else choice
 
-    def _is_whole_quicker(self, build: Build, choice: Choice) -> bool:
+    def _is_whole_quicker(self, build: Build, choice: TimedSweep) -> bool:
         """Structure may make a shared state far cheaper than forecast, as with a GHZ state."""
         whole, swept = self._total(self._whole), choice.seconds * self._trajectories
         share = unshared(self._whole["naive"].errors, self._trajectories)
@@ -120,7 +121,7 @@ class Search:
         limit = min(to_beat, _SHARE * swept, _LONGEST_TRIAL)
         return _trial(build(None), limit) < limit or (limit < to_beat and whole < swept)
 
-    def _race(self, build: Build, to_beat: float) -> Choice | None:
+    def _race(self, build: Build, to_beat: float) -> TimedSweep | None:
         """Try sweeps while that is a small part of the run. None if no trial was finished."""
         compiling, spent, best = COMPILE_SECONDS * self._operations, 0.0, None
         for each in _TRIAL_SECONDS:
@@ -133,7 +134,7 @@ class Search:
                 seconds = _trial(build(sweep), limit)
                 spent += compiling + min(seconds, limit)
                 if seconds < limit:
-                    best, limit = Choice(sweep, seconds), seconds
+                    best, limit = TimedSweep(sweep, seconds), seconds
                 if number == _MOST_FAILURES and best is not None:
                     contenders.insert(number + 1, best.sweep._replace(prefer_mpos=True))
             if best is not None:

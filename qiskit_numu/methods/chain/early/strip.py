@@ -30,9 +30,7 @@ class Strip(Layout):
         pass
 
     def swap(self, site: int, is_free: bool = False) -> None:
-        left, right = self.order[site : site + 2]
-        self.order[site : site + 2] = right, left
-        self.site[left], self.site[right] = site + 1, site
+        self._exchange(site, site + 1)
 
     def add(self, life: int, site: int) -> None:
         """Put a life before a site."""
