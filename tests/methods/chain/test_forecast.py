@@ -45,8 +45,9 @@ def test_a_transpiled_gate_is_forecast_as_the_gate_itself():
     assert forecast(native)[2].bits == pytest.approx(forecast(circuit)[2].bits)
 
 
-def test_only_small_bonds_are_sure():
-    deep = workloads.brickwork(20, 12, None)
+def test_only_small_bonds_and_random_gates_are_sure():
+    deep = kicked(real_jobs.square(20, 1), 6)
+    assert forecast(workloads.brickwork(20, 12, None))[2].is_sure
     assert forecast(workloads.weak_noise().circuit)[2].is_sure
     assert forecast(deep, max_bond_dimension=8)[2].is_sure
     assert not forecast(deep)[2].is_sure
