@@ -1,5 +1,6 @@
 """What the plots share: axes, names, styles, and curves with an untrusted end."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +16,18 @@ _NAMES = {
     "bond_dimension": "bond dimension",
 }
 _MARKERS = "os^Dv<>Ph"
-_LINES = ("-", "--", "-.")
-_CYCLE_COLOURS = 10
+# An unraveling has its colour in every picture. The rest of the palette is for a user's own names.
+COLOURS = {
+    "naive": "tab:blue",
+    "projective": "tab:purple",
+    "rotated": "tab:orange",
+    "numu": "tab:green",
+    "lookahead": "tab:red",
+    "geo": "tab:brown",
+    None: "dimgray",  # the MPDO
+}
+_OTHER_COLOURS = ("tab:cyan", "tab:pink", "tab:olive", "navy", "gold", "teal")
+_LIGHTEST, _DARKEST = 0.4, -0.55  # the share of white, or of black, in a shade
 _UNTRUSTED = "not converged"
 
 
@@ -54,24 +65,32 @@ def captions(points: Sequence[SweepPoint], axes: Sequence[str] = AXES) -> tuple[
 
 
 def styles(points: Sequence[SweepPoint]) -> list[dict[str, Any]]:
-    """A colour for each point; or, if both vary, one for each noise and a line for the rest."""
-    noises = list(dict.fromkeys((point.channel, point.rate) for point in points))
-    samplers = list(dict.fromkeys((point.unraveling, point.cap) for point in points))
+    """A colour for each unraveling, in a shade and with a marker for each noise and cap.
+
+    The markers of different curves fall on different layers, so equal curves all show.
+    """
+    names = dict.fromkeys(point.unraveling for point in points if point.unraveling not in COLOURS)
+    colours = COLOURS | dict(zip(names, itertools.cycle(_OTHER_COLOURS)))
     found = []
-    for point in points:
-        noise = noises.index((point.channel, point.rate))
-        sampler = samplers.index((point.unraveling, point.cap))
-        index, count = (noise, len(noises)) if len(noises) > 1 else (sampler, len(samplers))
-        line = _LINES[sampler % len(_LINES)] if len(noises) > 1 else "-"
-        marker = _MARKERS[sampler % len(_MARKERS)]
-        found.append({"color": _colour(index, count), "marker": marker, "linestyle": line})
+    for index, point in enumerate(points):
+        kin = [other for other in points if other.unraveling == point.unraveling]
+        shades = np.linspace(_LIGHTEST, _DARKEST, len(kin)) if len(kin) > 1 else [0.0]
+        place = next(k for k, other in enumerate(kin) if other is point)
+        every = max(point.depth // 8, min(len(points), point.depth // 2), 1)
+        found.append(
+            {
+                "color": _shade(colours[point.unraveling], shades[place]),
+                "marker": _MARKERS[index % len(_MARKERS)],
+                "markevery": (index % every, every),
+            }
+        )
     return found
 
 
-def _colour(index: int, count: int) -> Any:
-    from matplotlib import colormaps
+def _shade(colour: str, lightness: float) -> tuple[float, ...]:
+    from matplotlib.colors import to_rgb
 
-    return f"C{index}" if count <= _CYCLE_COLOURS else colormaps["turbo"](index / (count - 1))
+    return tuple((1 - abs(lightness)) * part + max(lightness, 0) for part in to_rgb(colour))
 
 
 def draw_curve(
@@ -79,8 +98,7 @@ def draw_curve(
 ) -> None:
     """Draw the first `trusted` values with markers, and the rest dotted, in an error band."""
     colour, rest = style["color"], slice(max(0, trusted - 1), None)
-    every = max(1, len(x) // 10)
-    ax.plot(x[:trusted], y[:trusted], markersize=4, markevery=every, linewidth=1.5, **style)
+    ax.plot(x[:trusted], y[:trusted], markersize=4, linewidth=1.5, **style)
     low, high = y - error, y + error
     ax.fill_between(x[:trusted], low[:trusted], high[:trusted], color=colour, alpha=0.2, lw=0)
     if trusted < len(x):
@@ -110,14 +128,16 @@ def note_untrusted(ax: Any) -> None:
 
 
 def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    """Label the axes and add a legend if there is anything to put in it."""
+    """Label the axes and add a legend if need be: beside them, if the figure makes room."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_title(title, fontsize="medium")
     entries = zip(*ax.get_legend_handles_labels(), strict=True)
     ordered = sorted(entries, key=lambda entry: entry[1] == _UNTRUSTED)
     if ordered:
-        columns = 1 + len(ordered) // 9
-        ax.legend(*zip(*ordered, strict=True), fontsize="small", ncols=columns, framealpha=0.7)
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        place = beside if ax.figure.get_layout_engine() else {}
+        columns = 1 + len(ordered) // 16
+        ax.legend(*zip(*ordered, strict=True), fontsize="small", ncols=columns, **place)
     return ax
 
 

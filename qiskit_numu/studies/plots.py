@@ -74,8 +74,8 @@ def plot_crossover(
     fits = [result.crossover(layers, **{**where, **coordinates(p, ["rate"])}) for p in firsts]
     ax = drawing.axes_for(ax)
     ax.axhline(1, color="0.4", linewidth=1)
-    for index, (group, fit, label) in enumerate(zip(groups, fits, labels, strict=True)):
-        colour, verdict = f"C{index}", str(fit).partition(" (")[0].partition(",")[0]
+    for group, fit, label, style in zip(groups, fits, labels, drawing.styles(firsts), strict=True):
+        colour, verdict = style["color"], str(fit).partition(" (")[0].partition(",")[0]
         verdict += " (open interval)" if np.isinf(fit.stderr) else ""
         ax.errorbar(fit.rates, fit.exponents, fit.exponent_stderr, color=colour, linewidth=1)
         ax.plot([], [], "o-", color=colour, label=f"{label}: {verdict}" if label else verdict)
@@ -107,10 +107,10 @@ def plot_distribution(
     ax = drawing.axes_for(ax)
     ax.set_yscale("log")
     title, labels = drawing.captions(points)
-    for index, (point, label) in enumerate(zip(points, labels, strict=True)):
+    for point, label, style in zip(points, labels, drawing.styles(points), strict=True):
         trusted = trusted_depth(result.points, point, quantity) >= chosen.stop
         histogram = point.distribution(quantity, layers, edges)
-        drawing.draw_histogram(ax, histogram, trusted, f"C{index}", label)
+        drawing.draw_histogram(ax, histogram, trusted, style["color"], label)
     first, last = chosen.start + 1, chosen.stop
     when = f"layer {last}" if first == last else f"layers {first} to {last}"
     return drawing.finish(ax, title, f"{drawing.quantity_name(quantity)}, {when}", "density")
@@ -125,9 +125,10 @@ def plot_angles(
     histograms = [point.angle_histogram(angle, bins) for point in points]
     ax = drawing.axes_for(ax)
     title, labels = drawing.captions(points)
-    for index, (point, histogram) in enumerate(zip(points, histograms, strict=True)):
+    styles = drawing.styles(points)
+    for point, histogram, label, style in zip(points, histograms, labels, styles, strict=True):
         trusted = trusted_depth(result.points, point, "entropy") == point.depth
-        drawing.draw_histogram(ax, histogram, trusted, f"C{index}", labels[index])
+        drawing.draw_histogram(ax, histogram, trusted, style["color"], label)
     names = ["0", "π/8", "π/4", "3π/8", "π/2"]
     names = names if angle == "theta" else ["−π/4", "−π/8", *names[:3]]
     ax.set_xticks(np.linspace(histograms[0].edges[0], histograms[0].edges[-1], 5), names)
@@ -173,8 +174,8 @@ def plot_entanglement_map(
     image = ax.imshow(values, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=drawing.quantity_name(quantity))
     if trusted < layers:
-        hatched = {"hatch": "//", "fill": False, "edgecolor": "0.6", "label": "not converged"}
-        ax.axhspan(trusted + 0.5, layers + 0.5, **hatched)
+        ax.axhspan(trusted + 0.5, layers + 0.5, hatch="//", fill=False, edgecolor="0.6")
+        title += "\nhatched: not converged"
     drawing.whole_ticks(ax.xaxis)
     drawing.whole_ticks(ax.yaxis)
     if layers == 1:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import Barrier, ControlFlowOp, QuantumCircuit
 from qiskit.quantum_info import PauliList
 
 from qiskit_numu.methods.experiment import draw_seed
@@ -28,7 +28,6 @@ from qiskit_numu.studies.result import SweepResult
 _MAX_CIRCUITS = 10**6
 _QUIET_SECONDS = 2.0
 _LOWEST_FIDELITY = 0.99
-_PLAIN = frozenset({"unitary", "measure", "reset", "delay"})
 _TAKEN = {
     "noise_model": "Return the model from a function of the rate, and pass that in `channels`",
     "unraveling": "Use `unravelings`",
@@ -188,14 +187,15 @@ def _draw(family: Any, seeds: Sequence[int], needs_layers: bool) -> list[Quantum
         if needs_layers and not _may_have_layers(circuit):
             raise ValueError(
                 "The channels act after every layer, but a circuit of the family has none. Close "
-                "each layer with circuit.barrier(), or return a noise model from the channel."
+                "each layer with circuit.barrier(), outside any subcircuit, or return a noise "
+                "model from the channel."
             )
     return drawn
 
 
 def _may_have_layers(circuit: QuantumCircuit) -> bool:
-    """A barrier may also hide in a composite instruction; the backend warns if none does."""
-    return not all(step.is_standard_gate() or step.name in _PLAIN for step in circuit.data)
+    """A barrier counts in control flow too, where the backend warns if there is none."""
+    return any(isinstance(each.operation, Barrier | ControlFlowOp) for each in circuit.data)
 
 
 def _run(

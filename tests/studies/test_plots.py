@@ -81,3 +81,17 @@ def test_without_matplotlib_the_error_names_the_extra(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"qiskit-numu\[plot\]"):
         studies.plot_depth(result)
+
+
+def test_an_unraveling_keeps_its_colour_and_the_legend_covers_nothing():
+    result = small_sweep(unravelings=["naive", "numu"], circuits=5)
+
+    def colours(ax):
+        return {line.get_label(): line.get_color() for line in ax.lines}
+
+    both = studies.plot_depth(result, rate=0.1)
+    alone = studies.plot_depth(result, rate=0.1, unraveling="numu").lines[0].get_color()
+    histogram = studies.plot_distribution(result, rate=0.1)
+    assert colours(both)["numu"] == colours(histogram)["numu"] == alone != colours(both)["naive"]
+    both.figure.canvas.draw()
+    assert not both.get_legend().get_window_extent().overlaps(both.get_window_extent())

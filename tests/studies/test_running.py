@@ -202,3 +202,21 @@ def test_a_lone_cap_that_hurts_gives_one_warning():
 def test_bad_input(changes, error, words):
     with pytest.raises(error, match=words):
         small_sweep(**changes)
+
+
+@pytest.mark.parametrize("name", ["unitary", "barrier", "mine"])
+def test_a_subcircuit_of_any_name_has_no_layers(name):
+    inner, outer = FAMILY(1), FAMILY(1).copy_empty_like()
+    inner.name = name
+    outer.append(inner.to_instruction(), outer.qubits)
+    with pytest.raises(ValueError, match="outside any subcircuit"):
+        small_sweep(family=lambda seed: outer)
+
+
+def test_layers_in_a_box_count():
+    def boxed(seed):
+        outer = FAMILY(seed).copy_empty_like()
+        outer.box(FAMILY(seed), outer.qubits, [])
+        return outer
+
+    assert small_sweep(family=boxed, rates=0.1).point().depth == 5

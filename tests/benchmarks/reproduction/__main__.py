@@ -10,7 +10,7 @@ from pathlib import Path
 
 import platformdirs
 
-from tests.benchmarks.reproduction import simulability, two_qubits, unravelings
+from tests.benchmarks.reproduction import crossovers, simulability, two_qubits, unravelings
 from tests.benchmarks.reproduction.workbench import Workbench
 
 PARTS = {
@@ -20,7 +20,8 @@ PARTS = {
     "angles": simulability.angles,
     "geo": unravelings.geo,
     "gain": unravelings.gain,
-    "crossover": simulability.crossover,
+    "crossover": crossovers.crossover,
+    "wide": crossovers.wide,
     "depth": unravelings.depth,
 }
 _DOCS_IMAGES = Path(__file__).parents[3] / "docs" / "images"
@@ -40,7 +41,7 @@ def _parse(arguments):
     parser.add_argument(
         "--images",
         type=Path,
-        help="for pictures; default docs/images, but the output folder with --quick or --circuits",
+        help="for the manual's pictures; default docs/images, but the output folder in a trial",
     )
     chosen = parser.parse_args(arguments)
     if unknown := [part for part in chosen.parts if part not in PARTS]:
@@ -56,14 +57,14 @@ def main(arguments=None):
     trial = chosen.scale == "quick" or chosen.circuits is not None
     images = chosen.images or (output if trial else _DOCS_IMAGES)
     bench = Workbench(chosen.scale, output, images, chosen.circuits, chosen.workers)
-    print("| Quantity | Paper | Here |\n|---|---|---|")
+    print("| Claim | Paper | Here |\n|---|---|---|")
     for name in chosen.parts or PARTS:
         wall, processor = time.perf_counter(), time.process_time()
         for row in PARTS[name](bench):
             print(f"| {' | '.join(row)} |", flush=True)
         wall, processor = time.perf_counter() - wall, time.process_time() - processor
         print(f"{name}: {wall:.0f} s ({processor:.0f} s of processor time)", file=sys.stderr)
-    print(f"Pictures are in {images}, and data in {output}.", file=sys.stderr)
+    print(f"The manual's pictures are in {images}, and the rest in {output}.", file=sys.stderr)
 
 
 if __name__ == "__main__":

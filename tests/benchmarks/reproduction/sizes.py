@@ -25,14 +25,13 @@ DEFAULT = {
     "geo": Size(30, 24, 64, (64,), 5),
     "rank": Size(48, 20, 96, (128,), 10),
     "threshold": Size(32, 20, 32, (128,), 8),
-    "depth": Size(32, 40, 10, (32, 64), 8),
+    "depth": Size(32, 32, 16, (48, 96), 8),
     "gain": Size(32, 48, 64, (96, 192), 8),
-    "gain-flip": Size(32, 48, 12, (48, 96), 8),
+    "wide": Size(56, 28, 24, (160,), 16),
     "crossover": Size(32, 20, 48, (40, 80), 8),
     "angles": Size(32, 24, 12, (32, 64), 8),
     # Late in the circuit, the MPDO's χ_eff is made of weights that a threshold of 1e-6 would drop.
-    "mpdo": Size(16, 24, 4, (64, 128), 4, 1e-10),
-    "mpdo-strong": Size(16, 24, 4, (128, 256), 4, 1e-10),
+    "mpdo": Size(16, 24, 4, (128, 256), 4, 1e-10),
 }
 
 _LARGE = Size(100, 100, 250, (256, 512), 21, 1e-10)
@@ -42,11 +41,10 @@ PAPER = {
     "threshold": _LARGE._replace(depth=20, circuits=32, caps=(512,)),
     "depth": _LARGE._replace(caps=(128, 256, 512)),
     "gain": _LARGE._replace(caps=(128, 256, 512)),
-    "gain-flip": _LARGE._replace(caps=(128, 256, 512)),
     "crossover": _LARGE._replace(depth=40),
+    "wide": _LARGE,
     "angles": _LARGE._replace(caps=(512,)),
-    "mpdo": Size(100, 40, 30, (512, 1024, 2048), 21, 1e-12),
-    "mpdo-strong": Size(100, 40, 30, (512, 1024), 21, 1e-12),
+    "mpdo": Size(100, 40, 30, (512, 1024), 21, 1e-12),
 }
 
 QUICK = {

@@ -1,17 +1,16 @@
 """One channel on the first qubit of a random pair, in plain NumPy."""
 
 import numpy as np
-from matplotlib import colormaps
 from scipy.special import entr
 from scipy.stats import unitary_group
 
 from qiskit_numu import Rotated
+from qiskit_numu.studies.drawing import COLOURS
 from tests.benchmarks.reproduction.sizes import TWO_QUBIT_STATES
 from tests.benchmarks.reproduction.workbench import CHANNELS, DAMPING, Row, panels
 
 _RATE = 0.1
-_FREE = np.linspace(0, np.pi / 2, 21)
-_FIXED = np.linspace(0, np.pi / 4, 6)
+_THETAS = np.linspace(0, np.pi / 2, 21)
 
 
 def random_states(count, rng):
@@ -49,46 +48,32 @@ class Pairs:
         return _entropy(values[:, 0] - values[:, 1])
 
 
-def _scan(pairs, kraus, along_theta):
-    """Return the mean and error [2, fixed, free, 2] of the excess entropy and −non-unitarity."""
-    formation, found = pairs.formation(kraus), np.empty((2, len(_FIXED), len(_FREE), 2))
-    for i, j in np.ndindex(found.shape[1:3]):
-        angles = (_FREE[j], _FIXED[i]) if along_theta else (_FIXED[i], _FREE[j])
-        mixing = Rotated(*angles).mixing(kraus, np.eye(2) / 2)
+def _scan(pairs, kraus):
+    """Return the means [θ, 2] of the excess entropy and the non-unitarity, at φ = 0."""
+    formation, means = pairs.formation(kraus), []
+    for theta in _THETAS:
+        mixing = Rotated(theta, 0.0).mixing(kraus, np.eye(2) / 2)
         entropy, non_unitarity = pairs.after(np.tensordot(mixing, kraus, 1))
-        both = np.array([entropy - formation, -non_unitarity])
-        found[:, i, j] = both.mean(axis=1), both.std(axis=1, ddof=1) / np.sqrt(len(entropy))
-    return found
-
-
-def _draw_scan(column, scan, title, along_theta):
-    free, fixed = "θφ" if along_theta else "φθ"
-    for k, ax in enumerate(column):
-        for i in range(len(_FIXED)):
-            colour = colormaps["Blues"](0.3 + 0.14 * i)
-            ax.errorbar(_FREE, scan[0, i, :, k], scan[1, i, :, k], color=colour, linewidth=1.2)
-        ax.set_xticks(_FREE[::10], ["0", "π/4", "π/2"])
-    column[0].set_title(f"{title}\n{fixed} = 0 (light) to π/4 (dark)", fontsize="medium")
-    column[1].set_xlabel(free)
+        means.append([np.mean(entropy - formation), np.mean(non_unitarity)])
+    return np.array(means)
 
 
 def _angle_scans(bench, rng):
     count = TWO_QUBIT_STATES[bench.scale]
     pairs, rows = Pairs(random_states(count, rng)), []
-    figure, axes = panels(2, 4, 2.7, 2.7, sharex=True)
-    for k, (name, channel) in enumerate(CHANNELS.items()):
-        kraus = np.array(channel(_RATE).data)
-        scans = [_scan(pairs, kraus, along_theta) for along_theta in (True, False)]
-        _draw_scan(axes[:, 2 * k], scans[0], name, True)
-        _draw_scan(axes[:, 2 * k + 1], scans[1], name, False)
-        means = scans[0][0]
-        best = _FREE[means[0].argmin(axis=0)] / np.pi
-        correlation = np.corrcoef(means.reshape(-1, 2).T)[0, 1]
-        ours = f"{best[0]:.3g} π; {best[1]:.3g} π (correlation {-correlation:.2f})"
+    figure, axes = panels(1, 2, 4.0, 3.4)
+    for (name, channel), line in zip(CHANNELS.items(), ("-", "--"), strict=True):
+        means = _scan(pairs, np.array(channel(_RATE).data))
+        for ax, values in zip(axes, means.T, strict=True):
+            ax.plot(_THETAS, values, line, color=COLOURS["rotated"], label=name)
+        least, most = _THETAS[[means[:, 0].argmin(), means[:, 1].argmax()]] / np.pi
+        ours = f"{least:.3g} π; {most:.3g} π (correlation {np.corrcoef(means.T)[0, 1]:.2f})"
         claim = f"Two qubits, {name}: θ of least entropy; of most non-unitarity"
         rows.append(Row(claim, "π/4; π/4 (anticorrelated)", ours))
-    axes[0, 0].set_ylabel(r"excess entropy $S_\mathrm{pc} - E_f$ (bits)")
-    axes[1, 0].set_ylabel("− non-unitarity")
+    for ax, label in zip(axes, ("excess entropy (bits)", "non-unitarity"), strict=True):
+        ax.set(xlabel="mixing angle θ", ylabel=label)
+        ax.set_xticks(_THETAS[::10], ["0", "π/4", "π/2"])
+    figure.legend(handles=axes[0].lines, loc="outside upper center", ncols=2, frameon=False)
     bench.save(figure, "two-qubits", f"p = {_RATE}, {count:,} random states")
     return rows
 
@@ -104,7 +89,7 @@ def _more_outcomes(bench, rng):
         least.append(f"{values.min() - formation:.0e}")
     ax.axhline(formation, color="0.3", linewidth=1, label="entanglement of formation")
     ax.set(xticks=[2, 3, 4], xlabel="outcomes m", ylabel="post-channel entropy (bits)")
-    ax.legend(fontsize="small", loc="upper right")
+    figure.legend(loc="outside upper center", frameon=False)
     bench.save(figure, "outcomes", f"damping {_RATE}, one random state, 1000 random isometries")
     claim = "Least excess entropy of random mixings with 2, 3 and 4 outcomes"
     return [Row(claim, "2 outcomes suffice", ", ".join(least))]

@@ -18,6 +18,7 @@ CHANNELS = {DAMPING: amplitude_damping, FLIP: phase_flip}
 BASELINE = {DAMPING: "naive", FLIP: "projective"}  # the paper calls both "naive"
 MIXED = ("rotated", "numu", "lookahead")
 _SEED = 2025
+_IN_MANUAL = ("two-qubits", "depth", "scaling")  # other pictures stay with the data
 
 
 class Row(NamedTuple):
@@ -75,13 +76,14 @@ class Workbench:
         """Write a picture with a palette, which makes it a third of the size."""
         figure.supxlabel(str(note), fontsize="small", color="0.35")
         raw = io.BytesIO()
-        figure.savefig(raw, format="png", dpi=90)
-        self.images.mkdir(parents=True, exist_ok=True)
-        image = Image.open(raw).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
-        image.save(self.images / f"reproduction-{name}.png", optimize=True)
+        figure.savefig(raw, format="png", dpi=100)
+        folder = self.images if name in _IN_MANUAL else self.output
+        folder.mkdir(parents=True, exist_ok=True)
+        image = Image.open(raw).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+        image.save(folder / f"reproduction-{name}.png", optimize=True)
 
 
-def panels(rows, columns, width=5.0, height=3.8, **shared):
+def panels(rows, columns, width=5.6, height=3.8, **shared):
     """Return a figure, which needs no display, and its axes."""
     figure = Figure((width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **shared)
