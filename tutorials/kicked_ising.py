@@ -52,7 +52,7 @@ magnetisation = SparsePauliOp.from_sparse_list([("Z", [q], 1 / width) for q in r
 #
 # The estimator chooses a method for the job. Here it evolves each $Z$ backwards through the
 # circuit, so it never holds the state and samples nothing. Its `stds` is then the estimated error
-# of truncation. At $\theta = 0$ and $\pi/2$ the circuit is Clifford, which suits `stabilizer`.
+# of truncation. At $\theta = 0$ the circuit is Clifford, which suits `stabilizer`.
 
 # %%
 folder = Path(globals().get("__file__", "")).parent  # a notebook has no __file__

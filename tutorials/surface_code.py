@@ -131,10 +131,10 @@ def plot(quantity: str) -> None:
 plot("detectors that fire")
 
 # %% [markdown]
-# After decoding, the gap is smaller. For the usual code, the twirl's rate of failure is within a
-# few percent of the true one, and these shots do not tell them apart. For the other it is too low,
-# by roughly a tenth. The bars show one standard error. All this holds for one distance, one rate
-# and a decoder that assumes the twirl; it says nothing about larger codes.
+# After decoding, the gap is smaller. For the usual code, these shots do not tell the twirl's rate
+# of failure from the true one. For the other code it is too low, by roughly a tenth. The error bars
+# are one standard error. All this holds for one distance, one rate and a decoder that assumes the
+# twirl; it says nothing about larger codes.
 
 # %%
 plot("shots that fail")
