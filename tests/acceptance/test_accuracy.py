@@ -42,6 +42,7 @@ def spectrum_figures(matrix):
     return -p @ np.log2(p), -np.log2(p @ p), p @ index + 100 * spread
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"unraveling": "naive"}, {"unraveling": "numu"}])
 def test_standard_errors_cover_the_truth_at_the_nominal_rate(options):
     circuit, label = random_noisy_circuit(2), "ZIXI"
@@ -53,6 +54,7 @@ def test_standard_errors_cover_the_truth_at_the_nominal_rate(options):
     assert np.mean(scores < 2) == pytest.approx(0.95, abs=0.035)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fidelity")
 @pytest.mark.parametrize("limit", [{"max_bond_dimension": 3}, {"truncation_threshold": 3e-2}])
 @pytest.mark.parametrize("unraveling", ["naive", "numu"])
@@ -68,6 +70,7 @@ def test_the_error_bound_holds_under_hard_truncation(limit, unraveling):
     assert 0.03 < distance < result.get_truncation().error_bound < 1
 
 
+@pytest.mark.slow
 def test_a_cap_that_costs_fidelity_warns_and_the_estimate_is_fair():
     circuit, labels = brickwork_circuit(6, 5, seed=1), all_paulis(6)
     with pytest.warns(UserWarning, match="max_bond_dimension"):
@@ -107,6 +110,7 @@ def test_operator_entanglement_is_that_of_the_exact_density_matrix():
         np.testing.assert_allclose(found, spectrum_figures(cut), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["auto", "naive", "numu", "lookahead"])
 def test_a_seed_fixes_the_result_whatever_the_workers_or_snapshots(unraveling):
     circuit = brickwork_circuit(10, 6, seed=1).measure_all(inplace=False)
@@ -145,6 +149,7 @@ def test_the_mpdo_stays_finite_at_2000_qubits():
     assert np.mean(minority) == pytest.approx(500, abs=6)
 
 
+@pytest.mark.slow
 def test_numu_needs_a_smaller_rank_than_naive_sampling():
     circuits = [brickwork_circuit(14, 14, seed=seed) for seed in range(24)]
     backend = NumuBackend(noise_model=layer_noise(phase_flip(0.1)), truncation_threshold=1e-6)

@@ -174,6 +174,7 @@ def random_case(seed):
     return rng, circuit, random_model(rng, circuit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_density_operators_equal_aers_density_matrix(seed):
     _, circuit, model = random_case(seed)
@@ -182,6 +183,7 @@ def test_density_operators_equal_aers_density_matrix(seed):
     assert_states_equal(NumuBackend(noise_model=ours), circuit, range(WIDTH), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["auto", "naive", "numu"])
 @pytest.mark.parametrize("seed", range(100, 103))
 def test_counts_follow_aers_density_matrix(seed, unraveling):
@@ -201,6 +203,7 @@ def test_counts_follow_aers_density_matrix(seed, unraveling):
     assert_methods_draw_from(backend, measured(circuit, range(WIDTH)), expected, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(200, 203))
 def test_conditions_see_the_recorded_outcome(seed):
     """The reference follows each outcome exactly: Aer evolves the state on either side of it."""
@@ -253,12 +256,14 @@ def device_case(device_class):
 @pytest.mark.filterwarnings("error:The noise model")
 @pytest.mark.parametrize("device_class", [FakeManilaV2, FakeNairobiV2])
 class TestDevices:
+    @pytest.mark.slow
     def test_density_operators_equal_aers_density_matrix(self, device_class):
         device, model, circuit, qubits, exact = device_case(device_class)
         converted = KrausNoiseModel.from_aer(model)
         for backend in (NumuBackend.from_backend(device), NumuBackend(noise_model=converted)):
             assert_states_equal(backend, circuit, qubits, exact)
 
+    @pytest.mark.slow
     def test_counts_follow_aers_density_matrix(self, device_class):
         device, model, circuit, qubits, exact = device_case(device_class)
         errors = [error for error in model.to_dict()["errors"] if error["type"] == "roerror"]

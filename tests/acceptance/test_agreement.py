@@ -88,6 +88,7 @@ def assert_counts_follow(counts, probabilities):
     assert stats.chisquare(observed[possible], expected).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", UNRAVELINGS, ids=str)
 @pytest.mark.parametrize(
     ("method", "seed"), [("trajectory", 0), ("trajectory", 1), ("statevector", 0)]
@@ -105,6 +106,7 @@ def test_trajectories_average_to_the_density_matrix(unraveling, method, seed):
     assert_counts_follow(result.get_counts(), exact.probabilities())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "order"), [("mpdo", "auto"), ("mpdo", "fixed"), ("density_matrix", "auto")]
 )
@@ -161,6 +163,7 @@ def random_routed_circuit(rng, width):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "order"),
     [

@@ -61,6 +61,7 @@ def test_aer_reads_an_ideal_noise_model_off_the_backend():
     assert backend.run(transpile(ghz(3), backend)).result().get_counts().keys() == {"000", "111"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", range(4))
 def test_a_circuit_wider_than_reported_transpiles_and_runs(level):
     backend = NumuBackend(seed_simulator=1, shots=20)
@@ -69,6 +70,7 @@ def test_a_circuit_wider_than_reported_transpiles_and_runs(level):
     assert backend.run(transpiled).result().get_counts().keys() == {"0" * 1100, "1" * 1100}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Providing `coupling_map`")
 @pytest.mark.parametrize("level", range(4))
 @pytest.mark.parametrize(

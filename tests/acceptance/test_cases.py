@@ -67,6 +67,7 @@ def gate_model(error, gate):
     return model
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize(
     ("qubits", "expected"),
@@ -181,6 +182,7 @@ def test_amplitude_past_64_bits():
     np.testing.assert_allclose(run(circuit, shots=1).data()["amplitudes"], [1, 0, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "level"), [(100, 0), (100, 1), (100, 2), (100, 3), (1500, 2)])
 def test_wide_target(width, level):
     circuit = QuantumCircuit(width, 2)
@@ -358,6 +360,7 @@ def run_in_worker(backend, circuit):
     return backend.run(circuit).result()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_process_pools(start):

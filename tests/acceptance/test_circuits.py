@@ -38,6 +38,7 @@ def assert_distribution(result, expected):
         assert abs(counts.get(key, 0) - chance * shots) <= 4.5 * spread + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*STANDARD, *OTHERS])
 def test_operation_on_scattered_qubits_of_an_entangled_state(name):
     operation = STANDARD[name] if name in STANDARD else OTHERS[name]()
@@ -139,6 +140,7 @@ def random_dynamic_circuit(seed):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("seed", range(6))
 def test_random_dynamic_circuits_under_noise(method, seed):

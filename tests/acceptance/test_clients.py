@@ -46,6 +46,7 @@ def test_backend_estimator():
     assert result.data.evs == pytest.approx(exact.real, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "p"), [("trajectory", 0), ("trajectory", 0.1), ("mpdo", 0.1)])
 def test_vqe_finds_the_ground_state(method, p):
     algorithms = pytest.importorskip("qiskit_algorithms")
@@ -64,6 +65,7 @@ def test_vqe_finds_the_ground_state(method, p):
     assert energy == pytest.approx(expected, abs=0.06 if method == "trajectory" and p else 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("route", ["backend_run", "sampler"])
 def test_t1_experiment_recovers_the_models_t1(route):

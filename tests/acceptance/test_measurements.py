@@ -139,6 +139,7 @@ def test_counts_and_expectation_values_follow_the_dense_reference(method):
         check([SEED, case, int(method == "mpdo")], method)
 
 
+@pytest.mark.slow
 def test_the_repetition_code_follows_its_classical_model():
     job, rng, runs = workloads.dynamic(), np.random.default_rng(0), 100_000
     qubits, bits = np.zeros((21, runs), bool), np.zeros((61, runs), bool)

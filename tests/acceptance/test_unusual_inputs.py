@@ -36,6 +36,7 @@ def test_a_readout_instruction_leaves_its_measurement_terminal(method):
     assert result.get_counts()["1"] / 20_000 == pytest.approx(SINGLE[:, 1].mean(), abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_readout_instructions_act_where_they_stand(method):
     """Every order of measurements, errors and a condition, against a model of the bits alone."""

@@ -123,6 +123,7 @@ def test_mcx_survives_transpiling(level):
     assert values.mean[0] == pytest.approx(np.sin(1.4) ** 80)  # 0.31
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Providing `coupling_map`")
 @pytest.mark.parametrize(
     "gate",

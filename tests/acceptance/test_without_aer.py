@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PROGRAM = """
 import sys
 
@@ -11,6 +13,7 @@ for name in ("qiskit_aer", "qiskit_ibm_runtime", "matplotlib", "pandas", "dask",
     sys.modules[name] = None
 
 import qiskit_numu as numu
+import pytest
 from qiskit_numu import KrausNoiseModel, NumuBackend, NumuEstimator, NumuSampler
 
 assert "numba" not in sys.modules and "qiskit_numu.studies" not in sys.modules
@@ -37,6 +40,7 @@ except ImportError as error:
 """
 
 
+@pytest.mark.slow
 def test_the_package_runs_without_its_extras():
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM],

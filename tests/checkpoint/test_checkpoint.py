@@ -50,6 +50,7 @@ def model(probability, gate="ry"):
     return noise
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_killed_process_is_resumed_without_redoing_its_batches(path):
     script = """
@@ -172,6 +173,7 @@ def test_a_second_job_is_refused_until_the_first_lets_go(path):
     assert contents(result) == contents(start(shots=400, unraveling=Slow()).result())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file sizes")
 def test_a_full_disk_does_not_lose_the_result(tmp_path):
     script = """

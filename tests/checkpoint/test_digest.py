@@ -1,3 +1,4 @@
+import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr
@@ -46,6 +47,7 @@ def test_every_change_shows():
     assert len({digest(everything(knob)) for knob in [None, *KNOBS]}) == len(KNOBS) + 1
 
 
+@pytest.mark.slow
 def test_the_same_circuit_has_the_same_digest_in_every_process():
     script = "from tests.checkpoint.test_digest import *; print(digest(everything()))"
     assert digest(everything()) == digest(everything()) == output_of(script).strip()

@@ -26,6 +26,7 @@ def blas_threads():
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["auto", "naive", "numu"])
 @pytest.mark.parametrize("trajectories", [None, 37])
 def test_the_number_of_workers_changes_nothing(unraveling, trajectories):
@@ -43,6 +44,7 @@ def test_the_number_of_workers_changes_nothing(unraveling, trajectories):
         assert contents(start(executor=executor, **options).result()) == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_process_pools(method):
@@ -55,6 +57,7 @@ def test_process_pools(method):
         assert executor.submit(seeded_counts, backend).result(240) == counts
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_dask_with_a_worker_killed_midway():
     distributed = pytest.importorskip("distributed")
@@ -74,6 +77,7 @@ def test_dask_with_a_worker_killed_midway():
         assert contents(job.result(240)) == local
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_cancelling_frees_the_processes_of_a_pool(tmp_path, monkeypatch):

@@ -21,6 +21,7 @@ print(qiskit_numu.__file__, qiskit_numu.NumuBackend().run(circuit, shots=3).resu
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache by XDG_CACHE_HOME")
 def test_two_processes_compile_at_once_from_a_read_only_install(tmp_path):
     package = tmp_path / "site" / "qiskit_numu"

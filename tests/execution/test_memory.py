@@ -58,6 +58,7 @@ def test_a_budget_tells_too_many_from_too_large():
         budget.reserve("second", 11 * MB)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space cap")
 def test_the_default_limit_respects_an_address_space_cap():
     script = """
@@ -144,6 +145,7 @@ def test_a_save_that_would_not_fit_is_refused_by_run():
         NumuBackend(max_memory_mb=500).run([circuit] * 10)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_a_thousand_runs():
     backend, circuit = NumuBackend(shots=64, observables="ZZ", memory=True), noisy(2, 1)
 

@@ -37,6 +37,7 @@ def _compiled():
     start(unraveling=Slow(), shots=2).result()
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_that_moves_within_one_trajectory():
     with terminal() as shown:
         start(shots=1, unraveling=Slow.by(0.2)).result()
@@ -46,6 +47,7 @@ def test_a_terminal_gets_a_bar_that_moves_within_one_trajectory():
     assert "100%" in text
 
 
+@pytest.mark.slow
 def test_no_bar_for_a_short_run_or_when_it_is_turned_off_or_outside_a_terminal(capsys):
     with terminal() as shown:
         start().result()
@@ -61,6 +63,7 @@ def test_a_bar_can_be_forced(capsys):
     assert "60.0/60 trajectories" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_lost_terminal_does_not_end_the_run(tmp_path):
     with open(tmp_path / "log", "w") as stream, contextlib.redirect_stderr(stream):
         job = start(shots=1, unraveling=Slow.by(0.03), progress=True)

@@ -41,6 +41,7 @@ def random_circuit(rng, branching):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branching", [False, True])
 def test_values_and_counts_stay(branching):
     rng, left_out = np.random.default_rng(branching), 0

@@ -290,6 +290,7 @@ def wrapped(gate, repeats):
     return outer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("depth", "repeats", "message"), [(1100, 1, "1000 levels"), (60, 2, "10,000,000 operations")]
 )

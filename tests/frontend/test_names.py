@@ -63,6 +63,7 @@ def wrong_names(circuits, expected, **options):
     return [name for k, name in enumerate(NAMES) if result.get_counts(k) != {expected: 2}]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The noise model")
 @pytest.mark.parametrize("kind", ["gate", "instruction", "matrix"])
 @pytest.mark.parametrize("has_noise", [False, True])
@@ -76,6 +77,7 @@ def test_x_under_any_name_is_x(kind, has_noise, has_checkpoint, tmp_path):
     assert wrong_names([thrice(named_x(name, kind)) for name in NAMES], "1", **options) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gate", "instruction"])
 @pytest.mark.parametrize("label", [None, "mine"])
 def test_it_gets_the_noise_of_its_label_or_of_its_parts(kind, label):

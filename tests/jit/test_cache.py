@@ -118,6 +118,7 @@ DAMAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_a_damaged_file_is_replaced(site, damage):
     assert site.run() == COMPILED

@@ -45,6 +45,7 @@ def assert_is_honest(matrix, isometry, remainder, dropped):
 @pytest.mark.parametrize("scalar", [complex, float])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 class TestEveryShape:
+    @pytest.mark.slow
     @pytest.mark.parametrize("threshold", [1e-3, 1e-6, 1e-12])
     def test_the_threshold_is_kept_with_a_nearly_optimal_rank(self, shape, scalar, threshold):
         matrix, values = graded(shape, scalar)
@@ -54,6 +55,7 @@ class TestEveryShape:
         assert dropped <= threshold
         assert best <= len(isometry) <= (best if threshold > 1e-5 else 1.05 * best + 1)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("threshold", [0.0, 1e-12, 2e-5])
     def test_a_binding_cap_drops_about_the_least_possible(self, shape, scalar, threshold):
         matrix, values = graded(shape, scalar, decades=3)
@@ -64,11 +66,13 @@ class TestEveryShape:
         is_optimal = threshold > 1e-5 or min(shape) < 48
         assert dropped == pytest.approx(tail_weights(values)[cap], rel=1e-8 if is_optimal else 0.03)
 
+    @pytest.mark.slow
     def test_threshold_zero_keeps_what_a_gram_matrix_cannot_see(self, shape, scalar):
         matrix, _ = graded(shape, scalar, decades=12)
         isometry, remainder, _ = run_split(matrix, 0.0)
         np.testing.assert_allclose(isometry.T @ remainder, matrix, atol=1e-13)
 
+    @pytest.mark.slow
     def test_an_exactly_low_rank_is_found(self, shape, scalar):
         rank = max(1, min(shape) // 3)
         matrix = with_spectrum(np.random.default_rng(1), shape, np.ones(rank), scalar)
@@ -87,6 +91,7 @@ def test_ties_at_the_cut(matrix):
     assert dropped == pytest.approx(1 - 3 / np.linalg.matrix_rank(matrix))
 
 
+@pytest.mark.slow
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(
     shape=st.tuples(st.integers(1, 70), st.integers(1, 70)),

@@ -36,6 +36,7 @@ def assert_is_nearly_optimal(matrix, cap, excess=0.05):
     return remainder, values[:cap]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(192, 192), (400, 192)], ids=str)
 @pytest.mark.parametrize("name", SPECTRA)
 def test_the_rows_kept_are_nearly_schmidt_vectors(scalar, shape, name):
@@ -48,6 +49,7 @@ def test_the_rows_kept_are_nearly_schmidt_vectors(scalar, shape, name):
     assert abs(rows @ rows.conj().T - np.eye(CAP)).max() < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
 def test_rows_of_very_different_weights_at_any_scale(scalar, scale):
     matrix = with_spectrum(np.random.default_rng(1), (200, 200), np.ones(200), scalar)
@@ -83,6 +85,7 @@ def test_a_rank_below_the_cap_loses_nothing(scalar):
     np.testing.assert_allclose(isometry.T @ remainder, matrix, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(400, 400), (700, 300)], ids=str)
 def test_room_changes_nothing_and_threads_only_the_rounding(scalar, shape):
     values = 0.99 ** np.arange(min(shape))
@@ -94,6 +97,7 @@ def test_room_changes_nothing_and_threads_only_the_rounding(scalar, shape):
         assert run_split(matrix, 1e-12, 200)[2] == pytest.approx(dropped, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decades", [0, 2, 3, 8, 30])
 @pytest.mark.parametrize("shape", [(260, 130), (100, 130)], ids=str)
 def test_an_exact_split_is_orthonormal_however_dependent_the_columns(scalar, shape, decades):

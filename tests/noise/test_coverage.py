@@ -77,6 +77,7 @@ def test_multi_qubit_errors_on_measure_never_act():
     assert any("measure acts on one qubit" in message for message in warnings_for(model))
 
 
+@pytest.mark.slow
 def test_a_device_is_quiet_on_transpiled_circuits(device_model):
     circuit = QuantumCircuit(5)
     circuit.h(0)

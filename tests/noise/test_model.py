@@ -179,6 +179,7 @@ def test_bad_input_is_refused_and_changes_nothing(model, method, arguments, mess
     assert NoisePlacer(model).is_empty
 
 
+@pytest.mark.slow
 def test_aer_is_not_needed():
     script = (
         "import sys; sys.modules['qiskit_aer'] = None\n"

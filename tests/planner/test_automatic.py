@@ -79,6 +79,7 @@ def test_a_named_option_narrows_the_choice(option):
     assert ("entanglement" in found) == ("entanglement_samples" in option)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*max_bond_dimension")
 def test_a_cap_that_may_bind_and_the_memory_limit_are_kept():
     circuit = measured(brickwork(12, 10, None))
@@ -132,6 +133,7 @@ def test_each_binding_is_judged_by_its_own_values():
     assert result.data.meas.get_counts(0) == {"1" * 40: 3000}
 
 
+@pytest.mark.slow
 def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypatch):
     circuit, path = measured(brickwork(14, 14, DAMPING)), tmp_path / "c"
     options = {"method": "automatic", "shots": 300, "seed_simulator": 1, "checkpoint": path}
@@ -146,6 +148,7 @@ def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypat
         NumuBackend(truncation_threshold=1e-12).run(circuit, **options)
 
 
+@pytest.mark.slow
 def test_a_hopeless_job_is_refused_with_what_would_help(monkeypatch):
     monkeypatch.setattr(race, "LONGEST_TRIAL", 0.02)
     circuit = measured(quantum_volume(60, seed=1))
@@ -172,6 +175,7 @@ def test_automatic_records_no_entanglement_and_says_how_to_get_it():
         result.get_entanglement()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "width"), [("trajectory", 14), ("mpdo", 8)])
 def test_a_chain_stops_splitting_and_keeps_its_records(method, width, monkeypatch):
     circuit = brickwork(

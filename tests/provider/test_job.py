@@ -55,6 +55,7 @@ def test_run_returns_at_once_and_a_timeout_leaves_the_job_running():
         job.submit()
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_keeps_the_first_trajectories_of_the_full_run():
     job = start(shots=5000, unraveling=Slow.by(0.001))
     wait_until(lambda: finished(job) > 2)
@@ -113,6 +114,7 @@ def test_jobs_run_side_by_side():
     assert together == [contents(backend.run(noisy(), seed_simulator=s).result()) for s in range(6)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_the_workers_and_a_forgotten_job_does_not_block_exit():
     script = """
@@ -187,6 +189,7 @@ def test_a_threshold_alone_does_not_warn():
     assert truncation.fidelity_estimate < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs an interval timer")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_cancels_a_short_circuit_that_its_caller_drives(workers):

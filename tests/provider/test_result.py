@@ -25,6 +25,7 @@ def coins(*sizes):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(1,), (2, 3), (40,), (64, 1, 70)])
 def test_counts_are_what_qiskit_would_format(sizes):
     result = NumuBackend().run(coins(*sizes), shots=300, memory=True).result()

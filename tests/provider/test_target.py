@@ -127,6 +127,7 @@ def test_coupling_map_as_an_option_or_as_an_argument():
         assert backend.run(each).result().get_counts() == {"1011": 2}
 
 
+@pytest.mark.slow
 def test_from_backend_takes_the_device_and_leaves_it_unchanged():
     device = GenericBackendV2(4, coupling_map=CouplingMap.from_line(4), seed=1)
     backend = NumuBackend.from_backend(device, shots=7)

@@ -12,6 +12,7 @@ from qiskit_numu.results import sums
 from qiskit_numu.results.sums import Moments
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.lists(st.floats(-1e100, 1e100), min_size=1, max_size=80))
 def test_an_expansion_has_the_exact_total(terms):

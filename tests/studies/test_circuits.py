@@ -39,6 +39,7 @@ def test_bad_sizes(shape, word):
         brickwork_circuit(*shape)
 
 
+@pytest.mark.slow
 def test_importing_the_studies_loads_nothing_heavy():
     code = "import sys, qiskit_numu.studies; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

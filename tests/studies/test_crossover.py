@@ -38,6 +38,7 @@ def test_exponential_growth_and_saturation_are_told_apart():
     assert joined(*points).crossover().rate == pytest.approx(TRUTH, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_covers_the_truth_at_its_nominal_rate():
     rng = np.random.default_rng(1)
     found = [power_laws(RATES, rng).crossover() for _ in range(150)]

@@ -30,6 +30,7 @@ def test_the_two_qubit_formulas_agree_with_qiskit():
         assert mean == pytest.approx(sum(parts))
 
 
+@pytest.mark.slow
 def test_a_smoke_run_prints_a_table_and_resumes_to_the_same(tmp_path, capsys):
     arguments = ["--quick", "--output", str(tmp_path), "angles"]
     command.main(arguments)

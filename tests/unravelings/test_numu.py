@@ -34,6 +34,7 @@ def optimised(function, rng):
     return max(-minimize(lambda x: -function(*x), x0, method="L-BFGS-B").fun for x0 in starts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 4])
 def test_no_optimiser_beats_the_closed_form(dim):
     rng = np.random.default_rng(dim)

@@ -44,12 +44,14 @@ def circuits():
     return [brickwork_circuit(16, 40, seed=seed) for seed in range(12)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.24, 0.28])
 def test_lookahead_is_far_below_numu_under_damping(circuits, rate):
     ranks = [saturated_rank(u, amplitude_damping(rate), circuits) for u in ("lookahead", "numu")]
     assert ranks[0] < 0.75 * ranks[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unraveling", "channel"),
     [
@@ -98,6 +100,7 @@ def test_lookahead_reads_the_next_gates_in_either_operand_order_and_in_pieces():
     assert np.median(abs(first - second)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", RULES)
 def test_outcomes_do_not_depend_on_what_is_recorded_or_on_the_workers(unraveling):
     circuit = brickwork_circuit(10, 8, seed=1)

@@ -57,6 +57,7 @@ def mean_entropy(circuit, unraveling):
     return weights @ result.get_entanglement().entropy[first, -1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
 @pytest.mark.parametrize("seed", range(4))
 def test_wootters_reaches_the_entanglement_of_formation_and_none_goes_below(name, seed):

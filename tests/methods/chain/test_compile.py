@@ -76,6 +76,7 @@ def test_idle_qubits_get_no_site():
     assert compiled(circuit).active == (7, 4321)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["trajectory", "mpdo"])
 def test_a_sweep_with_distant_gates_at_special_parameter_values(method):
     angles, circuit = ParameterVector("a", 3), QuantumCircuit(4)
@@ -94,6 +95,7 @@ def test_a_sweep_with_distant_gates_at_special_parameter_values(method):
         np.testing.assert_allclose(result.get_expectation_values(k).mean, exact, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channel", "threshold", "expected"),
     [

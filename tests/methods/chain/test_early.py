@@ -147,6 +147,7 @@ def random_dynamic_circuit(seed):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The noise model's multi-qubit errors")
 @pytest.mark.parametrize("seed", range(12))
 def test_dynamic_circuits_agree_with_the_order_as_written(sweep_number, seed):
@@ -175,6 +176,7 @@ def test_each_binding_is_swept_at_its_own_values(sweep_number):
         assert_follows(np.bincount([*counts], [*counts.values()], 64), exact)
 
 
+@pytest.mark.slow
 def test_the_truncation_bound_holds(sweep_number):
     sweep_number(0)
     circuit = noisy_lattice(phase_flip(0.01), 2, 4)
@@ -202,6 +204,7 @@ def test_gates_that_commute_do_not_widen_a_cone():
     assert cone_of_the_last_qubit(amplitude_damping(0.1)) == 11
 
 
+@pytest.mark.slow
 def test_only_a_run_that_needs_nothing_but_counts_is_swept():
     circuit = wide_circuits.kicked(real_jobs.square(10, 4), 2)
     assert is_swept(plan(experiment_of(circuit)))

@@ -20,6 +20,7 @@ def forecast(circuit, method="trajectory", **settings):
     return experiment, name, found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "settings"),
     [

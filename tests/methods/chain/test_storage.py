@@ -26,6 +26,7 @@ def assert_room_changes_nothing(monkeypatch, circuit, **options):
         assert fingerprint(circuit, **options) == roomy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["naive", "numu", "geo", "wootters", "lookahead"])
 @pytest.mark.parametrize("seed", range(4))
 def test_trajectories_in_the_least_room(monkeypatch, unraveling, seed):
@@ -36,6 +37,7 @@ def test_trajectories_in_the_least_room(monkeypatch, unraveling, seed):
     assert_room_changes_nothing(monkeypatch, circuit, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "width", "cap", "threshold"),
     [

@@ -160,6 +160,7 @@ def test_several_faint_parts_stay_apart():
     assert found == pytest.approx([0.4, -0.2], abs=1e-7)
 
 
+@pytest.mark.slow
 @silent
 def test_a_parity_that_only_the_faint_part_holds_is_kept():
     """Half of the state is |0…0⟩. In the other, all qubits but the first are even at random."""

@@ -43,6 +43,7 @@ def numbers(program, shots, cuts=(), **batch):
     return [a if a is None else a.tobytes() for a in arrays], outcome.truncation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["naive", "rotated", "numu"])
 def test_results_do_not_depend_on_batches(unraveling):
     circuit = random_noisy_circuit(2).measure_all(inplace=False)
@@ -56,6 +57,7 @@ def test_results_do_not_depend_on_batches(unraveling):
     assert numbers(pickle.loads(pickle.dumps(program)), 300, cuts=(1, 5, 120)) == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "width"), [("statevector", 19), ("density_matrix", 10)])
 def test_results_of_a_tiled_state_depend_on_neither_threads_nor_sharing(method, width):
     circuit = scrambled(width, 10)
@@ -82,6 +84,7 @@ def test_weak_damping_seldom_looks_at_the_state():
     assert work["naive"] < 0.8 * work["numu"]
 
 
+@pytest.mark.slow
 def test_a_long_run_of_unseen_damping_is_unbiased_in_single_precision():
     circuit = QuantumCircuit(1)
     circuit.ry(2.0, 0)
@@ -99,6 +102,7 @@ class Stopper(Monitor):
         raise InterruptedError
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "cores"), [(16, 1), (21, 1), (21, 2)])
 def test_a_run_can_be_stopped_inside_one_step_and_frees_its_state(width, cores):
     rng = np.random.default_rng(0)

@@ -69,6 +69,7 @@ def state_by_matrices(circuit):
     return state
 
 
+@pytest.mark.slow
 @precisions
 @pytest.mark.parametrize(
     ("method", "width"),
@@ -89,6 +90,7 @@ def test_gates_and_observables_at_every_size(method, width, precision, atol):
     np.testing.assert_allclose(values, exact_values(state, labels), atol=atol)
 
 
+@pytest.mark.slow
 @precisions
 @pytest.mark.parametrize(("method", "width"), [("statevector", 18), ("density_matrix", 9)])
 def test_a_tiled_state_is_measured_and_sampled(method, width, precision, atol):
@@ -102,6 +104,7 @@ def test_a_tiled_state_is_measured_and_sampled(method, width, precision, atol):
     assert_counts_follow(result.get_counts(), expected)
 
 
+@pytest.mark.slow
 @methods
 def test_projectors_in_observables(method):
     circuit, rng = scrambled(6, 12), np.random.default_rng(2)
@@ -232,6 +235,7 @@ def test_the_bond_dimension_is_the_schmidt_rank(precision, atol):
     assert result.get_entanglement().bond_dimension[0, 0].tolist() == ranks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [10, 19])
 def test_qubits_that_leave_their_ground_state_one_by_one(width):
     circuit, rng = QuantumCircuit(width), np.random.default_rng(5)

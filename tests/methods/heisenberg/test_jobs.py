@@ -51,6 +51,7 @@ def test_values_by_layer_are_those_of_the_shorter_circuits():
     assert pickle.loads(pickle.dumps(ours)) == ours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_distant_gate", [False, True])
 def test_the_record_is_the_operator_entanglement(has_distant_gate):
     circuit = brickwork_circuit(5, 3, seed=4)
@@ -77,6 +78,7 @@ def test_a_truncated_record_says_so():
         assert job.result().get_entanglement().bond_dimension.max() == 4
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_device_with_its_layout_and_noise():
     device = NumuBackend.from_backend(GenericBackendV2(12, seed=1))
     circuit = transpile(efficient_su2(4, reps=1), device, seed_transpiler=1)

@@ -35,6 +35,7 @@ def dynamic_program(**settings):
     return compiled(circuit, observables=["ZIIXI", "IYIIZ"], snapshots="layers", **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["naive", "numu"])
 def test_sharing_and_batching_change_no_bit(unraveling):
     program = dynamic_program(unraveling=unraveling, max_bond_dimension=3)
@@ -75,6 +76,7 @@ def test_reading_the_state_pauses_in_step_with_its_work(task, monkeypatch):
     assert reports.count > running.machine.meter.work / 2e5
 
 
+@pytest.mark.slow
 def test_the_stack_of_waiting_states_grows_as_a_logarithm():
     class Largest(Monitor):
         def reserve(self, total_bytes):

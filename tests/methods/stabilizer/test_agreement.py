@@ -96,6 +96,7 @@ FRAMES += ["if_x", "if_y", "if_z", "if_noise"]
 TABLEAUS = [*FRAMES, "if_h", "if_reset", "delay", "delay"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The (noise model|joint readout)")
 @pytest.mark.parametrize("kinds", [FRAMES, TABLEAUS], ids=["frames", "tableaus"])
 @pytest.mark.parametrize("seed", range(12))
@@ -175,6 +176,7 @@ CHANNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
 def test_channels_agree_with_density_matrices(name):
     channel, circuit = CHANNELS[name], random_clifford(3, seed=4).to_circuit()

@@ -162,6 +162,7 @@ def test_empty_circuits_run():
     assert result.get_expectation_values().mean.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 @PATHS
 @pytest.mark.parametrize("shots", [2500, 3100, 40])
 def test_batching_and_pickling_change_nothing(channel, shots):
