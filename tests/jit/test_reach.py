@@ -13,6 +13,7 @@ import pytest
 
 import qiskit_numu
 from qiskit_numu.jit import kernels, sources
+from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
 from qiskit_numu.methods.machine.runner import Runner
 
 
@@ -32,6 +33,7 @@ def entries(modules):
     runners = [each for each in descendants(Runner) if not inspect.isabstract(each)]
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
     interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
+    interpreters.add((evolve, Evolution))
     return interpreters | {rule for each in runners for rule in each.rules.values()}
 
 
