@@ -20,7 +20,7 @@ _variants = weakref.WeakKeyDictionary[Source, dict[tuple[str, Any], Source]]()
 def freed(experiments: Sequence[Experiment]) -> list[Experiment]:
     """Aim at an estimator's precision. Under `automatic` or a dense method, record nothing unasked.
 
-    This comes before a checkpoint's identity is taken, which sees values and not what is named.
+    This comes before a checkpoint's identity is taken.
     """
     for_dense = RECORD_OPTIONS | {"snapshots"}
     asking = {AUTOMATIC: RECORD_OPTIONS, "statevector": for_dense, "density_matrix": for_dense}
@@ -34,8 +34,14 @@ def freed(experiments: Sequence[Experiment]) -> list[Experiment]:
             changes["entanglement_samples"] = 0
         return replace(source, settings=replace(settings, **changes)) if changes else source
 
-    pairs = ((each, source_for(each.source, each.precision)) for each in experiments)
+    pairs = ((each, source_for(each.source, _tolerated(each))) for each in experiments)
     return [each if new is each.source else replace(each, source=new) for each, new in pairs]
+
+
+def _tolerated(experiment: Experiment) -> float | None:
+    """An estimator's precision. Without noise, one that nobody named is no licence to truncate."""
+    is_noiseless = not experiment.source.lowered.channels_placed
+    return 0.0 if experiment.budgeted and is_noiseless else experiment.precision
 
 
 def requirements(experiment: Experiment) -> set[str]:
@@ -75,7 +81,7 @@ def _loosest_threshold(experiment: Experiment) -> float:
     That is the error of sampling, or the target of the expectation values if that is less.
     """
     lowered, settings = experiment.source.lowered, experiment.source.settings
-    is_exact = experiment.precision == 0 or settings.entanglement_samples
+    is_exact = _tolerated(experiment) == 0 or settings.entanglement_samples
     if "truncation_threshold" in settings.named or is_exact or any(requests_of(lowered)):
         return settings.truncation_threshold
     errors = [1 / math.sqrt(experiment.shots or 1)]

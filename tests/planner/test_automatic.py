@@ -122,6 +122,17 @@ def test_the_primitives_choose_unless_the_chain_was_asked_for():
     assert value == pytest.approx(DensityMatrix(circuit).expectation_value(term).real, abs=1e-12)
 
 
+def test_without_noise_the_default_precision_does_not_loosen_truncation():
+    circuit, term = brickwork(30, 6, None), z_on(30, 15)
+    free, rough = (
+        NumuEstimator().run([(circuit, term)], precision=each).result()[0].data
+        for each in (None, 1 / 64)
+    )
+    exact = NumuEstimator(NumuBackend(method="statevector")).run([(circuit, term)]).result()[0].data
+    assert free.stds <= 1e-3 and abs(free.evs - exact.evs) <= 3 * free.stds + 1e-6
+    assert abs(rough.evs - exact.evs) <= 3 * rough.stds + 1e-3
+
+
 def test_each_binding_is_judged_by_its_own_values():
     angle, circuit = Parameter("a"), QuantumCircuit(40)
     circuit.rx(angle, range(40))
