@@ -27,6 +27,7 @@ class Section(NamedTuple):
 NAMES = {
     "aer": "Aer",
     "aer_density": "Aer's density matrix",
+    "aer_mps": "Aer's MPS",
     "ppvm": "ppvm",
     "qsim": "qsim",
     "qsim_one_thread": "qsim",
@@ -52,13 +53,9 @@ def duration(measurement):
     return f"{rounded(seconds)} s" if seconds >= 0.0995 else f"{rounded(1e3 * seconds)} ms"
 
 
-def _small(number):
-    return f"{number:.4f}" if number >= 5e-5 else "0"
-
-
 def _with_error(measurement):
     has_value = measurement is not None and "value" in measurement
-    return duration(measurement) + (f" ({_small(error(measurement))})" if has_value else "")
+    return duration(measurement) + (f" ({error(measurement):.4f})" if has_value else "")
 
 
 def best_peer(row, found):
@@ -90,7 +87,7 @@ def _named(row):
 def _value_cells(row, found):
     ours = found[row.ours]
     others = [f"{NAMES[peer]} {_with_error(found[peer])}" for peer in row.peers[1:]]
-    cells = [_with_error(ours), _small(ours["std"]), duration(found["aer"]), ", ".join(others)]
+    cells = [_with_error(ours), f"{ours['std']:.4f}", duration(found["aer"]), ", ".join(others)]
     return [_named(row), *cells, _best_gain(row, found)]
 
 
@@ -134,11 +131,11 @@ COUNTS = _rows(
     ["aer"],
     [
         ("volume_8", "8-qubit quantum volume, 4,000 shots"),
-        ("volume_12", "12 qubits, 1,000 shots", "qsim", "qsim_one_thread"),
-        ("volume_18", "18 qubits, 20 shots", "qsim", "qsim_one_thread"),
+        ("volume_12", "12 qubits, 1,000 shots", "qsim"),
+        ("volume_18", "18 qubits, 20 shots", "qsim"),
         ("surface_pauli", "distance-5 surface code, 4,000 shots", "stim"),
-        ("surface_damped", "the same under damping, 200 shots"),
-        ("chip_counts", "127-qubit kicked Ising, 3 steps, 200 shots"),
+        ("surface_damped", "the same under damping, 200 shots", "aer_mps"),
+        ("chip_counts", "127-qubit kicked Ising, 3 steps, 200 shots", "aer_mps"),
     ],
 )
 CHAINS = _rows(
