@@ -10,7 +10,7 @@ import numpy as np
 from pytest import approx
 from qiskit.quantum_info import DensityMatrix
 
-from qiskit_numu import amplitude_damping, depolarizing
+from qiskit_numu import amplitude_damping, brickwork_circuit, depolarizing
 
 CLAIMS = defaultdict(dict)
 
@@ -44,14 +44,18 @@ def damped_z(circuit, rate, qubit):
     return state.probabilities([order.index(qubit)]) @ [1, -1]
 
 
-@claim("README.md", "get_expectation_values()")
+@claim("README.md", "NumuEstimator")
 def the_main_job(page, printed):
-    ((counts, values),) = printed
-    assert counts.shots() == 20 and {len(bits) for bits in counts} == {100}
+    ((value, error, counts),) = printed
+    assert sum(counts.values()) == 20 and {len(bits) for bits in counts} == {100}
     # Random gates leave ⟨Z⟩ near 0, and the last damping lifts it by its rate.
     bits = "".join(counts)
     assert 1 - 2 * bits.count("1") / len(bits) == approx(0.28, abs=0.15)
-    assert abs(values.mean[0]) < 1 and 0 < values.stderr[0] < 0.25
+    circuit = brickwork_circuit(100, 10, seed=1)
+    options = {"shots": 1000, "truncation_threshold": 1e-5, "seed_simulator": 1}
+    sampled = page.backend.run(circuit, observables=page.z49, entanglement_samples=0, **options)
+    values = sampled.result().get_expectation_values()
+    assert error <= 1e-3 and abs(value - values.mean[0]) < 4 * values.stderr[0] < 0.03
 
 
 @claim("accuracy.md", "for cap in")

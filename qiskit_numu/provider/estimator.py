@@ -36,8 +36,8 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
 
     A method that samples adds trajectories until `stds` is within the precision. At a precision
     of 0 it runs the backend's `trajectories`, or else its `shots`. `"heisenberg"` takes the
-    precision as its `target_error`, and `stds` is its estimate of the error of truncation. The
-    truncation of `"trajectory"` and `"mpdo"` is in the metadata, and not in `stds`.
+    precision as its `target_error`, if it is named or there is noise, and `stds` is its estimate
+    of the error of truncation. That of `"trajectory"` and `"mpdo"` is only in the metadata.
 
     Args:
         backend: gives the noise model and all other options. By default a noiseless one.

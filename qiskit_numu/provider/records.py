@@ -67,7 +67,7 @@ class Truncation(_Arrays):
             the trace distance to the exact state. An MPDO's weights are L² measures, so each √w
             is multiplied by ½·2^(n/2)·‖ρ‖₂ on n qubits. On a wide circuit that soon gives 1.
         max_bond_dimension: the largest bond dimension that any trajectory reached. For a dense
-            state it is the largest recorded, or 0.
+            state it is the largest recorded or, with no record, the largest possible.
         trace: a density operator's trace before it was divided out; None for other methods.
         clipped: the negative probability found in a density operator: the mean per shot that
             sampling set to zero or, if larger, the most met in a measurement, observable or save.
