@@ -15,6 +15,7 @@ _FIRST_ROUND, _GROWTH = 0.02, 3.0
 _SHARE = 0.15  # of the best time, that one trial may take
 _LEAST_OPERATIONS = 100  # planning has a fixed cost of about so many operations
 _DOUBT = 10.0  # the factor by which a forecast may well be too low
+_FAR_BEHIND, _OUTSIDERS_SHARE = 1e4, 0.03  # a forecast so much worse than a rival gets less
 
 
 def race(candidates: Sequence[Candidate]) -> tuple[Candidate | None, list[Candidate]]:
@@ -61,5 +62,9 @@ def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> 
     limit = min(to_beat / candidate.repeats, _SHARE * best, LONGEST_TRIAL)
     if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins
         limit = min(limit, _SHARE * allowed)
+        if candidate.seconds > _FAR_BEHIND * rival:
+            if 5 * candidate.forecast.setup > _OUTSIDERS_SHARE * rival:  # too dear to compile
+                return
+            limit = min(limit, _OUTSIDERS_SHARE * rival)
     if limit > 1.5 * candidate.tried or limit == LONGEST_TRIAL:
         candidate.try_for(limit)
