@@ -22,7 +22,6 @@ from qiskit_numu.jit.numba_internals import cgutils, templates
 
 Bytes = Annotated[np.ndarray, types.uint8]
 Ints = Annotated[np.ndarray, types.int64]
-ShortInts = Annotated[np.ndarray, types.int32]
 Floats = Annotated[np.ndarray, types.float64]
 ShortFloats = Annotated[np.ndarray, types.float32]
 Complexes = Annotated[np.ndarray, types.complex128]
