@@ -1,4 +1,4 @@
-"""Noisy Qiskit circuits as matrix-product-state trajectories."""
+"""A Qiskit backend for noisy circuits, with six methods and a planner to choose among them."""
 
 import importlib
 import sys

@@ -133,8 +133,8 @@ class SaveReader:
         if kind is None:
             supported = sorted({f"save_{kind}" for kind in _KINDS.values()} | set(_SETS))
             raise ValueError(
-                f"The instruction '{instruction.name}' cannot be simulated with matrix product "
-                f"states. These can: {', '.join(supported)}."
+                f"The instruction '{instruction.name}' cannot be simulated here. "
+                f"These can: {', '.join(supported)}."
             )
         if type(instruction) is Instruction:
             raise ValueError(

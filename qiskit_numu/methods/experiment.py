@@ -17,7 +17,7 @@ from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
 AUTOMATIC = "automatic"  # the value of the option `method` that leaves the choice to the planner
-RECORD_OPTIONS = frozenset({"entanglement_samples", "schmidt_tolerance", "record_angles"})
+RECORD_OPTIONS = frozenset({"entanglement_samples", "schmidt_tolerance"})
 
 
 @dataclass(frozen=True)

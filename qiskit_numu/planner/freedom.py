@@ -30,7 +30,8 @@ def freed(experiments: Sequence[Experiment]) -> list[Experiment]:
         settings, changes = source.settings, dict[str, Any]()
         if precision and "target_error" not in settings.named:
             changes["target_error"] = precision
-        if settings.method in asking and settings.named.isdisjoint(asking[settings.method]):
+        is_free = settings.method in asking and settings.named.isdisjoint(asking[settings.method])
+        if is_free and not settings.record_angles:
             changes["entanglement_samples"] = 0
         return replace(source, settings=replace(settings, **changes)) if changes else source
 

@@ -55,7 +55,7 @@ class NumuBackend(BackendV2):
             )
         super().__init__(
             name="numu_simulator",
-            description="Noisy circuits as matrix-product-state trajectories",
+            description="Noisy circuits, as tensor networks, dense states or tableaus",
             backend_version=VERSION,
         )
         self._device = target

@@ -181,7 +181,11 @@ def test_a_long_default_run_is_told_of_automatic_as_it_starts():
 
 
 def test_automatic_records_no_entanglement_and_says_how_to_get_it():
-    result = NumuBackend(method="automatic").run(measured(brickwork(4, 2, None))).result()
+    result = (
+        NumuBackend(method="automatic", record_angles=False)
+        .run(measured(brickwork(4, 2, None)))
+        .result()
+    )
     with pytest.raises(QiskitError, match="method='trajectory'"):
         result.get_entanglement()
 
