@@ -59,7 +59,7 @@ class Timing:
         """The end of a box. A qubit that only waits in it decays for the time its delays leave."""
         if box.duration is None or not self._placer.has_idle_noise:
             return
-        length, stretchy = self._seconds(box.duration, box.unit)
+        length, stretchy = self._seconds(box.duration, box.unit or "dt")
         if stretchy or isnan(length):
             self._warn("it is a stretch, or in units of an unknown dt")
             return
@@ -89,7 +89,7 @@ class Timing:
                 waited[instruction.qubits[0]] += length
             elif isinstance(operation, BoxOp):
                 inside, busy_inside = self._waits(operation.body)
-                length, stretchy = self._seconds(operation.duration or 0, operation.unit)
+                length, stretchy = self._seconds(operation.duration or 0, operation.unit or "dt")
                 for inner, qubit in zip(operation.body.qubits, instruction.qubits, strict=True):
                     waited[qubit] += max(inside[inner], 0 if stretchy else length)
                     if inner in busy_inside:

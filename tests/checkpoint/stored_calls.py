@@ -128,7 +128,8 @@ def sampler(**options):
 
 
 def estimator(precision=0.03, **options):
-    pub = (chain(Parameter("angle"), measure=False), {"ZZI": 1, "IIZ": 0.5}, [[0.4], [2.0]])
+    terms = {"IIZ": 0.5, "ZZI": 1}  # sorted, as Qiskit does by itself from 2.1 on
+    pub = (chain(Parameter("angle"), measure=False), terms, [[0.4], [2.0]])
     (result,) = NumuEstimator(backend(**options)).run([pub], precision=precision).result()
     counts = [entry["trajectories"] for entry in result.metadata["simulator_metadata"]]
     return [result.data.evs.round(12).tolist(), counts]
