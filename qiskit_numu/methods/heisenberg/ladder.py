@@ -93,7 +93,7 @@ def glance(crew: Crew, routes: Routes, strand: Strand) -> Answer | None:
         attempt = crew.attempt(Order(graph, seed, strand.snapshot, effort))
     if attempt is None or attempt.is_capped:
         return None
-    error = error_of([attempt], 1.0)
+    error = error_of([attempt], 1.0, graph.has_short_loop)
     return Answer(attempt, error, attempt.work) if error <= strand.tolerance else None
 
 
@@ -126,7 +126,7 @@ def climb(
             spent, ladder.bid = spent + orders[0].effort.work, 2 * orders[0].effort.work
             continue
         ladder.note(attempt)
-        spent, error = spent + attempt.work, error_of(ladder.attempts, weight)
+        spent, error = spent + attempt.work, error_of(ladder.attempts, weight, route.has_short_loop)
         # A later attempt of the same ladder is the better one, even if its estimate is larger.
         is_own = best is not None and any(best.attempt is each for each in ladder.attempts)
         if best is None or error < best.error or is_own:

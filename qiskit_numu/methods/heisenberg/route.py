@@ -1,7 +1,7 @@
 """The moves that take an observable back through a circuit, last gate first."""
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,6 +63,22 @@ class Route:
         graph = rustworkx.PyGraph()
         graph.extend_from_edge_list(list(self.bonds))
         return self.degree <= 2 and not rustworkx.cycle_basis(graph)
+
+    @cached_property
+    def has_short_loop(self) -> bool:
+        """Whether up to six bonds form a loop. Then two walks of up to three bonds meet."""
+        neighbours = defaultdict[int, list[int]](list)
+        for low, high in self.bonds:
+            neighbours[low].append(high)
+            neighbours[high].append(low)
+        for start in (site for site, others in neighbours.items() if len(others) > 1):
+            steps, reached = [(start, start)], [start]  # a step is (from, to)
+            for _ in range(3):
+                steps = [(at, to) for came, at in steps for to in neighbours[at] if to != came]
+                reached += [to for _, to in steps]
+                if len(set(reached)) < len(reached):
+                    return True
+        return False
 
 
 class _Writer:

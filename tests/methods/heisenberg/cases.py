@@ -19,15 +19,17 @@ def edges_of(shape, width, rng):
     line = list(itertools.pairwise(range(width)))
     if shape == "line":
         return line
+    if shape == "triangles":
+        return [*line, *((qubit, qubit + 2) for qubit in range(0, width - 2, 2))]
     if shape == "ring":
         return [*line, (width - 1, 0)]
     return [*line, *map(tuple, rng.permutation(width)[:6].reshape(-1, 2).tolist())]
 
 
-def lattice_case(seed, width, depths=(3, 8), noisy=True):
+def lattice_case(seed, width, depths=(3, 8), noisy=True, shape=None):
     """A circuit with its noise in it, and one term to measure."""
     rng = np.random.default_rng(seed)
-    edges = edges_of(SHAPES[seed % 4], width, rng)
+    edges = edges_of(shape or SHAPES[seed % 4], width, rng)
     edges = [edges[k] for k in rng.permutation(len(edges))]
     style, circuit = rng.integers(4), QuantumCircuit(width)
     coupling, field = rng.uniform(0.15, 1.2, 2)

@@ -118,6 +118,16 @@ def test_loops_that_are_too_large_to_contract_count_in_the_error(seed, monkeypat
     assert abs(found.mean[0] - exact(circuit, term)) <= 3 * found.truncation_error[0] + 1e-12
 
 
+@quiet
+@pytest.mark.parametrize("seed", [121, 201, 300, 349, 406])
+def test_short_loops_that_hide_weight_from_their_bonds_count_in_the_error(seed, monkeypatch):
+    """Of 500 seeds, these are among those whose error most exceeds the norm that was dropped."""
+    monkeypatch.setattr(program, "BUDGET", 1e8)
+    circuit, term = lattice_case(seed, 14, depths=(2, 5), noisy=False, shape="triangles")
+    found = values(circuit, term)
+    assert 1e-12 < abs(found.mean[0] - exact(circuit, term)) <= 3 * found.truncation_error[0]
+
+
 @pytest.mark.parametrize(("depth", "rate"), [(4, 0.0), (12, 0.0), (8, 0.01)])
 def test_an_echo_that_truncation_destroys_has_a_true_error_and_a_warning(depth, rate):
     forth = brickwork_circuit(8, depth, seed=depth)
