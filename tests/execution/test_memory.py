@@ -3,6 +3,7 @@ import pickle
 import re
 import sys
 import threading
+import tracemalloc
 
 import psutil
 import pytest
@@ -143,6 +144,24 @@ def test_a_save_that_would_not_fit_is_refused_by_run():
         NumuBackend(max_memory_mb=50).run(circuit)
     with pytest.raises(ValueError, match="together"):
         NumuBackend(max_memory_mb=500).run([circuit] * 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["trajectory", "mpdo", "heisenberg"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_batch_frees_its_buffers_without_the_cycle_collector(method):
+    backend = NumuBackend(method=method, shots=2, max_bond_dimension=48, observables="Z" * 14)
+    circuit = entangling(14, 12)
+    backend.run(circuit).result()  # loads the kernels
+    gc.disable()
+    tracemalloc.start()
+    try:
+        backend.run(circuit).result()
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < peak / 4
 
 
 @pytest.mark.slow

@@ -28,7 +28,6 @@ from qiskit_numu.methods.machine.program import Apply, Load, Show
 from qiskit_numu.methods.machine.runner import Runner
 from qiskit_numu.methods.machine.structs import Machine
 from qiskit_numu.results.saves import Value
-from qiskit_numu.results.tally import Tally
 
 _THREADED_WORK = 6e5  # nanoseconds: a longer pass repays the start of threads
 _WATCHED_WORK = 2e7  # and one longer than this is broken up in any case, so that it can be stopped
@@ -171,22 +170,6 @@ class DenseRunner(Runner):
         if self._dense.is_stopped:  # only Ctrl-C can strike before `_serve` is ready to catch it
             raise self._error or KeyboardInterrupt
         return reason
-
-    def run(self) -> Tally:
-        try:
-            return super().run()
-        finally:
-            self._release()
-
-    def count_work(self, budget: float) -> float:
-        try:
-            return super().count_work(budget)
-        finally:
-            self._release()
-
-    def _release(self) -> None:
-        """Break the cycles through this runner, so that its state is freed at once."""
-        vars(self).clear()
 
     def load_state(self, load: Load | None) -> None:
         layout, numbers = self.program.layout, self._dense.numbers

@@ -1,6 +1,7 @@
 """The threads of one batch: while a ladder waits for an attempt, others make the next ones."""
 
 import threading
+import weakref
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
@@ -39,7 +40,8 @@ class Crew:
         self.done, self._monitor, self._peak = 0.0, monitor, 1
         self.known: Known = {}
         self._bytes = [0, 0, 0]  # of this thread's evaluator, and of the two that work ahead
-        self.evaluator = Evaluator(lambda size: self._reserve(0, size), self.report)
+        crew = weakref.proxy(self)  # in a cycle, the buffers would outlive the batch
+        self.evaluator = Evaluator(lambda n: crew._reserve(0, n), lambda bond: crew.report(bond))
         self._has_spare_core = has_spare_core
         self._pool: ThreadPoolExecutor | None = None
         self._ahead: dict[tuple[Route, Effort], Future[Attempt | None]] = {}

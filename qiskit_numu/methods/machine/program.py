@@ -1,6 +1,7 @@
 """A compiled circuit: steps, and the pools of numbers that they point into."""
 
 from abc import abstractmethod
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -96,8 +97,10 @@ class MachineProgram(Program):
         self.runner().load_kernels(self)
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
-        return self.runner()(self, batch, monitor).run()
+        with closing(self.runner()(self, batch, monitor)) as runner:
+            return runner.run()
 
     def count_work(self, batch: Batch, budget: float) -> float:
         unrecorded = replace(self, settings=replace(self.settings, entanglement_samples=0))
-        return self.runner()(unrecorded, batch, Monitor()).count_work(budget)
+        with closing(self.runner()(unrecorded, batch, Monitor())) as runner:
+            return runner.count_work(budget)

@@ -120,6 +120,10 @@ class Runner(ABC):
         """Note a negative probability that a save found in the state."""
         self.machine.ledger.negative = max(self.machine.ledger.negative, size)
 
+    def close(self) -> None:
+        """Free the state at once. Callbacks tie it into a cycle, which Python collects late."""
+        vars(self).clear()
+
     def run(self) -> Tally:
         """Take the batch from start to end."""
         self._evolve_all()

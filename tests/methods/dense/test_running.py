@@ -108,14 +108,15 @@ def test_a_run_can_be_stopped_inside_one_step_and_frees_its_state(width, cores):
     rng = np.random.default_rng(0)
     labels = ["".join(rng.choice(list("XYZ"), width)) for _ in range(4000)]
     program = plan(experiment_of(scrambled(width, 2), 1, labels, method="statevector"))
-    runner = program.runner()(program, Batch(0, 1, 0, 0, 1, cores=cores), monitor := Stopper())
-    alive = weakref.ref(runner)
+    monitor = Stopper()
+    alive = weakref.ref(monitor)  # the runner holds it as long as it holds the state
     gc.disable()
     try:
         with pytest.raises(InterruptedError):
-            runner.run()
-        del runner
-        assert alive() is None and monitor.done < 1
+            program.run(Batch(0, 1, 0, 0, 1, cores=cores), monitor)
+        assert monitor.done < 1
+        del monitor
+        assert alive() is None
     finally:
         gc.enable()
 
