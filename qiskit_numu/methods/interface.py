@@ -27,22 +27,6 @@ class Monitor:
         """Called about every 50 ms, with the trajectories' worth of work that is done."""
 
 
-class Cost(NamedTuple):
-    """What a compiled program is expected to take, for sizing its batches.
-
-    Attributes:
-        evolution: an upper estimate of the seconds to evolve one trajectory.
-        shot: the seconds to draw one shot from its final state.
-        is_large: whether the state is too large for each worker to evolve a copy of it.
-        record_bytes: the size of the whole experiment's entanglement record.
-    """
-
-    evolution: float
-    shot: float = 0.0
-    is_large: bool = False
-    record_bytes: int = 0
-
-
 class Forecast(NamedTuple):
     """What to expect of a method with one unraveling, before anything is compiled.
 
@@ -67,6 +51,24 @@ class Forecast(NamedTuple):
     is_certain: bool = False
     is_sure: bool = False
     is_least: bool = False
+
+
+class Cost(NamedTuple):
+    """What a compiled program is expected to take, for sizing its batches.
+
+    Attributes:
+        evolution: an upper estimate of the seconds to evolve one trajectory.
+        shot: the seconds to draw one shot from its final state.
+        is_large: whether the state is too large for each worker to evolve a copy of it.
+        record_bytes: the size of the whole experiment's entanglement record.
+        forecast: replaces the method's own, if trials in compiling chose how to run.
+    """
+
+    evolution: float
+    shot: float = 0.0
+    is_large: bool = False
+    record_bytes: int = 0
+    forecast: Forecast | None = None
 
 
 class Program(ABC):

@@ -92,7 +92,7 @@ class Candidate:
         """How many times longer than a trial the run is."""
         if self.forecast.is_least:
             return self.program.facts.parts
-        return self._repeats(self.forecasts[self._tried_with])
+        return self._repeats(self._tried_forecast)
 
     def try_for(self, limit: float) -> None:
         """Count the work of one trajectory, and give up after so many seconds of it."""
@@ -101,12 +101,16 @@ class Candidate:
             seconds = 1e-9 * self.program.count_work(batch, 1e9 * limit)
         except MemoryError:
             seconds = math.inf
-        forecast = self.forecasts[self._tried_with]
+        forecast = self._tried_forecast
         if seconds == math.inf:
             self.tried, self.seconds = limit, max(self.seconds, 2 * limit * self.repeats)
             return
         shots = self.experiment.shots * forecast.shot * min(1.0, seconds / forecast.seconds) ** 0.5
         self.tried, self.seconds = math.inf, seconds * self.repeats + shots
+
+    @property
+    def _tried_forecast(self) -> Forecast:
+        return self.program.cost.forecast or self.forecasts[self._tried_with]
 
     @cached_property
     def _tried_with(self) -> str:

@@ -59,12 +59,13 @@ def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> 
     has_won = rival > _DOUBT * best and best < allowed * _GROWTH  # and this is the last round
     if has_no_chance or has_won:
         return
-    limit = min(to_beat / candidate.repeats, _SHARE * best, LONGEST_TRIAL)
+    limit = min(_SHARE * best, LONGEST_TRIAL)
     if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins
         limit = min(limit, _SHARE * allowed)
         if candidate.seconds > _FAR_BEHIND * rival:
             if 5 * candidate.forecast.setup > _OUTSIDERS_SHARE * rival:  # too dear to compile
                 return
             limit = min(limit, _OUTSIDERS_SHARE * rival)
+    limit = min(limit, to_beat / candidate.repeats)  # this compiles it
     if limit > 1.5 * candidate.tried or limit == LONGEST_TRIAL:
         candidate.try_for(limit)

@@ -62,17 +62,18 @@ class _Contest:
         best = min(tied, key=lambda name: forecasts[name].bits)  # it suffers least from a cap
         if "naive" in tied and forecasts["naive"].bits < forecasts[best].bits + 0.25:
             best = "naive"
-        rival = self._rival(best)
-        if rival is None or (best == "naive" and seconds[best] * self._trajectories < _LONG_RUN):
+        rival, is_long = self._rival(best), seconds[best] * self._trajectories >= _LONG_RUN
+        if rival is None or (best == "naive" and not is_long):
             return best
-        if self._trials == 0 or self._trials * forecasts[best].seconds > 4 * _TRIAL_SECONDS:
-            return best
-        work = self._work(best, self._trials, 1e9 * _TRIAL_SECONDS)
-        if work == math.inf:
-            return best
-        to_beat = work * self._unshared[best] / self._unshared[rival] / _MARGIN
+        size = self._trials
+        if size == 0 or size * forecasts[best].seconds > 4 * _TRIAL_SECONDS:
+            if best == "naive" or forecasts[best].is_sure or not is_long:
+                return best
+            size = 1  # the forecast may be far too high, and then `naive` far quicker
+        least = min(self._work(best, size, 1e9 * _TRIAL_SECONDS), 1e9 * _TRIAL_SECONDS)
+        to_beat = least * self._unshared[best] / self._unshared[rival] / _MARGIN
         allowed = min(to_beat, 2e9 * _TRIAL_SECONDS)
-        return rival if self._work(rival, self._trials, allowed) < to_beat else best
+        return rival if self._work(rival, size, allowed) < to_beat else best
 
     def least_lossy(self, quickest: str) -> str | None:
         """The one that drops the least at the cap, or None if the cap does not bind after all.

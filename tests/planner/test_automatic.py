@@ -5,15 +5,16 @@ import warnings
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import quantum_volume
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import DensityMatrix, SparsePauliOp
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_unitary
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping, depolarizing
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.planner import plan, race
+from tests.benchmarks import real_jobs
 from tests.benchmarks.workloads import brickwork
 
 DAMPING = amplitude_damping(0.05)
@@ -99,6 +100,36 @@ def test_structure_that_no_forecast_sees_is_found_by_a_trial():
     assert metadata(measured(circuit))["method"] in ("trajectory", "mpdo")
 
 
+def for_a_device(circuit):
+    return transpile(measured(circuit), basis_gates=["cx", "rz", "sx", "x"], optimization_level=1)
+
+
+@pytest.mark.slow
+def test_a_shallow_lattice_is_swept_even_if_one_state_could_serve_all_shots():
+    circuit = QuantumCircuit(64)
+    circuit.h(circuit.qubits)
+    for pair in sorted(real_jobs.square(8, 8)):
+        circuit.rzz(0.8, *pair)
+    circuit.rx(0.7, circuit.qubits)
+    assert metadata(for_a_device(circuit), shots=30)["max_bond_dimension"] <= 32  # 256 if whole
+
+
+@pytest.mark.slow
+def test_a_chain_that_is_forecast_as_a_sweep_but_stays_whole_is_judged_whole():
+    circuit = QuantumCircuit(25)
+    for seed, pair in enumerate(real_jobs.in_layers(real_jobs.square(5, 5))):
+        circuit.unitary(random_unitary(4, seed=seed), pair)
+    assert metadata(for_a_device(circuit), shots=1000)["method"] == "trajectory"
+
+
+@pytest.mark.slow
+def test_small_angles_keep_naive_though_the_forecast_is_long():
+    circuit = real_jobs.ising(real_jobs.cubic_graph(40, 1), 4, 0.2, 0.2)
+    circuit.rx(0.2, circuit.qubits)
+    model = real_jobs.depolarizing(0.02, "cx")
+    assert metadata(for_a_device(circuit), shots=40, noise_model=model)["unraveling"] == "naive"
+
+
 def test_the_free_threshold_loses_far_less_than_sampling_does():
     circuit = measured(brickwork(40, 6, DAMPING))
     free, named = (metadata(circuit, shots=100, **o) for o in ({}, {"truncation_threshold": 1e-12}))
@@ -148,6 +179,7 @@ def test_each_binding_is_judged_by_its_own_values():
 def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypatch):
     circuit, path = measured(brickwork(14, 14, DAMPING)), tmp_path / "c"
     options = {"method": "automatic", "shots": 300, "seed_simulator": 1, "checkpoint": path}
+    options["max_workers"] = 2  # for several batches, even on one core
     whole = NumuBackend().run(circuit, **options).result()
     path.write_bytes(path.read_bytes()[:-5])  # the last batch is lost
     monkeypatch.setattr(plan, "choose", None)

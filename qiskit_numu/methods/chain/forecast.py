@@ -203,12 +203,16 @@ class Forecaster:
     def _free(self, bonds: Profile) -> np.ndarray:
         """log2 of each bond, were there no noise and no end of the chain. Likewise below."""
         speed = min(1.03 * self._digits**0.18, 1.25)
-        growth = speed * (self._layers(1.0) * bonds.crossing) ** 0.85
+        pairs = self._pairs_across(bonds)  # growth slows with depth, but pairs add up in full
+        growth = speed * pairs * (self._layers(1.0) * bonds.crossing / pairs) ** 0.85
         return np.asarray(np.minimum(growth, self._rank_bits * bonds.crossing))
 
     def _growth(self, bonds: Profile) -> _Growth:
-        pairs = len(self.edges) / max(len(self._pairs), 1) * bonds.crossing
-        return _Growth(self._free(bonds), bonds.room, np.maximum(pairs, 1.0))
+        return _Growth(self._free(bonds), bonds.room, self._pairs_across(bonds))
+
+    def _pairs_across(self, bonds: Profile) -> np.ndarray:
+        """How many distinct pairs of qubits the gates across each bond act on."""
+        return np.maximum(len(self.edges) / max(len(self._pairs), 1) * bonds.crossing, 1.0)
 
     def _dropping(self, growth: _Growth, drops: float) -> np.ndarray:
         rate = drops / self._volume

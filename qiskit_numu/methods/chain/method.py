@@ -89,15 +89,16 @@ class ChainMethod(Method):
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> ChainProgram:
         """This may run a few trial trajectories, to choose among sweeps."""
-        if self._may_sweep(experiment):
-            named = experiment.source.settings.unraveling
-            tried = named if isinstance(named, str) and named != "auto" else "naive"
-            build = functools.partial(self._program, experiment, tried)
-            choice = self._search(experiment).choose(build)
-            if choice is not None:
-                program = self._program(experiment, unraveling, choice.sweep)
-                return replace(program, cost=program.cost._replace(evolution=2 * choice.seconds))
-        return self._program(experiment, unraveling, None)
+        if not self._may_sweep(experiment):
+            return self._program(experiment, unraveling, None)
+        search, named = self._search(experiment), experiment.source.settings.unraveling
+        tried = named if isinstance(named, str) and named != "auto" else "naive"
+        choice = search.choose(functools.partial(self._program, experiment, tried))
+        program = self._program(experiment, unraveling, choice and choice.sweep)
+        cost = program.cost._replace(forecast=search.forecast_of(choice, name_of(unraveling)))
+        if choice is not None:
+            cost = cost._replace(evolution=2 * choice.seconds)
+        return replace(program, cost=cost)
 
     def _program(
         self, experiment: Experiment, unraveling: str | Unraveling, sweep: Sweep | None

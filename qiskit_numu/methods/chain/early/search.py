@@ -75,6 +75,10 @@ class Search:
         """Those of the way that is forecast to be quicker. This runs nothing."""
         return min(self._whole, self._swept, key=self._total)
 
+    def forecast_of(self, choice: TimedSweep | None, unraveling: str) -> Forecast | None:
+        """That of the way that was chosen, which need not be the one forecast to be quicker."""
+        return (self._whole if choice is None else self._swept).get(unraveling)
+
     def choose(self, build: Build) -> TimedSweep | None:
         """The sweep to take, if any."""
         if not self._choices:
