@@ -1,4 +1,4 @@
-"""How well `automatic` chooses: python -m tests.benchmarks.spread [first job] [last job]
+"""How well `automatic` chooses: python -m tests.benchmarks.spread [seed] [first job] [last job]
 
 Each job of a seeded spread is timed under `automatic`, under each method by name, and on
 `AerSimulator()`. A rival is stopped once it is clearly slower. Values have a precision of 0.01,
@@ -133,13 +133,13 @@ def aer(job, limit):
     return min(times, default=math.inf)
 
 
-def main(first=0, last=None):
+def main(seed=0, first=0, last=None):
     warnings.simplefilter("ignore")
     logging.disable()  # Aer logs each job that it refuses
     print("| Job | Asks for | Takes | ms | Best method | Over it | Over Aer |\n" + "|---" * 7 + "|")
     ratios = []
     for number, (name, build) in list(enumerate(_circuits()))[first:last]:
-        job = job_of(number, build)
+        job = job_of(1000 * seed + number, build)
         seconds, taken = ours(job, "automatic", 30.0)
         limit = min(seconds, 30.0) + 0.01
         times = {method: ours(job, method, limit)[0] for method in METHODS}
