@@ -23,7 +23,7 @@ from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch,
 from qiskit_numu.execution.threads import spawn, usable_cores
 from qiskit_numu.jit import forks
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods.interface import Peak
+from qiskit_numu.methods.interface import Peak, TrialMonitor
 from qiskit_numu.planner.plan import Planner
 
 _POLL_SECONDS = 0.1
@@ -72,6 +72,7 @@ class Driver:
 
     def run(self) -> None:
         """Return when every experiment is complete or `stop` is set; raise what a batch raises."""
+        token = TrialMonitor.check.set(self._check)
         try:
             while not self._stop.is_set():
                 forks.let_fork()
@@ -87,6 +88,7 @@ class Driver:
                 if task is None or not self._landed.empty():
                     self._collect()
         finally:
+            TrialMonitor.check.reset(token)
             self._progress.close(*self._position())
 
     def wind_down(self) -> None:
@@ -100,6 +102,11 @@ class Driver:
                 future.cancel()
         while local:
             local.discard(self._landed.get()[0])
+
+    def _check(self) -> None:
+        """Unlike a `Watch`, this lets no fork in: a trial may hold a cached property's lock."""
+        if self._stop.is_set():
+            raise Stopped
 
     def _remove_stop_file(self) -> None:
         if self._stop_file is not None:

@@ -1,7 +1,9 @@
 """What a method is. The planner and the execution know methods only through these classes."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import ClassVar, NamedTuple
 
 from qiskit_numu.methods.experiment import Experiment, Settings
 from qiskit_numu.results.batch import Batch
@@ -25,6 +27,16 @@ class Monitor:
 
     def report(self, done: float, peak: Peak | None = None) -> None:
         """Called about every 50 ms, with the trajectories' worth of work that is done."""
+
+
+class TrialMonitor(Monitor):
+    """Watches a trial, which reserves no memory and shows no progress, but ends with its job."""
+
+    check: ClassVar = ContextVar[Callable[[], None]]("check")  # raises if the job has stopped
+
+    def report(self, done: float, peak: Peak | None = None) -> None:
+        if (check := self.check.get(None)) is not None:
+            check()
 
 
 class Forecast(NamedTuple):

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from qiskit_numu.methods.experiment import Experiment, Settings
-from qiskit_numu.methods.interface import Monitor, Peak
+from qiskit_numu.methods.interface import Peak, TrialMonitor
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
 from qiskit_numu.planner.candidate import Candidate, Resources
 from qiskit_numu.planner.freedom import as_run_by, requirements
@@ -114,7 +114,7 @@ def _keeps_all(chain: Candidate) -> bool:
     return is_tight and fullest <= min(settings.max_bond_dimension or math.inf, 2**20)
 
 
-class _Probe(Monitor):
+class _Probe(TrialMonitor):
     """Ends a trajectory once it is clear whether its bonds explode."""
 
     class Seen(Exception):
@@ -123,6 +123,7 @@ class _Probe(Monitor):
     is_exploding, _reports = False, 0
 
     def report(self, done: float, peak: Peak | None = None) -> None:
+        super().report(done, peak)
         self._reports += 1
         self.is_exploding = peak is not None and peak.size >= _WIDE_BOND and done < _EARLY
         if self.is_exploding or self._reports == _MOST_REPORTS:

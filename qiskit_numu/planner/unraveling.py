@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Forecast, Monitor, Program
+from qiskit_numu.methods.interface import Forecast, Program, TrialMonitor
 from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
@@ -128,7 +128,7 @@ class _Contest:
 
     def _outcome(self, name: str, size: int) -> Outcome:
         program = self._program_of(name)
-        return Outcome(program.facts, program.run(_trial(size), Monitor()), seed=0)
+        return Outcome(program.facts, program.run(_trial(size), TrialMonitor()), seed=0)
 
 
 def _trial(size: int) -> Batch:

@@ -1,6 +1,9 @@
 """Which method `automatic` takes, what it leaves free, and what it tells the user."""
 
 import math
+import queue
+import sys
+import threading
 import warnings
 
 import numpy as np
@@ -12,8 +15,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_unitary
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping, depolarizing
+from qiskit_numu.execution.task import Stopped
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.planner import plan, race
+from qiskit_numu.planner.candidate import Candidate
 from tests.benchmarks import real_jobs
 from tests.benchmarks.workloads import brickwork
 
@@ -198,6 +203,25 @@ def test_a_hopeless_job_is_refused_with_what_would_help(monkeypatch):
     with pytest.raises(ValueError, match=r"No method is likely to finish.*max_bond_dimension"):
         metadata(circuit)
     assert NumuBackend().estimate(circuit).method is None
+
+
+def test_cancelling_ends_a_trial(monkeypatch):
+    begun, cancelled, endings = threading.Event(), threading.Event(), queue.SimpleQueue()
+    try_for = Candidate.try_for
+
+    def endless(candidate, limit):
+        begun.set()
+        cancelled.wait()
+        try:
+            try_for(candidate, 30.0)
+        finally:
+            endings.put(sys.exc_info()[0])
+
+    monkeypatch.setattr(Candidate, "try_for", endless)
+    job = NumuEstimator().run([(brickwork(60, 60, DAMPING), z_on(60, 30))], precision=1e-6)
+    assert begun.wait(60) and job.cancel()
+    cancelled.set()
+    assert endings.get(timeout=120) is Stopped
 
 
 def test_a_long_default_run_is_told_of_automatic_as_it_starts():

@@ -13,7 +13,7 @@ from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
 from qiskit_numu.methods.heisenberg.route import along_circuit, along_line
 from qiskit_numu.methods.heisenberg.seeds import widest_crossing
 from qiskit_numu.methods.heisenberg.strands import constants_of, strands_of, varying
-from qiskit_numu.methods.interface import Cost, Monitor
+from qiskit_numu.methods.interface import Cost, TrialMonitor
 from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.outcome import Facts
 
@@ -63,4 +63,4 @@ def _is_better_whole(terms: Observable, routes: Routes, settings: Settings) -> b
     snapshots = len(routes.graph.starts)
     strands = strands_of([terms], [False], 1, settings.target_error)
     middle = strands[len(strands) // 2]._replace(snapshot=snapshots - 1)
-    return glance(Crew(Monitor(), False), routes, middle) is None
+    return glance(Crew(TrialMonitor(), False), routes, middle) is None

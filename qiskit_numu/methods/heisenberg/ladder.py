@@ -133,7 +133,6 @@ def climb(
             best = Answer(attempt, error, spent)
         if error <= strand.tolerance or not attempt.loss:
             break
-    crew.rest()
     return best and best._replace(work=spent)
 
 

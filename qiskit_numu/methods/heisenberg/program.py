@@ -15,7 +15,7 @@ from qiskit_numu.methods.heisenberg.ladder import Answer, Routes, climb, glance
 from qiskit_numu.methods.heisenberg.record import record_of
 from qiskit_numu.methods.heisenberg.route import Route
 from qiskit_numu.methods.heisenberg.strands import Strand
-from qiskit_numu.methods.interface import Cost, Monitor, Program
+from qiskit_numu.methods.interface import Cost, Monitor, Program, TrialMonitor
 from qiskit_numu.results.batch import PART_FIELDS, TRUNCATION_FIELDS, Batch
 from qiskit_numu.results.outcome import Facts
 from qiskit_numu.results.tally import Tally
@@ -67,13 +67,11 @@ class HeisenbergProgram(Program):
                     crew.report()
         except MemoryError as error:
             raise MemoryError(f"{error} Raise max_memory_mb, or use fewer qubits.") from None
-        finally:
-            crew.rest()
         return sheet.tally()
 
     def count_work(self, batch: Batch, budget: float) -> float:
         """Judge by a few strands. The work is infinite too if they miss their tolerance."""
-        crew, snapshots = Crew(Monitor(), batch.cores > 1), self.facts.num_snapshots
+        crew, snapshots = Crew(TrialMonitor(), batch.cores > 1), self.facts.num_snapshots
         operators, works = len(self.strands) // snapshots, [0.0]
         sample = {(2 * k + 1) * operators // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)}
         for operator in sorted(sample) if operators else ():
@@ -92,9 +90,11 @@ class HeisenbergProgram(Program):
         strand = self.strands[part]
         crew.known = self._known.setdefault(part, {}) if give_up < math.inf else {}
         crew.known |= self._known.get(part, {})
-        return glance(crew, self.routes, strand) or climb(
-            crew, self.routes, strand, budget, give_up
-        )
+        try:
+            answer = glance(crew, self.routes, strand)
+            return answer or climb(crew, self.routes, strand, budget, give_up)
+        finally:
+            crew.rest()
 
     def _answer(self, crew: Crew, part: int) -> Answer:
         budget = self._share

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.methods.experiment import Settings
-from qiskit_numu.methods.interface import Cost, Monitor, Program
+from qiskit_numu.methods.interface import Cost, Monitor, Program, TrialMonitor
 from qiskit_numu.methods.machine.codes import LOOP_LIMIT
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Facts
@@ -102,5 +102,5 @@ class MachineProgram(Program):
 
     def count_work(self, batch: Batch, budget: float) -> float:
         unrecorded = replace(self, settings=replace(self.settings, entanglement_samples=0))
-        with closing(self.runner()(unrecorded, batch, Monitor())) as runner:
+        with closing(self.runner()(unrecorded, batch, TrialMonitor())) as runner:
             return runner.count_work(budget)
