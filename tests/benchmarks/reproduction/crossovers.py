@@ -14,7 +14,11 @@ _CURVES = {
     (FLIP, "rotated"): (_MIXED_FLIP, "about 0.06"),
     (FLIP, "numu"): (_MIXED_FLIP, "about 0.06"),
 }
-_WIDE_RATES = {"numu": (0.18, 0.2, 0.22), "lookahead": (0.16, 0.18)}  # of damping
+_WIDE_RATES = {
+    (DAMPING, "numu"): (0.18, 0.2, 0.22),
+    (FLIP, "numu"): (0.05, 0.06, 0.07),
+    (DAMPING, "lookahead"): (0.14, 0.16, 0.18),
+}
 _SHARED_RATE = 0.18
 
 
@@ -38,19 +42,22 @@ def crossover(bench):
 
 
 def wide(bench):
-    """NUMU and lookahead under damping on a larger circuit, fitted over ever deeper layers."""
-    sweeps = [bench.sweep("wide", DAMPING, p, unravelings=name) for name, p in _WIDE_RATES.items()]
+    """NUMU and lookahead on a larger circuit, fitted over ever deeper layers."""
+    sweeps = [
+        bench.sweep("wide", channel, rates, unravelings=name)
+        for (channel, name), rates in _WIDE_RATES.items()
+    ]
     result, size = bench.keep("wide", *sweeps), bench.size("wide")
     figure, ax = panels(1, 1, 7.0)
-    studies.plot_scaling(result, ax=ax, rate=_SHARED_RATE)
+    studies.plot_scaling(result, ax=ax, channel=DAMPING, rate=_SHARED_RATE)
     ax.set_yscale("linear")  # the two curves span less than a decade
     bench.save(figure, "scaling", size)
     rows, middle = [], max(5 * size.depth // 7, 5)
-    for name in _WIDE_RATES:
+    for channel, name in _WIDE_RATES:
         for layers in ((2 * middle // 5, middle), (size.depth // 2, size.depth)):
-            fit = result.crossover(layers, unraveling=name)
+            fit = result.crossover(layers, channel=channel, unraveling=name)
             exponents = map(studies.Estimate, fit.exponents, fit.exponent_stderr)
             each = "; ".join(f"{b} at {p:g}" for p, b in zip(fit.rates, exponents, strict=True))
-            claim = f"Crossover rate of {name}, {DAMPING}, {size.qubits} qubits"
-            rows.append(Row(claim, _CURVES[DAMPING, name][1], f"{fit}. Exponents: {each}"))
+            claim = f"Crossover rate of {name}, {channel}, {size.qubits} qubits"
+            rows.append(Row(claim, _CURVES[channel, name][1], f"{fit}. Exponents: {each}"))
     return rows

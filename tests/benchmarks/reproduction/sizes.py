@@ -27,7 +27,7 @@ DEFAULT = {
     "threshold": Size(32, 20, 32, (128,), 8),
     "depth": Size(32, 32, 16, (48, 96), 8),
     "gain": Size(32, 48, 64, (96, 192), 8),
-    "wide": Size(56, 28, 24, (160,), 16),
+    "wide": Size(56, 28, 40, (128, 256), 16),
     "crossover": Size(32, 20, 48, (40, 80), 8),
     "angles": Size(32, 24, 12, (32, 64), 8),
     # Late in the circuit, the MPDO's χ_eff is made of weights that a threshold of 1e-6 would drop.
