@@ -23,6 +23,7 @@ _LOW_DEGREE = 4  # up to here, the work of an attempt on the graph can be forese
 _HIGHEST_DEGREE = 24
 _AHEAD_WORK = 3e6  # a shorter attempt is not worth another thread
 _DENSE_QUBITS = 13
+_SLACK, _LOOSEST = 1e-5, 1e-6  # a threshold as a share of the weight that a cap drops, and at most
 
 
 class Routes:
@@ -59,13 +60,20 @@ class Answer(NamedTuple):
 
 
 class _Ladder:
-    """`efforts` are those still to be made. A bid is multiplied by the `handicap`."""
+    """`efforts` are those still to be made. A bid is multiplied by the `handicap`.
+
+    While the cap drops much, it is wasteful to keep tiny weights on the other bonds. So the
+    threshold rises with that loss, up to `loosest`.
+    """
+
+    loosest = 0.0
 
     def __init__(
         self, route: Callable[[], Route], efforts: list[Effort], bid: float, handicap: float = 1.0
     ) -> None:
         self.route, self.efforts, self.bid, self.handicap = route, efforts, bid, handicap
         self.attempts: list[Attempt] = []
+        self._threshold = efforts[0].threshold
 
     def note(self, attempt: Attempt) -> None:
         """Take the result of the first effort, and bid for the next."""
@@ -73,11 +81,16 @@ class _Ladder:
         self.attempts.append(attempt)
         self.bid = attempt.work
         if not attempt.is_capped and made.cap:  # only a lower threshold can help
-            lower = made.threshold * 1e-3
-            caps = [made.cap, *(effort.cap for effort in self.efforts)] if lower > 1e-22 else []
+            lower = self._threshold = min(made.threshold * 1e-3, self._threshold)
+            caps = [made.cap, *(effort.cap for effort in self.efforts)]
             self.efforts = [made._replace(cap=cap, threshold=lower) for cap in caps]
+            if made.threshold <= 1e-19:  # what is left is rounding
+                self.efforts = []
         elif self.efforts and made.cap:
             self.bid *= ((self.efforts[0].cap or 1) / made.cap) ** max(self.route().degree, 2.5)
+            looser = max(self._threshold, min(_SLACK * attempt.discarded_weight, self.loosest))
+            # The next effort stays as it is, since another thread may have begun on it.
+            self.efforts[1:2] = [each._replace(threshold=looser) for each in self.efforts[1:2]]
 
 
 def glance(crew: Crew, routes: Routes, strand: Strand) -> Answer | None:
@@ -106,6 +119,8 @@ def climb(
     """
     best, spent = None, 0.0
     ladders, weight = _ladders(routes, strand, budget), sum(t.coefficient**2 for t in strand.terms)
+    for ladder in ladders if routes.threshold is None else ():
+        ladder.loosest = _LOOSEST
     seed_on = cache(lambda route: seed_of(strand.terms, route.starts[strand.snapshot]))
     while ladders := [each for each in ladders if each.efforts and spent + each.bid <= budget]:
         ladder = min(ladders, key=lambda each: each.bid * each.handicap)
@@ -137,7 +152,7 @@ def climb(
 
 
 def _threshold(routes: Routes, strand: Strand) -> float:
-    """So low that the cap, whose effect the estimate of the error can see, does the truncating."""
+    """A ladder's first. It leaves the truncating to the cap, whose effect the estimate can see."""
     if routes.threshold is not None:
         return routes.threshold
     lowest = 1e-12 if strand.tolerance > 1e-6 else 1e-22  # below 1e-12, a gate costs far more
