@@ -117,7 +117,9 @@ def _aer(job, pipe):
     for _ in range(3):
         start = time.perf_counter()
         result = simulator.run(circuit, shots=shots).result()
-        pipe.send(time.perf_counter() - start if result.success else math.inf)
+        seconds = time.perf_counter() - start
+        # If a state only just fits, Aer may run no shot, and still report success.
+        pipe.send(seconds if result.success and result.data(0) else math.inf)
 
 
 def aer(job, limit):

@@ -115,7 +115,7 @@ def numu_share():
     channel = CHANNELS["damping 0.28"]
     backend = backend_for(channel, "numu", max_bond_dimension=64, truncation_threshold=1e-12)
     circuit = brickwork_circuit(WIDTH, DEPTH, seed=0)
-    seconds = timed(backend, circuit, seed_simulator=0, entanglement_samples=0)[1]
+    seconds = timed(backend, circuit, seed_simulator=0)[1]  # its record keeps every gate needed
     choice = mixing_seconds(channel)
     return (
         f"NUMU's choice of a mixing takes at most {1e6 * choice:.1f} µs, which is "

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+import resource
 import time
 
 import numpy as np
@@ -77,8 +78,10 @@ def jobs():
 
 
 def rows():
-    for count in (12, 120):
-        row(count, *measured(kicked(real_jobs.square(count, 5), 2), chip_noise(0.01), 100))
+    """The last column is the process's peak memory so far, in MB."""
+    for count in (12, 24, 120, 240):
+        figures = measured(kicked(real_jobs.square(count, 5), 2), chip_noise(0.01), 100)
+        row(count, *figures, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
 
 
 def depth():
