@@ -1,7 +1,7 @@
 """How hard an attempt tries, and how far its value may be from the truth.
 
 Operators are scaled so that the sizes of their coefficients add up to 1. The constants were fitted
-to 9,000 attempts on circuits whose exact values are known.
+to 6,000 attempts on circuits whose exact values are known, and `_LOOP_POWER` to 3,000 more runs.
 """
 
 import math

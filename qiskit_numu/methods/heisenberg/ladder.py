@@ -60,13 +60,7 @@ class Answer(NamedTuple):
 
 
 class _Ladder:
-    """`efforts` are those still to be made. A bid is multiplied by the `handicap`.
-
-    While the cap drops much, it is wasteful to keep tiny weights on the other bonds. So the
-    threshold rises with that loss, up to `loosest`.
-    """
-
-    loosest = 0.0
+    """`efforts` are those still to be made. A bid is multiplied by the `handicap`."""
 
     def __init__(
         self, route: Callable[[], Route], efforts: list[Effort], bid: float, handicap: float = 1.0
@@ -75,8 +69,12 @@ class _Ladder:
         self.attempts: list[Attempt] = []
         self._threshold = efforts[0].threshold
 
-    def note(self, attempt: Attempt) -> None:
-        """Take the result of the first effort, and bid for the next."""
+    def note(self, attempt: Attempt, loosest: float) -> None:
+        """Take the result of the first effort, and bid for the next.
+
+        While the cap drops much, it is wasteful to keep tiny weights on the other bonds. So the
+        threshold rises with that loss, up to `loosest`.
+        """
         made = self.efforts.pop(0)
         self.attempts.append(attempt)
         self.bid = attempt.work
@@ -88,7 +86,7 @@ class _Ladder:
                 self.efforts = []
         elif self.efforts and made.cap:
             self.bid *= ((self.efforts[0].cap or 1) / made.cap) ** max(self.route().degree, 2.5)
-            looser = max(self._threshold, min(_SLACK * attempt.discarded_weight, self.loosest))
+            looser = max(self._threshold, min(_SLACK * attempt.discarded_weight, loosest))
             # The next effort stays as it is, since another thread may have begun on it.
             self.efforts[1:2] = [each._replace(threshold=looser) for each in self.efforts[1:2]]
 
@@ -119,8 +117,6 @@ def climb(
     """
     best, spent = None, 0.0
     ladders, weight = _ladders(routes, strand, budget), sum(t.coefficient**2 for t in strand.terms)
-    for ladder in ladders if routes.threshold is None else ():
-        ladder.loosest = _LOOSEST
     seed_on = cache(lambda route: seed_of(strand.terms, route.starts[strand.snapshot]))
     while ladders := [each for each in ladders if each.efforts and spent + each.bid <= budget]:
         ladder = min(ladders, key=lambda each: each.bid * each.handicap)
@@ -140,7 +136,7 @@ def climb(
         if attempt is None:
             spent, ladder.bid = spent + orders[0].effort.work, 2 * orders[0].effort.work
             continue
-        ladder.note(attempt)
+        ladder.note(attempt, _LOOSEST if routes.threshold is None else 0.0)
         spent, error = spent + attempt.work, error_of(ladder.attempts, weight, route.has_short_loop)
         # A later attempt of the same ladder is the better one, even if its estimate is larger.
         is_own = best is not None and any(best.attempt is each for each in ladder.attempts)
