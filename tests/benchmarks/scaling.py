@@ -4,13 +4,11 @@ python -m tests.benchmarks.scaling
 """
 
 import multiprocessing
-import resource
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, amplitude_damping, brickwork_circuit
-from tests.benchmarks.timing import describe_machine, median_seconds
+from tests.benchmarks.timing import describe_machine, median_seconds, peak_megabytes
 
 SIZES = [(100, 40, 2), (1000, 40, 2), (100, 400, 2), (100, 40, 20)]
 
@@ -23,8 +21,7 @@ def measure(width, depth, shots):
     backend.run(brickwork_circuit(4, 2, seed=0)).result()
     circuit = brickwork_circuit(width, depth, seed=0).measure_all(inplace=False)
     seconds = median_seconds(lambda k: backend.run(circuit, shots=shots).result(), least=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return seconds, peak_megabytes()
 
 
 def main():

@@ -1,8 +1,9 @@
-"""What the benchmarks share: a stopwatch, and a line about the machine."""
+"""What the benchmarks share: a stopwatch, the peak memory, and a line about the machine."""
 
 import os
 import platform
 import statistics
+import sys
 import time
 from importlib import metadata
 
@@ -15,6 +16,14 @@ def median_seconds(function, budget=3.0, least=3, most=41):
         function(len(times))
         times.append(time.perf_counter() - before)
     return statistics.median(times)
+
+
+def peak_megabytes():
+    """The most memory that this process has held. Linux and macOS only."""
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def describe_machine(*packages):

@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import math
-import resource
 import time
 
 import numpy as np
@@ -12,7 +11,7 @@ from qiskit_numu import NumuBackend
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs
-from tests.benchmarks.timing import describe_machine
+from tests.benchmarks.timing import describe_machine, peak_megabytes
 from tests.methods.programs import plan, source_of
 
 OPTIONS = {
@@ -81,7 +80,7 @@ def rows():
     """The last column is the process's peak memory so far, in MB."""
     for count in (12, 24, 120, 240):
         figures = measured(kicked(real_jobs.square(count, 5), 2), chip_noise(0.01), 100)
-        row(count, *figures, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+        row(count, *figures, peak_megabytes())
 
 
 def depth():
