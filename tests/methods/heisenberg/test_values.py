@@ -121,7 +121,7 @@ def test_loops_that_are_too_large_to_contract_count_in_the_error(seed, monkeypat
 @quiet
 @pytest.mark.parametrize("seed", [121, 201, 300, 349, 406])
 def test_short_loops_that_hide_weight_from_their_bonds_count_in_the_error(seed, monkeypatch):
-    """Of 500 seeds, these are among those whose error most exceeds the norm that was dropped."""
+    """Of 500 seeds, these miss three estimates if loops are ignored. 134 and 298 miss even so."""
     monkeypatch.setattr(program, "BUDGET", 1e8)
     circuit, term = lattice_case(seed, 14, depths=(2, 5), noisy=False, shape="triangles")
     found = values(circuit, term)
