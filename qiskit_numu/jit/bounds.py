@@ -29,7 +29,7 @@ def bare(builder: Any, array: Any) -> Any:
     return builder.extract_value(array, 0) if CHECKED else array
 
 
-def bounded(builder: Any, pointer: Any, size: int) -> Any:
+def bounded(builder: Any, pointer: Any, size: Any) -> Any:
     """An array whose buffer is so many bytes at a pointer."""
     if not CHECKED:
         return pointer

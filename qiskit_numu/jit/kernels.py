@@ -6,7 +6,6 @@ it without the GIL, and other entries call it by address, so each compiles only 
 """
 
 import contextlib
-import ctypes
 import hashlib
 import sys
 import threading
@@ -96,10 +95,7 @@ def entry(function: Callable[..., int], *structs: Any) -> Entry:
         with forks.working(however_long=True), _lock:
             if key not in _entries:
                 address, owner = _load_or_compile(function, structs)
-                prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(structs))
-                call: Callable[..., int] = prototype(address)
-                if CHECKED:
-                    call = internals.raising_caller(address, [each.size for each in structs])
+                call = internals.caller(address, [each.size for each in structs], CHECKED)
                 _entries[key] = Entry(call, address, owner)
     return _entries[key]
 
@@ -108,7 +104,7 @@ def _load_or_compile(function: Callable[..., int], structs: tuple[Any, ...]) -> 
     """Return the address of the machine code, and its owner."""
     name = _cache_name(function, structs)
     if name is None:
-        return internals.locate(_compile(function, structs), CHECKED)
+        return internals.locate(_compile(function, structs))
     if loaded := _load(name):
         return loaded
     with cache.turn(name):
@@ -117,11 +113,11 @@ def _load_or_compile(function: Callable[..., int], structs: tuple[Any, ...]) -> 
         compiled = _compile(function, structs)
         if (code := internals.dump_code(compiled)) and not cache.store(name, code):
             _say("the kernels could not be kept. Set NUMBA_CACHE_DIR to a folder with room.")
-        return internals.locate(compiled, CHECKED)
+        return internals.locate(compiled)
 
 
 def _load(name: str) -> tuple[int, object] | None:
-    return internals.link_code(code, CHECKED) if (code := cache.load(name)) else None
+    return internals.link_code(code) if (code := cache.load(name)) else None
 
 
 def _cache_name(function: Callable[..., int], structs: tuple[Any, ...]) -> str | None:

@@ -90,7 +90,7 @@ def dump_code(compiled: Any) -> bytes | None:
         return None
 
 
-def link_code(code: bytes, raising: bool) -> tuple[int, object] | None:
+def link_code(code: bytes) -> tuple[int, object] | None:
     """Load what `dump_code` gave, and return what `locate` would, or None if this Numba cannot.
 
     Numba's own cache would first import its whole library of functions, which no entry links to.
@@ -99,19 +99,17 @@ def link_code(code: bytes, raising: bool) -> tuple[int, object] | None:
     try:
         with global_compiler_lock:
             library = cpu_target.target_context.codegen().unserialize_library(serialized)
-            return library.get_pointer_to_function(name[_PREFIX:] if raising else name), library
+            return library.get_pointer_to_function(name[_PREFIX:]), library
     except (AttributeError, TypeError):
         return None
 
 
-def locate(compiled: Any, raising: bool) -> tuple[int, object]:
-    """The address of a `numba.cfunc`, and the owner of its code.
+def locate(compiled: Any) -> tuple[int, object]:
+    """The address of the function inside a `numba.cfunc`, and the owner of its code.
 
-    Its C function swallows exceptions. With `raising`, the address is that of the function inside.
+    The C function around it would swallow exceptions.
     """
-    if raising:
-        return compiled._library.get_pointer_to_function(compiled.native_name[_PREFIX:]), compiled
-    return compiled.address, compiled
+    return compiled._library.get_pointer_to_function(compiled.native_name[_PREFIX:]), compiled
 
 
 def raise_here(context: Any, builder: Any, kind: type, message: str) -> None:
@@ -126,14 +124,17 @@ class _Raised(ctypes.Structure):
     _fields_ = (("pickled", ctypes.c_void_p), ("size", ctypes.c_int32))
 
 
-def raising_caller(address: int, sizes: list[int]) -> Callable[..., int]:
-    """Call a `raising` function with the addresses of structs of these sizes, and their bounds."""
-    function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * (2 + 3 * len(sizes)))(address)
+def caller(address: int, sizes: list[int], with_bounds: bool) -> Callable[..., int]:
+    """A function that calls compiled code with the addresses of structs of these sizes."""
+    words = len(sizes) * (3 if with_bounds else 1)
+    function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * (2 + words))(address)
 
-    def call(*structs: int | None) -> int:
+    def call(*structs: Any) -> int:
         result, raised = ctypes.c_int64(), ctypes.POINTER(_Raised)()
-        spans = [(at, at, at and at + size) for at, size in zip(structs, sizes, strict=True)]
-        if function(ctypes.byref(result), ctypes.byref(raised), *sum(spans, ())):
+        if with_bounds:
+            spans = [(at, at, at and at + size) for at, size in zip(structs, sizes, strict=True)]
+            structs = sum(spans, ())
+        if function(ctypes.byref(result), ctypes.byref(raised), *structs):
             kind, args, _ = pickle.loads(ctypes.string_at(raised[0].pickled, raised[0].size))
             raise kind(*args or ())
         return result.value

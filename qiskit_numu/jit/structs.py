@@ -3,7 +3,8 @@
 A `Struct` subclass declares fields by annotation, after those of its base. Kernels receive it as
 one address and use the fields by name, so a call costs the same however many there are. An array
 field is, inside a kernel, a pointer: it supports `a[i]` and `a[i:]`, has no length, and is checked
-only with the switch in `bounds`. A struct is indexable too, as the first row of a table.
+only with the switch in `bounds`. Working memory is a field of another kind; see `buffers`. A struct
+is indexable too, as the first row of a table.
 """
 
 import ctypes
@@ -18,6 +19,7 @@ from numba import extending, types
 from numba.extending import intrinsic, lower_builtin, register_model
 
 from qiskit_numu.jit.bounds import CHECKED, bare, bounded, check, pointer_model, within
+from qiskit_numu.jit.buffers import BUFFER, BufferType
 from qiskit_numu.jit.numba_internals import cgutils, templates
 
 Bytes = Annotated[np.ndarray, types.uint8]
@@ -27,7 +29,7 @@ ShortFloats = Annotated[np.ndarray, types.float32]
 Complexes = Annotated[np.ndarray, types.complex128]
 Scalars = Annotated[np.ndarray, None]  # complex for a pure state, real for a density operator
 
-# A field is one word. Room for the two ends of its buffer follows a checked pointer.
+# A field is one word. The two ends of its array follow a checked pointer. A buffer adds its length.
 _CODES, _POINTER_CODE = {int: "q", float: "d"}, "q16x" if CHECKED else "q"
 _ELEMENTS = {complex: types.complex128, float: types.float64, np.float32: types.float32}
 _addressof, _view = ctypes.addressof, (ctypes.c_char * 0).from_buffer
@@ -39,6 +41,7 @@ class Struct:
     _slots: ClassVar[dict[str, tuple[int, Any]]] = {}
     _offsets: ClassVar[dict[str, int]]  # in bytes
     _layout: ClassVar[Layout]
+    _with_ends: ClassVar[frozenset[str]]  # the fields that store more than an address
 
     def __init_subclass__(cls) -> None:
         kinds = {name: kind for name, (_, kind) in cls._slots.items()} | cls.__annotations__
@@ -47,8 +50,9 @@ class Struct:
         for name, kind in kinds.items():
             cls._offsets[name] = Layout(codes).size
             setattr(cls, name, _field(name, cls._offsets[name], kind))
-            codes += _CODES.get(kind, _POINTER_CODE)
+            codes += _CODES.get(kind, _POINTER_CODE) + "8x" * _is_buffer(kind)
         cls._layout = Layout(codes)
+        cls._with_ends = frozenset(name for name in kinds if CHECKED or _is_buffer(kinds[name]))
 
     def __init__(self, **fields: Any) -> None:
         slots, words = self._slots, [0] * len(self._slots)
@@ -58,9 +62,8 @@ class Struct:
         self._memory: Any = bytearray(self._layout.pack(*words))
         self._kept = fields
         self.address = _addressof(_view(self._memory))
-        if CHECKED:
-            for name, value in fields.items():
-                setattr(self, name, value)
+        for name in self._with_ends.intersection(fields):
+            setattr(self, name, fields[name])
 
     def __getitem__(self, row: int) -> Self:
         return self.over(self.raw[row:])
@@ -93,7 +96,8 @@ class Struct:
                 return types.int64 if kind is int else types.float64
             if isinstance(kind, type) and issubclass(kind, Struct):
                 return kind.numba_type(scalar)
-            return PointerType(kind.__metadata__[0] or element)
+            array = PointerType(kind.__metadata__[0] or element)
+            return BufferType(array) if _is_buffer(kind) else array
 
         fields = {name: (cls._offsets[name], resolve(k)) for name, (_, k) in cls._slots.items()}
         return StructType(cls, element, fields)
@@ -111,6 +115,10 @@ def address_of(value: np.ndarray | Struct) -> int:
         return value.ctypes.data  # it is read-only
 
 
+def _is_buffer(kind: Any) -> bool:
+    return BUFFER in getattr(kind, "__metadata__", ())
+
+
 def _field(name: str, offset: int, kind: Any) -> property:
     word = Layout("d" if kind is float else "q")
     if kind in (int, float):
@@ -119,12 +127,16 @@ def _field(name: str, offset: int, kind: Any) -> property:
             lambda self, value: word.pack_into(self._memory, offset, value),
         )
 
+    length_offset = _is_buffer(kind) and offset + Layout(_POINTER_CODE).size
+
     def point(self: Struct, value: Any) -> None:
         self._kept[name] = value
         word.pack_into(self._memory, offset, start := address_of(value))
         if CHECKED:
             size = memoryview(value._memory if isinstance(value, Struct) else value).nbytes
             Layout("qq").pack_into(self._memory, offset + 8, start, start + size)
+        if length_offset:
+            word.pack_into(self._memory, length_offset, value.size)
 
     return property(lambda self: self._kept[name], point)
 
@@ -279,15 +291,12 @@ def call_entry(_: Any, address: Any, first: Any, second: Any) -> Any:
     """Call the entry at an address with two structs."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        if CHECKED:  # the entry may raise; see `numba_internals.locate`
-            convention, kinds = context.call_conv, (types.int64, (first, second))
-            callee = builder.inttoptr(args[0], convention.get_function_type(*kinds).as_pointer())
-            status, result = convention.call_function(builder, callee, *kinds, args[1:])
-            with builder.if_then(status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
-        prototype = ir.FunctionType(ir.IntType(64), [arg.type for arg in args[1:]])
-        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), args[1:])
+        convention, kinds = context.call_conv, (types.int64, (first, second))
+        callee = builder.inttoptr(args[0], convention.get_function_type(*kinds).as_pointer())
+        status, result = convention.call_function(builder, callee, *kinds, args[1:])
+        with builder.if_then(status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
 
     return types.int64(types.int64, first, second), emit
 

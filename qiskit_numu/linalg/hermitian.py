@@ -7,6 +7,7 @@ are rows y with y·A = λ·y.
 
 import math
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.simd import add_scaled, load, pack_size, store, zero_pack
 from qiskit_numu.jit.structs import Floats, Scalars
@@ -46,22 +47,25 @@ def diagonalise(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> 
 def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
     """After `diagonalise`, write the first `matrix.rows` eigenvectors."""
     data, count, size = matrix
+    vectors, order = take(space.reals[size:], size * size), take(space.order, size)
     if size > _LAPACK_SIZE:
         for k in range(count):
-            real = space.reals[size + space.order[k] * size :]
+            real = vectors[order[k] * size :]
             for i in range(size):
                 out[k * size + i] = real[i]
-        tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
+        room = len(space.scalars) - size
+        tau, work = take(space.scalars, size), take(space.scalars[size:], room)
         lapack.unmtr(_LEFT, _LOWER, _PLAIN, size, count, data, size, tau, out, size, work, room)
         return
-    phases, strip, width = space.scalars, space.strips, strip_width(out)
+    phases, width = take(space.scalars, size), strip_width(out)
+    strip, sums = take(space.strips, size * width), take(space.strip_sums, 2 * width)
     for first in range(0, count, width):
         for k in range(width):
-            real = space.reals[size + space.order[min(first + k, count - 1)] * size :]
+            real = vectors[order[min(first + k, count - 1)] * size :]
             for i in range(size):
                 strip[i * width + k] = phases[i] * real[i]
         for i in range(1, size):
-            project_out(strip, data[i * size :], i, space.strip_sums)
+            project_out(strip, data[i * size :], i, sums)
         for k in range(min(width, count - first)):
             for i in range(size):
                 out[(first + k) * size + i] = strip[i * width + k]
@@ -70,18 +74,20 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
 @kernel
 def _call_lapack(space: Workspace, matrix: Scalars, size: int, vectors: bool) -> bool:
     """LAPACK's heevd without its last stage, which `leading_vectors` does for the kept vectors."""
-    values, couplings = space.weights, space.reals
-    tau, work, room = space.scalars, space.scalars[size:], space.scalar_room - size
+    values, couplings = take(space.weights, size), take(space.reals, size)
+    room = len(space.scalars) - size
+    tau, work = take(space.scalars, size), take(space.scalars[size:], room)
     lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, work, room)
     return _solve_tridiagonal(space, size, vectors)
 
 
 @kernel
 def _solve_tridiagonal(space: Workspace, size: int, vectors: bool) -> bool:
-    values, couplings, z = space.weights, space.reals, space.reals[size:]
     job, used = _TRIDIAGONAL if vectors else _PLAIN, size + size * size
-    reals, room, ints = space.reals[used:], space.real_room - used, 5 * size + 3
-    return lapack.stedc(job, size, values, couplings, z, size, reals, room, space.order, ints) == 0
+    values, couplings = take(space.weights, size), take(space.reals, used)
+    room, count = len(space.reals) - used, 5 * size + 3
+    z, reals, ints = couplings[size:], take(space.reals[used:], room), take(space.order, count)
+    return lapack.stedc(job, size, values, couplings, z, size, reals, room, ints, count) == 0
 
 
 @kernel
@@ -91,10 +97,11 @@ def _tridiagonalise(space: Workspace, matrix: Scalars, size: int) -> None:
     The diagonal goes to `weights`, the couplings to `reals`, the phases that make them real to
     `scalars`, and the vector v of each reflection 1 − v†v to the row that it cleared.
     """
-    couplings, phases, image = space.reals, space.scalars, space.scalars[size:]
+    diagonal, couplings = take(space.weights, size), take(space.reals, size)
+    phases, image = take(space.scalars, size), take(space.scalars[size:], size)
     for i in range(size - 1, 0, -1):
         row = matrix[i * size :]
-        space.weights[i] = row[i].real
+        diagonal[i] = row[i].real
         norm, last = math.sqrt(weight(row, i)), _magnitude(row[i - 1])
         couplings[i - 1] = norm
         phases[i] = row[i - 1] * (1.0 / last) if last > 1e-140 else 1.0
@@ -106,7 +113,7 @@ def _tridiagonalise(space: Workspace, matrix: Scalars, size: int) -> None:
         combine_rows(image, row, Matrix(matrix, i, i), size)
         add_multiple(image, -0.5 * overlap(row, image, i), row, i)
         _subtract_pair(Matrix(matrix, i, size), row, image)
-    space.weights[0], couplings[size - 1], phases[0] = matrix[0].real, 0.0, 1.0
+    diagonal[0], couplings[size - 1], phases[0] = matrix[0].real, 0.0, 1.0
     for i in range(1, size):
         phases[i] = -phases[i].conjugate() * phases[i - 1]
 
@@ -130,7 +137,8 @@ def _subtract_pair(matrix: Matrix, v: Scalars, w: Scalars) -> None:
 @kernel
 def _iterate(space: Workspace, size: int, length: int) -> bool:
     """Diagonalise the tridiagonal form. `length` is `size` to get eigenvectors too, else 0."""
-    diagonal, couplings, vectors = space.weights, space.reals, space.reals[size:]
+    diagonal, couplings = take(space.weights, size), take(space.reals, size)
+    vectors = take(space.reals[size:], size * length)
     for i in range(size * length):
         vectors[i] = 0.0
     for i in range(length):
@@ -192,7 +200,7 @@ def _turn(rows: Floats, length: int, cos: float, sin: float) -> None:
 @kernel
 def _sort(space: Workspace, size: int) -> None:
     """Put the largest eigenvalue first, and note in `order` where each came from."""
-    values, order = space.weights, space.order
+    values, order = take(space.weights, size), take(space.order, size)
     for i in range((size + 1) // 2):  # they arrive roughly ascending
         j = size - 1 - i
         values[i], values[j], order[i], order[j] = values[j], values[i], j, i

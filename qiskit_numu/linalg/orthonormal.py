@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Scalars, copy
+from qiskit_numu.jit.structs import Floats, Ints, Scalars, copy
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows, orthogonality_error
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, overlap, scale, transpose, weight
@@ -44,13 +45,24 @@ class Cut(NamedTuple):
     dropped: float
 
 
+class _Strips(NamedTuple):
+    """The vectors that Gram-Schmidt has not taken yet, each at a *place* in the strips."""
+
+    data: Scalars
+    length: int
+    sums: Scalars  # for `project_out`
+    order: Ints  # [place], the vector that is there
+    weights: Floats  # [place], what is left of its weight
+    first_weights: Floats  # [vector], the weight that it had at first
+
+
 @kernel
 def trim(space: Workspace, cut: Cut) -> Cut:
     """Drop more from the end of `space.weights` while cap or threshold say so; one always stays."""
     rank, total, dropped = cut
-    budget = max(space.threshold, ROUNDING) * total
+    budget, weights = max(space.threshold, ROUNDING) * total, take(space.weights, rank)
     while rank > 1:
-        more = dropped + max(space.weights[rank - 1], 0.0)
+        more = dropped + max(weights[rank - 1], 0.0)
         if rank <= space.cap and more > budget:
             break
         rank, dropped = rank - 1, more
@@ -69,11 +81,24 @@ def columns_of(matrix: Matrix) -> Vectors:
     return Vectors(matrix.data, matrix.columns, matrix.rows, 1, matrix.columns)
 
 
+@inlined
+def _fits_strips(number: int, length: int) -> bool:
+    return number <= _LAPACK_COUNT and length <= STRIP_SIZE
+
+
+@kernel
+def capacity_to_orthonormalise(number: int, length: int) -> int:
+    """The capacity of a workspace for `orthonormalise`. It can be far below number · length."""
+    if _fits_strips(number, length):
+        return number * length
+    return max(number * min(number, length), length)
+
+
 @kernel
 def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> Cut:
     """Find a basis that drops nothing but rounding error."""
     data, number, length, _, _ = vectors
-    if number <= _LAPACK_COUNT and length <= STRIP_SIZE:
+    if _fits_strips(number, length):
         return gram_schmidt(out, space, vectors, ROUNDING, True)
     rank, total = min(number, length), weight(data, number * length)
     triangle = orthonormalise_in_order(out.basis, space, vectors)
@@ -91,20 +116,22 @@ def orthonormalise_in_order(basis: Scalars, space: Workspace, vectors: Vectors) 
     written. A Cholesky factor gives them if it can; reflections always can, in twice the time.
     """
     _, number, length, _, _ = vectors
-    rank, triangle = min(number, length), space.scalars
-    rest, room = triangle[number * rank :], space.scalar_room - number * rank
+    rank = min(number, length)
+    triangle, rest = take(space.scalars, number * rank), space.scalars[number * rank :]
     space.meter.work += product_cost(rank, number, length)
     rows = _as_rows(basis, vectors)
     if number <= length and factor_rows(triangle, rows, _INDEPENDENT):
         divide_rows(rows, triangle)
-        if orthogonality_error(rows, rest) < _ORTHOGONAL:
+        if orthogonality_error(rows, take(rest, 2 * number + length)) < _ORTHOGONAL:
             return triangle
         _as_rows(basis, vectors)
     space.meter.work += 2.0 * product_cost(rank, number, length)
-    lapack.geqrf(length, number, basis, length, rest, rest[rank:], room - rank)
+    room = max(len(rest) - rank, number)  # LAPACK needs at least the second
+    tau, work = take(rest, rank), take(rest[rank:], room)
+    lapack.geqrf(length, number, basis, length, tau, work, room)
     for j in range(number):
         copy(triangle[j * rank :], basis[j * length :], min(j + 1, rank))
-    lapack.ungqr(length, rank, rank, basis, length, rest, rest[rank:], room - rank)
+    lapack.ungqr(length, rank, rank, basis, length, tau, work, room)
     return triangle
 
 
@@ -126,13 +153,14 @@ def gram_schmidt(
     Without `polish`, a basis vector of weight w is orthogonal to the others only to 1e-16/√w.
     """
     number, length = vectors.number, vectors.length
-    total = _fill_strips(space, vectors)
-    rank, left, place = 0, total, _heaviest(space, number)
+    strips = _take_strips(space, vectors)
+    total = _fill_strips(strips, vectors)
+    rank, left, place = 0, total, _heaviest(strips.weights, number)
     while rank < min(number, length) and (rank == 0 or left > tolerance * total):
         newest = Factors(out.basis[rank * length :], out.coefficients[rank * number :])
-        pivot, remaining = space.order[place], space.weights[place]
-        _take(newest.basis, space, length, place, number - rank - 1)
-        if polish and remaining < 1e-6 * space.weights[STRIP_SIZE + pivot]:
+        pivot, remaining = strips.order[place], strips.weights[place]
+        _remove(newest.basis, strips, place, number - rank - 1)
+        if polish and remaining < 1e-6 * strips.first_weights[pivot]:
             remaining = _reorthogonalise(Matrix(out.basis, rank, length))
         norm = math.sqrt(remaining)
         scale(newest.basis, 1.0 / norm, newest.basis, length)
@@ -140,56 +168,59 @@ def gram_schmidt(
             newest.coefficients[j] = 0.0
         newest.coefficients[pivot] = norm
         rank += 1
-        left, place = _project_rest(newest, space, length, number - rank)
+        left, place = _project_rest(newest, strips, number - rank)
     space.meter.work += basis_cost(rank, number, length)
     return Cut(rank, total, left)
 
 
 @inlined
-def _in_strips(space: Workspace, length: int, place: int) -> Scalars:
+def _take_strips(space: Workspace, vectors: Vectors) -> _Strips:
+    number, length, width = vectors.number, vectors.length, strip_width(vectors.data)
+    data = take(space.strips, ((number + width - 1) & -width) * length)
+    sums, weights = take(space.strip_sums, 2 * width), take(space.weights, 2 * number)
+    return _Strips(data, length, sums, take(space.order, number), weights, weights[number:])
+
+
+@inlined
+def _vector_at(strips: _Strips, place: int) -> Scalars:
     """The first element of a vector; the others follow a strip's width apart."""
-    lane = place & (strip_width(space.strips) - 1)
-    return space.strips[(place - lane) * length + lane :]
+    lane = place & (strip_width(strips.data) - 1)
+    return strips.data[(place - lane) * strips.length + lane :]
 
 
 @kernel
-def _fill_strips(space: Workspace, vectors: Vectors) -> float:
-    """Copy the vectors into strips, and return their total weight.
-
-    `order[place]` is the vector at a place and `weights[place]` what is left of its weight.
-    `weights[STRIP_SIZE + j]` keeps the weight that vector j had at first.
-    """
+def _fill_strips(strips: _Strips, vectors: Vectors) -> float:
+    """Copy the vectors into the strips, and return their total weight."""
     data, number, length, gap, stride = vectors
     width, total = strip_width(data), 0.0
-    last = _in_strips(space, length, (number - 1) & -width)
+    last = _vector_at(strips, (number - 1) & -width)
     for i in range(length * width):
         last[i] = 0.0
     for j in range(number):
-        source, target, squares = data[j * gap :], _in_strips(space, length, j), 0.0
+        source, target, squares = data[j * gap :], _vector_at(strips, j), 0.0
         for i in range(length):
             element = target[i * width] = source[i * stride]
             squares += element.real * element.real + element.imag * element.imag
-        space.order[j], space.weights[j], space.weights[STRIP_SIZE + j] = j, squares, squares
+        strips.order[j], strips.weights[j], strips.first_weights[j] = j, squares, squares
         total += squares
     return total
 
 
 @inlined
-def _heaviest(space: Workspace, live: int) -> int:
+def _heaviest(weights: Floats, live: int) -> int:
     best = 0
     for place in range(1, live):
-        best = place if space.weights[place] > space.weights[best] else best
+        best = place if weights[place] > weights[best] else best
     return best
 
 
 @inlined
-def _take(out: Scalars, space: Workspace, length: int, place: int, last: int) -> None:
+def _remove(out: Scalars, strips: _Strips, place: int, last: int) -> None:
     """Take a vector out of the strips, and move the last one into its place."""
-    width = strip_width(out)
-    taken, moved = _in_strips(space, length, place), _in_strips(space, length, last)
-    for i in range(length):
+    width, taken, moved = strip_width(out), _vector_at(strips, place), _vector_at(strips, last)
+    for i in range(strips.length):
         out[i], taken[i * width] = taken[i * width], moved[i * width]
-    space.order[place] = space.order[last]
+    strips.order[place] = strips.order[last]
 
 
 @kernel
@@ -204,12 +235,12 @@ def _reorthogonalise(basis: Matrix) -> float:
 
 
 @inlined
-def _project_rest(newest: Factors, space: Workspace, length: int, live: int) -> tuple[float, int]:
+def _project_rest(newest: Factors, strips: _Strips, live: int) -> tuple[float, int]:
     """Project a basis vector out of the rest; return their weight and the heaviest one's place."""
-    strips, sums, order, weights = space.strips, space.strip_sums, space.order, space.weights
-    width, left, best, heaviest = strip_width(strips), 0.0, 0, -1.0
+    data, length, sums, order, weights, _ = strips
+    width, left, best, heaviest = strip_width(data), 0.0, 0, -1.0
     for first in range(0, live, width):
-        project_out(strips[first * length :], newest.basis, length, sums)
+        project_out(data[first * length :], newest.basis, length, sums)
         for lane in range(min(width, live - first)):
             place, squares = first + lane, sums[width + lane].real + sums[width + lane].imag
             newest.coefficients[order[place]], weights[place] = sums[lane], squares

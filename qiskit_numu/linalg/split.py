@@ -11,6 +11,7 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | gesdd, then gesvd | the weights at stake are too small for a Gram matrix, or a method failed |
 """
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Scalars
 from qiskit_numu.linalg import lapack
@@ -44,7 +45,8 @@ _THIN = ord("S")
 @kernel
 def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     """Drop nothing but rounding error."""
-    return orthonormalise(Factors(space.isometry, remainder), space, columns_of(matrix))
+    isometry = take(space.isometry, matrix.rows * matrix.columns)
+    return orthonormalise(Factors(isometry, remainder), space, columns_of(matrix))
 
 
 @kernel
@@ -77,21 +79,22 @@ def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
 @kernel
 def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     _, rows, columns = matrix
-    threshold, last = max(space.threshold, ROUNDING), Factors(space.isometry, remainder)
+    threshold, size = max(space.threshold, ROUNDING), rows * columns
+    isometry = take(space.isometry, size)
     if min(rows, columns) <= 4:  # a second pass has next to nothing to gain
+        last = Factors(isometry, remainder)
         return gram_schmidt(last, space, columns_of(matrix), threshold, True)
-    tolerance = max(_FIRST_PASS_SHARE * threshold, ROUNDING)
-    first = gram_schmidt(
-        Factors(space.basis, space.factor), space, rows_of(matrix), tolerance, False
-    )
+    basis, factor = take(space.basis, size), take(space.factor, size)
+    core, tolerance = take(space.operand, size), max(_FIRST_PASS_SHARE * threshold, ROUNDING)
+    first = gram_schmidt(Factors(basis, factor), space, rows_of(matrix), tolerance, False)
     second = gram_schmidt(
-        Factors(space.isometry, space.operand),
+        Factors(isometry, core),
         space,
-        rows_of(Matrix(space.factor, first.rank, rows)),
+        rows_of(Matrix(factor, first.rank, rows)),
         max(threshold - first.dropped / first.total, 0.01 * ROUNDING),
         True,
     )
-    multiply(remainder, Matrix(space.operand, second.rank, first.rank), space.basis, columns)
+    multiply(remainder, Matrix(core, second.rank, first.rank), basis, columns)
     return Cut(second.rank, first.total, first.dropped + second.dropped)
 
 
@@ -110,38 +113,42 @@ def _split_products(remainder: Scalars, space: Workspace, matrix: Matrix, expect
 
 @kernel
 def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
-    is_wide = matrix.rows <= matrix.columns
-    wide = matrix if is_wide else transpose(space.operand, matrix)
-    gram(space.factor, wide, space.basis)
+    is_wide, size = matrix.rows <= matrix.columns, matrix.rows * matrix.columns
+    isometry, operand = take(space.isometry, size), take(space.operand, size)
+    basis, factor = take(space.basis, size), take(space.factor, size)
+    wide = matrix if is_wide else transpose(operand, matrix)
+    gram(factor, wide, basis)
     space.meter.work += product_cost(wide.rows, wide.columns, wide.rows)
-    if not diagonalise(space, space.factor, wide.rows, True):
+    if not diagonalise(space, factor, wide.rows, True):
         return Cut(FAILED, 0.0, 0.0)
     cut = _choose_rank(space, wide.rows)
-    vectors = space.isometry if is_wide else space.basis
-    leading_vectors(vectors, space, Matrix(space.factor, cut.rank, wide.rows))
-    projected = remainder if is_wide else space.factor
+    vectors = isometry if is_wide else basis
+    leading_vectors(vectors, space, Matrix(factor, cut.rank, wide.rows))
+    projected = remainder if is_wide else factor
     multiply(projected, Matrix(vectors, cut.rank, wide.rows), wide.data, wide.columns)
     conjugate(vectors, cut.rank * wide.rows)
     if is_wide:
         return cut
     # The eigenvectors span the remainder's side, so the other side still needs its basis.
     tall = rows_of(Matrix(projected, cut.rank, wide.columns))
-    rank = orthonormalise(Factors(space.isometry, space.operand), space, tall).rank
-    multiply(remainder, Matrix(space.operand, rank, cut.rank), vectors, matrix.columns)
+    rank = orthonormalise(Factors(isometry, operand), space, tall).rank
+    multiply(remainder, Matrix(operand, rank, cut.rank), vectors, matrix.columns)
     return Cut(rank, cut.total, cut.dropped)
 
 
 @kernel
 def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool) -> Cut:
     # LAPACK reads the transposed copy as the matrix itself: a = u · diag(values) · vh.
-    a, n, m = transpose(space.operand, matrix)
-    u, values, vh, k = space.isometry, space.weights, space.basis, min(m, n)
-    work, room, reals = space.scalars, space.scalar_room, space.reals
+    a, n, m = transpose(take(space.operand, matrix.rows * matrix.columns), matrix)
+    k, room = min(m, n), len(space.scalars)
+    u, values, vh = take(space.isometry, m * k), take(space.weights, k), take(space.basis, k * n)
+    work, ints = take(space.scalars, room), take(space.order, 8 * k)
+    reals = take(space.reals, k * max(5 * k + 5, 2 * (m + n) + 1))  # as zgesdd's manual asks
     space.meter.work += 18.0 * product_cost(m, k, n)
     if retry:
         info = lapack.gesvd(_THIN, _THIN, m, n, a, m, values, u, m, vh, k, work, room, reals)
     else:
-        info = lapack.gesdd(_THIN, m, n, a, m, values, u, m, vh, k, work, room, reals, space.order)
+        info = lapack.gesdd(_THIN, m, n, a, m, values, u, m, vh, k, work, room, reals, ints)
     if info != 0:
         return Cut(FAILED, 0.0, 0.0)
     transpose(remainder, Matrix(vh, n, k))
@@ -154,7 +161,7 @@ def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool
 @kernel
 def _choose_rank(space: Workspace, size: int) -> Cut:
     """Trim a whole spectrum."""
-    total = 0.0
+    total, weights = 0.0, take(space.weights, size)
     for k in range(size):
-        total += max(space.weights[k], 0.0)
+        total += max(weights[k], 0.0)
     return trim(space, Cut(size, total, 0.0))

@@ -14,6 +14,7 @@ so the isometry and the weight reported are as exact as those of any other split
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Floats, Scalars, copy
 from qiskit_numu.linalg import lapack
@@ -64,25 +65,25 @@ def split_by_subspace(remainder: Scalars, space: Workspace, matrix: Matrix, sing
     space.meter.work += subspace_cost(rows, columns, max(count, 0))
     if count <= 0:
         return Cut(FAILED, 0.0, 0.0)
-    span = Matrix(space.operand, count, rows)
-    if _is_tall(matrix):  # the search was on the other side: span = improved · matrix†
-        m, n, k, found = rows, count, columns, space.factor
+    found = take(space.factor, count * _searched_side(matrix))
+    span = Matrix(take(space.operand, count * rows) if _is_tall(matrix) else found, count, rows)
+    if _is_tall(matrix):  # the search was on the other side: span = found · matrix†
+        m, n, k = rows, count, columns
         lapack.gemm(_ADJOINT, _PLAIN, m, n, k, 1.0, data, k, found, k, 0.0, span.data, m)
-    else:
-        span = Matrix(space.factor, count, rows)
-    orthonormalise_in_order(space.isometry, space, rows_of(span))
-    basis, kept = Matrix(space.isometry, count, rows), Matrix(remainder, count, columns)
+    basis = Matrix(take(space.isometry, count * rows), count, rows)
+    orthonormalise_in_order(basis.data, space, rows_of(span))
+    kept, weights = Matrix(remainder, count, columns), take(space.weights, count)
     multiply(remainder, basis, data, columns)
     conjugate(basis.data, count * rows)
     outside = total - weight(remainder, count * columns)
     if outside < 100.0 * RESOLUTION * total:  # that difference is then too coarse
         outside = _weight_outside(space, matrix, basis, remainder) if count < rows else 0.0
-    _sort_rows(space.weights, basis, kept)
+    _sort_rows(weights, basis, kept)
     whole, spare = Cut(count, total, outside), _spare_rows(count)
     rank = trim(space, whole).rank
     if rank < count or outside > RESOLUTION * total:
         _diagonalise_rows(space, basis, kept, max(rank - 2 * spare, 0), min(rank + spare, count))
-        _sort_rows(space.weights, basis, kept)
+        _sort_rows(weights, basis, kept)
     return trim(space, whole)
 
 
@@ -90,6 +91,12 @@ def split_by_subspace(remainder: Scalars, space: Workspace, matrix: Matrix, sing
 def _is_tall(matrix: Matrix) -> bool:
     """Whether the Gram matrix of the columns is so much smaller that it is worth a detour."""
     return 2 * matrix.rows > 3 * matrix.columns
+
+
+@kernel
+def _searched_side(matrix: Matrix) -> int:
+    """The size of the Gram matrix."""
+    return matrix.columns if _is_tall(matrix) else matrix.rows
 
 
 @kernel
@@ -101,30 +108,33 @@ def _spare_rows(rank: int) -> int:
 def _search(space: Workspace, matrix: Matrix, total: float) -> int:
     """Leave rows that span the subspace in `space.factor`, and return how many, if any."""
     tolerance = max(space.threshold, 0.5 * RESOLUTION) * total
-    search = Search(space.scalars, space.basis, space.factor, space.isometry, tolerance, 0.0)
-    return _find(space, matrix, search)
+    size, side = matrix.rows * matrix.columns, _searched_side(matrix)
+    gram, start = take(space.scalars, side * (side + 3)), take(space.basis, size)
+    improved, triangle = take(space.factor, size), take(space.isometry, size)
+    return _find(space, matrix, Search(gram, start, improved, triangle, tolerance, 0.0))
 
 
 @kernel
 def _search_in_single(space: Workspace, matrix: Matrix, total: float) -> int:
     """`_search`, on a rounded copy of norm 1."""
     _, rows, columns = matrix
-    rounded, inverse = lapack.as_singles(space.factor), 1.0 / math.sqrt(total)
+    size, side, inverse = rows * columns, _searched_side(matrix), 1.0 / math.sqrt(total)
+    found = take(space.factor, size)
+    rounded = lapack.as_singles(found)
     parts, rounded_parts = lapack.as_parts(matrix.data), lapack.as_parts(rounded)
-    for i in range(rows * columns * lapack.parts_in(rounded)):
+    for i in range(size * lapack.parts_in(rounded)):
         part = parts[i] * inverse
         rounded_parts[i] = part if abs(part) > _LEAST_SINGLE else 0.0
     search = Search(
-        lapack.as_singles(space.scalars),
-        lapack.as_singles(space.basis),
-        lapack.as_singles(space.operand),
-        lapack.as_singles(space.isometry),
+        lapack.as_singles(take(space.scalars, side * (side + 3))),
+        lapack.as_singles(take(space.basis, size)),
+        lapack.as_singles(take(space.operand, size)),
+        lapack.as_singles(take(space.isometry, size)),
         max(space.threshold, 0.5 * RESOLUTION),
         _SINGLE_RESOLUTION,
     )
     count = _find(space, Matrix(rounded, rows, columns), search)
-    found = space.factor
-    for i in range(count * (columns if _is_tall(matrix) else rows)):
+    for i in range(count * side):
         found[i] = search.improved[i]
     return count
 
@@ -132,20 +142,21 @@ def _search_in_single(space: Workspace, matrix: Matrix, total: float) -> int:
 @kernel
 def _find(space: Workspace, matrix: Matrix, search: Search) -> int:
     """Steps 1 and 2. The search's `gram` has room for three more rows."""
-    size = matrix.columns if _is_tall(matrix) else matrix.rows
+    size = _searched_side(matrix)
     large_gram(search.gram, matrix, _is_tall(matrix))
     most = min(space.cap + _spare_rows(space.cap), matrix.rows, matrix.columns)
-    room = Matrix(search.start, most, size)
-    count = pivoted_rows(room, search.gram, space.reals, search.tolerance, search.resolution)
+    room, left = Matrix(search.start, most, size), take(space.reals, size)
+    count = pivoted_rows(room, search.gram, left, search.tolerance, search.resolution)
     start, triangle = Matrix(search.start, count, size), search.triangle
     if count <= 0 or not factor_rows(triangle, start, _INDEPENDENT):
         return 0
     divide_rows(start, triangle)
-    _iterate(search, start, space.weights)
+    weights = take(space.weights, count)
+    _iterate(search, start, weights)
     if space.cap < count < size:
         lightest = 0.0
         for k in range(space.cap - 1, count):
-            lightest = max(lightest, space.weights[k])
+            lightest = max(lightest, weights[k])
         if not _heaviest_outside(search.gram, start) < _OVERLOOKED * lightest:
             return 0
     if _is_tall(matrix):
@@ -203,7 +214,7 @@ def _heaviest_outside(gram: Scalars, basis: Matrix) -> float:
 def _weight_outside(space: Workspace, matrix: Matrix, basis: Matrix, remainder: Scalars) -> float:
     """‖matrix − basisᵀ · remainder‖²."""
     data, rows, columns = matrix
-    m, n, k, out = columns, rows, basis.rows, space.operand
+    m, n, k, out = columns, rows, basis.rows, take(space.operand, rows * columns)
     lapack.gemm(_PLAIN, _TRANSPOSE, m, n, k, 1.0, remainder, m, basis.data, n, 0.0, out, m)
     space.meter.work += product_cost(rows, k, columns)
     return add_multiple(out, -1.0, data, rows * columns)
@@ -228,11 +239,13 @@ def _sort_rows(weights: Floats, basis: Matrix, kept: Matrix) -> None:
 @kernel
 def _diagonalise_rows(space: Workspace, basis: Matrix, kept: Matrix, first: int, end: int) -> None:
     """Make some rows of `kept` orthogonal, and turn those of the basis to match."""
-    count, vectors = end - first, space.basis
-    gram(space.factor, Matrix(kept.data[first * kept.columns :], count, kept.columns), vectors)
-    if diagonalise(space, space.factor, count, True):
-        leading_vectors(vectors, space, Matrix(space.factor, count, count))
+    count = end - first
+    vectors, overlaps = take(space.basis, count * kept.columns), take(space.factor, count * count)
+    gram(overlaps, Matrix(kept.data[first * kept.columns :], count, kept.columns), vectors)
+    if diagonalise(space, overlaps, count, True):
+        leading_vectors(vectors, space, Matrix(overlaps, count, count))
         for data, _, length in (kept, basis):
-            multiply(space.operand, Matrix(vectors, count, count), data[first * length :], length)
-            copy(data[first * length :], space.operand, count * length)
+            turned = take(space.operand, count * length)
+            multiply(turned, Matrix(vectors, count, count), data[first * length :], length)
+            copy(data[first * length :], turned, count * length)
             conjugate(vectors, count * count)

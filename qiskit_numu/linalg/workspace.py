@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, address_of
+from qiskit_numu.jit.buffers import Buffer, FloatBuffer, IntBuffer
+from qiskit_numu.jit.structs import Struct, address_of
 from qiskit_numu.linalg.meter import Meter
 
 STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
@@ -33,18 +34,16 @@ class Workspace(Struct):
     threshold: float  # the largest relative weight that a truncating split may drop
     cap: int  # the largest rank that it may keep
     has_lifted: int  # whether the last split left a basis without its norm; see `density_split`
-    isometry: Scalars  # where a split leaves its orthonormal rows
-    operand: Scalars
-    basis: Scalars
-    factor: Scalars
-    strips: Scalars  # a matrix, padded; see the module of that name
-    strip_sums: Scalars
-    weights: Floats  # one per row of the matrix at hand; eigenvalues come largest first
-    order: Ints
-    scalars: Scalars  # `scalar_room` elements for LAPACK and the eigensolver
-    scalar_room: int
-    reals: Floats  # `real_room` elements, likewise
-    real_room: int
+    isometry: Buffer  # where a split leaves its orthonormal rows
+    operand: Buffer
+    basis: Buffer
+    factor: Buffer
+    strips: Buffer  # a matrix, padded; see the module of that name
+    strip_sums: Buffer
+    weights: FloatBuffer  # one per row of the matrix at hand; eigenvalues come largest first
+    order: IntBuffer
+    scalars: Buffer  # for LAPACK and the eigensolver
+    reals: FloatBuffer  # likewise
     meter: Meter
 
     def resize(self, capacity: int, scalar: type) -> None:
@@ -54,16 +53,14 @@ class Workspace(Struct):
         self.capacity = capacity
         # gesdd needs the most. Pages that no routine touches cost no physical memory.
         room = (2 if scalar is complex else 5) * capacity + 2 * _LAPACK_BLOCK * side
-        self.scalar_room = min(room, _LAPACK_LIMIT)
-        self.real_room = min(5 * capacity + 16 * side, _LAPACK_LIMIT)
         strips = min(capacity, STRIP_SIZE**2) + (STRIP_SIZE + 2) * _PADDING
-        rest = aligned(4 * capacity + strips + self.scalar_room, scalar)
+        rest = aligned(4 * capacity + strips + min(room, _LAPACK_LIMIT), scalar)
         matrices, rest = rest[: 4 * capacity].reshape(4, capacity), rest[4 * capacity :]
         self.isometry, self.operand = matrices[0], matrices[1]
         self.basis, self.factor = matrices[2], matrices[3]
         self.strip_sums, self.strips = rest[: 2 * _PADDING], rest[2 * _PADDING : strips]
         self.scalars = rest[strips:]
-        self.reals = np.empty(self.real_room)
+        self.reals = np.empty(min(5 * capacity + 16 * side, _LAPACK_LIMIT))
         self.weights = np.empty(2 * side + 2 * STRIP_SIZE)
         self.order = np.empty(8 * side + STRIP_SIZE, np.int64)
 

@@ -9,6 +9,7 @@ The state is whatever struct has registered the three kernels that copy it.
 
 from typing import Any
 
+from qiskit_numu.jit.buffers import ByteBuffer, take
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
 from qiskit_numu.jit.status import AGAIN, GROW
 from qiskit_numu.jit.structs import (
@@ -55,9 +56,8 @@ class Histories(Struct):
     depth: int
     groups: Group
     bits: Bytes
-    stack: Bytes  # the waiting states, one after another
+    stack: ByteBuffer  # the waiting states, one after another
     stack_used: int
-    stack_capacity: int
     stack_wanted: int  # the capacity asked for with GROW
 
 
@@ -174,9 +174,9 @@ def _follow_next(histories: Histories, state: Any, probabilities: Floats, count:
 def _push(histories: Histories, state: Any) -> bool:
     depth, size = histories.depth + 1, state_bytes(state)
     histories.stack_wanted = histories.stack_used + size
-    if histories.stack_wanted > histories.stack_capacity:
+    if histories.stack_wanted > len(histories.stack):
         return False
-    pack_state(state, histories.stack[histories.stack_used :])
+    pack_state(state, take(histories.stack[histories.stack_used :], size))
     copy_structs(histories.groups[depth], histories.groups, 1)
     copy(histories.bits[depth * histories.num_bits :], histories.bits, histories.num_bits)
     histories.groups[depth].packed = histories.stack_used
@@ -191,5 +191,6 @@ def pop(histories: Histories, state: Any) -> None:
     depth = histories.depth
     copy_structs(histories.groups, histories.groups[depth], 1)
     copy(histories.bits, histories.bits[depth * histories.num_bits :], histories.num_bits)
-    histories.depth, histories.stack_used = depth - 1, histories.groups.packed
-    unpack_state(state, histories.stack[histories.stack_used :])
+    start, end = histories.groups.packed, histories.stack_used
+    histories.depth, histories.stack_used = depth - 1, start
+    unpack_state(state, take(histories.stack[start:], end - start))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Complexes, Floats, Scalars, Struct, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply
@@ -23,7 +24,7 @@ class Mixer(Struct):
     rho: Scalars  # [dim, dim], the reduced state in the operators' basis
     mixing: Complexes  # [count, count]: the identity, until `rotate_pair` turns it
     hint: Scalars  # [count, count]: the mixing to start from, for a rule that wants one
-    scratch: Scalars  # four times the size of `operators`
+    scratch: Buffer  # four times the size of `operators`
     probabilities: Floats
     answered: int  # whether Python has just filled in a user's choice
 
@@ -55,8 +56,9 @@ def apply_hint(mixer: Mixer) -> None:
     """Start from the hint."""
     count, size = mixer.count, mixer.dim * mixer.dim
     copy(mixer.mixing, mixer.hint, count * count)
-    copy(mixer.scratch, mixer.operators, count * size)
-    multiply(mixer.operators, Matrix(mixer.mixing, count, count), mixer.scratch, size)
+    given = take(mixer.scratch, count * size)
+    copy(given, mixer.operators, count * size)
+    multiply(mixer.operators, Matrix(mixer.mixing, count, count), given, size)
 
 
 @kernel

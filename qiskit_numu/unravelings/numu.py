@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import entry, inlined, kernel
 from qiskit_numu.jit.status import NEXT
 from qiskit_numu.jit.structs import Complexes, Floats, local_floats
@@ -39,7 +40,8 @@ def numu_rule(mixer: Mixer, machine: Any) -> int:
 @kernel
 def _best_axis(mixer: Mixer, first: int, second: int) -> tuple[float, float, float]:
     """The n that maximises a pair's non-unitarity, of any length."""
-    size, forms = mixer.dim * mixer.dim, mixer.scratch
+    size = mixer.dim * mixer.dim
+    forms = take(mixer.scratch, 4 * size)
     _pair_forms(forms, mixer.operators[first * size :], mixer.operators[second * size :], mixer.dim)
     s = _trace_product(forms, mixer.rho, size)
     if not s > 1e-100:

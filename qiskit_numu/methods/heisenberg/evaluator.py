@@ -44,8 +44,9 @@ class Evaluator:
     ) -> None:
         self._stretch = stretch
         self._kernel, self._reserve, self._report = load_kernels(), reserve, report
-        self._meter = Meter()
-        self._network = Network(space=Workspace(meter=self._meter), meter=self._meter)
+        self._meter, empty = Meter(), np.empty(0)
+        space = Workspace(meter=self._meter)
+        self._network = Network(space=space, meter=self._meter, arena=empty, scratch=empty)
         self._evolution = Evolution(network=self._network)
         self._route: Route | None = None
 
@@ -116,19 +117,18 @@ class Evaluator:
     def _grow(self) -> None:
         network, space = self._network, self._network.space
         wanted = network.wanted_arena, network.wanted_scratch, network.wanted_space
-        sizes = network.capacity, network.scratch_capacity, space.capacity
+        sizes = len(network.arena), len(network.scratch), space.capacity
         arena, scratch, room = (
             size if 0 < size >= need else with_headroom(max(need, _LEAST))
             for size, need in zip(sizes, wanted, strict=True)
         )
         self._reserve(8 * (arena + scratch) + Workspace.bytes_for(room, float))
-        if arena > network.capacity:
+        if arena > len(network.arena):
             larger = np.empty(arena)
-            if network.used:
-                larger[: network.used] = network.arena[: network.used]
-            network.arena, network.capacity = larger, arena
-        if scratch > network.scratch_capacity:
-            network.scratch, network.scratch_capacity = np.empty(scratch), scratch
+            larger[: network.used] = network.arena[: network.used]
+            network.arena = larger
+        if scratch > len(network.scratch):
+            network.scratch = np.empty(scratch)
         if room > space.capacity:
             space.resize(room, float)
 
@@ -155,7 +155,7 @@ class Evaluator:
         arrays = [*seed.tensors.values(), *seed.weights.values()]
         network.used, network.wanted_scratch, network.wanted_space = 0, 0, 0
         network.wanted_arena = _ROOM * size + sum(array.size + _ROOM for array in arrays)
-        if network.wanted_arena > network.capacity:
+        if network.wanted_arena > len(network.arena):
             self._grow()
         nodes, legs, arena = network.nodes.raw, network.legs.raw, network.arena
         nodes[:], legs[:] = self._blank

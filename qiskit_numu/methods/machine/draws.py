@@ -2,6 +2,7 @@
 
 import math
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import by_scalar, kernel
 from qiskit_numu.jit.status import AGAIN, ASK_USER, GROW, NEXT
 from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy
@@ -68,7 +69,7 @@ def _sample_unseen(machine: Machine, step: StepRow) -> int:
     That needs no look at the state, which is left with a norm of 1 or somewhat more. The last
     outcome is the gap between the bounds' sum and 1, and has the step run again with a look.
     """
-    bounds, scratch, size = machine.reals[step.reals :], machine.mixer.scratch, 1 << 2 * step.width
+    bounds, size = machine.reals[step.reals :], 1 << 2 * step.width
     outcome = choose(machine.histories, machine, bounds, step.count + 1)
     if outcome < 0:
         return -outcome
@@ -76,9 +77,18 @@ def _sample_unseen(machine: Machine, step: StepRow) -> int:
         machine.ledger.is_in_gap = 1
         return AGAIN
     operator = machine.scalars[step.scalars + outcome * size :]
-    scale(scratch, 1.0 / math.sqrt(bounds[outcome]), operator, size)
-    apply_matrix(machine, legs_of(step), scratch, scratch[size:])
+    _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
     return NEXT
+
+
+@kernel
+def _apply_scaled(
+    machine: Machine, step: StepRow, factor: float, operator: Scalars, size: int
+) -> None:
+    """Apply a multiple of an operator of so many elements to the step's sites."""
+    scaled = take(machine.mixer.scratch, size)
+    scale(scaled, factor, operator, size)
+    apply_matrix(machine, legs_of(step), scaled, machine.mixer.scratch[size:])
 
 
 @kernel
@@ -115,8 +125,7 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
         return -outcome
     size, ledger.is_in_gap = mixer.dim * mixer.dim, 0
     factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + ledger.excess))
-    scale(mixer.scratch, factor, operators[outcome * size :], size)
-    apply_matrix(machine, legs_of(step), mixer.scratch, mixer.scratch[size:])
+    _apply_scaled(machine, step, factor, operators[outcome * size :], size)
     if step.target != NONE:
         machine.histories.bits[step.target] = outcome
     return NEXT
@@ -139,9 +148,10 @@ def _weigh_operators(machine: Machine, operators: Scalars) -> None:
     """p_j = tr F_j ρ F_j†."""
     mixer, size = machine.mixer, machine.mixer.dim * machine.mixer.dim
     stacked = Matrix(operators, mixer.count * mixer.dim, mixer.dim)
-    multiply(mixer.scratch, stacked, mixer.rho, mixer.dim)
+    products = take(mixer.scratch, mixer.count * size)
+    multiply(products, stacked, mixer.rho, mixer.dim)
     for j in range(mixer.count):
-        probability = overlap(operators[j * size :], mixer.scratch[j * size :], size).real
+        probability = overlap(operators[j * size :], products[j * size :], size).real
         mixer.probabilities[j] = max(probability, 0.0)
     machine.meter.work += sweep_cost(mixer.count * size)
 
@@ -160,9 +170,8 @@ def _measure_density(machine: Machine, step: StepRow) -> int:
     outcome = choose(machine.histories, machine, probabilities, 2)
     if outcome < 0:
         return -outcome
-    scratch = machine.mixer.scratch
-    scale(scratch, 1.0 / probabilities[outcome], machine.scalars[step.scalars + 16 * outcome :], 16)
-    apply_matrix(machine, legs_of(step), scratch, scratch[16:])
+    projection = machine.scalars[step.scalars + 16 * outcome :]
+    _apply_scaled(machine, step, 1.0 / probabilities[outcome], projection, 16)
     machine.histories.bits[step.target] = outcome
     return NEXT
 

@@ -173,12 +173,12 @@ class Runner(ABC):
 
     def _grow(self) -> None:
         machine, histories = self.machine, self.machine.histories
-        if histories.stack_wanted > histories.stack_capacity:
+        if histories.stack_wanted > len(histories.stack):
             size = with_headroom(max(histories.stack_wanted // 16, 1024)) * 16
             self.reserve("stack", size)
             stack = np.empty(size, np.uint8)
             stack[: histories.stack_used] = histories.stack[: histories.stack_used]
-            histories.stack, histories.stack_capacity = stack, size
+            histories.stack = stack
         if machine.angles_wanted > machine.angle_capacity:
             size = with_headroom(machine.angles_wanted)
             self.reserve("angles", 32 * size * (1 + machine.results.recorded))

@@ -6,6 +6,7 @@ declared here, and for the three in `histories` that copy it.
 
 from typing import Any, NamedTuple
 
+from qiskit_numu.jit.buffers import Buffer
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
 from qiskit_numu.jit.structs import Complexes, Floats, Ints, Scalars, Struct
 from qiskit_numu.linalg.meter import Meter
@@ -85,8 +86,8 @@ def run_own_step(machine: Machine, step: StepRow) -> Any:
 
 
 @by_struct
-def apply_matrix(machine: Machine, legs: Legs, matrix: Scalars, scratch: Scalars) -> None:
-    """Apply a matrix in the block, or a one-site isometry anywhere. The scratch has its size."""
+def apply_matrix(machine: Machine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
+    """Apply a matrix in the block, or a one-site isometry anywhere."""
 
 
 @by_struct

@@ -14,6 +14,7 @@ They are two stacks in one buffer, growing from its ends. Bond b lies between si
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, PAUSE
 from qiskit_numu.jit.structs import Scalars, Struct
@@ -67,10 +68,9 @@ class Chain(Struct):
     centre: Centre
     sites: Site
     ledger: Ledger
-    tensors: Scalars
-    capacity: int
-    block: Scalars
-    spare: Scalars
+    tensors: Buffer
+    block: Buffer
+    spare: Buffer
     swaps: int  # how often `block` and `spare` have traded places
     space: Workspace
     needs: Needs
@@ -89,15 +89,22 @@ class Tensor(NamedTuple):
 def stored(chain: Chain, index: int) -> Tensor:
     """The tensor of a site outside the block."""
     site = chain.sites[index]
-    start = site.start if index < chain.centre.low else chain.capacity - site.start
-    return Tensor(chain.tensors[start:], site.inner, site.outer)
+    start = site.start if index < chain.centre.low else len(chain.tensors) - site.start
+    data = take(chain.tensors[start:], site.inner * chain.dim * site.outer)
+    return Tensor(data, site.inner, site.outer)
+
+
+@inlined
+def block_of(chain: Chain) -> Scalars:
+    """The elements of the block."""
+    return take(chain.block, chain.centre.size)
 
 
 @inlined
 def outward(chain: Chain, index: int) -> Tensor:
     """Like `stored`, but the block, which must cover one site, counts as that site's tensor."""
     if index == chain.centre.low:
-        return Tensor(chain.block, chain.centre.behind, chain.centre.ahead)
+        return Tensor(block_of(chain), chain.centre.behind, chain.centre.ahead)
     return stored(chain, index)
 
 
@@ -110,8 +117,9 @@ def heading(chain: Chain, index: int, direction: int) -> Tensor:
     tensor, offset = outward(chain, index), index - chain.centre.low
     if (offset if offset else chain.centre.facing) * direction > 0:
         return tensor
-    reverse_legs(chain.spare, tensor, chain.dim, 1)
-    return Tensor(chain.spare, tensor.last, tensor.first)
+    turned = take(chain.spare, tensor.first * chain.dim * tensor.last)
+    reverse_legs(turned, tensor, chain.dim, 1)
+    return Tensor(turned, tensor.last, tensor.first)
 
 
 @inlined
@@ -153,8 +161,8 @@ def face(chain: Chain, direction: int) -> None:
     """Turn the block round, if need be. This only permutes its elements."""
     centre = chain.centre
     if centre.facing != direction:
-        block = Tensor(chain.block, centre.behind, centre.ahead)
-        reverse_legs(chain.spare, block, chain.dim, centre.high - centre.low)
+        block = Tensor(block_of(chain), centre.behind, centre.ahead)
+        reverse_legs(take(chain.spare, centre.size), block, chain.dim, centre.high - centre.low)
         keep_spare(chain)
         centre.facing, centre.behind, centre.ahead = direction, centre.ahead, centre.behind
 
@@ -174,7 +182,8 @@ def absorb(chain: Chain) -> int:
     rows, columns = centre.size // tensor.first, chain.dim * tensor.last
     if not fits(chain, rows * columns):
         return GROW
-    multiply(chain.spare, Matrix(chain.block, rows, tensor.first), tensor.data, columns)
+    block = Matrix(block_of(chain), rows, tensor.first)
+    multiply(take(chain.spare, rows * columns), block, tensor.data, columns)
     keep_spare(chain)
     chain.meter.work += product_cost(rows, tensor.first, columns)
     centre.size, centre.ahead = rows * columns, tensor.last
@@ -189,19 +198,21 @@ def absorb(chain: Chain) -> int:
 
 @kernel
 def _split_state(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+    remainder = take(chain.spare, chain.centre.size)
     if how == TRUNCATED:
-        return split(chain.spare, chain.space, matrix, expect_cap)
-    return split_exactly(chain.spare, chain.space, matrix)
+        return split(remainder, chain.space, matrix, expect_cap)
+    return split_exactly(remainder, chain.space, matrix)
 
 
 @kernel
 def _split_operator(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+    remainder = take(chain.spare, chain.centre.size)
     if how == TRUNCATED:
-        return split_density(chain.spare, chain.space, matrix, expect_cap)
+        return split_density(remainder, chain.space, matrix, expect_cap)
     pivot = 0
     for j in range(matrix.columns if how == UNDER_MPO else 0):  # no column is the marginal
         pivot = j if abs(matrix.data[j]) > abs(matrix.data[pivot]) else pivot
-    return move_density(chain.spare, chain.space, matrix, pivot)
+    return move_density(remainder, chain.space, matrix, pivot)
 
 
 _split_block = by_scalar(_split_state, _split_operator)
@@ -212,10 +223,10 @@ def shed(chain: Chain, how: int) -> int:
     """Split the site behind off the block."""
     centre, space = chain.centre, chain.space
     chain.needs.tensors = centre.left_used + centre.right_used + centre.size
-    if chain.needs.tensors > chain.capacity:
+    if chain.needs.tensors > len(chain.tensors):
         return GROW
     rows = centre.behind * chain.dim
-    matrix = Matrix(chain.block, rows, centre.size // rows)
+    matrix = Matrix(block_of(chain), rows, centre.size // rows)
     cut = _split_block(chain, matrix, how, min(centre.behind, centre.ahead) >= space.cap)
     if cut.rank == FAILED:
         return NO_CONVERGENCE
@@ -229,7 +240,7 @@ def shed(chain: Chain, how: int) -> int:
     if not kept > 0.0:
         return NO_CONVERGENCE
     if abs(kept - 1.0) > 1e-14:
-        scale(chain.block, 1.0 / math.sqrt(kept), chain.block, centre.size)
+        scale(block_of(chain), 1.0 / math.sqrt(kept), block_of(chain), centre.size)
         chain.ledger.log_norm += 0.5 * math.log(kept)
     return NEXT
 
@@ -264,7 +275,7 @@ def _push_isometry(chain: Chain, rank: int) -> None:
         index, start = centre.high, centre.right_used
     site = chain.sites[index]
     site.start, site.inner, site.outer = start, rank, outer
-    target, source = stored(chain, index).data, chain.space.isometry
+    target, source = stored(chain, index).data, take(chain.space.isometry, rank * dim * outer)
     for k in range(rank):
         for digit in range(dim):
             for i in range(outer):

@@ -15,6 +15,7 @@ tr ρ². Three measures keep such a *faint* part.
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Floats, copy
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, overlap, scale, weight
@@ -88,7 +89,9 @@ def _take_apart(out: Floats, matrix: Matrix, pivot: int) -> Parts:
 def _put_together(remainder: Floats, space: Workspace, parts: Parts, kept: Matrix) -> float:
     """Put the marginals before the `kept` rows of the correlations; give the new weight."""
     rows, columns, pivot = parts.correlations.rows + 1, parts.correlations.columns + 1, parts.pivot
-    basis, row = space.operand, space.basis
+    rank = kept.rows + 1
+    basis, isometry = take(space.operand, rank * rows), take(space.isometry, rank * rows)
+    row = take(space.basis, columns)
     basis[0] = 1.0
     copy(basis[1:], parts.column, rows - 1)
     copy(row, parts.row, columns)
@@ -97,7 +100,7 @@ def _put_together(remainder: Floats, space: Workspace, parts: Parts, kept: Matri
         vector, target = basis[(k + 1) * rows :], remainder[(k + 1) * columns :]
         source = kept.data[k * (columns - 1) :]
         vector[0] = target[pivot] = 0.0
-        copy(vector[1:], space.isometry[k * (rows - 1) :], rows - 1)
+        copy(vector[1:], isometry[k * (rows - 1) :], rows - 1)
         copy(target, source, pivot)
         copy(target[pivot + 1 :], source[pivot:], columns - 1 - pivot)
         along = overlap(vector, basis, rows)
@@ -106,12 +109,11 @@ def _put_together(remainder: Floats, space: Workspace, parts: Parts, kept: Matri
     norm = math.sqrt(weight(basis, rows))
     scale(basis, 1.0 / norm, basis, rows)
     scale(remainder, norm, row, columns)
-    rank = kept.rows + 1
-    copy(space.isometry, basis, rank * rows)
+    copy(isometry, basis, rank * rows)
     lift = math.sqrt(_FAINT * marginal) / norm
     space.has_lifted = lift > 1.0
     if space.has_lifted:
-        _lift(Matrix(remainder, rank, columns), Matrix(space.isometry, rank, rows), lift)
+        _lift(Matrix(remainder, rank, columns), Matrix(isometry, rank, rows), lift)
     return weight(remainder, rank * columns)
 
 

@@ -7,6 +7,7 @@ all that lies left, or right, of a bond, traced out.
 
 import math
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy
 from qiskit_numu.linalg.matrices import (
@@ -28,8 +29,7 @@ class Environments(Struct):
     """Room on every bond for two matrices and two vectors, in the order above."""
 
     chain: Chain
-    data: Scalars
-    capacity: int
+    data: Buffer
     starts: Ints  # [bond]
     bonds: Ints  # [bond], their dimensions
     scales: Floats  # [site], what the trace vectors were divided by there
@@ -48,7 +48,7 @@ def lay_out(environments: Environments) -> bool:
         environments.starts[bond] = total
         total += 2 * bonds[bond] * (bonds[bond] + 1)
     chain.needs.environments = total
-    return total <= environments.capacity
+    return total <= len(environments.data)
 
 
 @inlined
@@ -56,22 +56,25 @@ def at(environments: Environments, kind: int, bond: int) -> Scalars:
     """One of the four arrays on a bond."""
     size = environments.bonds[bond]
     offset = kind * size * size if kind <= WALK else (2 * size + kind - LEFT_TRACE) * size
-    return environments.data[environments.starts[bond] + offset :]
+    count = size * size if kind <= WALK else size
+    return take(environments.data[environments.starts[bond] + offset :], count)
 
 
 @kernel
 def enter(chain: Chain, environment: Scalars, tensor: Tensor) -> Scalars:
     """Contract an environment with a ket tensor, into the workspace."""
     data, first, last = tensor
-    multiply(chain.space.basis, Matrix(environment, first, first), data, chain.dim * last)
-    return chain.space.basis
+    out = take(chain.space.basis, first * chain.dim * last)
+    multiply(out, Matrix(environment, first, first), data, chain.dim * last)
+    return out
 
 
 @kernel
 def close(out: Scalars, chain: Chain, bra: Tensor, ket: Scalars) -> None:
     """Finish the next environment: contract the first two legs of a bra and a ket."""
     rows = bra.first * chain.dim
-    multiply_adjoint(out, Matrix(bra.data, rows, bra.last), ket, chain.space.operand)
+    scratch = take(chain.space.operand, rows * bra.last)
+    multiply_adjoint(out, Matrix(bra.data, rows, bra.last), ket, scratch)
     chain.meter.work += 2.0 * product_cost(bra.last, rows, bra.last)
 
 
@@ -135,7 +138,7 @@ def advance_trace(environments: Environments, site: int, left: Floats, letter: F
     """Carry a vector over an MPDO's site and a letter's four Pauli coefficients, into WALK."""
     chain = environments.chain
     data, first, last = heading(chain, site, 1)
-    parts, out = chain.space.basis, at(environments, WALK, site + 1)
+    parts, out = take(chain.space.basis, 4 * last), at(environments, WALK, site + 1)
     multiply(parts, Matrix(left, 1, first), data, 4 * last)
     multiply(out, Matrix(letter, 1, 4), parts, last)
     scale(out, 1.0 / environments.scales[site], out, last)

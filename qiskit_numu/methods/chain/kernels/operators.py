@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.simd import add_overlaps, load, pack_size, sum_pack, zero_pack
 from qiskit_numu.jit.status import GROW, NEXT
@@ -12,6 +13,7 @@ from qiskit_numu.methods.chain.kernels.chain import (
     UNDER_MPO,
     Chain,
     absorb,
+    block_of,
     face,
     fits,
     keep_spare,
@@ -47,7 +49,7 @@ def block_slices(chain: Chain, legs: Legs) -> Slices:
     left, right = site - centre.low, centre.high - site - width
     passed, coming = (left, right) if centre.facing > 0 else (right, left)
     before, after = centre.behind * span(chain.dim, passed), centre.ahead * span(chain.dim, coming)
-    return Slices(chain.block, before, span(chain.dim, width), after)
+    return Slices(block_of(chain), before, span(chain.dim, width), after)
 
 
 @kernel
@@ -60,33 +62,32 @@ def _mirror(out: Scalars, matrix: Scalars, dim: int, width: int) -> None:
 
 
 @kernel
-def apply(chain: Chain, legs: Legs, matrix: Scalars, scratch: Scalars) -> None:
-    """Apply a matrix within the block, or a one-site isometry anywhere.
-
-    The scratch array has the matrix's size.
-    """
+def apply(chain: Chain, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
+    """Apply a matrix within the block, or a one-site isometry anywhere."""
     centre, dim = chain.centre, chain.dim
     if not centre.low <= legs.site < centre.high:
         data, inner, outer = stored(chain, legs.site)
-        act(chain.spare, Matrix(matrix, dim, dim), Slices(data, inner, dim, outer))
-        copy(data, chain.spare, inner * dim * outer)
+        image = take(chain.spare, inner * dim * outer)
+        act(image, Matrix(matrix, dim, dim), Slices(data, inner, dim, outer))
+        copy(data, image, inner * dim * outer)
         return
-    if legs.width > 1 and legs.direction != centre.facing:
-        _mirror(scratch, matrix, dim, legs.width)
-        matrix = scratch
     slices = block_slices(chain, legs)
-    act(chain.spare, Matrix(matrix, slices.middle, slices.middle), slices)
+    if legs.width > 1 and legs.direction != centre.facing:
+        mirrored = take(scratch, slices.middle * slices.middle)
+        _mirror(mirrored, matrix, dim, legs.width)
+        matrix = mirrored
+    act(take(chain.spare, centre.size), Matrix(matrix, slices.middle, slices.middle), slices)
     keep_spare(chain)
     chain.meter.work += product_cost(slices.middle, slices.middle, slices.before * slices.after)
 
 
 @kernel
-def reduced_state(out: Scalars, chain: Chain, legs: Legs, scratch: Scalars) -> None:
+def reduced_state(out: Scalars, chain: Chain, legs: Legs, scratch: Buffer) -> None:
     """The density matrix of some sites in the block of an MPS, with trace 1."""
     slices = block_slices(chain, legs)
     size, trace = slices.middle, 0.0
     is_mirrored = legs.width > 1 and legs.direction != chain.centre.facing
-    rho = scratch if is_mirrored else out
+    rho = take(scratch, size * size) if is_mirrored else out
     for row in range(size):
         for column in range(row + 1):
             value = _slice_overlap(slices, column, row)
@@ -122,11 +123,13 @@ def apply_mpo(chain: Chain, site: int, direction: int, tensor: Matrix) -> int:
         status = shed(chain, UNDER_MPO) if centre.high > centre.low else absorb(chain)
         if status != NEXT:
             return status
-    if not fits(chain, centre.behind * tensor.rows * centre.ahead):
+    size = centre.behind * tensor.rows * centre.ahead
+    if not fits(chain, size):
         return GROW
-    act(chain.spare, tensor, Slices(chain.block, centre.behind, tensor.columns, centre.ahead))
+    block = Slices(block_of(chain), centre.behind, tensor.columns, centre.ahead)
+    act(take(chain.spare, size), tensor, block)
     keep_spare(chain)
-    centre.size = centre.behind * tensor.rows * centre.ahead
+    centre.size = size
     centre.ahead *= tensor.rows // chain.dim
     chain.meter.work += product_cost(centre.size, tensor.columns, 1)
     return NEXT

@@ -10,6 +10,7 @@ so the weight of one outcome tells whether it was the right one.
 
 import math
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.status import GROW, NEXT, PAUSE
 from qiskit_numu.jit.structs import Scalars, Struct, copy
@@ -48,9 +49,9 @@ class Sampler(Struct):
     passed: int  # how many sites the present chunk has measured
     nodes: int  # and how many nodes it has there
     branches: Branch
-    vectors: Scalars  # [node, bond], followed by four times that room to work in
+    memory: Buffer
+    vectors: Scalars  # in it: [node, bond], followed by four times that room to work in
     room: int  # for a chunk's vectors on the widest bond
-    capacity: int
 
 
 @kernel
@@ -63,8 +64,9 @@ def sample(sampler: Sampler, num_sites: int) -> int:
         widest = max(widest, outward(chain, chain.centre.low + k * chain.centre.facing).last)
     sampler.room = CHUNK * widest
     chain.needs.samples = 5 * sampler.room
-    if chain.needs.samples > sampler.capacity:
+    if chain.needs.samples > len(sampler.memory):
         return GROW
+    sampler.vectors = take(sampler.memory, chain.needs.samples)
     begin_shots(shots)
     while sampler.passed or has_more(shots):
         if sampler.passed == 0:

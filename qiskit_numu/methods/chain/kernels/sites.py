@@ -4,6 +4,7 @@ The chain keeps its `num_sites`. Those not in use are in |0⟩ at its right end,
 goes. The very last is never used, so its entry in the table of sites can stand for any of them.
 """
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import GROW, NEXT
 from qiskit_numu.jit.structs import copy_structs
@@ -16,9 +17,10 @@ from qiskit_numu.methods.machine.structs import Legs
 @kernel
 def add_site(chain: Chain, site: int) -> int:
     """Give the block one more leg, in |0⟩. The sites from `site` on move up by one."""
-    centre, out = chain.centre, chain.spare
+    centre = chain.centre
     if not fits(chain, 2 * centre.size):
         return GROW
+    out = take(chain.spare, 2 * centre.size)
     data, before, _, after = block_slices(chain, Legs(site, 0, 1))
     for i in range(before):
         for j in range(after):
@@ -34,7 +36,7 @@ def add_site(chain: Chain, site: int) -> int:
 @kernel
 def drop_site(chain: Chain, site: int) -> int:
     """Remove a leg of the block that was just measured. One of its two slices is zero."""
-    centre, out = chain.centre, chain.spare
+    centre, out = chain.centre, take(chain.spare, chain.centre.size // 2)
     data, before, _, after = block_slices(chain, Legs(site, 1, 1))
     for i in range(before):
         for j in range(after):

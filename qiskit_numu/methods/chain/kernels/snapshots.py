@@ -2,6 +2,7 @@
 
 import math
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import by_scalar, kernel
 from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, PAUSE
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy
@@ -57,13 +58,14 @@ class Observer(Struct):
 def _take_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
     environments, chain = observer.environments, observer.environments.chain
     size = environments.bonds[bond]
-    copy(chain.space.factor, at(environments, GRAM, bond), size * size)
-    chain.space.weights[0] = 1.0
+    reduced, weights = take(chain.space.factor, size * size), take(chain.space.weights, size)
+    copy(reduced, at(environments, GRAM, bond), size * size)
+    weights[0] = 1.0
     if chain.ledger.is_lifted and not _join_ends(environments, bond):
         return NO_CONVERGENCE
-    if size > 1 and not diagonalise(chain.space, chain.space.factor, size, False):
+    if size > 1 and not diagonalise(chain.space, reduced, size, False):
         return NO_CONVERGENCE
-    record_spectrum(observer.readings, snapshot, bond, chain.space.weights, size)
+    record_spectrum(observer.readings, snapshot, bond, weights, size)
     return NEXT
 
 
@@ -71,16 +73,16 @@ def _take_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
 def _join_ends(environments: Environments, bond: int) -> bool:
     """Replace the left overlaps L in `space.factor` by √L · R · √L, with the right ones R."""
     space, size = environments.chain.space, environments.bonds[bond]
-    has_converged = diagonalise(space, space.factor, size, True)
-    root = Matrix(space.operand, size, size)
-    leading_vectors(root.data, space, Matrix(space.factor, size, size))
+    overlaps, half = take(space.factor, size * size), take(space.basis, size * size)
+    has_converged = diagonalise(space, overlaps, size, True)
+    root, weights = Matrix(take(space.operand, size * size), size, size), take(space.weights, size)
+    leading_vectors(root.data, space, Matrix(overlaps, size, size))
     for k in range(size):
         row = root.data[k * size :]
-        scale(row, math.sqrt(max(space.weights[k], 0.0)), row, size)
-    multiply(space.basis, root, at(environments, WALK, bond), size)
-    multiply(
-        space.factor, Matrix(space.basis, size, size), transpose(space.isometry, root).data, size
-    )
+        scale(row, math.sqrt(max(weights[k], 0.0)), row, size)
+    multiply(half, root, at(environments, WALK, bond), size)
+    turned = transpose(take(space.isometry, size * size), root)
+    multiply(overlaps, Matrix(half, size, size), turned.data, size)
     return has_converged
 
 
@@ -93,8 +95,9 @@ def _walk_state(observer: Observer, term: TermRow, site: int) -> None:
         ket = enter(chain, at(environments, WALK if site > term.site else GRAM, site), tensor)
     if letter != 0:
         matrix = Matrix(observer.alphabet[4 * letter :], 2, 2)
-        act(chain.space.factor, matrix, Slices(ket, tensor.first, 2, tensor.last))
-        ket = chain.space.factor
+        image = take(chain.space.factor, 2 * tensor.first * tensor.last)
+        act(image, matrix, Slices(ket, tensor.first, 2, tensor.last))
+        ket = image
     close(at(environments, WALK, site + 1), chain, tensor, ket)
 
 

@@ -2,12 +2,13 @@
 
 import math
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import by_scalar, kernel
 from qiskit_numu.jit.status import GROW, NEXT, NO_TRACE
 from qiskit_numu.jit.structs import Bytes, Scalars, item_bytes
 from qiskit_numu.linalg.matrices import Matrix, overlap
 from qiskit_numu.linalg.qubits import LETTERS
-from qiskit_numu.methods.chain.kernels.chain import TRUNCATED, WHOLE, Chain, face, focus
+from qiskit_numu.methods.chain.kernels.chain import TRUNCATED, WHOLE, Chain, block_of, face, focus
 from qiskit_numu.methods.chain.kernels.environments import (
     LEFT_TRACE,
     RIGHT_TRACE,
@@ -95,7 +96,7 @@ def _find_traces(environments: Environments) -> int:
 
 
 @apply_matrix.register(ChainMachine)
-def _apply_matrix(machine: ChainMachine, legs: Legs, matrix: Scalars, scratch: Scalars) -> None:
+def _apply_matrix(machine: ChainMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     apply(machine.chain, legs, matrix, scratch)
 
 
@@ -117,11 +118,11 @@ def _weigh_zero(machine: ChainMachine, site: int) -> int:
 
 @state_bytes.register(ChainMachine)
 def _state_bytes(machine: ChainMachine) -> int:
-    chain, centre = machine.chain, machine.chain.centre
+    chain, centre, block = machine.chain, machine.chain.centre, block_of(machine.chain)
     tables = (
         item_bytes(centre) + item_bytes(chain.ledger) + chain.num_sites * item_bytes(chain.sites)
     )
-    return tables + (centre.left_used + centre.right_used + centre.size) * item_bytes(chain.block)
+    return tables + (centre.left_used + centre.right_used + centre.size) * item_bytes(block)
 
 
 @pack_state.register(ChainMachine)
@@ -141,7 +142,7 @@ def _copy_state(chain: Chain, packed: Bytes, is_packing: bool) -> None:
     packed = copy_part(packed, centre, 1, is_packing)
     packed = copy_part(packed, chain.ledger, 1, is_packing)
     packed = copy_part(packed, chain.sites, chain.num_sites, is_packing)
-    packed = copy_part(packed, chain.tensors, centre.left_used, is_packing)
-    right = chain.tensors[chain.capacity - centre.right_used :]
+    packed = copy_part(packed, take(chain.tensors, centre.left_used), centre.left_used, is_packing)
+    right = take(chain.tensors[len(chain.tensors) - centre.right_used :], centre.right_used)
     packed = copy_part(packed, right, centre.right_used, is_packing)
-    copy_part(packed, chain.block, centre.size, is_packing)
+    copy_part(packed, block_of(chain), centre.size, is_packing)

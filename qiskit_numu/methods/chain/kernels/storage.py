@@ -52,18 +52,16 @@ class Storage:
     def _resize_tensors(self, size: int) -> None:
         chain, tensors = self._chain, aligned(size, self._scalar)
         left, right = chain.centre.left_used, chain.centre.right_used
-        if chain.capacity:
+        if self._sizes["tensors"]:
             tensors[:left] = chain.tensors[:left]
-            tensors[size - right :] = chain.tensors[chain.capacity - right :]
-        chain.tensors, chain.capacity = tensors, size
+            tensors[size - right :] = chain.tensors[len(chain.tensors) - right :]
+        chain.tensors = tensors
 
     def _resize_environments(self, size: int) -> None:
-        environments = self._machine.observer.environments
-        environments.data, environments.capacity = np.empty(size, self._scalar), size
+        self._machine.observer.environments.data = np.empty(size, self._scalar)
 
     def _resize_samples(self, size: int) -> None:
-        sampler = self._machine.sampler
-        sampler.vectors, sampler.capacity = aligned(size, self._scalar), size
+        self._machine.sampler.memory = aligned(size, self._scalar)
 
     def load_ground_state(self) -> None:
         """Set the state to |0…0⟩."""
@@ -92,7 +90,7 @@ class Storage:
         centre.ahead, centre.size = bonds[1], sizes[0]
         centre.left_used, centre.right_used = 0, len(elements) - sizes[0]
         self._block()[:] = elements[: sizes[0]]
-        chain.tensors[chain.capacity - centre.right_used :] = elements[sizes[0] :]
+        chain.tensors[len(chain.tensors) - centre.right_used :] = elements[sizes[0] :]
 
     def export(self) -> list[np.ndarray]:
         """Copy out every site as [left, physical, right], while the block covers one site."""
@@ -103,7 +101,7 @@ class Storage:
                 is_mirrored = centre.facing < 0
             else:
                 is_mirrored = site < centre.low
-                data = chain.tensors[start if is_mirrored else chain.capacity - start :]
+                data = chain.tensors[start if is_mirrored else -start :]
                 tensor = data[: inner * chain.dim * outer].reshape(inner, chain.dim, outer)
             tensors.append((tensor.T if is_mirrored else tensor).copy())
         return tensors

@@ -23,6 +23,7 @@ Rényi-2 entropy, which makes ¼ log(q⁶ / (g · purity²)), summed over the cu
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Complexes, Floats, local_complexes, local_floats
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
@@ -92,8 +93,9 @@ def add_cut(cuts: Cuts, outcomes: Slices) -> Cuts:
     _, count, rows, columns = outcomes
     space, roots, terms = cuts.space, local_floats(_MAX_ROWS), local_floats(_TERMS_ROOM)
     turned = _in_eigenbasis(roots, space, outcomes)
-    gram(space.factor, turned, space.basis[turned.rows * columns :])
-    _write_terms(terms, space.factor, count, rows)
+    products, size = take(space.factor, turned.rows * turned.rows), turned.rows * columns
+    gram(products, turned, take(space.basis[size:], size))
+    _write_terms(terms, products, count, rows)
     forms = _forms_at(cuts.forms, cuts.number, _ALL)
     _write_forms(forms, Slices(terms, count * count, rows, rows), roots)
     space.meter.work += 2.0 * product_cost(turned.rows, columns, turned.rows)
@@ -105,7 +107,9 @@ def add_cut(cuts: Cuts, outcomes: Slices) -> Cuts:
 def _in_eigenbasis(roots: Floats, space: Workspace, outcomes: Slices) -> Matrix:
     """Turn the outcomes' rows to the eigenbasis of their mean state, and give the √w_i."""
     data, count, rows, columns = outcomes
-    mean, vectors, size = space.factor, local_complexes(_MAX_ENTRIES), rows * columns
+    mean, vectors = take(space.factor, rows * rows), local_complexes(_MAX_ENTRIES)
+    size = rows * columns
+    weights, turned = take(space.weights, rows), take(space.basis, count * size)
     for i in range(rows):
         for j in range(i + 1):
             total = 0j
@@ -116,10 +120,10 @@ def _in_eigenbasis(roots: Floats, space: Workspace, outcomes: Slices) -> Matrix:
     diagonalise(space, mean, rows, True)  # the basis is unitary, and so usable, even if this fails
     leading_vectors(vectors, space, Matrix(mean, rows, rows))
     for i in range(rows):
-        roots[i] = math.sqrt(max(space.weights[i], 0.0) + _FLOOR)
+        roots[i] = math.sqrt(max(weights[i], 0.0) + _FLOOR)
     for k in range(count):
-        multiply(space.basis[k * size :], Matrix(vectors, rows, rows), data[k * size :], columns)
-    return Matrix(space.basis, count * rows, columns)
+        multiply(turned[k * size :], Matrix(vectors, rows, rows), data[k * size :], columns)
+    return Matrix(turned, count * rows, columns)
 
 
 @kernel

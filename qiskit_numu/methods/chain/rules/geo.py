@@ -8,6 +8,7 @@ operators pair by pair.
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import GROW, NEXT
 from qiskit_numu.jit.structs import Complexes, copy
@@ -62,32 +63,35 @@ def _pair(machine: ChainMachine, first: int, second: int) -> _Pair:
     space, total, slices = chain.space, chain.centre.size, block_slices(chain, Legs(site, 1, 1))
     rows = 2 * slices.before if _is_bond_ahead(chain, site) else slices.before
     size = min(rows, total // rows)
+    outcomes, scratch = take(chain.spare, 2 * total), take(space.operand, 2 * total)
     for k in range(2):
-        outcome = chain.spare[k * total :]
+        outcome = outcomes[k * total :]
         act(outcome, Matrix(mixer.operators[4 * (second if k else first) :], 2, 2), slices)
         if size < rows:
-            transpose(space.operand, Matrix(outcome, rows, size))
-            copy(outcome, space.operand, total)
-    gram(space.basis, Matrix(chain.spare, 2 * size, total // size), space.operand)
+            transpose(scratch, Matrix(outcome, rows, size))
+            copy(outcome, scratch, total)
+    products = take(space.basis, 4 * size * size)
+    gram(products, Matrix(outcomes, 2 * size, total // size), scratch)
     space.meter.work += product_cost(2 * size, total // size, 2 * size)
-    return _Pair(space.basis, size, space)
+    return _Pair(products, size, space)
 
 
 @kernel
 def _weighted_entropy(pair: _Pair, x: float, y: float, z: float) -> float:
     """Probability times entanglement entropy, of the pair's outcome along the axis (x, y, z)."""
     products, size, space = pair
+    reduced, weights = take(space.factor, size * size), take(space.weights, size)
     up, down, across = 0.5 * (1.0 + z), 0.5 * (1.0 - z), 0.5 * complex(x, -y)
     for i in range(size):
         upper, lower = products[2 * size * i :], products[2 * size * (size + i) :]
         for j in range(size):
             mixed = across * upper[size + j] + across.conjugate() * lower[j]
-            space.factor[i * size + j] = up * upper[j] + down * lower[size + j] + mixed
-    if not diagonalise(space, space.factor, size, False):
+            reduced[i * size + j] = up * upper[j] + down * lower[size + j] + mixed
+    if not diagonalise(space, reduced, size, False):
         return math.inf
     probability = entropy = 0.0
     for i in range(size):
-        value = space.weights[i]
+        value = weights[i]
         if value > 0.0:
             probability, entropy = probability + value, entropy - value * math.log(value)
     return entropy + probability * math.log(probability) if probability > 0.0 else 0.0

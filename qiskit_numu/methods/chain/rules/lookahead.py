@@ -15,9 +15,10 @@ and `cut_costs` judges a mixing.
 
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import GROW, NEXT
-from qiskit_numu.jit.structs import Complexes, copy, local_complexes, local_floats
+from qiskit_numu.jit.structs import copy, local_complexes, local_floats
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, fits, reverse_legs
 from qiskit_numu.methods.chain.kernels.operators import Slices, act, block_slices
@@ -122,10 +123,11 @@ def _exchange_sites(operators: Slices) -> None:
 
 
 @kernel
-def _outcomes(out: Complexes, operators: Slices, state: Slices, rows: int) -> Slices:
+def _outcomes(buffer: Buffer, operators: Slices, state: Slices, rows: int) -> Slices:
     """Apply each operator to a state's middle leg. Gives [outcome, rows, columns] across a cut."""
     data, count, dim, _ = operators
     size = state.before * dim * state.after
+    out = take(buffer, count * size)
     for k in range(count):
         act(out[k * size :], Matrix(data[k * dim * dim :], dim, dim), state)
     return Slices(out, count, rows, size // rows)
@@ -138,7 +140,7 @@ def _add_side(cuts: Cuts, machine: ChainMachine, side: _Side, later: StepRow) ->
     `later` is the first step that `side.operators` does not account for.
     """
     chain, core, outward = machine.chain, side.core, side.edge.direction
-    x, operand = side.edge.first + outward, cuts.space.operand
+    x = side.edge.first + outward
     if not 0 <= x < chain.num_sites or chain.centre.low <= x < chain.centre.high:
         return add_cut(cuts, _outcomes(chain.spare, side.operators, core, core.before))
     on_xa, on_xy = local_complexes(16), local_complexes(16)
@@ -149,6 +151,7 @@ def _add_side(cuts: Cuts, machine: ChainMachine, side: _Side, later: StepRow) ->
         beyond = sketch.take_in_gate(chain, beyond, x + outward, on_xy)
     neighbour = sketch.shrink_neighbour(local_complexes(_NEIGHBOUR_ROOM), chain, beyond, core)
     outer, inner = neighbour.rows // 2, core.middle * core.after  # all before x, and all after it
+    operand = take(cuts.space.operand, side.operators.before * 2 * outer * inner)
     multiply(operand, neighbour, core.data, inner)
     state = Slices(operand, 2 * outer, core.middle, core.after)
     outcomes = _outcomes(chain.spare, side.operators, state, outer)

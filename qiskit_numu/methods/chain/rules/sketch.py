@@ -6,6 +6,7 @@ the state itself is never truncated here.
 
 import math
 
+from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Complexes, Floats
 from qiskit_numu.linalg.matrices import (
@@ -27,16 +28,17 @@ RANK = 4  # of every bond of a sketch; more made no measurable difference
 
 
 @kernel
-def _leading_basis(out: Complexes, chain: Chain, matrix: Matrix) -> Matrix:
+def _leading_basis(buffer: Buffer, chain: Chain, matrix: Matrix) -> Matrix:
     """Orthonormal rows Z for which Z · matrix keeps nearly the most weight.
 
     They span the heaviest rows of matrix · matrix†, which is one round of subspace iteration.
     """
     data, rows, columns = matrix
+    out = take(buffer, min(rows, RANK) * rows)
     if rows <= RANK:
         identity(out, rows)
         return Matrix(out, rows, rows)
-    norms, found = chain.space.reals, 0
+    norms, found = take(chain.space.reals, rows), 0
     for i in range(rows):
         norms[i] = weight(data[i * columns :], columns)
     for _ in range(RANK):
@@ -69,11 +71,13 @@ def shrink_block(out: Complexes, chain: Chain, block: Slices) -> tuple[Slices, M
     data, before, middle, after = block
     space = chain.space
     behind = _leading_basis(space.isometry, chain, Matrix(data, before, middle * after))
-    multiply(chain.spare, behind, data, middle * after)
-    turned = transpose(space.operand, Matrix(chain.spare, behind.rows * middle, after))
+    size = behind.rows * middle * after
+    shrunk = take(chain.spare, size)
+    multiply(shrunk, behind, data, middle * after)
+    turned = transpose(take(space.operand, size), Matrix(shrunk, behind.rows * middle, after))
     ahead = _leading_basis(space.isometry[behind.rows * before :], chain, turned)
-    multiply(chain.spare, ahead, turned.data, turned.columns)
-    transpose(out, Matrix(chain.spare, ahead.rows, turned.columns))
+    multiply(shrunk, ahead, turned.data, turned.columns)
+    transpose(out, Matrix(shrunk, ahead.rows, turned.columns))
     return Slices(out, behind.rows, middle, ahead.rows), behind, ahead
 
 
@@ -85,19 +89,22 @@ def take_in_site(chain: Chain, basis: Matrix, x: int) -> Tensor:
     """
     tensor = stored(chain, x)
     conjugate(basis.data, basis.rows * basis.columns)
-    multiply(chain.spare, basis, tensor.data, 2 * tensor.last)
+    out = take(chain.spare, 2 * basis.rows * tensor.last)
+    multiply(out, basis, tensor.data, 2 * tensor.last)
     chain.meter.work += product_cost(basis.rows, tensor.first, 2 * tensor.last)
-    return Tensor(chain.spare, basis.rows, tensor.last)
+    return Tensor(out, basis.rows, tensor.last)
 
 
 @kernel
 def take_in_gate(chain: Chain, taken: Tensor, y: int, gate: Complexes) -> Tensor:
     """Go on to the next site y, and apply a gate on (x, y): [basis, x, (y, outer bond)]."""
-    tensor, operand, rank = stored(chain, y), chain.space.operand, taken.first
+    tensor, rank = stored(chain, y), taken.first
+    size = 4 * rank * tensor.last
+    operand, out = take(chain.space.operand, size), take(chain.spare, size)
     multiply(operand, Matrix(taken.data, 2 * rank, tensor.first), tensor.data, 2 * tensor.last)
-    act(chain.spare, Matrix(gate, 4, 4), Slices(operand, rank, 4, tensor.last))
+    act(out, Matrix(gate, 4, 4), Slices(operand, rank, 4, tensor.last))
     chain.meter.work += product_cost(2 * rank, tensor.first, 2 * tensor.last)
-    return Tensor(chain.spare, rank, 2 * tensor.last)
+    return Tensor(out, rank, 2 * tensor.last)
 
 
 @kernel
@@ -108,13 +115,14 @@ def shrink_neighbour(out: Complexes, chain: Chain, neighbour: Tensor, core: Slic
     """
     data, inner, outer = neighbour
     space, size = chain.space, core.middle * core.after
-    turned = transpose(space.operand, Matrix(data, 2 * inner, outer))
+    factor = take(space.factor, 2 * inner * outer)
+    turned = transpose(take(space.operand, 2 * inner * outer), Matrix(data, 2 * inner, outer))
     for k in range(inner):
         amplitude = math.sqrt(weight(core.data[k * size :], size))
         scale(data[2 * k * outer :], amplitude, data[2 * k * outer :], 2 * outer)
-    weighted = transpose(space.factor, Matrix(data, 2 * inner, outer))
+    weighted = transpose(factor, Matrix(data, 2 * inner, outer))
     basis = _leading_basis(space.basis, chain, weighted)
-    multiply(space.factor, basis, turned.data, 2 * inner)
+    multiply(factor, basis, turned.data, 2 * inner)
     for i in range(basis.rows):
-        transpose(out[2 * inner * i :], Matrix(space.factor[2 * inner * i :], inner, 2))
+        transpose(out[2 * inner * i :], Matrix(factor[2 * inner * i :], inner, 2))
     return Matrix(out, 2 * basis.rows, inner)

@@ -1,5 +1,6 @@
 """A dense state as the state of a machine."""
 
+from qiskit_numu.jit.buffers import Buffer
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.lanes import count_ones
 from qiskit_numu.jit.status import NEXT
@@ -71,7 +72,7 @@ def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
 
 
 @apply_matrix.register(DenseMachine)
-def _apply_matrix(machine: DenseMachine, legs: Legs, matrix: Scalars, scratch: Scalars) -> None:
+def _apply_matrix(machine: DenseMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     """One site may be that of a Pauli error, and is then not the first that the step lists."""
     sites = machine.indices[present_step(machine).indices :]
     if legs.width > 2:

@@ -6,6 +6,7 @@ compiled only if a program needs it, and Python can call it from several threads
 
 import math
 
+from qiskit_numu.jit.buffers import Buffer
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.structs import (
     Complexes,
@@ -50,7 +51,7 @@ class Share(Struct):
     first: int
     last: int
     matrix: Scalars
-    slabs: Scalars
+    slabs: Buffer
     offsets: Ints
 
 

@@ -1,5 +1,6 @@
 """The pass that applies a matrix too wide for the registers."""
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.lanes import count_ones
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.methods.dense.kernels.state import (
@@ -23,7 +24,8 @@ def multiply_tiles(dense: Dense, share: Share) -> int:
         rows *= 2
     across = dense.tile_bits ^ offsets[rows - 1]
     columns = 1 << count_ones(across)
-    slab, image = share.slabs, share.slabs[rows * columns :]
+    slab = take(share.slabs, 2 * rows * columns)
+    image = slab[rows * columns :]
     for number in range(share.first, share.last):
         corner, index = deposit(number, ~dense.tile_bits), 0
         for column in range(columns):

@@ -20,8 +20,8 @@ from qiskit_numu.methods.heisenberg.kernels.network import (
     normalise,
     prepend,
     resize,
-    take,
     take_out,
+    temporary,
 )
 from qiskit_numu.methods.heisenberg.kernels.update import End, divide_by_weights, update
 from qiskit_numu.methods.heisenberg.moves import CARRY, NO_LEG
@@ -38,7 +38,7 @@ def merge(network: Network, first: int, second: int, bond: int) -> int:
         return GROW
     left, right = take_out(network, first, bond, NO_LEG), take_out(network, second, bond, NO_LEG)
     divide_by_weights(network, network.legs[bond], right)
-    turned = transpose(take(network, a.size), left)
+    turned = transpose(temporary(network, a.size), left)
     multiply(resize(network, a, size), turned, right.data, right.columns)
     network.meter.work += 0.3 * product_cost(turned.rows, inner, right.columns)
     for k in range(b.degree):
@@ -94,7 +94,7 @@ def _fuse(network: Network, first: int, second: int) -> int:
     for node in nodes:
         tensor = take_out(network, node, first, second).data
         copy(data_of(network, network.nodes[node]), tensor, network.nodes[node].size)
-    weights = take(network, size)
+    weights = temporary(network, size)
     multiply(weights, Matrix(data_of(network, a), a.size, 1), data_of(network, b), b.size)
     copy(resize(network, a, size), weights, size)
     b.size, a.is_tight = 1, 0
@@ -135,7 +135,7 @@ def _truncate(network: Network, bond: int, cap: int) -> int:
     leg = network.legs[bond]
     network.space.cap = cap
     ends = End(leg.first, NO_LEG, 1), End(leg.second, NO_LEG, 1)
-    status = update(network, ends[0], ends[1], bond, Matrix(network.arena, 0, 0))
+    status = update(network, ends[0], ends[1], bond, Matrix(data_of(network, leg), 0, 0))
     if status == NEXT:
         prepend(network, leg.first, bond)
         prepend(network, leg.second, bond)

@@ -9,6 +9,7 @@ whole, and the network stands for exp(`log_scale`) times the contraction with 1/
 import math
 from typing import Any
 
+from qiskit_numu.jit.buffers import FloatBuffer, take
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Struct
 from qiskit_numu.linalg.matrices import Matrix, scale, weight
@@ -52,12 +53,10 @@ class Network(Struct):
     num_legs: int
     order: Ints  # [node, MAX_LEGS]
     log_scale: float
-    arena: Floats
+    arena: FloatBuffer
     used: int
-    capacity: int
-    scratch: Floats
+    scratch: FloatBuffer
     scratch_used: int
-    scratch_capacity: int
     space: Workspace
     meter: Meter
     wanted_arena: int  # the sizes asked for with GROW
@@ -75,15 +74,15 @@ def has_room(network: Network, arena: int, scratch: int, space: int) -> bool:
     network.scratch_used = 0
     network.wanted_arena = network.used + arena + arena // 2
     network.wanted_scratch, network.wanted_space = scratch, space
-    fits = network.wanted_arena <= network.capacity and scratch <= network.scratch_capacity
+    fits = network.wanted_arena <= len(network.arena) and scratch <= len(network.scratch)
     return fits and space <= network.space.capacity
 
 
 @inlined
-def take(network: Network, size: int) -> Floats:
-    """A temporary array."""
+def temporary(network: Network, size: int) -> Floats:
+    """An array that lasts until the next operation begins."""
     network.scratch_used += size
-    return network.scratch[network.scratch_used - size :]
+    return take(network.scratch[network.scratch_used - size :], size)
 
 
 @inlined
@@ -95,7 +94,7 @@ def growth(slot: Any, size: int) -> int:
 @inlined
 def data_of(network: Network, slot: Any) -> Floats:
     """A node's tensor, or a bond's weights."""
-    return network.arena[slot.start :]
+    return take(network.arena[slot.start :], slot.size)
 
 
 @inlined
@@ -105,7 +104,7 @@ def resize(network: Network, slot: Any, size: int) -> Floats:
         slot.start, slot.room = network.used, size + size // 2
         network.used += slot.room
     slot.size = size
-    return network.arena[slot.start :]
+    return data_of(network, slot)
 
 
 @inlined
@@ -150,7 +149,7 @@ def take_out(network: Network, node: int, first: int, second: int) -> Matrix:
     """Copy a tensor to the scratch as [(first, second), the rest], and unlist those two legs."""
     size, source = network.nodes[node].size, data_of(network, network.nodes[node])
     rows = network.legs[first].size * network.legs[second].size
-    out, rest = take(network, size), size // rows
+    out, rest = temporary(network, size), size // rows
     # Each leg's size, its stride in the tensor, and its stride in the copy.
     slow = network.legs[first].size, _stride(network, node, first), network.legs[second].size * rest
     fast = network.legs[second].size, _stride(network, node, second), rest

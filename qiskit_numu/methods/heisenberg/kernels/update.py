@@ -7,13 +7,21 @@ orthonormal basis for the rest. The gate and the split then involve only the two
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import DONE, GROW, NEXT, NO_CONVERGENCE
 from qiskit_numu.jit.structs import Floats, copy
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, gram, multiply, scale, transpose, weight
 from qiskit_numu.linalg.meter import product_cost
-from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Factors, orthonormalise, rows_of
+from qiskit_numu.linalg.orthonormal import (
+    FAILED,
+    ROUNDING,
+    Factors,
+    capacity_to_orthonormalise,
+    orthonormalise,
+    rows_of,
+)
 from qiskit_numu.linalg.split import split
 from qiskit_numu.methods.heisenberg.kernels.network import (
     Leg,
@@ -24,8 +32,8 @@ from qiskit_numu.methods.heisenberg.kernels.network import (
     has_room,
     normalise,
     resize,
-    take,
     take_out,
+    temporary,
 )
 
 # How a tensor's basis is held: not at all, as rows, or as the tensor with a Cholesky factor.
@@ -68,14 +76,15 @@ def update(network: Network, left: End, right: End, bond: int, gate: Matrix) -> 
     pair = Matrix(pair.data, first.small.rows * left.size, right.size * second.small.rows)
     if not normalise(network, pair.data, pair.rows * pair.columns):
         return DONE
-    remainder = take(network, pair.rows * pair.columns)
+    remainder = temporary(network, pair.rows * pair.columns)
     rank = _split(network, remainder, pair, network.legs[bond])
     if rank == FAILED:
         return NO_CONVERGENCE
     weights = data_of(network, network.legs[bond])
+    isometry = take(network.space.isometry, rank * pair.rows)
     for k in range(rank):  # the isometry [rank, old rank, leg] times λ, as [rank, leg, old rank]
         row = pair.data[k * pair.rows :]
-        transpose(row, Matrix(network.space.isometry[k * pair.rows :], first.small.rows, left.size))
+        transpose(row, Matrix(isometry[k * pair.rows :], first.small.rows, left.size))
         scale(row, weights[k], row, pair.rows)
     _restore(network, network.nodes[left.node], first, pair.data, rank * left.size)
     _restore(network, network.nodes[right.node], second, remainder, rank * right.size)
@@ -95,17 +104,21 @@ def _has_room(network: Network, left: End, right: End, bond: Leg) -> bool:
         second, rank * right.size * rests[1]
     )
     scratch = 4 * (first.size + second.size) + 3 * pair
-    space = max(pair, ranks[0] * fronts[0], ranks[1] * fronts[1])
+    space = max(
+        pair,
+        capacity_to_orthonormalise(fronts[0], rests[0]),
+        capacity_to_orthonormalise(fronts[1], rests[1]),
+    )
     return has_room(network, arena + growth(bond, rank), scratch, space)
 
 
 @kernel
 def _factor(network: Network, tensor: Matrix) -> _Factored:
     data, rows, rest = tensor
-    small, space = take(network, rows * min(rows, rest)), network.space
+    small, space = temporary(network, rows * min(rows, rest)), network.space
     if rest <= rows:
         return _Factored(transpose(small, tensor), Matrix(data, rest, rest), _UNIT)
-    basis = take(network, rows * rest)
+    basis = temporary(network, rows * rest)
     if rows * rest > _CHOLESKY_SIZE and space.threshold >= _CHOLESKY_THRESHOLD:
         gram(small, tensor, basis)
         for i in range(rows):
@@ -139,10 +152,10 @@ def _restore(network: Network, node: Node, old: _Factored, small: Floats, rows: 
 @kernel
 def _join(network: Network, left: Matrix, bond: Leg, right: Matrix) -> Matrix:
     """Contract [a, (p, bond)] and [b, (bond, q)] to [(a, p), (q, b)]."""
-    turned = transpose(take(network, right.rows * right.columns), right).data
+    turned = transpose(temporary(network, right.rows * right.columns), right).data
     rows, columns = left.rows * left.columns // bond.size, right.rows * right.columns // bond.size
     divide_by_weights(network, bond, Matrix(turned, bond.size, columns))
-    out = take(network, rows * columns)
+    out = temporary(network, rows * columns)
     multiply(out, Matrix(left.data, rows, bond.size), turned, columns)
     network.meter.work += 0.3 * product_cost(rows, bond.size, columns)
     return Matrix(out, rows, columns)
@@ -160,7 +173,7 @@ def divide_by_weights(network: Network, bond: Leg, matrix: Matrix) -> None:
 def _apply(network: Network, gate: Matrix, pair: Matrix, count: int) -> Matrix:
     """Multiply the middle leg of [count, (p, q), b] by the gate."""
     last = pair.rows * pair.columns // (count * gate.columns)
-    out = take(network, count * gate.rows * last)
+    out = temporary(network, count * gate.rows * last)
     for a in range(count):
         multiply(out[a * gate.rows * last :], gate, pair.data[a * gate.columns * last :], last)
     network.meter.work += 0.3 * product_cost(count * gate.rows, gate.columns, last) + 1000.0
