@@ -17,7 +17,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from qiskit_numu.jit.forks import after_fork
+from qiskit_numu.threads.forks import after_fork
 
 FORMAT = 1
 _TITLE = b"qiskit-numu checkpoint "

@@ -20,11 +20,12 @@ from qiskit_numu.execution.progress import Progress
 from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.execution.sizing import batch_seconds
 from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch, highest, run_task
-from qiskit_numu.execution.threads import spawn, usable_cores
-from qiskit_numu.jit import forks
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods.interface import Peak, TrialMonitor
+from qiskit_numu.methods.interface import Peak
 from qiskit_numu.planner.plan import Planner
+from qiskit_numu.threads import forks
+from qiskit_numu.threads.pool import spawn, usable_cores
+from qiskit_numu.threads.stopping import within
 
 _POLL_SECONDS = 0.1
 _RETRIES = 2
@@ -72,7 +73,6 @@ class Driver:
 
     def run(self) -> None:
         """Return when every experiment is complete or `stop` is set; raise what a batch raises."""
-        token = TrialMonitor.check.set(self._check)
         try:
             while not self._stop.is_set():
                 forks.let_fork()
@@ -88,7 +88,6 @@ class Driver:
                 if task is None or not self._landed.empty():
                     self._collect()
         finally:
-            TrialMonitor.check.reset(token)
             self._progress.close(*self._position())
 
     def wind_down(self) -> None:
@@ -147,9 +146,8 @@ class Driver:
         """Plan and compile the next experiment if its turn has come, and return whether it had."""
         state = self._schedule.to_open()
         if state is not None:
-            with blas.Limit(1):
-                program = self._planner.plan(state.experiment, state.stored)
-            self._schedule.open(program)
+            with blas.Limit(1), within(self._budget.for_trials(self._check)):
+                self._schedule.open(self._planner.plan(state.experiment, state.stored))
         return state is not None
 
     def _take(self, workers: int, running: dict[int, float], cores: int) -> Assignment | None:

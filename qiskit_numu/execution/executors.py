@@ -10,7 +10,7 @@ import time
 from concurrent.futures import Executor
 from typing import NamedTuple
 
-from qiskit_numu.execution.threads import usable_cores
+from qiskit_numu.threads.pool import usable_cores
 
 _REFRESH_SECONDS = 2.0
 

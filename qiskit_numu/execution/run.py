@@ -19,14 +19,15 @@ from qiskit_numu.execution.limits import check_saves, check_shots, check_states
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.schedule import Schedule
-from qiskit_numu.execution.threads import spawn, usable_cores
-from qiskit_numu.jit import forks
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Experiment, draw_seed, experiment_seed
 from qiskit_numu.planner.candidate import Resources
 from qiskit_numu.planner.hint import hint
 from qiskit_numu.planner.plan import Planner
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.threads import forks
+from qiskit_numu.threads.pool import spawn, usable_cores
+from qiskit_numu.threads.stopping import within
 
 _EXIT_SECONDS = 5.0
 _SMALL_OPERATIONS = 500
@@ -68,7 +69,9 @@ class Run:
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
-        if (message := hint(experiments, self._planner)) is not None:
+        with blas.Limit(1), within(self._budget.for_trials()):
+            message = hint(experiments, self._planner)
+        if message is not None:
             warnings.warn(message, stacklevel=4)
         if options.executor is not None:
             fork_now(options.executor)

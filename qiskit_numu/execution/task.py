@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 from qiskit_numu.execution import parcel
 from qiskit_numu.execution.executors import StopFile
 from qiskit_numu.execution.memory import Budget, Crowded
-from qiskit_numu.jit import forks
 from qiskit_numu.methods.interface import Monitor, Peak, Program
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.tally import Tally
+from qiskit_numu.threads import forks
 
 
 def highest(peaks: Iterable[Peak | None]) -> Peak | None:

@@ -16,6 +16,7 @@ from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.linalg.qubits import NEGLIGIBLE, transfer_matrix
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
+from qiskit_numu.threads.stopping import stoppable
 
 UNREAD, DIAGONAL, ANY = 0b0001, 0b1001, 0b1111  # masks
 _MASK_OF = (
@@ -48,7 +49,7 @@ def light_cone(
     walk.read((qubit, ANY) for noise in circuit.measurement_noise for qubit in noise.qubits)
     walk.read(observed)
     body = []
-    for operation in reversed(circuit.body):
+    for operation in stoppable(reversed(circuit.body)):
         if type(operation) is ops.LayerEnd:
             walk.read(observed)
         if (needed := walk.needed(operation)) is not None:

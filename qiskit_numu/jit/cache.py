@@ -124,12 +124,15 @@ def _folders() -> Iterator[Path]:
 
 
 def _is_writable(folder: Path) -> bool:
+    """Not by `tempfile`: on Windows, it answers a refusal by trying two billion other names."""
+    probe = folder / f"probe.{os.urandom(8).hex()}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder) as file:
-            file.write(bytes(4096))  # a full disk still takes an empty file
+        probe.write_bytes(bytes(4096))  # a full disk still takes an empty file
     except OSError:
         return False
+    finally:
+        _remove(probe)
     return True
 
 

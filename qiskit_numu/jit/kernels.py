@@ -17,11 +17,12 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from qiskit_numu.jit import cache, forks
+from qiskit_numu.jit import cache
 from qiskit_numu.jit import numba_internals as internals
 from qiskit_numu.jit.bounds import CHECKED
 from qiskit_numu.jit.numba_internals import cgutils, link_only
 from qiskit_numu.jit.sources import reach_digest
+from qiskit_numu.threads import forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,6 +9,7 @@ and back. With a Numba that lacks the hooks, kernels compile the ordinary way, o
 If that fails too, the error names a Numba that works.
 """
 
+import contextlib
 import ctypes
 import pickle
 import traceback
@@ -99,7 +100,7 @@ def link_code(code: bytes) -> tuple[int, object] | None:
     try:
         with global_compiler_lock:
             library = cpu_target.target_context.codegen().unserialize_library(serialized)
-            return library.get_pointer_to_function(name[_PREFIX:]), library
+            return _inner_address(library, name), library
     except (AttributeError, TypeError):
         return None
 
@@ -109,15 +110,34 @@ def locate(compiled: Any) -> tuple[int, object]:
 
     The C function around it would swallow exceptions.
     """
-    return compiled._library.get_pointer_to_function(compiled.native_name[_PREFIX:]), compiled
+    return _inner_address(compiled._library, compiled.native_name), compiled
+
+
+def _inner_address(library: Any, name: str) -> int:
+    """Refuses a Numba that names that function otherwise, or calls it otherwise than `caller`."""
+    address = library.get_pointer_to_function(name[_PREFIX:])
+    if not address or not (IS_TESTED or _has_known_convention()):
+        raise RuntimeError(UNSUPPORTED)
+    return int(address)
+
+
+def _has_known_convention() -> bool:
+    """Whether a function returns a status, and first takes the places of its result and error."""
+    try:
+        kind = cpu_target.target_context.call_conv.get_function_type(numba.int64, (numba.float64,))
+        return (str(kind.return_type), len(kind.args), str(kind.args[2])) == ("i32", 3, "double")
+    except (AttributeError, TypeError):
+        return False
 
 
 def raise_here(context: Any, builder: Any, kind: type, message: str) -> None:
     """Emit an exception that names the kernel and the line being compiled."""
     frames = (frame for frame, _ in traceback.walk_stack(None))
-    lowering = next(each for each in frames if each.f_code.co_name == "lower_inst").f_locals["self"]
-    place = f"{lowering.fndesc.modname}.{lowering.fndesc.qualname}, line {lowering.loc.line}"
-    context.call_conv.return_user_exc(builder, kind, (f"{message}, in {place}.",))
+    lowering = next((each for each in frames if each.f_code.co_name == "lower_inst"), None)
+    with contextlib.suppress(AttributeError, KeyError):
+        own = lowering.f_locals["self"]  # type: ignore[union-attr]
+        message += f", in {own.fndesc.modname}.{own.fndesc.qualname}, line {own.loc.line}"
+    context.call_conv.return_user_exc(builder, kind, (f"{message}.",))
 
 
 class _Raised(ctypes.Structure):

@@ -85,6 +85,20 @@ class Struct:
         """The table as int64 [row, field]."""
         return np.frombuffer(self._memory, np.int64).reshape(-1, self._layout.size // 8)
 
+    @property
+    def columns(self) -> np.ndarray:
+        """The table as an array of records, so that `columns["size"]` is that field of each row."""
+        return np.frombuffer(self._memory, self._record_type())
+
+    @classmethod
+    @functools.cache
+    def _record_type(cls) -> np.dtype:
+        kinds = {name: kind for name, (_, kind) in cls._slots.items() if kind in _CODES}
+        fields = {name: (_CODES[kind], cls._offsets[name]) for name, kind in kinds.items()}
+        formats, offsets = zip(*fields.values(), strict=True)
+        layout: Any = {"names": [*fields], "formats": formats, "offsets": offsets}
+        return np.dtype(layout | {"itemsize": cls._layout.size})
+
     @classmethod
     @functools.cache
     def numba_type(cls, scalar: type = complex) -> "StructType":

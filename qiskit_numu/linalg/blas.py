@@ -8,7 +8,7 @@ import functools
 import threading
 from typing import Any
 
-from qiskit_numu.jit.forks import after_fork
+from qiskit_numu.threads.forks import after_fork
 
 _lock = threading.Lock()
 _held: list[int] = []

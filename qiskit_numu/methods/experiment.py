@@ -11,7 +11,7 @@ from qiskit.circuit import QuantumCircuit
 
 from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.frontend.operations import LayerEnd, LoweredCircuit
 from qiskit_numu.frontend.simplify import simplify
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
@@ -69,8 +69,17 @@ class Source:
         needs_all = self.settings.entanglement_samples or not self.settings.may_rearrange
         key = None if needs_all else (masks_of(observables), with_counts)
         if key not in self._parts:
-            self._parts[key] = simplify(light_cone(self.lowered, *key) if key else self.lowered)
+            part = simplify(light_cone(self.lowered, *key) if key else self.lowered)
+            if key and self.settings.snapshots == "layers":
+                # If nothing is left of the last layer, `simplify` takes the one before for it.
+                missing = _layer_ends(simplify(self.lowered)) - _layer_ends(part)
+                part.body += [LayerEnd()] * missing
+            self._parts[key] = part
         return self._parts[key]
+
+
+def _layer_ends(circuit: LoweredCircuit) -> int:
+    return sum(type(operation) is LayerEnd for operation in circuit.body)
 
 
 @dataclass(frozen=True, eq=False)

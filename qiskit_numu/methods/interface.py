@@ -1,14 +1,13 @@
 """What a method is. The planner and the execution know methods only through these classes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextvars import ContextVar
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from qiskit_numu.methods.experiment import Experiment, Settings
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Facts, Outcome
 from qiskit_numu.results.tally import Tally
+from qiskit_numu.threads.stopping import present_limits
 from qiskit_numu.unravelings.interface import Unraveling
 
 
@@ -30,13 +29,16 @@ class Monitor:
 
 
 class TrialMonitor(Monitor):
-    """Watches a trial, which reserves no memory and shows no progress, but ends with its job."""
+    """Watches a trial. It shows no progress, but keeps to its job's memory and ends with it."""
 
-    check: ClassVar = ContextVar[Callable[[], None]]("check")  # raises if the job has stopped
+    def __init__(self) -> None:
+        self._limits = present_limits()
+
+    def reserve(self, total_bytes: int) -> None:
+        self._limits.require(total_bytes)
 
     def report(self, done: float, peak: Peak | None = None) -> None:
-        if (check := self.check.get(None)) is not None:
-            check()
+        self._limits.check()
 
 
 class Forecast(NamedTuple):
@@ -98,7 +100,10 @@ class Program(ABC):
         """Run some trajectories. Any number of threads may do so at once."""
 
     def count_work(self, batch: Batch, budget: float) -> float:
-        """The nanoseconds that a batch takes by `costs`, or infinity once they pass a budget."""
+        """The nanoseconds that a batch takes by `costs`, or infinity if it passes a limit.
+
+        The limits are this budget of nanoseconds, and the memory of the job.
+        """
         return 1e9 * self.cost.evolution * batch.size
 
 

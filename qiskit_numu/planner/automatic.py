@@ -134,7 +134,7 @@ def _is_exploding(winner: Candidate, running: list[Candidate]) -> bool:
     if any(each.tried == math.inf for each in running):  # then it is merely long
         return False
     probe = _Probe()
-    with contextlib.suppress(_Probe.Seen):
+    with contextlib.suppress(_Probe.Seen, MemoryError):
         winner.program.run(Batch(0, 1, 0, 0, 1, share=False), probe)
     return probe.is_exploding
 

@@ -12,6 +12,10 @@ from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.results.batch import Batch
 
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
+# An optimiser needs smooth values, so an estimator samples only if that is so many times quicker,
+# and never if an exact value takes less than so many seconds.
+_SAMPLING_PENALTY, _BRIEF = 10.0, 0.1
+_LAST_RESORT = 600.0  # seconds; at a precision of 0, sampling counts as taking at least so long
 _NAIVE_BENEFIT = 10.0  # structure that forecasts cannot see favours `naive` by up to so much
 
 
@@ -64,6 +68,14 @@ class Candidate:
         """The time of the whole run as far as it is known, and else infinite."""
         return math.inf if self.forecast.is_least else self._total(self.forecast)
 
+    @property
+    def score(self) -> float:
+        """`seconds`, with the penalty for an estimator's value that has sampling noise."""
+        precision = self.experiment.precision
+        if precision is None or self.forecast.is_certain:
+            return self.seconds
+        return max(_SAMPLING_PENALTY * self.seconds, _BRIEF if precision else _LAST_RESORT)
+
     def may_take(self, seconds: float) -> bool:
         """Whether a chain might take so long. Small circuits are spared the forecast."""
         lowered, size = self.experiment.source.lowered, self.method.site_size
@@ -97,15 +109,13 @@ class Candidate:
     def try_for(self, limit: float) -> None:
         """Count the work of one trajectory, and give up after so many seconds of it."""
         batch = Batch(0, 1, 0, 0, 1, share=False, cores=self.resources.cores)
-        try:
-            seconds = 1e-9 * self.program.count_work(batch, 1e9 * limit)
-        except MemoryError:
-            seconds = math.inf
+        seconds = 1e-9 * self.program.count_work(batch, 1e9 * limit)
         forecast = self._tried_forecast
         if seconds == math.inf:
             self.tried, self.seconds = limit, max(self.seconds, 2 * limit * self.repeats)
             return
-        shots = self.experiment.shots * forecast.shot * min(1.0, seconds / forecast.seconds) ** 0.5
+        share = seconds / forecast.seconds if seconds < forecast.seconds else 1.0
+        shots = self.experiment.shots * forecast.shot * math.sqrt(share)
         self.tried, self.seconds = math.inf, seconds * self.repeats + shots
 
     @property

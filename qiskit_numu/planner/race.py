@@ -13,6 +13,7 @@ from qiskit_numu.planner.candidate import Candidate
 LONGEST_TRIAL = 2.0  # seconds
 _FIRST_ROUND, _GROWTH = 0.02, 3.0
 _SHARE = 0.15  # of the best time, that one trial may take
+_BRIEF = 0.1  # seconds, that a trial whose work is kept may take in any case
 _LEAST_OPERATIONS = 100  # planning has a fixed cost of about so many operations
 _DOUBT = 10.0  # the factor by which a forecast may well be too low
 _FAR_BEHIND, _OUTSIDERS_SHARE = 1e4, 0.03  # a forecast so much worse than a rival gets less
@@ -31,13 +32,13 @@ def race(candidates: Sequence[Candidate]) -> tuple[Candidate | None, list[Candid
             if (candidate := waiting.pop(0)).refusal is None:
                 running.append(candidate)
         elif allowed >= min(best, 1e12):
-            return min(running, key=lambda each: each.seconds, default=None), running
+            return min(running, key=lambda each: each.score, default=None), running
         else:
             allowed *= _GROWTH
 
 
 def _best(running: Sequence[Candidate]) -> float:
-    return min((each.seconds for each in running), default=math.inf)
+    return min((each.score for each in running), default=math.inf)
 
 
 def _entry(candidate: Candidate) -> float:
@@ -54,12 +55,12 @@ def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> 
     if candidate.forecast.is_sure or candidate.tried >= LONGEST_TRIAL:
         return
     rival = _best([each for each in running if each is not candidate])
-    best, to_beat = min(rival, candidate.seconds), min(rival, allowed)
+    best, to_beat = min(rival, candidate.score), min(rival, allowed)
     has_no_chance = candidate.least > min(rival / 2, allowed)
     has_won = rival > _DOUBT * best and best < allowed * _GROWTH  # and this is the last round
     if has_no_chance or has_won:
         return
-    limit = min(_SHARE * best, LONGEST_TRIAL)
+    limit = min(max(_SHARE * best, _BRIEF * candidate.forecast.is_least), LONGEST_TRIAL)
     if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins
         limit = min(limit, _SHARE * allowed)
         if candidate.seconds > _FAR_BEHIND * rival:

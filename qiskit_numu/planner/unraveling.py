@@ -1,5 +1,6 @@
 """Choosing the unraveling: the quickest, unless another is more accurate for its time."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -35,11 +36,12 @@ def choose_unraveling(
     contest = _Contest(forecasts, experiment.trajectories, program_of)
     best, cap = contest.quickest(), experiment.source.settings.max_bond_dimension
     may_bind = cap is not None and forecasts[best].bits > math.log2(cap)
-    if may_bind and (accurate := contest.least_lossy(best)) is not None:
-        return accurate
-    if experiment.observables:
-        needed = _TYPICAL_VARIANCE / experiment.precision**2 if experiment.precision else 0
-        return contest.most_precise(best, max(experiment.trajectories, int(min(needed, 1e9))))
+    with contextlib.suppress(MemoryError):  # in a trial
+        if may_bind and (accurate := contest.least_lossy(best)) is not None:
+            return accurate
+        if experiment.observables:
+            needed = _TYPICAL_VARIANCE / experiment.precision**2 if experiment.precision else 0
+            return contest.most_precise(best, max(experiment.trajectories, int(min(needed, 1e9))))
     return best
 
 

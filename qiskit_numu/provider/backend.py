@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
 
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
+from qiskit_numu.provider.dead_gates import dead_gates, warn_of_dead_gates
 from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
@@ -191,12 +194,28 @@ class NumuBackend(BackendV2):
         }
         widths = {circuit.num_qubits for circuit in circuits}
         observables = {width: read_observables(chosen["observables"], width) for width in widths}
-        bound = bind_circuits(circuits, tables, chosen, self.dt, stacklevel=4)
+        bound = self._bind(circuits, tables, chosen, stacklevel=4)
         return [
             replace(each, observables=observables[circuit.num_qubits], **numbers)
             for circuit, bindings in zip(circuits, bound, strict=True)
             for each in bindings
         ]
+
+    def _bind(
+        self,
+        circuits: list[QuantumCircuit],
+        tables: list[np.ndarray],
+        chosen: dict[str, Any],
+        stacklevel: int = 3,
+    ) -> list[list[Experiment]]:
+        """`bind_circuits` on this device. Its warnings name the frame so many above this one."""
+        if self._device is not None and chosen["noise_model"] is not None:
+            warn_of_dead_gates(circuits, self._dead_gates, stacklevel + 1)
+        return bind_circuits(circuits, tables, chosen, self.dt, stacklevel + 1)
+
+    @cached_property
+    def _dead_gates(self) -> set[tuple[str, tuple[int, ...]]]:
+        return dead_gates(self._device)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_target": None, "_blueprint": None, "_coupling_map": None}

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qiskit_numu.execution.memory import MB, Budget
+from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.planner.automatic import Hopeless, candidates_for, choose, duration
 from qiskit_numu.planner.candidate import Candidate, Resources
 from qiskit_numu.planner.freedom import freed
+from qiskit_numu.threads.stopping import within
 
 
 class MethodEstimate(NamedTuple):
@@ -46,7 +48,12 @@ class Estimate:
 
 def estimate(experiment: Experiment, max_memory_mb: float | None) -> Estimate:
     """For an experiment that is left to `automatic`."""
-    candidates = candidates_for(freed([experiment])[0], Resources(Budget(max_memory_mb).fits))
+    budget = Budget(max_memory_mb)
+    with blas.Limit(1), within(budget.for_trials()):
+        return _estimate(candidates_for(freed([experiment])[0], Resources(budget.fits)))
+
+
+def _estimate(candidates: list[Candidate]) -> Estimate:
     method: str | None
     try:
         winner, reason = choose(candidates)

@@ -20,7 +20,6 @@ from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import real
 from qiskit_numu.provider.precision import StoppingRule
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
-from qiskit_numu.provider.sources import bind_circuits
 from qiskit_numu.results.outcome import Outcome
 
 _DEFAULT_PRECISION = 1 / 64
@@ -43,7 +42,7 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         backend: gives the noise model and all other options. By default a noiseless one.
         default_precision: for pubs and runs that name none. If it is not named either, the aim
             is 1/64, and an estimate that cannot reach it within a budget stops with a warning.
-        seed: replaces the backend's `seed_simulator`.
+        seed: replaces the backend's `seed_simulator`. Each run draws anew from a generator.
         options: backend options for this estimator alone. It may hold `default_precision` too.
     """
 
@@ -52,7 +51,7 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         backend: NumuBackend | None = None,
         *,
         default_precision: float | None = None,
-        seed: int | None = None,
+        seed: int | np.random.Generator | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
         options = dict(options or {})
@@ -75,7 +74,7 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         default = self._default_precision if precision is None else precision
         coerced = [EstimatorPub.coerce(pub, _named_precision("precision", default)) for pub in pubs]
         circuits = [pub.circuit for pub in coerced]
-        bound = bind_circuits(circuits, read_pub_values(coerced), options, self.backend.dt)
+        bound = self.backend._bind(circuits, read_pub_values(coerced), options)
         fixed = options["trajectories"] or options["shots"]
         plans = [_Plan(pub, bindings, fixed) for pub, bindings in zip(coerced, bound, strict=True)]
         experiments = [experiment for plan in plans for experiment in plan.experiments]

@@ -93,6 +93,16 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_seed(name: str, value: Any) -> int | np.random.Generator:
+    """Accept a whole number, or a generator from which each job draws one."""
+    return value if isinstance(value, np.random.Generator) else integer(0)(name, value)
+
+
+def seed_from(seed: int | np.random.Generator | None) -> int | None:
+    """Return the seed of one job. A generator moves on. Like a drawn seed, it has 53 bits."""
+    return int(seed.integers(2**53)) if isinstance(seed, np.random.Generator) else seed
+
+
 def _method(name: str, value: Any) -> str:
     if isinstance(value, str) and value == "matrix_product_state":
         return "trajectory"
@@ -190,7 +200,7 @@ _OPTIONS: dict[str, tuple[Any, Check]] = {
     "noise_model": (None, _noise_model),
     "shots": (1024, integer(1, MAX_SHOTS)),
     "memory": (False, _flag),
-    "seed_simulator": (None, integer(0)),
+    "seed_simulator": (None, check_seed),
     "parameter_binds": (None, _parameter_binds),
     "trajectories": (None, integer(1, MAX_SHOTS)),
     "max_bond_dimension": (None, integer(1)),
@@ -361,7 +371,7 @@ def settings_of(options: Mapping[str, Any]) -> Settings:
 def run_options_of(options: Mapping[str, Any]) -> RunOptions:
     """Return the part of checked options that governs a whole job."""
     return RunOptions(
-        seed=options["seed_simulator"],
+        seed=seed_from(options["seed_simulator"]),
         memory=options["memory"],
         max_workers=options["max_workers"],
         executor=options["executor"],

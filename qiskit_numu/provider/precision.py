@@ -4,11 +4,15 @@ The scatter of n trajectories says nothing of an error too rare to have occurred
 little of one that occurred a few times. So the variance of their mean is taken to be
 s²/n + 3 (J/n)², where s² is the sample variance: as if three more of them had jumped by J, the
 most that one error can move the observable.
+
+A split that drops the weight w from a state is an error too. It moves the observable by up to
+about J w, and by a part of J √w where the dropped part interferes with the rest.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +25,23 @@ _UNSEEN = 3  # the fewest for which two standard errors cover 95% at any rate of
 _FIRST_ROUND = (32, 1024)
 _MARGIN = 1.05  # saves a last small round
 _COUNTLESS = 1e18
+_ROUNDING = 1e-24  # of weight
 _PROJECTORS = frozenset("01+-rl")
+
+
+class TruncationFactors(NamedTuple):
+    """The error that truncating a chain is estimated to cause is J (linear w + root √w)."""
+
+    linear: float
+    root: float
+
+    def share(self, weight: float) -> float:
+        """Return that error as a share of J, for the total weight w that was dropped."""
+        return 0.0 if weight < _ROUNDING else self.linear * weight + self.root * math.sqrt(weight)
+
+
+# `python -m tests.benchmarks.fit_errors` fits these.
+FITTED = {"trajectory": TruncationFactors(0.3, 0.1), "mpdo": TruncationFactors(0.3, 0.1)}
 
 
 class StoppingRule:
@@ -44,11 +64,13 @@ class StoppingRule:
         """Return how many trajectories the precision needs in all, judging by those so far."""
         count = outcome.trajectories
         scatter, unseen = self._errors(outcome)
-        if (np.hypot(scatter, unseen) <= self._precision).all():
+        used = (self.truncation_errors(outcome) / self._precision) ** 2
+        aim = self._precision * np.sqrt(1 - np.where(used < 0.5, used, 0.0))  # what is left of it
+        if (np.hypot(scatter, unseen) <= aim).all():
             return count
-        with np.errstate(over="ignore"):  # solves s²/n + 3 (J/n)² = precision² for n
-            half = count * (scatter / self._precision) ** 2 / 2
-            needed = _MARGIN * (half + np.hypot(half, count * unseen / self._precision)).max()
+        with np.errstate(over="ignore"):  # solves s²/n + 3 (J/n)² = aim² for n
+            half = count * (scatter / aim) ** 2 / 2
+            needed = _MARGIN * (half + np.hypot(half, count * unseen / aim)).max()
         return math.ceil(np.fmin(needed, _COUNTLESS))
 
     def needed_within_limit(self, outcome: Outcome) -> int:
@@ -63,11 +85,20 @@ class StoppingRule:
         return needed
 
     def standard_errors(self, outcome: Outcome) -> np.ndarray:
-        """Return the error of each mean, with that of truncation where a method estimates it."""
-        truncation = np.nan_to_num(outcome.truncation_error[-1])
+        """Return the error of each mean: those of sampling and of truncation, in quadrature."""
+        truncation = self.truncation_errors(outcome)
         if outcome.facts.certain:
             return truncation
         return np.hypot(truncation, np.hypot(*self._errors(outcome)))
+
+    def truncation_errors(self, outcome: Outcome) -> np.ndarray:
+        """Return the estimate of how far truncation has moved each mean."""
+        factors = FITTED.get(outcome.facts.method)
+        share = factors and factors.share(outcome.truncation["discarded_weight"])
+        if not share:
+            return np.nan_to_num(outcome.truncation_error[-1])
+        lowest, highest, reach = self._bounds
+        return np.fmin(share * reach, highest - lowest)
 
     def _errors(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """Return s/√n and √3 J/n."""

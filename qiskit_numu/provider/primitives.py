@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
@@ -26,7 +27,10 @@ class BackendPrimitive:
     """A primitive that runs on a `NumuBackend`, with that backend's options at the time."""
 
     def __init__(
-        self, backend: NumuBackend | None, seed: int | None, options: Mapping[str, Any]
+        self,
+        backend: NumuBackend | None,
+        seed: int | np.random.Generator | None,
+        options: Mapping[str, Any],
     ) -> None:
         if backend is not None and not isinstance(backend, NumuBackend):
             raise TypeError(

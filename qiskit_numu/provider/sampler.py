@@ -16,7 +16,6 @@ from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import MAX_SHOTS, integer
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob, PubReader
-from qiskit_numu.provider.sources import bind_circuits
 from qiskit_numu.results.outcome import Outcome
 
 _check_shots = integer(1, MAX_SHOTS)
@@ -32,7 +31,7 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
     Args:
         backend: gives the noise model and all other options. By default a noiseless one.
         default_shots: for pubs and runs that name no number. By default the backend's `shots`.
-        seed: replaces the backend's `seed_simulator`.
+        seed: replaces the backend's `seed_simulator`. Each run draws anew from a generator.
         options: backend options for this sampler alone. It may hold `default_shots` too.
     """
 
@@ -41,7 +40,7 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
         backend: NumuBackend | None = None,
         *,
         default_shots: int | None = None,
-        seed: int | None = None,
+        seed: int | np.random.Generator | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
         options = dict(options or {})
@@ -69,7 +68,7 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
             warnings.warn(message, stacklevel=2)
         readers: list[PubReader] = [_Reader(pub) for pub in coerced]
         circuits = [pub.circuit for pub in coerced]
-        bound = bind_circuits(circuits, read_pub_values(coerced), options, self.backend.dt)
+        bound = self.backend._bind(circuits, read_pub_values(coerced), options)
         experiments = []
         for pub, bindings in zip(coerced, bound, strict=True):
             count = _check_shots("shots", pub.shots)

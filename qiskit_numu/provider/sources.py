@@ -27,12 +27,12 @@ def bind_circuits(
     tables: Sequence[np.ndarray],
     options: Mapping[str, Any],
     dt: float | None,
-    stacklevel: int = 3,
+    stacklevel: int,
 ) -> list[list[Experiment]]:
     """Return an experiment for each row of each circuit's table, as yet with nothing to find.
 
     A circuit is lowered once, however often it is listed, unless its noise depends on its values.
-    Noise that goes unused is warned of, on behalf of the caller's caller.
+    Noise that goes unused is warned of, at `stacklevel`.
     """
     model, settings = options["noise_model"], settings_of(options)
 

@@ -16,7 +16,7 @@ from qiskit.quantum_info import PauliList
 
 from qiskit_numu.methods.experiment import draw_seed
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.options import integer
+from qiskit_numu.provider.options import check_seed, integer, seed_from
 from qiskit_numu.provider.records import central_bonds
 from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
@@ -51,7 +51,7 @@ def sweep(
     trajectories: int = 1,
     observables: Any = None,
     bonds: int | None = None,
-    seed: int | None = None,
+    seed: int | np.random.Generator | None = None,
     backend: NumuBackend | None = None,
     **options: Any,
 ) -> SweepResult:
@@ -92,7 +92,8 @@ def sweep(
     trajectories = integer(1)("trajectories", trajectories)
     measured = _observables(chosen.observables if observables is None else observables)
     folder = _folder(chosen.checkpoint)
-    seed = _seed(chosen.seed_simulator if seed is None else integer(0)("seed", seed), folder)
+    given = chosen.seed_simulator if seed is None else check_seed("seed", seed)
+    seed = _seed(seed_from(given), folder)
     seeds = np.random.SeedSequence(seed).generate_state(circuits).tolist()
     drawn = _draw(family, seeds, any(setting.needs_layers for setting in plan))
     central = central_bonds(drawn[0].num_qubits - 1, bonds)

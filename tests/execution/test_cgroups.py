@@ -5,15 +5,15 @@ import os
 
 import pytest
 
-from qiskit_numu.execution import cgroups, threads
 from qiskit_numu.execution.memory import Budget
+from qiskit_numu.threads import cgroups, pool
 
 
 @pytest.fixture
 def confine(tmp_path, monkeypatch):
     monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
-    threads._quota.cache_clear()
+    pool._quota.cache_clear()
 
     def write(membership, files):
         for name, text in {"membership": membership, **files}.items():
@@ -21,7 +21,7 @@ def confine(tmp_path, monkeypatch):
             (tmp_path / name).write_text(f"{text}\n")
 
     yield write
-    threads._quota.cache_clear()
+    pool._quota.cache_clear()
 
 
 def quota(folder, microseconds):
@@ -44,7 +44,7 @@ def quota(folder, microseconds):
 def test_the_tightest_cpu_quota_counts(confine, monkeypatch, membership, files, cores):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     confine(membership, files)
-    assert threads.usable_cores() == cores
+    assert pool.usable_cores() == cores
 
 
 def memory(folder, **files):

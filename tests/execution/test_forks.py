@@ -88,7 +88,7 @@ def test_the_user_forks_while_a_job_holds_a_lock_that_we_know_nothing_of():
 def test_a_job_that_waits_for_the_forking_thread_only_delays_the_fork():
     script = """
     import warnings
-    from qiskit_numu.jit import forks
+    from qiskit_numu.threads import forks
     forks._PATIENCE_SECONDS, forked = 0.2, threading.Event()
 
     class Waiting(Slow):

@@ -1,7 +1,13 @@
 """How hard an attempt tries, and how far its value may be from the truth.
 
-Operators are scaled so that the sizes of their coefficients add up to 1. The constants were fitted
-to 6,000 attempts on circuits whose exact values are known, and `_LOOP_POWER` to 3,000 more runs.
+Operators are scaled so that the sizes of their coefficients add up to 1, and so no value exceeds 1.
+
+Dropping δ from an operator moves the value by tr(δρ). For a local term that is about the norm of δ
+or less. A wide one differs: a projector on n qubits has the norm 2^(−n/2), and yet a value of up to
+1. So each loss is counted twice: by its norm, and by its share of the operator times the largest
+value that the operator can have by then.
+
+`python -m tests.benchmarks.fit_errors` fits the constants of the estimate.
 """
 
 import math
@@ -12,8 +18,33 @@ import numpy as np
 
 _PROGRESS = 1.3  # an earlier attempt counts as evidence if it lost so much more than the next
 _COMPARED = 2  # the most earlier attempts that a value is compared with
-_LOOP_POWER = 2 / 3  # errors on short loops fall only as this power of the norm that is dropped
 _ROUNDING = 1e-13
+# Weights on bonds ignore the loops through them, and on a short loop they can be far too small. The
+# error then falls only as this power of the norm that is dropped, by the length of the loop.
+_LOOP_POWERS = {3: 1 / 2, 4: 2 / 3, 5: 2 / 3, 6: 2 / 3}
+
+
+class Factors(NamedTuple):
+    """The factors of the estimate's terms.
+
+    Attributes:
+        uncapped: of the norm that is dropped, if the threshold alone dropped it.
+        moved: of the distance to the values of earlier attempts.
+        first, second: of the norm that a cap dropped, with no earlier attempt and with one.
+        later: the same with two. Each further attempt lowers it, down to `least`.
+        triangle: the least of these last four on a graph with a triangle.
+    """
+
+    uncapped: float
+    moved: float
+    first: float
+    second: float
+    later: float
+    least: float
+    triangle: float
+
+
+FITTED = Factors(3.0, 1.5, 0.4, 0.15, 0.045, 0.01, 0.1)
 
 
 class Effort(NamedTuple):
@@ -40,48 +71,48 @@ class Attempt(NamedTuple):
 
     Attributes:
         work: in counted nanoseconds.
-        loops: Σ √w times the network's norm, over the splits of the last contraction.
-        lost: for the gates, that sum is squared bond by bond, and the squares are added. Losses
-            on one bond may add up in phase, as those of many small rotations do.
+        loss: the squared norm of all that was dropped. The norms on one bond are added before
+            they are squared, since the losses of many small rotations add up in phase.
+        scaled_loss: the same, with the operator's largest value in place of its norm.
         is_capped: whether a cap dropped more than the threshold would have.
     """
 
     value: float
-    work: float
-    loops: float
-    lost: float
-    discarded_weight: float
-    fidelity_estimate: float
-    max_bond_dimension: int
-    is_capped: bool
-
-    @property
-    def loss(self) -> float:
-        """The squared norm of all that was dropped."""
-        return self.lost + self.loops**2
+    work: float = 0.0
+    loss: float = 0.0
+    scaled_loss: float = 0.0
+    discarded_weight: float = 0.0
+    fidelity_estimate: float = 1.0
+    max_bond_dimension: int = 1
+    is_capped: bool = False
 
 
-def error_of(attempts: Sequence[Attempt], weight: float, has_short_loop: bool) -> float:
+def error_of(
+    attempts: Sequence[Attempt], is_pauli: bool, shortest_loop: float, factors: Factors = FITTED
+) -> float:
     """Estimate the error of the last of some ever better attempts on one route.
 
-    `weight` is the sum of the operator's squared coefficients.
+    `is_pauli` says whether the operator is made of local Pauli strings. Only for those does the
+    plain norm of a loss tell its effect.
     """
-    last = attempts[-1]
-    root = math.sqrt(min(last.loss, 1.0))
-    # A bond's weights ignore the loops through it. On a short one they can be far too small.
-    dropped = root**_LOOP_POWER if has_short_loop else root
+    losses = [attempt.loss if is_pauli else attempt.scaled_loss for attempt in attempts]
+    last, root = attempts[-1], math.sqrt(min(losses[-1], 1.0))
+    dropped = root ** _LOOP_POWERS.get(shortest_loop, 1.0)  # type: ignore[call-overload]
+    # A value far above the operator's norm shows that the state lines up with the operator.
+    aligned = min(abs(last.value), 1.0) * math.sqrt(last.discarded_weight)
     if not last.is_capped:
-        return min(max(10.0 * root, dropped) + _ROUNDING, 1.0 + abs(last.value))
-    evidence = [last]
-    for attempt in reversed(attempts):
-        if attempt.loss > _PROGRESS * evidence[-1].loss:
-            evidence.append(attempt)
-    earlier = evidence[1:]
-    # How far the value has moved, less so where the loss was larger then.
-    moves = [abs(a.value - last.value) * (last.loss / a.loss) ** 0.25 for a in earlier[:_COMPARED]]
+        error = max(factors.uncapped * root, dropped, aligned)
+        return float(np.fmin(error + _ROUNDING, 1.0 + abs(last.value)))
+    moves, newer = [], losses[-1]
+    for attempt, loss in zip(reversed(attempts), reversed(losses), strict=True):
+        if loss > _PROGRESS * newer:  # a move from where the loss was far larger counts for less
+            moves.append(abs(attempt.value - last.value) * (losses[-1] / loss) ** 0.25)
+            newer = loss
     # Values can agree by chance, but the more attempts there are, the less likely that is.
-    chance = dropped * (0.15 if len(earlier) < 2 else max(0.01, 0.045 * 0.8 ** (len(earlier) - 2)))
+    chance = max(factors.later * 0.8 ** (len(moves) - 2), factors.least)
+    chance = (factors.first, factors.second, chance)[min(len(moves), 2)]
+    chance = max(chance, factors.triangle * (shortest_loop == 3))
     # If all attempts lose most of the operator, they agree on 0, even where an echo gives 1.
-    echo = 0.3 * min(1.0, last.loss / weight) * (1.0 - last.fidelity_estimate) ** 2
-    error = 1.5 * max(moves, default=0.0) + chance + echo + _ROUNDING
-    return float(np.fmin(error, 1.0 + abs(last.value)))
+    echo = min(1.0, last.scaled_loss) * (1.0 - last.fidelity_estimate) ** 2
+    error = factors.moved * max(moves[:_COMPARED], default=0.0) + chance * dropped + echo
+    return float(np.fmin(error + _ROUNDING, 1.0 + abs(last.value)))

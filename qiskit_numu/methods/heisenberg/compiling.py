@@ -1,5 +1,7 @@
 """From an experiment to its routes and strands."""
 
+import functools
+
 import numpy as np
 
 from qiskit_numu.frontend.bindings import bind_circuit
@@ -7,17 +9,19 @@ from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.methods.experiment import Experiment, Settings
 from qiskit_numu.methods.heisenberg.crew import Crew
-from qiskit_numu.methods.heisenberg.ladder import Routes, glance
+from qiskit_numu.methods.heisenberg.ladder import Polish, Routes, glance
 from qiskit_numu.methods.heisenberg.maps import layers_of
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
 from qiskit_numu.methods.heisenberg.route import along_circuit, along_line
 from qiskit_numu.methods.heisenberg.seeds import widest_crossing
-from qiskit_numu.methods.heisenberg.strands import constants_of, strands_of, varying
+from qiskit_numu.methods.heisenberg.strands import constants_of, is_local, strands_of, varying
 from qiskit_numu.methods.interface import Cost, TrialMonitor
 from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.outcome import Facts
 
 _MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
+_SMOOTH = Polish(2e-6, 0.05e9)  # an optimiser names no precision, but takes differences of values
+_MOST_EXACT = Polish(1e-9, 20e9)
 
 
 def program_of(experiment: Experiment, method: str) -> HeisenbergProgram:
@@ -30,33 +34,54 @@ def program_of(experiment: Experiment, method: str) -> HeisenbergProgram:
     layers, width = layers_of(circuit, settings.snapshots == "layers"), circuit.num_qubits
     is_named = "truncation_threshold" in settings.named
     threshold = settings.truncation_threshold if is_named else None
-    routes = Routes(along_circuit(layers, width), settings.max_bond_dimension, threshold)
-    is_whole = [_is_better_whole(varying(each), routes, settings) for each in observables]
+
+    @functools.cache
+    def routes_for(is_local: bool) -> Routes:
+        graph = along_circuit(layers, width, has_frames=is_local)
+        return Routes(graph, settings.max_bond_dimension, threshold)
+
+    sums = [tuple(filter(is_local, varying(each))) for each in observables]
+    is_whole = [
+        len(s) >= _MANY_TERMS and _is_better_whole(s, routes_for(True), settings) for s in sums
+    ]
     strands = strands_of(observables, is_whole, len(layers), settings.target_error)
+    routes = {kind: routes_for(kind) for kind in {strand.is_local for strand in strands}}
     recorded, plain = observables[: settings.entanglement_samples], None
     if recorded:
-        is_fixed = settings.qubit_order == "fixed"
-        plain = along_line(along_circuit(layers, width, is_plain=True), is_fixed)
+        whole = along_circuit(layers, width, has_frames=False, closes=False)
+        plain = along_line(whole, is_fixed=settings.qubit_order == "fixed")
     facts = Facts(
         method=method,
         unraveling="none",
         substitutes=(),
         num_snapshots=len(layers),
         num_observables=len(observables),
-        qubit_order=np.tile((plain or routes.graph).order, (len(layers), 1)),
+        qubit_order=np.tile(plain.order if plain else range(width), (len(layers), 1)),
         deterministic=True,
         exact=False,
         parts=max(1, len(strands) + len(recorded)),
     )
     record_bytes = 8 * len(recorded) * len(layers) * width * len(ENTANGLEMENT_FIELDS)
-    cost = Cost(2e-4 + 2e-5 * len(routes.graph.moves), record_bytes=record_bytes)
+    cost = Cost(2e-4 + 2e-5 * sum(map(len, layers)), record_bytes=record_bytes)
     constants = constants_of(observables)
-    return HeisenbergProgram(facts, cost, settings, routes, strands, constants, recorded, plain)
+    polish = _polish(experiment)
+    return HeisenbergProgram(
+        facts, cost, settings, routes, strands, polish, constants, recorded, plain
+    )
+
+
+def _polish(experiment: Experiment) -> Polish:
+    """How much more accurate than its target an estimator's value is made, unless that is named."""
+    if "target_error" in experiment.source.settings.named:
+        return Polish()
+    if experiment.precision == 0:
+        return _MOST_EXACT
+    return _SMOOTH if experiment.budgeted else Polish()
 
 
 def _is_better_whole(terms: Observable, routes: Routes, settings: Settings) -> bool:
     """On a line, a sum of local terms is cheaper than its terms once their cones are deep."""
-    if len(terms) < _MANY_TERMS or not routes.graph.is_path:
+    if not routes.graph.is_path:
         return False
     if widest_crossing(terms, routes.line.starts[-1]) > _WIDEST_SUM:
         return False

@@ -1,8 +1,9 @@
 """The threads of one batch: while a ladder waits for an attempt, others make the next ones."""
 
+import functools
 import threading
 import weakref
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
@@ -10,6 +11,7 @@ from qiskit_numu.methods.heisenberg.evaluator import Evaluator
 from qiskit_numu.methods.heisenberg.route import Route
 from qiskit_numu.methods.heisenberg.seeds import Seed
 from qiskit_numu.methods.interface import Monitor, Peak
+from qiskit_numu.threads.pool import submit
 
 
 class Order(NamedTuple):
@@ -28,6 +30,13 @@ class _Unwanted(Exception):
     pass
 
 
+def _work_ahead(evaluator: Evaluator, order: Order, idle: list[Evaluator]) -> Attempt | None:
+    try:
+        return evaluator.value(*order)
+    finally:
+        idle.append(evaluator)
+
+
 class Crew:
     """Makes attempts. They come out the same, whichever thread makes them.
 
@@ -43,10 +52,9 @@ class Crew:
         crew = weakref.proxy(self)  # in a cycle, the buffers would outlive the batch
         self.evaluator = Evaluator(lambda n: crew._reserve(0, n), lambda bond: crew.report(bond))
         self._has_spare_core = has_spare_core
-        self._pool: ThreadPoolExecutor | None = None
         self._ahead: dict[tuple[Route, Effort], Future[Attempt | None]] = {}
         self._lock, self._stop = threading.Lock(), threading.Event()
-        self._idle: list[Evaluator] = []
+        self._idle: list[Evaluator] | None = None  # the two, once they are made, unless at work
 
     def report(self, bond: int = 1) -> None:
         """Tell the monitor, which may end the batch."""
@@ -62,7 +70,7 @@ class Crew:
     def _attempt(self, order: Order, following: Order | None) -> Attempt | None:
         if following is not None and self._has_spare_core:
             self._begin(following)
-        future = self._ahead.pop((order.route, order.effort), None)
+        future = self._ahead.get((order.route, order.effort))
         while future is not None and not wait([future], timeout=0.05).done:
             self.report()
         if future is not None and future.exception() is None:
@@ -72,32 +80,32 @@ class Crew:
         try:
             return self.evaluator.value(*order)
         except MemoryError:
-            if self._pool is None:
+            if self._idle is None:
                 raise
         self._work_alone()
         return self.evaluator.value(*order)
 
     def rest(self) -> None:
         """Drop the attempts that were begun ahead, and free their memory."""
-        if self._pool is not None:
+        if self._idle is not None:
             self._stop.set()
-            self._pool.shutdown(cancel_futures=True)
+            wait(self._ahead.values())
             self._stop.clear()
             for key, future in self._ahead.items():
-                if not future.cancelled() and future.exception() is None:
+                if future.exception() is None:
                     self.known[key] = future.result()
-            self._pool, self._ahead, self._idle, self._bytes[1:] = None, {}, [], (0, 0)
+            self._ahead, self._idle, self._bytes[1:] = {}, None, (0, 0)
 
     def _work_alone(self) -> None:
         self.rest()
         self._has_spare_core = False
 
     def _begin(self, order: Order) -> None:
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(2, "qiskit-numu")
+        if self._idle is None:
             self._idle = [self._helper(1), self._helper(2)]
-        if (order.route, order.effort) not in self._ahead:
-            self._ahead[order.route, order.effort] = self._pool.submit(self._work_ahead, order)
+        if self._idle and (order.route, order.effort) not in self._ahead:
+            work = functools.partial(_work_ahead, self._idle.pop(), order, self._idle)
+            self._ahead[order.route, order.effort] = submit(work)
 
     def _helper(self, number: int) -> Evaluator:
         def check(_: int) -> None:
@@ -105,13 +113,6 @@ class Crew:
                 raise _Unwanted
 
         return Evaluator(lambda size: self._reserve(number, size), check, stretch=2e6)
-
-    def _work_ahead(self, order: Order) -> Attempt | None:
-        evaluator = self._idle.pop()
-        try:
-            return evaluator.value(*order)
-        finally:
-            self._idle.append(evaluator)
 
     def _reserve(self, number: int, size: int) -> None:
         with self._lock:

@@ -55,16 +55,21 @@ class Evaluator:
         network = self._network
         try:
             self._pull_back(route, seed, snapshot, effort)
-            losses = self._losses()
+            gates = self._attempt()
+            self._legs["lost"] = self._legs["scaled_lost"] = 0.0
             network.space.threshold = effort.threshold / 100
             self._evolution.largest = effort.largest
             self._run(effort)
         except _Abandoned:
             return None
-        scalars = network.arena[network.nodes.raw[:, 0]]
-        value = math.exp(network.log_scale) * float(scalars.prod())
-        loops = float(self._lost.sum())
-        return Attempt(value, self._meter.work, loops, *losses, bool(network.is_capped))
+        scalars = network.arena[self._nodes["start"]]
+        return gates._replace(
+            value=math.exp(network.log_scale) * float(scalars.prod()),
+            work=self._meter.work,
+            loss=gates.loss + float(self._legs["lost"].sum()) ** 2,  # these may all be in phase
+            scaled_loss=gates.scaled_loss + float(self._legs["scaled_lost"].sum()) ** 2,
+            is_capped=bool(network.is_capped),
+        )
 
     def spectra(
         self, route: Route, seed: Seed, snapshot: int, effort: Effort
@@ -74,8 +79,7 @@ class Evaluator:
             self._pull_back(route, seed, snapshot, effort)
         except _Abandoned:
             return None
-        is_capped = bool(self._network.is_capped)
-        attempt = Attempt(math.nan, self._meter.work, 0.0, *self._losses(), is_capped)
+        attempt = self._attempt()
         if self._network.log_scale == -math.inf:
             return [np.ones(1)] * len(route.bonds), attempt
         return centred([self._export(site) for site in range(len(route.order))])[1], attempt
@@ -91,12 +95,19 @@ class Evaluator:
         self._meter.work = 0.0
         self._run(effort)
 
-    def _losses(self) -> tuple[float, float, float, int]:
-        """Take what the gates lost off the network, as the fields of an `Attempt`."""
-        network = self._network
-        lost = float(self._lost @ self._lost)
-        self._lost[:] = 0.0
-        return lost, network.discarded_weight, network.fidelity_estimate, network.max_bond_dimension
+    def _attempt(self) -> Attempt:
+        """What the gates have cost and lost, as yet without a value."""
+        network, lost, scaled = self._network, self._legs["lost"], self._legs["scaled_lost"]
+        return Attempt(
+            math.nan,
+            self._meter.work,
+            float(lost @ lost),
+            float(scaled @ scaled),
+            network.discarded_weight,
+            network.fidelity_estimate,
+            network.max_bond_dimension,
+            bool(network.is_capped),
+        )
 
     def _run(self, effort: Effort) -> None:
         while self._network.log_scale > -math.inf:
@@ -139,13 +150,13 @@ class Evaluator:
         network.num_legs = network.first_bond + len(route.bonds)
         network.nodes, network.legs = Node.table(size), Leg.table(network.num_legs)
         network.order = np.empty((size, MAX_LEGS), np.int64)
-        nodes, legs, sites = network.nodes.raw, network.legs.raw, np.arange(size)
-        nodes[:, 0], nodes[:, 2], nodes[:, 4] = _ROOM * sites, _ROOM, 1  # start, room, is_identity
-        legs[:, 1], legs[:, 3:5] = 1, -1  # size, and the two nodes
-        legs[FIRST_QUBIT : network.first_bond, 3] = sites
-        legs[network.first_bond :, 3:5] = np.reshape([*route.bonds], (-1, 2))
-        self._blank = nodes.copy(), legs.copy()
-        self._lost = legs.view(float)[:, 5]
+        self._nodes, self._legs = nodes, legs = network.nodes.columns, network.legs.columns
+        nodes["start"], nodes["room"], nodes["is_identity"] = _ROOM * np.arange(size), _ROOM, 1
+        legs["size"], legs["first"], legs["second"] = 1, -1, -1
+        legs["first"][FIRST_QUBIT : network.first_bond] = np.arange(size)
+        bonds = legs[network.first_bond :]
+        bonds["first"], bonds["second"] = np.reshape([*route.bonds], (-1, 2)).T
+        self._blank = network.nodes.raw.copy(), network.legs.raw.copy()
         evolution, self._route = self._evolution, route
         evolution.moves, evolution.stop = MoveRow.over(route.table), len(route.moves)
         evolution.matrices = route.matrices
@@ -157,10 +168,10 @@ class Evaluator:
         network.wanted_arena = _ROOM * size + sum(array.size + _ROOM for array in arrays)
         if network.wanted_arena > len(network.arena):
             self._grow()
-        nodes, legs, arena = network.nodes.raw, network.legs.raw, network.arena
-        nodes[:], legs[:] = self._blank
-        nodes[start.sites, 1] = legs[FIRST_QUBIT + start.sites, 1] = start.sizes
-        nodes[start.sites, 3] = start.sizes > 1  # degree
+        nodes, legs, arena = self._nodes, self._legs, network.arena
+        network.nodes.raw[:], network.legs.raw[:] = self._blank
+        nodes["size"][start.sites] = legs["size"][FIRST_QUBIT + start.sites] = start.sizes
+        nodes["degree"][start.sites] = start.sizes > 1
         network.order[:, 0] = FIRST_QUBIT + np.arange(size)
         arena[: _ROOM * size] = 0.0
         arena[: _ROOM * size : _ROOM], network.used = 1.0, _ROOM * size
@@ -169,16 +180,18 @@ class Evaluator:
         for site, tensor in seed.tensors.items():
             self._place(nodes[site], tensor)
             own = [leg for leg, n in zip(self._line_legs(site), tensor.shape, strict=True) if n > 1]
-            network.order[site, : len(own)], nodes[site, 3:] = own, (len(own), 0)
+            network.order[site, : len(own)] = own
+            nodes["degree"][site], nodes["is_identity"][site] = len(own), 0
         network.log_scale, network.discarded_weight, network.is_capped = seed.log_scale, 0.0, 0
+        network.log_gain = route.log_growth - seed.log_scale
         network.fidelity_estimate = network.max_bond_dimension = 1
 
-    def _place(self, row: np.ndarray, array: np.ndarray) -> None:
-        """Put an array in the arena, for the `Slot` with which a table's row begins."""
+    def _place(self, slot: np.void, array: np.ndarray) -> None:
+        """Put an array in the arena, for a node or a bond."""
         network = self._network
         network.arena[network.used : network.used + array.size] = array.ravel()
-        row[:3] = network.used, array.size, max(array.size, _ROOM)
-        network.used += int(row[2])
+        slot["start"], slot["size"], slot["room"] = network.used, array.size, max(array.size, _ROOM)
+        network.used += max(array.size, _ROOM)
 
     def _line_legs(self, site: int) -> tuple[int, int, int]:
         """On a line: the left bond, the qubit and the right bond."""

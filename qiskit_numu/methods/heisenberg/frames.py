@@ -16,6 +16,7 @@ import numpy as np
 
 from qiskit_numu.methods.heisenberg.maps import Transfer
 from qiskit_numu.methods.tensors.mpo import Mpo
+from qiskit_numu.threads.stopping import stoppable
 
 _TRUST = 0.9  # the guess's Bloch vector is shortened to this, so that no operator has norm 0
 GROUND = np.array([1.0, 0.0, 0.0, 1.0])  # tr(Pρ) of |0⟩
@@ -24,7 +25,7 @@ GROUND = np.array([1.0, 0.0, 0.0, 1.0])  # tr(Pρ) of |0⟩
 def marginals_after(transfers: Sequence[Transfer], num_qubits: int) -> np.ndarray:
     """tr(Pρ) of the guess [qubit of a transfer, Pauli], just after each transfer in turn."""
     present, found = [GROUND] * num_qubits, []
-    for qubits, operator in transfers:
+    for qubits, operator in stoppable(transfers):
         if isinstance(operator, list):
             after = _through_mpo(operator, [present[qubit] for qubit in qubits])
         elif len(qubits) == 1:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort, error_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
+from qiskit_numu.methods.heisenberg.moves import Move
 from qiskit_numu.methods.heisenberg.route import Route, along_line
 from qiskit_numu.methods.heisenberg.seeds import seed_of
 from qiskit_numu.methods.heisenberg.strands import Strand
@@ -44,11 +45,22 @@ class Routes:
 
     @cached_property
     def dense_work(self) -> float:
-        """That of an exact attempt with one tensor. Infinite if that would be too large."""
-        width = len({site for bond in self.graph.bonds for site in bond})
-        if width > _DENSE_QUBITS or (self.cap or math.inf) < 4 ** (width // 2):
+        """That of an exact attempt, with one tensor for each set of coupled qubits.
+
+        Infinite if that would be too large.
+        """
+        widths = self.graph.component_sizes[self.graph.table[:, Move._fields.index("first")]]
+        widest = widths.max(initial=0)
+        if widest > _DENSE_QUBITS or (self.cap or math.inf) < 4 ** (widest // 2):
             return math.inf
-        return len(self.graph.moves) * (100.0 + 4.0**width)
+        return float((100.0 + 4.0**widths).sum())
+
+
+class Polish(NamedTuple):
+    """Beyond its tolerance, a strand goes on towards this error, while its work is within this."""
+
+    error: float = math.inf
+    work: float = 0.0
 
 
 class Answer(NamedTuple):
@@ -91,32 +103,35 @@ class _Ladder:
             self.efforts[1:2] = [each._replace(threshold=looser) for each in self.efforts[1:2]]
 
 
-def glance(crew: Crew, routes: Routes, strand: Strand) -> Answer | None:
+def glance(crew: Crew, routes: Routes, strand: Strand, aim: float = math.inf) -> Answer | None:
     """Answer at once if the strand's light cone is so small that it needs no cap."""
-    graph = routes.graph
+    graph, aim = routes.graph, min(aim, strand.tolerance)
     if len(strand.terms) > 1 or graph.degree > _HIGHEST_DEGREE:
         return None
-    cap = min(_GLANCE_CAP, routes.cap or _GLANCE_CAP)
-    effort = Effort(cap, _threshold(routes, strand), _GLANCE_WORK)
+    effort = Effort(
+        min(_GLANCE_CAP, routes.cap or _GLANCE_CAP), _threshold(routes, aim), _GLANCE_WORK
+    )
+    if graph.shortest_loop < math.inf and routes.dense_work < _GLANCE_WORK:
+        effort = Effort(None, 0.0, math.inf)
     seed = seed_of(strand.terms, graph.starts[strand.snapshot])
     attempt = None
     with contextlib.suppress(MemoryError):
         attempt = crew.attempt(Order(graph, seed, strand.snapshot, effort))
     if attempt is None or attempt.is_capped:
         return None
-    error = error_of([attempt], 1.0, graph.has_short_loop)
-    return Answer(attempt, error, attempt.work) if error <= strand.tolerance else None
+    error = error_of([attempt], strand.is_pauli, graph.shortest_loop)
+    return Answer(attempt, error, attempt.work) if error <= aim or not attempt.scaled_loss else None
 
 
 def climb(
-    crew: Crew, routes: Routes, strand: Strand, budget: float, give_up: float = math.inf
+    crew: Crew, routes: Routes, strand: Strand, polish: Polish, budget: float, give_up: float
 ) -> Answer | None:
-    """The first answer within the tolerance, or the best that a budget of work allows, if any.
+    """The first answer that is accurate enough, or the best that a budget of work allows, if any.
 
     A trial gives up sooner, but until then makes the same attempts.
     """
-    best, spent = None, 0.0
-    ladders, weight = _ladders(routes, strand, budget), sum(t.coefficient**2 for t in strand.terms)
+    best, spent, aim = None, 0.0, min(strand.tolerance, polish.error)
+    ladders = _ladders(routes, strand, _threshold(routes, aim), budget)
     seed_on = cache(lambda route: seed_of(strand.terms, route.starts[strand.snapshot]))
     while ladders := [each for each in ladders if each.efforts and spent + each.bid <= budget]:
         ladder = min(ladders, key=lambda each: each.bid * each.handicap)
@@ -137,28 +152,31 @@ def climb(
             spent, ladder.bid = spent + orders[0].effort.work, 2 * orders[0].effort.work
             continue
         ladder.note(attempt, _LOOSEST if routes.threshold is None else 0.0)
-        spent, error = spent + attempt.work, error_of(ladder.attempts, weight, route.has_short_loop)
+        spent += attempt.work
+        error = error_of(ladder.attempts, strand.is_pauli, route.shortest_loop)
         # A later attempt of the same ladder is the better one, even if its estimate is larger.
         is_own = best is not None and any(best.attempt is each for each in ladder.attempts)
         if best is None or error < best.error or is_own:
             best = Answer(attempt, error, spent)
-        if error <= strand.tolerance or not attempt.loss:
+        if error <= aim or not attempt.scaled_loss:
             break
+        if best.error <= strand.tolerance:
+            budget = min(budget, polish.work)
     return best and best._replace(work=spent)
 
 
-def _threshold(routes: Routes, strand: Strand) -> float:
+def _threshold(routes: Routes, aim: float) -> float:
     """A ladder's first. It leaves the truncating to the cap, whose effect the estimate can see."""
     if routes.threshold is not None:
         return routes.threshold
-    lowest = 1e-12 if strand.tolerance > 1e-6 else 1e-22  # below 1e-12, a gate costs far more
-    return min(max(1e-4 * strand.tolerance**2, lowest), 1e-8)
+    lowest = 1e-12 if aim > 1e-6 else 1e-22  # below 1e-12, a gate costs far more
+    return min(max(1e-4 * aim**2, lowest), 1e-8)
 
 
-def _ladders(routes: Routes, strand: Strand, budget: float) -> list[_Ladder]:
+def _ladders(routes: Routes, strand: Strand, threshold: float, budget: float) -> list[_Ladder]:
     graph, highest = routes.graph, routes.cap or _CAPS[-1]
     caps = [cap for cap in (_CAPS if highest > 8 else range(1, 7)) if cap < highest] + [highest]
-    efforts = [Effort(cap, _threshold(routes, strand), budget / 2) for cap in caps]
+    efforts = [Effort(cap, threshold, budget / 2) for cap in caps]
     if len(strand.terms) > 1:
         return [_Ladder(lambda: routes.line, efforts, 0.0)]
     ladders = [_Ladder(lambda: graph, [Effort(None, 0.0, budget)], routes.dense_work)]

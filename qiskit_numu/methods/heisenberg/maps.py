@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.frontend.lowering import lower
+from qiskit_numu.frontend.gates.shannon import decompose
 from qiskit_numu.linalg.qubits import LETTER_MATRICES
 from qiskit_numu.methods.machine.actions import Map, Wide
 from qiskit_numu.methods.machine.fusion import segments
@@ -14,6 +14,7 @@ from qiskit_numu.methods.machine.representations import DensityOperator
 from qiskit_numu.methods.tensors.mpo import Mpo
 from qiskit_numu.methods.tensors.mpo_builder import MpoBuilder
 from qiskit_numu.noise.forms import KrausChannel
+from qiskit_numu.threads.stopping import stoppable
 
 MAX_MATRIX_QUBITS = 4  # wider gates that are known only by their matrices are decomposed
 _DEPHASING = KrausChannel(LETTER_MATRICES[4:6])  # a measurement that nothing reads
@@ -34,7 +35,7 @@ def layers_of(circuit: ops.LoweredCircuit, by_layer: bool) -> list[list[Transfer
     for segment in segments(_quantum(circuit.body, by_layer), representation):
         if isinstance(segment, list):
             layers.append([])
-            for action in (action for bundle in segment for action in bundle.actions):
+            for action in stoppable(action for bundle in segment for action in bundle.actions):
                 assert isinstance(action, Map | Wide)
                 if isinstance(action, Map) and len(action.qubits) <= 2:
                     layers[-1].append(Transfer(action.qubits, np.asarray(action.matrix)))
@@ -51,16 +52,8 @@ def _quantum(operations: Iterable[ops.Operation], by_layer: bool) -> Iterator[op
             yield operation
         elif isinstance(operation, ops.Gate):
             is_wide = len(operation.qubits) > MAX_MATRIX_QUBITS
-            yield from _decomposed(operation) if is_wide else (operation,)
+            yield from decompose(operation) if is_wide else (operation,)
         elif isinstance(operation, ops.Measure):
             yield ops.Noise((operation.qubit,), _DEPHASING)
         elif kind is ops.LayerEnd and by_layer:
             yield operation
-
-
-def _decomposed(gate: ops.Gate) -> Iterator[ops.Operation]:
-    from qiskit.synthesis import qs_decomposition
-
-    for part in lower(qs_decomposition(gate.matrix), None).body:
-        assert isinstance(part, ops.Gate)
-        yield ops.Gate(tuple(gate.qubits[k] for k in part.qubits), part.matrix)

@@ -11,7 +11,7 @@ from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.heisenberg.accuracy import Attempt
 from qiskit_numu.methods.heisenberg.crew import Crew, Known
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
-from qiskit_numu.methods.heisenberg.ladder import Answer, Routes, climb, glance
+from qiskit_numu.methods.heisenberg.ladder import Answer, Polish, Routes, climb, glance
 from qiskit_numu.methods.heisenberg.record import record_of
 from qiskit_numu.methods.heisenberg.route import Route
 from qiskit_numu.methods.heisenberg.strands import Strand
@@ -24,7 +24,6 @@ BUDGET = 180e9  # nanoseconds of counted work for the values of one experiment
 _RECORD_BUDGET = 0.1e9  # for a record that nobody has asked for by name
 _PYTHON_WORK = 1.5e5  # of one strand
 _TRIAL_STRANDS = 3
-_EXACT = Attempt(0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1, False)
 _VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
 
 
@@ -33,6 +32,8 @@ class HeisenbergProgram(Program):
     """Its parts are the strands, then the observables to record, and at least one.
 
     Attributes:
+        routes: by whether a strand is local.
+        polish: its work is that of all strands together.
         constants: [observable], to be added to the strands.
         plain: the route of the record, if there is one.
     """
@@ -40,8 +41,9 @@ class HeisenbergProgram(Program):
     facts: Facts
     cost: Cost
     settings: Settings
-    routes: Routes
+    routes: dict[bool, Routes]
     strands: list[Strand]
+    polish: Polish
     constants: np.ndarray
     recorded: tuple[Observable, ...]
     plain: Route | None
@@ -70,29 +72,45 @@ class HeisenbergProgram(Program):
         return sheet.tally()
 
     def count_work(self, batch: Batch, budget: float) -> float:
-        """Judge by a few strands. The work is infinite too if they miss their tolerance."""
+        """Judge by a few local strands and a few wide ones. Infinite too if they miss their aim."""
         crew, snapshots = Crew(TrialMonitor(), batch.cores > 1), self.facts.num_snapshots
-        operators, works = len(self.strands) // snapshots, [0.0]
-        sample = {(2 * k + 1) * operators // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)}
-        for operator in sorted(sample) if operators else ():
-            part = (operator + 1) * snapshots - 1
-            answer = self._climb(crew, part, self._share, budget)
-            if answer is None or answer.error > max(self.strands[part].tolerance, 1e-12):
-                return math.inf
-            works.append(answer.work + _PYTHON_WORK)
-        return batch.size * sum(works) / len(sample)
+        finals, work = range(snapshots - 1, len(self.strands), snapshots), 0.0
+        for is_local in sorted(self.routes):
+            parts = [part for part in finals if self.strands[part].is_local == is_local]
+            places = {
+                (2 * k + 1) * len(parts) // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)
+            }
+            for place in sorted(places):
+                work += self._try(crew, parts[place], budget) * len(parts) / len(places)
+                if work == math.inf:
+                    return work
+        return batch.size * work / max(len(finals), 1)
+
+    def _try(self, crew: Crew, part: int, give_up: float) -> float:
+        try:
+            answer, polish = self._climb(crew, part, self._share, give_up), self._own_polish
+        except MemoryError:
+            return math.inf
+        if answer is None or answer.error > max(self.strands[part].tolerance, 1e-12):
+            return math.inf
+        return max(answer.work, polish.work * (answer.error > polish.error)) + _PYTHON_WORK
 
     @property
     def _share(self) -> float:
         return BUDGET / len(self.strands)
+
+    @property
+    def _own_polish(self) -> Polish:
+        return self.polish._replace(work=self.polish.work / len(self.strands))
 
     def _climb(self, crew: Crew, part: int, budget: float, give_up: float) -> Answer | None:
         strand = self.strands[part]
         crew.known = self._known.setdefault(part, {}) if give_up < math.inf else {}
         crew.known |= self._known.get(part, {})
         try:
-            answer = glance(crew, self.routes, strand)
-            return answer or climb(crew, self.routes, strand, budget, give_up)
+            routes, polish = self.routes[strand.is_local], self._own_polish
+            answer = glance(crew, routes, strand, polish.error)
+            return answer or climb(crew, routes, strand, polish, budget, give_up)
         finally:
             crew.rest()
 
@@ -112,7 +130,7 @@ class HeisenbergProgram(Program):
 
 
 def _truncation_of(attempt: Attempt) -> list[float]:
-    figures = attempt._asdict() | {"error_bound": attempt.loss > 0}
+    figures = attempt._asdict() | {"error_bound": attempt.scaled_loss > 0}
     return [float(figures.get(name, 1.0)) for name in TRUNCATION_FIELDS]
 
 
@@ -140,7 +158,7 @@ class _Sheet:
         values = np.zeros((max(map(len, self._terms.values()), default=1), *self._shape))
         for (kind, snapshot, observable), terms in self._terms.items():
             values[: len(terms), kind, snapshot, observable] = terms
-        rows = np.array(self._truncation or [_truncation_of(_EXACT)])
+        rows = np.array(self._truncation or [_truncation_of(Attempt(0.0))])
         tally = Tally.of(self._batch, values, rows, None)
         if not self._truncation and self._batch.first:  # records alone must not shift a mean
             tally.rows, tally.truncation = 0, 0.0 * tally.truncation

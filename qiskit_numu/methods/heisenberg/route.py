@@ -1,6 +1,7 @@
 """The moves that take an observable back through a circuit, last gate first."""
 
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import rustworkx
 
+from qiskit_numu.linalg.trains import centred
 from qiskit_numu.methods.heisenberg.frames import GROUND, frames_for, marginals_after
 from qiskit_numu.methods.heisenberg.maps import Transfer
 from qiskit_numu.methods.heisenberg.moves import FIRST_QUBIT, NO_LEG, Move
 from qiskit_numu.methods.tensors.ordering import choose_order
+from qiskit_numu.threads.stopping import stoppable
 
 
 class Start(NamedTuple):
@@ -39,6 +42,8 @@ class Route:
     Attributes:
         order: the qubit at each site, at the end.
         bonds: the number of the leg between each pair of sites, the lower first.
+        log_growth: bounds the logarithm of the factor by which the circuit raises the ratio of an
+            operator's largest value to its norm. Only noise that is not unital does that.
     """
 
     moves: list[Move]
@@ -46,6 +51,7 @@ class Route:
     bonds: dict[tuple[int, int], int]
     starts: list[Start]
     order: list[int]
+    log_growth: float
 
     @cached_property
     def table(self) -> np.ndarray:
@@ -65,20 +71,34 @@ class Route:
         return self.degree <= 2 and not rustworkx.cycle_basis(graph)
 
     @cached_property
-    def has_short_loop(self) -> bool:
-        """Whether up to six bonds form a loop. Then two walks of up to three bonds meet."""
+    def shortest_loop(self) -> float:
+        """The fewest bonds that form a loop. Infinite if that is more than six."""
         neighbours = defaultdict[int, list[int]](list)
         for low, high in self.bonds:
             neighbours[low].append(high)
             neighbours[high].append(low)
+        shortest = math.inf
         for start in (site for site, others in neighbours.items() if len(others) > 1):
-            steps, reached = [(start, start)], [start]  # a step is (from, to)
-            for _ in range(3):
+            steps, reached = [(start, start)], {start: 0}  # a step is (from, to)
+            for length in (1, 2, 3):  # two walks from the start that meet close a loop
                 steps = [(at, to) for came, at in steps for to in neighbours[at] if to != came]
-                reached += [to for _, to in steps]
-                if len(set(reached)) < len(reached):
-                    return True
-        return False
+                for _, to in steps:
+                    shortest = min(shortest, length + reached.get(to, math.inf))
+                    reached.setdefault(to, length)
+                if shortest <= 2 * length + 1:
+                    break
+            if shortest == 3:
+                break
+        return shortest
+
+    @cached_property
+    def component_sizes(self) -> np.ndarray:
+        """For each site, the number of sites that bonds connect it with, itself included."""
+        graph, sizes = rustworkx.PyGraph(), np.ones(len(self.order), int)
+        graph.extend_from_edge_list(list(self.bonds))
+        for component in rustworkx.connected_components(graph):
+            sizes[list(component)] = len(component)
+        return sizes
 
 
 class _Writer:
@@ -103,21 +123,27 @@ class _Writer:
     def bond(self, low: int, high: int) -> int:
         return self._bonds.setdefault((low, high), self._first_bond + len(self._bonds))
 
-    def route(self, order: list[int]) -> Route:
-        return Route(self.moves, np.concatenate(self._pool), self._bonds, self.starts[::-1], order)
+    def route(self, order: list[int], log_growth: float) -> Route:
+        matrices, starts = np.concatenate(self._pool), self.starts[::-1]
+        return Route(self.moves, matrices, self._bonds, starts, order, log_growth)
 
 
-def along_circuit(layers: list[list[Transfer]], num_qubits: int, is_plain: bool = False) -> Route:
+def along_circuit(
+    layers: list[list[Transfer]], num_qubits: int, has_frames: bool, closes: bool = True
+) -> Route:
     """The route on which each qubit is a site, and each pair with a gate has a bond.
 
-    A plain one stays in the Pauli basis and closes nothing, so that it ends on the whole operator.
+    Without frames it stays in the Pauli basis. Unless it closes qubits, it ends on the whole
+    operator.
     """
     transfers = [transfer for layer in layers for transfer in layer]
     # Frame 0 is that of a qubit before its first gate. Frame k + 1 follows the k-th operand.
-    marginals = np.vstack([GROUND, marginals_after(transfers, num_qubits)])
-    frames, inverses = frames_for(marginals * (not is_plain))
-    sizes = [4 if is_plain else 1] + [4] * len(marginals)
-    if not is_plain:
+    marginals = np.zeros((1 + sum(len(transfer.qubits) for transfer in transfers), 4))
+    if has_frames:
+        marginals[1:] = marginals_after(transfers, num_qubits)
+    frames, inverses = frames_for(marginals)
+    sizes = [1 if closes else 4] + [4] * len(marginals)
+    if closes:
         frames[0] = np.outer([1, 0, 0, 0], GROUND)
     present, before, ends = [0] * num_qubits, [], []
     for layer in layers:
@@ -131,11 +157,19 @@ def along_circuit(layers: list[list[Transfer]], num_qubits: int, is_plain: bool 
     for layer, end in zip(layers[::-1], ends[::-1], strict=True):
         start = Start(len(writer.moves), frames[end], np.take(sizes, end), np.arange(num_qubits))
         writer.starts.append(start)
-        for qubits, _ in reversed(layer):
+        for qubits, _ in stoppable(reversed(layer)):
             operand -= len(qubits)
             left = [sizes[frame] for frame in before[operand : operand + len(qubits)]]
             _write(writer, qubits, pulled.pop(), left)
-    return writer.route(list(range(num_qubits)))
+    return writer.route(list(range(num_qubits)), sum(map(_log_growth, transfers)))
+
+
+def _log_growth(transfer: Transfer) -> float:
+    """Bounds the logarithm of the largest eigenvalue of what a transfer makes of the identity."""
+    if not isinstance(transfer.operator, list):
+        return math.log(sum(map(abs, transfer.operator[:, 0].tolist())))
+    image = [tensor[:, :, 0] for tensor in transfer.operator]
+    return math.log(2) * len(image) * (centred(image)[2] > 1e-9)  # it has norm 1 only if unital
 
 
 def _pulled_back(transfers: list[Transfer], before: np.ndarray, after: np.ndarray) -> list[Any]:
@@ -185,7 +219,7 @@ def along_line(route: Route, is_fixed: bool = False) -> Route:
         linked = choose_order(sorted(set(itertools.chain(*edges))), edges, max_bits=5.0)
         order = linked + sorted(set(order).difference(linked))
     line, starts = _Line(route, order), route.starts.copy()
-    for position in range(len(route.moves) + 1):
+    for position in stoppable(range(len(route.moves) + 1)):
         while starts and starts[-1].move == position:
             line.starts.append(
                 starts.pop()._replace(move=len(line.moves), sites=np.array(line.site))
@@ -195,7 +229,7 @@ def along_line(route: Route, is_fixed: bool = False) -> Route:
     for qubit in range(len(order) if is_fixed else 0):
         while line.site[qubit] > qubit:
             line.swap(line.site[qubit] - 1)
-    return line.route(line.order)
+    return line.route(line.order, route.log_growth)
 
 
 class _Line(_Writer):

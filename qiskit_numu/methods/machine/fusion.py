@@ -24,6 +24,7 @@ from qiskit_numu.frontend.operations import (
 from qiskit_numu.linalg.qubits import permuted
 from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread
 from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.choices import DRAW_PAULI, DRAW_UNITARY
 from qiskit_numu.unravelings.unravel import can_join, joined
 
@@ -62,7 +63,7 @@ def segments(
     """
     segment = _Segment(representation, multiply)
     writers: dict[int, int] = {}  # the qubit that each bit was measured from in this segment
-    for operation in operations:
+    for operation in stoppable(operations):
         if type(operation) is Measure:
             if writers.get(operation.bit, operation.qubit) != operation.qubit:
                 yield segment.close()

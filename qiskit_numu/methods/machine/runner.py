@@ -135,7 +135,7 @@ class Runner(ABC):
         self._budget = budget
         try:
             self._evolve_all()
-        except _OverBudget:
+        except (_OverBudget, MemoryError):
             return math.inf
         return self.machine.meter.work
 

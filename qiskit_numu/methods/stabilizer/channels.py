@@ -3,6 +3,7 @@
 import functools
 import itertools
 import weakref
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -49,19 +50,31 @@ def pauli_template(channel: PauliMixture) -> str:
     if width <= 2:
         numbers = channel.paulis @ 4 ** np.arange(width)[::-1]  # Stim's first qubit is the highest
         chances = np.bincount(numbers, channel.probabilities, 4**width)[1:].clip(max=1).tolist()
+        targets = cliffords.operands(width)
         if max(chances) - min(chances) <= TOLERANCE * max(chances):  # Stim draws these faster
-            return f"DEPOLARIZE{width}({min(1.0, sum(chances))}) {cliffords.operands(width)}"
-        return f"PAULI_CHANNEL_{width}({','.join(map(str, chances))}) {cliffords.operands(width)}"
+            return f"DEPOLARIZE{width}({_probability(min(1.0, sum(chances)))}) {targets}"
+        return f"PAULI_CHANNEL_{width}({','.join(map(_probability, chances))}) {targets}"
     # Each line has the probability of its string, given that no earlier one was drawn.
     order = np.argsort(~channel.paulis.any(axis=1), kind="stable")  # the identity comes last
     chances = channel.probabilities[order]
     chances = chances / np.cumsum(chances[::-1])[::-1]
     lines = [
-        f"CORRELATED_ERROR({chance}) {' '.join(cliffords.pauli_targets(letters))}"
+        f"CORRELATED_ERROR({_probability(chance)}) {' '.join(cliffords.pauli_targets(letters))}"
         for chance, letters in zip(chances.tolist(), channel.paulis[order], strict=True)
         if letters.any()
     ]
     return "\nELSE_".join(lines)
+
+
+def _probability(chance: float) -> str:
+    """A probability as text that Stim reads alike on every system, such as 25e-2.
+
+    It has no decimal point, since Stim would expect that of the process's locale. And a chance
+    below `_NEVER` is 0: Stim skips ahead to the next error by dividing by log(1 − chance), which
+    then rounds to 0, and what comes of that depends on the processor.
+    """
+    _, digits, exponent = Decimal(repr(chance if chance > _NEVER else 0.0)).as_tuple()
+    return f"{''.join(map(str, digits))}e{exponent}"
 
 
 def _from_kraus(operators: np.ndarray, width: int) -> Action | None:

@@ -17,6 +17,7 @@ from qiskit_numu.methods.stabilizer.channels import Mixture, pauli_template
 from qiskit_numu.methods.stabilizer.cliffords import Clifford, operands
 from qiskit_numu.methods.stabilizer.reading import Act
 from qiskit_numu.noise.forms import PauliMixture
+from qiskit_numu.threads.stopping import stoppable
 
 # Stim cannot be interrupted, so a stretch has at most so many lines and nanoseconds.
 _MAX_LINES, _MAX_WORK = 2048, 2e7
@@ -117,7 +118,7 @@ class Writer:
 
     def write(self, operations: Sequence[Any]) -> None:
         """Write a whole circuit. A `LayerEnd` is ignored."""
-        for operation in operations:
+        for operation in stoppable(operations):
             kind = type(operation)
             if kind is Act:
                 self._act([self._site_of[qubit] for qubit in operation.qubits], operation.action)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from qiskit_numu.methods.tensors.drawing import ANGLES, Drawing
+from qiskit_numu.threads.stopping import stoppable
 
 Edges = Mapping[tuple[int, int], float]  # the bits of entanglement that each pair's gates can make
 
@@ -70,7 +71,7 @@ def _sift(weights: np.ndarray, start: np.ndarray, limits: np.ndarray) -> np.ndar
     without, to_left, costs = np.zeros((3, size))
     for _ in range(_PASSES):
         before = order.copy()
-        for qubit in before:
+        for qubit in stoppable(before):
             old = order.index(qubit)
             del order[old]
             others = np.array(order)

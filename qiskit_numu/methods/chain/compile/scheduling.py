@@ -14,6 +14,7 @@ from qiskit_numu.methods.chain.compile.layout import Layout
 from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread, Wide
 from qiskit_numu.methods.machine.fusion import Bundle, is_loose
 from qiskit_numu.methods.tensors.mpo_builder import MpoBuilder, can_be_mpo
+from qiskit_numu.threads.stopping import stoppable
 
 _PARTNERS_AHEAD = 3  # how many of a qubit's next bundles decide which qubit of a pair travels
 
@@ -68,24 +69,34 @@ class Scheduler:
         for bundle in bundles:
             for qubit in bundle.qubits:
                 self._queues[qubit].append(bundle)
-        for _ in bundles:
-            bundle = self._nearest_ready()
+        for bundle in stoppable(itertools.islice(self._nearest_ready(), len(bundles))):
             for qubit in bundle.qubits:
                 self._queues[qubit].popleft()
             self._emit(bundle)
 
-    def _nearest_ready(self) -> Bundle:
+    def _nearest_ready(self) -> Iterator[Bundle]:
+        """Yield one bundle after another, each to be emitted before the next is asked for.
+
+        After a one-qubit bundle that leaves the block where it was, the search goes on from there.
+        """
         queues, order = self._queues, self.layout.order
-        for site in self._sites_outward():
-            queue = queues.get(order[site])
-            if queue:
-                bundle = queue[0]
-                for qubit in bundle.qubits:
-                    if queues[qubit][0] is not bundle:
+        while True:
+            block = self._low, self._high, self._heading
+            for site in self._sites_outward():
+                queue = queues.get(order[site])
+                while queue and self._is_ready(queue[0]):
+                    yield (bundle := queue[0])
+                    if len(bundle.qubits) > 1 or block != (self._low, self._high, self._heading):
                         break
                 else:
-                    return bundle
-        raise AssertionError("The bundles of a segment always have a first one.")
+                    continue
+                break
+
+    def _is_ready(self, bundle: Bundle) -> bool:
+        """Whether it is the next bundle of each of its qubits."""
+        queues, qubits = self._queues, bundle.qubits
+        ends_agree = queues[qubits[0]][0] is bundle is queues[qubits[-1]][0]
+        return ends_agree and (len(qubits) <= 2 or all(queues[q][0] is bundle for q in qubits))
 
     def _sites_outward(self) -> Iterator[int]:
         """At each distance the side behind comes first, so that nothing is left to return for."""

@@ -20,6 +20,7 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.measurements import touched
 from qiskit_numu.linalg.qubits import NEGLIGIBLE
 from qiskit_numu.noise.forms import PauliMixture
+from qiskit_numu.threads.stopping import stoppable
 
 _ALL_AXES = 0b111  # a set of axes has the bits 0, 1 and 2 for X, Y and Z
 _AXES_OF_LETTER = np.array([_ALL_AXES, 0b001, 0b010, 0b100])
@@ -75,7 +76,7 @@ class Cones:
         self._wires: dict[int, _Wire] = {}  # by life, or by ~bit
         self._axes: dict[int, Sequence[int]] = {}  # by the `id` of a matrix or channel
         terminal = [each for each in circuit.measurements if each.qubit in self._index]
-        for part in _parts([*circuit.body, *circuit.measurement_noise, *terminal]):
+        for part in stoppable(_parts([*circuit.body, *circuit.measurement_noise, *terminal])):
             if isinstance(part, list):
                 self._add_flow(part)
             else:

@@ -15,6 +15,7 @@ from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.codes import Step
 from qiskit_numu.methods.machine.fusion import Bundle, segments
 from qiskit_numu.methods.machine.representations import Representation
+from qiskit_numu.threads.stopping import stoppable
 
 _BUNDLES_AHEAD = 4  # a life that is out of place matters for at most so many of its bundles
 
@@ -63,7 +64,7 @@ class StripScheduler(Scheduler):
                 self._queues[life].append(bundle)
 
     def run(self, bundles: Sequence[Bundle]) -> None:
-        for bundle in bundles:
+        for bundle in stoppable(bundles):
             self.admit(bundle.qubits)
             for life in bundle.qubits:
                 self._queues[life].popleft()

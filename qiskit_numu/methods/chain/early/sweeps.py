@@ -10,6 +10,7 @@ from qiskit_numu.methods.chain.bonds import Links, Profile, profile
 from qiskit_numu.methods.chain.early.cones import Cones, Node
 from qiskit_numu.methods.chain.forecast import Forecaster
 from qiskit_numu.methods.tensors.drawing import ANGLES, Drawing
+from qiskit_numu.threads.stopping import present_limits
 
 _BAND_WIDTHS = (1.0, 2.0)  # in edges
 
@@ -59,6 +60,7 @@ def find_sweeps(circuit: LoweredCircuit, forecaster: Forecaster) -> list[Sweep]:
     ranks = np.array([_ranks(plan, qubits, rounds, is_reused) for plan in plans])
     sweeps = []
     for plan, turns in zip(plans, cones.turns(ranks.T).T, strict=True):
+        present_limits().check()
         places, timed = np.argsort(plan.chain), np.lexsort((nodes, turns[nodes]))
         links = Links(ends[:, timed], forecaster.links_per_site)
         bonds = profile(links, np.argsort(np.argsort(places[qubits], kind="stable")), is_reused)

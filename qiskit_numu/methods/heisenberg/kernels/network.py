@@ -40,6 +40,7 @@ class Leg(Slot):
     first: int
     second: int
     lost: float  # Σ √w · scale over its splits, with w the share of the weight dropped
+    scaled_lost: float  # the same, with the operator's largest value in place of the scale
     is_tight: int  # whether it has been truncated since its nodes last merged
 
 
@@ -53,6 +54,7 @@ class Network(Struct):
     num_legs: int
     order: Ints  # [node, MAX_LEGS]
     log_scale: float
+    log_gain: float  # the operator's largest value is at most e^this times the scale, and 1
     arena: FloatBuffer
     used: int
     scratch: FloatBuffer

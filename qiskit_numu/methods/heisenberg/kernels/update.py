@@ -41,6 +41,9 @@ _UNIT, _ROWS, _CHOLESKY = range(3)
 _CHOLESKY_SIZE = 2048  # larger tensors take the Cholesky factor of their Gram matrix,
 _CHOLESKY_THRESHOLD = 1e-12  # unless smaller weights than this matter
 _REGULARISATION = 1e-13
+# A bond keeps so many values whatever the threshold. An operator with so few parts is no random
+# one, and a faint part may hold all of its value, as the AND of many qubits does in a GHZ state.
+_FEW, _FAINTEST = 3, 1e-25
 _LOWER, _LEFT, _TRANSPOSED, _NON_UNIT = ord("L"), ord("L"), ord("T"), ord("N")
 
 
@@ -185,10 +188,17 @@ def _split(network: Network, remainder: Floats, pair: Matrix, bond: Leg) -> int:
     """Split a matrix of norm 1, set the bond's weights, and account for what was dropped."""
     space = network.space
     rank, _, dropped = split(remainder, space, pair, 2 * bond.size > space.cap)
+    if FAILED < rank < min(_FEW, space.cap) and dropped > _FAINTEST:
+        threshold, cap = space.threshold, space.cap
+        space.threshold, space.cap = 0.0, min(cap, _FEW)
+        rank, _, dropped = split(remainder, space, pair, False)
+        space.threshold, space.cap = threshold, cap
     if rank == FAILED:
         return FAILED
     if dropped > 2.0 * ROUNDING:
+        log_largest = max(network.log_scale, min(network.log_scale + network.log_gain, 0.0))
         bond.lost += math.sqrt(dropped) * math.exp(network.log_scale)
+        bond.scaled_lost += math.sqrt(dropped) * math.exp(log_largest)
         network.discarded_weight += dropped
         network.fidelity_estimate *= 1.0 - dropped
         network.is_capped |= rank == space.cap and dropped > space.threshold

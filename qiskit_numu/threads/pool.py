@@ -9,10 +9,14 @@ import math
 import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from queue import Empty, SimpleQueue
+from typing import TypeVar
 
-from qiskit_numu.execution import cgroups
-from qiskit_numu.jit.forks import after_fork
+from qiskit_numu.threads import cgroups
+from qiskit_numu.threads.forks import after_fork
+
+Value = TypeVar("Value")
 
 _IDLE_SECONDS = 30.0
 
@@ -28,6 +32,20 @@ def spawn(function: Callable[[], None]) -> None:
         inbox = SimpleQueue()
         threading.Thread(target=_serve, args=(inbox,), name="qiskit-numu", daemon=True).start()
     inbox.put(function)
+
+
+def submit(function: Callable[[], Value]) -> Future[Value]:
+    """Like `spawn`, with a future for the function's value or error."""
+    future = Future[Value]()
+
+    def settle() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error.with_traceback(None))  # its frames would hold their buffers
+
+    spawn(settle)
+    return future
 
 
 def _serve(inbox: _Inbox) -> None:
