@@ -57,6 +57,7 @@ class ExperimentState:
 
     def restore(self, facts: Facts, tally: Tally, is_early: bool) -> None:
         """Take in a checkpoint's batch. Call `advance` after the last."""
+        self._keep_only(facts)
         self.stored, self._waiting[tally.first] = facts, tally
         # Saves can be read, and a budget can be set, only with the program.
         if tally.saves is None and not self.experiment.budgeted:
@@ -66,10 +67,16 @@ class ExperimentState:
 
     def open(self, program: Program, sizer: Sizer) -> None:
         """Take the compiled program."""
+        self._keep_only(program.facts)
         self.program, self.sizer, self.facts = program, sizer, program.facts
         if self.experiment.budgeted and not program.facts.certain:
             self._allowance = Allowance(program, self.key)
         self.advance()
+
+    def _keep_only(self, facts: Facts) -> None:
+        """Start afresh if the batches so far are from a release that divided the work otherwise."""
+        if self.stored is not None and not self.stored.can_join(facts):
+            self.prefix, self._waiting, self.cursor = None, {}, 0
 
     def gap(self) -> int:
         """Move the cursor past what is done, and return how many it can hand out in a row."""

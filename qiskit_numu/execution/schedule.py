@@ -55,8 +55,10 @@ class Schedule:
         smallest = sizer.row_bytes * (total if program.facts.exact else 1)
         advice = "Ask for fewer shots or more trajectories, or raise max_memory_mb."
         self._budget.require(smallest, "The shots that are drawn from one state", advice)
+        arrived = state.arrived
         with self.lock:
             state.open(program, sizer)
+        self.done += state.arrived - arrived
         self.total += state.total - total
         if state.outcome is None:
             self._ready.append(state)

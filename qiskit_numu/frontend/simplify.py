@@ -1,6 +1,6 @@
-"""A pass over a lowered circuit: which qubits matter, and what sampling can do alone."""
+"""Passes over a lowered circuit: which qubits and gates matter, and what sampling can do alone."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,40 @@ def simplify(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
         readouts=readouts + circuit.readouts,
         active=tuple(sorted(active)) or (0,),
     )
+
+
+def without_inverse_pairs(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
+    """Drop each gate that the next operation on its qubits undoes, as in an ideal echo.
+
+    Pairs are found across the ends of layers, so only the final state stays the same.
+    """
+    body: list[ops.Operation | None] = list(circuit.body)
+    earlier = defaultdict[int, list[int]](list)  # the places in the body of what acts on a qubit
+    for place, operation in enumerate(circuit.body):
+        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
+            stacks = [earlier[qubit] for qubit in operation.qubits]
+            last = stacks[0][-1] if stacks and stacks[0] else None
+            is_undone = last is not None and _undoes(operation, circuit.body[last])
+            if is_undone and all(stack[-1] == last for stack in stacks):
+                for stack in stacks:
+                    body[stack.pop()] = body[place] = None
+            else:
+                for stack in stacks:
+                    stack.append(place)
+        elif type(operation) is not ops.LayerEnd:
+            earlier.clear()
+    return replace(circuit, body=[operation for operation in body if operation is not None])
+
+
+def _undoes(later: ops.Operation, earlier: ops.Operation) -> bool:
+    if type(later) is not ops.Gate or type(earlier) is not ops.Gate:
+        return False
+    first, second = earlier.matrix, later.matrix
+    if later.qubits != earlier.qubits or callable(first) or callable(second):
+        return False
+    if abs(first.item(0).conjugate() - second.item(0)) > NEGLIGIBLE:  # settles most, and is quick
+        return False
+    return bool(abs(first.conj().T - second).max() <= NEGLIGIBLE)
 
 
 def sets_state(operations: list[ops.Operation]) -> bool:

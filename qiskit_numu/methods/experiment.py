@@ -12,11 +12,12 @@ from qiskit.circuit import QuantumCircuit
 from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import LayerEnd, LoweredCircuit
-from qiskit_numu.frontend.simplify import simplify
+from qiskit_numu.frontend.simplify import simplify, without_inverse_pairs
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
 AUTOMATIC = "automatic"  # the value of the option `method` that leaves the choice to the planner
+_CANCELLING = (AUTOMATIC, "heisenberg")  # a method that holds a state runs an echo as it is written
 RECORD_OPTIONS = frozenset({"entanglement_samples", "schmidt_tolerance"})
 
 
@@ -69,8 +70,11 @@ class Source:
         needs_all = self.settings.entanglement_samples or not self.settings.may_rearrange
         key = None if needs_all else (masks_of(observables), with_counts)
         if key not in self._parts:
-            part = simplify(light_cone(self.lowered, *key) if key else self.lowered)
-            if key and self.settings.snapshots == "layers":
+            part, settings = self.lowered, self.settings
+            if key and settings.snapshots == "final" and settings.method in _CANCELLING:
+                part = without_inverse_pairs(part)
+            part = simplify(light_cone(part, *key) if key else part)
+            if key and settings.snapshots == "layers":
                 # If nothing is left of the last layer, `simplify` takes the one before for it.
                 missing = _layer_ends(simplify(self.lowered)) - _layer_ends(part)
                 part.body += [LayerEnd()] * missing

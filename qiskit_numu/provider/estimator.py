@@ -13,7 +13,7 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.quantum_info import SparseObservable
 
 from qiskit_numu.frontend.observables import Observable, read_observables
-from qiskit_numu.methods.experiment import Experiment, Source
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Source
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
@@ -33,10 +33,10 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
     `max_bond_dimension` is named. Observables are evaluated on the state, so there is no shot
     noise and no readout error.
 
-    A method that samples adds trajectories until `stds` is within the precision. At a precision
-    of 0 it runs the backend's `trajectories`, or else its `shots`. `"heisenberg"` takes the
-    precision as its `target_error`, if it is named or there is noise, and `stds` is its estimate
-    of the error of truncation. That of `"trajectory"` and `"mpdo"` is only in the metadata.
+    It prefers a method without sampling noise, so that values are smooth in the parameters. One
+    that samples adds trajectories until `stds` is within the precision. `stds` covers truncation
+    too. A precision of 0 asks for the most exact answer; a method that is named and samples then
+    runs the backend's `trajectories`, or else its `shots`.
 
     Args:
         backend: gives the noise model and all other options. By default a noiseless one.
@@ -75,8 +75,9 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         coerced = [EstimatorPub.coerce(pub, _named_precision("precision", default)) for pub in pubs]
         circuits = [pub.circuit for pub in coerced]
         bound = self.backend._bind(circuits, read_pub_values(coerced), options)
-        fixed = options["trajectories"] or options["shots"]
-        plans = [_Plan(pub, bindings, fixed) for pub, bindings in zip(coerced, bound, strict=True)]
+        plans = [
+            _Plan(pub, bindings, options) for pub, bindings in zip(coerced, bound, strict=True)
+        ]
         experiments = [experiment for plan in plans for experiment in plan.experiments]
         return self._start(experiments, [plan.read for plan in plans], options)
 
@@ -97,24 +98,28 @@ class _Plan:
     """One experiment for each binding of a pub, with all the observables broadcast onto it."""
 
     def __init__(
-        self, pub: EstimatorPub, bindings: list[Experiment], fixed_trajectories: int
+        self, pub: EstimatorPub, bindings: list[Experiment], options: Mapping[str, Any]
     ) -> None:
+        fixed = options["trajectories"] or options["shots"]
+        is_free = options["method"] == AUTOMATIC and not options["trajectories"]
         self._shape = pub.shape
         named = _named_precision("precision", pub.precision)
         self._precision = precision = _DEFAULT_PRECISION if named is None else named
+        # If `automatic` must sample at a precision of 0, it does no worse than at none.
+        self._aim = precision or _DEFAULT_PRECISION * is_free
         self._metadata = copy.copy(pub.circuit.metadata)
         # [binding, k]: the places in the flattened pub that each binding fills.
         order = np.argsort(_flat_indices(pub.parameter_values.shape, pub.shape), kind="stable")
         self._places = order.reshape(len(bindings), pub.size // max(1, len(bindings)))
-        self._groups = _groups(pub, bindings, self._places, precision)
+        self._groups = _groups(pub, bindings, self._places, self._aim)
         self.experiments = []
         for binding, (observables, _, rule) in zip(bindings, self._groups, strict=True):
-            extend = rule.needed if named is None else rule.needed_within_limit
+            extend = rule.needed_within_limit if named else rule.needed
             experiment = replace(
                 binding,
-                trajectories=rule.first_round() if precision else fixed_trajectories,
+                trajectories=rule.first_round() if precision else fixed,
                 observables=observables,
-                extend=extend if precision else None,
+                extend=extend if self._aim else None,
                 precision=precision,
                 budgeted=named is None,
             )
@@ -127,8 +132,20 @@ class _Plan:
         for places, group, outcome in zip(self._places, self._groups, own, strict=True):
             evs[places] = outcome.expectation_values[0][-1, group.columns]
             stds[places] = group.rule.standard_errors(outcome)[group.columns]
+        is_short = self._aim and any(
+            group.rule.needed(outcome) > outcome.trajectories
+            for group, outcome in zip(self._groups, own, strict=True)
+            if not outcome.facts.certain
+        )
         is_sampled = not all(outcome.facts.certain for outcome in own)
-        if is_sampled and self._precision and (stds > self._precision).any():
+        if is_sampled and self._aim and not self._precision:
+            warnings.warn(
+                "A precision of 0 asks for exact values, but no method without sampling noise can "
+                f"do this job in good time. The standard errors, in `stds`, are up to "
+                f"{stds.max():.3g}. Name a precision above 0 to set them.",
+                stacklevel=3,
+            )
+        elif is_sampled and is_short:
             warnings.warn(
                 f"No precision was named, so the estimator stopped at its budget, with a standard "
                 f"error of up to {stds.max():.3g} instead of 1/64. `stds` has the errors reached. "

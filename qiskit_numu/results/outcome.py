@@ -50,6 +50,10 @@ class Facts(NamedTuple):
         """Whether the expectation values are free of sampling noise."""
         return self.deterministic or self.exact
 
+    def can_join(self, other: Facts) -> bool:
+        """Whether batches with these facts and with the others add up to one result."""
+        return (self.method, self.parts, self.certain) == (other.method, other.parts, other.certain)
+
 
 @dataclass(frozen=True)
 class Outcome:

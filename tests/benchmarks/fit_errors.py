@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import math
 import multiprocessing
+import os
 import time
 import warnings
 from collections import Counter
@@ -50,6 +51,7 @@ def case_of(family, seed):
 
 def in_parallel(function, families, seeds, *more):
     """The rows that a function gives for each family and seed, by family."""
+    os.environ |= {"OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}  # for the workers
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         futures = {f: [pool.submit(function, f, seed, *more) for seed in seeds] for f in families}
         return {f: [row for each in own for row in each.result()] for f, own in futures.items()}

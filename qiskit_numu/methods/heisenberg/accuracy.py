@@ -7,7 +7,8 @@ or less. A wide one differs: a projector on n qubits has the norm 2^(−n/2), an
 1. So each loss is counted twice: by its norm, and by its share of the operator times the largest
 value that the operator can have by then.
 
-`python -m tests.benchmarks.fit_errors` fits the constants of the estimate.
+`python -m tests.benchmarks.fit_errors heisenberg` counts the misses of the estimate's constants,
+and fits them anew. They err on the side of caution, at a cost of under 10% more work.
 """
 
 import math

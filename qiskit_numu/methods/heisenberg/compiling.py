@@ -7,6 +7,7 @@ import numpy as np
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
+from qiskit_numu.frontend.operations import ProductSum
 from qiskit_numu.methods.experiment import Experiment, Settings
 from qiskit_numu.methods.heisenberg.crew import Crew
 from qiskit_numu.methods.heisenberg.ladder import Polish, Routes, glance
@@ -20,6 +21,7 @@ from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.outcome import Facts
 
 _MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
+_MOST_CONTROLS = 64  # each halves the weight of what the gate does, and splits resolve about 2^-80
 _SMOOTH = Polish(2e-6, 0.05e9)  # an optimiser names no precision, but takes differences of values
 _MOST_EXACT = Polish(1e-9, 20e9)
 
@@ -65,9 +67,19 @@ def program_of(experiment: Experiment, method: str) -> HeisenbergProgram:
     cost = Cost(2e-4 + 2e-5 * sum(map(len, layers)), record_bytes=record_bytes)
     constants = constants_of(observables)
     polish = _polish(experiment)
+    is_blind = any(type(op) is ProductSum and _has_faint_term(op) for op in circuit.body)
     return HeisenbergProgram(
-        facts, cost, settings, routes, strands, polish, constants, recorded, plain
+        facts, cost, settings, routes, strands, polish, constants, recorded, plain, is_blind
     )
+
+
+def _has_faint_term(gate: ProductSum) -> bool:
+    """Whether a term's Pauli weight is tiny beside its largest effect, as with many controls."""
+    if len(gate.qubits) <= _MOST_CONTROLS:
+        return False
+    large, small = np.moveaxis(np.linalg.svd(np.asarray(gate.terms), compute_uv=False), -1, 0)
+    shares = (1 + (small / np.maximum(large, 1e-300)) ** 2) / 2  # [term, qubit]
+    return bool(shares.prod(axis=1)[large.all(axis=1)].min() < 0.5**_MOST_CONTROLS)
 
 
 def _polish(experiment: Experiment) -> Polish:

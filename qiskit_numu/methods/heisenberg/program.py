@@ -36,6 +36,7 @@ class HeisenbergProgram(Program):
         polish: its work is that of all strands together.
         constants: [observable], to be added to the strands.
         plain: the route of the record, if there is one.
+        is_blind: whether a gate has a part that matters and yet looks like rounding.
     """
 
     facts: Facts
@@ -47,6 +48,7 @@ class HeisenbergProgram(Program):
     constants: np.ndarray
     recorded: tuple[Observable, ...]
     plain: Route | None
+    is_blind: bool
     _known: dict[int, Known] = field(default_factory=dict)  # what trials have found
 
     def prepare(self) -> None:
@@ -110,7 +112,8 @@ class HeisenbergProgram(Program):
         try:
             routes, polish = self.routes[strand.is_local], self._own_polish
             answer = glance(crew, routes, strand, polish.error)
-            return answer or climb(crew, routes, strand, polish, budget, give_up)
+            answer = answer or climb(crew, routes, strand, polish, budget, give_up)
+            return answer._replace(error=1.0) if answer and self.is_blind else answer
         finally:
             crew.rest()
 
