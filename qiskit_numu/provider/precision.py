@@ -5,14 +5,13 @@ little of one that occurred a few times. So the variance of their mean is taken 
 s²/n + 3 (J/n)², where s² is the sample variance: as if three more of them had jumped by J, the
 most that one error can move the observable.
 
-A split that drops the weight w from a state is an error too. It moves the observable by up to
-about J w, and by a part of J √w where the dropped part interferes with the rest.
+Truncating a chain is an error too. If its splits drop the weight w in all, the dropped part can
+interfere with the rest, so the observable is taken to move by a fixed share of J √w.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,22 +25,9 @@ _FIRST_ROUND = (32, 1024)
 _MARGIN = 1.05  # saves a last small round
 _COUNTLESS = 1e18
 _ROUNDING = 1e-24  # of weight
+# That share. `python -m tests.benchmarks.fit_errors chain` fits it.
+TRUNCATION_SHARES = {"trajectory": 0.17, "mpdo": 0.4}
 _PROJECTORS = frozenset("01+-rl")
-
-
-class TruncationFactors(NamedTuple):
-    """The error that truncating a chain is estimated to cause is J (linear w + root √w)."""
-
-    linear: float
-    root: float
-
-    def share(self, weight: float) -> float:
-        """Return that error as a share of J, for the total weight w that was dropped."""
-        return 0.0 if weight < _ROUNDING else self.linear * weight + self.root * math.sqrt(weight)
-
-
-# `python -m tests.benchmarks.fit_errors` fits these.
-FITTED = {"trajectory": TruncationFactors(0.3, 0.1), "mpdo": TruncationFactors(0.3, 0.1)}
 
 
 class StoppingRule:
@@ -93,12 +79,11 @@ class StoppingRule:
 
     def truncation_errors(self, outcome: Outcome) -> np.ndarray:
         """Return the estimate of how far truncation has moved each mean."""
-        factors = FITTED.get(outcome.facts.method)
-        share = factors and factors.share(outcome.truncation["discarded_weight"])
-        if not share:
+        share = TRUNCATION_SHARES.get(outcome.facts.method)
+        if share is None or (weight := outcome.truncation["discarded_weight"]) < _ROUNDING:
             return np.nan_to_num(outcome.truncation_error[-1])
         lowest, highest, reach = self._bounds
-        return np.fmin(share * reach, highest - lowest)
+        return np.fmin(share * reach * math.sqrt(weight), highest - lowest)
 
     def _errors(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """Return s/√n and √3 J/n."""

@@ -27,7 +27,7 @@ from qiskit_numu.methods.heisenberg import accuracy, ladder
 from qiskit_numu.methods.heisenberg.compiling import program_of
 from qiskit_numu.methods.heisenberg.crew import Crew
 from qiskit_numu.methods.interface import Monitor
-from qiskit_numu.provider.precision import FITTED
+from qiskit_numu.provider.precision import TRUNCATION_SHARES
 from tests.methods.heisenberg.cases import SHAPES, lattice_case
 from tests.wide_cases import FAMILIES, Case, wide_case
 
@@ -142,39 +142,23 @@ def estimate(case, precision, **options):
 
 
 def chain_rows(family, seed, method):
-    """At caps that bind, and without sampling noise: the error, J, and the weight dropped."""
+    """At caps that bind, and without sampling noise: the share at which each value would miss."""
     case, rows = case_of(family, seed), []
     if method == "trajectory" and "kraus" in case.circuit.count_ops():
         return rows
     for cap in (2, 4, 8, 16) if method == "trajectory" else (8, 16, 32):
         with contextlib.suppress(RuntimeError):  # the MPDO has lost its trace
             error, stds, metadata, _ = estimate(case, 0, method=method, max_bond_dimension=cap)
-            if (weight := metadata["discarded_weight"]) > 1e-12 and stds:
-                rows.append((error, stds / FITTED[method].share(weight), weight))
-    return [row for row in rows if row[2] < 1]
+            if 1e-12 < metadata["discarded_weight"] < 1 and stds:
+                rows.append(TRUNCATION_SHARES[method] * (error - 1e-6) / (3 * stds))
+    return rows
 
 
 def fit_chain(count):
-    for method, present in FITTED.items():
+    for method in TRUNCATION_SHARES:
         found = in_parallel(chain_rows, [*FAMILIES, *LATTICES], range(count), method)
-        families = {family: np.transpose(rows) for family, rows in found.items() if rows}
-
-        def figures(factors, families=families):
-            misses, widths = {}, []
-            for family, (errors, reach, weights) in families.items():
-                estimates = reach * [factors.share(weight) for weight in weights]
-                misses[family] = is_miss(errors, estimates).mean()
-                widths += (estimates / errors)[errors > 1e-6].tolist()
-            return misses, np.median(widths)
-
-        def loss(factors):
-            misses, width = figures(factors)
-            return math.log(width) + 100 * sum(max(share - MISSES, 0) for share in misses.values())
-
-        for factors in (present, best_factors(loss, present)):
-            misses, width = figures(factors)
-            print(method, factors, f"\n  median estimate over error {width:.2g}; misses:")
-            print("  " + ", ".join(f"{family} {share:.1%}" for family, share in misses.items()))
+        share = max(np.quantile(rows, 1 - MISSES) for rows in found.values() if rows)
+        print(f"{method}: {share:.2g}")
 
 
 def checked(family, seed, options):
