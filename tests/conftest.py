@@ -1,6 +1,6 @@
 import pytest
 
-from qiskit_numu.planner import plan
+from qiskit_numu.planner import race
 
 _OF_THE_CHAIN = ("tests/methods/chain/", "tests/unravelings/", "tests/acceptance/test_agreement.py")
 
@@ -9,4 +9,4 @@ _OF_THE_CHAIN = ("tests/methods/chain/", "tests/unravelings/", "tests/acceptance
 def stay_on_the_chain(request, monkeypatch):
     """The planner would run these small circuits on a dense state, and leave the chain untested."""
     if request.node.nodeid.startswith(_OF_THE_CHAIN):
-        monkeypatch.setattr(plan, "quicker_form", lambda chain: chain)
+        monkeypatch.setattr(race, "_WORTH_UNSPLITTING", float("inf"))

@@ -25,6 +25,7 @@ _FACTS = {
     "exact": bool,
     "is_density": bool,
     "parts": int,
+    "variant": int,
     "reason": str,
     "is_unsplit": bool,
 }
@@ -50,6 +51,8 @@ def encode(stored: Stored) -> bytes:
     if tally.values is not None:
         fields["samples"] = tally.values.count
         arrays |= {"sums": tally.values.total, "squares": tally.values.squares}
+    if facts.parts:
+        arrays["sums"] = tally.totals
     if tally.histograms:
         arrays["outcomes"], arrays["counts"] = Histogram.join(tally.histograms)
     fields["has_saves"] = tally.saves is not None
@@ -72,7 +75,9 @@ def decode(payload: bytes) -> Stored:
     for name in _LISTS:
         if name in arrays:
             getattr(tally, name).append(arrays[name])
-    if "sums" in arrays:
+    if fields.get("parts"):
+        tally.totals = arrays["sums"]
+    elif "sums" in arrays:
         tally.values = Moments(fields["samples"], arrays["sums"], arrays["squares"])
     if "counts" in arrays:
         tally.histograms.append(Histogram(arrays["outcomes"], arrays["counts"]))

@@ -29,7 +29,6 @@ _REQUIRED = frozenset(
     | {"truncation_threshold", "entanglement_samples", "schmidt_tolerance", "record_angles"}
     | {"qubit_order", "seed_simulator"}
 )
-_EARLY_DEFAULTS = {"truncation_threshold": 1e-12, "method": "trajectory", "may_rearrange": False}
 
 
 def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
@@ -52,9 +51,10 @@ def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
     for name in ("shots", "trajectories", "precision", "budgeted"):
         call[name] = _common([getattr(experiment, name) for experiment in experiments])
     for field in dataclasses.fields(Settings):
-        if field.name != "named":
+        if field.name != "free":
             values = [getattr(source.settings, field.name) for source in sources]
             call[field.name] = _common(values)
+    call["target_error"] = _common([experiment.target_error for experiment in experiments])
     call["named"] = _common([_named(source.settings) for source in sources])
     return call
 
@@ -63,7 +63,9 @@ def _named(settings: Settings) -> str:
     """The options that act differently once they are named, even at their default values."""
     if settings.method in ("trajectory", "mpdo"):
         return ""
-    return ", ".join(sorted(settings.named & {"entanglement_samples", "truncation_threshold"}))
+    free = settings.free
+    options = {"entanglement_samples": free.record_size, "truncation_threshold": free.threshold}
+    return ", ".join(name for name, is_free in options.items() if not is_free)
 
 
 def parse(header: bytes) -> dict[str, Any] | None:
@@ -83,18 +85,20 @@ def is_early(stored: dict[str, Any]) -> bool:
     return "operations" not in stored
 
 
-def as_early(experiments: Sequence[Experiment]) -> list[Experiment]:
-    """Return the experiments as they ran under an early header, with the defaults of that time."""
+def as_stored(experiments: Sequence[Experiment], stored: dict[str, Any]) -> list[Experiment]:
+    """Return the experiments with the defaults that they had when a header was written."""
 
     @functools.cache
-    def early(source: Source) -> Source:
-        named = source.settings.named
-        defaults: Any = {
-            name: value for name, value in _EARLY_DEFAULTS.items() if name not in named
-        }
-        return replace(source, settings=replace(source.settings, **defaults))
+    def earlier(source: Source) -> Source:
+        settings = source.settings
+        if settings.free.method and stored["method"] == "trajectory":
+            settings = replace(settings, method="trajectory")
+        if is_early(stored):
+            threshold = 1e-12 if settings.free.threshold else settings.truncation_threshold
+            settings = replace(settings, truncation_threshold=threshold, may_rearrange=False)
+        return replace(source, settings=settings)
 
-    return [replace(experiment, source=early(experiment.source)) for experiment in experiments]
+    return [replace(experiment, source=earlier(experiment.source)) for experiment in experiments]
 
 
 def unchecked(experiments: Sequence[Experiment]) -> list[str]:

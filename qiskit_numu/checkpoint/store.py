@@ -91,8 +91,7 @@ class Checkpoint:
     def _accept(self, stored: dict[str, Any], memory: bool) -> None:
         """Refuse the header of another call, and warn of what an early one leaves in doubt."""
         self.is_early, doubts, given = identity.is_early(stored), [], self.experiments
-        if self.is_early:
-            self.experiments = identity.as_early(given)
+        self.experiments = identity.as_stored(given, stored)
         call = identity.describe(self.experiments, memory) | {"seed_simulator": self.seed}
         if self.is_early:
             if unchecked := identity.unchecked(given):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from queue import Empty, SimpleQueue
@@ -16,13 +16,15 @@ from qiskit_numu.execution.executors import StopFile, Width
 from qiskit_numu.execution.experiment_state import ExperimentState
 from qiskit_numu.execution.memory import Budget, Crowded
 from qiskit_numu.execution.options import RunOptions
+from qiskit_numu.execution.pace import Pace
 from qiskit_numu.execution.progress import Progress
 from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.execution.sizing import batch_seconds
 from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch, highest, run_task
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods.interface import Peak
-from qiskit_numu.planner.plan import Planner
+from qiskit_numu.methods.interface import Overrun, Peak
+from qiskit_numu.planner.plan import Plan
+from qiskit_numu.planner.race import Resources
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
 from qiskit_numu.threads.stopping import within
@@ -46,14 +48,16 @@ class Driver:
     def __init__(
         self,
         schedule: Schedule,
-        planner: Planner,
+        pace: Pace,
         options: RunOptions,
         budget: Budget,
         stop: threading.Event,
         store: Callable[[Stored], None] | None,
     ) -> None:
         self._schedule = schedule
-        self._planner = planner
+        self._pace = pace
+        self._plans: dict[int, Plan] = {}  # of the experiments that are running
+        self._bindings = Counter(state.experiment.source for state in schedule.states)  # unplanned
         self._options = options
         self._budget = budget
         self._stop = stop
@@ -76,6 +80,7 @@ class Driver:
         try:
             while not self._stop.is_set():
                 forks.let_fork()
+                self._pace.observe(*self._position()[:2])
                 if self._progress.due:
                     self._progress.show(*self._position())
                 task = self._next_task() if len(self._flying) < self._capacity() else None
@@ -145,10 +150,18 @@ class Driver:
     def _open_next(self) -> bool:
         """Plan and compile the next experiment if its turn has come, and return whether it had."""
         state = self._schedule.to_open()
-        if state is not None:
-            with blas.Limit(1), within(self._budget.for_trials(self._check)):
-                self._schedule.open(self._planner.plan(state.experiment, state.stored))
-        return state is not None
+        if state is None:
+            return False
+        with blas.Limit(1), within(self._budget.for_trials(self._check)):
+            if state.index not in self._plans:
+                resources = Resources(self._budget.fits, self._cores)
+                self._plans[state.index] = Plan(state.experiment, resources, state.stored)
+            plan, source = self._plans[state.index], state.experiment.source
+            if state.stored is None:  # else much of it may be done
+                self._pace.expect(plan.winner, plan.seconds, max(self._bindings[source], 1))
+            self._bindings[source] -= 1
+            self._schedule.open(plan.program())
+        return True
 
     def _take(self, workers: int, running: dict[int, float], cores: int) -> Assignment | None:
         while self._open_next():
@@ -214,24 +227,41 @@ class Driver:
     def _settle(self, task: Task, report: Report) -> None:
         for assignment, (tally, seconds) in zip(task.assignments, report.finished, strict=False):
             state = self._schedule.states[assignment.experiment]
+            if assignment.restarts != state.restarts:
+                continue
             if self._store is not None:
                 self._store(Stored(state.index, assignment.program.facts, tally))
             self._schedule.add(state, tally, seconds)
+            if state.outcome is not None:
+                self._plans.pop(state.index, None)
         self._peak = highest([self._peak, report.peak])
-        if report.error is None or self._stop.is_set():
-            return
-        failed, *rest = task.assignments[len(report.finished) :]
-        if isinstance(report.error, Crowded):
-            fewer = max(1, min(len(self._flying), self._capacity() - 1))
-            self._crowding = (self._schedule.states[failed.experiment], fewer)
-        elif isinstance(report.error, Stopped):  # the worker has another temporary folder
+        if report.error is not None and not self._stop.is_set():
+            failed, *rest = task.assignments[len(report.finished) :]
+            if again := self._recover(failed, report.error) + rest:
+                self._again.append(self._task(again))
+
+    def _recover(self, failed: Assignment, error: BaseException) -> list[Assignment]:
+        """Return what to run in place of a failed batch, or raise its error."""
+        state = self._schedule.states[failed.experiment]
+        if failed.restarts != state.restarts:
+            return []
+        if isinstance(error, Crowded):
+            self._crowding = state, max(1, min(len(self._flying), self._capacity() - 1))
+        elif isinstance(error, Stopped):  # the worker has another temporary folder
             self._remove_stop_file()
-        elif isinstance(report.error, MemoryError) and _holds_several_states(failed):
-            self._schedule.states[failed.experiment].share = False
-            failed = failed._replace(batch=failed.batch._replace(share=False))
+        elif isinstance(error, MemoryError) and _holds_several_states(failed):
+            state.share, failed = False, failed._replace(batch=failed.batch._replace(share=False))
+        elif isinstance(error, MemoryError | Overrun):
+            with blas.Limit(1), within(self._budget.for_trials(self._check)):
+                self._plans[state.index].revise(error, failed.batch.limit)
+            self._schedule.restart(state)
+            self._crowding = None
+            for task in self._flying:
+                task.watch.is_dropped = all(a.experiment == state.index for a in task.assignments)
+            return []
         else:
-            raise report.error
-        self._again.append(self._task([failed, *rest]))
+            raise error
+        return [failed]
 
 
 def _holds_several_states(assignment: Assignment) -> bool:

@@ -4,7 +4,7 @@ from qiskit_numu.execution.sizing import Sizer
 from qiskit_numu.methods.experiment import Experiment, stream_key
 from qiskit_numu.methods.interface import Program
 from qiskit_numu.planner.allowance import Allowance
-from qiskit_numu.results.outcome import Facts, Outcome
+from qiskit_numu.results.outcome import Facts, Outcome, SummedOutcome
 from qiskit_numu.results.tally import Tally
 
 _MAX_GROWTH = 16  # in one round: a variance from few trajectories is too rough to stake more on
@@ -25,6 +25,7 @@ class ExperimentState:
         program, sizer: there from `open` until the experiment is complete.
         share: whether its batches evolve equal histories once.
         batches: how many have come back.
+        restarts: how often its batches have been dropped, because it is to run in another way.
         outcome: set when the experiment is complete.
     """
 
@@ -39,7 +40,7 @@ class ExperimentState:
         self.prefix: Tally | None = None
         self.facts: Facts | None = None
         self.stored: Facts | None = None
-        self.share, self.batches = True, 0
+        self.share, self.batches, self.restarts = True, 0, 0
         self._least = 0  # the trajectories to have in any case, because a checkpoint holds them
         self.outcome: Outcome | None = None
         self._allowance: Allowance | None = None
@@ -57,7 +58,8 @@ class ExperimentState:
 
     def restore(self, facts: Facts, tally: Tally, is_early: bool) -> None:
         """Take in a checkpoint's batch. Call `advance` after the last."""
-        self._keep_only(facts)
+        if self.stored is not None and not self.stored.can_join(facts):
+            self.restart()
         self.stored, self._waiting[tally.first] = facts, tally
         # Saves can be read, and a budget can be set, only with the program.
         if tally.saves is None and not self.experiment.budgeted:
@@ -67,16 +69,18 @@ class ExperimentState:
 
     def open(self, program: Program, sizer: Sizer) -> None:
         """Take the compiled program."""
-        self._keep_only(program.facts)
+        if self.stored is not None and not self.stored.can_join(program.facts):
+            self.restart()
         self.program, self.sizer, self.facts = program, sizer, program.facts
         if self.experiment.budgeted and not program.facts.certain:
             self._allowance = Allowance(program, self.key)
         self.advance()
 
-    def _keep_only(self, facts: Facts) -> None:
-        """Start afresh if the batches so far are from a release that divided the work otherwise."""
-        if self.stored is not None and not self.stored.can_join(facts):
-            self.prefix, self._waiting, self.cursor = None, {}, 0
+    def restart(self) -> None:
+        """Drop all batches, those still running too."""
+        self.prefix = self.stored = self.facts = self._allowance = None
+        self._waiting, self.cursor, self.share, self._least = {}, 0, True, 0
+        self.restarts += 1
 
     def gap(self) -> int:
         """Move the cursor past what is done, and return how many it can hand out in a row."""
@@ -109,7 +113,8 @@ class ExperimentState:
                     self.prefix.absorb(tally)
             if self.prefix is None or self.facts is None or self.finished < self.total:
                 return
-            outcome = Outcome(self.facts, self.prefix, self.seed, True, self.seconds)
+            kind = SummedOutcome if self.facts.parts else Outcome
+            outcome = kind(self.facts, self.prefix, self.seed, True, self.seconds)
             extend = self.experiment.extend
             wanted = (
                 0 if extend is None or outcome.facts.certain else self._granted(extend(outcome))

@@ -8,6 +8,7 @@ import math
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 
 from qiskit_numu.checkpoint.store import Checkpoint
@@ -18,12 +19,13 @@ from qiskit_numu.execution.experiment_state import ExperimentState
 from qiskit_numu.execution.limits import check_saves, check_shots, check_states
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.options import RunOptions
+from qiskit_numu.execution.pace import Pace
 from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Experiment, draw_seed, experiment_seed
-from qiskit_numu.planner.candidate import Resources
-from qiskit_numu.planner.hint import hint
-from qiskit_numu.planner.plan import Planner
+from qiskit_numu.planner.messages import hint
+from qiskit_numu.planner.plan import check
+from qiskit_numu.planner.race import Resources
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
@@ -63,14 +65,14 @@ class Run:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
         cores = min(usable_cores(), options.max_workers or usable_cores())
-        self._planner = Planner(Resources(self._budget.fits, cores))
-        self._planner.check(experiments)
+        check(experiments)
         check_states(experiments, self._budget)
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
         with blas.Limit(1), within(self._budget.for_trials()):
-            message = hint(experiments, self._planner)
+            message = hint(*_heaviest(experiments), Resources(self._budget.fits, cores))
+        self._pace = Pace(options.max_workers or cores, told=message is not None)
         if message is not None:
             warnings.warn(message, stacklevel=4)
         if options.executor is not None:
@@ -148,7 +150,7 @@ class Run:
                 )
                 store = None if self._checkpoint is None else self._checkpoint.store
                 driver = Driver(
-                    schedule, self._planner, self._options, self._budget, self._stop, store
+                    schedule, self._pace, self._options, self._budget, self._stop, store
                 )
                 driver.run()
                 self._end(Status.DONE)
@@ -195,6 +197,13 @@ class Run:
         self._ended.set()
         message = "This job runs in the process that started it. Wait for it there, not in a fork."
         self._end(Status.ERROR, RuntimeError(message))
+
+
+def _heaviest(experiments: Sequence[Experiment]) -> tuple[Experiment, int]:
+    """Return the circuit with the most operations in all of its bindings, and their number."""
+    counts = Counter(experiment.source for experiment in experiments)
+    first = max(experiments, key=lambda each: counts[each.source] * len(each.source.lowered.body))
+    return first, counts[first.source]
 
 
 def _is_small(experiments: Sequence[Experiment], options: RunOptions) -> bool:

@@ -1,5 +1,6 @@
 """Cuts a job's experiments into batches."""
 
+import math
 import threading
 from collections import deque
 
@@ -43,6 +44,15 @@ class Schedule:
         """Return the experiment that needs its program next, unless another is ready."""
         return None if self._ready or not self._unopened else self._unopened[0]
 
+    def restart(self, state: ExperimentState) -> None:
+        """Drop an experiment's batches, and make it the next to be opened."""
+        self.done -= state.arrived
+        self._record_bytes -= state.program.cost.record_bytes
+        with self.lock:
+            state.restart()
+        self._ready = deque(each for each in self._ready if each is not state)
+        self._unopened.appendleft(state)
+
     def open(self, program: Program) -> None:
         """Take the program of the experiment that `to_open` gave."""
         state = self._unopened.popleft()
@@ -77,14 +87,21 @@ class Schedule:
         spread, gap = 1 if self.experiments_left > workers else workers, state.gap()
         left, busy = state.total - state.cursor, running.get(state.index, 0.0)
         size = min(gap, state.sizer.size(left, busy, spread, batch_seconds(workers)))
+        facts, limit = state.program.facts, state.program.cost.limit
+        # A limit is held against the first trajectory alone, so that no batching can show.
+        limit = limit if state.cursor == 0 or facts.parts else math.inf
+        size = size if limit == math.inf or facts.certain else 1
         most_batches = len(self.states) - 1 + (1 if state.sizer.single else state.total)
-        shots = 0 if state.program.facts.parts else state.experiment.shots
+        shots = 0 if facts.parts else state.experiment.shots
         numbers = state.total, shots, state.cursor, size
-        batch = Batch(state.key, *numbers, state.share, self._memory, max(1, cores // most_batches))
+        cores = max(1, cores // most_batches)
+        batch = Batch(state.key, *numbers, state.share, self._memory, cores, limit)
         state.cursor += size
         if not state.gap():
             self._ready.popleft()
-        return Assignment(state.index, state.program, batch, state.sizer.seconds(size))
+        return Assignment(
+            state.index, state.program, batch, state.sizer.seconds(size), state.restarts
+        )
 
     def add(self, state: ExperimentState, tally: Tally, seconds: float) -> None:
         """Take in a finished batch."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from qiskit_numu.execution import parcel
 from qiskit_numu.execution.executors import StopFile
 from qiskit_numu.execution.memory import Budget, Crowded
-from qiskit_numu.methods.interface import Monitor, Peak, Program
+from qiskit_numu.methods.interface import Monitor, Overrun, Peak, Program
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.tally import Tally
 from qiskit_numu.threads import forks
@@ -40,6 +40,7 @@ class Assignment(NamedTuple):
     program: Program
     batch: Batch
     seconds: float
+    restarts: int = 0  # those of the experiment, when this was handed out
 
 
 class Report(NamedTuple):
@@ -58,6 +59,7 @@ class Watch(Monitor):
     Attributes:
         done: the trajectories' worth of work that the task has done.
         peak: the highest that it has reported.
+        is_dropped: whether its results are no longer wanted.
     """
 
     def __init__(
@@ -71,7 +73,7 @@ class Watch(Monitor):
         self.stop = stop
         self.stop_file = stop_file
         self.remote = remote
-        self.done = 0.0
+        self.done, self.is_dropped = 0.0, False
         self.peak: Peak | None = None
         self._earlier = 0
         self._asked = self._least = 0  # bytes: the last request, and what any request is raised to
@@ -99,9 +101,8 @@ class Watch(Monitor):
     def check(self) -> None:
         """Raise if the job has stopped."""
         forks.let_fork()
-        if self.stop.is_set() or (
-            self.remote and self.stop_file is not None and self.stop_file.is_gone
-        ):
+        is_gone = self.remote and self.stop_file is not None and self.stop_file.is_gone
+        if self.stop.is_set() or self.is_dropped or is_gone:
             raise Stopped
 
     def finish(self, batch: Batch) -> None:
@@ -151,8 +152,8 @@ def _run_assignments(task: Task) -> Report:
             watch.check()
             finished.append(_run_when_it_fits(assignment, watch))
             watch.finish(assignment.batch)
-    except Crowded:
-        return Report(finished, Crowded())  # without the traceback, which holds the states
+    except (Crowded, Overrun) as error:
+        return Report(finished, type(error)())  # without the traceback, which holds the states
     except MemoryError as error:
         return Report(finished, MemoryError(str(error)))
     except BaseException as error:

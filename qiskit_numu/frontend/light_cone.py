@@ -1,8 +1,8 @@
-"""A pass that leaves out the operations on which nothing that was asked for depends.
+"""Light cones: which operations a result depends on, and which qubits an error can reach.
 
-It walks the circuit backwards, and keeps for each qubit the set of Paulis that can still be read
-from it: a *mask*, with bit p for the p-th of I, X, Y, Z. An operation that changes none of the
-products of those Paulis is left out, so a gate that commutes with them does not widen the cone.
+`light_cone` walks the circuit backwards, and keeps for each qubit the set of Paulis that can still
+be read from it: a *mask*, with bit p for the p-th of I, X, Y, Z. An operation that changes none of
+the products of those Paulis is left out, so a gate that commutes with them does not widen the cone.
 """
 
 import functools
@@ -22,6 +22,9 @@ UNREAD, DIAGONAL, ANY = 0b0001, 0b1001, 0b1111  # masks
 _MASK_OF = (
     dict.fromkeys("X+-", 0b0011) | dict.fromkeys("Yrl", 0b0101) | dict.fromkeys("Z01", DIAGONAL)
 )
+
+EVERY_QUBIT = -1  # as a set of qubits
+_GATE_BITS = 8191
 
 Masks = tuple[int, ...]
 
@@ -55,6 +58,42 @@ def light_cone(
         if (needed := walk.needed(operation)) is not None:
             body.append(needed)
     return replace(circuit, body=body[::-1])
+
+
+def past_gates(circuit: ops.LoweredCircuit) -> list[int]:
+    """For each qubit, the gates on several qubits that it depends on, as the bits of an integer.
+
+    In a long circuit, gates share bits. That is enough to compare the sizes of light cones.
+    """
+    pasts = [0] * circuit.num_qubits
+    for number, qubits in enumerate(_links(circuit)):
+        _join(pasts, qubits, 1 << number % _GATE_BITS)
+    return pasts
+
+
+def error_cones(circuit: ops.LoweredCircuit) -> set[int]:
+    """Sets of qubits, such that an error changes the final state within only one of them.
+
+    A set has bit q for qubit q. An error spreads through later operations. If it is not unitary,
+    it also acts on all that its qubit is entangled with. So its cone is the future of its past.
+    """
+    if any(isinstance(operation, ops.Jump | ops.SetState) for operation in circuit.body):
+        return {EVERY_QUBIT}
+    cones, links = [1 << qubit for qubit in range(circuit.num_qubits)], _links(circuit)
+    for qubits in [*reversed(links), *links]:
+        _join(cones, qubits, 0)
+    return set(cones)
+
+
+def _links(circuit: ops.LoweredCircuit) -> list[tuple[int, ...]]:
+    return [qubits for each in circuit.body if len(qubits := getattr(each, "qubits", ())) > 1]
+
+
+def _join(sets: list[int], qubits: tuple[int, ...], joined: int) -> None:
+    for qubit in qubits:
+        joined |= sets[qubit]
+    for qubit in qubits:
+        sets[qubit] = joined
 
 
 def _has_loop(operations: Sequence[ops.Operation]) -> bool:

@@ -36,7 +36,7 @@ def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None)
         dt: the length in seconds of the unit "dt", if the model does not know it.
 
     Raises:
-        BindFirstError: if the noise depends on a parameter, as that of a swept delay does.
+        BindFirstError: if the noise depends on a parameter, as that of a delay may.
         ValueError: if the circuit cannot be simulated, or is past the limits.
     """
     if circuit.num_input_vars or circuit.num_captured_vars:

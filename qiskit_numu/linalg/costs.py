@@ -1,8 +1,8 @@
-"""The one model of cost: nanoseconds on one core, from sizes alone.
+"""Counted work: what each piece of arithmetic costs, in nominal nanoseconds, from sizes alone.
 
-Kernels add these prices up as they work, and forecasts add them up beforehand. No clock is read,
-so whatever is decided by them is fixed by the circuit, the options and the seed. They are good to
-a factor of two or three.
+Kernels add these figures up as they work, and forecasts add them up beforehand. No clock is read,
+so whatever is decided by them is fixed by the circuit, the options and the seed. `methods.prices`
+turns counted work into real time.
 """
 
 import functools
@@ -10,12 +10,11 @@ import functools
 STEP = 100.0  # to interpret one step of a program
 RETURN_TO_PYTHON = 3e4
 DRAW = 25.0  # an outcome whose probabilities are known
-COMPILING = 4e3  # one operation or term, for a dense state
-DENSE_SETUP = 5e5  # what a program for a dense state takes to make and start, however short
+TERM = 4e3  # to compile one term of an observable
 
 
-def sweep(elements: float) -> float:
-    """One pass over some numbers."""
+def loop(elements: float) -> float:
+    """One loop over some numbers."""
     return 20.0 + 2.0 * elements
 
 
@@ -89,12 +88,11 @@ def gate(rows: float, columns: float, rank: float) -> float:
     else:  # the two products are orthonormal bases: for the split, and to move the centre on
         passes = subspace(rows, columns, rank) + product(rank, rank, rows + columns)
     products = product(rows, rank, columns) + product(rank, rank, columns)
-    return passes + products + product(rows, 4, columns) + sweep(rank * rows) + 2 * STEP
+    return passes + products + product(rows, 4, columns) + loop(rank * rows) + 2 * STEP
 
 
 # The method "stabilizer". The prices of frames are for one among a thousand.
 STIM_START = 4e5  # to set a simulator up
-STIM_LINE = 3e3  # to recognise an operation, write it for Stim, and have Stim read it
 STIM_SAMPLE = 60.0  # to add a shot or a value to a tally
 FRAME_GATE, FRAME_DRAW, FRAME_COLLAPSE = 0.02, 0.2, 3.0
 FRAME_STEP = 10.0  # a few calls of NumPy

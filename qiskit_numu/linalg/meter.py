@@ -4,7 +4,7 @@ from qiskit_numu.jit.kernels import inlined
 from qiskit_numu.jit.structs import Struct
 from qiskit_numu.linalg import costs
 
-sweep_cost, product_cost = inlined(costs.sweep), inlined(costs.product)
+loop_cost, product_cost = inlined(costs.loop), inlined(costs.product)
 basis_cost, spectrum_cost = inlined(costs.basis), inlined(costs.spectrum)
 mixing_cost, subspace_cost = inlined(costs.mixing), inlined(costs.subspace)
 

@@ -3,8 +3,9 @@
 import hashlib
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -18,19 +19,35 @@ from qiskit_numu.unravelings.interface import Unraveling
 
 AUTOMATIC = "automatic"  # the value of the option `method` that leaves the choice to the planner
 _CANCELLING = (AUTOMATIC, "heisenberg")  # a method that holds a state runs an echo as it is written
-RECORD_OPTIONS = frozenset({"entanglement_samples", "schmidt_tolerance"})
+
+
+class Freedoms(NamedTuple):
+    """What the user left open, so that it may be chosen to suit the circuit.
+
+    Attributes:
+        record: whether the entanglement record may be left out.
+        record_size: whether `entanglement_samples` is only a default.
+    """
+
+    method: bool = True
+    threshold: bool = True
+    target_error: bool = True
+    trajectories: bool = True
+    record: bool = True
+    record_size: bool = True
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field is the backend option of the same name, but for these.
+    """The options of a circuit, as `provider.sources` resolves them.
+
+    Each field is the backend option of the same name, but for these.
 
     Attributes:
         float_precision: the option `precision`.
         may_rearrange: whether operations may be left out, and measurements be made early, when no
             entanglement is recorded. Not so for the rest of an early checkpoint's batches.
-        named: the options that the user gave a value, even if that is the default. They are
-            requirements, and the others may be chosen to suit the circuit.
+        free: the fields that are no requirements.
     """
 
     method: str = "trajectory"
@@ -45,7 +62,7 @@ class Settings:
     target_error: float = 1e-3
     float_precision: str = "double"
     may_rearrange: bool = True
-    named: frozenset[str] = frozenset()
+    free: Freedoms = field(default_factory=Freedoms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +80,18 @@ class Source:
     lowered: LoweredCircuit
     settings: Settings
     has_noise_model: bool
-    _parts: dict[object, LoweredCircuit] = field(default_factory=dict, init=False)
+    _parts: dict[object, LoweredCircuit] = field(default_factory=dict)  # copies share them
 
     def part_for(self, observables: tuple[Observable, ...], with_counts: bool) -> LoweredCircuit:
         """The simplified circuit, less what neither these results nor a record depend on."""
-        needs_all = self.settings.entanglement_samples or not self.settings.may_rearrange
-        key = None if needs_all else (masks_of(observables), with_counts)
+        settings, by_layer = self.settings, self.settings.snapshots == "layers"
+        cancels = settings.method in _CANCELLING and not by_layer
+        needs_all = settings.entanglement_samples or not settings.may_rearrange
+        key = None if needs_all else (masks_of(observables), with_counts, cancels)
         if key not in self._parts:
-            part, settings = self.lowered, self.settings
-            if key and settings.snapshots == "final" and settings.method in _CANCELLING:
-                part = without_inverse_pairs(part)
-            part = simplify(light_cone(part, *key) if key else part)
-            if key and settings.snapshots == "layers":
+            part = without_inverse_pairs(self.lowered) if key and cancels else self.lowered
+            part = simplify(light_cone(part, *key[:2]) if key else part)
+            if key and by_layer:
                 # If nothing is left of the last layer, `simplify` takes the one before for it.
                 missing = _layer_ends(simplify(self.lowered)) - _layer_ends(part)
                 part.body += [LayerEnd()] * missing
@@ -100,7 +117,7 @@ class Experiment:
             the trajectories asked for are done, it is given the outcome so far and returns how
             many are needed in all; `outcome.trajectories` or less ends the experiment. It runs in
             the job's thread, must depend on its argument alone, and may raise to fail the job.
-        precision: what `extend` aims at. It only tells one checkpoint from another.
+        precision: an estimator's. It is None for any other job.
         budgeted: whether an `Allowance` may cut `trajectories`, and what `extend` asks for.
     """
 
@@ -117,6 +134,22 @@ class Experiment:
     def circuit(self) -> LoweredCircuit:
         """The circuit as methods take it."""
         return self.source.part_for(self.observables, with_counts=self.shots > 0)
+
+    @property
+    def tolerated(self) -> float | None:
+        """An estimator's precision. Without noise, a default one is no licence to truncate."""
+        return 0.0 if self.budgeted and not self.source.lowered.channels_placed else self.precision
+
+    @property
+    def target_error(self) -> float:
+        """The error that truncation may cause in an expectation value."""
+        settings = self.source.settings
+        return (settings.free.target_error and self.tolerated) or settings.target_error
+
+    def with_settings(self, **changes: Any) -> "Experiment":
+        """The same experiment under other settings."""
+        settings = replace(self.source.settings, **changes)
+        return replace(self, source=replace(self.source, settings=settings))
 
 
 def draw_seed() -> int:

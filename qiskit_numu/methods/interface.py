@@ -1,9 +1,14 @@
 """What a method is. The planner and the execution know methods only through these classes."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
-from qiskit_numu.methods.experiment import Experiment, Settings
+from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.prices import Prices
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Facts, Outcome
 from qiskit_numu.results.tally import Tally
@@ -16,6 +21,10 @@ class Peak(NamedTuple):
 
     size: int
     name: str
+
+
+class Overrun(Exception):
+    """A batch has passed its limit of counted work."""
 
 
 class Monitor:
@@ -44,16 +53,19 @@ class TrialMonitor(Monitor):
 class Forecast(NamedTuple):
     """What to expect of a method with one unraveling, before anything is compiled.
 
+    Its seconds are counted work. `Prices` turns them into real ones.
+
     Attributes:
-        seconds: to evolve one trajectory on one core, if none shares its history.
+        seconds: to evolve one trajectory, if none shares its history.
         errors: the expected number of forks; infinite if histories are never shared.
         bits: log2 of the final bond dimension, were there no cap.
         shot: the seconds to draw one shot from a final state.
-        setup: the seconds to compile, and for whatever else happens once.
+        setup: the seconds of whatever happens once, besides compiling.
         nbytes: the memory of one worker.
         is_certain: whether one evolution gives expectation values free of sampling noise.
         is_sure: whether these figures need no trial: they follow from sizes, or from a good model.
-        is_least: whether they are only lower bounds, for a method that stops at a budget of work.
+        scatter: how many times the variance of a value exceeds that under `naive`.
+        budget: the seconds after which it stops, even if it is not accurate enough by then.
     """
 
     seconds: float
@@ -64,7 +76,8 @@ class Forecast(NamedTuple):
     nbytes: float = 0.0
     is_certain: bool = False
     is_sure: bool = False
-    is_least: bool = False
+    scatter: float = 1.0
+    budget: float = math.inf
 
 
 class Cost(NamedTuple):
@@ -75,14 +88,32 @@ class Cost(NamedTuple):
         shot: the seconds to draw one shot from its final state.
         is_large: whether the state is too large for each worker to evolve a copy of it.
         record_bytes: the size of the whole experiment's entanglement record.
-        forecast: replaces the method's own, if trials in compiling chose how to run.
+        limit: the counted nanoseconds of a trajectory beyond which the planner chooses again.
     """
 
     evolution: float
     shot: float = 0.0
     is_large: bool = False
     record_bytes: int = 0
-    forecast: Forecast | None = None
+    limit: float = math.inf
+
+
+class Trial(NamedTuple):
+    """What a batch showed on a small limit of work. Its seconds are counted work.
+
+    Attributes:
+        spent: the seconds that the trial took.
+        least, most: those that the whole batch may take; infinite if it ran out of memory.
+        tally: that of a finished batch, if the method has kept it.
+        bond: the largest that it reached.
+    """
+
+    spent: float
+    least: float
+    most: float
+    is_finished: bool = False
+    tally: Tally | None = None
+    bond: int = 1
 
 
 class Program(ABC):
@@ -99,31 +130,46 @@ class Program(ABC):
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
         """Run some trajectories. Any number of threads may do so at once."""
 
-    def count_work(self, batch: Batch, budget: float) -> float:
-        """The nanoseconds that a batch takes by `costs`, or infinity if it passes a limit.
+    @abstractmethod
+    def trial(self, batch: Batch) -> Trial:
+        """Run a batch for the sake of its cost, within its limit and the memory of the job."""
 
-        The limits are this budget of nanoseconds, and the memory of the job.
-        """
-        return 1e9 * self.cost.evolution * batch.size
+
+class Offer(NamedTuple):
+    """One way in which a method can run an experiment.
+
+    Attributes:
+        forecasts: by unraveling, or under "none" if it uses none.
+        compile: takes the unraveling.
+        parent: the number of the offer that this one is a small variation of, if any.
+    """
+
+    forecasts: dict[str, Forecast]
+    compile: Callable[[str | Unraveling], Program]
+    parent: int | None = None
 
 
 class Method(ABC):
     """A way to simulate. `methods.registry` lists them, each under its `name`.
 
     Attributes:
-        honours: those of the planner's `requirements` that it can meet.
-        planning: the seconds for each operation of a circuit, below which a whole run is too short
-            for this method to be worth forecasting and compiling.
+        honours: the named options that it can meet, of those that not every method can.
+        has_trials: whether its cost depends on the state, so that a trial can improve a forecast.
         bounds_truncation: whether the weight that it drops bounds its error.
         site_size: for a chain, the size of a qubit's leg.
     """
 
     name: str
+    prices: Prices
     gives_counts = True
     honours: frozenset[str] = frozenset()
-    planning = 0.0
+    has_trials = False
     bounds_truncation = False
     site_size = 2
+
+    def planning(self, circuit: LoweredCircuit) -> float:
+        """The seconds to forecast and compile a circuit."""
+        return self.prices.operation * len(circuit.body)
 
     @abstractmethod
     def refusal(self, experiment: Experiment) -> str | None:
@@ -139,8 +185,12 @@ class Method(ABC):
 
     @abstractmethod
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
-        """Make an experiment's program. Short trials may guide that."""
+        """Make an experiment's program."""
 
-    def doubts(self, outcome: Outcome, settings: Settings, circuit: str) -> dict[str, str]:
+    def offers(self, experiment: Experiment) -> list[Offer]:
+        """The ways to run an experiment. The first is that of `forecast` and `compile`."""
+        return [Offer(self.forecast(experiment), functools.partial(self.compile, experiment))]
+
+    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
         """Warnings about the accuracy of an outcome of the named circuit, each under its kind."""
         return {}

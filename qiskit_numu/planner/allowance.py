@@ -4,6 +4,7 @@ Their cost is found by a trial that counts arithmetic. It reads no clock, so the
 the result.
 """
 
+import math
 from functools import cached_property
 
 from qiskit_numu.methods.interface import Program
@@ -14,7 +15,7 @@ FEWEST = 16  # trajectories, however dear they are
 OUT_OF_REACH = 2**16  # the most trajectories to spend on a precision that they cannot reach
 _TRIAL_SECONDS = 0.1
 _LARGEST_TRIAL = 4096
-_TALLY_SECONDS = 2e-7  # for each trajectory and observable; `count_work` leaves it out
+_TALLY_SECONDS = 2e-7  # for each trajectory and observable; a trial leaves it out
 
 
 class Allowance:
@@ -39,9 +40,6 @@ class Allowance:
 
     def _seconds_each(self, size: int) -> float:
         """Run the first trajectories. Infinite if they take so long that only the fewest fit."""
-        nanoseconds = self._program.count_work(
-            Batch(self._key, size, 0, 0, size), 1e9 * SECONDS / FEWEST
-        )
-        return 1e-9 * nanoseconds / size + _TALLY_SECONDS * (
-            1 + self._program.facts.num_observables
-        )
+        batch = Batch(self._key, size, 0, 0, size, limit=1e9 * SECONDS / FEWEST)
+        trial, values = self._program.trial(batch), 1 + self._program.facts.num_observables
+        return trial.least / size + _TALLY_SECONDS * values if trial.is_finished else math.inf

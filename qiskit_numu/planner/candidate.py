@@ -1,145 +1,154 @@
-"""A method as a candidate for one experiment: whether it can run it, and how long it would take."""
+"""One way to run an experiment, and what its forecast and its trials say of its time."""
 
+import contextlib
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
-from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Forecast, Method, Program
+from qiskit_numu.methods.interface import Method, Offer, Program, Trial
+from qiskit_numu.methods.prices import READING
 from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.outcome import Outcome
 
-_VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
 # An optimiser needs smooth values, so an estimator samples only if that is so many times quicker,
 # and never if an exact value takes less than so many seconds.
 _SAMPLING_PENALTY, _BRIEF = 10.0, 0.1
-_LAST_RESORT = 600.0  # seconds; at a precision of 0, sampling counts as taking at least so long
-_NAIVE_BENEFIT = 10.0  # structure that forecasts cannot see favours `naive` by up to so much
-
-
-class Resources(NamedTuple):
-    """Whether so many bytes fit, and the cores that a trial may use. Those change no choice."""
-
-    fits: Callable[[float], bool]
-    cores: int = 1
+_PATIENCE = 600.0  # seconds that a user would wait for a value that is as precise as was asked
+_VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
+_TELLING = 3  # errors, that a trial must expect to meet before its figures replace the forecast's
+_LEAST_STEP = 3e-8  # counted seconds for an operation, however low the entanglement
 
 
 class Candidate:
-    """Its figures are for one core.
+    """A method's offer, with one unraveling. `variant` is the number of the offer.
 
     Attributes:
-        tried: the longest trial so far, in counted seconds; infinite once one has been finished.
+        each: the counted seconds of one trajectory, as far as they are known.
+        least: a lower bound on them.
+        trial: the latest one of a single trajectory.
+        tried: the counted seconds that this was allowed.
+        has_batch: whether several trajectories have been tried together.
+        spent: the seconds of all its trials.
+        handicap: a factor on its score.
     """
 
-    def __init__(self, method: Method, experiment: Experiment, resources: Resources) -> None:
-        self.method, self.experiment, self.resources = method, experiment, resources
-        self.tried = 0.0
-
-    @cached_property
-    def refusal(self) -> str | None:
-        """Why it cannot give all that was asked for, if it cannot."""
-        method, experiment = self.method, self.experiment
-        if experiment.shots and experiment.source.lowered.has_counts and not method.gives_counts:
-            return f"method={method.name!r} gives no counts, and the circuit has measurements."
-        return method.refusal(experiment)
-
-    def check_memory(self) -> bool:
-        """Whether it can run and fits. This is put off, as the free memory is slow to read."""
-        size = 0 if self.refusal else self.method.least_memory(self.experiment)[0]
-        if size and not self.resources.fits(size):
-            needs = f"needs 2^{math.log2(size):.0f} bytes"
-            self.refusal = f"method={self.method.name!r} {needs}, which do not fit."
-        return self.refusal is None
-
-    @cached_property
-    def forecasts(self) -> dict[str, Forecast]:
-        """By unraveling."""
-        return self.method.forecast(self.experiment)
-
-    @cached_property
-    def forecast(self) -> Forecast:
-        """That of the quickest unraveling."""
-        return min(self.forecasts.values(), key=self._total)
-
-    @cached_property
-    def seconds(self) -> float:
-        """The time of the whole run as far as it is known, and else infinite."""
-        return math.inf if self.forecast.is_least else self._total(self.forecast)
-
-    @property
-    def score(self) -> float:
-        """`seconds`, with the penalty for an estimator's value that has sampling noise."""
-        precision = self.experiment.precision
-        if precision is None or self.forecast.is_certain:
-            return self.seconds
-        return max(_SAMPLING_PENALTY * self.seconds, _BRIEF if precision else _LAST_RESORT)
-
-    def may_take(self, seconds: float) -> bool:
-        """Whether a chain might take so long. Small circuits are spared the forecast."""
-        lowered, size = self.experiment.source.lowered, self.method.site_size
-        bond = float(size) ** min(lowered.num_qubits // 2, 30)
-        most = 1e-9 * costs.gate(bond, size * bond, bond) * len(lowered.body)
-        is_open = self.experiment.extend is not None
-        return (is_open or most * self.experiment.trajectories > seconds) and self.seconds > seconds
-
-    @property
-    def least(self) -> float:
-        """A time that it cannot beat, however low the entanglement."""
-        forecast = self.forecast
-        if forecast.is_least:
-            return self._total(forecast)
-        repeats = min(map(self._repeats, self.forecasts.values()))
-        return forecast.setup + 1e-7 * len(self.experiment.circuit.body) * repeats
+    def __init__(
+        self, method: Method, experiment: Experiment, offer: Offer, variant: int, unraveling: str
+    ) -> None:
+        self.method, self.experiment, self.offer = method, experiment, offer
+        self.variant, self.unraveling = variant, unraveling
+        self.forecast = forecast = offer.forecasts[unraveling]
+        self.each, self.is_certain = forecast.seconds, forecast.is_certain
+        self.least = min(self.each, _LEAST_STEP * len(experiment.circuit.body))
+        self.trial: Trial | None = None
+        self.tried, self.spent, self.handicap, self.has_batch = 0.0, 0.0, 1.0, False
+        self._further: float | None = None  # counted seconds for each trajectory after the first
+        self._count = self._likely_count()
 
     @cached_property
     def program(self) -> Program:
-        """The one that trials run."""
+        """Compiled when it is first needed."""
         named = self.experiment.source.settings.unraveling
-        return self.method.compile(self.experiment, self._tried_with if named == "auto" else named)
+        program = self.offer.compile(self.unraveling if named == "auto" else named)
+        self.is_certain = program.facts.certain
+        return program
+
+    @property
+    def compiling(self) -> float:
+        """The seconds that `program` has yet to take."""
+        return 0.0 if "program" in vars(self) else self.method.planning(self.experiment.circuit)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether a trial has been finished."""
+        return self.trial is not None and self.trial.is_finished
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it would stop at its budget, short of the accuracy that was asked for."""
+        return self.each > self.forecast.budget
+
+    @property
+    def count(self) -> float:
+        """The trajectories that the run is likely to take."""
+        return self.experiment.trajectories if self.is_certain else self._count
 
     @property
     def repeats(self) -> float:
-        """How many times longer than a trial the run is."""
-        if self.forecast.is_least:
-            return self.program.facts.parts
-        return self._repeats(self._tried_forecast)
-
-    def try_for(self, limit: float) -> None:
-        """Count the work of one trajectory, and give up after so many seconds of it."""
-        batch = Batch(0, 1, 0, 0, 1, share=False, cores=self.resources.cores)
-        seconds = 1e-9 * self.program.count_work(batch, 1e9 * limit)
-        forecast = self._tried_forecast
-        if seconds == math.inf:
-            self.tried, self.seconds = limit, max(self.seconds, 2 * limit * self.repeats)
-            return
-        share = seconds / forecast.seconds if seconds < forecast.seconds else 1.0
-        shots = self.experiment.shots * forecast.shot * math.sqrt(share)
-        self.tried, self.seconds = math.inf, seconds * self.repeats + shots
+        """How many trajectories' worth of work they are, as some share their histories."""
+        if self.is_certain:
+            return 1.0
+        return self.count * unshared(self.forecast.errors, int(min(self.count, 1e18)))
 
     @property
-    def _tried_forecast(self) -> Forecast:
-        return self.program.cost.forecast or self.forecasts[self._tried_with]
+    def seconds(self) -> float:
+        """The time of the whole run on one core."""
+        return self.seconds_at(min(self.each, self.forecast.budget))
 
-    @cached_property
-    def _tried_with(self) -> str:
-        def total(name: str) -> float:
-            return self._total(self.forecasts[name]) / (_NAIVE_BENEFIT if name == "naive" else 1.0)
+    @property
+    def score(self) -> float:
+        """The time, with a penalty for values that are noisy or fall short. The lowest wins."""
+        return _SAMPLING_PENALTY * _PATIENCE if self.is_short else self.score_at(self.each)
 
-        return min(self.forecasts, key=total)
+    def seconds_at(self, each: float) -> float:
+        """What `seconds` would be if a trajectory took so many counted seconds."""
+        experiment, forecast, prices = self.experiment, self.forecast, self.method.prices
+        if self._further is not None:
+            work = each + self._further * (self.count - 1)
+        else:  # a shot costs the square of a bond where the evolution costs its cube
+            scale = (each / forecast.seconds) ** (2 / 3) if 0 < each < forecast.seconds else 1.0
+            work = each * self.repeats + scale * forecast.shot * experiment.shots
+        samples = experiment.shots + (not self.is_certain) * self.count * len(
+            experiment.observables
+        )
+        fixed = prices.start + READING * len(experiment.source.lowered.body)
+        fixed += self.method.planning(experiment.circuit) + prices.sample * samples
+        return fixed + prices.work * (forecast.setup + work)
 
-    def _total(self, forecast: Forecast) -> float:
-        evolving = forecast.seconds * self._repeats(forecast)
-        return forecast.setup + evolving + forecast.shot * self.experiment.shots
+    def score_at(self, each: float) -> float:
+        """Likewise for `score`."""
+        seconds, precision = self.handicap * self.seconds_at(each), self.experiment.precision
+        if precision is None or self.is_certain:
+            return seconds
+        return max(_SAMPLING_PENALTY * seconds, _BRIEF + seconds if precision else _PATIENCE)
 
-    def _repeats(self, forecast: Forecast) -> float:
-        """The trajectories' worth of work, with as many as an estimator is likely to need."""
-        if forecast.is_certain:
-            return 1.0
+    def try_one(self, limit: float, cores: int) -> None:
+        """Run one trajectory, and give up after so many counted seconds."""
+        batch = Batch(0, 1, 0, 0, 1, share=False, cores=cores, limit=1e9 * limit)
+        self.trial = trial = self._try(batch)
+        self.tried, self.least = limit, trial.least
+        self.each = min(max(self.forecast.seconds, trial.least), trial.most)
+
+    def try_batch(self, size: int, limit: float) -> None:
+        """Run several, to see what they share, what their shots cost and how far they scatter."""
+        self.has_batch, shots = True, size * (self.experiment.shots > 0)
+        trial = self._try(Batch(0, size, shots, 0, size, limit=1e9 * limit))
+        further = (min(trial.least, 2 * limit) - self.each) / (size - 1)
+        is_telling = self.is_certain or self.forecast.errors * size >= _TELLING
+        forecast = 0.0 if is_telling else self.each * (self.repeats - 1) / self.count
+        self._further = max(further, forecast, 0.0)
+        if trial.tally is not None and (extend := self.experiment.extend) and is_telling:
+            with contextlib.suppress(ValueError):  # it needs more than any job may run
+                needed = extend(Outcome(self.program.facts, trial.tally, seed=0))
+                self._count = max(needed, self.experiment.trajectories)
+
+    def overran(self, limit: float) -> None:
+        """Learn that the real run took more than so many counted seconds for a trajectory."""
+        self.tried, self.least = max(self.tried, limit), 2 * limit
+        self.each, self._further = max(self.each, self.least), None
+
+    def _try(self, batch: Batch) -> Trial:
+        self.spent += self.compiling
+        trial = self.program.trial(batch)
+        self.spent += self.method.prices.work * trial.spent
+        return trial
+
+    def _likely_count(self) -> float:
         experiment, count = self.experiment, float(self.experiment.trajectories)
-        if experiment.precision:
-            weights = (sum(t.coefficient**2 for t in o if t.qubits) for o in experiment.observables)
-            ratio = math.sqrt(max(weights)) / experiment.precision
-            count = max(count, 2 * ratio, _VARIANCE * min(forecast.errors, 1.0) * ratio * ratio)
-        return count * unshared(forecast.errors, int(min(count, 1e18)))
+        if not experiment.precision:
+            return count
+        weights = (sum(t.coefficient**2 for t in o if t.qubits) for o in experiment.observables)
+        ratio = math.sqrt(max(weights)) / experiment.precision
+        variance = _VARIANCE * min(self.forecast.errors, 1.0) * self.forecast.scatter
+        return max(count, 2 * ratio, variance * ratio * ratio)

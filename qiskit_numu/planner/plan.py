@@ -1,92 +1,150 @@
-"""From an experiment to its program."""
+"""From an experiment to its program, and to another if that one fails."""
 
+import math
 import warnings
-import weakref
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Source
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.interface import Program
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
-from qiskit_numu.planner.automatic import Choice, Hopeless, candidates_for, choose, quicker_form
-from qiskit_numu.planner.candidate import Candidate, Resources
-from qiskit_numu.planner.freedom import as_run_by
-from qiskit_numu.planner.unraveling import choose_unraveling
-from qiskit_numu.results.outcome import Facts
+from qiskit_numu.planner import allowance, messages
+from qiskit_numu.planner.candidate import Candidate
+from qiskit_numu.planner.entrants import SEVERAL
+from qiskit_numu.planner.race import PROMPT, Race, Resources
+from qiskit_numu.results.outcome import Facts, Outcome
+
+_REFINING = 10.0  # seconds for trials among the winning method's own candidates
+_CLEARLY = 1.5  # the factor by which a trial's loss must be lower to be believed
+_LOSS_TRIAL = 0.25  # seconds
 
 
-class Planner:
-    """Plans the experiments of one job. The choice for each is what it would be alone."""
+def check(experiments: Iterable[Experiment]) -> None:
+    """Raise a ValueError if a method that is named cannot run one of the experiments.
 
-    def __init__(self, resources: Resources) -> None:
-        self.resources = resources
-        self._named: tuple[Any, Candidate] | None = None
-        self._unravelings = weakref.WeakKeyDictionary[Source, dict[Any, str]]()
+    Only one binding of a sweep is checked here. Any other is refused when it is planned.
+    """
+    for experiment in {(e.source, id(e.observables)): e for e in experiments}.values():
+        method = METHODS.get(experiment.source.settings.method)
+        if method is not None and (reason := method.refusal(experiment)) is not None:
+            raise ValueError(reason)
 
-    def check(self, experiments: Iterable[Experiment]) -> None:
-        """Raise a ValueError if a method that is named cannot run one of the experiments.
 
-        Only one binding of a sweep is checked. A method refuses any other when it compiles it.
+class Plan:
+    """How one experiment runs. The choice is the same whatever else its job has.
+
+    Args:
+        stored: how a checkpoint ran it, which further batches must follow.
+
+    Raises:
+        ValueError: if no method can run it.
+    """
+
+    def __init__(
+        self, experiment: Experiment, resources: Resources, stored: Facts | None = None
+    ) -> None:
+        self._race, self._stored = Race(experiment, resources), stored
+        self._settings, self._history = experiment.source.settings, ""
+        self.winner = self._choose() if stored is None else self._resume(stored)
+
+    @property
+    def seconds(self) -> float:
+        """The forecast for one core. An estimate that may stop at its allowance does so."""
+        winner = self.winner
+        if winner.experiment.budgeted and not winner.is_certain:
+            return min(winner.seconds, max(allowance.SECONDS, allowance.FEWEST * winner.each))
+        return winner.seconds
+
+    def program(self) -> Program:
+        """Compile the winner. Among the ways of its own method, a quicker may yet be found."""
+        if (stored := self._stored) is not None:
+            named = self._settings.unraveling
+            program = self.winner.offer.compile(stored.unraveling if named == "auto" else named)
+            return _noted(program, stored.variant, stored.reason, stored.is_unsplit)
+        race, method = self._race, self.winner.method
+        is_automatic = self._settings.method == AUTOMATIC
+        reason = self._history + messages.reason(self.winner, race) if is_automatic else ""
+        if len(race.of(method)) > 1:
+            self.winner = race.run(race.spent + _REFINING, only=method) or self.winner
+        self.winner = winner = self._least_lossy(self.winner)
+        cost = winner.program.cost._replace(limit=1e9 * race.limit_for(winner))
+        if winner.is_measured and not winner.program.facts.parts:
+            cost = cost._replace(evolution=2 * winner.each)
+        return _noted(winner.program, winner.variant, reason, method in UNSPLIT.values(), cost=cost)
+
+    def revise(self, error: Exception, limit: float) -> None:
+        """Choose again, after the run has passed its limit of counted nanoseconds or of memory.
+
+        Raises:
+            MemoryError: the one given, if no other method has a chance.
         """
-        for experiment in {(e.source, id(e.observables)): e for e in experiments}.values():
-            method = METHODS.get(experiment.source.settings.method)
-            if method is not None and (reason := method.refusal(experiment)) is not None:
-                raise ValueError(reason)
-
-    def named(self, experiment: Experiment) -> Candidate:
-        """The method of an experiment that is not left to `automatic`."""
-        if self._named is None or self._named[0] != _key(experiment):
-            method = METHODS[experiment.source.settings.method]
-            self._named = _key(experiment), Candidate(method, experiment, self.resources)
-        return self._named[1]
-
-    def plan(self, experiment: Experiment, stored: Facts | None = None) -> Program:
-        """Choose how to run an experiment, and compile it. `stored` is how a checkpoint ran it."""
-        unraveling = experiment.source.settings.unraveling
-        if stored is not None:
-            method = (UNSPLIT if stored.is_unsplit else METHODS)[stored.method]
-            unraveling = stored.unraveling if unraveling == "auto" else unraveling
-            program = method.compile(as_run_by(method, experiment), unraveling)
-            return _noted(program, stored.reason, stored.is_unsplit)
-        winner, reason = self._choose(experiment)
-        if unraveling == "auto":
-            unraveling = self._unraveling(winner)
-        if winner.tried and len(winner.forecasts) == 1:  # it may have kept what its trials found
-            program = winner.program
+        failed, self._stored = self.winner, None
+        if isinstance(error, MemoryError):
+            self._race.strike_off(failed.method, "ran out of memory.")
+            self._history += f"{failed.method.name} ran out of memory. "
         else:
-            program = winner.method.compile(winner.experiment, unraveling)
-        return _noted(program, reason, winner.method in UNSPLIT.values())
+            failed.overran(1e-9 * limit)
+        winner = self._race.run(self._race.spent + PROMPT)
+        if winner is None or (isinstance(error, MemoryError) and self._is_hopeless(winner)):
+            raise error
+        if winner.method is not failed.method and not isinstance(error, MemoryError):
+            self._history += f"{failed.method.name} overran its forecast. "
+        self.winner = winner
 
-    def _choose(self, experiment: Experiment) -> Choice:
-        settings = experiment.source.settings
-        if settings.method != AUTOMATIC:
-            return Choice(quicker_form(self.named(experiment)), "")
-        try:
-            return choose(candidates_for(experiment, self.resources))
-        except Hopeless as error:
-            if "method" in settings.named or error.choice is None:
-                raise ValueError(str(error)) from None
-            warnings.warn(str(error), stacklevel=1)  # a primitive's job is not refused on a guess
-            return error.choice
+    def _is_hopeless(self, winner: Candidate) -> bool:
+        """Whether a rival would only run out of memory as well, or never end."""
+        is_too_large = winner.least == math.inf and not winner.is_short
+        return is_too_large or messages.hopeless(winner, self._race) is not None
 
-    def _unraveling(self, winner: Candidate) -> str:
-        experiment, method = winner.experiment, winner.method
-        known, key = self._unravelings.setdefault(experiment.source, {}), _key(experiment)[1:]
-        if (method, key) not in known:
-            known[method, key] = choose_unraveling(
-                winner.forecasts, experiment, lambda name: method.compile(experiment, name)
-            )
-        return known[method, key]
+    def _choose(self) -> Candidate:
+        race = self._race
+        winner = race.run(PROMPT)
+        if self._settings.method != AUTOMATIC:
+            if winner is None:
+                raise ValueError(next(iter(race.refusals.values())))
+            return winner
+        message = messages.hopeless(winner, race)
+        if winner is None or (message and not self._settings.free.method):
+            raise ValueError(message)
+        if message:
+            warnings.warn(message, stacklevel=1)  # a primitive's job is not refused on a guess
+        return winner
+
+    def _resume(self, stored: Facts) -> Candidate:
+        method = (UNSPLIT if stored.is_unsplit else METHODS)[stored.method]
+        if not (candidates := self._race.of(method)):
+            self._stored = None
+            return self._choose()
+        same = (each for each in candidates if each.variant == stored.variant)
+        return next(same, None) or self._race.run(PROMPT, only=method) or candidates[0]
+
+    def _least_lossy(self, quickest: Candidate) -> Candidate:
+        """Where a cap binds, a weak measurement drops less: it thins the tail of the spectrum."""
+        forecasts, cap = quickest.offer.forecasts, self._settings.max_bond_dimension or math.inf
+        if self._settings.unraveling != "auto" or quickest.forecast.bits <= math.log2(cap):
+            return quickest
+        place = quickest.method, quickest.experiment, quickest.offer, quickest.variant
+        slowest = SEVERAL * quickest.forecast.seconds * quickest.repeats / quickest.count
+        weak = [k for k, f in forecasts.items() if f.errors == math.inf and f.seconds <= slowest]
+        name = min(weak, key=lambda k: forecasts[k].bits, default=quickest.unraveling)
+        if name == quickest.unraveling:
+            return quickest
+        best = Candidate(*place, name)
+        if (loss := _loss(quickest)) is None:
+            return best
+        return best if loss > 0 and _CLEARLY * (_loss(best) or 0.0) < loss else quickest
 
 
-def _key(experiment: Experiment) -> tuple[Any, ...]:
-    """Experiments with the same key get the same program."""
-    numbers = experiment.shots, experiment.trajectories, experiment.precision
-    return experiment.source, *numbers, id(experiment.observables), experiment.values.tobytes()
+def _loss(candidate: Candidate) -> float | None:
+    """The share of the weight that a trajectory loses at the cap; None if that is slow to find."""
+    if not candidate.is_measured and candidate.each < _LOSS_TRIAL:
+        candidate.try_one(4 * _LOSS_TRIAL, cores=1)
+    if candidate.trial is None or candidate.trial.tally is None:
+        return None
+    return 1 - Outcome(candidate.program.facts, candidate.trial.tally, 0).truncation["cap_fidelity"]
 
 
-def _noted(program: Any, reason: str, is_unsplit: bool) -> Program:
-    if not (reason or is_unsplit):
-        return program
-    return replace(program, facts=program.facts._replace(reason=reason, is_unsplit=is_unsplit))
+def _noted(program: Any, variant: int, reason: str, is_unsplit: bool, **changes: Any) -> Program:
+    facts = program.facts._replace(variant=variant, reason=reason, is_unsplit=is_unsplit)
+    return replace(program, facts=facts, **changes)

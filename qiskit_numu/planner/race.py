@@ -1,72 +1,226 @@
-"""Finding the candidate that will finish first. No clock is read.
+"""Finding the candidate that will finish first. All trials of the planner are run from here.
 
-A forecast is believed if it is sure. The others get trials: in each round, a candidate tries
-whether it can finish within a time, which grows from round to round. Trials stay a small part of
-the best time known.
+The race repeats one step. It lists what it could still learn: another method's forecast, or a
+longer trial of a candidate that might win. Of those that are cheap beside the time of the leader,
+it takes the cheapest. Costs are counted work, so no clock has a say.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Method
+from qiskit_numu.methods.registry import UNSPLIT
 from qiskit_numu.planner.candidate import Candidate
+from qiskit_numu.planner.entrants import candidates_of, methods_for, refusal
 
-LONGEST_TRIAL = 2.0  # seconds
-_FIRST_ROUND, _GROWTH = 0.02, 3.0
-_SHARE = 0.15  # of the best time, that one trial may take
-_BRIEF = 0.1  # seconds, that a trial whose work is kept may take in any case
-_LEAST_OPERATIONS = 100  # planning has a fixed cost of about so many operations
-_DOUBT = 10.0  # the factor by which a forecast may well be too low
-_FAR_BEHIND, _OUTSIDERS_SHARE = 1e4, 0.03  # a forecast so much worse than a rival gets less
-
-
-def race(candidates: Sequence[Candidate]) -> tuple[Candidate | None, list[Candidate]]:
-    """The winner, if any can run, and all that were looked at and can."""
-    waiting = sorted(candidates, key=lambda each: each.method.planning)
-    running: list[Candidate] = []
-    allowed = _FIRST_ROUND
-    while True:
-        for candidate in running if len(running) > 1 or waiting else ():
-            _try(candidate, running, allowed)
-        best = _best(running)
-        if waiting and _entry(waiting[0]) <= min(best / 2, allowed):
-            if (candidate := waiting.pop(0)).refusal is None:
-                running.append(candidate)
-        elif allowed >= min(best, 1e12):
-            return min(running, key=lambda each: each.score, default=None), running
-        else:
-            allowed *= _GROWTH
+PROMPT = 1.3  # seconds of planning, after which the method is settled
+_FIRST_TRIAL, _GROWTH = 0.004, 4.0  # counted seconds, and the factor from each trial to the next
+_SHARE, _SHARE_OF_ALL = 0.12, 0.2  # of the leader's time: for one candidate's trials, and for all
+_LONG = 20.0  # seconds; such a forecast is checked even if nothing competes with it
+_CLOSE = 4.0  # scores within this factor are compared by trials of several trajectories
+_BATCH_SHARE, _BATCHES = 32, range(8, 1025)  # such a trial has a 32nd of them, within this range
+_WORTH_UNSPLITTING = 0.05  # seconds
+_LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
 
 
-def _best(running: Sequence[Candidate]) -> float:
-    return min((each.score for each in running), default=math.inf)
+class Resources(NamedTuple):
+    """Whether so many bytes fit, and the cores that a trial may use. Those change no choice."""
+
+    fits: Callable[[float], bool]
+    cores: int = 1
 
 
-def _entry(candidate: Candidate) -> float:
-    """A job that can be done in less is not worth asking this method about."""
-    method, lowered = candidate.method, candidate.experiment.source.lowered
-    seconds = method.planning * (len(lowered.body) + _LEAST_OPERATIONS)
-    # To reach a precision under noise, a method that unravels it needs many trajectories.
-    is_sampled = candidate.experiment.precision and lowered.channels_placed
-    return seconds * (4 if is_sampled and "unraveling" in method.honours else 1)
+class _Step(NamedTuple):
+    """Something to learn. The lowest `urgency` goes first."""
+
+    urgency: float
+    take: Callable[[], None]
 
 
-def _try(candidate: Candidate, running: Sequence[Candidate], allowed: float) -> None:
-    """Give a candidate its trial of one round, if that can tell anything new."""
-    if candidate.forecast.is_sure or candidate.tried >= LONGEST_TRIAL:
-        return
-    rival = _best([each for each in running if each is not candidate])
-    best, to_beat = min(rival, candidate.score), min(rival, allowed)
-    has_no_chance = candidate.least > min(rival / 2, allowed)
-    has_won = rival > _DOUBT * best and best < allowed * _GROWTH  # and this is the last round
-    if has_no_chance or has_won:
-        return
-    limit = min(max(_SHARE * best, _BRIEF * candidate.forecast.is_least), LONGEST_TRIAL)
-    if not candidate.forecast.is_least:  # the work of its trial is lost, even if it wins
-        limit = min(limit, _SHARE * allowed)
-        if candidate.seconds > _FAR_BEHIND * rival:
-            if 5 * candidate.forecast.setup > _OUTSIDERS_SHARE * rival:  # too dear to compile
+class Race:
+    """The candidates for one experiment.
+
+    Attributes:
+        waiting: the methods that have not been asked for a forecast, cheapest first.
+        refusals: why a method cannot run the experiment.
+    """
+
+    def __init__(self, experiment: Experiment, resources: Resources) -> None:
+        self.experiment, self._resources = experiment, resources
+        self.waiting = sorted(methods_for(experiment), key=self._admission)
+        self.candidates: list[Candidate] = []
+        self.refusals: dict[Method, str] = {}
+        self._has_rivals, self._forecasting = len(self.waiting) > 1, 0.0
+        self._fitting: set[Method] = set()
+
+    @property
+    def spent(self) -> float:
+        """The seconds that forecasts and trials have taken."""
+        return self._forecasting + sum(each.spent for each in self.candidates)
+
+    def leader(self) -> Candidate | None:
+        """The candidate with the lowest score whose state fits into memory."""
+        while (best := min(self.candidates, key=lambda each: each.score, default=None)) is not None:
+            if self.check_memory(best.method):
+                break
+        return best
+
+    def run(self, allowance: float, only: Method | None = None) -> Candidate | None:
+        """Race, within so many seconds in all, and return the winner. `only` ends the rivalry."""
+        while True:
+            leader = self.leader()
+            if only is not None:
+                leader = min(self.of(only), key=lambda each: each.score)
+            steps = self._steps(leader, allowance - self.spent, only)
+            if (step := min(steps, key=lambda each: each.urgency, default=None)) is None:
+                return leader
+            step.take()
+
+    def of(self, method: Method) -> list[Candidate]:
+        """A method's candidates, which it is asked for if it has not been yet."""
+        if method in self.waiting:
+            self._admit(method)
+        return [each for each in self.candidates if each.method is method]
+
+    def check_memory(self, method: Method) -> bool:
+        """Strike off a method whose state cannot fit. This is put off, as it is slow to find."""
+        if method not in self._fitting and self._has_rivals:
+            size = method.least_memory(self.experiment)[0] * (
+                4 if method in UNSPLIT.values() else 1
+            )
+            if size and not self._resources.fits(size):
+                self.strike_off(method, f"needs 2^{math.log2(size):.0f} bytes, which do not fit.")
+        self._fitting.add(method)
+        return method not in self.refusals
+
+    def strike_off(self, method: Method, reason: str) -> None:
+        """Take a method's candidates out of the race."""
+        self._forecasting += sum(each.spent for each in self.of(method))
+        self.candidates = [each for each in self.candidates if each.method is not method]
+        self.refusals[method] = f"method={method.name!r} {reason}"
+
+    def limit_for(self, winner: Candidate) -> float:
+        """The counted seconds of a trajectory after which the run should yield to a rival."""
+        if winner.is_measured or winner.forecast.is_sure or winner.is_short:
+            return math.inf
+        rivals = [each for each in self.candidates if each is not winner]
+        rival = min(rivals, key=lambda each: each.score, default=None)
+        if rival is None and not self.waiting:
+            return math.inf
+        seconds = max(rival.seconds if rival else 0.0, 3 * winner.seconds, _LEAST_LIMIT)
+        return seconds / winner.repeats / winner.method.prices.work
+
+    def firm_up(self, candidate: Candidate, allowance: float) -> None:
+        """Spend up to so many more seconds on a better forecast of a candidate's time."""
+        stop, price = self.spent + allowance, candidate.method.prices.work
+        while candidate.method.has_trials and not candidate.has_batch:
+            left = (stop - self.spent - candidate.compiling) / price
+            if candidate.is_measured:
+                return self._try_batch(candidate, candidate.count, left)
+            if left < max(2 * candidate.tried, _FIRST_TRIAL) or candidate.least == math.inf:
                 return
-            limit = min(limit, _OUTSIDERS_SHARE * rival)
-    limit = min(limit, to_beat / candidate.repeats)  # this compiles it
-    if limit > 1.5 * candidate.tried or limit == LONGEST_TRIAL:
-        candidate.try_for(limit)
+            candidate.try_one(left, self._resources.cores)
+
+    def _admission(self, method: Method) -> float:
+        """The seconds that it takes to get a method's forecast, by the uncut circuit."""
+        least = _WORTH_UNSPLITTING if method in UNSPLIT.values() else method.prices.start
+        return max(least, method.planning(self.experiment.source.lowered))
+
+    def _admit(self, method: Method) -> None:
+        self.waiting.remove(method)
+        if (reason := refusal(method, self.experiment)) is not None:
+            self.refusals[method] = reason
+            return
+        self.candidates += candidates_of(method, self.experiment)
+        self._forecasting += method.planning(self.experiment.circuit) / 4
+
+    def _steps(self, leader: Candidate | None, left: float, only: Method | None) -> Iterator[_Step]:
+        if self.waiting and only is None:
+            cost = self._admission(self.waiting[0])
+            if leader is None or 2 * cost <= leader.score:
+                yield _Step(cost * (leader is not None), lambda: self._admit(self.waiting[0]))
+        if leader is None:
+            return
+        running = [each for each in self.candidates if only in (None, each.method)]
+        is_contested = len(running) > 1 or (self.waiting and only is None)
+        stake = _stake(leader)
+        left = min(left, _SHARE_OF_ALL * stake - sum(c.spent for c in running if c is not leader))
+        for candidate in running if is_contested or leader.seconds > _LONG else ():
+            if not candidate.is_measured:
+                yield from self._longer_trial(candidate, leader, stake, left)
+            elif not candidate.has_batch and _has_close_rival(candidate, leader, running):
+                most = candidate.count / _BATCH_SHARE
+                limit = min(left, _SHARE * stake) / candidate.method.prices.work
+                if most >= _BATCHES[0] and limit >= 2 * candidate.each * _BATCHES[0]:
+                    take = functools.partial(self._try_batch, candidate, most, limit)
+                    yield _Step(min(limit, most * candidate.each), take)
+
+    def _longer_trial(
+        self, candidate: Candidate, leader: Candidate, stake: float, left: float
+    ) -> Iterator[_Step]:
+        """The next trial of one trajectory, if it could change the outcome and is cheap enough."""
+        is_doubted = not candidate.forecast.is_sure or (candidate is leader and stake > _LONG)
+        if not (is_doubted and candidate.method.has_trials) or candidate.least == math.inf:
+            return
+        price, doubt, allowed = candidate.method.prices.work, 1.0, _SHARE * stake
+        limit = max(_GROWTH * candidate.tried, _FIRST_TRIAL, candidate.compiling)
+        if candidate is not leader:
+            if candidate.score_at(candidate.least) > leader.score or _waits(candidate, leader):
+                return
+            doubt = min(1 + math.log10(candidate.score / leader.score), 4.0)
+            allowed = allowed / doubt - candidate.compiling
+            limit = min(limit, leader.score / candidate.repeats / price)
+        elif candidate.forecast.budget < math.inf:  # the run will make use of this trial's work
+            allowed = math.inf
+        limit = min(limit, min(allowed - candidate.spent, left - candidate.compiling) / price)
+        if limit > max(2 * candidate.tried, min(_FIRST_TRIAL / 4, 2 * candidate.each)):
+            take = functools.partial(self._try_one, candidate, limit)
+            yield _Step(doubt * (candidate.compiling + price * limit), take)
+
+    def _try_one(self, candidate: Candidate, limit: float) -> None:
+        """If the forecast was too low, those of the method's untried candidates are so too."""
+        candidate.try_one(limit, self._resources.cores)
+        siblings = self.of(candidate.method)
+        best = min((each for each in siblings if each.trial), key=lambda each: each.score)
+        for each in siblings:
+            if each.trial is None and not each.tried:
+                each.each = each.forecast.seconds * max(best.each / best.forecast.seconds, 1.0)
+
+    def _try_batch(self, candidate: Candidate, most: float, limit: float) -> None:
+        experiment, each = candidate.experiment, candidate.each
+        likely = each * candidate.repeats / candidate.count + candidate.forecast.shot + 1e-6
+        size = int(min(most, (limit - each) / (2 * likely), _BATCHES[-1]))
+        candidate.has_batch = True
+        is_open = experiment.shots in (0, experiment.trajectories)
+        if size >= _BATCHES[0] and is_open and (experiment.shots or not candidate.is_certain):
+            candidate.try_batch(size, limit)
+
+
+def _stake(leader: Candidate) -> float:
+    """The time that trials are weighed against. It errs low while the leader's own is unsure."""
+    seconds = leader.seconds
+    if leader.trial is not None:
+        seconds = min(seconds, 2 * leader.seconds_at(leader.least))
+    return seconds * min(leader.score / leader.seconds, 3.0) if seconds < math.inf else 1e12
+
+
+def _waits(candidate: Candidate, leader: Candidate) -> bool:
+    """Whether it is a variation that is worth a trial only once it, or what it varies, leads."""
+    if candidate.unraveling not in (
+        "naive",
+        "none",
+        candidate.experiment.source.settings.unraveling,
+    ):
+        return candidate.experiment.source.settings.unraveling == "auto"
+    parent = candidate.offer.parent
+    return parent is not None and (leader.method, leader.variant) != (candidate.method, parent)
+
+
+def _has_close_rival(candidate: Candidate, leader: Candidate, running: list[Candidate]) -> bool:
+    """Other orders of the same trajectories are no rivals here: they share and scatter alike."""
+    close = [each for each in running if each.score <= _CLOSE * leader.score]
+    kinds = {(each.method, each.unraveling, each.variant > 0) for each in close}
+    return candidate in close and len(kinds) > 1

@@ -14,10 +14,12 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.provider.dead_gates import dead_gates, warn_of_dead_gates
+from qiskit_numu.provider.errors import ErrorModel
 from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
-from qiskit_numu.provider.options import DEFAULTS, BackendOptions, run_options_of
+from qiskit_numu.provider.options import DEFAULTS, BackendOptions, for_primitive, run_options_of
+from qiskit_numu.provider.precision import StoppingRule, check_precision
 from qiskit_numu.provider.sources import bind_circuits
 from qiskit_numu.provider.target import (
     NOMINAL_WIDTH,
@@ -171,19 +173,32 @@ class NumuBackend(BackendV2):
         chosen = self._options.for_run(options)
         return NumuJob(self, self._experiments(run_input, chosen), run_options_of(chosen))
 
-    def estimate(self, circuit: QuantumCircuit, **options: Any) -> Estimate:
+    def estimate(
+        self, circuit: QuantumCircuit, *, precision: float | str | None = None, **options: Any
+    ) -> Estimate:
         """Forecast each method's time and memory, and tell which one `automatic` would take.
 
-        Nothing is run but that choice's own trials, which take a few seconds at the most.
+        Nothing is run but short trials, for about two seconds at the most.
 
         Args:
             circuit: one circuit. Of several parameter values, the first are used.
-            **options: as for `run`, except that `method` has no effect.
+            precision: with a number, the estimate is of what `NumuEstimator` would run to reach
+                that precision for the option `observables`. A string is the option of this name.
+            **options: as for `run`. Without such a number, `method` has no effect.
         """
         if not isinstance(circuit, QuantumCircuit):
             raise TypeError(f"estimate takes one QuantumCircuit, got {type(circuit).__name__}.")
-        chosen = self._options.for_run(options) | {"method": AUTOMATIC}
-        return estimate(self._experiments(circuit, chosen)[0], chosen["max_memory_mb"])
+        if precision is None or isinstance(precision, str):
+            chosen = self._options.for_run(options | {"precision": precision})
+            experiment = self._experiments(circuit, chosen | {"method": AUTOMATIC})[0]
+            return estimate(experiment, chosen["max_memory_mb"])
+        chosen = for_primitive(self._options.for_run(options))
+        experiment = self._experiments(circuit, chosen)[0]
+        if not experiment.observables:
+            raise ValueError("A precision is that of expectation values. Pass `observables` too.")
+        model = ErrorModel(experiment.source.lowered, experiment.observables)
+        rule = StoppingRule(model, check_precision("precision", precision), chosen)
+        return estimate(rule.govern(experiment), chosen["max_memory_mb"])
 
     def _experiments(self, run_input: Any, chosen: dict[str, Any]) -> list[Experiment]:
         circuits = read_circuits(run_input)

@@ -1,10 +1,10 @@
 """The estimator primitive."""
 
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,18 +12,26 @@ from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
-from qiskit_numu.frontend.observables import Observable, read_observables
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Source
+from qiskit_numu.frontend.observables import read_observables
+from qiskit_numu.methods.experiment import Experiment, Source
 from qiskit_numu.provider.backend import NumuBackend
+from qiskit_numu.provider.errors import ErrorModel
 from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
-from qiskit_numu.provider.options import real
-from qiskit_numu.provider.precision import StoppingRule
+from qiskit_numu.provider.precision import DEFAULT_PRECISION, StoppingRule, check_precision
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
 from qiskit_numu.results.outcome import Outcome
 
-_DEFAULT_PRECISION = 1 / 64
-_check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and at least 0")
+_SHORT = (
+    "No precision was named, so the estimator stopped at its budget, with a standard error of up "
+    "to {:.3g} instead of 1/64. `stds` has the errors reached. Name a precision to run for as long "
+    "as that takes, or try method='mpdo'."
+)
+_INEXACT = (
+    "A precision of 0 asks for exact values, but no method without sampling noise can do this job "
+    "in good time. The standard errors, in `stds`, are up to {:.3g}. Name a precision above 0 to "
+    "set them."
+)
 
 
 class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
@@ -62,7 +70,7 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
     @property
     def default_precision(self) -> float:
         """The standard error to reach when neither a pub nor `run` names one."""
-        return _DEFAULT_PRECISION if self._default_precision is None else self._default_precision
+        return DEFAULT_PRECISION if self._default_precision is None else self._default_precision
 
     @default_precision.setter
     def default_precision(self, precision: float | None) -> None:
@@ -83,15 +91,14 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
 
 
 def _named_precision(name: str, precision: float | None) -> float | None:
-    return None if precision is None else _check_precision(name, precision)
+    return None if precision is None else check_precision(name, precision)
 
 
 class _Group(NamedTuple):
     """The observables of one binding. Entry k of the pub that uses it is `columns[k]` of them."""
 
-    observables: tuple[Observable, ...]
-    columns: np.ndarray
     rule: StoppingRule
+    columns: np.ndarray
 
 
 class _Plan:
@@ -100,65 +107,47 @@ class _Plan:
     def __init__(
         self, pub: EstimatorPub, bindings: list[Experiment], options: Mapping[str, Any]
     ) -> None:
-        fixed = options["trajectories"] or options["shots"]
-        is_free = options["method"] == AUTOMATIC and not options["trajectories"]
-        self._shape = pub.shape
+        self._shape, self._metadata = pub.shape, copy.copy(pub.circuit.metadata)
         named = _named_precision("precision", pub.precision)
-        self._precision = precision = _DEFAULT_PRECISION if named is None else named
-        # If `automatic` must sample at a precision of 0, it does no worse than at none.
-        self._aim = precision or _DEFAULT_PRECISION * is_free
-        self._metadata = copy.copy(pub.circuit.metadata)
+        self._precision = DEFAULT_PRECISION if named is None else named
         # [binding, k]: the places in the flattened pub that each binding fills.
         order = np.argsort(_flat_indices(pub.parameter_values.shape, pub.shape), kind="stable")
         self._places = order.reshape(len(bindings), pub.size // max(1, len(bindings)))
-        self._groups = _groups(pub, bindings, self._places, self._aim)
-        self.experiments = []
-        for binding, (observables, _, rule) in zip(bindings, self._groups, strict=True):
-            extend = rule.needed_within_limit if named else rule.needed
-            experiment = replace(
-                binding,
-                trajectories=rule.first_round() if precision else fixed,
-                observables=observables,
-                extend=extend if self._aim else None,
-                precision=precision,
-                budgeted=named is None,
-            )
-            self.experiments.append(experiment)
+        observables = read_observables(_operators(pub), pub.circuit.num_qubits)
+
+        @functools.cache  # bindings with the same circuit and observables share a group
+        def group_of(source: Source, row: tuple[int, ...]) -> _Group:
+            used, columns = np.unique(row, return_inverse=True)
+            model = ErrorModel(source.lowered, tuple(observables[index] for index in used))
+            return _Group(StoppingRule(model, named, options), columns)
+
+        rows = _flat_indices(pub.observables.shape, pub.shape)[self._places].tolist()
+        self._groups, self.experiments = [], []
+        for binding, row in zip(bindings, rows, strict=True):
+            self._groups.append(group_of(binding.source, tuple(row)))
+            self.experiments.append(self._groups[-1].rule.govern(binding))
 
     def read(self, outcomes: Iterator[Outcome]) -> PubResult:
         """Take this pub's outcomes, and return its result."""
         evs, stds = np.zeros((2, self._places.size))
-        own = [next(outcomes) for _ in self._groups]
-        for places, group, outcome in zip(self._places, self._groups, own, strict=True):
-            evs[places] = outcome.expectation_values[0][-1, group.columns]
-            stds[places] = group.rule.standard_errors(outcome)[group.columns]
-        is_short = self._aim and any(
-            group.rule.needed(outcome) > outcome.trajectories
-            for group, outcome in zip(self._groups, own, strict=True)
-            if not outcome.facts.certain
-        )
-        is_sampled = not all(outcome.facts.certain for outcome in own)
-        if is_sampled and self._aim and not self._precision:
+        own, summaries, is_short = [next(outcomes) for _ in self._groups], [], False
+        for places, (rule, columns), outcome in zip(self._places, self._groups, own, strict=True):
+            errors = rule.model.errors(outcome)
+            evs[places] = outcome.expectation_values[0][-1, columns]
+            stds[places] = errors.total[columns]
+            summaries.append(summary(outcome, errors))
+            is_short |= bool(rule.aim and (errors.sampling > rule.precision).any())
+        if is_short:
             warnings.warn(
-                "A precision of 0 asks for exact values, but no method without sampling noise can "
-                f"do this job in good time. The standard errors, in `stds`, are up to "
-                f"{stds.max():.3g}. Name a precision above 0 to set them.",
-                stacklevel=3,
+                (_SHORT if self._precision else _INEXACT).format(stds.max()), stacklevel=3
             )
-        elif is_sampled and is_short:
-            warnings.warn(
-                f"No precision was named, so the estimator stopped at its budget, with a standard "
-                f"error of up to {stds.max():.3g} instead of 1/64. `stds` has the errors reached. "
-                "Name a precision to run for as long as that takes, or try method='mpdo'.",
-                stacklevel=3,
-            )
-        shape = self._shape
         metadata = {
             "target_precision": self._precision,
             "trajectories": max((outcome.trajectories for outcome in own), default=0),
             "circuit_metadata": self._metadata,
-            "simulator_metadata": [summary(outcome) for outcome in own],
+            "simulator_metadata": summaries,
         }
+        shape = self._shape
         data = DataBin(evs=evs.reshape(shape), stds=stds.reshape(shape), shape=shape)
         return PubResult(data, metadata=metadata)
 
@@ -173,22 +162,3 @@ def _operators(pub: EstimatorPub) -> list[SparseObservable]:
     if hasattr(array, "sparse_observables_array"):  # new in Qiskit 2.1
         return array.sparse_observables_array().ravel().tolist()
     return [SparseObservable.from_list(list(terms.items())) for terms in array.ravel().tolist()]
-
-
-def _groups(
-    pub: EstimatorPub, bindings: list[Experiment], places: np.ndarray, precision: float
-) -> list[_Group]:
-    """Return each binding's group; bindings with the same circuit and observables share one."""
-    observables = read_observables(_operators(pub), pub.circuit.num_qubits)
-    rows = _flat_indices(pub.observables.shape, pub.shape)[places]
-    known: dict[tuple[Source, bytes], _Group] = {}
-    groups = []
-    for binding, row in zip(bindings, rows, strict=True):
-        source = binding.source
-        key = source, row.tobytes()
-        if key not in known:
-            used, columns = np.unique(row, return_inverse=True)
-            own = tuple(observables[index] for index in used)
-            known[key] = _Group(own, columns, StoppingRule(source.lowered, own, precision))
-        groups.append(known[key])
-    return groups

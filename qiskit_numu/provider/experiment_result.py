@@ -10,10 +10,11 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
 from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.provider.errors import ErrorModel, Errors
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
 from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.histogram import hex_memory, hex_strings
-from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.outcome import Outcome, SummedOutcome
 
 _LISTED_OBSERVABLES = 100  # the metadata is a summary
 
@@ -59,7 +60,9 @@ def experiment_result(
         data = {"counts": {}} if lowered.has_counts else {}
         metadata = {"method": experiment.source.settings.method, "trajectories": 0, "partial": True}
     else:
-        data, metadata = _data(outcome), summary(outcome)
+        is_listed = 0 < len(experiment.observables) <= _LISTED_OBSERVABLES
+        errors = ErrorModel(lowered, experiment.observables).errors(outcome) if is_listed else None
+        data, metadata = _data(outcome), summary(outcome, errors)
     metadata |= {"channels_placed": lowered.channels_placed, "warnings": list(lowered.warnings)}
     entry = ExperimentResult(
         shots=0 if outcome is None else outcome.shots,
@@ -75,7 +78,7 @@ def experiment_result(
     return entry
 
 
-def summary(outcome: Outcome) -> dict[str, Any]:
+def summary(outcome: Outcome, errors: Errors | None = None) -> dict[str, Any]:
     """Return the metadata of an outcome, in which None stands for a number that JSON lacks."""
     facts = outcome.facts
     metadata: dict[str, Any] = {
@@ -88,12 +91,12 @@ def summary(outcome: Outcome) -> dict[str, Any]:
     if facts.reason:
         metadata["reason"] = facts.reason
     metadata |= {name: _finite(value) for name, value in _truncation(outcome).items()}
-    if 0 < facts.num_observables <= _LISTED_OBSERVABLES:
+    if errors is not None and facts.num_observables <= _LISTED_OBSERVABLES:
         mean, stderr = (list(map(_finite, a[-1].tolist())) for a in outcome.expectation_values)
         metadata["expectation_values"] = {"mean": mean, "stderr": stderr}
-        if facts.parts:
-            errors = outcome.truncation_error[-1].tolist()
-            metadata["expectation_values"]["truncation_error"] = errors
+        metadata["errors"] = errors.as_metadata()
+        if isinstance(outcome, SummedOutcome):
+            metadata["expectation_values"]["truncation_error"] = errors.truncation.tolist()
     recorded = outcome.entanglement
     if recorded is not None and recorded.shape[2]:
         central = recorded[:, -1, central_bonds(recorded.shape[2])].reshape(-1, recorded.shape[3])

@@ -17,7 +17,6 @@ from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.run import Run, Status
 from qiskit_numu.methods.experiment import Experiment, experiment_seed
 from qiskit_numu.methods.registry import METHODS
-from qiskit_numu.planner.freedom import freed
 from qiskit_numu.provider.experiment_result import circuit_header, experiment_result
 from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.results.outcome import Outcome
@@ -38,7 +37,7 @@ class NumuJob(JobV1):
         self, backend: BackendV2, experiments: Sequence[Experiment], options: RunOptions
     ) -> None:
         super().__init__(backend, os.urandom(16).hex())
-        self._experiments = freed(experiments)
+        self._experiments = experiments
         sources = dict.fromkeys(experiment.source for experiment in self._experiments)
         self._headers = {source: circuit_header(source.circuit) for source in sources}
         self._result: NumuResult | None = None
@@ -134,7 +133,7 @@ class NumuJob(JobV1):
         for experiment, outcome in zip(self._experiments, outcomes, strict=True):
             if outcome is not None:
                 method, source = METHODS[outcome.facts.method], experiment.source
-                doubts = method.doubts(outcome, source.settings, self._headers[source]["name"])
+                doubts = method.doubts(outcome, experiment, self._headers[source]["name"])
                 for kind, message in doubts.items():
                     found[kind].append(message)
         return self._run.warnings + [

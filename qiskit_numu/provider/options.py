@@ -25,7 +25,6 @@ from qiskit_numu.unravelings.interface import NAMES, Unraveling
 MAX_SHOTS = 10**11  # and trajectories
 MAX_WORKERS = 4096
 _UNLIMITED_MB = 1e12
-_LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
 
 # Takes an option's name and a value other than None; returns the value in its normal form.
 Check = Callable[[str, Any], Any]
@@ -305,6 +304,8 @@ class BackendOptions(Options):
             if value is not None or (DEFAULTS[name] is None and name != "seed_simulator"):
                 options[name] = value
                 _note(named, name, value)
+        if options["unraveling"] == "auto":  # which asks for no unraveling in particular
+            named.discard("unraveling")
         return options | {"named": frozenset(named)}
 
     def __getitem__(self, name: str) -> Any:
@@ -349,23 +350,12 @@ def _note(named: set[str], name: str, value: Any) -> None:
         named.add(name)
 
 
-def settings_of(options: Mapping[str, Any]) -> Settings:
-    """Return the part of a run's options that shapes a program."""
-    cap = options["max_bond_dimension"]
-    return Settings(
-        method=options["method"],
-        unraveling=options["unraveling"],
-        max_bond_dimension=None if cap is None or cap > _LARGEST else cap,
-        truncation_threshold=options["truncation_threshold"],
-        snapshots=options["snapshots"],
-        entanglement_samples=min(options["entanglement_samples"], _LARGEST),
-        schmidt_tolerance=options["schmidt_tolerance"],
-        record_angles=options["record_angles"],
-        qubit_order=options["qubit_order"],
-        target_error=options["target_error"],
-        float_precision=options["precision"],
-        named=options["named"],
-    )
+def for_primitive(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a run's options as a primitive takes them. Its result has no place for records."""
+    unused = {"entanglement_samples": 0, "record_angles": False, "snapshots": "final"}
+    named = options["named"].difference(unused)
+    is_free = named.isdisjoint(("method", "unraveling", "trajectories", "max_bond_dimension"))
+    return {**options, **unused, "named": named} | ({"method": AUTOMATIC} if is_free else {})
 
 
 def run_options_of(options: Mapping[str, Any]) -> RunOptions:

@@ -9,18 +9,14 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
+from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.job import NumuJob
-from qiskit_numu.provider.options import check_options, run_options_of
+from qiskit_numu.provider.options import check_options, for_primitive, run_options_of
 from qiskit_numu.results.outcome import Outcome
 
 # Takes the outcomes of one pub from those of the whole job, and makes the pub's result.
 PubReader = Callable[[Iterator[Outcome]], PubResult]
-
-# A primitive's result has no place for these, so they are not computed.
-_UNUSED = {"entanglement_samples": 0, "record_angles": False, "snapshots": "final"}
-_KEEP_THE_METHOD = ("method", "unraveling", "trajectories", "max_bond_dimension")
 
 
 class BackendPrimitive:
@@ -58,10 +54,7 @@ class BackendPrimitive:
         return self._backend
 
     def _run_options(self) -> dict[str, Any]:
-        options = self._backend.options.for_run(self._overrides)
-        if options["named"].isdisjoint(_KEEP_THE_METHOD):
-            options["method"] = AUTOMATIC
-        return options | _UNUSED | {"named": options["named"].difference(_UNUSED)}
+        return for_primitive(self._backend.options.for_run(self._overrides))
 
     def _start(
         self, experiments: list[Experiment], readers: list[PubReader], options: Mapping[str, Any]

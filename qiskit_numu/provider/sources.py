@@ -1,4 +1,4 @@
-"""Puts the noise into a job's circuits.
+"""Puts the noise into a job's circuits, and resolves their options.
 
 This happens in the caller's thread: errors and warnings are prompt, and nothing that the user
 changes afterwards can reach the job.
@@ -6,7 +6,6 @@ changes afterwards can reach the job.
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,11 @@ from qiskit_numu.frontend.bindings import BindFirstError
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.frontend.saves import requests_of
-from qiskit_numu.methods.experiment import Experiment, Settings, Source
-from qiskit_numu.provider.options import settings_of
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Freedoms, Settings, Source
 
 _AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
+_LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
+_RECORD_OPTIONS = ("entanglement_samples", "schmidt_tolerance")
 
 
 def bind_circuits(
@@ -34,12 +34,11 @@ def bind_circuits(
     A circuit is lowered once, however often it is listed, unless its noise depends on its values.
     Noise that goes unused is warned of, at `stacklevel`.
     """
-    model, settings = options["noise_model"], settings_of(options)
+    model = options["noise_model"]
 
     def source_of(circuit: QuantumCircuit) -> Source:
         lowered = lower(circuit, model, dt=dt)
-        own = _suited(settings, lowered)
-        return Source(circuit, lowered, own, model is not None)
+        return Source(circuit, lowered, _settings_of(options, lowered), model is not None)
 
     shared: dict[int, Source] = {}
     bindings = []
@@ -56,16 +55,37 @@ def bind_circuits(
     return bindings
 
 
-def _suited(settings: Settings, lowered: LoweredCircuit) -> Settings:
-    """Lower a threshold that is not named, if the circuit saves entries of its state.
-
-    Amplitudes and probabilities are read to many digits however small they are, which counts and
-    expectation values are not.
-    """
-    saves = (request.kind for request in requests_of(lowered))
-    if "truncation_threshold" in settings.named or all(k.startswith("expectation") for k in saves):
-        return settings
-    return replace(settings, truncation_threshold=_AMPLITUDE_THRESHOLD)
+def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Settings:
+    """Resolve a run's options for one circuit. No later code asks which of them were named."""
+    named, method, cap = options["named"], options["method"], options["max_bond_dimension"]
+    free = Freedoms(
+        method="method" not in named,
+        threshold="truncation_threshold" not in named,
+        target_error="target_error" not in named,
+        trajectories="trajectories" not in named,
+        record=named.isdisjoint(_RECORD_OPTIONS) and not options["record_angles"],
+        record_size="entanglement_samples" not in named,
+    )
+    # These methods record entanglement only when they are asked to.
+    is_dense = method in ("statevector", "density_matrix") and "snapshots" not in named
+    is_unrecorded = free.record and (is_dense or method == AUTOMATIC)
+    # Amplitudes and probabilities are read to many digits however small they are.
+    saves_entries = not all(each.kind.startswith("expectation") for each in requests_of(lowered))
+    is_finer = free.threshold and saves_entries
+    return Settings(
+        method=method,
+        unraveling=options["unraveling"],
+        max_bond_dimension=None if cap is None or cap > _LARGEST else cap,
+        truncation_threshold=_AMPLITUDE_THRESHOLD if is_finer else options["truncation_threshold"],
+        snapshots=options["snapshots"],
+        entanglement_samples=0 if is_unrecorded else min(options["entanglement_samples"], _LARGEST),
+        schmidt_tolerance=options["schmidt_tolerance"],
+        record_angles=options["record_angles"],
+        qubit_order=options["qubit_order"],
+        target_error=options["target_error"],
+        float_precision=options["precision"],
+        free=free,
+    )
 
 
 def _bound(circuit: QuantumCircuit, values: np.ndarray) -> QuantumCircuit:

@@ -1,5 +1,6 @@
 """A range of trajectories that run together, and the figures that each of them gives."""
 
+import math
 from typing import NamedTuple
 
 
@@ -17,6 +18,7 @@ class Batch(NamedTuple):
         share: whether to evolve equal histories once. That holds up to log2(size) + 1 states.
         memory: whether to keep the shots in order.
         cores: how many it may use, where that pays.
+        limit: the counted nanoseconds after which it raises `Overrun`.
     """
 
     key: int
@@ -27,6 +29,7 @@ class Batch(NamedTuple):
     share: bool = True
     memory: bool = False
     cores: int = 1
+    limit: float = math.inf
 
     @property
     def shot_range(self) -> range:
@@ -47,7 +50,7 @@ TRUNCATION_FIELDS = (
     "clipped",
 )
 
-# What the parts of a divided program add up to, for each snapshot and observable. The last is the
+# What the parts of a `SummedOutcome` add up to, for each snapshot and observable. The last is the
 # share of the weight that its entanglement record lacks.
 PART_FIELDS = ("value", "truncation_error", "record_loss")
 

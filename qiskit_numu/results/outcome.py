@@ -25,8 +25,9 @@ class Facts(NamedTuple):
         exact: whether every branch is followed, with its probability. That takes a single batch.
         is_density: whether the state is a density operator.
         requests: what the circuit's saves ask for.
-        parts: if not 0, the program is *divided*: it is one computation in so many parts. Batches
-            count those in place of trajectories, and their values add up to `PART_FIELDS`.
+        parts: if not 0, the program is one computation in so many parts, which its batches share
+            out. It has a `SummedOutcome`.
+        variant: the number of the method's offer that ran; −1 if that is not known.
         reason: why `automatic` chose the method.
         is_unsplit: whether a chain method ran in its dense form.
     """
@@ -42,6 +43,7 @@ class Facts(NamedTuple):
     is_density: bool = False
     requests: tuple[Any, ...] = ()
     parts: int = 0
+    variant: int = -1
     reason: str = ""
     is_unsplit: bool = False
 
@@ -52,7 +54,8 @@ class Facts(NamedTuple):
 
     def can_join(self, other: Facts) -> bool:
         """Whether batches with these facts and with the others add up to one result."""
-        return (self.method, self.parts, self.certain) == (other.method, other.parts, other.certain)
+        names = "method", "unraveling", "variant", "parts", "certain"
+        return all(getattr(self, name) == getattr(other, name) for name in names)
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Outcome:
     @property
     def trajectories(self) -> int:
         """How many trajectories were run."""
-        return 1 if self.facts.parts else self.tally.size
+        return self.tally.size
 
     @property
     def shots(self) -> int:
@@ -103,29 +106,18 @@ class Outcome:
         shape = (self.facts.num_snapshots, self.facts.num_observables)
         if self.tally.values is None:
             return np.zeros(shape), np.zeros(shape)
-        if self.facts.parts:
-            return self._sums["value"], np.zeros(shape)
         mean, stderr = self.tally.values.mean_and_stderr()
         return mean.reshape(shape), np.zeros(shape) if self.facts.certain else stderr.reshape(shape)
 
     @cached_property
     def truncation_error(self) -> np.ndarray:
         """The method's estimate for each expectation value, or NaN if it has none."""
-        if self.facts.parts:
-            return self._sums["truncation_error"]
         return np.full((self.facts.num_snapshots, self.facts.num_observables), np.nan)
 
     @property
     def record_loss(self) -> float:
         """The largest share of the weight that a record lacks, if it was truncated on its own."""
-        return float(self._sums["record_loss"].max()) if self.facts.parts else 0.0
-
-    @cached_property
-    def _sums(self) -> dict[str, np.ndarray]:
-        assert self.tally.values is not None
-        shape = len(PART_FIELDS), self.facts.num_snapshots, self.facts.num_observables
-        totals = np.reshape(sums.rounded(self.tally.values.total), shape)
-        return dict(zip(PART_FIELDS, totals, strict=True))
+        return 0.0
 
     @cached_property
     def truncation(self) -> dict[str, float]:
@@ -133,8 +125,6 @@ class Outcome:
         totals = zip(TRUNCATION_FIELDS, sums.rounded(self.tally.truncation), strict=True)
         means = {name: total / self.tally.rows for name, total in totals}
         means["max_bond_dimension"] = self.tally.max_bond_dimension
-        if self.facts.parts:  # no state was held, so a loss in any part leaves no bound
-            means["error_bound"] = float(means["error_bound"] > 0)
         return means
 
     @cached_property
@@ -160,6 +150,36 @@ class Outcome:
     def saved(self) -> dict[str, Any]:
         """Return the data of the circuit's save instructions, by label."""
         return {} if self.tally.saves is None else self.tally.saves.finish(self.facts.requests)
+
+
+class SummedOutcome(Outcome):
+    """One computation in parts, whose `totals` add up to its values. It samples nothing."""
+
+    trajectories = 1
+
+    @cached_property
+    def _sums(self) -> dict[str, np.ndarray]:
+        shape = len(PART_FIELDS), self.facts.num_snapshots, self.facts.num_observables
+        totals = np.reshape(sums.rounded(self.tally.totals), shape)
+        return dict(zip(PART_FIELDS, totals, strict=True))
+
+    @cached_property
+    def expectation_values(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._sums["value"], np.zeros_like(self._sums["value"])
+
+    @cached_property
+    def truncation_error(self) -> np.ndarray:
+        return self._sums["truncation_error"]
+
+    @property
+    def record_loss(self) -> float:
+        return float(self._sums["record_loss"].max())
+
+    @cached_property
+    def truncation(self) -> dict[str, float]:
+        """No state was held, so a loss in any part leaves no bound."""
+        means = super().truncation
+        return means | {"error_bound": float(means["error_bound"] > 0)}
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray | None:

@@ -26,6 +26,7 @@ class Tally:
         shots: how many shots they account for.
         rows: how many terms `truncation` has: `size`, or 1 for the average of an exact program.
         values: the moments of the observables, flattened from [snapshot, observable].
+        totals: in their place, an expansion of the sums of `PART_FIELDS`, flattened likewise.
         truncation: an expansion [field, part] of the sums of `TRUNCATION_FIELDS`.
         histograms: parts that add up to the counts; none for a circuit without counts.
         bits: consecutive parts of the packed shots, if they are kept.
@@ -41,6 +42,7 @@ class Tally:
     max_bond_dimension: int
     truncation: np.ndarray
     values: sums.Moments | None = None
+    totals: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     histograms: list[Histogram] = field(default_factory=list)
     bits: list[np.ndarray] = field(default_factory=list)
     entanglement: list[np.ndarray] = field(default_factory=list)
@@ -101,6 +103,7 @@ class Tally:
         self.truncation = sums.add(self.truncation, other.truncation)
         if self.values is not None and other.values is not None:
             self.values += other.values
+        self.totals = sums.add(self.totals, other.totals)
         self.histograms += other.histograms
         if len(self.histograms) > 16:
             self.histograms = [Histogram.join(self.histograms)]

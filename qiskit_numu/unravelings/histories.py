@@ -22,7 +22,7 @@ from qiskit_numu.jit.structs import (
     copy_structs,
     item_bytes,
 )
-from qiskit_numu.linalg.meter import Meter, sweep_cost
+from qiskit_numu.linalg.meter import Meter, loop_cost
 from qiskit_numu.unravelings.streams import trajectory_stream, uniform
 
 _IMPOSSIBLE = 1e-14  # an exact program leaves out branches that are less likely
@@ -132,7 +132,7 @@ def _draw(histories: Histories) -> tuple[float, float]:
     for i in range(first, last):
         numbers[i] = uniform(streams[i], position)
         lowest, highest = min(lowest, numbers[i]), max(highest, numbers[i])
-    histories.meter.work += sweep_cost(last - first)
+    histories.meter.work += loop_cost(last - first)
     return lowest, highest
 
 
@@ -180,7 +180,7 @@ def _push(histories: Histories, state: Any) -> bool:
     copy_structs(histories.groups[depth], histories.groups, 1)
     copy(histories.bits[depth * histories.num_bits :], histories.bits, histories.num_bits)
     histories.groups[depth].packed = histories.stack_used
-    histories.meter.work += sweep_cost(size / 32)
+    histories.meter.work += loop_cost(size / 32)
     histories.depth, histories.stack_used = depth, histories.stack_wanted
     return True
 

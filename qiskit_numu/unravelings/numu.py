@@ -25,12 +25,12 @@ from qiskit_numu.unravelings.mixer import AnyMachine, Mixer, rotate_pair
 # B is singular when some mixing has an impossible outcome. Every mixing then leaves the same
 # state, and this floor on B's least eigenvalue picks a finite one.
 _SINGULAR = 1e-14
-_MAX_SWEEPS = 200
-_FIXED_SWEEPS = 25  # later ones gain less than a part in a thousand
+_MAX_ROUNDS = 200
+_FIXED_ROUNDS = 25  # later ones gain less than a part in a thousand
 
 
 def numu_rule(mixer: Mixer, machine: Any) -> int:
-    """One sweep over all pairs, which for two operators is the global maximum."""
+    """One round over all pairs, which for two operators is the global maximum."""
     for first in range(mixer.count):
         for second in range(first + 1, mixer.count):
             rotate_pair(mixer, first, second, _best_axis(mixer, first, second))
@@ -143,16 +143,16 @@ def _non_unitarity(operators: np.ndarray, rho: np.ndarray) -> float:
 
 
 def _climb(
-    kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, sweeps: int = _MAX_SWEEPS
+    kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, rounds: int = _MAX_ROUNDS
 ) -> tuple[float, np.ndarray]:
-    """Sweep from a mixing until the non-unitarity stops rising."""
-    sweep = entry(numu_rule, Mixer.numba_type(), AnyMachine.numba_type()).call
+    """Make rounds from a mixing until the non-unitarity stops rising."""
+    improve = entry(numu_rule, Mixer.numba_type(), AnyMachine.numba_type()).call
     mixer = Mixer(dim=len(rho), count=len(kraus), scratch=np.empty(4 * rho.size, complex))
     mixer.rho, mixer.mixing = np.array(rho, complex, order="C"), np.array(start, complex, order="C")
     mixer.operators = np.tensordot(mixer.mixing, kraus, 1)
     before = -math.inf
-    for _ in range(sweeps if len(kraus) > 2 else 1):
-        sweep(mixer.address, None)
+    for _ in range(rounds if len(kraus) > 2 else 1):
+        improve(mixer.address, None)
         value = _non_unitarity(mixer.operators, rho)
         if value - before < 1e-9 * value:
             break
@@ -170,7 +170,7 @@ def fixed_mixing(kraus: np.ndarray) -> np.ndarray:
     starts = [np.linalg.qr(real + 1j * imaginary)[0], np.fft.fft(np.eye(count), norm="ortho")]
     if count & (count - 1) == 0:
         starts.append(scipy.linalg.hadamard(count) / math.sqrt(count))
-    climbs = [_climb(kraus, np.eye(dim) / dim, start, _FIXED_SWEEPS) for start in starts]
+    climbs = [_climb(kraus, np.eye(dim) / dim, start, _FIXED_ROUNDS) for start in starts]
     return max(climbs, key=lambda climb: climb[0])[1]
 
 

@@ -1,29 +1,30 @@
-"""How well `automatic` chooses: python -m tests.benchmarks.spread [seed] [first job] [last job]
+"""How well the planner chooses and forecasts.
 
-Each job of a seeded spread is timed under `automatic`, under each method by name, and on
-`AerSimulator()`. A rival is stopped once it is clearly slower. Values have a precision of 0.01,
-for which Aer gets its default of 1,024 shots.
+Each job is timed on one core under `automatic`, and under each method by name, which is stopped
+once it is clearly no quicker. The sets of jobs are `library` (MQT Bench and Qiskit's circuits, with
+drawn noise and tasks), `families` (`job_families.py`) and `named` (real and device jobs).
 """
 
+import argparse
 import logging
 import math
-import multiprocessing
-import sys
 import time
 import warnings
 
 import numpy as np
-from mqt.bench import BenchmarkLevel, get_benchmark
 from qiskit import transpile
 from qiskit.circuit import library
 from qiskit.providers import JobTimeoutError
 from qiskit.quantum_info import SparsePauliOp, random_clifford
-from qiskit_aer import AerSimulator, noise
+from qiskit_aer import noise
 
-from qiskit_numu import NumuBackend, NumuEstimator
+from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler
 from qiskit_numu.methods.registry import METHODS
+from tests.benchmarks import device_jobs, real_jobs
+from tests.benchmarks.job_families import family_job
 from tests.benchmarks.real_jobs import RealJob, mean_z, on_gate
 
+NEGLIGIBLE = 0.3  # seconds
 _MQT = {
     "ghz": (2, 12, 60, 150),
     "wstate": (5, 16, 80),
@@ -58,6 +59,8 @@ _LIBRARY = {
 
 
 def _circuits():
+    from mqt.bench import BenchmarkLevel, get_benchmark
+
     for name, widths in _MQT.items():
         for width in widths:
             yield f"{name} {width}", lambda a=name, n=width: get_benchmark(a, BenchmarkLevel.ALG, n)
@@ -84,80 +87,94 @@ def job_of(number, build):
     return RealJob(circuit, model, observable=observable, precision=0.01)
 
 
-def ours(job, method, limit):
-    """The shortest of several times, and the method that ran."""
-    backend = NumuBackend(method=method, noise_model=job.noise_model, entanglement_samples=0)
-    times = []
-    while len(times) < 2 or (sum(times) < 0.06 and len(times) < 9):
-        start = time.perf_counter()
-        try:
-            if job.observable is None:
-                running = backend.run(job.circuit, shots=job.shots, seed_simulator=1)
-                metadata = running.result(limit).results[0].metadata
-            else:
-                pubs = [(job.circuit, job.observable, None, job.precision)]
-                running = NumuEstimator(backend, seed=1).run(pubs)
-                metadata = running.result(limit)[0].metadata["simulator_metadata"][0]
-        except JobTimeoutError:
-            running.cancel()
-            time.sleep(0.06)  # for its workers to stop
-            return math.inf, None
-        except (ValueError, MemoryError):
-            return math.inf, None
-        times.append(time.perf_counter() - start)
-    return min(times), metadata["method"]
+def jobs_of(kind, seed):
+    """Pairs of a name and a job. `calibrate` has used the families' seeds below 1,000."""
+    if kind == "library":
+        for number, (name, build) in enumerate(_circuits()):
+            yield name, job_of(1000 * seed + number, build)
+    elif kind == "families":
+        yield from map(family_job, range(1000 * seed, 1000 * seed + 64))
+    else:
+        for make in real_jobs.VALUES + real_jobs.COUNTS + device_jobs.VALUES + device_jobs.COUNTS:
+            yield make.__name__, make()
 
 
-def _aer(job, pipe):
-    circuit, shots = job.circuit.copy(), job.shots
+def backend_for(job, method):
+    options = {"entanglement_samples": 0, "seed_simulator": 1, "max_workers": 1}
+    return NumuBackend(method=method, noise_model=job.noise_model, **options)
+
+
+def run(job, method, limit):
+    """The seconds, and the method that ran. A job that is stopped takes infinitely long."""
+    backend, start = backend_for(job, method), time.perf_counter()
+    try:
+        if job.observable is None:
+            pub = job.circuit, getattr(job, "parameter_values", None), job.shots
+            running = NumuSampler(backend).run([pub])
+        else:
+            running = NumuEstimator(backend).run(
+                [(job.circuit, job.observable, None, job.precision)]
+            )
+        result = running.result(limit)[0]
+    except JobTimeoutError:
+        running.cancel()
+        time.sleep(0.06)  # for its worker to stop
+        return math.inf, None
+    except (ValueError, MemoryError):
+        return math.inf, None
+    return time.perf_counter() - start, result.metadata["simulator_metadata"][0]["method"]
+
+
+def forecast(job):
+    """The method that `estimate` names, its forecast, and the seconds that it took."""
+    options = {"shots": job.shots}
     if job.observable is not None:
-        circuit.save_expectation_value(job.observable, circuit.qubits)
-        shots = 1024 if job.noise_model else 1
-    simulator = AerSimulator(noise_model=job.noise_model)
-    for _ in range(3):
-        start = time.perf_counter()
-        result = simulator.run(circuit, shots=shots).result()
-        seconds = time.perf_counter() - start
-        # If a state only just fits, Aer may run no shot, and still report success.
-        pipe.send(seconds if result.success and result.data(0) else math.inf)
+        options = {"observables": job.observable, "precision": job.precision}
+    rows = getattr(job, "parameter_values", None)
+    circuit = job.circuit if rows is None else job.circuit.assign_parameters(rows[0])
+    start = time.perf_counter()
+    found = backend_for(job, "automatic").estimate(circuit, **options)
+    seconds = found.methods[found.method].seconds if found.method else math.inf
+    return found.method, seconds * (1 if rows is None else len(rows)), time.perf_counter() - start
 
 
-def aer(job, limit):
-    """In a process of its own, since Aer cannot be stopped."""
-    context, times = multiprocessing.get_context("fork"), []
-    here, there = context.Pipe()
-    process = context.Process(target=_aer, args=(job, there))
-    process.start()
-    while len(times) < 3 and here.poll(limit + 0.15):
-        times.append(here.recv())
-    process.kill()
-    process.join()
-    return min(times, default=math.inf)
-
-
-def main(seed=0, first=0, last=None):
+def main():
+    parser = argparse.ArgumentParser("python -m tests.benchmarks.spread", description=__doc__)
+    parser.add_argument("kind", choices=["library", "families", "named"])
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", type=int, nargs="+", help="the numbers of some jobs")
+    parser.add_argument("--longest", type=float, default=60.0, help="skip longer forecasts")
+    chosen = parser.parse_args()
     warnings.simplefilter("ignore")
-    logging.disable()  # Aer logs each job that it refuses
-    print("| Job | Asks for | Takes | ms | Best method | Over it | Over Aer |\n" + "|---" * 7 + "|")
-    ratios = []
-    for number, (name, build) in list(enumerate(_circuits()))[first:last]:
-        job = job_of(1000 * seed + number, build)
-        seconds, taken = ours(job, "automatic", 30.0)
-        limit = min(seconds, 30.0) + 0.01
-        times = {method: ours(job, method, limit)[0] for method in METHODS}
-        seconds = min(seconds, ours(job, "automatic", 30.0)[0]) if seconds < 0.1 else seconds
-        times[taken] = min(seconds, times.get(taken, seconds))
+    logging.disable()
+    print("job, method, seconds, forecast over that, seconds of estimate, over the best method")
+    rows = []
+    for number, (name, job) in enumerate(jobs_of(chosen.kind, chosen.seed)):
+        if chosen.only and number not in chosen.only:
+            continue
+        named, expected, asking = forecast(job)
+        if expected > chosen.longest:
+            print(f"{number} {name}: skipped, at {expected:.2g} s by {named}; {asking:.2f}")
+            continue
+        seconds, taken = run(job, "automatic", 6 * chosen.longest)
+        seconds = min(seconds, run(job, "automatic", 1.0)[0]) if seconds < 0.3 else seconds
+        limit = min(seconds - NEGLIGIBLE, seconds / 2, chosen.longest)
+        times = {each: run(job, each, limit)[0] for each in METHODS if limit > 0} | {"": seconds}
         best = min(times, key=times.get)
-        ratios.append((seconds / times[best], seconds / aer(job, limit)))
-        cells = f"{number} {name}", "counts" if job.observable is None else "values", taken
-        figures = f"{1e3 * seconds:.1f} | {best} | {ratios[-1][0]:.1f} | {ratios[-1][1]:.2f}"
-        print("| {} | {} | {} |".format(*cells), figures, "|", flush=True)
-    over_best, over_aer = np.array(ratios).T
+        over = seconds / times[best] if seconds - times[best] > NEGLIGIBLE else 1.0
+        rows.append((over, max(expected / seconds, seconds / expected), asking, named == taken))
+        figures = f"{seconds:.3f}, {expected / seconds:.2f}, {asking:.2f}, {over:.1f} {best}"
+        print(
+            f"{number} {name}: {taken}{f' for {named}' * (named != taken)}, {figures}", flush=True
+        )
+    over, off, asking, is_named = np.array(rows).T
     print(
-        f"\n{len(ratios)} jobs: within twice the best method on {np.mean(over_best <= 2):.0%}, and "
-        f"{over_best.max():.1f} times at worst; slower than Aer on {np.sum(over_aer > 1)}."
+        f"{len(rows)} jobs. Within twice the best method: {np.mean(over <= 2):.0%}, at worst "
+        f"{over.max():.1f}. Forecast within 3 times: {np.mean(off <= 3):.0%}, at worst "
+        f"{off.max():.1f}. Longest estimate: {asking.max():.1f} s. "
+        f"Right method: {is_named.mean():.0%}."
     )
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

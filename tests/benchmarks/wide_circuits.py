@@ -12,7 +12,7 @@ from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs
 from tests.benchmarks.timing import describe_machine, peak_megabytes
-from tests.methods.programs import plan, source_of
+from tests.methods.programs import plan, source_of, work_of
 
 OPTIONS = {
     "entanglement_samples": 0,
@@ -88,7 +88,7 @@ def depth():
     for rate in RATES:
         for steps in itertools.count(3):
             circuit, model = kicked(real_jobs.heavy_hex(), steps), chip_noise(rate)
-            if program_of(circuit, model, 4).count_work(Batch(0, 1, 0, 0, 1), 1e9) == math.inf:
+            if work_of(program_of(circuit, model, 4), Batch(0, 1, 0, 0, 1), 1e9) == math.inf:
                 row(rate, steps, "over 1000")
                 break
             row(rate, steps, *measured(circuit, model, 4)[1:])

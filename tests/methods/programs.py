@@ -5,12 +5,18 @@ import numpy as np
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import Experiment, Settings, Source
-from qiskit_numu.planner.candidate import Resources
-from qiskit_numu.planner.plan import Planner
+from qiskit_numu.planner.plan import Plan
+from qiskit_numu.planner.race import Resources
 
 
 def plan(experiment):
-    return Planner(Resources(fits=lambda size: True)).plan(experiment)
+    return Plan(experiment, Resources(fits=lambda size: True)).program()
+
+
+def work_of(program, batch, limit=np.inf):
+    """The counted nanoseconds of a batch, or infinity if they pass a limit."""
+    trial = program.trial(batch._replace(limit=limit))
+    return 1e9 * trial.least if trial.is_finished else np.inf
 
 
 def source_of(circuit, noise_model=None, **settings):

@@ -38,7 +38,7 @@ _FEWEST_TO_CHOOSE = 6  # qubits; with fewer no bond exceeds 4, and `naive` is th
 _SURE_BITS = 4  # so small a bond is cheap however far off the model is
 _MOST_BITS = 30
 _MOST_FORKS = 2.0  # that measurements are taken to add; those of a code are nearly certain
-COMPILE_SECONDS = 1e-5  # for each operation
+_UNITAL_SCATTER = 6.0  # how much weak measurements raise a variance; under damping they hardly do
 _ORDERING_SECONDS = 3e-4  # for each qubit
 _BRIEF_SECONDS = 1e-3  # a trajectory that takes no longer is not worth finding an order for
 _BITS = np.arange(0, _MOST_BITS + 1, 0.5)
@@ -67,7 +67,7 @@ class Forecaster:
         self._settings, self._width = settings, len(circuit.active)
         body, site = circuit.body, {qubit: k for k, qubit in enumerate(circuit.active)}
         self._kinds = kinds = Counter(map(type, body))
-        self._setup = 2e-4 + COMPILE_SECONDS * len(body)
+        self._setup = 0.0
         self._measured = kinds[ops.Measure]
         runs = gate_runs(body)
         self._pairs = [(site[run.low], site[run.high]) for run in runs]
@@ -99,10 +99,10 @@ class Forecaster:
         is_sure = self._is_sure(1) or self._is_like_the_fit()
         return {k: f._replace(is_certain=is_certain, is_sure=is_sure) for k, f in found.items()}
 
-    def of_sweep(self, bonds: Profile) -> dict[str, Forecast]:
+    def of_scan(self, bonds: Profile) -> dict[str, Forecast]:
         """Likewise if each qubit is measured early, which leaves next to no history to share."""
         found = self._of_trajectories(bonds, 0, self._width / 2)
-        return {k: f._replace(shot=0.0, setup=5 * f.setup) for k, f in found.items()}
+        return {k: f._replace(shot=0.0, setup=self._setup) for k, f in found.items()}
 
     def of_density(self) -> Forecast:
         """For an MPDO, whose bonds are taken for the squares of a weakly measured state's."""
@@ -194,7 +194,8 @@ class Forecaster:
             bits = self._dropping(growth, measured + noise.drops + noise.projections)
             errors = noise.errors + forks + noise.projections / 2
             found["projective"] = self._forecast(bonds, bits, noise.sampling_ns, errors)
-        return found
+        scatter = 1.0 if noise.anticipated > 0 else _UNITAL_SCATTER
+        return {k: f if k == "naive" else f._replace(scatter=scatter) for k, f in found.items()}
 
     def _layers(self, crossing: float) -> float:
         """The depth of the Haar-random brickwork that entangles a cut as so many gates do."""
@@ -234,7 +235,7 @@ class Forecaster:
             seconds=_seconds(bonds, np.minimum(bits, self._cap), dim) + 1e-9 * (more_ns + steps),
             errors=errors,
             bits=most,
-            shot=1e-9 * self._width * (costs.product(1, bond, dim * bond) - costs.sweep(0)),
+            shot=1e-9 * self._width * (costs.product(1, bond, dim * bond) - costs.loop(0)),
             setup=self._setup,
             nbytes=32 * bond**2 * (sites + 16 * dim) + 2e4 * bond,  # sites, workspace, samples
         )

@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from qiskit_numu.frontend.bindings import bind_circuit
@@ -12,15 +12,15 @@ from qiskit_numu.linalg import costs
 from qiskit_numu.methods.chain.compile.template import Template, build_template, suits_all_values
 from qiskit_numu.methods.chain.compile.terms import Terms, lay_out_terms
 from qiskit_numu.methods.chain.doubts import doubts
-from qiskit_numu.methods.chain.early.search import Search, may_sweep
-from qiskit_numu.methods.chain.early.strip import SweepTemplate
-from qiskit_numu.methods.chain.early.sweeps import Sweep
+from qiskit_numu.methods.chain.early.scans import Scan, best_scans, may_scan
+from qiskit_numu.methods.chain.early.strip import ScanTemplate
 from qiskit_numu.methods.chain.forecast import Forecaster
-from qiskit_numu.methods.experiment import Experiment, Settings
-from qiskit_numu.methods.interface import Forecast, Method
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Forecast, Method, Offer
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
 from qiskit_numu.methods.machine.program import MachineProgram
 from qiskit_numu.methods.machine.representations import DensityOperator, PureState
+from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import NEED_A_CHAIN, Unraveling
@@ -43,24 +43,16 @@ class ChainProgram(MachineProgram):
         return ChainRunner
 
 
-class _Compiled:
-    """What is known of one circuit. Bindings share its templates if those suit all values."""
-
-    def __init__(self, circuit: LoweredCircuit, has_values: bool) -> None:
-        self.is_shared = not has_values or suits_all_values(circuit)
-        self.values = b""
-        self.templates: dict[str, Template] = {}
-        self.searches: dict[tuple[int, int], Search] = {}  # by shots and trajectories
-
-
 class ChainMethod(Method):
     """A pure MPS for each trajectory, or the density operator as an MPDO."""
 
+    has_trials = True
+
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
-        self._circuits = weakref.WeakKeyDictionary[LoweredCircuit, _Compiled]()
+        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()
         self.site_size = 4 if is_density else 2
-        self.planning, self.bounds_truncation = 4e-5 if is_density else 3e-5, not is_density
+        self.prices, self.bounds_truncation = PRICES[name], not is_density
         if not is_density:
             self.honours = frozenset(
                 {"entanglement_samples", "max_bond_dimension", "trajectories", "unraveling"}
@@ -82,68 +74,56 @@ class ChainMethod(Method):
         return refusal_of_saves(circuit, self.name, instead="trajectory")
 
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        if self._may_sweep(experiment):
-            return self._search(experiment).forecasts()
+        return self.offers(experiment)[0].forecasts
+
+    def offers(self, experiment: Experiment) -> list[Offer]:
+        """To hold the whole state, and where that may pay, to measure early by some scans."""
         forecaster = Forecaster(experiment.circuit, experiment.source.settings, experiment.values)
-        return {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
+        whole = {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
+        offers = [Offer(whole, functools.partial(self.compile, experiment))]
+        if self._is_density or not may_scan(experiment, forecaster, whole["naive"], self.prices):
+            return offers
+        circuit = bind_circuit(experiment.circuit, experiment.values)
+        for scan in best_scans(circuit, forecaster):
+            for parent in (None, len(offers)):
+                own = scan._replace(prefer_mpos=parent is not None)
+                compile = functools.partial(self._scanning, experiment, circuit, own)
+                forecasts = offers[parent].forecasts if parent else forecaster.of_scan(scan.profile)
+                offers.append(Offer(forecasts, compile, parent))
+        return offers
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> ChainProgram:
-        """This may run a few trial trajectories, to choose among sweeps."""
-        if not self._may_sweep(experiment):
-            return self._program(experiment, unraveling, None)
-        search, named = self._search(experiment), experiment.source.settings.unraveling
-        tried = named if isinstance(named, str) and named != "auto" else "naive"
-        choice = search.choose(functools.partial(self._program, experiment, tried))
-        program = self._program(experiment, unraveling, choice and choice.sweep)
-        cost = program.cost._replace(forecast=search.forecast_of(choice, name_of(unraveling)))
-        if choice is not None:
-            cost = cost._replace(evolution=2 * choice.seconds)
-        return replace(program, cost=cost)
+        return self._program(experiment, self._template(experiment, unraveling))
 
-    def _program(
-        self, experiment: Experiment, unraveling: str | Unraveling, sweep: Sweep | None
+    def _scanning(
+        self,
+        experiment: Experiment,
+        bound: LoweredCircuit,
+        scan: Scan,
+        unraveling: str | Unraveling,
     ) -> ChainProgram:
-        template: Template | SweepTemplate
-        if sweep is None:
-            template = self._template(experiment, unraveling)
-        else:
-            template = self._search(experiment).template(sweep, unraveling)
+        template = ScanTemplate(bound, PureState(unraveling), experiment.source.settings, scan)
+        return self._program(experiment, template)
+
+    def _program(self, experiment: Experiment, template: Template | ScanTemplate) -> ChainProgram:
         fields = program_fields(experiment, self.name, template.emitter, template.orders)
         layout, bond = template.layout, min(2.0**template.layout.most_bits, 4096)
         evolution = layout.seconds + 1e-9 * costs.STEP * len(fields["steps"])
-        shot = 1e-9 * len(layout.order) * (costs.product(1, bond, bond) - costs.sweep(0))
+        shot = 1e-9 * len(layout.order) * (costs.product(1, bond, bond) - costs.loop(0))
         cost = cost_of(experiment, fields["facts"], evolution, shot, bond > _LARGE_BOND)
         terms = lay_out_terms(experiment.observables, template.orders)
         return ChainProgram(cost=cost, terms=terms, num_sites=template.num_sites, **fields)
 
-    def doubts(self, outcome: Outcome, settings: Settings, circuit: str) -> dict[str, str]:
-        return dict(doubts(outcome, settings, circuit))
-
-    def _may_sweep(self, experiment: Experiment) -> bool:
-        return not self._is_density and may_sweep(experiment)
-
-    def _compiled(self, experiment: Experiment) -> _Compiled:
-        circuit, values = experiment.circuit, experiment.values.tobytes()
-        if circuit not in self._circuits:
-            self._circuits[circuit] = _Compiled(circuit, has_values=len(values) > 0)
-        compiled = self._circuits[circuit]
-        if compiled.values != values:
-            compiled.values, compiled.searches = values, {}
-            compiled.templates = compiled.templates if compiled.is_shared else {}
-        return compiled
-
-    def _search(self, experiment: Experiment) -> Search:
-        searches = self._compiled(experiment).searches
-        key = experiment.shots, experiment.trajectories
-        if key not in searches:
-            searches[key] = Search(experiment)
-        return searches[key]
+    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+        return dict(doubts(outcome, experiment.source.settings, circuit))
 
     def _template(self, experiment: Experiment, unraveling: str | Unraveling) -> Template:
-        compiled, name = self._compiled(experiment), name_of(unraveling)
-        if name not in compiled.templates:
-            circuit, settings = experiment.circuit, experiment.source.settings
-            circuit = circuit if compiled.is_shared else bind_circuit(circuit, experiment.values)
+        """Bindings share their templates, if those suit all values."""
+        circuit, name = experiment.circuit, name_of(unraveling)
+        known = self._templates.setdefault(circuit, {})
+        if name not in known:
+            if len(experiment.values) and not suits_all_values(circuit):
+                circuit, known = bind_circuit(circuit, experiment.values), {}
             representation = DensityOperator() if self._is_density else PureState(unraveling)
-            compiled.templates[name] = build_template(circuit, representation, settings)
-        return compiled.templates[name]
+            known[name] = build_template(circuit, representation, experiment.source.settings)
+        return known[name]

@@ -1,10 +1,12 @@
 """Sharing the tiles of one pass between threads."""
 
-import threading
+import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from queue import Empty, SimpleQueue
 
 from qiskit_numu.methods.dense.kernels.state import Dense, Share
+from qiskit_numu.threads.pool import submit
 
 _MOST_AT_ONCE = 1e6  # nanoseconds of counted work that a thread takes at a time
 
@@ -31,11 +33,8 @@ def run_tiles(
         except BaseException as error:
             errors.append(error)
 
-    helpers = [threading.Thread(target=work, args=(s,), daemon=True) for s in shares[1:tiles]]
-    for helper in helpers:
-        helper.start()
+    helpers = [submit(functools.partial(work, share)) for share in shares[1:tiles]]
     work(shares[0], poll)
-    for helper in helpers:
-        helper.join()
+    wait(helpers)
     if errors:
         raise errors.pop()

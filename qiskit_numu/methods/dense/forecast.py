@@ -24,10 +24,9 @@ _WORKING_COPIES = 3  # of the state in double precision, for NumPy or for the sp
 class Census(NamedTuple):
     """How many there are of each thing in a circuit."""
 
-    operations: int
     gates: int
-    sweeps: int  # products of gates and channels on two qubits; each goes over the state once
-    live_sweeps: float  # the same, each weighted by the share of a vector that is no longer zero
+    passes: int  # products of gates and channels on two qubits; each goes over the state once
+    live_passes: float  # the same, each weighted by the share of a vector that is no longer zero
     channels: Counter[Channel]
     wide: list[ops.Gate | ops.ProductSum | ops.Noise]  # all on three qubits or more
     kinds: Counter[type]  # of the other operations
@@ -44,8 +43,8 @@ def _census(circuit: ops.LoweredCircuit) -> Census:
 
 
 def _count(operations: list, num_sites: int) -> Census:
-    partners: dict[int, int] = {}  # the qubit that each shared its latest sweep with
-    sweeps, live, channels, wide, others = 0, 0.0, [], [], []
+    partners: dict[int, int] = {}  # the qubit that each shared its latest pass with
+    passes, live, channels, wide, others = 0, 0.0, [], [], []
     for operation in operations:
         kind = type(operation)
         if kind is ops.Noise:
@@ -56,7 +55,7 @@ def _count(operations: list, num_sites: int) -> Census:
         if len(qubits := operation[0]) == 2:
             a, b = qubits
             if partners.get(a) != b or partners.get(b) != a:
-                partners[a], partners[b], sweeps = b, a, sweeps + 1
+                partners[a], partners[b], passes = b, a, passes + 1
                 live += 0.5 ** (num_sites - len(partners))
         elif len(qubits) > 2:
             wide.append(operation)
@@ -67,8 +66,8 @@ def _count(operations: list, num_sites: int) -> Census:
             labels.add(operation.name)
         has_loops |= type(operation) is ops.Jump and operation.label in labels
     gates, kinds = len(operations) - len(channels) - len(others), Counter(map(type, others))
-    live = sweeps if kinds[ops.SetState] else live
-    return Census(len(operations), gates, sweeps, live, Counter(channels), wide, kinds, has_loops)
+    live = passes if kinds[ops.SetState] else live
+    return Census(gates, passes, live, Counter(channels), wide, kinds, has_loops)
 
 
 def layout_of(experiment: Experiment, is_density: bool) -> Layout:
@@ -107,7 +106,7 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
     errors = 0.5 * kinds[ops.Measure]
     if layout.is_density:
         is_certain = not bits or (bits <= MAX_EXACT_BITS and not census.has_loops)
-        work += snapshots * terms * costs.sweep(0) + bits * _look(layout)
+        work += snapshots * terms * costs.loop(0) + bits * _look(layout)
         work *= max(1.0, 2.0**bits / 2) if is_certain else 1.0
         recorded = min(settings.entanglement_samples, 1)
     else:
@@ -118,8 +117,7 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
         errors += forks + 0.5 * kinds[ops.Reset]
         is_certain = not (errors or bits)
         recorded = min(settings.entanglement_samples, 1 if is_certain else experiment.trajectories)
-    setup = costs.DENSE_SETUP + costs.COMPILING * (census.operations + terms)
-    setup += costs.first_touch(layout.nbytes)
+    setup = costs.TERM * terms + costs.first_touch(layout.nbytes)
     setup += recorded and recorded * snapshots * _spectra(layout)
     return Forecast(
         seconds=1e-9 * work,
@@ -135,17 +133,17 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
 
 def _gates(census: Census, layout: Layout) -> float:
     """All that acts on one or two qubits, but for the draws."""
-    sweeps = max(census.sweeps, layout.num_sites / 2) if layout.is_density else census.live_sweeps
+    passes = max(census.passes, layout.num_sites / 2) if layout.is_density else census.live_passes
     each = costs.dense_gate(layout.nbytes, 16 if layout.is_density else _ON_TWO)
     if layout.bits > UNTILED_BITS:
         sharing = (TILE_BITS - RUN_BITS) / math.log2(layout.dim)  # gates that a tile has room for
         each += costs.dense_fetch(layout.nbytes) / sharing
     products = census.gates + census.channels.total() * layout.is_density
-    return max(sweeps, 2) * each + products * costs.pending_product(layout.dim)
+    return max(passes, 2) * each + products * costs.pending_product(layout.dim)
 
 
 def _look(layout: Layout) -> float:
-    """Bringing the state up to date in mid-sweep, and reading some of its sites."""
+    """Bringing the state up to date in mid-circuit, and reading some of its sites."""
     reading = costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
     return 1.5 * reading + costs.dense_gate(layout.nbytes, _ON_TWO)
 
@@ -185,7 +183,7 @@ def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: Layout) -> f
 
 
 def _in_numpy(layout: Layout, passes: int) -> float:
-    return passes * (costs.RETURN_TO_PYTHON + 4 * costs.sweep(layout.elements))
+    return passes * (costs.RETURN_TO_PYTHON + 4 * costs.loop(layout.elements))
 
 
 def _spectra(layout: Layout) -> float:
@@ -194,4 +192,4 @@ def _spectra(layout: Layout) -> float:
     sizes = [dim ** min(bond, sites - bond) for bond in range(sites + 1)]
     grams = sum(costs.product(k, dim**sites / k, k / 2) for k in sizes[sites // 2 :][:2])
     work = grams + sum(map(costs.spectrum, sizes))
-    return work / (3 if layout.is_density else 1) + 2 * costs.sweep(dim**sites)
+    return work / (3 if layout.is_density else 1) + 2 * costs.loop(dim**sites)

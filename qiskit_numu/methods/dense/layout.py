@@ -16,7 +16,7 @@ FEWEST_BITS = 8  # smaller states are padded with zeros, to fill the registers t
 UNTILED_BITS = 17  # up to here, gates treat the whole state as one tile
 TILE_BITS = 16
 RUN_BITS = 7  # a tile always has these lowest bits, so that it lies in long runs
-SWEEP_BITS = 4  # of the widest matrix that is applied in registers
+GATE_BITS = 4  # of the widest matrix that is applied in registers
 
 # The steps that only a dense state has.
 SETTLE = 100  # apply all that is pending

@@ -15,6 +15,7 @@ from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Forecast, Method
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
 from qiskit_numu.methods.machine.program import MachineProgram
+from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.unravelings.interface import Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
@@ -49,6 +50,7 @@ class DenseMethod(Method):
 
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
+        self.prices = PRICES["density_matrix" if is_density else "statevector"]
         if not is_density:
             self.honours = frozenset({"entanglement_samples", "trajectories", "unraveling"})
         self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()

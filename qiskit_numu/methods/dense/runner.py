@@ -15,11 +15,11 @@ from qiskit_numu.linalg.workspace import Workspace, aligned
 from qiskit_numu.methods.dense import arrays, saves
 from qiskit_numu.methods.dense.crew import run_tiles
 from qiskit_numu.methods.dense.kernels import state
+from qiskit_numu.methods.dense.kernels.gates import apply_tiles
 from qiskit_numu.methods.dense.kernels.machine import DenseMachine, interpret_dense
 from qiskit_numu.methods.dense.kernels.snapshots import Observer, TermRow
 from qiskit_numu.methods.dense.kernels.spectra import Spectra, take_spectrum
 from qiskit_numu.methods.dense.kernels.state import Dense, Pending, Share, WordRow
-from qiskit_numu.methods.dense.kernels.sweeps import sweep_tiles
 from qiskit_numu.methods.dense.kernels.wide import multiply_tiles
 from qiskit_numu.methods.dense.kernels.words import overlap_tiles, weigh_tiles, word_tiles
 from qiskit_numu.methods.dense.layout import UNTILED_BITS
@@ -43,7 +43,7 @@ def _pass(function: Callable[..., int], scalar: type) -> Entry:
 def _passes(program: Any) -> dict[int, Entry]:
     """Compile or load the passes that a program needs, and no others."""
     layout, is_pure = program.layout, not program.layout.is_density
-    passes = {state.SWEEP: _pass(sweep_tiles, layout.real)}
+    passes = {state.APPLY: _pass(apply_tiles, layout.real)}
     if program.widest > 2 + is_pure:
         passes[state.MULTIPLY] = _pass(multiply_tiles, program.scalar)
     if is_pure and (program.has_looks or program.facts.num_observables):
@@ -64,7 +64,7 @@ class DenseRunner(Runner):
 
     machine_class = DenseMachine
     interpreter = staticmethod(interpret_dense)
-    parts = (sweep_tiles, multiply_tiles, overlap_tiles, weigh_tiles, word_tiles, take_spectrum)
+    parts = (apply_tiles, multiply_tiles, overlap_tiles, weigh_tiles, word_tiles, take_spectrum)
     program: Any  # a `DenseProgram`
     _error: BaseException | None = None
 

@@ -64,11 +64,15 @@ class Polish(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A strand's best attempt, the estimate of its error, and the work of all its attempts."""
+    """A strand's best attempt, the estimate of its error, and the work of all its attempts.
+
+    `bid` is the work of the next attempt, if a limit has cut the strand short.
+    """
 
     attempt: Attempt
     error: float
     work: float
+    bid: float = math.inf
 
 
 class _Ladder:
@@ -136,7 +140,7 @@ def climb(
     while ladders := [each for each in ladders if each.efforts and spent + each.bid <= budget]:
         ladder = min(ladders, key=lambda each: each.bid * each.handicap)
         if spent + ladder.bid > give_up:
-            break
+            return best and best._replace(work=spent, bid=ladder.bid)
         route = ladder.route()
         orders = [Order(route, seed_on(route), strand.snapshot, e) for e in ladder.efforts[:2]]
         if route.degree > _LOW_DEGREE and orders[0].effort.cap:  # its bid may be far too low

@@ -1,15 +1,16 @@
 """The method "heisenberg"."""
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.methods.experiment import Experiment, Settings
+from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Forecast, Method, Program
+from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
+BUDGET_SECONDS = 180.0  # of counted work, for the values of one experiment
+STRAND_SECONDS = 1.5e-4  # that Python spends on a strand
 _WIDEST = {ops.Gate: ("gate", 8), ops.Noise: ("channel", 4)}  # if only their matrices are known
-_SECONDS_PER_OPERATION = 2e-5  # to compile
-_SECONDS_PER_STRAND = 2e-4  # at the least
 
 
 class HeisenbergMethod(Method):
@@ -18,7 +19,8 @@ class HeisenbergMethod(Method):
     name = "heisenberg"
     gives_counts = False
     honours = frozenset({"max_bond_dimension"})
-    planning = 1.5e-5
+    prices = PRICES[name]
+    has_trials = True
 
     def refusal(self, experiment: Experiment) -> str | None:
         if not experiment.observables:
@@ -34,10 +36,9 @@ class HeisenbergMethod(Method):
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         """The least that it can take. Only a trial tells how far the operators spread."""
         circuit = experiment.circuit
-        seconds = _SECONDS_PER_STRAND * len({t[1:] for o in experiment.observables for t in o})
-        setup = 1e-3 + _SECONDS_PER_OPERATION * len(circuit.body)
-        setup += sum(_wide_seconds(op) for op in circuit.body if type(op) is ops.Gate)
-        least = Forecast(seconds, setup=setup, nbytes=2**20, is_certain=True, is_least=True)
+        seconds = STRAND_SECONDS * len({t[1:] for o in experiment.observables for t in o})
+        setup = sum(_wide_seconds(op) for op in circuit.body if type(op) is ops.Gate)
+        least = Forecast(seconds, setup=setup, nbytes=2**20, is_certain=True, budget=BUDGET_SECONDS)
         return {"none": least}
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
@@ -45,17 +46,17 @@ class HeisenbergMethod(Method):
 
         return program_of(experiment, self.name)
 
-    def doubts(self, outcome: Outcome, settings: Settings, circuit: str) -> dict[str, str]:
-        errors = outcome.truncation_error
+    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+        errors, settings = outcome.truncation_error, experiment.source.settings
         rounding = 1e-10 * (1.0 + abs(outcome.expectation_values[0]))
-        if (errors <= settings.target_error + rounding).all():
+        if (errors <= experiment.target_error + rounding).all():
             return {}
         limit = "its budget of work or memory"
         if settings.max_bond_dimension is not None:
             limit = f"max_bond_dimension={settings.max_bond_dimension}, or {limit}"
         return {
             "target_error": f"An expectation value of '{circuit}' has an estimated truncation "
-            f"error of {errors.max():.2g}, above the target of {settings.target_error:g}: "
+            f"error of {errors.max():.2g}, above the target of {experiment.target_error:g}: "
             f"method='heisenberg' reached {limit}. `truncation_error` and the estimator's `stds` "
             "have the errors reached. Fewer layers, or fewer terms in one run, would help."
         }

@@ -1,6 +1,7 @@
-"""Running strands, and summing them up. To the execution, each is one trajectory."""
+"""Running strands, and summing them up."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,18 +13,19 @@ from qiskit_numu.methods.heisenberg.accuracy import Attempt
 from qiskit_numu.methods.heisenberg.crew import Crew, Known
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
 from qiskit_numu.methods.heisenberg.ladder import Answer, Polish, Routes, climb, glance
+from qiskit_numu.methods.heisenberg.method import BUDGET_SECONDS, STRAND_SECONDS
 from qiskit_numu.methods.heisenberg.record import record_of
 from qiskit_numu.methods.heisenberg.route import Route
 from qiskit_numu.methods.heisenberg.strands import Strand
-from qiskit_numu.methods.interface import Cost, Monitor, Program, TrialMonitor
+from qiskit_numu.methods.interface import Cost, Monitor, Overrun, Program, Trial, TrialMonitor
+from qiskit_numu.results import sums
 from qiskit_numu.results.batch import PART_FIELDS, TRUNCATION_FIELDS, Batch
 from qiskit_numu.results.outcome import Facts
 from qiskit_numu.results.tally import Tally
 
-BUDGET = 180e9  # nanoseconds of counted work for the values of one experiment
+BUDGET = 1e9 * BUDGET_SECONDS  # nanoseconds
 _RECORD_BUDGET = 0.1e9  # for a record that nobody has asked for by name
-_PYTHON_WORK = 1.5e5  # of one strand
-_TRIAL_STRANDS = 3
+_WORK_POWER = 0.4  # the work grows about as this power of the accuracy
 _VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
 
 
@@ -33,6 +35,7 @@ class HeisenbergProgram(Program):
 
     Attributes:
         routes: by whether a strand is local.
+        strata: the numbers of the last snapshot's strands, in groups of like cost, hardest first.
         polish: its work is that of all strands together.
         constants: [observable], to be added to the strands.
         plain: the route of the record, if there is one.
@@ -44,6 +47,7 @@ class HeisenbergProgram(Program):
     settings: Settings
     routes: dict[bool, Routes]
     strands: list[Strand]
+    strata: list[list[int]]
     polish: Polish
     constants: np.ndarray
     recorded: tuple[Observable, ...]
@@ -64,7 +68,7 @@ class HeisenbergProgram(Program):
             with blas.Limit(max(1, batch.cores // 2)):
                 for part in range(batch.first, batch.first + batch.size):
                     if part < len(self.strands):
-                        sheet.add_answer(self.strands[part], self._answer(crew, part))
+                        sheet.add_answer(self.strands[part], self._answer(crew, part, batch.limit))
                     elif self.plain is not None:
                         self._record(crew, self.plain, part - len(self.strands), sheet)
                     crew.done += 1
@@ -73,29 +77,32 @@ class HeisenbergProgram(Program):
             raise MemoryError(f"{error} Raise max_memory_mb, or use fewer qubits.") from None
         return sheet.tally()
 
-    def count_work(self, batch: Batch, budget: float) -> float:
-        """Judge by a few local strands and a few wide ones. Infinite too if they miss their aim."""
-        crew, snapshots = Crew(TrialMonitor(), batch.cores > 1), self.facts.num_snapshots
-        finals, work = range(snapshots - 1, len(self.strands), snapshots), 0.0
-        for is_local in sorted(self.routes):
-            parts = [part for part in finals if self.strands[part].is_local == is_local]
-            places = {
-                (2 * k + 1) * len(parts) // (2 * _TRIAL_STRANDS) for k in range(_TRIAL_STRANDS)
-            }
-            for place in sorted(places):
-                work += self._try(crew, parts[place], budget) * len(parts) / len(places)
-                if work == math.inf:
-                    return work
-        return batch.size * work / max(len(finals), 1)
+    def trial(self, batch: Batch) -> Trial:
+        """Judge the whole program by the middle strand of each stratum."""
+        crew, spent, seconds = Crew(TrialMonitor(), batch.cores > 1), 0.0, 0.0
+        limit, polish, is_finished = batch.limit / max(len(self.strata), 1), self._own_polish, True
+        for stratum in self.strata:
+            part = stratum[len(stratum) // 2]
+            known = sum(each.work for each in self._known.setdefault(part, {}).values() if each)
+            try:
+                answer = self._climb(crew, part, self._share, limit)
+            except MemoryError:
+                return Trial(spent, math.inf, math.inf)
+            work, excess = (answer.work, self._excess(part, answer)) if answer else (limit, 1e3)
+            spent += 1e-9 * max(work - known, 0.0)
+            if excess > 1:
+                is_final = answer is not None and answer.bid == math.inf
+                work += math.inf if is_final else max(answer.bid if answer else 0.0, work / 2)
+                work, is_finished = work * excess**_WORK_POWER, False
+            elif answer and answer.error > polish.error and answer.bid < math.inf:
+                work = max(work, polish.work)
+            seconds += len(stratum) * (1e-9 * work + STRAND_SECONDS)
+        seconds *= self.facts.num_snapshots
+        return Trial(spent, seconds if is_finished else seconds / 4, seconds, is_finished)
 
-    def _try(self, crew: Crew, part: int, give_up: float) -> float:
-        try:
-            answer, polish = self._climb(crew, part, self._share, give_up), self._own_polish
-        except MemoryError:
-            return math.inf
-        if answer is None or answer.error > max(self.strands[part].tolerance, 1e-12):
-            return math.inf
-        return max(answer.work, polish.work * (answer.error > polish.error)) + _PYTHON_WORK
+    def _excess(self, part: int, answer: Answer) -> float:
+        """How many times an answer's error exceeds its tolerance."""
+        return answer.error / max(self.strands[part].tolerance, 1e-12)
 
     @property
     def _share(self) -> float:
@@ -107,24 +114,26 @@ class HeisenbergProgram(Program):
 
     def _climb(self, crew: Crew, part: int, budget: float, give_up: float) -> Answer | None:
         strand = self.strands[part]
-        crew.known = self._known.setdefault(part, {}) if give_up < math.inf else {}
-        crew.known |= self._known.get(part, {})
+        crew.known = self._known.get(part, {})
         try:
             routes, polish = self.routes[strand.is_local], self._own_polish
             answer = glance(crew, routes, strand, polish.error)
             answer = answer or climb(crew, routes, strand, polish, budget, give_up)
-            return answer._replace(error=1.0) if answer and self.is_blind else answer
+            return answer._replace(error=1.0, bid=math.inf) if answer and self.is_blind else answer
         finally:
             crew.rest()
 
-    def _answer(self, crew: Crew, part: int) -> Answer:
-        budget = self._share
-        while (answer := self._climb(crew, part, budget, math.inf)) is None:
+    def _answer(self, crew: Crew, part: int, limit: float) -> Answer:
+        """`limit` is for the whole program. The hardest strands may each take thrice their part."""
+        budget, limit = self._share, limit * min(1.0, 3 / len(self.strata[0]))
+        while (answer := self._climb(crew, part, budget, limit)) is None and limit == math.inf:
             budget *= 8  # one attempt is finished, whatever it takes
+        if answer is None or (limit < math.inf and self._excess(part, answer) > 1):
+            raise Overrun
         return answer
 
     def _record(self, crew: Crew, route: Route, index: int, sheet: "_Sheet") -> None:
-        budget = BUDGET / 3 if "entanglement_samples" in self.settings.named else _RECORD_BUDGET
+        budget = _RECORD_BUDGET if self.settings.free.record_size else BUDGET / 3
         arguments = self.recorded[index], self.settings, budget / len(self.recorded)
         record, losses = record_of(crew.evaluator, route, *arguments)
         sheet.records.append(record)
@@ -144,11 +153,11 @@ class _Sheet:
         self.records: list[np.ndarray] = []
         self._batch = batch
         self._shape = len(PART_FIELDS), facts.num_snapshots, facts.num_observables
-        self._terms: dict[tuple[int, int, int], list[float]] = {}
+        self._terms = defaultdict[tuple[int, int, int], list[float]](list)
         self._truncation: list[list[float]] = []
 
     def add(self, kind: int, snapshot: int, observable: int, term: float) -> None:
-        self._terms.setdefault((kind, snapshot, observable), []).append(term)
+        self._terms[kind, snapshot, observable].append(term)
 
     def add_answer(self, strand: Strand, answer: Answer) -> None:
         for observable, factor in strand.uses:
@@ -158,12 +167,14 @@ class _Sheet:
         self._truncation.append(_truncation_of(answer.attempt))
 
     def tally(self) -> Tally:
-        values = np.zeros((max(map(len, self._terms.values()), default=1), *self._shape))
-        for (kind, snapshot, observable), terms in self._terms.items():
-            values[: len(terms), kind, snapshot, observable] = terms
-        rows = np.array(self._truncation or [_truncation_of(Attempt(0.0))])
-        tally = Tally.of(self._batch, values, rows, None)
-        if not self._truncation and self._batch.first:  # records alone must not shift a mean
-            tally.rows, tally.truncation = 0, 0.0 * tally.truncation
+        terms = np.zeros((*self._shape, max(map(len, self._terms.values()), default=1)))
+        for place, own in self._terms.items():
+            terms[place][: len(own)] = own
+        first, size = self._batch.first, self._batch.size
+        rows = self._truncation or [_truncation_of(Attempt(0.0))] * (first == 0)
+        table = np.reshape(rows, (-1, len(TRUNCATION_FIELDS))).T
+        bond = int(table[TRUNCATION_FIELDS.index("max_bond_dimension")].max(initial=1))
+        tally = Tally(first, size, 0, len(rows), bond, sums.expansion(table))
+        tally.totals = sums.expansion(terms.reshape(-1, terms.shape[-1]))
         tally.entanglement += [np.array(self.records)] if self.records else []
         return tally

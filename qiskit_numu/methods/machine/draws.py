@@ -7,7 +7,7 @@ from qiskit_numu.jit.kernels import by_scalar, kernel
 from qiskit_numu.jit.status import AGAIN, ASK_USER, GROW, NEXT
 from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
-from qiskit_numu.linalg.meter import mixing_cost, sweep_cost
+from qiskit_numu.linalg.meter import loop_cost, mixing_cost
 from qiskit_numu.methods.machine.codes import NONE, USER_RULE
 from qiskit_numu.methods.machine.step_row import StepRow
 from qiskit_numu.methods.machine.structs import (
@@ -153,7 +153,7 @@ def _weigh_operators(machine: Machine, operators: Scalars) -> None:
     for j in range(mixer.count):
         probability = overlap(operators[j * size :], products[j * size :], size).real
         mixer.probabilities[j] = max(probability, 0.0)
-    machine.meter.work += sweep_cost(mixer.count * size)
+    machine.meter.work += loop_cost(mixer.count * size)
 
 
 @kernel

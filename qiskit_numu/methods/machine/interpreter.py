@@ -3,7 +3,7 @@
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import AGAIN, CALL_HOST, DONE, ENDLESS, NEXT, PAUSE
 from qiskit_numu.jit.structs import Floats, copy
-from qiskit_numu.linalg.meter import is_due, sweep_cost
+from qiskit_numu.linalg.meter import is_due, loop_cost
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.draws import read_bits, sample_channel, sample_readout
 from qiskit_numu.methods.machine.readings import ENTANGLEMENT_SIZE
@@ -62,7 +62,7 @@ def _jump(machine: Machine, step: StepRow) -> int:
             truth &= machine.histories.bits[bits[k]] == bits[step.width + k]
     if truth != step.count:
         return NEXT
-    machine.meter.work += sweep_cost(step.width)
+    machine.meter.work += loop_cost(step.width)
     group.loops += step.target <= group.position
     group.position = step.target
     return ENDLESS if group.loops > codes.LOOP_LIMIT else AGAIN

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.methods.experiment import Settings
-from qiskit_numu.methods.interface import Cost, Monitor, Program, TrialMonitor
+from qiskit_numu.methods.interface import Cost, Monitor, Program, Trial, TrialMonitor
 from qiskit_numu.methods.machine.codes import LOOP_LIMIT
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Facts
@@ -100,7 +100,7 @@ class MachineProgram(Program):
         with closing(self.runner()(self, batch, monitor)) as runner:
             return runner.run()
 
-    def count_work(self, batch: Batch, budget: float) -> float:
+    def trial(self, batch: Batch) -> Trial:
         unrecorded = replace(self, settings=replace(self.settings, entanglement_samples=0))
         with closing(self.runner()(unrecorded, batch, TrialMonitor())) as runner:
-            return runner.count_work(budget)
+            return runner.trial()

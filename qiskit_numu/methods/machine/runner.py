@@ -13,8 +13,9 @@ from qiskit_numu.jit.kernels import entry
 from qiskit_numu.jit.structs import Struct
 from qiskit_numu.linalg import blas, costs
 from qiskit_numu.linalg.workspace import with_headroom
-from qiskit_numu.methods.interface import Monitor, Peak
+from qiskit_numu.methods.interface import Monitor, Overrun, Peak, Trial
 from qiskit_numu.methods.machine.assembly import common_parts, fixed_bytes
+from qiskit_numu.methods.machine.extrapolation import extrapolated
 from qiskit_numu.methods.machine.program import ENDLESS_LOOP, Apply, Load, MachineProgram, Show
 from qiskit_numu.methods.machine.structs import Machine
 from qiskit_numu.results.batch import Batch
@@ -27,6 +28,7 @@ from qiskit_numu.unravelings.wootters import wootters_rule
 
 _REPORT_WORK = 4e7  # nanoseconds of counted work between reports
 _REPORT_SECONDS = 0.05
+_TRIAL_REPORTS = 16
 _FAILURES = {
     status.NO_CONVERGENCE: (
         "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
@@ -38,10 +40,6 @@ _FAILURES = {
         "lower truncation_threshold."
     ),
 }
-
-
-class _OverBudget(Exception):
-    pass
 
 
 class Runner(ABC):
@@ -66,7 +64,9 @@ class Runner(ABC):
         self.program, self.batch, self.monitor = program, batch, monitor
         self.blas = blas.Limit(1)
         self._kernel, self._addresses = self.load_kernels(program)
-        self._budget, self._reported = math.inf, time.monotonic()
+        self._limit, self._stretch, self._reported = batch.limit, _REPORT_WORK, time.monotonic()
+        self._is_trial = False
+        self._progress: list[tuple[float, float]] = []
         self._held = {"fixed": 0}
         self._saves = SaveCollector() if program.facts.requests else None
 
@@ -130,14 +130,18 @@ class Runner(ABC):
         self.monitor.report(self.batch.size, self.peak())
         return self._tally()
 
-    def count_work(self, budget: float) -> float:
-        """Run the batch for the sake of `Program.count_work`."""
-        self._budget = budget
+    def trial(self) -> Trial:
+        """Run the batch as far as its limit allows."""
+        self._is_trial, self._stretch = True, min(_REPORT_WORK, self.batch.limit / _TRIAL_REPORTS)
         try:
             self._evolve_all()
-        except (_OverBudget, MemoryError):
-            return math.inf
-        return self.machine.meter.work
+        except MemoryError:
+            return Trial(0.0, math.inf, math.inf)
+        except Overrun:
+            bond = self.machine.ledger.max_bond_dimension
+            return extrapolated(self._progress, self.batch.size)._replace(bond=bond)
+        seconds = 1e-9 * self.machine.meter.work
+        return Trial(seconds, seconds, seconds, True, self._tally())
 
     def _evolve_all(self) -> None:
         program, size = self.program, self.batch.size
@@ -146,7 +150,7 @@ class Runner(ABC):
             self.reserve("fixed", fixed_bytes(program, self.batch))
             parts = common_parts(program, self.batch) | {"rules": self._addresses}
             self.machine = self.assemble(parts)
-            self.machine.meter.deadline = min(_REPORT_WORK, self._budget)
+            self.machine.meter.deadline = min(self._stretch, self._limit)
             with self.blas:
                 for first in range(0, size, together):
                     self._evolve(first, first + together)
@@ -191,12 +195,19 @@ class Runner(ABC):
     def report(self) -> None:
         """Tell the monitor how far the batch has come."""
         machine, meter, group = self.machine, self.machine.meter, self.machine.histories.groups
-        if meter.work > self._budget:
-            raise _OverBudget
         members, sampled = group.last - group.first, machine.shots.member
-        partly = sampled or members * group.position / len(self.program.steps)
-        self.monitor.report(machine.results.finished + partly, self.peak())
-        meter.deadline = min(meter.work + _REPORT_WORK, self._budget)
+        done = machine.results.finished + (
+            sampled or members * group.position / len(self.program.steps)
+        )
+        if not self._is_trial and (sampled or machine.results.finished):
+            self._limit = math.inf  # that of a real run is for its first evolution alone
+        if meter.work >= meter.deadline:  # and not merely the clock has asked for this report
+            if self._is_trial:
+                self._progress.append((done, 1e-9 * meter.work))
+            if meter.work >= self._limit:
+                raise Overrun
+            meter.deadline = min(meter.work + self._stretch, self._limit)
+        self.monitor.report(done, self.peak())
         self._reported = time.monotonic()
 
     def _call_host(self) -> None:

@@ -2,7 +2,7 @@
 
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Bytes, Floats, Ints, Struct, copy
-from qiskit_numu.linalg.meter import sweep_cost
+from qiskit_numu.linalg.meter import loop_cost
 from qiskit_numu.methods.machine.step_row import StepRow
 from qiskit_numu.unravelings.histories import Histories, locate
 from qiskit_numu.unravelings.streams import shot_stream, uniform
@@ -109,7 +109,7 @@ def next_chunk(shots: Shots) -> None:
 def end_chunk(shots: Shots, num_sites: int) -> None:
     """Draw the readout errors. Their random numbers follow those of the sites."""
     count = shots.count
-    shots.histories.meter.work += sweep_cost(5 * count * (1 + shots.num_readouts))
+    shots.histories.meter.work += loop_cost(5 * count * (1 + shots.num_readouts))
     for k in range(shots.num_readouts):
         readout = shots.readouts[k]
         bits, width = shots.indices[readout.indices :], readout.width

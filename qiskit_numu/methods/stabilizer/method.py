@@ -12,6 +12,7 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Cost, Forecast, Method
+from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.methods.stabilizer import exact, frames, tableaus
 from qiskit_numu.methods.stabilizer.cliffords import Clifford
 from qiskit_numu.methods.stabilizer.program import StabilizerProgram
@@ -35,7 +36,7 @@ class StabilizerMethod(Method):
 
     name = NAME
     honours = frozenset({"trajectories"})
-    planning = 5e-6
+    prices = PRICES[NAME]
 
     def __init__(self) -> None:
         # The program of the latest forecast, which `compile` is likely to be asked for next.
@@ -61,7 +62,7 @@ def _check_options(experiment: Experiment) -> None:
     if not sys.modules.get("stim") and importlib.util.find_spec("stim") is None:
         raise Refused(f"method={NAME!r} needs Stim: pip install 'qiskit-numu[stim]'.")
     settings = experiment.source.settings
-    wants_entanglement = "entanglement_samples" in settings.named and settings.entanglement_samples
+    wants_entanglement = not settings.free.record_size and settings.entanglement_samples
     for option, is_asked, reason in (
         ("unraveling", settings.unraveling != "auto", "draws errors in its own way"),
         ("record_angles", settings.record_angles, "chooses no angles"),
@@ -123,7 +124,7 @@ def _compile(experiment: Experiment) -> tuple[StabilizerProgram, Forecast]:
         seconds=sample if observables and not facts.certain else 0.0,
         errors=0.0 if facts.certain else math.inf,
         shot=shot,
-        setup=setup + 1e-9 * costs.STIM_LINE * len(operations),
+        setup=setup,
         nbytes=nbytes,
         is_certain=facts.certain,
         is_sure=not writer.has_loops,
@@ -153,7 +154,7 @@ def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[
     if path is Path.TABLEAUS:
         sample += tableau + 5 * costs.SHOT_STEP
     elif path is Path.FRAMES:
-        sample += writer.frame_work + costs.sweep(strings)
+        sample += writer.frame_work + costs.loop(strings)
         setup += sample * frames.CHUNK / 2  # the part of the last chunk that goes unused
     else:
         setup += writer.frame_work * (strings + exact.CHUNK)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.methods.experiment import stream_key
-from qiskit_numu.methods.interface import Cost, Monitor, Program
+from qiskit_numu.methods.interface import Cost, Monitor, Program, Trial
 from qiskit_numu.methods.stabilizer.sampler import Sampler, Script
 from qiskit_numu.results.batch import TRUNCATION_FIELDS, Batch
 from qiskit_numu.results.outcome import Facts
@@ -60,10 +60,10 @@ class StabilizerProgram(Program):
     def prepare(self) -> None:
         from qiskit_numu.methods.stabilizer.library import stim  # noqa: F401
 
-    def count_work(self, batch: Batch, budget: float) -> float:
-        evolutions = 1 if self.facts.certain else batch.size
-        shots = len(batch.shot_range) if self.facts.certain else 0
-        return 1e9 * (evolutions * self.cost.evolution + shots * self.cost.shot)
+    def trial(self, batch: Batch) -> Trial:
+        """Stim's work is not counted, but follows from the circuit."""
+        seconds = self.cost.evolution * (1 if self.facts.certain else batch.size)
+        return Trial(0.0, seconds, seconds, is_finished=True)
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
         facts, progress = self.facts, _Progress(monitor)

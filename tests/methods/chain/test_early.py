@@ -19,7 +19,7 @@ from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs, wide_circuits, workloads
-from tests.methods.programs import plan, source_of
+from tests.methods.programs import plan, source_of, work_of
 
 SHOTS = 20_000
 
@@ -226,7 +226,7 @@ def test_shared_histories_are_kept_where_they_pay(make):
 
 def work_and_sites(circuit, model):
     program = plan(experiment_of(circuit, model))
-    return program.count_work(Batch(1, 2, 0, 0, 2, share=False), 2e9), program.num_sites
+    return work_of(program, Batch(1, 2, 0, 0, 2, share=False), 2e9), program.num_sites
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from qiskit_numu.methods.tensors.ordering import choose_order
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs, workloads
 from tests.benchmarks.wide_circuits import kicked, shuffled
-from tests.methods.programs import compiled, source_of
+from tests.methods.programs import compiled, source_of, work_of
 
 
 def forecast(circuit, method="trajectory", **settings):
@@ -35,7 +35,7 @@ def forecast(circuit, method="trajectory", **settings):
 def test_a_forecast_is_good_to_a_small_factor(make, settings):
     experiment, name, found = forecast(make(), truncation_threshold=1e-8, **settings)
     program = METHODS[experiment.source.settings.method].compile(experiment, name)
-    work = 1e-9 * program.count_work(Batch(0, 1, 0, 0, 1), 2e9)
+    work = 1e-9 * work_of(program, Batch(0, 1, 0, 0, 1), 2e9)
     assert 1 / 6 < found.seconds / work < 6
     assert found.setup > 0 and found.nbytes > 0
 

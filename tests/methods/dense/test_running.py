@@ -11,22 +11,19 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
-from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Monitor
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
-from qiskit_numu.planner.freedom import freed
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
 from tests.acceptance.test_agreement import random_noisy_circuit
 from tests.methods.dense.test_states import methods, run, scrambled, with_wide_gates
-from tests.methods.programs import plan, source_of
+from tests.methods.programs import plan, work_of
 
 
 def experiment_of(circuit, shots=1, labels=None, **settings):
-    observables = read_observables(labels, circuit.num_qubits)
-    source = source_of(circuit, named=frozenset(settings), **settings)
-    return freed([Experiment(source, shots, shots, observables=observables)])[0]
+    backend = NumuBackend(shots=shots, observables=labels)
+    settings["precision"] = settings.pop("float_precision", None)
+    return backend._experiments(circuit, backend.options.for_run(settings))[0]
 
 
 def numbers(program, shots, cuts=(), **batch):
@@ -80,7 +77,7 @@ def test_weak_damping_seldom_looks_at_the_state():
     batch, work = Batch(0, 4, 4, 0, 4, share=False), {}
     for rule in ("naive", "numu"):
         program = plan(experiment_of(circuit, 4, method="statevector", unraveling=rule))
-        work[rule] = program.count_work(batch, np.inf)
+        work[rule] = work_of(program, batch, np.inf)
     assert work["naive"] < 0.8 * work["numu"]
 
 
@@ -203,6 +200,6 @@ def test_the_forecast_is_near_the_counted_work(method, width):
         circuit.append(amplitude_damping(0.01), pair[:1])
     experiment = experiment_of(circuit.measure_all(inplace=False), method=method)
     (forecast,) = METHODS[method].forecast(experiment).values()
-    counted = plan(experiment).count_work(Batch(0, 1, 1, 0, 1), np.inf)
+    counted = work_of(plan(experiment), Batch(0, 1, 1, 0, 1), np.inf)
     assert forecast.is_sure and forecast.is_certain == (method == "density_matrix")
     assert 0.5 < 1e9 * forecast.seconds / counted < 2

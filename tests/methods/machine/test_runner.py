@@ -11,7 +11,7 @@ from qiskit_numu.methods.machine.step_row import StepRow
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
 from tests.acceptance.test_agreement import random_noisy_circuit
-from tests.methods.programs import compiled
+from tests.methods.programs import compiled, work_of
 
 
 def contents(program, *batches):
@@ -43,7 +43,7 @@ def test_sharing_and_batching_change_no_bit(unraveling):
     alone = whole._replace(share=False)
     parts = whole._replace(size=7), whole._replace(first=7, size=293)
     assert contents(program, whole) == contents(program, alone) == contents(program, *parts)
-    assert program.count_work(whole, np.inf) < program.count_work(alone, np.inf)
+    assert work_of(program, whole, np.inf) < work_of(program, alone, np.inf)
 
 
 class Reports(Monitor):
@@ -89,9 +89,9 @@ def test_the_stack_of_waiting_states_grows_as_a_logarithm():
 
 def test_work_is_counted_up_to_a_budget():
     program, batch = dynamic_program(unraveling="naive"), Batch(1, 5, 0, 0, 5)
-    work = program.count_work(batch, 1e12)
-    assert program.count_work(batch, 2 * work) == work
-    assert program.count_work(batch, work / 2) == np.inf
+    work = work_of(program, batch, 1e12)
+    assert work_of(program, batch, 2 * work) == work
+    assert work_of(program, batch, work / 2) == np.inf
 
 
 def test_kernels_read_steps_in_the_order_they_are_written():

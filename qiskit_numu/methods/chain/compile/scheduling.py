@@ -205,7 +205,10 @@ class Scheduler:
             self._move(row[k], home + k - anchor)
 
     def _choose_anchor(self, left: int, right: int) -> int:
-        """Let the qubit travel that gets nearer to its next partners by it."""
+        """Return which of two qubits stays put for their gate: 0 for the left, 1 for the right.
+
+        The other is swapped up to it. That should be the one that gets nearer to its next partners.
+        """
         site = self.layout.site
         gains = []
         for qubit, goal in ((left, site[right] - 1), (right, site[left] + 1)):
@@ -231,13 +234,13 @@ class Scheduler:
         self.layout.swap(site, is_free)
 
     def restore(self, order: Sequence[int]) -> None:
-        """Swap the qubits into an order, in sweeps to and fro."""
+        """Swap the qubits into an order, in passes to and fro."""
         if self.layout.order == order:
             return
         rank, present = {qubit: k for k, qubit in enumerate(order)}, self.layout.order
-        sweep = range(len(order) - 1)[:: 1 if 2 * self._low < len(order) else -1]
+        sites = range(len(order) - 1)[:: 1 if 2 * self._low < len(order) else -1]
         while present != order:
-            for site in sweep:
+            for site in sites:
                 if rank[present[site]] > rank[present[site + 1]]:
                     self._swap(site)
-            sweep = sweep[::-1]
+            sites = sites[::-1]

@@ -1,4 +1,4 @@
-"""The steps of a sweep. A life has a site only from its first bundle to its last."""
+"""The steps of a scan. A life has a site only from its first bundle to its last."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from qiskit_numu.methods.chain.compile.emitter import ChainEmitter
 from qiskit_numu.methods.chain.compile.layout import Layout
 from qiskit_numu.methods.chain.compile.scheduling import Policy, Scheduler
 from qiskit_numu.methods.chain.compile.template import Part, write_classical
-from qiskit_numu.methods.chain.early.sweeps import Sweep
+from qiskit_numu.methods.chain.early.scans import Scan
 from qiskit_numu.methods.experiment import Settings
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.codes import Step
@@ -104,7 +104,7 @@ class StripScheduler(Scheduler):
         return sum(places[other] <= places[qubit] for other in strip.order)
 
     def _choose_anchor(self, left: int, right: int) -> int:
-        """Let the life travel that this takes the least far out of its place."""
+        """Move the qubit that upsets the planned order less, weighted by its gates to come."""
         strip, places = self.layout, self._places
         between = [places[life] for life in strip.order[strip.site[left] + 1 : strip.site[right]]]
         harms = []
@@ -127,21 +127,21 @@ class StripScheduler(Scheduler):
         self._high -= 1
 
 
-class SweepTemplate:
-    """The steps of a sweep, with the attributes that a program takes from a `Template`."""
+class ScanTemplate:
+    """The steps of a scan, with the attributes that a program takes from a `Template`."""
 
     def __init__(
         self,
         circuit: ops.LoweredCircuit,
         representation: Representation,
         settings: Settings,
-        sweep: Sweep,
+        scan: Scan,
     ) -> None:
         self.emitter = ChainEmitter(representation, settings.record_angles)
         self.orders = [circuit.active]
-        self._scheduler = scheduler = StripScheduler(self.emitter, sweep.places, sweep.prefer_mpos)
+        self._scheduler = scheduler = StripScheduler(self.emitter, scan.places, scan.prefer_mpos)
         runs = []
-        for is_flow, nodes in itertools.groupby(sweep.nodes(), lambda node: node.is_flow and node):
+        for is_flow, nodes in itertools.groupby(scan.nodes(), lambda node: node.is_flow and node):
             operations = (operation for node in nodes for operation in node.operations)
             runs.append((bool(is_flow), list(segments(operations, representation))))
             scheduler.expect(_bundles(runs[-1][1]))

@@ -19,7 +19,7 @@ from qiskit_numu.linalg.matrices import (
     scale,
     weight,
 )
-from qiskit_numu.linalg.meter import product_cost, sweep_cost
+from qiskit_numu.linalg.meter import loop_cost, product_cost
 from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, heading, outward
 
 GRAM, WALK, LEFT_TRACE, RIGHT_TRACE = range(4)
@@ -129,7 +129,7 @@ def compute_traces(environments: Environments) -> float:
         out, left = at(environments, LEFT_TRACE, site + 1), at(environments, LEFT_TRACE, site)
         combine_rows(out, left, Matrix(data, first, last), 4 * last)
         scale(out, 1.0 / scales[site], out, last)
-        chain.meter.work += sweep_cost(4 * first * last)
+        chain.meter.work += loop_cost(4 * first * last)
     return sign[0] * math.exp(logarithm)
 
 

@@ -15,7 +15,7 @@ from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.status import GROW, NEXT, PAUSE
 from qiskit_numu.jit.structs import Scalars, Struct, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, weight
-from qiskit_numu.linalg.meter import is_due, product_cost, sweep_cost
+from qiskit_numu.linalg.meter import is_due, loop_cost, product_cost
 from qiskit_numu.methods.chain.kernels.chain import face, outward
 from qiskit_numu.methods.chain.kernels.environments import LEFT_TRACE, RIGHT_TRACE, Environments, at
 from qiskit_numu.methods.machine.shots import (
@@ -92,7 +92,7 @@ def _measure_nodes(sampler: Sampler, site: int) -> None:
     products = sampler.vectors[sampler.room :]
     data, first, last = outward(chain, site)
     multiply(products, Matrix(sampler.vectors, nodes, first), data, chain.dim * last)
-    chain.meter.work += product_cost(nodes, first, chain.dim * last) + sweep_cost(
+    chain.meter.work += product_cost(nodes, first, chain.dim * last) + loop_cost(
         4 * sampler.shots.count
     )
     children = Matrix(products, 2 * nodes, last)
@@ -131,7 +131,7 @@ def _try_outcome(sampler: Sampler, site: int, outcome: int) -> Matrix:
     for k in range(first):
         copy(matrix[k * last :], data[(2 * k + outcome) * last :], last)
     multiply(products, Matrix(waiting, rows, first), matrix, last)
-    chain.meter.work += product_cost(rows, first, last) + sweep_cost(4 * rows)
+    chain.meter.work += product_cost(rows, first, last) + loop_cost(4 * rows)
     return Matrix(products, rows, last)
 
 

@@ -8,7 +8,7 @@ from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import GROW, NEXT
 from qiskit_numu.jit.structs import copy_structs
-from qiskit_numu.linalg.meter import sweep_cost
+from qiskit_numu.linalg.meter import loop_cost
 from qiskit_numu.methods.chain.kernels.chain import Chain, fits, keep_spare
 from qiskit_numu.methods.chain.kernels.operators import block_slices
 from qiskit_numu.methods.machine.structs import Legs
@@ -29,7 +29,7 @@ def add_site(chain: Chain, site: int) -> int:
     for index in range(chain.num_sites - 2, centre.high, -1):
         copy_structs(chain.sites[index], chain.sites[index - 1], 1)
     centre.high, centre.size = centre.high + 1, 2 * centre.size
-    chain.meter.work += sweep_cost(centre.size)
+    chain.meter.work += loop_cost(centre.size)
     return NEXT
 
 
@@ -45,5 +45,5 @@ def drop_site(chain: Chain, site: int) -> int:
     for index in range(centre.high, chain.num_sites):
         copy_structs(chain.sites[index - 1], chain.sites[index], 1)
     centre.high, centre.size = centre.high - 1, centre.size // 2
-    chain.meter.work += sweep_cost(centre.size)
+    chain.meter.work += loop_cost(centre.size)
     return NEXT

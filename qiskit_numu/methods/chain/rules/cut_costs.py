@@ -28,7 +28,7 @@ from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Complexes, Floats, local_complexes, local_floats
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, gram, multiply, overlap
-from qiskit_numu.linalg.meter import product_cost, sweep_cost
+from qiskit_numu.linalg.meter import loop_cost, product_cost
 from qiskit_numu.linalg.workspace import Workspace
 from qiskit_numu.methods.chain.kernels.operators import Slices
 from qiskit_numu.methods.chain.rules.sketch import RANK
@@ -99,7 +99,7 @@ def add_cut(cuts: Cuts, outcomes: Slices) -> Cuts:
     forms = _forms_at(cuts.forms, cuts.number, _ALL)
     _write_forms(forms, Slices(terms, count * count, rows, rows), roots)
     space.meter.work += 2.0 * product_cost(turned.rows, columns, turned.rows)
-    space.meter.work += 2.0 * sweep_cost(turned.rows * turned.rows)
+    space.meter.work += 2.0 * loop_cost(turned.rows * turned.rows)
     return Cuts(cuts.forms, cuts.number + 1, space)
 
 

@@ -36,7 +36,7 @@ class _Pair(NamedTuple):
 
 
 def geo_rule(mixer: Mixer, machine: ChainMachine) -> int:
-    """One sweep over all pairs."""
+    """One round over all pairs."""
     if not fits(machine.chain, 4 * machine.chain.centre.size):
         return GROW
     _maximise_non_unitarity(mixer, machine)

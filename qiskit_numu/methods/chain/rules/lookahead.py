@@ -34,7 +34,7 @@ from qiskit_numu.unravelings.mixer import Mixer, apply_hint, order_pair
 
 _CORE_ROOM, _NEIGHBOUR_ROOM = 4 * RANK * RANK, 2 * RANK * RANK
 _LEAST_CAPACITY = 64 * RANK * RANK  # the Gram matrix of four outcomes across a cut
-_SWEEPS = 2
+_ROUNDS = 2
 
 
 class _Side(NamedTuple):
@@ -59,7 +59,7 @@ def lookahead_rule(mixer: Mixer, machine: ChainMachine) -> int:
     elif mixer.dim == 4 and mixer.count == 4:
         _turn_each_then_both(mixer, cuts)
     else:
-        _sweep(mixer, cuts)
+        _improve(mixer, cuts)
     return NEXT
 
 
@@ -161,9 +161,9 @@ def _add_side(cuts: Cuts, machine: ChainMachine, side: _Side, later: StepRow) ->
 
 
 @kernel
-def _sweep(mixer: Mixer, cuts: Cuts) -> None:
+def _improve(mixer: Mixer, cuts: Cuts) -> None:
     """Turn every pair in turn. For a product of two channels, those that mix both come first."""
-    for _ in range(_SWEEPS):
+    for _ in range(_ROUNDS):
         for differing_bits in range(3, 0, -1):
             for first in range(mixer.count):
                 second = first ^ differing_bits
@@ -186,7 +186,7 @@ def _turn_each_then_both(mixer: Mixer, cuts: Cuts) -> None:
             largest = k
     # The row is still a product, so its factors are read off through its largest entry.
     own_rows = (row[largest & 2], row[largest | 1]), (row[largest & 1], row[largest | 2])
-    _sweep(mixer, cuts)
+    _improve(mixer, cuts)
     for qubit in range(2):
         a, b = own_rows[qubit]
         if (a * b.conjugate()).real < 0.0:  # take the other row, as `order_pair` would

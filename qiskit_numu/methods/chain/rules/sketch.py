@@ -19,7 +19,7 @@ from qiskit_numu.linalg.matrices import (
     transpose,
     weight,
 )
-from qiskit_numu.linalg.meter import product_cost, sweep_cost
+from qiskit_numu.linalg.meter import loop_cost, product_cost
 from qiskit_numu.methods.chain.kernels.chain import Chain, Tensor, stored
 from qiskit_numu.methods.chain.kernels.operators import Slices, act
 from qiskit_numu.methods.chain.rules.coming_gates import identity
@@ -51,7 +51,7 @@ def _leading_basis(buffer: Buffer, chain: Chain, matrix: Matrix) -> Matrix:
         if after > 1e-20 * before:
             scale(row, 1.0 / math.sqrt(after), row, rows)
             found += 1
-    chain.meter.work += sweep_cost(rows * columns) + product_cost(RANK, columns + RANK, rows)
+    chain.meter.work += loop_cost(rows * columns) + product_cost(RANK, columns + RANK, rows)
     return Matrix(out, found, rows)
 
 

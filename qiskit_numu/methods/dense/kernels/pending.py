@@ -1,7 +1,7 @@
 """Putting off the work on a dense state, so that each pass over it does much.
 
 Gates and the outcomes of draws are multiplied into one *open product* on up to two sites. When a
-third site comes, the product joins a queue. One sweep applies the whole queue,
+third site comes, the product joins a queue. One pass applies the whole queue,
 tile by tile, once the next matrix would not fit in the same tiles.
 """
 
@@ -12,11 +12,11 @@ from qiskit_numu.jit.structs import Floats, Ints, Scalars, copy
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.matrices import Matrix
 from qiskit_numu.methods.dense.kernels.state import (
+    APPLY,
     FEWEST_COLUMNS,
     MATRIX,
     MULTIPLY,
     SLAB,
-    SWEEP,
     TARGETS,
     Dense,
     dim_of,
@@ -90,7 +90,7 @@ def apply_wide(dense: Dense, matrix: Scalars, sites: Ints, width: int) -> None:
     if size == 8:
         _enqueue(dense, Matrix(matrix, size, size), sites, width)
         return
-    _sweep(dense)
+    _apply_queue(dense)
     dense.pending.live = -1
     length = min(max(size * FEWEST_COLUMNS, SLAB), dense.elements)
     dense.wide, dense.wide_sites, dense.count = matrix, sites, width
@@ -103,7 +103,7 @@ def apply_wide(dense: Dense, matrix: Scalars, sites: Ints, width: int) -> None:
 def settle(dense: Dense) -> None:
     """Apply all that is pending."""
     _close(dense)
-    _sweep(dense)
+    _apply_queue(dense)
 
 
 @kernel
@@ -135,7 +135,7 @@ def _enqueue(dense: Dense, matrix: Matrix, sites: Ints, width: int) -> None:
     """The matrix is the leading square of `matrix.rows`."""
     pending, bits = dense.pending, _bits_of(dense, sites, width) | dense.always_in_tile
     if count_ones(pending.bits | bits) > TILE_BITS:
-        _sweep(dense)
+        _apply_queue(dense)
     targets, each = dense.targets[pending.queued * TARGETS :], dim_of(dense) // 2
     for k in range(width * each):
         targets[2 + k] = 1 << sites[k // each] * each + k % each
@@ -145,7 +145,7 @@ def _enqueue(dense: Dense, matrix: Matrix, sites: Ints, width: int) -> None:
     pending.queued += 1
     pending.bits |= bits
     if pending.queued == dense.room:
-        _sweep(dense)
+        _apply_queue(dense)
 
 
 @inlined
@@ -170,7 +170,7 @@ _write_real = by_scalar(_write_parts, _write_rows)
 
 
 @kernel
-def _sweep(dense: Dense) -> None:
+def _apply_queue(dense: Dense) -> None:
     pending, work = dense.pending, 0.0
     if pending.queued:
         for k in range(pending.queued):
@@ -180,5 +180,5 @@ def _sweep(dense: Dense) -> None:
         count = TILE_BITS if dense.room > 1 else dense.bits
         dense.tile_bits = _filled(pending.bits, count)
         outside = pending.live & ~dense.tile_bits & dense.elements - 1
-        run_pass(dense, SWEEP, 1 << count_ones(outside), work)
+        run_pass(dense, APPLY, 1 << count_ones(outside), work)
         pending.queued = pending.bits = 0

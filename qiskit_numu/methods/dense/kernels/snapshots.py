@@ -7,7 +7,7 @@ from qiskit_numu.jit.lanes import count_ones
 from qiskit_numu.jit.status import NEXT
 from qiskit_numu.jit.structs import Complexes, Floats, Ints, Struct, call_entry, local_complexes
 from qiskit_numu.linalg.matrices import scale
-from qiskit_numu.linalg.meter import sweep_cost
+from qiskit_numu.linalg.meter import loop_cost
 from qiskit_numu.methods.dense.kernels.pending import absorb, settle
 from qiskit_numu.methods.dense.kernels.spectra import Spectra
 from qiskit_numu.methods.dense.kernels.state import (
@@ -128,7 +128,7 @@ def _terms_of_density(dense: Dense, observer: Observer, values: Floats) -> float
             total += sign * element(dense, word.flips & ~(3 * identities))
             identities = next_within(identities, word.mask)
         values[observer.terms[k].observable] += observer.coefficients[k].real * total / trace
-        dense.meter.work += sweep_cost(1 << count_ones(word.mask))
+        dense.meter.work += loop_cost(1 << count_ones(word.mask))
     return trace
 
 

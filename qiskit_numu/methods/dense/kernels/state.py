@@ -21,12 +21,12 @@ from qiskit_numu.jit.structs import (
 )
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.meter import Meter, is_due
-from qiskit_numu.methods.dense.layout import SWEEP_BITS, TILE_BITS
+from qiskit_numu.methods.dense.layout import GATE_BITS, TILE_BITS
 
-SWEEP, MULTIPLY, OVERLAP, WEIGH, KEEP, ADD, NO_PASS = range(7)  # the kinds of pass
+APPLY, MULTIPLY, OVERLAP, WEIGH, KEEP, ADD, NO_PASS = range(7)  # the kinds of pass
 
-QUEUE = 64  # matrices that wait for one sweep, at most
-TARGETS, MATRIX = 2 + SWEEP_BITS, 4**SWEEP_BITS  # the room for each of them
+QUEUE = 64  # matrices that wait for one pass, at most
+TARGETS, MATRIX = 2 + GATE_BITS, 4**GATE_BITS  # the room for each of them
 SPAN = 2 ** (TILE_BITS - 1)  # amplitudes in a tile of a pass that takes them in order
 WORDS_AT_ONCE = 64  # whose expectation values one pass finds
 LOT = 32  # consecutive amplitudes that are weighed together for sampling
@@ -59,7 +59,7 @@ class Pending(Struct):
     """How much is still to be applied to the numbers; see the module of that name."""
 
     width: int  # the sites of the open product
-    queued: int  # the matrices that wait for a sweep
+    queued: int  # the matrices that wait for a pass
     bits: int  # those that they act on
     live: int  # an element whose index has any other bit is zero, as its site is still in |0⟩
 
@@ -89,7 +89,7 @@ class Dense(Struct):
     kind: int  # of the present pass
     tiles: int
     work: float
-    tile_bits: int  # for SWEEP and MULTIPLY: the bits that vary within a tile
+    tile_bits: int  # for APPLY and MULTIPLY: the bits that vary within a tile
     wide: Scalars  # for MULTIPLY: a matrix, and the bits that it acts on
     wide_sites: Ints
     count: int  # of those sites, or of the words

@@ -10,7 +10,7 @@ from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import DONE, GROW, NEXT
 from qiskit_numu.jit.structs import copy
 from qiskit_numu.linalg.matrices import Matrix, multiply, transpose
-from qiskit_numu.linalg.meter import product_cost, sweep_cost
+from qiskit_numu.linalg.meter import loop_cost, product_cost
 from qiskit_numu.methods.heisenberg.kernels.network import (
     Network,
     data_of,
@@ -114,7 +114,7 @@ def _cheapest_bond(network: Network) -> tuple[int, float]:
             merged = (a / leg.size) * (b / leg.size)
             if merged - a - b < least:
                 best, size, least = bond, merged, merged - a - b
-    network.meter.work += sweep_cost(network.num_legs)
+    network.meter.work += loop_cost(network.num_legs)
     return best, size
 
 

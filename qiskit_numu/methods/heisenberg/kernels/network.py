@@ -13,7 +13,7 @@ from qiskit_numu.jit.buffers import FloatBuffer, take
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Struct
 from qiskit_numu.linalg.matrices import Matrix, scale, weight
-from qiskit_numu.linalg.meter import Meter, sweep_cost
+from qiskit_numu.linalg.meter import Meter, loop_cost
 from qiskit_numu.linalg.workspace import Workspace
 
 MAX_LEGS = 40  # of a node; its tensor would fill any memory first
@@ -165,7 +165,7 @@ def take_out(network: Network, node: int, first: int, second: int) -> Matrix:
             _scatter(target, fast[2], Matrix(tile, between, fast[0]), run)
     _remove(network, node, first)
     _remove(network, node, second)
-    network.meter.work += sweep_cost(size / 2)
+    network.meter.work += loop_cost(size / 2)
     return Matrix(out, rows, rest)
 
 

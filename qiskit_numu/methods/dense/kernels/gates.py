@@ -16,7 +16,7 @@ from qiskit_numu.methods.dense.kernels.state import (
 )
 
 
-def sweep_tiles(dense: Dense, share: Share) -> int:
+def apply_tiles(dense: Dense, share: Share) -> int:
     """A tile takes all the matrices while it is in the cache."""
     is_complex = dense.elements < 1 << dense.bits
     for number in range(share.first, share.last):

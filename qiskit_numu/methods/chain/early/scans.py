@@ -1,21 +1,29 @@
-"""The sweeps worth considering: in which order to measure, and how to order the chain meanwhile."""
+"""Ways to measure early. A *scan* is an order of the measurements, and one of the chain's sites."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.frontend.operations import Inspect, LoweredCircuit, SetState
 from qiskit_numu.methods.chain.bonds import Links, Profile, profile
 from qiskit_numu.methods.chain.early.cones import Cones, Node
 from qiskit_numu.methods.chain.forecast import Forecaster
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.interface import Forecast
+from qiskit_numu.methods.prices import Prices
+from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.methods.tensors.drawing import ANGLES, Drawing
 from qiskit_numu.threads.stopping import present_limits
 
 _BAND_WIDTHS = (1.0, 2.0)  # in edges
+_WORTH_A_SEARCH = 20.0  # times the cost of compiling, that holding the whole state must take
+_LEAST_SECONDS = 1e-6  # that an operation takes in a scan, where no history is shared
+_DENSE = 0.2  # coupled pairs over qubits squared; beyond it, the first cone holds nearly all
+_MOST_OFFERED, _FAR_BEHIND = 10, 100.0  # scans, and a factor over the best forecast
 
 
-class Sweep(NamedTuple):
+class Scan(NamedTuple):
     """One way to run a circuit cone by cone.
 
     Attributes:
@@ -47,8 +55,34 @@ class _Plan(NamedTuple):
     measured: np.ndarray
 
 
-def find_sweeps(circuit: LoweredCircuit, forecaster: Forecaster) -> list[Sweep]:
-    """The sweeps of a bound circuit, with the one first that a forecast finds quickest."""
+def may_scan(
+    experiment: Experiment, forecaster: Forecaster, whole: Forecast, prices: Prices
+) -> bool:
+    """Whether only counts are asked for, with a trajectory for each shot, and a scan may pay."""
+    settings, circuit = experiment.source.settings, experiment.circuit
+    if settings.entanglement_samples or not settings.may_rearrange or experiment.observables:
+        return False
+    count = experiment.trajectories
+    if settings.qubit_order == "fixed" or not 0 < experiment.shots <= count:
+        return False
+    seconds = count * (whole.seconds * unshared(whole.errors, count) + whole.shot)
+    searching = _WORTH_A_SEARCH * (prices.start + prices.operation * len(circuit.body))
+    if seconds < max(searching, _LEAST_SECONDS * len(circuit.body) * count):
+        return False
+    is_sparse = len(forecaster.edges) <= _DENSE * len(circuit.active) ** 2
+    has_saves = not set(map(type, circuit.body)).isdisjoint((Inspect, SetState))
+    return is_sparse and circuit.has_counts and not has_saves
+
+
+def best_scans(circuit: LoweredCircuit, forecaster: Forecaster) -> list[Scan]:
+    """The best of each kind for a bound circuit, and then the next best by their forecasts."""
+    by_time = {forecaster.seconds(each.profile): each for each in _scans(circuit, forecaster)[::-1]}
+    scans = [by_time[key] for key in sorted(by_time) if key <= _FAR_BEHIND * min(by_time)]
+    firsts = {id(each) for each in {each.kind: each for each in reversed(scans)}.values()}
+    return sorted(scans, key=lambda each: id(each) not in firsts)[:_MOST_OFFERED]
+
+
+def _scans(circuit: LoweredCircuit, forecaster: Forecaster) -> list[Scan]:
     cones = Cones(circuit)
     if not cones.links:
         return []
@@ -58,14 +92,14 @@ def find_sweeps(circuit: LoweredCircuit, forecaster: Forecaster) -> list[Sweep]:
     is_reused = _is_reused(qubits, rounds, ends)
     plans = list(_plans(Drawing(len(circuit.active), qubits[ends]), bool(is_reused.any())))
     ranks = np.array([_ranks(plan, qubits, rounds, is_reused) for plan in plans])
-    sweeps = []
+    scans = []
     for plan, turns in zip(plans, cones.turns(ranks.T).T, strict=True):
         present_limits().check()
         places, timed = np.argsort(plan.chain), np.lexsort((nodes, turns[nodes]))
         links = Links(ends[:, timed], forecaster.links_per_site)
         bonds = profile(links, np.argsort(np.argsort(places[qubits], kind="stable")), is_reused)
-        sweeps.append(Sweep(plan.kind, cones, turns, places[cones.qubits].tolist(), bonds))
-    return sorted(sweeps, key=lambda sweep: forecaster.seconds(sweep.profile))
+        scans.append(Scan(plan.kind, cones, turns, places[cones.qubits].tolist(), bonds))
+    return scans
 
 
 def _is_reused(qubits: np.ndarray, rounds: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -1,0 +1,110 @@
+"""Fit the table of `qiskit_numu/methods/prices.py` to this machine. It takes a few minutes.
+
+Each method runs seeded jobs on one core. Their times are fitted, in relative error, as a sum of
+four prices: for starting, for each operation, for counted work and for each sample.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import nnls
+
+from qiskit_numu import NumuBackend
+from qiskit_numu.linalg import blas
+from qiskit_numu.methods import prices
+from qiskit_numu.methods.interface import Monitor
+from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner.entrants import candidates_of
+from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.outcome import Outcome
+from tests.benchmarks.job_families import family_job
+
+LONGEST = 0.25  # counted seconds of one measurement
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
+def read(job, method):
+    backend = NumuBackend(method=method, noise_model=job.noise_model, entanglement_samples=0)
+    options = backend.options.for_run({"observables": job.observable, "shots": job.shots})
+    experiment = backend._experiments(job.circuit, options | {"truncation_threshold": 1e-9})[0]
+    experiment = replace(experiment, shots=experiment.shots * (job.observable is None))
+    return experiment, experiment.circuit
+
+
+def measure(experiment, method):
+    """Rows of the four quantities and the seconds, for one trajectory and for several."""
+    if method.refusal(experiment) or method.least_memory(experiment)[0] > 2**28:
+        return
+    if experiment.shots and not method.gives_counts:
+        return
+    best, forecasting = timed(lambda: min(candidates_of(method, experiment), key=lambda c: c.score))
+    if not method.has_trials and best.each > LONGEST:
+        return
+    program, compiling = timed(lambda: best.program)
+    program.prepare()
+    yield [1, len(experiment.circuit.body), 0, 0], forecasting + compiling
+    for size in (program.facts.parts,) if program.facts.parts else (1, 30, 1000, 100_000):
+        shots = size * bool(experiment.shots)
+        batch = Batch(1, size, shots, 0, size, memory=True)
+        trial = program.trial(batch._replace(limit=1e9 * LONGEST))
+        if not trial.is_finished or trial.least > LONGEST:
+            return
+        fresh = best.offer.compile(best.unraveling)  # one that remembers no trial
+        tally, seconds = timed(fresh.run, batch, Monitor())
+        seconds += timed(getattr, Outcome(program.facts, tally, 0), "histogram")[1]
+        work = trial.least + best.forecast.setup
+        if method.name == "stabilizer":
+            work = best.forecast.setup + size * best.forecast.seconds + shots * best.forecast.shot
+        yield (
+            [1, 0, work, shots + size * len(experiment.observables) * (not best.is_certain)],
+            seconds,
+        )
+
+
+def fit(rows):
+    """The prices, and the ratios of the times that they give to those measured."""
+    quantities, seconds = map(np.array, zip(*rows, strict=True))
+    weights = 1 / (seconds + 1e-3)  # the shortest times are mostly noise
+    for _ in range(10):  # weighing by the geometric mean treats both directions of error alike
+        found = nnls(quantities * weights[:, None], seconds * weights)[0]
+        weights = 1 / np.sqrt((seconds + 1e-3) * (quantities @ found + 1e-3))
+    start, *others = found
+    ratios = (quantities @ found + 1e-3) / (seconds + 1e-3)
+    return prices.Prices(*(float(f"{each:.2g}") for each in (2 * start, *others))), ratios
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.benchmarks.calibrate", description=__doc__)
+    parser.add_argument("--jobs", type=int, default=64, help="how many, from seed 0")
+    parser.add_argument("--write", action="store_true", help="replace the package's table")
+    chosen = parser.parse_args()
+    warnings.simplefilter("ignore")
+    rows, reading = {name: [] for name in METHODS}, []
+    with blas.Limit(1):
+        for seed in range(chosen.jobs):
+            job = family_job(seed)[1]
+            for name, method in METHODS.items():
+                (experiment, _), seconds = timed(read, job, name)
+                reading.append((seconds, len(experiment.source.lowered.body)))
+                rows[name] += measure(experiment, method)
+    lines = [f"READING = {np.divide(*np.sum(reading, axis=0)):.2g}", "PRICES = {"]
+    for name, own in rows.items():
+        found, ratios = fit(own)
+        lines.append(f'    "{name}": Prices{tuple(found)},')
+        print(f"{name}: {len(own)} times, fitted within", np.quantile(ratios, [0, 0.05, 0.95, 1]))
+    print(table := "\n".join([*lines, "}\n"]))
+    if chosen.write:
+        path = Path(prices.__file__)
+        path.write_text(path.read_text().partition("READING =")[0] + table)
+
+
+if __name__ == "__main__":
+    main()
