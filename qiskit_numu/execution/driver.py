@@ -158,7 +158,7 @@ class Driver:
                 self._plans[state.index] = Plan(state.experiment, resources, state.stored)
             plan, source = self._plans[state.index], state.experiment.source
             if state.stored is None:  # else much of it may be done
-                self._pace.expect(plan.winner, plan.seconds, max(self._bindings[source], 1))
+                self._pace.expect(plan, max(self._bindings[source], 1))
             self._bindings[source] -= 1
             self._schedule.open(plan.program())
         return True

@@ -5,6 +5,7 @@ import warnings
 
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.messages import advice, duration
+from qiskit_numu.planner.plan import Plan
 
 LONG = 60.0  # seconds
 _OVERRUN, _NOTICEABLE = 5.0, 20.0  # a factor over the forecast, and the seconds that it must reach
@@ -24,13 +25,14 @@ class Pace:
         self._first: tuple[float, float] | None = None  # the time and the progress when it began
         self._start, self._expected = time.monotonic(), 0.0
 
-    def expect(self, winner: Candidate, seconds: float, count: int) -> None:
-        """Take an experiment's forecast for one core. The job has `count` of its circuit left."""
-        self._winner = winner
-        self._expected = max(self._expected, count * seconds)
-        if count * seconds / min(self._workers, count * winner.count) > self._bar:
-            forecast = f"{duration(count * seconds)} on one core"
-            self._warn(f"is forecast to take {forecast}", count * seconds)
+    def expect(self, plan: Plan, count: int) -> None:
+        """Take an experiment's plan. The job has `count` bindings of its circuit left."""
+        self._winner, seconds = plan.winner, count * plan.seconds
+        self._expected = max(self._expected, seconds)
+        if seconds / min(self._workers, count * plan.winner.count) > self._bar:
+            self._warn(
+                f"is forecast to take {duration(seconds)} on one core", seconds, plan.warning
+            )
 
     def observe(self, done: float, total: int) -> None:
         """Take the trajectories' worth of work that is done."""
@@ -48,10 +50,8 @@ class Pace:
             forecast = f"about {duration(left)} more" if left else "longer still"
             self._warn(f"has run for {duration(elapsed)}, and will take {forecast}", elapsed + left)
 
-    def _warn(self, what: str, seconds: float) -> None:
+    def _warn(self, what: str, seconds: float, instead: str | None = None) -> None:
         assert self._winner is not None
         self._expected, self._bar = max(self._expected, seconds), _OVERRUN * max(seconds, LONG)
-        method = self._winner.method.name
-        warnings.warn(
-            f"This job {what}, by method={method!r}. {advice(self._winner)}", stacklevel=1
-        )
+        message = f"This job {what}, by method={self._winner.method.name!r}. {advice(self._winner)}"
+        warnings.warn(instead or message, stacklevel=1)

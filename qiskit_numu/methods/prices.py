@@ -19,13 +19,14 @@ class Prices(NamedTuple):
     sample: float
 
 
-# Every method also takes this to lower one operation of the circuit, and to find its light cone.
-READING = 5e-06
+# Whatever the method: to run a job at all, and to lower one operation and find its light cone.
+JOB = 0.002
+READING = 1.1e-05
 PRICES = {
-    "trajectory": Prices(0.001, 2.4e-05, 0.62, 1.2e-07),
-    "mpdo": Prices(0.00095, 2.6e-05, 0.69, 3.7e-08),
-    "statevector": Prices(0.0013, 4.5e-06, 0.79, 9.7e-08),
-    "density_matrix": Prices(0.00089, 8e-06, 1.6, 0.0),
-    "stabilizer": Prices(0.0, 3.7e-06, 1.0, 1.5e-08),
-    "heisenberg": Prices(0.0013, 1.7e-05, 1.3, 0.0),
+    "trajectory": Prices(0.001, 1.1e-05, 2.1, 1e-07),
+    "mpdo": Prices(0.0024, 1.2e-05, 1.3, 1e-07),
+    "statevector": Prices(0.0013, 4.2e-06, 1.2, 6.1e-08),
+    "density_matrix": Prices(0.001, 1e-05, 1.3, 1e-07),
+    "stabilizer": Prices(5.3e-05, 2.8e-06, 1.0, 0.0),
+    "heisenberg": Prices(0.0012, 2.2e-05, 1.3, 0.0),
 }

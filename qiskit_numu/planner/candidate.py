@@ -6,17 +6,18 @@ from functools import cached_property
 
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Method, Offer, Program, Trial
-from qiskit_numu.methods.prices import READING
+from qiskit_numu.methods.prices import JOB, READING
 from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
 
 # An optimiser needs smooth values, so an estimator samples only if that is so many times quicker,
-# and never if an exact value takes less than so many seconds.
-_SAMPLING_PENALTY, _BRIEF = 10.0, 0.1
+# and saves so many seconds. A user who names a precision accepts that much noise more readily.
+_SAMPLING_PENALTY, _NAMED_PENALTY, _BRIEF = 10.0, 2.0, 0.2
 _PATIENCE = 600.0  # seconds that a user would wait for a value that is as precise as was asked
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
 _TELLING = 3  # errors, that a trial must expect to meet before its figures replace the forecast's
+_UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
 _LEAST_STEP = 3e-8  # counted seconds for an operation, however low the entanglement
 
 
@@ -91,34 +92,45 @@ class Candidate:
         """The time, with a penalty for values that are noisy or fall short. The lowest wins."""
         return _SAMPLING_PENALTY * _PATIENCE if self.is_short else self.score_at(self.each)
 
-    def seconds_at(self, each: float) -> float:
-        """What `seconds` would be if a trajectory took so many counted seconds."""
-        experiment, forecast, prices = self.experiment, self.forecast, self.method.prices
+    def work_at(self, each: float) -> float:
+        """The counted seconds of the whole run, if one trajectory takes so many."""
+        forecast = self.forecast
         if self._further is not None:
-            work = each + self._further * (self.count - 1)
-        else:  # a shot costs the square of a bond where the evolution costs its cube
-            scale = (each / forecast.seconds) ** (2 / 3) if 0 < each < forecast.seconds else 1.0
-            work = each * self.repeats + scale * forecast.shot * experiment.shots
-        samples = experiment.shots + (not self.is_certain) * self.count * len(
-            experiment.observables
+            return each + self._further * (self.count - 1)
+        # A shot costs the square of a bond, where the evolution costs its cube.
+        scale = (each / forecast.seconds) ** (2 / 3) if 0 < each < forecast.seconds else 1.0
+        return each * self.repeats + scale * forecast.shot * self.experiment.shots
+
+    def seconds_at(self, each: float) -> float:
+        """Likewise for `seconds`."""
+        experiment, prices = self.experiment, self.method.prices
+        values = 0.0 if self.is_certain else self.count * len(experiment.observables)
+        fixed = JOB + prices.start + READING * len(experiment.source.lowered.body)
+        fixed += self.method.planning(experiment.circuit) + prices.sample * (
+            experiment.shots + values
         )
-        fixed = prices.start + READING * len(experiment.source.lowered.body)
-        fixed += self.method.planning(experiment.circuit) + prices.sample * samples
-        return fixed + prices.work * (forecast.setup + work)
+        return fixed + prices.work * (self.forecast.setup + self.work_at(each))
 
     def score_at(self, each: float) -> float:
         """Likewise for `score`."""
         seconds, precision = self.handicap * self.seconds_at(each), self.experiment.precision
         if precision is None or self.is_certain:
             return seconds
-        return max(_SAMPLING_PENALTY * seconds, _BRIEF + seconds if precision else _PATIENCE)
+        penalty = (
+            _NAMED_PENALTY if precision and not self.experiment.budgeted else _SAMPLING_PENALTY
+        )
+        return max(penalty * seconds, _BRIEF + seconds if precision else _PATIENCE)
 
     def try_one(self, limit: float, cores: int) -> None:
         """Run one trajectory, and give up after so many counted seconds."""
         batch = Batch(0, 1, 0, 0, 1, share=False, cores=cores, limit=1e9 * limit)
         self.trial = trial = self._try(batch)
         self.tried, self.least = limit, trial.least
-        self.each = min(max(self.forecast.seconds, trial.least), trial.most)
+        lowest = math.sqrt(trial.least * min(trial.most, _UNFINISHED * trial.least))
+        is_modelled = self.forecast.budget == math.inf  # else its forecast is only a lower bound
+        self.each = (
+            min(max(self.forecast.seconds, lowest), trial.most) if is_modelled else trial.most
+        )
 
     def try_batch(self, size: int, limit: float) -> None:
         """Run several, to see what they share, what their shots cost and how far they scatter."""

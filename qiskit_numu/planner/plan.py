@@ -1,7 +1,6 @@
 """From an experiment to its program, and to another if that one fails."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -37,6 +36,9 @@ class Plan:
     Args:
         stored: how a checkpoint ran it, which further batches must follow.
 
+    Attributes:
+        warning: says so if no method is likely ever to finish.
+
     Raises:
         ValueError: if no method can run it.
     """
@@ -46,7 +48,8 @@ class Plan:
     ) -> None:
         self._race, self._stored = Race(experiment, resources), stored
         self._settings, self._history = experiment.source.settings, ""
-        self.winner = self._choose() if stored is None else self._resume(stored)
+        self.warning: str | None = None
+        self.winner = self._choose(PROMPT) if stored is None else self._resume(stored)
 
     @property
     def seconds(self) -> float:
@@ -62,7 +65,10 @@ class Plan:
             named = self._settings.unraveling
             program = self.winner.offer.compile(stored.unraveling if named == "auto" else named)
             return _noted(program, stored.variant, stored.reason, stored.is_unsplit)
-        race, method = self._race, self.winner.method
+        race = self._race
+        if self.winner.trial is None and self.seconds > _REFINING**2:  # too long to try in time
+            self.winner = self._choose(race.spent + _REFINING)
+        method = self.winner.method
         is_automatic = self._settings.method == AUTOMATIC
         reason = self._history + messages.reason(self.winner, race) if is_automatic else ""
         if len(race.of(method)) > 1:
@@ -97,25 +103,19 @@ class Plan:
         is_too_large = winner.least == math.inf and not winner.is_short
         return is_too_large or messages.hopeless(winner, self._race) is not None
 
-    def _choose(self) -> Candidate:
-        race = self._race
-        winner = race.run(PROMPT)
-        if self._settings.method != AUTOMATIC:
-            if winner is None:
-                raise ValueError(next(iter(race.refusals.values())))
-            return winner
-        message = messages.hopeless(winner, race)
-        if winner is None or (message and not self._settings.free.method):
-            raise ValueError(message)
-        if message:
-            warnings.warn(message, stacklevel=1)  # a primitive's job is not refused on a guess
+    def _choose(self, allowance: float) -> Candidate:
+        winner, is_automatic = self._race.run(allowance), self._settings.method == AUTOMATIC
+        self.warning = messages.hopeless(winner, self._race) if is_automatic else None
+        # A primitive that was given no method is not refused on a guess.
+        if winner is None or (self.warning and not self._settings.free.method):
+            raise ValueError(self.warning or next(iter(self._race.refusals.values())))
         return winner
 
     def _resume(self, stored: Facts) -> Candidate:
         method = (UNSPLIT if stored.is_unsplit else METHODS)[stored.method]
         if not (candidates := self._race.of(method)):
             self._stored = None
-            return self._choose()
+            return self._choose(PROMPT)
         same = (each for each in candidates if each.variant == stored.variant)
         return next(same, None) or self._race.run(PROMPT, only=method) or candidates[0]
 

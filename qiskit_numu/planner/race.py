@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Method
+from qiskit_numu.methods.prices import READING
 from qiskit_numu.methods.registry import UNSPLIT
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.entrants import candidates_of, methods_for, refusal
@@ -23,6 +24,7 @@ _LONG = 20.0  # seconds; such a forecast is checked even if nothing competes wit
 _CLOSE = 4.0  # scores within this factor are compared by trials of several trajectories
 _BATCH_SHARE, _BATCHES = 32, range(8, 1025)  # such a trial has a 32nd of them, within this range
 _WORTH_UNSPLITTING = 0.05  # seconds
+_UNTRIED = 1.2  # a candidate without a trial must be forecast to beat a tried one by so much
 _LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
 
 
@@ -53,12 +55,13 @@ class Race:
         self.waiting = sorted(methods_for(experiment), key=self._admission)
         self.candidates: list[Candidate] = []
         self.refusals: dict[Method, str] = {}
-        self._has_rivals, self._forecasting = len(self.waiting) > 1, 0.0
+        self._has_rivals = len(self.waiting) > 1
+        self._forecasting = READING * len(experiment.source.lowered.body)
         self._fitting: set[Method] = set()
 
     @property
     def spent(self) -> float:
-        """The seconds that forecasts and trials have taken."""
+        """The seconds that reading the circuit, forecasts and trials have taken."""
         return self._forecasting + sum(each.spent for each in self.candidates)
 
     def leader(self) -> Candidate | None:
@@ -135,7 +138,8 @@ class Race:
             self.refusals[method] = reason
             return
         self.candidates += candidates_of(method, self.experiment)
-        self._forecasting += method.planning(self.experiment.circuit) / 4
+        has_searched = self.candidates[-1].variant > 0
+        self._forecasting += method.planning(self.experiment.circuit) * (1 if has_searched else 0.2)
 
     def _steps(self, leader: Candidate | None, left: float, only: Method | None) -> Iterator[_Step]:
         if self.waiting and only is None:
@@ -147,13 +151,14 @@ class Race:
         running = [each for each in self.candidates if only in (None, each.method)]
         is_contested = len(running) > 1 or (self.waiting and only is None)
         stake = _stake(leader)
-        left = min(left, _SHARE_OF_ALL * stake - sum(c.spent for c in running if c is not leader))
+        for_rivals = _SHARE_OF_ALL * stake - sum(c.spent for c in running if c is not leader)
         for candidate in running if is_contested or leader.seconds > _LONG else ():
+            own = left if candidate is leader else min(left, for_rivals)
             if not candidate.is_measured:
-                yield from self._longer_trial(candidate, leader, stake, left)
+                yield from self._longer_trial(candidate, leader, stake, own)
             elif not candidate.has_batch and _has_close_rival(candidate, leader, running):
                 most = candidate.count / _BATCH_SHARE
-                limit = min(left, _SHARE * stake) / candidate.method.prices.work
+                limit = min(own, _SHARE * stake) / candidate.method.prices.work
                 if most >= _BATCHES[0] and limit >= 2 * candidate.each * _BATCHES[0]:
                     take = functools.partial(self._try_batch, candidate, most, limit)
                     yield _Step(min(limit, most * candidate.each), take)
@@ -173,8 +178,12 @@ class Race:
             doubt = min(1 + math.log10(candidate.score / leader.score), 4.0)
             allowed = allowed / doubt - candidate.compiling
             limit = min(limit, leader.score / candidate.repeats / price)
+            if candidate.method is leader.method and not leader.is_measured:
+                doubt *= _GROWTH**2  # one finished trial tells more than many that are begun
         elif candidate.forecast.budget < math.inf:  # the run will make use of this trial's work
             allowed = math.inf
+        else:  # the run will make use of its program
+            allowed += candidate.method.planning(candidate.experiment.circuit) - candidate.compiling
         limit = min(limit, min(allowed - candidate.spent, left - candidate.compiling) / price)
         if limit > max(2 * candidate.tried, min(_FIRST_TRIAL / 4, 2 * candidate.each)):
             take = functools.partial(self._try_one, candidate, limit)
@@ -184,10 +193,13 @@ class Race:
         """If the forecast was too low, those of the method's untried candidates are so too."""
         candidate.try_one(limit, self._resources.cores)
         siblings = self.of(candidate.method)
-        best = min((each for each in siblings if each.trial), key=lambda each: each.score)
+        tried = sorted((each for each in siblings if each.trial), key=lambda each: each.score)
         for each in siblings:
-            if each.trial is None and not each.tried:
-                each.each = each.forecast.seconds * max(best.each / best.forecast.seconds, 1.0)
+            if not each.tried:
+                kin = each.variant, each.offer.parent
+                like = next((other for other in tried if other.variant in kin), tried[0])
+                error = max(like.each / like.forecast.seconds, 1.0)
+                each.each = _UNTRIED * error * each.forecast.seconds
 
     def _try_batch(self, candidate: Candidate, most: float, limit: float) -> None:
         experiment, each = candidate.experiment, candidate.each

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import nnls
 
-from qiskit_numu import NumuBackend
+from qiskit_numu import NumuBackend, NumuSampler
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods import prices
 from qiskit_numu.methods.interface import Monitor
@@ -22,6 +22,8 @@ from qiskit_numu.planner.entrants import candidates_of
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
 from tests.benchmarks.job_families import family_job
+from tests.benchmarks.real_jobs import mean_z
+from tests.benchmarks.timing import median_seconds
 
 LONGEST = 0.25  # counted seconds of one measurement
 
@@ -32,9 +34,14 @@ def timed(function, *arguments):
 
 
 def read(job, method):
+    if not METHODS[method].gives_counts:
+        job = replace(
+            job, observable=mean_z(job.circuit.num_qubits, [[job.circuit.num_qubits // 2]])
+        )
     backend = NumuBackend(method=method, noise_model=job.noise_model, entanglement_samples=0)
     options = backend.options.for_run({"observables": job.observable, "shots": job.shots})
     experiment = backend._experiments(job.circuit, options | {"truncation_threshold": 1e-9})[0]
+    experiment = experiment.with_settings(target_error=1e-5)
     experiment = replace(experiment, shots=experiment.shots * (job.observable is None))
     return experiment, experiment.circuit
 
@@ -43,14 +50,12 @@ def measure(experiment, method):
     """Rows of the four quantities and the seconds, for one trajectory and for several."""
     if method.refusal(experiment) or method.least_memory(experiment)[0] > 2**28:
         return
-    if experiment.shots and not method.gives_counts:
-        return
     best, forecasting = timed(lambda: min(candidates_of(method, experiment), key=lambda c: c.score))
     if not method.has_trials and best.each > LONGEST:
         return
     program, compiling = timed(lambda: best.program)
     program.prepare()
-    yield [1, len(experiment.circuit.body), 0, 0], forecasting + compiling
+    operations, observables = len(experiment.circuit.body), len(experiment.observables)
     for size in (program.facts.parts,) if program.facts.parts else (1, 30, 1000, 100_000):
         shots = size * bool(experiment.shots)
         batch = Batch(1, size, shots, 0, size, memory=True)
@@ -63,10 +68,8 @@ def measure(experiment, method):
         work = trial.least + best.forecast.setup
         if method.name == "stabilizer":
             work = best.forecast.setup + size * best.forecast.seconds + shots * best.forecast.shot
-        yield (
-            [1, 0, work, shots + size * len(experiment.observables) * (not best.is_certain)],
-            seconds,
-        )
+        samples = shots + size * observables * (not best.is_certain)
+        yield [1, operations, work, samples], forecasting + compiling + seconds
 
 
 def fit(rows):
@@ -76,9 +79,8 @@ def fit(rows):
     for _ in range(10):  # weighing by the geometric mean treats both directions of error alike
         found = nnls(quantities * weights[:, None], seconds * weights)[0]
         weights = 1 / np.sqrt((seconds + 1e-3) * (quantities @ found + 1e-3))
-    start, *others = found
     ratios = (quantities @ found + 1e-3) / (seconds + 1e-3)
-    return prices.Prices(*(float(f"{each:.2g}") for each in (2 * start, *others))), ratios
+    return prices.Prices(*(float(f"{each:.2g}") for each in found)), ratios
 
 
 def main():
@@ -95,7 +97,13 @@ def main():
                 (experiment, _), seconds = timed(read, job, name)
                 reading.append((seconds, len(experiment.source.lowered.body)))
                 rows[name] += measure(experiment, method)
-    lines = [f"READING = {np.divide(*np.sum(reading, axis=0)):.2g}", "PRICES = {"]
+    empty = family_job(0)[1].circuit.copy_empty_like().measure_all(inplace=False)
+    job = median_seconds(lambda _: NumuSampler().run([empty]).result())
+    lines = [
+        f"JOB = {job:.2g}",
+        f"READING = {np.divide(*np.sum(reading, axis=0)):.2g}",
+        "PRICES = {",
+    ]
     for name, own in rows.items():
         found, ratios = fit(own)
         lines.append(f'    "{name}": Prices{tuple(found)},')
@@ -103,7 +111,7 @@ def main():
     print(table := "\n".join([*lines, "}\n"]))
     if chosen.write:
         path = Path(prices.__file__)
-        path.write_text(path.read_text().partition("READING =")[0] + table)
+        path.write_text(path.read_text().partition("JOB =")[0] + table)
 
 
 if __name__ == "__main__":

@@ -110,7 +110,7 @@ def for_a_device(circuit):
 
 
 @pytest.mark.slow
-def test_a_shallow_lattice_is_swept_even_if_one_state_could_serve_all_shots():
+def test_a_shallow_lattice_is_scanned_even_if_one_state_could_serve_all_shots():
     circuit = QuantumCircuit(64)
     circuit.h(circuit.qubits)
     for pair in sorted(real_jobs.square(8, 8)):
@@ -120,7 +120,7 @@ def test_a_shallow_lattice_is_swept_even_if_one_state_could_serve_all_shots():
 
 
 @pytest.mark.slow
-def test_a_chain_that_is_forecast_as_a_sweep_but_stays_whole_is_judged_whole():
+def test_a_chain_that_is_forecast_as_a_scan_but_stays_whole_is_judged_whole():
     circuit = QuantumCircuit(25)
     for seed, pair in enumerate(real_jobs.in_layers(real_jobs.square(5, 5))):
         circuit.unitary(random_unitary(4, seed=seed), pair)
@@ -150,8 +150,8 @@ def test_the_primitives_choose_unless_the_chain_was_asked_for():
         values = NumuEstimator(backend).run([(circuit, term)]).result()[0]
         return {each.metadata["simulator_metadata"][0]["method"] for each in (counts, values)}
 
-    assert methods() == {"density_matrix"}
-    for named in ("method", "trajectory"), ("unraveling", "auto"), ("trajectories", 9):
+    assert methods() == methods(unraveling="auto") == {"density_matrix"}
+    for named in ("method", "trajectory"), ("unraveling", "naive"), ("trajectories", 9):
         assert methods(**dict([named])) == {"trajectory"}
     assert methods(max_bond_dimension=64) == {"trajectory"}
     value = NumuEstimator().run([(circuit, term)]).result()[0].data.evs
@@ -187,7 +187,7 @@ def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypat
     options["max_workers"] = 2  # for several batches, even on one core
     whole = NumuBackend().run(circuit, **options).result()
     path.write_bytes(path.read_bytes()[:-5])  # the last batch is lost
-    monkeypatch.setattr(plan, "choose", None)
+    monkeypatch.setattr(plan.Plan, "_choose", None)
     resumed = NumuBackend().run(circuit, **options).result()
     assert 0 < resumed.metadata["resumed_trajectories"] < 300
     assert resumed.get_counts() == whole.get_counts()
@@ -197,8 +197,7 @@ def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_a_hopeless_job_is_refused_with_what_would_help(monkeypatch):
-    monkeypatch.setattr(race, "LONGEST_TRIAL", 0.02)
+def test_a_hopeless_job_is_refused_with_what_would_help():
     circuit = measured(quantum_volume(60, seed=1))
     with pytest.raises(ValueError, match=r"No method is likely to finish.*max_bond_dimension"):
         metadata(circuit)
@@ -207,17 +206,17 @@ def test_a_hopeless_job_is_refused_with_what_would_help(monkeypatch):
 
 def test_cancelling_ends_a_trial(monkeypatch):
     begun, cancelled, endings = threading.Event(), threading.Event(), queue.SimpleQueue()
-    try_for = Candidate.try_for
+    try_one = Candidate.try_one
 
-    def endless(candidate, limit):
+    def endless(candidate, limit, cores):
         begun.set()
         cancelled.wait()
         try:
-            try_for(candidate, 30.0)
+            try_one(candidate, 30.0, cores)
         finally:
             endings.put(sys.exc_info()[0])
 
-    monkeypatch.setattr(Candidate, "try_for", endless)
+    monkeypatch.setattr(Candidate, "try_one", endless)
     job = NumuEstimator().run([(brickwork(60, 60, DAMPING), z_on(60, 30))], precision=1e-6)
     assert begun.wait(60) and job.cancel()
     cancelled.set()
@@ -253,10 +252,10 @@ def test_a_chain_stops_splitting_and_keeps_its_records(method, width, monkeypatc
         width, 30 if method == "mpdo" else 60, DAMPING if method == "mpdo" else None
     )
     taken, original = [], plan._noted
-    monkeypatch.setattr(plan, "_noted", lambda *a: taken.append(a[2]) or original(*a))
+    monkeypatch.setattr(plan, "_noted", lambda *a, **k: taken.append(a[3]) or original(*a, **k))
     backend = NumuBackend(method=method, observables=z_on(width, 3), shots=1)
     dense = backend.run(circuit).result()
-    monkeypatch.setattr(plan, "quicker_form", lambda chain: chain)
+    monkeypatch.setattr(race, "_WORTH_UNSPLITTING", math.inf)
     split = backend.run(circuit).result()
     assert taken == [True, False]
     assert dense.results[0].metadata.keys() == split.results[0].metadata.keys()

@@ -9,11 +9,11 @@ from qiskit import QuantumCircuit
 from qiskit.providers import Options
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler
-from qiskit_numu.provider.options import BackendOptions, settings_of
+from qiskit_numu.provider.options import BackendOptions
 
 
 def named(backend, **run_options):
-    return settings_of(backend.options.for_run(run_options)).named
+    return backend.options.for_run(run_options)["named"]
 
 
 def test_every_way_of_naming_counts_even_for_a_default():
@@ -45,8 +45,8 @@ def test_a_refused_change_names_nothing():
 @pytest.mark.parametrize("primitive", [NumuEstimator, NumuSampler])
 def test_a_primitive_adds_its_own(primitive):
     backend = NumuBackend(method="trajectory", snapshots="layers")
-    options = primitive(backend, options={"run_options": {"unraveling": "auto"}})._run_options()
-    assert settings_of(options).named == {"method", "unraveling"}
+    options = primitive(backend, options={"run_options": {"unraveling": "numu"}})._run_options()
+    assert options["named"] == {"method", "unraveling"}
 
 
 @pytest.mark.parametrize(

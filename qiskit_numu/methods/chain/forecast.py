@@ -38,7 +38,7 @@ _FEWEST_TO_CHOOSE = 6  # qubits; with fewer no bond exceeds 4, and `naive` is th
 _SURE_BITS = 4  # so small a bond is cheap however far off the model is
 _MOST_BITS = 30
 _MOST_FORKS = 2.0  # that measurements are taken to add; those of a code are nearly certain
-_UNITAL_SCATTER = 6.0  # how much weak measurements raise a variance; under damping they hardly do
+_UNITAL_SCATTER = 15.0  # how much weak measurements raise a variance; under damping they hardly do
 _ORDERING_SECONDS = 3e-4  # for each qubit
 _BRIEF_SECONDS = 1e-3  # a trajectory that takes no longer is not worth finding an order for
 _BITS = np.arange(0, _MOST_BITS + 1, 0.5)
@@ -87,6 +87,7 @@ class Forecaster:
         depth = self._layers(len(self._pairs) / max(self._width - 1, 1))
         self._volume = self._width * max(depth, 0.1)
         self.edges = set(self._pairs)
+        self.depth = len(self._pairs) / max(len(self.edges), 1)  # gates on each coupled pair
 
     def of_whole(self) -> dict[str, Forecast]:
         """For the unravelings worth considering, if the chain holds all the qubits."""

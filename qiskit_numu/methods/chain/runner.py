@@ -1,10 +1,12 @@
 """Running a batch on the chain."""
 
 import functools
-from typing import Any, ClassVar
+import math
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.workspace import Workspace
 from qiskit_numu.methods.chain import saves
 from qiskit_numu.methods.chain.kernels.chain import Centre, Chain, Needs, Site
@@ -80,6 +82,9 @@ class ChainRunner(Runner):
             self._storage.load(*load)
 
     def grow_state(self) -> None:
+        chain = cast(ChainMachine, self.machine).chain
+        side = min(math.isqrt(chain.needs.block), chain.dim * self._bond)
+        self.foresee(costs.gate(side, side, side / chain.dim))
         if self._bond >= _THREADED_BOND:
             self.blas.change(self.batch.cores)
         self._storage.grow()

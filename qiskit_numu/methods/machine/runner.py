@@ -65,7 +65,7 @@ class Runner(ABC):
         self.blas = blas.Limit(1)
         self._kernel, self._addresses = self.load_kernels(program)
         self._limit, self._stretch, self._reported = batch.limit, _REPORT_WORK, time.monotonic()
-        self._is_trial = False
+        self._is_trial, self._foreseen = False, 0.0
         self._progress: list[tuple[float, float]] = []
         self._held = {"fixed": 0}
         self._saves = SaveCollector() if program.facts.requests else None
@@ -116,6 +116,13 @@ class Runner(ABC):
         if time.monotonic() > self._reported + _REPORT_SECONDS:
             self.report()
 
+    def foresee(self, work: float) -> None:
+        """End a trial before a step that would take it far beyond its limit."""
+        if self._is_trial and work > self._limit / 2:
+            self._progress.append((self._done, 1e-9 * self.machine.meter.work))
+            self._foreseen = 1e-9 * work
+            raise Overrun
+
     def note_negative(self, size: float) -> None:
         """Note a negative probability that a save found in the state."""
         self.machine.ledger.negative = max(self.machine.ledger.negative, size)
@@ -138,10 +145,12 @@ class Runner(ABC):
         except MemoryError:
             return Trial(0.0, math.inf, math.inf)
         except Overrun:
+            trial = extrapolated(self._progress, self.batch.size)
+            least = max(trial.least, trial.spent + self._foreseen)
             bond = self.machine.ledger.max_bond_dimension
-            return extrapolated(self._progress, self.batch.size)._replace(bond=bond)
-        seconds = 1e-9 * self.machine.meter.work
-        return Trial(seconds, seconds, seconds, True, self._tally())
+            return Trial(trial.spent, least, max(trial.most, least), bond=bond)
+        seconds, tally = 1e-9 * self.machine.meter.work, self._tally()
+        return Trial(seconds, seconds, seconds, True, tally, tally.max_bond_dimension)
 
     def _evolve_all(self) -> None:
         program, size = self.program, self.batch.size
@@ -192,14 +201,17 @@ class Runner(ABC):
             machine.results.angles = np.pad(angles, [(0, 0), *more], constant_values=np.nan)
         self.grow_state()
 
+    @property
+    def _done(self) -> float:
+        """The trajectories' worth of work that is done."""
+        machine, group = self.machine, self.machine.histories.groups
+        evolved = (group.last - group.first) * group.position / len(self.program.steps)
+        return machine.results.finished + (machine.shots.member or evolved)
+
     def report(self) -> None:
         """Tell the monitor how far the batch has come."""
-        machine, meter, group = self.machine, self.machine.meter, self.machine.histories.groups
-        members, sampled = group.last - group.first, machine.shots.member
-        done = machine.results.finished + (
-            sampled or members * group.position / len(self.program.steps)
-        )
-        if not self._is_trial and (sampled or machine.results.finished):
+        machine, meter, done = self.machine, self.machine.meter, self._done
+        if not self._is_trial and (machine.shots.member or machine.results.finished):
             self._limit = math.inf  # that of a real run is for its first evolution alone
         if meter.work >= meter.deadline:  # and not merely the clock has asked for this report
             if self._is_trial:

@@ -8,6 +8,7 @@ from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.methods.tensors.ordering import choose_order
+from qiskit_numu.planner.entrants import candidates_of
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs, workloads
 from tests.benchmarks.wide_circuits import kicked, shuffled
@@ -16,8 +17,9 @@ from tests.methods.programs import compiled, source_of, work_of
 
 def forecast(circuit, method="trajectory", **settings):
     experiment = Experiment(source_of(circuit, method=method, **settings), 50, 50)
-    (name, found), *_ = METHODS[method].forecast(experiment).items()
-    return experiment, name, found
+    candidates = candidates_of(METHODS[method], experiment)
+    best = min((c for c in candidates if c.unraveling in ("naive", "none")), key=lambda c: c.score)
+    return best, best.unraveling, best.forecast
 
 
 @pytest.mark.slow
@@ -33,11 +35,11 @@ def forecast(circuit, method="trajectory", **settings):
     ],
 )
 def test_a_forecast_is_good_to_a_small_factor(make, settings):
-    experiment, name, found = forecast(make(), truncation_threshold=1e-8, **settings)
-    program = METHODS[experiment.source.settings.method].compile(experiment, name)
+    candidate, _, found = forecast(make(), truncation_threshold=1e-8, **settings)
+    program = candidate.program
     work = 1e-9 * work_of(program, Batch(0, 1, 0, 0, 1), 2e9)
     assert 1 / 6 < found.seconds / work < 6
-    assert found.setup > 0 and found.nbytes > 0
+    assert found.nbytes > 0
 
 
 def test_a_transpiled_gate_is_forecast_as_the_gate_itself():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.frontend.operations import Inspect, LoweredCircuit, SetState
+from qiskit_numu.frontend.operations import Inspect, LoweredCircuit, Measure, Reset, SetState
 from qiskit_numu.methods.chain.bonds import Links, Profile, profile
 from qiskit_numu.methods.chain.early.cones import Cones, Node
 from qiskit_numu.methods.chain.forecast import Forecaster
@@ -20,6 +20,7 @@ _BAND_WIDTHS = (1.0, 2.0)  # in edges
 _WORTH_A_SEARCH = 20.0  # times the cost of compiling, that holding the whole state must take
 _LEAST_SECONDS = 1e-6  # that an operation takes in a scan, where no history is shared
 _DENSE = 0.2  # coupled pairs over qubits squared; beyond it, the first cone holds nearly all
+_DEEPEST, _HOPELESS = 10, 1e12  # gates on each pair, and seconds; beyond both, no scan will help
 _MOST_OFFERED, _FAR_BEHIND = 10, 100.0  # scans, and a factor over the best forecast
 
 
@@ -70,8 +71,11 @@ def may_scan(
     if seconds < max(searching, _LEAST_SECONDS * len(circuit.body) * count):
         return False
     is_sparse = len(forecaster.edges) <= _DENSE * len(circuit.active) ** 2
-    has_saves = not set(map(type, circuit.body)).isdisjoint((Inspect, SetState))
-    return is_sparse and circuit.has_counts and not has_saves
+    kinds = set(map(type, circuit.body))
+    is_deep = forecaster.depth > _DEEPEST and kinds.isdisjoint((Measure, Reset))
+    if is_deep and seconds > _HOPELESS:
+        return False
+    return is_sparse and circuit.has_counts and kinds.isdisjoint((Inspect, SetState))
 
 
 def best_scans(circuit: LoweredCircuit, forecaster: Forecaster) -> list[Scan]:

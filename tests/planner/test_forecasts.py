@@ -1,0 +1,131 @@
+"""Forecasts against the work that runs count, and what happens when one is wrong."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
+
+from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, brickwork_circuit
+from qiskit_numu.execution import pace
+from qiskit_numu.methods.chain.forecast import Forecaster
+from qiskit_numu.methods.prices import Prices
+from qiskit_numu.planner import race
+from qiskit_numu.results.batch import Batch
+from tests.benchmarks import real_jobs
+from tests.benchmarks.calibrate import METHODS, read
+from tests.benchmarks.job_families import FAMILIES, family_job
+from tests.benchmarks.real_jobs import ising, mean_z, square
+from tests.methods.programs import work_of
+
+UNFITTED = 7000  # `calibrate` uses lower seeds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(UNFITTED, UNFITTED + 2 * len(FAMILIES)))
+def test_the_forecast_of_trajectories_is_within_three_times_their_counted_work(seed):
+    job = family_job(seed)[1]
+    job.shots = 100
+    experiment = read(job, "trajectory")[0]
+    contest = race.Race(experiment, race.Resources(lambda size: False))
+    winner = contest.run(race.PROMPT)
+    contest.firm_up(winner, 0.2)
+    forecast = winner.work_at(winner.each)
+    if forecast > 3:
+        pytest.skip("too long to count")
+    work = 1e-9 * work_of(winner.program, Batch(1, 100, experiment.shots, 0, 100))
+    assert 1 / 3 < (forecast + 1e-3) / (work + 1e-3) < 3
+
+
+def test_a_trial_of_heisenberg_is_not_fooled_by_idle_qubits():
+    busy = [qubit for qubit in range(21) if qubit not in (3, 10, 17)]
+    circuit = QuantumCircuit(21).compose(brickwork_circuit(18, 10, seed=1), busy)
+    observable = mean_z(21, [[qubit] for qubit in range(21)])
+    result = NumuEstimator().run([(circuit, observable)], precision=1e-3).result()[0]
+    assert result.metadata["simulator_metadata"][0]["method"] == "statevector"
+    figures = NumuBackend().estimate(circuit, observables=observable).methods
+    assert figures["heisenberg"].seconds > 3 * figures["statevector"].seconds
+
+
+def test_an_estimate_with_a_precision_names_what_the_estimator_runs():
+    circuit, model = ising(square(3, 4), 6, 0.7, 0.6), real_jobs.depolarizing(0.01, "rzz")
+    observable, found = mean_z(12, [[q] for q in range(12)]), []
+    for precision, options in (0.03, {}), (1e-5, {}), (0.03, {"trajectories": 40}):
+        backend = NumuBackend(noise_model=model, **options)
+        found.append(backend.estimate(circuit, observables=observable, precision=precision).method)
+        result = NumuEstimator(backend).run([(circuit, observable)], precision=precision).result()
+        assert result[0].metadata["simulator_metadata"][0]["method"] == found[-1]
+    assert len(set(found)) == 3
+    with pytest.raises(ValueError, match="observables"):
+        NumuBackend().estimate(circuit, precision=0.01)
+    sizes = [NumuBackend().estimate(circuit, precision=p) for p in ("single", "double")]
+    assert np.less(*(each.methods["statevector"].memory_mb for each in sizes))
+
+
+@pytest.mark.slow
+def test_a_long_job_says_so_as_it_starts_with_what_would_help():
+    circuit = ising(square(4, 6), 12, 0.7, 0.6).measure_all(inplace=False)
+    sampler = NumuSampler(NumuBackend(noise_model=real_jobs.depolarizing(0.01, "rzz")))
+    with warnings.catch_warnings(action="error"):
+        job = sampler.run([circuit], shots=10_000)
+        with pytest.raises(UserWarning, match=r"forecast to take .* on one core.*fewer shots"):
+            job.result(timeout=300)
+
+
+def test_a_job_that_overruns_its_forecast_says_so(monkeypatch):
+    for name in ("_SETTLING", "_NOTICEABLE", "_OVERRUN"):
+        monkeypatch.setattr(pace, name, 0.0)
+    with pytest.warns(UserWarning, match="has run for .* and will take"):
+        NumuBackend().run(brickwork_circuit(3, 2, seed=1).measure_all(inplace=False)).result()
+
+
+@pytest.fixture
+def misjudged(monkeypatch):
+    """The chain is forecast to take no time, and gets no trial that would show otherwise."""
+    of_whole = Forecaster.of_whole
+
+    def too_low(self):
+        changes = {"seconds": 1e-6, "shot": 0.0, "setup": 0.0, "is_sure": False}
+        return {name: each._replace(**changes) for name, each in of_whole(self).items()}
+
+    monkeypatch.setattr(Forecaster, "of_whole", too_low)
+    monkeypatch.setattr(METHODS["trajectory"], "prices", Prices(0.0, 0.0, 1.0, 0.0))
+    monkeypatch.setattr(race, "_stake", lambda leader: 0.0)
+    monkeypatch.setattr(race, "_LEAST_LIMIT", 0.0)
+    circuit = brickwork_circuit(16, 24, seed=1)
+    circuit.rzz(0.3, 0, 15)
+    return circuit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "history"), [({}, "overran"), ({"max_memory_mb": 4}, "ran out of memory")]
+)
+def test_a_run_that_overruns_changes_method(misjudged, options, history, tmp_path, monkeypatch):
+    if options:
+        monkeypatch.setattr(race.Race, "limit_for", lambda *_: math.inf)
+    backend = NumuBackend(method="automatic", seed_simulator=1, shots=50, **options)
+    circuit, z = misjudged.measure_all(inplace=False), mean_z(16, [[8]])
+    results = [
+        backend.run(circuit, observables=z, max_workers=workers, checkpoint=path).result()
+        for workers, path in ((1, None), (2, tmp_path / "c"), (2, tmp_path / "c"))
+    ]
+    metadata = results[0].results[0].metadata
+    assert metadata["method"] == "statevector" and f"trajectory {history}" in metadata["reason"]
+    truth = Statevector(misjudged).expectation_value(z).real
+    assert results[0].get_expectation_values().mean[0] == pytest.approx(truth, abs=1e-12)
+    assert results[0].get_counts() == results[1].get_counts() == results[2].get_counts()
+    assert results[2].metadata["resumed_trajectories"] == 50
+
+
+def test_every_method_reports_its_errors_in_one_form():
+    circuit, z = ising(square(2, 3), 2, np.pi / 2), mean_z(6, [[2, 3]])
+    backend = NumuBackend(noise_model=real_jobs.depolarizing(0.1, "rzz"), seed_simulator=1)
+    for method in METHODS:
+        result = NumuEstimator(backend, options={"method": method}).run([(circuit, z)]).result()[0]
+        errors = result.metadata["simulator_metadata"][0]["errors"]
+        assert [each["kind"] for each in errors.values()] == ["estimate"] * len(errors)
+        total = math.hypot(*(each["values"][0] for each in errors.values()))
+        assert total == pytest.approx(float(result.data.stds), rel=1e-12)
