@@ -2,7 +2,12 @@ import pytest
 
 from qiskit_numu.planner import race
 
-_OF_THE_CHAIN = ("tests/methods/chain/", "tests/unravelings/", "tests/acceptance/test_agreement.py")
+_OF_THE_CHAIN = (
+    "tests/methods/chain/",
+    "tests/execution/test_memory.py",
+    "tests/unravelings/",
+    "tests/acceptance/test_agreement.py",
+)
 
 
 @pytest.fixture(autouse=True)

@@ -25,6 +25,7 @@ _CLOSE = 4.0  # scores within this factor are compared by trials of several traj
 _BATCH_SHARE, _BATCHES = 32, range(8, 1025)  # such a trial has a 32nd of them, within this range
 _WORTH_UNSPLITTING = 0.05  # seconds
 _UNTRIED = 1.2  # a candidate without a trial must be forecast to beat a tried one by so much
+_CHAIN_DELAY = 5.0
 _LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
 
 
@@ -128,9 +129,14 @@ class Race:
             candidate.try_one(left, self._resources.cores)
 
     def _admission(self, method: Method) -> float:
-        """The seconds that it takes to get a method's forecast, by the uncut circuit."""
-        least = _WORTH_UNSPLITTING if method in UNSPLIT.values() else method.prices.start
-        return max(least, method.planning(self.experiment.source.lowered))
+        """The seconds that asking a method is taken to cost, before the circuit has been cut."""
+        experiment = self.experiment
+        seconds = max(method.prices.start, method.planning(experiment.source.lowered))
+        if method in UNSPLIT.values():
+            return max(seconds, _WORTH_UNSPLITTING)
+        # A chain seldom wins on values alone, and its trials are lost work.
+        has_counts = experiment.shots and experiment.source.lowered.has_counts
+        return seconds * (_CHAIN_DELAY if method.name in UNSPLIT and not has_counts else 1.0)
 
     def _admit(self, method: Method) -> None:
         self.waiting.remove(method)
@@ -170,22 +176,25 @@ class Race:
         is_doubted = not candidate.forecast.is_sure or (candidate is leader and stake > _LONG)
         if not (is_doubted and candidate.method.has_trials) or candidate.least == math.inf:
             return
-        price, doubt, allowed = candidate.method.prices.work, 1.0, _SHARE * stake
+        price, allowed = candidate.method.prices.work, _SHARE * stake
+        doubt, enough = 1.0, math.inf
         limit = max(_GROWTH * candidate.tried, _FIRST_TRIAL, candidate.compiling)
         if candidate is not leader:
             if candidate.score_at(candidate.least) > leader.score or _waits(candidate, leader):
                 return
             doubt = min(1 + math.log10(candidate.score / leader.score), 4.0)
             allowed = allowed / doubt - candidate.compiling
-            limit = min(limit, leader.score / candidate.repeats / price)
+            enough = leader.score / candidate.repeats / price  # by then it has lost
             if candidate.method is leader.method and not leader.is_measured:
                 doubt *= _GROWTH**2  # one finished trial tells more than many that are begun
         elif candidate.forecast.budget < math.inf:  # the run will make use of this trial's work
             allowed = math.inf
         else:  # the run will make use of its program
             allowed += candidate.method.planning(candidate.experiment.circuit) - candidate.compiling
-        limit = min(limit, min(allowed - candidate.spent, left - candidate.compiling) / price)
-        if limit > max(2 * candidate.tried, min(_FIRST_TRIAL / 4, 2 * candidate.each)):
+        limit = min(
+            limit, enough, min(allowed - candidate.spent, left - candidate.compiling) / price
+        )
+        if limit > max(2 * candidate.tried, min(_FIRST_TRIAL / 4, 2 * candidate.each, enough / 2)):
             take = functools.partial(self._try_one, candidate, limit)
             yield _Step(doubt * (candidate.compiling + price * limit), take)
 

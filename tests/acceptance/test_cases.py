@@ -330,8 +330,8 @@ def test_estimator_under_noise(unraveling, precision):
     estimator = NumuEstimator(NumuBackend(noise_model=model, unraveling=unraveling), seed=1)
     pub = (circuit, SparsePauliOp(["Z", "I"], [1, 2]))
     data = estimator.run([pub], precision=precision).result()[0].data
-    assert 0 < data.stds <= (precision or 0.03)
-    assert abs(data.evs - 1.3) <= 3.5 * data.stds
+    assert (data.stds == 0) == (unraveling == "auto") and data.stds <= (precision or 0.03)
+    assert abs(data.evs - 1.3) <= 3.5 * data.stds + 1e-12
 
 
 def test_a_large_model_is_converted_lazily_and_once():

@@ -19,9 +19,10 @@ def named(backend, **run_options):
 def test_every_way_of_naming_counts_even_for_a_default():
     backend = NumuBackend(method="trajectory", max_bond_dimension=None, fusion_enable=True)
     backend.set_options(matrix_product_state_truncation_threshold=1e-12)
-    backend.options.unraveling = "auto"
+    backend.options.snapshots = "final"
+    backend.options.unraveling = "auto"  # which is no request
     backend.options["shots"] = 1024
-    expected = {"method", "truncation_threshold", "unraveling", "shots"}
+    expected = {"method", "truncation_threshold", "snapshots", "shots"}
     assert named(backend, qubit_order="auto") == expected | {"qubit_order"}
     assert named(backend) == expected
     assert not named(NumuBackend())

@@ -133,7 +133,9 @@ def test_short_loops_that_hide_weight_from_their_bonds_count_in_the_error(monkey
 @pytest.mark.parametrize(("depth", "rate"), [(4, 0.0), (12, 0.0), (8, 0.01)])
 def test_an_echo_that_truncation_destroys_has_a_true_error_and_a_warning(depth, rate):
     forth = brickwork_circuit(8, depth, seed=depth)
-    circuit = forth.compose(forth.inverse())
+    circuit = forth.copy()
+    circuit.rz(1e-3, range(8))  # or the two halves would cancel
+    circuit.compose(forth.inverse(), inplace=True)
     circuit.append(depolarizing(rate).to_instruction(), [3])
     term = SparsePauliOp("IIIIZIII")
     with pytest.warns(UserWarning, match="truncation error of .* max_bond_dimension=3"):
