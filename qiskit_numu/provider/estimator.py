@@ -37,8 +37,8 @@ _INEXACT = (
 class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
     """Estimates expectation values, as Qiskit's `EstimatorV2` interface asks.
 
-    The method is `"automatic"`, unless `method`, `unraveling`, `trajectories` or
-    `max_bond_dimension` is named. Observables are evaluated on the state, so there is no shot
+    The method is `"automatic"`, unless `method`, `trajectories`, `max_bond_dimension` or an
+    `unraveling` is named. Observables are evaluated on the state, so there is no shot
     noise and no readout error.
 
     It prefers a method without sampling noise, so that values are smooth in the parameters. One

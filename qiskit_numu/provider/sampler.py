@@ -24,8 +24,8 @@ _check_shots = integer(1, MAX_SHOTS)
 class NumuSampler(BackendPrimitive, BaseSamplerV2):
     """Samples the classical registers of circuits, as Qiskit's `SamplerV2` interface asks.
 
-    The method is `"automatic"`, unless `method`, `unraveling`, `trajectories` or
-    `max_bond_dimension` is named. Every binding of a sweep has a random stream of its own. Shots
+    The method is `"automatic"`, unless `method`, `trajectories`, `max_bond_dimension` or an
+    `unraveling` is named. Every binding of a sweep has a random stream of its own. Shots
     are independent, unless `trajectories` is below their number.
 
     Args:
