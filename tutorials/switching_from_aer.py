@@ -69,5 +69,5 @@ print("Five shots:", sampled.data.meas.get_bitstrings())
 labels = ["X" * width, "Z" + "I" * (width - 2) + "Z"]
 observables = [SparsePauliOp(label).apply_layout(circuit.layout) for label in labels]
 estimated = NumuEstimator(numu, seed=1).run([(circuit, observables)], precision=0.01).result()[0]
-for label, value, error in zip(labels, estimated.data.evs, estimated.data.stds, strict=True):
-    print(f"<{label}> = {value:.3f} +/- {error:.3f}")
+for label, value, std in zip(labels, estimated.data.evs, estimated.data.stds, strict=True):
+    print(f"<{label}> = {value:.3f} +/- {std:.3f}")

@@ -11,6 +11,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from qiskit_numu.frontend.light_cone import light_cone, masks_of
+from qiskit_numu.frontend.linear import with_short_runs
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import LayerEnd, LoweredCircuit
 from qiskit_numu.frontend.simplify import simplify, without_inverse_pairs
@@ -90,6 +91,7 @@ class Source:
         key = None if needs_all else (masks_of(observables), with_counts, cancels)
         if key not in self._parts:
             part = without_inverse_pairs(self.lowered) if key and cancels else self.lowered
+            part = with_short_runs(part) if settings.may_rearrange else part
             part = simplify(light_cone(part, *key[:2]) if key else part)
             if key and by_layer:
                 # If nothing is left of the last layer, `simplify` takes the one before for it.

@@ -139,14 +139,16 @@ class Offer(NamedTuple):
     """One way in which a method can run an experiment.
 
     Attributes:
-        forecasts: by unraveling, or under "none" if it uses none.
+        forecasts: by unraveling, the plainest first, or under "none" if it uses none.
         compile: takes the unraveling.
         parent: the number of the offer that this one is a small variation of, if any.
+        more: searches for further offers. That is worth it only if the run would be long.
     """
 
     forecasts: dict[str, Forecast]
     compile: Callable[[str | Unraveling], Program]
     parent: int | None = None
+    more: Callable[[], list["Offer"]] | None = None
 
 
 class Method(ABC):

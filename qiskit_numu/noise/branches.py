@@ -25,7 +25,8 @@ Word = tuple[Move, ...]
 Nested = Callable[[Any], Sequence[Placed] | None]
 
 _LETTERS = {"id": 0, "x": 1, "y": 2, "z": 3}
-_RESET = 4
+STANDARD_SETS = (*PAULIS[:, None], algebra.RESET)
+RESET_MOVE = 4
 _READ_BY_NAME = ("reset", "pauli", "kraus", "barrier", "delay")  # the last two do nothing
 # A word with no alternative is multiplied out up to this width. Beyond it, its moves act in turn.
 _MAX_FUSED_QUBITS = 3
@@ -46,10 +47,16 @@ def mixture_factors(
         for circuit, weight in zip(circuits, weights, strict=True)
         if weight > 0
     ]
-    weights = weights[weights > 0]
-    if all(index < _RESET for branch in branches for index, _ in branch):
+    return word_factors(branches, weights[weights > 0], reader.sets, width)
+
+
+def word_factors(
+    branches: Sequence[Word], weights: np.ndarray, sets: Sequence[np.ndarray], width: int
+) -> list[Placed]:
+    """Likewise for words, whose moves are indices into `sets`."""
+    if all(index < RESET_MOVE for branch in branches for index, _ in branch):
         return factors.pauli_factors(weights, _pauli_strings(branches, width), range(width))
-    return _general_factors(branches, weights, reader.sets)
+    return _general_factors(branches, weights, sets)
 
 
 class _Reader:
@@ -57,7 +64,7 @@ class _Reader:
 
     def __init__(self, nested: Nested) -> None:
         self._nested = nested
-        self.sets: list[np.ndarray] = [*PAULIS[:, None], algebra.RESET]
+        self.sets: list[np.ndarray] = list(STANDARD_SETS)
         self._known: dict[tuple, int] = {}
 
     def moves(self, circuit: QuantumCircuit, outer: Sequence[int]) -> Iterator[Move]:
@@ -71,7 +78,7 @@ class _Reader:
             elif name not in _READ_BY_NAME or is_namesake(instruction.operation):
                 yield from self._other_moves(instruction.operation, qubits) if qubits else ()
             elif name == "reset":
-                yield _RESET, qubits
+                yield RESET_MOVE, qubits
             elif name == "pauli":
                 for letter, qubit in zip(instruction.params[0][::-1], qubits, strict=True):
                     if letter != "I":
@@ -151,7 +158,7 @@ def _group_factors(
 ) -> list[Placed]:
     """Return the channels of clusters that draw their words together: choices[branch, cluster]."""
     qubits = [qubit for cluster in clusters for qubit in cluster]
-    if all(index < _RESET for own in words for word in own for index, _ in word):
+    if all(index < RESET_MOVE for own in words for word in own for index, _ in word):
         branches = [sum((own[k] for own, k in zip(words, row, strict=True)), ()) for row in choices]
         strings = _pauli_strings(branches, max(qubits) + 1)
         return factors.pauli_factors(chances, strings[:, qubits], qubits)

@@ -12,6 +12,7 @@ from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
 
 from qiskit_numu.noise import aer, checks, factors
 from qiskit_numu.noise.branches import mixture_factors
+from qiskit_numu.noise.device import GateError, gate_factors
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.keys import is_namesake
 from qiskit_numu.noise.operators import as_matrix, from_choi, pauli_letters
@@ -28,6 +29,8 @@ def sized_channels(channel: Any) -> tuple[tuple[Placed, ...], int]:
     It may be a `quantum_info` channel or operator, a list of matrices, an Aer error, or an
     instruction or circuit of gates, resets and channels. The identity has no parts.
     """
+    if isinstance(channel, GateError):
+        return gate_factors(channel), channel.num_qubits
     if aer.is_instance(channel, "QuantumError"):
         summary = (*channel.probabilities, *map(id, channel.circuits))
         return _cached(channel, summary, _from_quantum_error), channel.num_qubits

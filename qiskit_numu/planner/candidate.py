@@ -18,7 +18,7 @@ _PATIENCE = 600.0  # seconds that a user would wait for a value that is as preci
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
 _TELLING = 3  # errors, that a trial must expect to meet before its figures replace the forecast's
 _UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
-_LEAST_STEP = 3e-8  # counted seconds for an operation, however low the entanglement
+LEAST_STEP = 1.5e-8  # counted seconds for an operation, however low the entanglement
 
 
 class Candidate:
@@ -41,7 +41,7 @@ class Candidate:
         self.variant, self.unraveling = variant, unraveling
         self.forecast = forecast = offer.forecasts[unraveling]
         self.each, self.is_certain = forecast.seconds, forecast.is_certain
-        self.least = min(self.each, _LEAST_STEP * len(experiment.circuit.body))
+        self.least = min(self.each, LEAST_STEP * len(experiment.circuit.body))
         self.trial: Trial | None = None
         self.tried, self.spent, self.handicap, self.has_batch = 0.0, 0.0, 1.0, False
         self._further: float | None = None  # counted seconds for each trajectory after the first
@@ -59,6 +59,12 @@ class Candidate:
     def compiling(self) -> float:
         """The seconds that `program` has yet to take."""
         return 0.0 if "program" in vars(self) else self.method.planning(self.experiment.circuit)
+
+    @property
+    def is_alternative(self) -> bool:
+        """Whether `auto` has put it up beside the plain unraveling of its offer."""
+        is_free = self.experiment.source.settings.unraveling == "auto"
+        return is_free and self.unraveling != next(iter(self.offer.forecasts))
 
     @property
     def is_measured(self) -> bool:

@@ -4,11 +4,11 @@ import math
 
 from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Settings
-from qiskit_numu.methods.interface import Forecast, Method
+from qiskit_numu.methods.interface import Forecast, Method, Offer
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
 from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.unravelings.interface import NEED_A_CHAIN
+from qiskit_numu.unravelings.interface import NEED_A_CHAIN, RARE
 
 SEVERAL = 3.0  # how many times slower an unraveling may be, to lose less at a cap
 _LOOSEST = 1e-6  # threshold
@@ -54,37 +54,48 @@ def refusal(method: Method, experiment: Experiment) -> str | None:
 
 def candidates_of(method: Method, experiment: Experiment) -> list[Candidate]:
     """One for each of a method's offers, with each unraveling that is worth considering."""
-    settings, is_unsplit = experiment.source.settings, method in UNSPLIT.values()
+    settings = experiment.source.settings
     if settings.method == AUTOMATIC and method.bounds_truncation:
         experiment = experiment.with_settings(truncation_threshold=_loosest_threshold(experiment))
-    elif is_unsplit:
+    elif method in UNSPLIT.values():
         experiment = experiment.with_settings(float_precision="double")  # as the chain's is
-    candidates = []
-    for variant, offer in enumerate(method.offers(experiment)):
+    return candidates_for(method, experiment, method.offers(experiment), 0)
+
+
+def candidates_for(
+    method: Method, experiment: Experiment, offers: list[Offer], first: int
+) -> list[Candidate]:
+    """Likewise for some offers, which are numbered from `first`."""
+    candidates, is_averaged = [], experiment.observables and experiment.precision is None
+    for variant, offer in enumerate(offers, first):
         for name in _unravelings(offer.forecasts, experiment):
             candidates.append(each := Candidate(method, experiment, offer, variant, name))
-            each.handicap = _UNSPLIT_HANDICAP if is_unsplit else 1.0
-            if name not in ("naive", "none", settings.unraveling):
-                is_averaged = experiment.observables and experiment.precision is None
+            each.handicap = _UNSPLIT_HANDICAP if method in UNSPLIT.values() else 1.0
+            if each.is_alternative:
                 each.handicap *= _NAIVE_MARGIN * (each.forecast.scatter if is_averaged else 1.0)
     return candidates
 
 
 def _unravelings(forecasts: dict[str, Forecast], experiment: Experiment) -> list[str]:
-    """The one that is named; or else `naive`, and the quickest other one.
+    """The one that is named; or else the plain one, and the quickest other one.
 
     Forecasts assume a random circuit. Any structure that they cannot see favours `naive`.
     """
     named, count = experiment.source.settings.unraveling, experiment.trajectories
     if len(forecasts) == 1:
         return list(forecasts)
+    plain = next(iter(forecasts))
     if named != "auto":
-        return [next(name for name in (named, "numu", "rotated") if name in forecasts)]
+        return [
+            next(
+                k for k in (plain if named == RARE else named, "numu", "rotated") if k in forecasts
+            )
+        ]
     seconds = {
         name: each.seconds * unshared(each.errors, count) for name, each in forecasts.items()
     }
-    other = min(forecasts.keys() - {"naive"}, key=lambda name: (seconds[name], name))
-    return ["naive", other] if seconds[other] <= SEVERAL * seconds["naive"] else ["naive"]
+    other = min(forecasts.keys() - {plain}, key=lambda name: (seconds[name], name))
+    return [plain, other] if seconds[other] <= SEVERAL * seconds[plain] else [plain]
 
 
 def _loosest_threshold(experiment: Experiment) -> float:

@@ -71,7 +71,7 @@ class Plan:
         method = self.winner.method
         is_automatic = self._settings.method == AUTOMATIC
         reason = self._history + messages.reason(self.winner, race) if is_automatic else ""
-        if len(race.of(method)) > 1:
+        if self.seconds > PROMPT:
             self.winner = race.run(race.spent + _REFINING, only=method) or self.winner
         self.winner = winner = self._least_lossy(self.winner)
         cost = winner.program.cost._replace(limit=1e9 * race.limit_for(winner))
@@ -113,6 +113,8 @@ class Plan:
 
     def _resume(self, stored: Facts) -> Candidate:
         method = (UNSPLIT if stored.is_unsplit else METHODS)[stored.method]
+        if self._race.of(method) and stored.variant > 0:
+            self._race.search(method)
         if not (candidates := self._race.of(method)):
             self._stored = None
             return self._choose(PROMPT)

@@ -14,8 +14,8 @@ from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Method
 from qiskit_numu.methods.prices import READING
 from qiskit_numu.methods.registry import UNSPLIT
-from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.planner.entrants import candidates_of, methods_for, refusal
+from qiskit_numu.planner.candidate import LEAST_STEP, Candidate
+from qiskit_numu.planner.entrants import candidates_for, candidates_of, methods_for, refusal
 
 PROMPT = 1.3  # seconds of planning, after which the method is settled
 _FIRST_TRIAL, _GROWTH = 0.004, 4.0  # counted seconds, and the factor from each trial to the next
@@ -26,6 +26,7 @@ _BATCH_SHARE, _BATCHES = 32, range(8, 1025)  # such a trial has a 32nd of them, 
 _WORTH_UNSPLITTING = 0.05  # seconds
 _UNTRIED = 1.2  # a candidate without a trial must be forecast to beat a tried one by so much
 _CHAIN_DELAY = 5.0
+_SEARCH = 2.0  # what a search for more offers costs, in units of compiling
 _LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
 
 
@@ -59,6 +60,7 @@ class Race:
         self._has_rivals = len(self.waiting) > 1
         self._forecasting = READING * len(experiment.source.lowered.body)
         self._fitting: set[Method] = set()
+        self._unsearched: dict[Method, Candidate] = {}
 
     @property
     def spent(self) -> float:
@@ -104,6 +106,7 @@ class Race:
         """Take a method's candidates out of the race."""
         self._forecasting += sum(each.spent for each in self.of(method))
         self.candidates = [each for each in self.candidates if each.method is not method]
+        self._unsearched.pop(method, None)
         self.refusals[method] = f"method={method.name!r} {reason}"
 
     def limit_for(self, winner: Candidate) -> float:
@@ -112,7 +115,7 @@ class Race:
             return math.inf
         rivals = [each for each in self.candidates if each is not winner]
         rival = min(rivals, key=lambda each: each.score, default=None)
-        if rival is None and not self.waiting:
+        if rival is None and not (self.waiting or self._unsearched):
             return math.inf
         seconds = max(rival.seconds if rival else 0.0, 3 * winner.seconds, _LEAST_LIMIT)
         return seconds / winner.repeats / winner.method.prices.work
@@ -143,9 +146,17 @@ class Race:
         if (reason := refusal(method, self.experiment)) is not None:
             self.refusals[method] = reason
             return
-        self.candidates += candidates_of(method, self.experiment)
-        has_searched = self.candidates[-1].variant > 0
-        self._forecasting += method.planning(self.experiment.circuit) * (1 if has_searched else 0.2)
+        self.candidates += (own := candidates_of(method, self.experiment))
+        self._forecasting += method.planning(self.experiment.circuit) / 5
+        if own[0].offer.more is not None:
+            self._unsearched[method] = own[0]
+
+    def search(self, method: Method) -> None:
+        """Let a method look for more offers, if it has any that it has not looked for."""
+        if (first := self._unsearched.pop(method, None)) and first.offer.more:
+            number = self.of(method)[-1].variant + 1
+            self.candidates += candidates_for(method, first.experiment, first.offer.more(), number)
+            self._forecasting += _SEARCH * method.planning(first.experiment.circuit)
 
     def _steps(self, leader: Candidate | None, left: float, only: Method | None) -> Iterator[_Step]:
         if self.waiting and only is None:
@@ -155,8 +166,15 @@ class Race:
         if leader is None:
             return
         running = [each for each in self.candidates if only in (None, each.method)]
-        is_contested = len(running) > 1 or (self.waiting and only is None)
+        is_contested = len(running) > 1 or self._unsearched or (self.waiting and only is None)
         stake = _stake(leader)
+        for method, first in self._unsearched.items():
+            cost = _SEARCH * (method.prices.start + method.planning(first.experiment.circuit))
+            least = (
+                method.prices.work * first.count * LEAST_STEP * len(first.experiment.circuit.body)
+            )
+            if only in (None, method) and cost < _SHARE * stake and least < stake:
+                yield _Step(cost / 10, functools.partial(self.search, method))
         for_rivals = _SHARE_OF_ALL * stake - sum(c.spent for c in running if c is not leader)
         for candidate in running if is_contested or leader.seconds > _LONG else ():
             own = left if candidate is leader else min(left, for_rivals)
@@ -230,12 +248,8 @@ def _stake(leader: Candidate) -> float:
 
 def _waits(candidate: Candidate, leader: Candidate) -> bool:
     """Whether it is a variation that is worth a trial only once it, or what it varies, leads."""
-    if candidate.unraveling not in (
-        "naive",
-        "none",
-        candidate.experiment.source.settings.unraveling,
-    ):
-        return candidate.experiment.source.settings.unraveling == "auto"
+    if candidate.is_alternative:
+        return True
     parent = candidate.offer.parent
     return parent is not None and (leader.method, leader.variant) != (candidate.method, parent)
 

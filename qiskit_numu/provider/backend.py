@@ -7,13 +7,14 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
 
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.provider.dead_gates import dead_gates, warn_of_dead_gates
+from qiskit_numu.provider.device import noise_of
 from qiskit_numu.provider.errors import ErrorModel
 from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.inputs import read_binds, read_circuits
@@ -51,6 +52,7 @@ class NumuBackend(BackendV2):
 
     simulator = True  # tells IBM's runtime not to insist on transpiled circuits
     _nominal_width = NOMINAL_WIDTH
+    _properties: Any = None  # those of the device, or its method that returns them
 
     def __init__(self, *, target: Target | None = None, **options: Any) -> None:
         if target is not None and not isinstance(target, Target):
@@ -72,8 +74,8 @@ class NumuBackend(BackendV2):
     def from_backend(cls, backend: BackendV2, **options: Any) -> "NumuBackend":
         """Return a simulator with a device's target, coupling map and calibrated noise.
 
-        The noise is that of Aer's `NoiseModel.from_backend`, so this needs the extra `aer`
-        unless `noise_model` is given.
+        The noise is that of Aer's `NoiseModel.from_backend`. Its channels are made as circuits need
+        them. Reading the option `noise_model` makes Aer's own model, which takes some seconds.
 
         Args:
             backend: the device, real or fake. A `NumuBackend` passes its options on.
@@ -84,11 +86,13 @@ class NumuBackend(BackendV2):
         if isinstance(backend, NumuBackend):
             simulator = cls(target=backend._device, **backend.options.named())
             simulator.set_options(**options)
+            simulator._properties = backend._properties
             return simulator
         simulator = cls(target=backend.target, **options)
         simulator.name = f"numu_simulator_from({backend.name})"
+        simulator._properties = getattr(backend, "properties", None)
         if "noise_model" not in options:
-            simulator.set_options(noise_model=_calibrated_noise(backend))
+            simulator.set_options(noise_model=noise_of(backend))
         return simulator
 
     @classmethod
@@ -106,8 +110,10 @@ class NumuBackend(BackendV2):
             if self._target is None:
                 self._target = extend_target(self._device)
             return self._target
-        options = self._options
-        blueprint = blueprint_for(options.noise_model, options.basis_gates, options.coupling_map)
+        options = self._options.for_run({})
+        blueprint = blueprint_for(
+            *(options[k] for k in ("noise_model", "basis_gates", "coupling_map"))
+        )
         if self._target is None or blueprint != self._blueprint:
             self._target, self._blueprint = build_target(blueprint), blueprint
         if isinstance(self._target, UnboundedTarget):
@@ -135,6 +141,23 @@ class NumuBackend(BackendV2):
     def max_circuits(self) -> None:
         """None: clients need not split their jobs."""
         return None
+
+    @property
+    def basis_gates(self) -> list[str]:
+        """The names of the target's unitary gates."""
+        gates = map(self.target.operation_from_name, names := self.operation_names)
+        return [name for name, gate in zip(names, gates, strict=True) if isinstance(gate, Gate)]
+
+    @property
+    def supported_instructions(self) -> list[str]:
+        """The names of all the target's instructions."""
+        return self.operation_names
+
+    def properties(self) -> Any:
+        """Return the calibration of the device that is imitated, or None if there is none."""
+        if callable(self._properties):
+            self._properties = self._properties()
+        return self._properties
 
     def set_max_qubits(self, max_qubits: int) -> None:
         """Raise the width that is reported to clients. Any width runs and transpiles anyway."""
@@ -233,25 +256,13 @@ class NumuBackend(BackendV2):
         return dead_gates(self._device)
 
     def __getstate__(self) -> dict[str, Any]:
+        self.properties()  # so that the device itself is left behind
         return {**self.__dict__, "_target": None, "_blueprint": None, "_coupling_map": None}
 
     def __repr__(self) -> str:
         changed = (
             f"{name}={f'<{type(value).__name__}>' if name == 'noise_model' else repr(value)}"
-            for name, value in self._options.items()
+            for name, value in self._options._fields.items()
             if value is not None and (DEFAULTS[name] is None or value != DEFAULTS[name])
         )
         return f"{type(self).__name__}({', '.join([repr(self.name), *changed])})"
-
-
-def _calibrated_noise(device: BackendV2) -> Any:
-    try:
-        from qiskit_aer.noise import NoiseModel
-    except ImportError as error:
-        raise ImportError(
-            "Reading a device's calibration needs Aer: pip install 'qiskit-numu[aer]'. "
-            "Or pass a noise_model of your own to from_backend."
-        ) from error
-    simulated = getattr(device.options, "noise_model", None)
-    model = simulated if isinstance(simulated, NoiseModel) else NoiseModel.from_backend(device)
-    return None if model.is_ideal() else model

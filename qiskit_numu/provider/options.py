@@ -20,6 +20,7 @@ from qiskit_numu.methods.experiment import AUTOMATIC, Settings
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.provider import aer_options
+from qiskit_numu.provider.device import DeviceNoise
 from qiskit_numu.unravelings.interface import NAMES, Unraveling
 
 MAX_SHOTS = 10**11  # and trajectories
@@ -120,7 +121,9 @@ def _unraveling(name: str, value: Any) -> str | Unraveling:
 
 def _noise_model(name: str, value: Any) -> Any:
     aer = sys.modules.get("qiskit_aer.noise")
-    if isinstance(value, KrausNoiseModel) or (aer and isinstance(value, aer.NoiseModel)):
+    if isinstance(value, KrausNoiseModel | DeviceNoise) or (
+        aer and isinstance(value, aer.NoiseModel)
+    ):
         return value
     raise TypeError(
         f"{name} must be a KrausNoiseModel or an Aer NoiseModel, got {type(value).__name__}. "
@@ -304,17 +307,20 @@ class BackendOptions(Options):
             if value is not None or (DEFAULTS[name] is None and name != "seed_simulator"):
                 options[name] = value
                 _note(named, name, value)
+        if isinstance(noise := options["noise_model"], DeviceNoise):
+            # A checkpoint knows its noise to the last bit, and those are the bits of Aer's model.
+            options["noise_model"] = noise.model if options["checkpoint"] else noise.present
         if options["unraveling"] == "auto":  # which asks for no unraveling in particular
             named.discard("unraveling")
         return options | {"named": frozenset(named)}
 
     def __getitem__(self, name: str) -> Any:
-        return self._fields[aer_options.ALIASES.get(name, name)]
+        return _as_read(self._fields[aer_options.ALIASES.get(name, name)])
 
     def __getattr__(self, name: str) -> Any:
         if name == "_fields":  # absent while being unpickled
             raise AttributeError(name)
-        return super().__getattr__(aer_options.ALIASES.get(name, name))
+        return _as_read(super().__getattr__(aer_options.ALIASES.get(name, name)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         self.update_options(**{name: value})
@@ -341,6 +347,10 @@ class BackendOptions(Options):
         options = BackendOptions()
         options.__setstate__((fields, self.validator.copy(), self._named))
         return options
+
+
+def _as_read(value: Any) -> Any:
+    return value.model if isinstance(value, DeviceNoise) else value
 
 
 def _note(named: set[str], name: str, value: Any) -> None:

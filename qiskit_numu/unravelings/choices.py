@@ -16,7 +16,7 @@ class Choice(NamedTuple):
     Attributes:
         code: the kind of choice.
         outcomes: Pauli letters [m, qubit], or little-endian matrices [m, d, d].
-        probabilities: [m], unless they depend on the state.
+        probabilities: [m]. If they depend on the state: None, or lower bounds and what those leave.
         rule: the name of the rule that mixes the operators, "user", or None.
         first_row: if the channel has two operators, the first row of the mixing applied so far,
             which gives the angles to record. Two such channels drawn together keep the first's.

@@ -98,8 +98,36 @@ def choose(histories: Histories, state: Any, probabilities: Floats, count: int) 
     if highest < boundary:
         group.draws += 1
         return outcome
+    return _fork(histories, state, boundary)
+
+
+@kernel
+def foresee_quiet(histories: Histories, state: Any, chances: Floats, count: int) -> int:
+    """Whether each of the next draws would be below its chance, or minus the status to stop with.
+
+    If so, those draws are used up.
+    """
+    group, quiet = histories.groups, 0
+    _open_streams(histories)
+    for i in range(group.first, group.last):
+        is_quiet, stream = True, histories.streams[i]
+        for k in range(count):
+            is_quiet &= uniform(stream, group.draws + k) < chances[k]
+        histories.numbers[i] = not is_quiet
+        quiet += is_quiet
+    histories.meter.work += loop_cost(count * (group.last - group.first))
+    if 0 < quiet < group.last - group.first:
+        return _fork(histories, state, 0.5)
+    group.draws += count * (quiet > 0)
+    return int(quiet > 0)
+
+
+@kernel
+def _fork(histories: Histories, state: Any, boundary: float) -> int:
+    """Divide the group by its `numbers`. The smaller part goes on, and runs the step again."""
     if not _push(histories, state):
         return -GROW
+    group = histories.groups
     middle, waiting = _partition(histories, boundary), group[histories.depth]
     if middle - group.first <= group.last - middle:
         group.last = waiting.first = middle
@@ -121,13 +149,19 @@ def locate(probabilities: Floats, count: int, number: float) -> tuple[int, float
     return likeliest, 1.0  # rounding left the sum short of the number
 
 
+@inlined
+def _open_streams(histories: Histories) -> None:
+    group = histories.groups
+    for i in range(group.first, group.last if group.draws == 0 else 0):
+        number = histories.offset + histories.members[i]
+        histories.streams[i] = trajectory_stream(histories.key, number)
+
+
 @kernel
 def _draw(histories: Histories) -> tuple[float, float]:
     group, streams, numbers = histories.groups, histories.streams, histories.numbers
     first, last, position = group.first, group.last, group.draws
-    if position == 0:
-        for i in range(first, last):
-            streams[i] = trajectory_stream(histories.key, histories.offset + histories.members[i])
+    _open_streams(histories)
     lowest, highest = 1.0, 0.0
     for i in range(first, last):
         numbers[i] = uniform(streams[i], position)

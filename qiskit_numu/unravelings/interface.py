@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 NEED_A_CHAIN = ("geo", "lookahead")  # they judge bonds, which a dense state lacks
-NAMES = ("auto", "naive", "projective", "rotated", "numu", "geo", "wootters", "lookahead")
+RARE = "rare"  # which `auto` takes in place of `naive`, where the two differ
+NAMES = ("auto", "naive", RARE, "projective", "rotated", "numu", "geo", "wootters", "lookahead")
 
 
 class Unraveling(ABC):

@@ -11,7 +11,7 @@ from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.unravelings import choices
 from qiskit_numu.unravelings.choices import DRAW_KRAUS, MAX_OUTCOMES, Choice
 from qiskit_numu.unravelings.concurrence import wootters_start
-from qiskit_numu.unravelings.interface import Rotated, Unraveling
+from qiskit_numu.unravelings.interface import RARE, Rotated, Unraveling
 from qiskit_numu.unravelings.kraus import minimal_operators, product_factors
 
 _MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
@@ -57,6 +57,8 @@ def _unravel(channel: Channel, rule: str | Rotated) -> Unravelled:
     as_given = (Factor(operands, _as_given(channel)),)
     if rule == "naive" or len(as_given[0].choice.outcomes) == 1:
         return Unravelled(as_given)
+    if rule == RARE:
+        return Unravelled((Factor(operands, _rare(as_given[0].choice)),))
     if rule == "projective":
         projective = _projective(channel)
         if projective is None:
@@ -111,6 +113,28 @@ def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
         return Choice(DRAW_KRAUS, operators, first_row=first_row)
     unitaries = operators / np.sqrt(weights)[:, None, None]
     return Choice(choices.DRAW_UNITARY, unitaries, weights / weights.sum(), first_row=first_row)
+
+
+def _rare(choice: Choice) -> Choice:
+    """Mix the operators so that the first is the identity, if that leaves errors about as rare.
+
+    The identity Σ c_k K_k has the largest weight, 1/|c|², for the shortest such c. A reflection
+    takes c to the first place, and leaves alone each operator that has no part in it.
+    """
+    if choice.code != DRAW_KRAUS:
+        return choice
+    count, dim, _ = choice.outcomes.shape
+    flat, identity = choice.outcomes.reshape(count, -1), np.eye(dim).ravel()
+    parts = np.linalg.lstsq(flat.T, identity, rcond=1e-9)[0]
+    chance = 1 / np.vdot(parts, parts).real
+    errors = 1 - (abs(flat) ** 2).sum(axis=1).max() / dim
+    if abs(parts @ flat - identity).max() > 1e-13 or not 0 < 1 - chance < min(3 * errors, 0.2):
+        return choice
+    unit, pivot = parts * np.sqrt(chance), int(abs(parts).argmax())
+    first, phase = np.sqrt(chance) * identity, unit[pivot] / abs(unit[pivot])
+    rest = flat - np.outer(unit.conj(), first + phase * flat[pivot]) / (1 + abs(unit[pivot]))
+    operators = np.vstack([first, np.delete(rest, pivot, axis=0)]).reshape(count, dim, dim)
+    return Choice(DRAW_KRAUS, operators, np.r_[chance, np.zeros(count - 1), 1 - chance])
 
 
 def _projective(channel: Channel) -> Choice | None:

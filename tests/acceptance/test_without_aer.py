@@ -33,10 +33,7 @@ circuit.measure_all()
 print(backend.run(transpile(circuit, backend, optimization_level=0)).result().get_counts())
 print(numu.NumuSampler(backend).run([circuit]).result()[0].data.meas.get_counts())
 print(numu.NumuEstimator(backend).run([(circuit, "ZZ")]).result()[0].data.evs.round(9))
-try:
-    numu.NumuBackend.from_backend(GenericBackendV2(2))
-except ImportError as error:
-    print(error)
+print(type(numu.NumuBackend.from_backend(GenericBackendV2(2)).options.noise_model).__name__)
 """
 
 

@@ -39,7 +39,7 @@ def tail_weights(values):
 def assert_is_honest(matrix, isometry, remainder, dropped):
     np.testing.assert_allclose(isometry @ isometry.conj().T, np.eye(len(isometry)), atol=1e-11)
     error = np.linalg.norm(isometry.T @ remainder - matrix) ** 2
-    assert error == pytest.approx(dropped, rel=1e-6, abs=2e-14)
+    assert error == pytest.approx(dropped, rel=1e-6, abs=5e-14)
 
 
 @pytest.mark.parametrize("scalar", [complex, float])

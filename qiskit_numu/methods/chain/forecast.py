@@ -29,6 +29,7 @@ from qiskit_numu.methods.interface import Forecast
 from qiskit_numu.methods.machine.binding import MAX_EXACT_BITS
 from qiskit_numu.methods.tensors.drawing import AXES, Drawing
 from qiskit_numu.methods.tensors.ordering import MIN_DRAWN
+from qiskit_numu.unravelings.interface import RARE
 
 _LOOKAHEAD_GAIN = 0.22  # looking ahead lowers the bonds as so much more noise would
 _LOOKAHEAD_NS = 1e5  # for each gate
@@ -61,7 +62,12 @@ class _Growth(NamedTuple):
 
 
 class Forecaster:
-    """The forecasts of one circuit at some parameter values. `edges` are its coupled sites."""
+    """The forecasts of one circuit at some parameter values.
+
+    Attributes:
+        edges: its coupled sites.
+        plain: the unraveling that samples the channels most nearly as they are given.
+    """
 
     def __init__(self, circuit: ops.LoweredCircuit, settings: Settings, values: np.ndarray) -> None:
         self._settings, self._width = settings, len(circuit.active)
@@ -79,6 +85,10 @@ class Forecaster:
             sum(map(operator.mul, channels.values(), each)) for each in zip(*effects, strict=True)
         ]
         self._noise = Effects(*sums)
+        is_free = settings.unraveling == "auto" and settings.may_rearrange
+        self.plain = (
+            RARE if self._noise.rare and is_free and not settings.record_angles else "naive"
+        )
         inspected = runs if self._width >= _FEWEST_TO_CHOOSE else []
         self._gate_bits, self._rank_bits = entangling_bits(inspected, body, values)
         self.links_per_site = 1 / max(self._gate_bits, 0.1)
@@ -87,13 +97,15 @@ class Forecaster:
         depth = self._layers(len(self._pairs) / max(self._width - 1, 1))
         self._volume = self._width * max(depth, 0.1)
         self.edges = set(self._pairs)
+        self._degrees = Counter(itertools.chain.from_iterable(self.edges))
+        self.degree = max(self._degrees.values(), default=0)
         self.depth = len(self._pairs) / max(len(self.edges), 1)  # gates on each coupled pair
 
     def of_whole(self) -> dict[str, Forecast]:
         """For the unravelings worth considering, if the chain holds all the qubits."""
         forks = min(0.5 * (self._measured + self._kinds[ops.Reset]), _MOST_FORKS)
         if self._width < _FEWEST_TO_CHOOSE:
-            found = {"naive": self._of_few(self._noise.errors + forks)}
+            found = {self.plain: self._of_few(self._noise.errors + forks)}
         else:
             found = self._of_trajectories(self._whole, self._measured, forks)
         is_certain = not (forks or self._kinds[ops.Noise] or self._kinds[ops.Readout])
@@ -128,9 +140,8 @@ class Forecaster:
         width, count = self._width, len(self._pairs)
         if width < _FEWEST_TO_CHOOSE or all(b - a == 1 for a, b in self.edges):
             return _line(width, count)
-        degrees = Counter(itertools.chain.from_iterable(self.edges))
         may_reorder = self._settings.qubit_order == "auto"
-        if may_reorder and len(self.edges) < len(degrees) and max(degrees.values()) <= 2:
+        if may_reorder and len(self.edges) < len(self._degrees) and self.degree <= 2:
             return _line(width, count)
         links = Links(np.array(self._pairs).T, self.links_per_site)
         given = profile(links, np.arange(width))
@@ -176,8 +187,8 @@ class Forecaster:
         noise, gates = self._noise, len(self._pairs)
         growth = self._growth(bonds)
         dropped = self._dropping(growth, measured + noise.drops)
-        more_ns = noise.sampling_ns * (noise.drops > 0)
-        found = {"naive": self._forecast(bonds, dropped, more_ns, noise.errors + forks)}
+        more_ns = noise.sampling_ns * (noise.drops > 0 and self.plain != RARE)
+        found = {self.plain: self._forecast(bonds, dropped, more_ns, noise.errors + forks)}
         if not (self._can_choose and self._kinds[ops.Noise]):
             return found
         noiseless = growth._replace(bits=self._dropping(growth, measured))
@@ -196,7 +207,7 @@ class Forecaster:
             errors = noise.errors + forks + noise.projections / 2
             found["projective"] = self._forecast(bonds, bits, noise.sampling_ns, errors)
         scatter = 1.0 if noise.anticipated > 0 else _UNITAL_SCATTER
-        return {k: f if k == "naive" else f._replace(scatter=scatter) for k, f in found.items()}
+        return {k: f if k == self.plain else f._replace(scatter=scatter) for k, f in found.items()}
 
     def _layers(self, crossing: float) -> float:
         """The depth of the Haar-random brickwork that entangles a cut as so many gates do."""

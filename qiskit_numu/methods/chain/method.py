@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qiskit_numu.frontend.bindings import bind_circuit
+from qiskit_numu.frontend.linear import with_short_runs
 from qiskit_numu.frontend.measurements import touched
 from qiskit_numu.frontend.operations import Gate, LoweredCircuit, Noise
 from qiskit_numu.linalg import costs
@@ -23,10 +24,11 @@ from qiskit_numu.methods.machine.representations import DensityOperator, PureSta
 from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
-from qiskit_numu.unravelings.interface import NEED_A_CHAIN, Unraveling
+from qiskit_numu.unravelings.interface import NEED_A_CHAIN, RARE, Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
 _MAX_MATRIX_QUBITS = 6  # of a dense gate or channel on an MPDO
+_HUB = 6  # partners of one qubit, from which a circuit may have fans
 _LARGE_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
 
 
@@ -50,7 +52,8 @@ class ChainMethod(Method):
 
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
-        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()
+        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[Any, Template]]()
+        self._shortened = weakref.WeakKeyDictionary[LoweredCircuit, LoweredCircuit | None]()
         self.site_size = 4 if is_density else 2
         self.prices, self.bounds_truncation = PRICES[name], not is_density
         if not is_density:
@@ -77,23 +80,51 @@ class ChainMethod(Method):
         return self.offers(experiment)[0].forecasts
 
     def offers(self, experiment: Experiment) -> list[Offer]:
-        """To hold the whole state, and where that may pay, to measure early by some scans."""
-        forecaster = Forecaster(experiment.circuit, experiment.source.settings, experiment.values)
+        """To hold the whole state; where that may pay, to keep fans whole; and to measure early."""
+        circuit, settings = self._circuit_of(experiment), experiment.source.settings
+        forecaster = Forecaster(circuit, settings, experiment.values)
         whole = {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
-        offers = [Offer(whole, functools.partial(self.compile, experiment))]
-        if self._is_density or not may_scan(experiment, forecaster, whole["naive"], self.prices):
-            return offers
-        circuit = bind_circuit(experiment.circuit, experiment.values)
+        offers, plain = (
+            [Offer(whole, functools.partial(self.compile, experiment))],
+            next(iter(whole.values())),
+        )
+        if settings.may_rearrange and forecaster.degree >= _HUB:
+            fans = {k: f._replace(seconds=0.9 * f.seconds, is_sure=False) for k, f in whole.items()}
+            offers.append(Offer(fans, functools.partial(self.compile, experiment, keeps_fans=True)))
+        if not self._is_density and may_scan(experiment, forecaster, plain):
+            search = functools.partial(self._scans, experiment, forecaster, len(offers))
+            offers[0] = offers[0]._replace(more=search)
+        return offers
+
+    def _scans(self, experiment: Experiment, forecaster: Forecaster, first: int) -> list[Offer]:
+        """Offers numbered from `first`: each scan with swaps, and as a variation with MPOs."""
+        circuit, offers = (
+            bind_circuit(self._circuit_of(experiment), experiment.values),
+            list[Offer](),
+        )
         for scan in best_scans(circuit, forecaster):
-            for parent in (None, len(offers)):
+            forecasts = forecaster.of_scan(scan.profile)
+            for parent in (None, first + len(offers)):
                 own = scan._replace(prefer_mpos=parent is not None)
                 compile = functools.partial(self._scanning, experiment, circuit, own)
-                forecasts = offers[parent].forecasts if parent else forecaster.of_scan(scan.profile)
                 offers.append(Offer(forecasts, compile, parent))
         return offers
 
-    def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> ChainProgram:
-        return self._program(experiment, self._template(experiment, unraveling))
+    def compile(
+        self, experiment: Experiment, unraveling: str | Unraveling, keeps_fans: bool = False
+    ) -> ChainProgram:
+        return self._program(experiment, self._template(experiment, unraveling, keeps_fans))
+
+    def _circuit_of(self, experiment: Experiment) -> LoweredCircuit:
+        """Pauli errors that are drawn as given may move to the end of a run of CX gates."""
+        circuit, settings = experiment.circuit, experiment.source.settings
+        is_free = settings.may_rearrange and settings.unraveling in ("auto", "naive", RARE)
+        if self._is_density or not is_free or settings.record_angles or not circuit.channels_placed:
+            return circuit
+        if circuit not in self._shortened:
+            shorter = with_short_runs(circuit, moves_errors=True)
+            self._shortened[circuit] = None if shorter is circuit else shorter
+        return self._shortened[circuit] or circuit
 
     def _scanning(
         self,
@@ -117,13 +148,17 @@ class ChainMethod(Method):
     def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
         return dict(doubts(outcome, experiment.source.settings, circuit))
 
-    def _template(self, experiment: Experiment, unraveling: str | Unraveling) -> Template:
+    def _template(
+        self, experiment: Experiment, unraveling: str | Unraveling, keeps_fans: bool
+    ) -> Template:
         """Bindings share their templates, if those suit all values."""
-        circuit, name = experiment.circuit, name_of(unraveling)
+        circuit, name = self._circuit_of(experiment), (name_of(unraveling), keeps_fans)
         known = self._templates.setdefault(circuit, {})
         if name not in known:
             if len(experiment.values) and not suits_all_values(circuit):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
             representation = DensityOperator() if self._is_density else PureState(unraveling)
-            known[name] = build_template(circuit, representation, experiment.source.settings)
+            known[name] = build_template(
+                circuit, representation, experiment.source.settings, keeps_fans
+            )
         return known[name]

@@ -184,10 +184,11 @@ class _Segment:
 
 def _multiply(places: _Places, dim: int, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     width = max(map(len, places))
-    return _embed(later, places[0], width, dim).dot(_embed(earlier, places[1], width, dim))
+    return embedded(later, places[0], width, dim).dot(embedded(earlier, places[1], width, dim))
 
 
-def _embed(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) -> np.ndarray:
+def embedded(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) -> np.ndarray:
+    """A map on some places among one or two sites, as a map on all of them."""
     if len(places) == width:
         return permuted(matrix, (0, 1), dim) if places == (1, 0) else matrix
     sources, mask = _embedding(places[0], dim)

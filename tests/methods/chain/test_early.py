@@ -31,14 +31,13 @@ def scan_number(monkeypatch):
 
     def use(number):
         def only_one(self, experiment, offers=ChainMethod.offers):
-            whole, *early = offers(self, experiment)
+            whole = offers(self, experiment)[0]
+            early = whole.more() if whole.more else []
             if early:
                 taken.append(early[(2 * number + number % 2) % len(early)]._replace(parent=None))
             return taken[-1:] if early else [whole]
 
-        monkeypatch.setattr(scans, "_WORTH_A_SEARCH", 0.0)
         monkeypatch.setattr(scans, "_DENSE", 1.0)
-        monkeypatch.setattr(scans, "_LEAST_SECONDS", 0.0)
         monkeypatch.setattr(ChainMethod, "offers", only_one)
 
     yield use

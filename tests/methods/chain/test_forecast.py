@@ -8,7 +8,7 @@ from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.methods.tensors.ordering import choose_order
-from qiskit_numu.planner.entrants import candidates_of
+from qiskit_numu.planner.race import Race, Resources
 from qiskit_numu.results.batch import Batch
 from tests.benchmarks import real_jobs, workloads
 from tests.benchmarks.wide_circuits import kicked, shuffled
@@ -17,7 +17,10 @@ from tests.methods.programs import compiled, source_of, work_of
 
 def forecast(circuit, method="trajectory", **settings):
     experiment = Experiment(source_of(circuit, method=method, **settings), 50, 50)
-    candidates = candidates_of(METHODS[method], experiment)
+    race = Race(experiment, Resources(lambda size: False))
+    race.of(METHODS[method])
+    race.search(METHODS[method])
+    candidates = race.of(METHODS[method])
     best = min((c for c in candidates if c.unraveling in ("naive", "none")), key=lambda c: c.score)
     return best, best.unraveling, best.forecast
 

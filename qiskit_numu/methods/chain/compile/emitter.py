@@ -16,6 +16,7 @@ class ChainEmitter(Emitter):
 
     def __init__(self, representation: Representation, record_angles: bool) -> None:
         super().__init__(representation, record_angles)
+        self.may_guard = representation.dim == 2 and not record_angles
         self._identities: dict[int, int] = {}
         self._unsettled: int | None = None
 
@@ -44,6 +45,17 @@ class ChainEmitter(Emitter):
                 self.emit(Step(codes.MPO, site, 1, direction, rank, after, offset))
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
+
+    def guard(
+        self, product: np.ndarray, chances: np.ndarray, sites: Sequence[int], size: int
+    ) -> None:
+        """Let a product stand for the next so many steps, if their channels all do nothing."""
+        direction = self._oriented(product, sites)[1]
+        if not self._repeat((codes.GUARD, id(product), direction), min(sites)):
+            pools = self.scalars.add(product), self.reals.add(chances)
+            self.emit(
+                Step(codes.GUARD, min(sites), len(sites), direction, len(chances), size, *pools)
+            )
 
     def resize(self, code: int, site: int) -> None:
         """Add a site, or drop one."""

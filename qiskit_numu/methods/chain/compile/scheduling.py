@@ -10,6 +10,7 @@ import numpy as np
 
 from qiskit_numu.linalg.qubits import swap_matrix
 from qiskit_numu.methods.chain.compile.emitter import ChainEmitter
+from qiskit_numu.methods.chain.compile.guards import Guards
 from qiskit_numu.methods.chain.compile.layout import Layout
 from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread, Wide
 from qiskit_numu.methods.machine.fusion import Bundle, is_loose
@@ -33,6 +34,7 @@ class Scheduler:
     def __init__(self, emitter: ChainEmitter, layout: Layout, policy: Policy) -> None:
         self.emitter, self.layout, self._policy = emitter, layout, policy
         self._mpos = MpoBuilder(emitter.representation)
+        self._guards = Guards(emitter.representation)
         self._low, self._high, self._heading = 0, 1, 1
         self._is_known = True
         self._queues: dict[int, deque[Bundle]] = defaultdict(deque)
@@ -64,11 +66,15 @@ class Scheduler:
             self._is_known = False
         self._heading = 1 if self._low + self._high < len(self.layout.order) else -1
 
-    def run(self, bundles: Sequence[Bundle]) -> None:
-        """Emit a segment, always taking the ready bundle that is nearest to the centre."""
+    def expect(self, bundles: Sequence[Bundle]) -> None:
+        """Note bundles that are to come."""
         for bundle in bundles:
             for qubit in bundle.qubits:
                 self._queues[qubit].append(bundle)
+
+    def run(self, bundles: Sequence[Bundle]) -> None:
+        """Emit a segment, always taking the ready bundle that is nearest to the centre."""
+        self.expect(bundles)
         for bundle in stoppable(itertools.islice(self._nearest_ready(), len(bundles))):
             for qubit in bundle.qubits:
                 self._queues[qubit].popleft()
@@ -109,30 +115,55 @@ class Scheduler:
 
     def _emit(self, bundle: Bundle) -> None:
         qubits = bundle.qubits
-        if not self._stands_together(bundle):
+        if len(qubits) > 1 and not self._stands_together(bundle):
             for action in bundle.actions:
                 self._emit_apart(action)
             return
         self._gather(qubits)
         row = sorted(qubits, key=self.layout.site.__getitem__)
-        bits, representation, is_sharp = 0.0, self.emitter.representation, self._policy.is_routed
-        self.focus(self.layout.site[row[0]], len(row))
-        is_open = True
-        for action in bundle.actions:
-            if type(action) is Wide or (representation.dim == 4 and type(action) is Draw):
-                self._emit_apart(action)  # an MPDO is measured with the block on one site
-                is_open = False
-                continue
-            if not is_open and not is_loose(action):
+        is_open = False
+        for can_skip, group in itertools.groupby(bundle.actions, self._can_skip):
+            run = list(group)
+            if not is_open and len(row) > 1:
                 self.focus(self.layout.site[row[0]], len(row))
                 is_open = True
-            self._emit_action(action)
-            if type(action) is Map and len(action.qubits) > 1:
-                bits += self._mpos.rank_bits(action, is_sharp)
-            elif len(action.qubits) > 1 and not is_loose(action):
-                bits += len(action.qubits)  # a channel can entangle as a gate does
+            if can_skip and self._emit_guarded(run, qubits):
+                continue
+            for action in run:
+                # An MPDO is measured with the block on one site.
+                is_measured = self.emitter.representation.dim == 4 and type(action) is Draw
+                if type(action) is Wide or is_measured or len(row) == 1:
+                    self._emit_apart(action)
+                    is_open = False
+                    continue
+                if not is_open and not is_loose(action):
+                    self.focus(self.layout.site[row[0]], len(row))
+                    is_open = True
+                self._emit_action(action)
+        bits = sum(map(self._bits_of, bundle.links))
         for k in range(1, len(row)):
             self.layout.entangle(row[k - 1], row[k], bits)
+
+    def _bits_of(self, link: Action) -> float:
+        """A bound on the entanglement that a link in the open block makes. A channel's counts."""
+        if type(link) is Map:
+            return self._mpos.rank_bits(link, self._policy.is_routed)
+        return 0.0 if type(link) is Wide else len(link.qubits)
+
+    def _can_skip(self, action: Action) -> bool:
+        return self.emitter.may_guard and self._guards.can_skip(action)
+
+    def _emit_guarded(self, run: list[Action], qubits: tuple[int, ...]) -> bool:
+        """Emit a run behind a guard, and return True, if that pays."""
+        if (guard := self._guards.of(run, qubits)) is None:
+            return False
+        sites = [*map(self.layout.site.__getitem__, qubits)]
+        if len(sites) == 1 and not all(map(is_loose, run)):
+            self.focus(sites[0], 1)
+        self.emitter.guard(*guard, sites, len(run))
+        for action in run:
+            self._emit_action(action)
+        return True
 
     def _stands_together(self, bundle: Bundle) -> bool:
         """Whether to open one block over all the qubits, and split it once."""
@@ -196,7 +227,7 @@ class Scheduler:
 
     def _gather(self, qubits: tuple[int, ...]) -> None:
         """Swap the qubits towards one of them, which stays where it is."""
-        if self._spread(qubits) == 0:
+        if len(qubits) == 1 or self._spread(qubits) == 0:
             return
         row = sorted(qubits, key=self.layout.site.__getitem__)
         anchor = self._choose_anchor(*row) if len(row) == 2 else len(row) // 2

@@ -12,6 +12,7 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.simplify import sets_state
 from qiskit_numu.linalg.trains import right_canonical
 from qiskit_numu.methods.chain.compile.emitter import ChainEmitter
+from qiskit_numu.methods.chain.compile.fans import FanScheduler
 from qiskit_numu.methods.chain.compile.layout import Layout
 from qiskit_numu.methods.chain.compile.scheduling import Policy, Scheduler
 from qiskit_numu.methods.experiment import Settings
@@ -47,11 +48,20 @@ def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
 
 
 def build_template(
-    circuit: ops.LoweredCircuit, representation: Representation, settings: Settings
+    circuit: ops.LoweredCircuit,
+    representation: Representation,
+    settings: Settings,
+    keeps_fans: bool,
 ) -> "Template":
     """Fuse, order, route and emit. With distant gates, take the cheaper way of doing them."""
     body = list(segments(circuit.body, representation))
     tail = list(segments(circuit.measurement_noise, representation))
+    if keeps_fans:
+        policy = Policy(
+            prefer_mpos=False, may_relabel=settings.qubit_order == "auto", is_routed=False
+        )
+        template = Template(representation, settings, list(circuit.active), policy, FanScheduler)
+        return template.written(body, tail).finish(circuit)
     site = {qubit: k for k, qubit in enumerate(circuit.active)}
     bundles = [b for part in body if type(part) is list for b in part if len(b.qubits) > 1]
     distant = [bundle for bundle in bundles if _is_distant(bundle, site)]
@@ -67,10 +77,7 @@ def build_template(
     templates = []
     for prefer_mpos in (False, True)[: 1 + has_choice]:
         policy = Policy(prefer_mpos, may_relabel=may_reorder, is_routed=bool(distant))
-        templates.append(Template(representation, settings, home, policy))
-        templates[-1].write(body)
-        templates[-1].snapshot(is_recorded=True)
-        templates[-1].write(tail)
+        templates.append(Template(representation, settings, home, policy).written(body, tail))
     return min(templates, key=lambda template: template.layout.seconds).finish(circuit)
 
 
@@ -129,16 +136,28 @@ class Template:
     """
 
     def __init__(
-        self, representation: Representation, settings: Settings, home: list[int], policy: Policy
+        self,
+        representation: Representation,
+        settings: Settings,
+        home: list[int],
+        policy: Policy,
+        scheduler: type[Scheduler] = Scheduler,
     ) -> None:
         self._settings, self._home = settings, home
         self.emitter = ChainEmitter(representation, settings.record_angles)
         self.layout = Layout(home, representation.dim, settings.max_bond_dimension)
-        self._scheduler = Scheduler(self.emitter, self.layout, policy)
+        self._scheduler = scheduler(self.emitter, self.layout, policy)
         self.orders: list[tuple[int, ...]] = []
         self.num_sites = len(home)
 
-    def write(self, parts: Sequence[Part]) -> None:
+    def written(self, body: Sequence[Part], tail: Sequence[Part]) -> Self:
+        """Emit the circuit, the final snapshot, and the noise of the terminal measurements."""
+        self._write(body)
+        self.snapshot(is_recorded=True)
+        self._write(tail)
+        return self
+
+    def _write(self, parts: Sequence[Part]) -> None:
         """Emit lists of bundles, and the operations between them."""
         for part in parts:
             if isinstance(part, list):

@@ -11,14 +11,10 @@ from qiskit_numu.methods.chain.early.cones import Cones, Node
 from qiskit_numu.methods.chain.forecast import Forecaster
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Forecast
-from qiskit_numu.methods.prices import Prices
-from qiskit_numu.methods.sharing import unshared
 from qiskit_numu.methods.tensors.drawing import ANGLES, Drawing
 from qiskit_numu.threads.stopping import present_limits
 
 _BAND_WIDTHS = (1.0, 2.0)  # in edges
-_WORTH_A_SEARCH = 20.0  # times the cost of compiling, that holding the whole state must take
-_LEAST_SECONDS = 1e-6  # that an operation takes in a scan, where no history is shared
 _DENSE = 0.2  # coupled pairs over qubits squared; beyond it, the first cone holds nearly all
 _DEEPEST, _HOPELESS = 10, 1e12  # gates on each pair, and seconds; beyond both, no scan will help
 _MOST_OFFERED, _FAR_BEHIND = 10, 100.0  # scans, and a factor over the best forecast
@@ -56,25 +52,18 @@ class _Plan(NamedTuple):
     measured: np.ndarray
 
 
-def may_scan(
-    experiment: Experiment, forecaster: Forecaster, whole: Forecast, prices: Prices
-) -> bool:
+def may_scan(experiment: Experiment, forecaster: Forecaster, whole: Forecast) -> bool:
     """Whether only counts are asked for, with a trajectory for each shot, and a scan may pay."""
     settings, circuit = experiment.source.settings, experiment.circuit
     if settings.entanglement_samples or not settings.may_rearrange or experiment.observables:
         return False
-    count = experiment.trajectories
-    if settings.qubit_order == "fixed" or not 0 < experiment.shots <= count:
+    if settings.qubit_order == "fixed" or not 0 < experiment.shots <= experiment.trajectories:
         return False
-    seconds = count * (whole.seconds * unshared(whole.errors, count) + whole.shot)
-    searching = _WORTH_A_SEARCH * (prices.start + prices.operation * len(circuit.body))
-    if seconds < max(searching, _LEAST_SECONDS * len(circuit.body) * count):
-        return False
-    is_sparse = len(forecaster.edges) <= _DENSE * len(circuit.active) ** 2
     kinds = set(map(type, circuit.body))
     is_deep = forecaster.depth > _DEEPEST and kinds.isdisjoint((Measure, Reset))
-    if is_deep and seconds > _HOPELESS:
+    if is_deep and whole.seconds > _HOPELESS:
         return False
+    is_sparse = len(forecaster.edges) <= _DENSE * len(circuit.active) ** 2
     return is_sparse and circuit.has_counts and kinds.isdisjoint((Inspect, SetState))
 
 

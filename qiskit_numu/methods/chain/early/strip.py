@@ -57,12 +57,6 @@ class StripScheduler(Scheduler):
         emitter.resize(codes.DROP_SITE, 0)  # the chain starts with its block on a site
         self._high = 0
 
-    def expect(self, bundles: Sequence[Bundle]) -> None:
-        """Note bundles that are to come. A life ends with the last one noted."""
-        for bundle in bundles:
-            for life in bundle.qubits:
-                self._queues[life].append(bundle)
-
     def run(self, bundles: Sequence[Bundle]) -> None:
         for bundle in stoppable(bundles):
             self.admit(bundle.qubits)

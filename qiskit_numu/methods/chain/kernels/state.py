@@ -31,11 +31,18 @@ from qiskit_numu.methods.machine.structs import (
     Machine,
     apply_matrix,
     is_recorded,
+    legs_of,
     reduce_state,
     run_own_step,
     weigh_zero,
 )
-from qiskit_numu.unravelings.histories import copy_part, pack_state, state_bytes, unpack_state
+from qiskit_numu.unravelings.histories import (
+    copy_part,
+    foresee_quiet,
+    pack_state,
+    state_bytes,
+    unpack_state,
+)
 
 _ZERO_LETTER = LETTERS.index("0")
 
@@ -58,6 +65,8 @@ def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
     chain = machine.chain
     if step.code == codes.FOCUS:
         return focus(chain, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
+    if step.code == codes.GUARD:
+        return _guard(machine, step)
     if step.code == codes.MPO:
         rows, columns = chain.dim * step.target, chain.dim * step.count
         tensor = Matrix(machine.scalars[step.scalars :], rows, columns)
@@ -70,6 +79,17 @@ def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
         return take_snapshot(machine.observer, step.target, is_recorded(machine))
     status = _prepare_sampling(machine.sampler)
     return sample(machine.sampler, step.count) if status == NEXT else status
+
+
+@kernel
+def _guard(machine: ChainMachine, step: StepRow) -> int:
+    is_quiet = foresee_quiet(machine.histories, machine, machine.reals[step.reals :], step.count)
+    if is_quiet < 0:
+        return -is_quiet
+    if is_quiet:
+        apply(machine.chain, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
+        machine.histories.groups.position += step.target
+    return NEXT
 
 
 @kernel
