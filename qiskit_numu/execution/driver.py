@@ -80,7 +80,8 @@ class Driver:
         try:
             while not self._stop.is_set():
                 forks.let_fork()
-                self._pace.observe(*self._position()[:2])
+                is_running = any(task.watch.is_running for task in self._flying)
+                self._pace.observe(*self._position()[:2], is_running)
                 if self._progress.due:
                     self._progress.show(*self._position())
                 task = self._next_task() if len(self._flying) < self._capacity() else None

@@ -34,9 +34,11 @@ class Pace:
                 f"is forecast to take {duration(seconds)} on one core", seconds, plan.warning
             )
 
-    def observe(self, done: float, total: int) -> None:
-        """Take the trajectories' worth of work that is done."""
+    def observe(self, done: float, total: int, is_running: bool) -> None:
+        """Take the trajectories' worth of work that is done. Compiling kernels is not running."""
         now = time.monotonic()
+        if not (done or is_running):
+            self._start = now
         if self._first is None and done > 0:
             self._first = now, done
         if self._winner is None or now - self._start < _SETTLING:

@@ -59,6 +59,7 @@ class Watch(Monitor):
     Attributes:
         done: the trajectories' worth of work that the task has done.
         peak: the highest that it has reported.
+        is_running: whether it has got past compiling its kernels.
         is_dropped: whether its results are no longer wanted.
     """
 
@@ -73,7 +74,7 @@ class Watch(Monitor):
         self.stop = stop
         self.stop_file = stop_file
         self.remote = remote
-        self.done, self.is_dropped = 0.0, False
+        self.done, self.is_running, self.is_dropped = 0.0, False, False
         self.peak: Peak | None = None
         self._earlier = 0
         self._asked = self._least = 0  # bytes: the last request, and what any request is raised to
@@ -177,5 +178,5 @@ def _run_when_it_fits(assignment: Assignment, watch: Watch) -> tuple[Tally, floa
 def _run_assignment(assignment: Assignment, watch: Watch) -> tuple[Tally, float]:
     global has_run
     assignment.program.prepare()
-    has_run, start = True, time.perf_counter()
+    has_run, watch.is_running, start = True, True, time.perf_counter()
     return assignment.program.run(assignment.batch, watch), time.perf_counter() - start

@@ -6,6 +6,7 @@ it without the GIL, and other entries call it by address, so each compiles only 
 """
 
 import contextlib
+import gc
 import hashlib
 import sys
 import threading
@@ -142,6 +143,8 @@ def _compile(function: Callable[..., int], structs: tuple[Any, ...]) -> Any:
     _say("compiling kernels. This takes up to half a minute, once.")
     # Kernels work on bare pointers, and cannot run as Python.
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    was_collecting = gc.isenabled()
+    gc.disable()  # compiling makes millions of objects, and keeps nearly all
     try:
         return numba.cfunc(numba.int64(*structs), **_OPTIONS)(function)
     except Exception as error:
@@ -154,6 +157,8 @@ def _compile(function: Callable[..., int], structs: tuple[Any, ...]) -> Any:
         raise
     finally:
         numba.config.DISABLE_JIT = disabled
+        if was_collecting:
+            gc.enable()
 
 
 def _say(news: str) -> None:

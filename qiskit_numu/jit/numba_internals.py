@@ -37,15 +37,51 @@ except ImportError as error:
     raise ImportError(UNSUPPORTED) from error
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):
-    def _optimize_final_module(self) -> None:
-        """The entry that links this library optimises it."""
+# Passes for what no kernel has: closures, `with`, array expressions and Numba's own inlining.
+_NEEDLESS_PASSES = frozenset(
+    {"WithLifting", "InlineClosureLikes", "RewriteSemanticConstants", "RewriteDynamicRaises"}
+    | {"MakeFunctionToJitFunction", "InlineInlinables", "FindLiterallyCalls", "LiteralUnroll"}
+    | {"LiteralPropagationSubPipelinePass", "InlineOverloads", "NopythonRewrites"}
+    | {"DeadBranchPrune", "NoPythonSupportedFeatureValidation"}
+)
+_HOOKS = ("finalize", "_get_module_for_linking", "_optimize_functions")
 
-    def _finalize_final_module(self) -> None:
+
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """It holds one kernel. Those that it calls are linked in only for an entry."""
+
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _get_module_for_linking(self) -> Any:
+        kernels, others = [self], dict[Any, None]()
+        for kernel in kernels:  # the list grows on the way
+            for library in kernel._linking_libraries:
+                if not isinstance(library, _LinkOnlyLibrary):
+                    others[library] = None
+                elif library not in kernels:
+                    kernels.append(library)
+        joined = self._final_module.clone()
+        for kernel in kernels[1:]:
+            joined.link_in(kernel._final_module, preserve=True)
+        for library in others:  # Numba's own come last: the linker takes only what is called
+            joined.link_in(library._get_module_for_linking(), preserve=True)
+        for function in joined.functions:
+            if not function.is_declaration and function.linkage.name == "external":
+                function.linkage = "linkonce_odr"
+        return joined
 
 
 class _LinkOnlyCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [p for p in pipeline.passes if p[0].__name__ not in _NEEDLESS_PASSES]
+        pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx
         self.state.flags.no_compile = True
@@ -67,8 +103,7 @@ class _LinkOnlyDispatcher(CPUDispatcher):
 def link_only(function: Any, **options: Any) -> Any:
     """Like `numba.njit`, for a function that only compiled code calls."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "nopython": True}
-    hooks = ("_optimize_final_module", "_finalize_final_module")
-    if not all(hasattr(JITCodeLibrary, hook) for hook in hooks):
+    if not all(hasattr(JITCodeLibrary, hook) for hook in _HOOKS):
         return numba.jit(function, **options)
     return _LinkOnlyDispatcher(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler)
 

@@ -48,6 +48,8 @@ class Struct:
         cls._slots = {name: (slot, kind) for slot, (name, kind) in enumerate(kinds.items())}
         codes, cls._offsets = "", {}
         for name, kind in kinds.items():
+            if hasattr(Struct, name):
+                raise TypeError(f"A struct's field cannot be called {name!r}.")
             cls._offsets[name] = Layout(codes).size
             setattr(cls, name, _field(name, cls._offsets[name], kind))
             codes += _CODES.get(kind, _POINTER_CODE) + "8x" * _is_buffer(kind)

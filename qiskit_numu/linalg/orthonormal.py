@@ -15,7 +15,7 @@ from qiskit_numu.linalg.workspace import STRIP_SIZE, Workspace
 
 ROUNDING = 1e-27  # a relative weight below this is rounding error, not part of the state
 FAILED = 0  # as a rank
-_LAPACK_COUNT = 96  # more vectors than this go to BLAS and LAPACK
+LAPACK_COUNT = 96  # more vectors than this go to BLAS and LAPACK
 _INDEPENDENT = 1e-4  # see `factor_rows`; below it, Cholesky's basis would not pass the next test
 _ORTHOGONAL = 3e-13  # the largest `orthogonality_error` accepted
 
@@ -83,7 +83,7 @@ def columns_of(matrix: Matrix) -> Vectors:
 
 @inlined
 def _fits_strips(number: int, length: int) -> bool:
-    return number <= _LAPACK_COUNT and length <= STRIP_SIZE
+    return number <= LAPACK_COUNT and length <= STRIP_SIZE
 
 
 @kernel

@@ -12,7 +12,7 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 """
 
 from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import kernel
+from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Scalars
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
@@ -20,6 +20,7 @@ from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale
 from qiskit_numu.linalg.meter import product_cost
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
+    LAPACK_COUNT,
     ROUNDING,
     Cut,
     Factors,
@@ -40,6 +41,23 @@ _SUBSPACE_SIZE, _PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 48, 128, 192
 _SINGLE_SIZE = 192  # real numbers in the shorter side, from which single precision pays
 _SINGLE_THRESHOLD = 1e-8  # and below which it seldom suffices, unless the cap decides
 _THIN = ord("S")
+
+
+@inlined
+def is_small(space: Workspace, matrix: Matrix) -> bool:
+    """Whether `split_small` does what `split` and `split_exactly` would."""
+    _, rows, columns = matrix
+    is_plain = space.threshold <= _PIVOTED_THRESHOLD and min(rows, columns) <= space.cap
+    return is_plain and max(rows, columns) <= LAPACK_COUNT
+
+
+@kernel
+def split_small(remainder: Scalars, space: Workspace, matrix: Matrix, truncates: bool) -> Cut:
+    """A split that compiles in a fraction of the time."""
+    if truncates:
+        return _split_pivoted(remainder, space, matrix)
+    out = Factors(take(space.isometry, matrix.rows * matrix.columns), remainder)
+    return gram_schmidt(out, space, columns_of(matrix), ROUNDING, True)
 
 
 @kernel

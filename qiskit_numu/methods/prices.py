@@ -20,13 +20,13 @@ class Prices(NamedTuple):
 
 
 # Whatever the method: to run a job at all, and to lower one operation and find its light cone.
-JOB = 0.002
-READING = 1.1e-05
+JOB = 0.003
+READING = 1.2e-05
 PRICES = {
-    "trajectory": Prices(0.001, 1.1e-05, 2.1, 1e-07),
-    "mpdo": Prices(0.0024, 1.2e-05, 1.3, 1e-07),
-    "statevector": Prices(0.0013, 4.2e-06, 1.2, 6.1e-08),
-    "density_matrix": Prices(0.001, 1e-05, 1.3, 1e-07),
-    "stabilizer": Prices(5.3e-05, 2.8e-06, 1.0, 0.0),
-    "heisenberg": Prices(0.0012, 2.2e-05, 1.3, 0.0),
+    "trajectory": Prices(0.0013, 1.2e-05, 1.8, 7.9e-11),
+    "mpdo": Prices(0.002, 1.2e-05, 1.2, 0.0),
+    "statevector": Prices(0.00097, 5.8e-06, 0.75, 1e-07),
+    "density_matrix": Prices(0.0011, 5e-06, 1.9, 0.0),
+    "stabilizer": Prices(0.0, 3.1e-06, 1.1, 0.0),
+    "heisenberg": Prices(0.0011, 1.8e-05, 1.8, 0.0),
 }

@@ -58,7 +58,12 @@ class Candidate:
     @property
     def compiling(self) -> float:
         """The seconds that `program` has yet to take."""
-        return 0.0 if "program" in vars(self) else self.method.planning(self.experiment.circuit)
+        factor = 2.0 if self.variant else 1.0  # a variation shares nothing with the first offer
+        return (
+            0.0
+            if "program" in vars(self)
+            else factor * self.method.planning(self.experiment.circuit)
+        )
 
     @property
     def is_alternative(self) -> bool:

@@ -208,12 +208,15 @@ class Race:
         elif candidate.forecast.budget < math.inf:  # the run will make use of this trial's work
             allowed = math.inf
         else:  # the run will make use of its program
-            allowed += candidate.method.planning(candidate.experiment.circuit) - candidate.compiling
+            allowed += (
+                2 * candidate.method.planning(candidate.experiment.circuit) * bool(candidate.tried)
+            )
         limit = min(
             limit, enough, min(allowed - candidate.spent, left - candidate.compiling) / price
         )
         if limit > max(2 * candidate.tried, min(_FIRST_TRIAL / 4, 2 * candidate.each, enough / 2)):
             take = functools.partial(self._try_one, candidate, limit)
+            doubt *= _GROWTH**2 if candidate.is_alternative else 1.0  # it may need new kernels
             yield _Step(doubt * (candidate.compiling + price * limit), take)
 
     def _try_one(self, candidate: Candidate, limit: float) -> None:

@@ -47,7 +47,7 @@ def test_the_package_runs_without_its_extras():
         timeout=600,
     )
     assert done.returncode == 0, done.stderr
-    counts, sampled, value, refusal = done.stdout.splitlines()
+    counts, sampled, value, model = done.stdout.splitlines()
     assert counts == sampled == "{'10': 3}"
     assert value == "-1.0"
-    assert "qiskit-numu[aer]" in refusal
+    assert model == "KrausNoiseModel"

@@ -37,6 +37,7 @@ def lattice_of_cliffords(width=60):
     rng, circuit = np.random.default_rng(1), QuantumCircuit(width)
     for _ in range(6):
         circuit.h(range(width))
+        circuit.s(rng.permutation(width)[: width // 2].tolist())
         for a, b in rng.permutation(width).reshape(-1, 2).tolist():
             circuit.cx(a, b)
             circuit.append(depolarizing(0.01).to_instruction(), [a])

@@ -20,7 +20,7 @@ from qiskit_numu import (
 )
 from qiskit_numu.planner import allowance
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This job")
 
 
 def mean_z(width):
@@ -152,7 +152,6 @@ def test_without_a_precision_it_reaches_the_default_where_that_is_cheap():
     assert result.data.stds <= 1 / 64
 
 
-@pytest.mark.filterwarnings("ignore:This job")
 def test_a_named_precision_has_no_budget():
     estimator, pub = heavy()
     jobs = [

@@ -6,10 +6,18 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.workspace import Workspace
 from qiskit_numu.methods.chain import saves
-from qiskit_numu.methods.chain.kernels.chain import Centre, Chain, Needs, Site
+from qiskit_numu.methods.chain.kernels.chain import (
+    Centre,
+    Chain,
+    LargeSplit,
+    Needs,
+    Site,
+    split_large,
+)
 from qiskit_numu.methods.chain.kernels.environments import Environments
 from qiskit_numu.methods.chain.kernels.sampling import Branch, Sampler
 from qiskit_numu.methods.chain.kernels.snapshots import Observer, TermRow
@@ -36,6 +44,7 @@ class ChainRunner(Runner):
 
     machine_class = ChainMachine
     interpreter = staticmethod(interpret_chain)
+    parts = (split_large,)
     rules: ClassVar = Runner.rules | {
         "geo": (geo_rule, ChainMachine),
         "lookahead": (lookahead_rule, ChainMachine),
@@ -55,6 +64,7 @@ class ChainRunner(Runner):
             ledger=self._ledger,
             space=Workspace(threshold=settings.truncation_threshold, cap=cap, meter=parts["meter"]),
             needs=Needs(),
+            large=LargeSplit(),
             meter=parts["meter"],
         )
         starts, bonds = np.empty((2, sites + 1), np.int64)
@@ -85,6 +95,9 @@ class ChainRunner(Runner):
         chain = cast(ChainMachine, self.machine).chain
         side = min(math.isqrt(chain.needs.block), chain.dim * self._bond)
         self.foresee(costs.gate(side, side, side / chain.dim))
+        if chain.large.is_wanted and not chain.large.code:
+            kinds = (kind.numba_type(self.program.scalar) for kind in (Chain, LargeSplit))
+            chain.large.code = entry(split_large, *kinds).address
         if self._bond >= _THREADED_BOND:
             self.blas.change(self.batch.cores)
         self._storage.grow()

@@ -17,11 +17,11 @@ from typing import NamedTuple
 from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, PAUSE
-from qiskit_numu.jit.structs import Scalars, Struct
+from qiskit_numu.jit.structs import Scalars, Struct, call_entry
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale
 from qiskit_numu.linalg.meter import Meter, is_due, product_cost
 from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Cut
-from qiskit_numu.linalg.split import split, split_exactly
+from qiskit_numu.linalg.split import is_small, split, split_exactly, split_small
 from qiskit_numu.linalg.workspace import Workspace
 from qiskit_numu.methods.chain.kernels.density_split import move_density, split_density
 from qiskit_numu.methods.machine.readings import Ledger
@@ -60,6 +60,17 @@ class Needs(Struct):
     samples: int
 
 
+class LargeSplit(Struct):
+    """A call of the entry `split_large`, which is compiled only once a job needs it."""
+
+    code: int  # the address of the entry, or 0
+    is_wanted: int
+    how: int
+    rank: int
+    total: float
+    dropped: float
+
+
 class Chain(Struct):
     """The state being evolved. `block` and `spare` hold `space.capacity` elements each."""
 
@@ -74,6 +85,7 @@ class Chain(Struct):
     swaps: int  # how often `block` and `spare` have traded places
     space: Workspace
     needs: Needs
+    large: LargeSplit
     meter: Meter
 
 
@@ -218,6 +230,22 @@ def _split_operator(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) ->
 _split_block = by_scalar(_split_state, _split_operator)
 
 
+@inlined
+def _as_matrix(chain: Chain) -> Matrix:
+    """The block, with the site behind as its rows."""
+    rows = chain.centre.behind * chain.dim
+    return Matrix(block_of(chain), rows, chain.centre.size // rows)
+
+
+def split_large(chain: Chain, call: LargeSplit) -> int:
+    """The entry that splits any block."""
+    expect_cap = min(chain.centre.behind, chain.centre.ahead) >= chain.space.cap
+    call.rank, call.total, call.dropped = _split_block(
+        chain, _as_matrix(chain), call.how, expect_cap
+    )
+    return NEXT
+
+
 @kernel
 def shed(chain: Chain, how: int) -> int:
     """Split the site behind off the block."""
@@ -225,9 +253,15 @@ def shed(chain: Chain, how: int) -> int:
     chain.needs.tensors = centre.left_used + centre.right_used + centre.size
     if chain.needs.tensors > len(chain.tensors):
         return GROW
-    rows = centre.behind * chain.dim
-    matrix = Matrix(block_of(chain), rows, centre.size // rows)
-    cut = _split_block(chain, matrix, how, min(centre.behind, centre.ahead) >= space.cap)
+    matrix, call = _as_matrix(chain), chain.large
+    if chain.dim == 2 and is_small(space, matrix):
+        cut = split_small(take(chain.spare, centre.size), space, matrix, how == TRUNCATED)
+    else:
+        call.how, call.is_wanted = how, 1
+        if call.code == 0:
+            return GROW
+        call_entry(call.code, chain, call)
+        cut = Cut(call.rank, call.total, call.dropped)
     if cut.rank == FAILED:
         return NO_CONVERGENCE
     chain.ledger.is_lifted |= space.has_lifted
