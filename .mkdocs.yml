@@ -45,6 +45,7 @@ nav:
       - tutorials/switching_from_aer.md
       - tutorials/kicked_ising.md
       - tutorials/surface_code.md
+      - tutorials/noisy_vqe.md
       - tutorials/lindblad_ising.md
       - tutorials/comparing_noise_models.md
       - tutorials/comparing_unravelings.md
@@ -54,6 +55,7 @@ nav:
       - choosing.md
       - from-aer.md
       - primitives.md
+      - gradients.md
       - accuracy.md
       - long-runs.md
       - studies.md

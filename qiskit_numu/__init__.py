@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from qiskit_numu.noise.model import KrausNoiseModel
     from qiskit_numu.provider.backend import NumuBackend
     from qiskit_numu.provider.estimator import NumuEstimator
+    from qiskit_numu.provider.gradient import NumuEstimatorGradient
     from qiskit_numu.provider.job import NumuJob
     from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
     from qiskit_numu.provider.result import NumuResult
@@ -40,6 +41,7 @@ __all__ = [
     "KrausNoiseModel",
     "NumuBackend",
     "NumuEstimator",
+    "NumuEstimatorGradient",
     "NumuJob",
     "NumuResult",
     "NumuSampler",
@@ -67,6 +69,7 @@ _HOMES = {
     "KrausNoiseModel": "noise.model",
     "NumuBackend": "provider.backend",
     "NumuEstimator": "provider.estimator",
+    "NumuEstimatorGradient": "provider.gradient",
     "NumuJob": "provider.job",
     "NumuResult": "provider.result",
     "NumuSampler": "provider.sampler",

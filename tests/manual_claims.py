@@ -52,7 +52,7 @@ def the_main_job(page, printed):
     bits = "".join(counts)
     assert 1 - 2 * bits.count("1") / len(bits) == approx(0.28, abs=0.15)
     circuit = brickwork_circuit(100, 10, seed=1)
-    options = {"shots": 1000, "truncation_threshold": 1e-5, "seed_simulator": 1}
+    options = {"shots": 4000, "truncation_threshold": 1e-5, "seed_simulator": 1}
     sampled = page.backend.run(circuit, observables=page.z49, entanglement_samples=0, **options)
     values = sampled.result().get_expectation_values()
     assert error <= 1e-3 and abs(value - values.mean[0]) < 4 * values.stderr[0] < 0.03

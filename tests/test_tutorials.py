@@ -48,6 +48,13 @@ def kicked_ising(t):
     assert noisy > 0.1 and linear < noisy / 3 and exponential < min(linear / 5, 3e-3)
 
 
+def noisy_vqe(t):
+    for history in t.histories.values():
+        assert t.exact < min(history) < history[0] - 0.1
+    for name, row in t.energies.items():
+        assert min(row, key=row.get) == name
+
+
 def surface_code(t):
     diagonal = np.diag(np.diag(PTM(amplitude_damping(t.p)).data))
     assert SuperOp(t.twirl) == SuperOp(PTM(diagonal))

@@ -101,7 +101,7 @@ for seed, (code, circuits) in enumerate(codes.items()):
         *circuits, twirl, method="stabilizer", shots=200_000, seed_simulator=seed
     )
     rates["damping", code] = run(
-        *circuits, amplitude_damping(p), shots=60_000, entanglement_samples=0, seed_simulator=seed
+        *circuits, amplitude_damping(p), shots=150_000, entanglement_samples=0, seed_simulator=seed
     )
 
 for (noise, code), found in sorted(rates.items()):

@@ -3,6 +3,7 @@
 import time
 import warnings
 
+from qiskit_numu.jit.activity import has_compiled_since
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.messages import advice, duration
 from qiskit_numu.planner.plan import Plan
@@ -37,8 +38,8 @@ class Pace:
     def observe(self, done: float, total: int, is_running: bool) -> None:
         """Take the trajectories' worth of work that is done. Compiling kernels is not running."""
         now = time.monotonic()
-        if not (done or is_running):
-            self._start = now
+        if not (done or is_running) or has_compiled_since(self._start):
+            self._start, self._first = now, None
         if self._first is None and done > 0:
             self._first = now, done
         if self._winner is None or now - self._start < _SETTLING:

@@ -1,6 +1,7 @@
 """Numbers and matrices that wait for the values of a circuit's parameters."""
 
 import cmath
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
 
 from qiskit_numu.frontend.operations import Gate, LoweredCircuit, Operation, ProductSum
+from qiskit_numu.linalg.qubits import permuted
 
 # A real number, or a function that makes it from the values of `circuit.parameters`.
 Number = float | Callable[[np.ndarray], float]
@@ -35,6 +37,34 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Any:
     if any(map(callable, arguments)):
         return Unbound(function, arguments)
     return function(*arguments)
+
+
+@dataclass(frozen=True)
+class Product:
+    """Multiplies a later map by an earlier one. Each acts on some `places` of one or two sites."""
+
+    places: tuple[tuple[int, ...], tuple[int, ...]]
+    dim: int
+
+    def __call__(self, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        (first, second), dim, width = self.places, self.dim, max(map(len, self.places))
+        return embedded(later, first, width, dim).dot(embedded(earlier, second, width, dim))
+
+
+def embedded(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) -> np.ndarray:
+    """A map on some places among one or two sites, as a map on all of them."""
+    if len(places) == width:
+        return permuted(matrix, (0, 1), dim) if places == (1, 0) else matrix
+    sources, mask = _embedding(places[0], dim)
+    return matrix.take(sources) * mask
+
+
+@cache
+def _embedding(place: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a one-site matrix beside an identity: which of its elements goes where, if any does."""
+    factors = [np.arange(1, dim * dim + 1).reshape(dim, dim), np.eye(dim, dtype=int)]
+    numbered = np.kron(*(factors if place else factors[::-1]))
+    return numbered - 1, (numbered > 0).astype(float)
 
 
 def bind(bindable: Any, values: np.ndarray) -> Any:
@@ -71,7 +101,9 @@ def is_unbound(value: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _ParameterValue:
+class ParameterValue:
+    """A parameter of the instruction named `owner`."""
+
     position: int
     owner: str
 
@@ -80,7 +112,9 @@ class _ParameterValue:
 
 
 @dataclass(frozen=True, eq=False)
-class _ExpressionValue:
+class ExpressionValue:
+    """Likewise for an expression."""
+
     expression: ParameterExpression
     positions: dict[Parameter, int]
     owner: str
@@ -97,6 +131,34 @@ class _ExpressionValue:
                 "Leave that binding out."
             ) from error
         return real_number(value, self.owner)
+
+    @cached_property
+    def _derivatives(self) -> dict[int, Number]:
+        try:
+            found = {k: self.expression.gradient(p) for p, k in self.positions.items()}
+        except (RuntimeError, TypeError, ValueError):
+            raise ValueError(
+                f"The parameter {self.expression} of '{self.owner}' cannot be differentiated. "
+                "Write it with smooth functions."
+            ) from None
+        return {k: self._like(each) for k, each in found.items()}
+
+    def _like(self, value: Any) -> Number:
+        if not is_unbound(value):
+            return real_number(value, self.owner)
+        return ExpressionValue(value, {p: self.positions[p] for p in value.parameters}, self.owner)
+
+    def slopes(self, values: np.ndarray) -> list[tuple[int, float]]:
+        """The position of each of its parameters, and the derivative by that."""
+        return [(position, bind(slope, values)) for position, slope in self._derivatives.items()]
+
+    def as_line(self) -> tuple[int, float, float] | None:
+        """If it is linear in one parameter: that one's position, the slope and the offset."""
+        with contextlib.suppress(ValueError):
+            ((position, slope),) = self._derivatives.items()
+            if not callable(slope):
+                return position, slope, self(np.zeros(position + 1))
+        return None
 
 
 class Binder:
@@ -115,8 +177,8 @@ class Binder:
             return real_number(value, owner)
         try:
             if isinstance(value, Parameter):
-                return _ParameterValue(self._positions[value], owner)
-            return _ExpressionValue(value, {p: self._positions[p] for p in value.parameters}, owner)
+                return ParameterValue(self._positions[value], owner)
+            return ExpressionValue(value, {p: self._positions[p] for p in value.parameters}, owner)
         except KeyError as error:
             raise ValueError(
                 f"'{owner}' uses the unbound parameter '{error.args[0]}', which is not among the "

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.linalg.qubits import CX
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.threads.stopping import stoppable
 
-_CX = np.eye(4, dtype=complex)[[0, 3, 2, 1]]  # its first qubit is the control
 _FEWEST = 16  # gates of a run that is worth a look
 
 Pairs = list[tuple[int, ...]]  # the control and target of each gate
@@ -26,7 +26,7 @@ def with_short_runs(circuit: ops.LoweredCircuit, moves_errors: bool = False) -> 
     if len({gate.qubits for gate in gates}) <= _FEWEST:
         return circuit
     matrices = {id(gate.matrix): gate.matrix for gate in gates}
-    cx = {key for key, m in matrices.items() if not callable(m) and m[1, 3] and (m == _CX).all()}
+    cx = {key for key, m in matrices.items() if not callable(m) and m[1, 3] and (m == CX).all()}
     pairs = {gate.qubits for gate in gates if id(gate.matrix) in cx}
     if len(pairs) <= 2 * len({qubit for pair in pairs for qubit in pair}):
         return circuit
@@ -61,7 +61,7 @@ def _shortened(run: list) -> list | None:
     shortest = min(_undoing(pairs, len(qubits))[::-1], _undoing(pairs[::-1], len(qubits)), key=len)
     if 2 * len(shortest) > len(pairs):
         return None
-    gates = [ops.Gate((qubits[control], qubits[target]), _CX) for control, target in shortest]
+    gates = [ops.Gate((qubits[control], qubits[target]), CX) for control, target in shortest]
     return gates + (_errors_after(run, index) if len(pairs) < len(run) else [])
 
 

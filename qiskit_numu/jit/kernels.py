@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from qiskit_numu.jit import cache
+from qiskit_numu.jit import activity, cache
 from qiskit_numu.jit import numba_internals as internals
 from qiskit_numu.jit.bounds import CHECKED
 from qiskit_numu.jit.numba_internals import cgutils, link_only
@@ -139,6 +139,7 @@ def _layout(kind: Any) -> object:
     return str(kind), [(name, _layout(field)) for name, (_, field) in fields.items()]
 
 
+@activity.compiling()
 def _compile(function: Callable[..., int], structs: tuple[Any, ...]) -> Any:
     _say("compiling kernels. This takes up to half a minute, once.")
     # Kernels work on bare pointers, and cannot run as Python.

@@ -13,20 +13,25 @@ LETTER_MATRICES = np.array(
 )
 # [letter, Pauli]: each letter as a sum of Paulis.
 LETTER_PAULIS = np.einsum("lab,pba->lp", LETTER_MATRICES, PAULIS).real.copy() / 2
+CX = np.eye(4, dtype=complex)[[0, 3, 2, 1]]  # its first qubit is the control
 NEGLIGIBLE = 1e-14  # a singular value, relative to the largest, that is rounding error
 _BASIS = PAULIS.reshape(4, 4) / np.sqrt(2)
 
 
-def transfer_matrix(operators: np.ndarray) -> np.ndarray:
-    """The real Pauli transfer matrix of one operator [d, d] or of several [m, d, d]."""
+def transfer_matrix(operators: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+    """The real Pauli transfer matrix of one operator [d, d] or of several [m, d, d].
+
+    With `others`, it is the complex one of ρ → Σ operator · ρ · other†.
+    """
     dim = operators.shape[-1]
     width, flat = dim.bit_length() - 1, operators.reshape(-1, dim * dim)
-    legs = (flat.T @ flat.conj()).reshape((2,) * (4 * width))  # [out, in, out*, in*]
+    right = flat if others is None else others.reshape(flat.shape)
+    legs = (flat.T @ right.conj()).reshape((2,) * (4 * width))  # [out, in, out*, in*]
     pairs = [k + shift for k in range(2 * width) for shift in (0, 2 * width)]
     result = legs.transpose(pairs)
     for basis in [_BASIS.conj()] * width + [_BASIS] * width:  # each leg goes from first to last
         result = result.reshape(4, -1).T @ basis.T
-    return result.real.reshape(dim * dim, -1)
+    return (result.real if others is None else result).reshape(dim * dim, -1)
 
 
 def permuted(matrices: np.ndarray, order: Sequence[int], dim: int) -> np.ndarray:

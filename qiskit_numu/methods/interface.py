@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.function import Function, Unsupported
 from qiskit_numu.methods.prices import Prices
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Facts, Outcome
@@ -157,6 +158,7 @@ class Method(ABC):
     Attributes:
         honours: the named options that it can meet, of those that not every method can.
         has_trials: whether its cost depends on the state, so that a trial can improve a forecast.
+        gradient_cost: if it has a `function`, how many values' time a gradient takes.
         bounds_truncation: whether the weight that it drops bounds its error.
         site_size: for a chain, the size of a qubit's leg.
     """
@@ -166,6 +168,7 @@ class Method(ABC):
     gives_counts = True
     honours: frozenset[str] = frozenset()
     has_trials = False
+    gradient_cost = 0.0
     bounds_truncation = False
     site_size = 2
 
@@ -192,6 +195,10 @@ class Method(ABC):
     def offers(self, experiment: Experiment) -> list[Offer]:
         """The ways to run an experiment. The first is that of `forecast` and `compile`."""
         return [Offer(self.forecast(experiment), functools.partial(self.compile, experiment))]
+
+    def function(self, experiment: Experiment) -> Function:
+        """Compile an experiment's values for all bindings, or raise `Unsupported`."""
+        raise Unsupported
 
     def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
         """Warnings about the accuracy of an outcome of the named circuit, each under its kind."""

@@ -49,6 +49,7 @@ class Race:
 
     Attributes:
         waiting: the methods that have not been asked for a forecast, cheapest first.
+        handicap: gives a further factor on each candidate's score.
         refusals: why a method cannot run the experiment.
     """
 
@@ -59,6 +60,7 @@ class Race:
         self.refusals: dict[Method, str] = {}
         self._has_rivals = len(self.waiting) > 1
         self._forecasting = READING * len(experiment.source.lowered.body)
+        self.handicap: Callable[[Candidate], float] = lambda candidate: 1.0
         self._fitting: set[Method] = set()
         self._unsearched: dict[Method, Candidate] = {}
 
@@ -147,6 +149,8 @@ class Race:
             self.refusals[method] = reason
             return
         self.candidates += (own := candidates_of(method, self.experiment))
+        for each in own:
+            each.handicap *= self.handicap(each)
         self._forecasting += method.planning(self.experiment.circuit) / 5
         if own[0].offer.more is not None:
             self._unsearched[method] = own[0]

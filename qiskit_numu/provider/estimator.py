@@ -5,23 +5,31 @@ import functools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, DataBin, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import Experiment, Source
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Source, draw_seed
+from qiskit_numu.methods.function import Values
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.errors import ErrorModel
 from qiskit_numu.provider.experiment_result import summary
 from qiskit_numu.provider.inputs import read_pub_values
+from qiskit_numu.provider.loops import Workers, summaries_of
+from qiskit_numu.provider.objective import Objective, warn_if_short
+from qiskit_numu.provider.options import seed_from
 from qiskit_numu.provider.precision import DEFAULT_PRECISION, StoppingRule, check_precision
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.threads.pool import submit
 
+_FEWEST_BINDINGS = 4  # that are worth compiling a function for
 _SHORT = (
     "No precision was named, so the estimator stopped at its budget, with a standard error of up "
     "to {:.3g} instead of 1/64. `stds` has the errors reached. Name a precision to run for as long "
@@ -78,16 +86,58 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
 
     def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> PubJob:
         """Start to estimate each pub: `(circuit, observables, parameter values, precision)`."""
-        options = self._run_options() | {"memory": False}
         default = self._default_precision if precision is None else precision
         coerced = [EstimatorPub.coerce(pub, _named_precision("precision", default)) for pub in pubs]
-        circuits = [pub.circuit for pub in coerced]
-        bound = self.backend._bind(circuits, read_pub_values(coerced), options)
+        options = self._run_options() | {"memory": False}
+        tables, workers = read_pub_values(coerced), Workers(options)
+        is_local = options["checkpoint"] is None and options["executor"] is None
+        bound = self.backend._bind([pub.circuit for pub in coerced], tables, options)
         plans = [
             _Plan(pub, bindings, options) for pub, bindings in zip(coerced, bound, strict=True)
         ]
-        experiments = [experiment for plan in plans for experiment in plan.experiments]
-        return self._start(experiments, [plan.read for plan in plans], options)
+        for plan, table in zip(plans, tables, strict=True):
+            if is_local and len(table) >= _FEWEST_BINDINGS and table.size:
+                plan.try_loop(workers, table)
+        experiments = [experiment for plan in plans for experiment in plan.experiments()]
+        job = self._start(experiments, [plan.read for plan in plans], options)
+        return job.with_loops([plan.loop for plan in plans if plan.loop], workers.stop)
+
+    def objective(
+        self, circuit: QuantumCircuit, observable: Any, precision: float | None = None
+    ) -> Objective:
+        """Compile a circuit once, as a function from its parameters to an expectation value.
+
+        The result is called with values `[..., parameter]`, in the order of `circuit.parameters`.
+        Its `value_and_gradient(x)` suits `scipy.optimize.minimize(..., jac=True)`.
+        """
+        named = _named_precision(
+            "precision", self._default_precision if precision is None else precision
+        )
+        options = self._run_options() | {"memory": False, "checkpoint": None}
+        circuit, point = circuit.copy(), np.zeros((1, circuit.num_parameters))
+        (terms, *others) = read_observables(observable, circuit.num_qubits)
+        if others:
+            raise ValueError(
+                f"An objective has one observable, got {1 + len(others)}. Add them up."
+            )
+        seed = seed_from(options["seed_simulator"])
+        options["seed_simulator"] = draw_seed() if seed is None else seed
+
+        def estimates(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+            bindings = self.backend._bind([circuit], [points], options)[0]
+            plan = _Plan(
+                EstimatorPub.coerce((circuit, observable, points), named), bindings, options
+            )
+            result = self._start(plan.experiments(), [plan.read], options).result()[0]
+            return (
+                result.data.evs,
+                result.data.stds,
+                result.metadata["simulator_metadata"][0]["method"],
+            )
+
+        (binding,) = self.backend._bind([circuit], [point], options)[0]
+        rule = StoppingRule(ErrorModel(binding.source.lowered, (terms,)), named, options)
+        return Objective(circuit, rule.govern(binding), options, estimates)
 
 
 def _named_precision(name: str, precision: float | None) -> float | None:
@@ -122,17 +172,43 @@ class _Plan:
             return _Group(StoppingRule(model, named, options), columns)
 
         rows = _flat_indices(pub.observables.shape, pub.shape)[self._places].tolist()
-        self._groups, self.experiments = [], []
-        for binding, row in zip(bindings, rows, strict=True):
-            self._groups.append(group_of(binding.source, tuple(row)))
-            self.experiments.append(self._groups[-1].rule.govern(binding))
+        self._bindings, self._rows, self._group_of = bindings, rows, group_of
+        self.loop: Future[Values] | None = None
+
+    @functools.cached_property
+    def _groups(self) -> list[_Group]:
+        pairs = zip(self._bindings, self._rows, strict=True)
+        return [self._group_of(binding.source, tuple(row)) for binding, row in pairs]
+
+    def try_loop(self, workers: Workers, points: np.ndarray) -> None:
+        """Start to evaluate all the bindings by one compiled function, if they allow it."""
+        first, row = self._bindings[0], self._rows[0]
+        if len(first.values) and self._rows.count(row) == len(self._rows):
+            self._shared = self._group_of(first.source, tuple(row))
+            self._first = self._shared.rule.govern(first)
+            if (compiled := workers.compile(self._first)) is not None:
+                self._method = compiled.method
+                self.loop = submit(lambda: workers.values(compiled, points))
+
+    def experiments(self) -> list[Experiment]:
+        """Return those that are left to the backend's job."""
+        pairs = () if self.loop else zip(self._groups, self._bindings, strict=True)
+        return [group.rule.govern(binding) for group, binding in pairs]
 
     def read(self, outcomes: Iterator[Outcome]) -> PubResult:
         """Take this pub's outcomes, and return its result."""
         evs, stds = np.zeros((2, self._places.size))
-        own, summaries, is_short = [next(outcomes) for _ in self._groups], [], False
-        for places, (rule, columns), outcome in zip(self._places, self._groups, own, strict=True):
-            errors = rule.model.errors(outcome)
+        summaries, is_short = [], False
+        if self.loop is not None:
+            values, columns = self.loop.result(), self._shared.columns
+            evs[self._places] = values.means[:, columns]
+            stds[self._places] = values.errors[:, columns]
+            is_automatic = self._first.source.settings.method == AUTOMATIC
+            summaries = summaries_of(values, self._method, is_automatic)
+            warn_if_short(values.errors, self._first)
+        groups = [] if self.loop else self._groups
+        for places, (rule, columns) in zip(self._places, groups, strict=False):
+            errors = rule.model.errors(outcome := next(outcomes))
             evs[places] = outcome.expectation_values[0][-1, columns]
             stds[places] = errors.total[columns]
             summaries.append(summary(outcome, errors))
@@ -143,7 +219,7 @@ class _Plan:
             )
         metadata = {
             "target_precision": self._precision,
-            "trajectories": max((outcome.trajectories for outcome in own), default=0),
+            "trajectories": max((each["trajectories"] for each in summaries), default=0),
             "circuit_metadata": self._metadata,
             "simulator_metadata": summaries,
         }

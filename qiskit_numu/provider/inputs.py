@@ -65,13 +65,15 @@ def read_pub_values(pubs: Sequence[Any]) -> list[np.ndarray]:
         table = np.empty((pub.parameter_values.size if pub.size else 0, pub.circuit.num_parameters))
         if table.size:
             values = pub.parameter_values.as_array(pub.circuit.parameters)
-            table = _real_values(values, "the pub's parameters").reshape(table.shape)
+            table = real_values(values, "the pub's parameters").reshape(table.shape)
         tables.append(table)
     return tables
 
 
-def _real_values(values: Any, what: str) -> np.ndarray:
+def real_values(values: Any, what: str) -> np.ndarray:
     """Return parameter values as a new array of finite floats."""
+    if type(values) is np.ndarray and values.dtype == float and np.isfinite(values).all():
+        return values.copy()
     try:
         array = np.asarray(values, dtype=complex)
     except (TypeError, ValueError) as error:
@@ -111,7 +113,7 @@ def _columns(bind: Mapping) -> dict[str, np.ndarray]:
     columns = {}
     for key, values in bind.items():
         name = getattr(key, "name", str(key))
-        array = np.atleast_1d(_real_values(values, f"parameter {name}"))
+        array = np.atleast_1d(real_values(values, f"parameter {name}"))
         if isinstance(key, ParameterVector) and array.ndim <= 2 and array.shape[-1] == len(key):
             rows = array.reshape(-1, len(key))
             columns.update({element.name: rows[:, k] for k, element in enumerate(key)})

@@ -22,11 +22,11 @@ from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.results.outcome import Outcome
 
 
-class _Timeout(JobTimeoutError, TimeoutError):
+class Timeout(JobTimeoutError, TimeoutError):
     """Qiskit's error for a timeout, and also the one that Aer's jobs raise."""
 
 
-class _Cancelled(JobError, CancelledError):
+class Cancelled(JobError, CancelledError):
     """Qiskit's error for a job without a result, and also the one that Aer's jobs raise."""
 
 
@@ -110,17 +110,17 @@ class NumuJob(JobV1):
             if callback is not None:
                 callback(self.job_id(), self.status(), self)
             if not self._run.wait(min(wait, deadline - monotonic())) and monotonic() >= deadline:
-                raise _Timeout(f"The job is still running after {timeout} s.")
+                raise Timeout(f"The job is still running after {timeout} s.")
 
     def _outcomes(self, timeout: float | None = None) -> list[Outcome]:
         """Wait as `result` does, and return the raw outcomes. The primitives build on these."""
         run = self._run
         if not run.wait(timeout):
-            raise _Timeout(f"The job is still running after {timeout} s.")
+            raise Timeout(f"The job is still running after {timeout} s.")
         if run.error is not None:
             raise run.error
         if run.status is Status.CANCELLED:
-            raise _Cancelled("The job was cancelled. `partial_result()` has what it finished.")
+            raise Cancelled("The job was cancelled. `partial_result()` has what it finished.")
         outcomes = [outcome for outcome in run.outcomes() if outcome is not None]
         if not self._warned:
             self._warned = True

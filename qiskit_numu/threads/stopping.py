@@ -20,6 +20,14 @@ class Limits(NamedTuple):
     check: Callable[[], None] = lambda: None
     require: Callable[[int], None] = lambda size: None
 
+    def fits(self, size: int) -> bool:
+        """Whether `require` would let so many bytes pass."""
+        try:
+            self.require(size)
+        except MemoryError:
+            return False
+        return True
+
 
 _NO_LIMITS = Limits()
 _limits = ContextVar("limits", default=_NO_LIMITS)

@@ -13,7 +13,10 @@ import pytest
 
 import qiskit_numu
 from qiskit_numu.jit import kernels, sources
+from qiskit_numu.methods.dense.kernels.loops import Loop, find_gradient, find_values
+from qiskit_numu.methods.formulas.kernels import Evaluation, evaluate_entry, pull_back_entry
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
+from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
 from qiskit_numu.methods.machine.runner import Runner
 
 
@@ -33,7 +36,9 @@ def entries(modules):
     runners = [each for each in descendants(Runner) if not inspect.isabstract(each)]
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
     interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
-    interpreters.add((evolve, Evolution))
+    interpreters |= {(evolve, Evolution), (go_back, Reversal)}
+    interpreters |= {(find_values, Loop), (find_gradient, Loop)}
+    interpreters |= {(evaluate_entry, Evaluation), (pull_back_entry, Evaluation)}
     return interpreters | {rule for each in runners for rule in each.rules.values()}
 
 

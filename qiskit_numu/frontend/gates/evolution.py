@@ -35,8 +35,8 @@ def evolution(terms: Sequence[Term], time: Number, qubits: tuple[int, ...]) -> l
     # A constant stays out of the matrix, where a large one would round the other terms away.
     phases = [_rotation(term, time, qubits) for term in terms if not term.qubits]
     energies, basis = _spectrum(tuple(term for term in terms if term.qubits), tuple(support))
-    propagator = apply(_propagator, energies, basis, time)
-    return [*phases, Gate(tuple(qubits[k] for k in support), propagator)]
+    matrix = apply(propagator, energies, basis, time)
+    return [*phases, Gate(tuple(qubits[k] for k in support), matrix)]
 
 
 def all_commute(terms: Sequence[Term]) -> bool:
@@ -69,8 +69,8 @@ def _rotation(term: Term, time: Number, qubits: tuple[int, ...]) -> Piece:
         return phase(apply(operator.mul, -term.coefficient, time))
     angle = apply(operator.mul, term.coefficient, time)
     if len(targets) <= 2:
-        return Gate(targets, apply(_rotation_matrix, term.letters, angle))
-    return ProductSum(targets, apply(_rotation_terms, term.letters, angle))
+        return Gate(targets, apply(rotation_matrix, term.letters, angle))
+    return ProductSum(targets, apply(rotation_terms, term.letters, angle))
 
 
 @lru_cache(maxsize=256)
@@ -80,13 +80,14 @@ def _powers(letters: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.eye(len(matrix)), matrix, matrix @ matrix
 
 
-def _rotation_matrix(letters: str, angle: float) -> np.ndarray:
+def rotation_matrix(letters: str, angle: float) -> np.ndarray:
     """exp(−iθA) = 1 + (cos θ − 1) A² − i sin θ A, as A³ = A."""
     one, matrix, square = _powers(letters)
     return one + (np.cos(angle) - 1) * square - 1j * np.sin(angle) * matrix
 
 
-def _rotation_terms(letters: str, angle: float) -> np.ndarray:
+def rotation_terms(letters: str, angle: float) -> np.ndarray:
+    """The same as the terms of a `ProductSum`."""
     factors = np.array([_MATRICES[letter] for letter in letters])
     terms = np.array([factors, factors @ factors, np.broadcast_to(IDENTITY, factors.shape)])
     terms[0, 0] *= -1j * np.sin(angle)
@@ -110,5 +111,6 @@ def _spectrum(terms: tuple[Term, ...], support: tuple[int, ...]) -> tuple[np.nda
     return energies, basis
 
 
-def _propagator(energies: np.ndarray, basis: np.ndarray, time: float) -> np.ndarray:
+def propagator(energies: np.ndarray, basis: np.ndarray, time: float) -> np.ndarray:
+    """exp(−itH), from the spectrum of H."""
     return (basis * np.exp(-1j * time * energies)) @ basis.conj().T

@@ -132,7 +132,7 @@ class Unitaries:
             if all(type(value) is float for value in key[1:]):
                 matrix = np.ascontiguousarray(instruction.matrix)
             else:
-                matrix = apply(_standard_matrix, instruction, *numbers)
+                matrix = apply(standard_matrix_at, instruction, *numbers)
             self._standard[key] = matrix
         return matrix
 
@@ -300,7 +300,8 @@ def _is_plainly_controlled(gate: Any) -> bool:
     )
 
 
-def _standard_matrix(instruction: CircuitInstruction, *params: float) -> np.ndarray:
+def standard_matrix_at(instruction: CircuitInstruction, *params: float) -> np.ndarray:
+    """A standard gate's matrix at some values of its parameters."""
     return np.ascontiguousarray(instruction.replace(params=params).matrix)
 
 

@@ -153,12 +153,10 @@ class ChainMethod(Method):
     ) -> Template:
         """Bindings share their templates, if those suit all values."""
         circuit, name = self._circuit_of(experiment), (name_of(unraveling), keeps_fans)
-        known = self._templates.setdefault(circuit, {})
+        known, settings = self._templates.setdefault(circuit, {}), experiment.source.settings
         if name not in known:
-            if len(experiment.values) and not suits_all_values(circuit):
+            if len(experiment.values) and not suits_all_values(circuit, settings):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
             representation = DensityOperator() if self._is_density else PureState(unraveling)
-            known[name] = build_template(
-                circuit, representation, experiment.source.settings, keeps_fans
-            )
+            known[name] = build_template(circuit, representation, settings, keeps_fans)
         return known[name]

@@ -12,6 +12,7 @@ from qiskit_numu.methods.dense.representations import DenseOperator, DenseVector
 from qiskit_numu.methods.dense.template import Template, suits_all_values
 from qiskit_numu.methods.dense.words import Terms, Words, terms_of
 from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.function import Function
 from qiskit_numu.methods.interface import Forecast, Method
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
 from qiskit_numu.methods.machine.program import MachineProgram
@@ -50,6 +51,7 @@ class DenseMethod(Method):
 
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
+        self.gradient_cost = 8.0 if name in ("statevector", "density_matrix") else 0.0
         self.prices = PRICES["density_matrix" if is_density else "statevector"]
         if not is_density:
             self.honours = frozenset({"entanglement_samples", "trajectories", "unraveling"})
@@ -97,6 +99,11 @@ class DenseMethod(Method):
             advice=advice,
             **fields,
         )
+
+    def function(self, experiment: Experiment) -> Function:
+        from qiskit_numu.methods.dense.function import DenseFunction  # and with it Numba
+
+        return DenseFunction(self, experiment, self._is_density)
 
     def _template(
         self, experiment: Experiment, layout: Layout, unraveling: str | Unraveling

@@ -167,9 +167,13 @@ class DenseRunner(Runner):
 
     def resume(self) -> int:
         reason = super().resume()
-        if self._dense.is_stopped:  # only Ctrl-C can strike before `_serve` is ready to catch it
-            raise self._error or KeyboardInterrupt
+        self.raise_if_stopped()
         return reason
+
+    def raise_if_stopped(self) -> None:
+        """Raise what ended a callback. Only Ctrl-C can strike before `_serve` can catch it."""
+        if self._dense.is_stopped:
+            raise self._error or KeyboardInterrupt
 
     def load_state(self, load: Load | None) -> None:
         layout, numbers = self.program.layout, self._dense.numbers

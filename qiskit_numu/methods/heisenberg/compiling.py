@@ -13,7 +13,7 @@ from qiskit_numu.frontend.operations import LoweredCircuit, ProductSum
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.heisenberg.crew import Crew
 from qiskit_numu.methods.heisenberg.ladder import Polish, Routes, glance
-from qiskit_numu.methods.heisenberg.maps import layers_of
+from qiskit_numu.methods.heisenberg.maps import Transfer, layers_of
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
 from qiskit_numu.methods.heisenberg.route import along_circuit, along_line
 from qiskit_numu.methods.heisenberg.seeds import widest_crossing
@@ -35,14 +35,16 @@ _SMOOTH = Polish(2e-6, 0.05e9)  # an optimiser names no precision, but takes dif
 _MOST_EXACT = Polish(1e-9, 20e9)
 
 
-def program_of(experiment: Experiment, method: str) -> HeisenbergProgram:
-    """This may make one short attempt for each long sum."""
+def program_of(
+    experiment: Experiment, method: str, layers: list[list[Transfer]] | None = None
+) -> HeisenbergProgram:
+    """This may make one short attempt for each long sum. `layers` are the circuit's, if known."""
     settings, observables = experiment.source.settings, experiment.observables
     circuit = experiment.circuit
-    if len(experiment.values) or experiment.shots or settings.entanglement_samples:
+    if not layers and (len(experiment.values) or experiment.shots or settings.entanglement_samples):
         circuit = bind_circuit(circuit, experiment.values)
         circuit = light_cone(circuit, masks_of(observables), with_counts=False)
-    layers, width = layers_of(circuit, settings.snapshots == "layers"), circuit.num_qubits
+    layers, width = layers or layers_of(circuit, settings.snapshots == "layers"), circuit.num_qubits
     threshold = None if settings.free.threshold else settings.truncation_threshold
     target = experiment.target_error
 
@@ -100,7 +102,7 @@ def _strata(strands: list[Strand], circuit: LoweredCircuit, snapshots: int) -> l
 
 def _has_faint_term(gate: ProductSum) -> bool:
     """Whether a term's Pauli weight is tiny beside its largest effect, as with many controls."""
-    if len(gate.qubits) <= _MOST_CONTROLS:
+    if len(gate.qubits) <= _MOST_CONTROLS or callable(gate.terms):
         return False
     large, small = np.moveaxis(np.linalg.svd(np.asarray(gate.terms), compute_uv=False), -1, 0)
     shares = (1 + (small / np.maximum(large, 1e-300)) ** 2) / 2  # [term, qubit]

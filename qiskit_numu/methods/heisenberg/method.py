@@ -2,6 +2,7 @@
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.function import Function
 from qiskit_numu.methods.interface import Forecast, Method, Program
 from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.noise.forms import PauliMixture
@@ -21,6 +22,7 @@ class HeisenbergMethod(Method):
     honours = frozenset({"max_bond_dimension"})
     prices = PRICES[name]
     has_trials = True
+    gradient_cost = 4.0
 
     def refusal(self, experiment: Experiment) -> str | None:
         if not experiment.observables:
@@ -45,6 +47,11 @@ class HeisenbergMethod(Method):
         from qiskit_numu.methods.heisenberg.compiling import program_of  # and with it Numba
 
         return program_of(experiment, self.name)
+
+    def function(self, experiment: Experiment) -> Function:
+        from qiskit_numu.methods.heisenberg.function import HeisenbergFunction
+
+        return HeisenbergFunction(experiment, self.name)
 
     def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
         errors, settings = outcome.truncation_error, experiment.source.settings

@@ -68,7 +68,7 @@ class HeisenbergProgram(Program):
             with blas.Limit(max(1, batch.cores // 2)):
                 for part in range(batch.first, batch.first + batch.size):
                     if part < len(self.strands):
-                        sheet.add_answer(self.strands[part], self._answer(crew, part, batch.limit))
+                        sheet.add_answer(self.strands[part], self.answer(crew, part, batch.limit))
                     elif self.plain is not None:
                         self._record(crew, self.plain, part - len(self.strands), sheet)
                     crew.done += 1
@@ -123,7 +123,7 @@ class HeisenbergProgram(Program):
         finally:
             crew.rest()
 
-    def _answer(self, crew: Crew, part: int, limit: float) -> Answer:
+    def answer(self, crew: Crew, part: int, limit: float = math.inf) -> Answer:
         """`limit` is for the whole program. The hardest strands may each take thrice their part."""
         budget, limit = self._share, limit * min(1.0, 3 / len(self.strata[0]))
         while (answer := self._climb(crew, part, budget, limit)) is None and limit == math.inf:

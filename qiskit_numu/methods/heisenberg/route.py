@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -44,6 +44,7 @@ class Route:
         bonds: the number of the leg between each pair of sites, the lower first.
         log_growth: bounds the logarithm of the factor by which the circuit raises the ratio of an
             operator's largest value to its norm. Only noise that is not unital does that.
+        frames: on the circuit's own graph, each operand's frame before it and the inverse after.
     """
 
     moves: list[Move]
@@ -52,6 +53,7 @@ class Route:
     starts: list[Start]
     order: list[int]
     log_growth: float
+    frames: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def table(self) -> np.ndarray:
@@ -161,7 +163,30 @@ def along_circuit(
             operand -= len(qubits)
             left = [sizes[frame] for frame in before[operand : operand + len(qubits)]]
             _write(writer, qubits, pulled.pop(), left)
-    return writer.route(list(range(num_qubits)), sum(map(_log_growth, transfers)))
+    route = writer.route(list(range(num_qubits)), sum(map(_log_growth, transfers)))
+    return replace(route, frames=(frames[before], inverses[1:]))
+
+
+def transfer_slopes(route: Route, slopes: np.ndarray) -> list[np.ndarray]:
+    """The derivatives by each transfer on one or two qubits, from those by the route's matrices."""
+    assert route.frames is not None
+    (before, after), moves = route.frames, route.moves[::-1]
+    is_pair = np.array([move.first != move.second for move in moves], bool)
+    operands, pairs = np.cumsum(1 + is_pair) - 1 - is_pair, np.zeros((is_pair.sum(), 4, 4, 16))
+    for pair, move in zip(pairs, itertools.compress(moves, is_pair), strict=True):
+        own = slopes[move.matrix :][: 16 * move.first_size * move.second_size]
+        pair[: move.first_size, : move.second_size] = own.reshape(move.first_size, -1, 16)
+    first = operands[is_pair]
+    left, right = (_kron(each[first], each[first + 1]).swapaxes(1, 2) for each in (before, after))
+    pairs = (left @ pairs.reshape(-1, 16, 16) @ right).reshape(-1, 4, 4, 4, 4)
+    found, stacked = [], iter(pairs.transpose(0, 4, 3, 2, 1))
+    for move, operand, has_two in zip(moves, operands, is_pair, strict=True):
+        if has_two:
+            found.append(next(stacked))
+            continue
+        own = slopes[move.matrix :][: 4 * move.second_size].reshape(-1, 4)
+        found.append(after[operand] @ own.T @ before[operand, : len(own)])
+    return found
 
 
 def _log_growth(transfer: Transfer) -> float:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ import numpy as np
 from qiskit_numu.frontend.bindings import apply
 from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Match
 from qiskit_numu.linalg.qubits import permuted
+from qiskit_numu.methods.function import Unsupported
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.actions import Draw
 from qiskit_numu.methods.machine.codes import NONE, USER_RULE, Step
 from qiskit_numu.methods.machine.program import Terminal
 from qiskit_numu.methods.machine.representations import Representation
 from qiskit_numu.unravelings.choices import DRAW_PAULI
+
+_MANY_UNBOUND = 64
 
 
 class Pool:
@@ -24,7 +28,7 @@ class Pool:
         self._dtype, self._size = dtype, 0
         self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
         self._offsets: dict[int, tuple[int, Any]] = {}
-        self._unbound: list[tuple[int, Callable[[np.ndarray], np.ndarray]]] = []
+        self._unbound: list[tuple[int, int, Callable[[np.ndarray], np.ndarray]]] = []
 
     def add(self, array: Bindable, size: int = 0) -> int:
         """Return an array's offset. A parametric one needs its size."""
@@ -32,7 +36,7 @@ class Pool:
         if known is None:
             known = self._offsets[id(array)] = (self._size, array)
             if callable(array):
-                self._unbound.append((self._size, array))
+                self._unbound.append((self._size, size, array))
                 array = np.zeros(size)
             self._parts.append(array.ravel())
             self._size += array.size
@@ -43,10 +47,33 @@ class Pool:
         if len(self._parts) > 1:
             self._parts = [np.concatenate(self._parts, dtype=self._dtype)]
         pool = self._parts[0].copy() if self._unbound else self._parts[0]
-        for offset, function in self._unbound:
+        if (quick := self._formulas) is not None:
+            formulas, targets, sources = quick
+            pool[targets] = formulas.evaluate(formulas.angles.at(values[None])[0]).numbers[sources]
+            return pool
+        for offset, _, function in self._unbound:
             array = function(values)
             pool[offset : offset + array.size] = array.ravel()
         return pool
+
+    @cached_property
+    def _formulas(self) -> tuple[Any, np.ndarray, np.ndarray] | None:
+        """Many matrices are left to a kernel, if they have formulas. With them: what goes where."""
+        if len(self._unbound) < _MANY_UNBOUND:
+            return None
+        from qiskit_numu.methods.formulas.table import Formulas  # and with it Numba
+
+        offsets, sizes, functions = zip(*self._unbound, strict=True)
+        try:
+            formulas = Formulas(functions, 2 if self._dtype is complex else 4)
+        except Unsupported:
+            return None
+        within = np.concatenate([np.arange(size) for size in sizes])
+        return (
+            formulas,
+            np.repeat(offsets, sizes) + within,
+            np.repeat(formulas.starts, sizes) + within,
+        )
 
 
 class Emitter:

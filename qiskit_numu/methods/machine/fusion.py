@@ -4,13 +4,10 @@ What follows a two-qubit gate on its qubits joins that gate's bundle, so that on
 acts before the split. What precedes a qubit's first such gate waits for it.
 """
 
-import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from qiskit_numu.frontend.bindings import apply
+from qiskit_numu.frontend.bindings import Product, apply
 from qiskit_numu.frontend.operations import (
     Bindable,
     Gate,
@@ -21,7 +18,6 @@ from qiskit_numu.frontend.operations import (
     Readout,
     Reset,
 )
-from qiskit_numu.linalg.qubits import permuted
 from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread
 from qiskit_numu.methods.machine.representations import Representation
 from qiskit_numu.threads.stopping import stoppable
@@ -176,28 +172,7 @@ class _Segment:
         key = (id(later.matrix), id(earlier.matrix), places)
         known = self._products.get(key)
         if known is None:
-            multiply = functools.partial(_multiply, places, self._representation.dim)
+            multiply = Product(places, self._representation.dim)
             product = apply(multiply, later.matrix, earlier.matrix)
             known = self._products[key] = product, later, earlier
         return Map(qubits, known[0], later.is_isometry and earlier.is_isometry)
-
-
-def _multiply(places: _Places, dim: int, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    width = max(map(len, places))
-    return embedded(later, places[0], width, dim).dot(embedded(earlier, places[1], width, dim))
-
-
-def embedded(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) -> np.ndarray:
-    """A map on some places among one or two sites, as a map on all of them."""
-    if len(places) == width:
-        return permuted(matrix, (0, 1), dim) if places == (1, 0) else matrix
-    sources, mask = _embedding(places[0], dim)
-    return matrix.take(sources) * mask
-
-
-@functools.cache
-def _embedding(place: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a one-site matrix beside an identity: which of its elements goes where, if any does."""
-    factors = [np.arange(1, dim * dim + 1).reshape(dim, dim), np.eye(dim, dtype=int)]
-    numbered = np.kron(*(factors if place else factors[::-1]))
-    return numbered - 1, (numbered > 0).astype(float)

@@ -152,14 +152,18 @@ class Runner(ABC):
         seconds, tally = 1e-9 * self.machine.meter.work, self._tally()
         return Trial(seconds, seconds, seconds, True, tally, tally.max_bond_dimension)
 
+    def prepare_machine(self) -> None:
+        """Make `machine`."""
+        self.reserve("fixed", fixed_bytes(self.program, self.batch))
+        parts = common_parts(self.program, self.batch) | {"rules": self._addresses}
+        self.machine = self.assemble(parts)
+        self.machine.meter.deadline = min(self._stretch, self._limit)
+
     def _evolve_all(self) -> None:
         program, size = self.program, self.batch.size
         together = size if self.batch.share or program.facts.certain else 1
         try:
-            self.reserve("fixed", fixed_bytes(program, self.batch))
-            parts = common_parts(program, self.batch) | {"rules": self._addresses}
-            self.machine = self.assemble(parts)
-            self.machine.meter.deadline = min(self._stretch, self._limit)
+            self.prepare_machine()
             with self.blas:
                 for first in range(0, size, together):
                     self._evolve(first, first + together)

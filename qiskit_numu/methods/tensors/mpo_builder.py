@@ -19,7 +19,8 @@ _CASES_PER_PART = 128  # a multiplexer with only so many cases in use has a rank
 
 def can_be_mpo(action: Action) -> bool:
     """Whether an action can be applied without its qubits being neighbours."""
-    return type(action) is Wide or (type(action) is Map and len(action.qubits) == 2)
+    is_pair = type(action) is Map and len(action.qubits) == 2 and not callable(action.matrix)
+    return is_pair or type(action) is Wide
 
 
 class MpoBuilder:
@@ -30,7 +31,7 @@ class MpoBuilder:
 
     def rank_bits(self, action: Map, is_sharp: bool = True) -> float:
         """log2 of a map's operator Schmidt rank, or a bound on it that costs nothing."""
-        if len(action.qubits) > 2 or not is_sharp:
+        if len(action.qubits) > 2 or not is_sharp or callable(action.matrix):
             return len(action.qubits) * math.log2(self._dim)
         return math.log2(len(self._of_matrix(action.matrix, (0, 1), self._dim)[1]))
 

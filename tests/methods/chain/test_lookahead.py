@@ -39,15 +39,15 @@ def twin_cost(outcomes, mixing):
 class Problem(Struct):
     space: Workspace
     mixer: Mixer
-    outcomes: Complexes  # [2 cuts, m, rows, columns]
+    outcomes: Complexes  # [2 cuts, m, rows, width]
     rows: int
-    columns: int
+    width: int
     axis: Floats
     cost: float
 
 
 def _cost_of_first_and_last(problem):
-    mixer, rows, columns, axis = problem.mixer, problem.rows, problem.columns, problem.axis
+    mixer, rows, columns, axis = problem.mixer, problem.rows, problem.width, problem.axis
     cuts = Cuts(local_floats(CUTS_ROOM), 0, problem.space)
     for cut in range(2):
         outcomes = problem.outcomes[cut * mixer.count * rows * columns :]
@@ -71,7 +71,7 @@ def test_the_cost_of_a_mixing_is_the_twins(shape):
 
     space = Workspace(meter=Meter())
     space.resize(1024, complex)
-    problem = Problem(space=space, outcomes=outcomes, rows=rows, columns=columns, axis=axis)
+    problem = Problem(space=space, outcomes=outcomes, rows=rows, width=columns, axis=axis)
     problem.mixer = Mixer(count=count, mixing=mixing)
     entry(_cost_of_first_and_last, Problem.numba_type()).call(problem.address)
     assert problem.cost == pytest.approx(sum(twin_cost(cut, turned) for cut in outcomes), rel=1e-9)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qiskit_numu.frontend.operations import Bindable
 from qiskit_numu.methods.machine import codes
 from qiskit_numu.methods.machine.codes import Step
 from qiskit_numu.methods.machine.emitter import Emitter
@@ -47,12 +48,12 @@ class ChainEmitter(Emitter):
         self.focus(sites[0], 1, truncate_all=True)
 
     def guard(
-        self, product: np.ndarray, chances: np.ndarray, sites: Sequence[int], size: int
+        self, product: Bindable, chances: np.ndarray, sites: Sequence[int], size: int
     ) -> None:
         """Let a product stand for the next so many steps, if their channels all do nothing."""
         direction = self._oriented(product, sites)[1]
         if not self._repeat((codes.GUARD, id(product), direction), min(sites)):
-            pools = self.scalars.add(product), self.reals.add(chances)
+            pools = self.scalars.add(product, 4 ** len(sites)), self.reals.add(chances)
             self.emit(
                 Step(codes.GUARD, min(sites), len(sites), direction, len(chances), size, *pools)
             )

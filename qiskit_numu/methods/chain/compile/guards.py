@@ -10,12 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qiskit_numu.frontend.bindings import Product, apply
+from qiskit_numu.frontend.operations import Bindable
 from qiskit_numu.methods.machine.actions import Action, Draw, Map
-from qiskit_numu.methods.machine.fusion import embedded
 from qiskit_numu.methods.machine.representations import Representation
 from qiskit_numu.unravelings.choices import DRAW_PAULI, Choice
 
-_FEWEST_STEPS = 4  # in a run that is worth a guard
+# In a run that is worth a guard. With parameters, each nests the function of the product deeper.
+_FEWEST_STEPS, _MOST_STEPS = 4, 100
+_IDENTITIES: dict[int, Bindable] = {1: np.eye(2, dtype=complex), 2: np.eye(4, dtype=complex)}
 _LEAST_CHANCE = 0.8  # that a channel does nothing
 
 
@@ -39,19 +42,19 @@ class Guards:
         """Whether an action can be part of a guarded run."""
         if type(action) is Draw:
             return self._chance(action) >= _LEAST_CHANCE
-        return type(action) is Map and not callable(action.matrix)
+        return type(action) is Map
 
-    def of(self, run: Sequence, qubits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray] | None:
+    def of(self, run: Sequence, qubits: tuple[int, ...]) -> tuple[Bindable, np.ndarray] | None:
         """The product of a run's gates, and each channel's chance of no error, if a guard pays."""
-        if len(run) < _FEWEST_STEPS or len(qubits) > 2:
+        if not _FEWEST_STEPS <= len(run) <= _MOST_STEPS or len(qubits) > 2:
             return None
         places = [tuple(map(qubits.index, action.qubits)) for action in run]
         key = (len(qubits), *places, *(id(action[1]) for action in run))
         if key not in self._known:
-            product, chances = np.eye(2 ** len(qubits), dtype=complex), []
+            product, chances, whole = _IDENTITIES[len(qubits)], [], (0, 1)[: len(qubits)]
             for action, place in zip(run, places, strict=True):
                 if type(action) is Map:
-                    product = embedded(action.matrix, place, len(qubits), 2).dot(product)  # type: ignore[arg-type]
+                    product = apply(Product((place, whole), 2), action.matrix, product)
                 else:
                     chances.append(self._chance(action))
             self._known[key] = (product, np.array(chances)) if chances else None, run

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import rustworkx
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.simplify import sets_state
@@ -30,21 +31,31 @@ Part = list[Bundle] | ops.Operation
 _ORDERING_BITS = 9.0  # beyond such bonds a run is hopeless, so the order minimises swaps instead
 
 
-def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
-    """Whether the template is the same whatever the values of the circuit's parameters.
+def suits_all_values(circuit: ops.LoweredCircuit, settings: Settings) -> bool:
+    """Whether one template is as good as any, whatever the values of the circuit's parameters.
 
     Values reach it only through the ranks of gates. Those count when a gate becomes an MPO,
-    and when distant gates make it necessary to choose an order and a route.
+    and when distant gates leave a choice of order and route. Qubits that form a path leave none.
     """
     site = {qubit: k for k, qubit in enumerate(circuit.active)}
+    groups = set()
     for operation in circuit.body:
         if isinstance(operation, ops.Gate | ops.ProductSum | ops.Noise):
-            qubits = operation.qubits
-            if len(qubits) > 1 and _is_scattered(qubits, site):
+            if len(operation.qubits) > 2 and callable(operation[1]):
                 return False
-            if len(qubits) > 2 and callable(operation[1]):
-                return False
-    return True
+            groups.add(tuple(sorted(operation.qubits)))
+    links = [qubits for qubits in groups if len(qubits) > 1]
+    if not any(_is_scattered(qubits, site) for qubits in links):
+        return True
+    return settings.qubit_order == "auto" and not sets_state(circuit.body) and _form_paths(links)
+
+
+def _form_paths(links: list[tuple[int, ...]]) -> bool:
+    if any(len(qubits) > 2 for qubits in links):
+        return False
+    graph: rustworkx.PyGraph = rustworkx.PyGraph()
+    graph.extend_from_edge_list([(a, b) for a, b in links])
+    return max(map(graph.degree, graph.node_indices())) <= 2 and not rustworkx.cycle_basis(graph)
 
 
 def build_template(

@@ -6,6 +6,7 @@ truncated until they do, and what that drops is noted like any other loss.
 
 import math
 
+from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.status import DONE, GROW, NEXT
 from qiskit_numu.jit.structs import copy
@@ -23,6 +24,7 @@ from qiskit_numu.methods.heisenberg.kernels.network import (
     take_out,
     temporary,
 )
+from qiskit_numu.methods.heisenberg.kernels.tape import MERGE, PERMUTE, add_note, keep, tape_fits
 from qiskit_numu.methods.heisenberg.kernels.update import End, divide_by_weights, update
 from qiskit_numu.methods.heisenberg.moves import CARRY, NO_LEG
 
@@ -34,7 +36,8 @@ def merge(network: Network, first: int, second: int, bond: int) -> int:
     """Contract the second node into the first, over the one bond between them or `NO_LEG`."""
     a, b, inner = network.nodes[first], network.nodes[second], network.legs[bond].size
     size = (a.size // inner) * (b.size // inner)
-    if not has_room(network, growth(a, size), 2 * a.size + b.size, 0):
+    is_kept = tape_fits(network.tape, a.size + b.size + inner)
+    if not (has_room(network, growth(a, size), 2 * a.size + b.size, 0) and is_kept):
         return GROW
     left, right = take_out(network, first, bond, NO_LEG), take_out(network, second, bond, NO_LEG)
     divide_by_weights(network, network.legs[bond], right)
@@ -50,7 +53,13 @@ def merge(network: Network, first: int, second: int, bond: int) -> int:
         leg.is_tight &= leg.first != first and leg.second != first
     a.degree, a.is_identity, network.legs[bond].size = a.degree + b.degree, 0, 1
     b.degree, data_of(network, b)[0], b.size = 0, 1.0, 1
-    return NEXT if normalise(network, data_of(network, a), size) else DONE
+    log_scale = network.log_scale
+    if not normalise(network, data_of(network, a), size):
+        return DONE
+    if network.tape.is_on:
+        add_note(network.tape, MERGE, first).factor = math.exp(log_scale - network.log_scale)
+        keep(network.tape, take(network.arena[network.legs[bond].start :], inner), inner)
+    return NEXT
 
 
 @kernel
@@ -89,11 +98,14 @@ def _fuse(network: Network, first: int, second: int) -> int:
     a, b = network.legs[first], network.legs[second]
     size, nodes = a.size * b.size, (a.first, a.second)
     scratch = network.nodes[a.first].size + network.nodes[a.second].size + size
-    if not has_room(network, growth(a, size), scratch, 0):
+    is_kept = tape_fits(network.tape, scratch)
+    if not (has_room(network, growth(a, size), scratch, 0) and is_kept):
         return GROW
     for node in nodes:
         tensor = take_out(network, node, first, second).data
         copy(data_of(network, network.nodes[node]), tensor, network.nodes[node].size)
+        if network.tape.is_on:
+            add_note(network.tape, PERMUTE, node)
     weights = temporary(network, size)
     multiply(weights, Matrix(data_of(network, a), a.size, 1), data_of(network, b), b.size)
     copy(resize(network, a, size), weights, size)

@@ -17,6 +17,7 @@ from qiskit_numu.methods.heisenberg.kernels.network import (
     resize,
     take_out,
 )
+from qiskit_numu.methods.heisenberg.kernels.tape import RESIZE, WITHIN, add_note, tape_fits
 from qiskit_numu.methods.heisenberg.kernels.update import End, update
 from qiskit_numu.methods.heisenberg.moves import CARRY, FIRST_QUBIT, NO_LEG
 
@@ -83,7 +84,10 @@ def _is_idle(evolution: Evolution, move: MoveRow) -> bool:
 def _make(evolution: Evolution, move: MoveRow) -> int:
     network = evolution.network
     has_two = move.first != move.second and not move.takes_carry
+    network.tape.gate = move.matrix
     if _is_idle(evolution, move):
+        if not tape_fits(network.tape, 8):
+            return GROW
         if has_two:
             _resize_identity(network, move.first, move.first_size)
         _resize_identity(network, move.second, move.second_size)
@@ -114,6 +118,9 @@ def _resize_identity(network: Network, site: int, size: int) -> None:
     """An identity's tensor is (1, 0, 0, 0) times a number, or once it is closed that number."""
     leg, index = FIRST_QUBIT + site, _node_of(network, site)
     node = network.nodes[index]
+    if network.tape.is_on and size != node.size:
+        add_note(network.tape, RESIZE, index)
+        network.tape.used += 4
     network.legs[leg].size = node.size = size
     legs_of(network, index)[0], node.degree = leg, size > 1
     for k in range(1, size):
@@ -124,11 +131,14 @@ def _resize_identity(network: Network, site: int, size: int) -> None:
 def _apply_within(network: Network, left: End, right: End, gate: Matrix) -> int:
     node = network.nodes[right.node]
     size = node.size // gate.columns * gate.rows
-    if not has_room(network, growth(node, size), node.size, 0):
+    is_kept = tape_fits(network.tape, node.size)
+    if not (has_room(network, growth(node, size), node.size, 0) and is_kept):
         return GROW
     tensor = take_out(network, right.node, left.leg, right.leg)
     multiply(resize(network, node, size), gate, tensor.data, tensor.columns)
     network.meter.work += 0.5 * product_cost(gate.rows, gate.columns, tensor.columns)
+    if network.tape.is_on:
+        add_note(network.tape, WITHIN, right.node).rows = gate.rows
     return NEXT
 
 

@@ -15,6 +15,7 @@ from qiskit_numu.jit.structs import Floats, Ints, Struct
 from qiskit_numu.linalg.matrices import Matrix, scale, weight
 from qiskit_numu.linalg.meter import Meter, loop_cost
 from qiskit_numu.linalg.workspace import Workspace
+from qiskit_numu.methods.heisenberg.kernels.tape import TAKE, Tape, add_note, keep
 
 MAX_LEGS = 40  # of a node; its tensor would fill any memory first
 
@@ -61,6 +62,7 @@ class Network(Struct):
     scratch_used: int
     space: Workspace
     meter: Meter
+    tape: Tape
     wanted_arena: int  # the sizes asked for with GROW
     wanted_scratch: int
     wanted_space: int
@@ -163,6 +165,12 @@ def take_out(network: Network, node: int, first: int, second: int) -> Matrix:
             tile = source[(outer * slow[0] + i) * slow[1] :]
             target = out[i * slow[2] + outer * between * run :]
             _scatter(target, fast[2], Matrix(tile, between, fast[0]), run)
+    if network.tape.is_on:
+        note = add_note(network.tape, TAKE, node)
+        note.rows, note.length = rows, rest
+        note.first, note.first_stride = network.legs[first].size, _stride(network, node, first)
+        note.second, note.second_stride = network.legs[second].size, _stride(network, node, second)
+        keep(network.tape, out, size)
     _remove(network, node, first)
     _remove(network, node, second)
     network.meter.work += loop_cost(size / 2)

@@ -35,6 +35,7 @@ from qiskit_numu.methods.heisenberg.kernels.network import (
     take_out,
     temporary,
 )
+from qiskit_numu.methods.heisenberg.kernels.tape import UPDATE, add_note, keep, tape_fits
 
 # How a tensor's basis is held: not at all, as rows, or as the tensor with a Cholesky factor.
 _UNIT, _ROWS, _CHOLESKY = range(3)
@@ -73,6 +74,10 @@ def update(network: Network, left: End, right: End, bond: int, gate: Matrix) -> 
         return GROW
     first = _factor(network, take_out(network, left.node, left.leg, bond))
     second = _factor(network, take_out(network, right.node, bond, right.leg))
+    tape, old = network.tape, network.legs[bond].size
+    start, log_scale = tape.used, network.log_scale
+    if tape.is_on:
+        keep(tape, data_of(network, network.legs[bond]), old)
     pair = _join(network, first.small, network.legs[bond], second.small)
     if gate.rows:
         pair = _apply(network, gate, pair, first.small.rows)
@@ -91,6 +96,14 @@ def update(network: Network, left: End, right: End, bond: int, gate: Matrix) -> 
         scale(row, weights[k], row, pair.rows)
     _restore(network, network.nodes[left.node], first, pair.data, rank * left.size)
     _restore(network, network.nodes[right.node], second, remainder, rank * right.size)
+    if tape.is_on:
+        note = add_note(tape, UPDATE, left.node)
+        note.start, note.gate = start, tape.gate if gate.rows else -1
+        note.rows, note.length, note.first, note.second = old, rank, left.size, right.size
+        note.factor = math.exp(log_scale - network.log_scale)
+        keep(tape, weights, rank)
+        for node in (network.nodes[left.node], network.nodes[right.node]):
+            keep(tape, data_of(network, node), node.size)
     return NEXT
 
 
@@ -112,7 +125,9 @@ def _has_room(network: Network, left: End, right: End, bond: Leg) -> bool:
         capacity_to_orthonormalise(fronts[0], rests[0]),
         capacity_to_orthonormalise(fronts[1], rests[1]),
     )
-    return has_room(network, arena + growth(bond, rank), scratch, space)
+    made = rank * (1 + left.size * rests[0] + right.size * rests[1])
+    is_kept = tape_fits(network.tape, first.size + second.size + bond.size + made)
+    return has_room(network, arena + growth(bond, rank), scratch, space) and is_kept
 
 
 @kernel

@@ -1,0 +1,141 @@
+"""The method "heisenberg" as a function of a circuit's parameters, with its gradient."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.formulas.kernels import Evaluation
+from qiskit_numu.methods.function import Function, Gradient, Values
+from qiskit_numu.methods.heisenberg.compiling import program_of
+from qiskit_numu.methods.heisenberg.crew import Crew, Order
+from qiskit_numu.methods.heisenberg.ladder import Routes
+from qiskit_numu.methods.heisenberg.maps import Transfer
+from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
+from qiskit_numu.methods.heisenberg.route import along_circuit, transfer_slopes
+from qiskit_numu.methods.heisenberg.seeds import seed_of
+from qiskit_numu.methods.interface import TrialMonitor
+from qiskit_numu.methods.machine.blocks import Blocks
+from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.outcome import SummedOutcome
+
+_RECORD = ("discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension")
+_ACCURACY = 0.01  # of a gradient, as a share of its largest entry
+_FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
+# At a Clifford angle, or where two gates cancel, bonds are narrower than just beside it, and miss
+# the direction that matters. So the gradient is the mean of two, at angles so far to either side.
+_NUDGE, _NEAR = 0.005, 1e-7
+_MOST_BENDING = 200  # angles that bend one entry of a gradient, each by up to half a squared nudge
+
+
+class _Slopes(NamedTuple):
+    """A value with its `error`, its derivatives by the angles, and their `change` at lower caps."""
+
+    value: float
+    error: float
+    slopes: np.ndarray
+    change: np.ndarray
+
+
+class HeisenbergFunction(Function):
+    """Only the matrices and the frames of the experiment's program change from point to point."""
+
+    def __init__(self, experiment: Experiment, method: str) -> None:
+        self._blocks = Blocks(experiment.circuit, is_density=True)
+        self._formulas, self._width = self._blocks.formulas, experiment.circuit.num_qubits
+        angles = self._formulas.angles.at(experiment.values[None])[0]
+        layers = [self._transfers(self._formulas.evaluate(angles).numbers)]
+        self._program = program_of(experiment, method, layers)
+        self._size = sum(abs(factor) for each in self._program.strands for _, factor in each.uses)
+
+    def values(self, points: np.ndarray) -> Values:
+        outcomes = []
+        for angles in self._formulas.angles.at(points):
+            program, parts = self._at(self._formulas.evaluate(angles)), self._program.facts.parts
+            tally = program.run(Batch(0, parts, 0, 0, parts), TrialMonitor())
+            outcomes.append(SummedOutcome(program.facts, tally, 0))
+        return Values(
+            np.array([each.expectation_values[0][-1] for each in outcomes]),
+            np.array([each.truncation_error[-1] for each in outcomes]),
+            [{name: each.truncation[name] for name in _RECORD} for each in outcomes],
+        )
+
+    def gradient(self, point: np.ndarray) -> Gradient:
+        """Values are made more accurate until their gradient stops changing."""
+        angles, tolerance = self._formulas.angles.at(point[None])[0], _FIRST_TOLERANCE
+        nudges = self._nudges(angles)
+        for _ in range(_ROUNDS):
+            found = [self._slopes(angles + nudge, tolerance) for nudge in nudges]
+            pull_back = functools.partial(self._formulas.angles.pull_back, point=point)
+            pulled = [[pull_back(each.slopes), pull_back(each.change)] for each in found]
+            slopes, change = np.mean(pulled, axis=0)
+            largest = abs(slopes).max(initial=0.0)
+            error = abs(change).max(initial=0.0) + max(each.error for each in found)
+            if error <= max(_ACCURACY * largest, 1e-7 * self._size):
+                break
+            tolerance *= _TIGHTER
+        if len(nudges) == 1:
+            return Gradient(found[0].value, slopes, error + 1e-5 * largest)
+        bending = min(int(np.count_nonzero(nudges[0])), _MOST_BENDING) * _NUDGE**2 / 2
+        bias = bending * max(largest, abs(pulled[0][0] - pulled[1][0]).max())
+        return Gradient(float(self.values(point[None]).means[0, 0]), slopes, error + bias)
+
+    def _nudges(self, angles: np.ndarray) -> list[np.ndarray | float]:
+        varies = self._formulas.angles.varies
+        apart = abs((angles[varies] + np.pi / 4) % (np.pi / 2) - np.pi / 4)  # from a Clifford angle
+        is_near = apart < _NUDGE / 5
+        if not (is_near.any() or (np.diff(np.sort(apart)) < _NEAR).any()):
+            return [0.0]
+        rng = np.random.default_rng(0)
+        nudge = (
+            _NUDGE * varies * rng.choice([-1, 1], len(angles)) * rng.uniform(0.7, 1.3, len(angles))
+        )
+        return [nudge, -nudge]
+
+    def _transfers(self, numbers: np.ndarray) -> list[Transfer]:
+        places = zip(self._blocks.qubits, self._formulas.starts, strict=True)
+        return [
+            Transfer(
+                qubits, numbers[start : start + 16 ** len(qubits)].reshape(4 ** len(qubits), -1)
+            )
+            for qubits, start in places
+        ]
+
+    def _at(self, evaluation: Evaluation) -> HeisenbergProgram:
+        layers = [self._transfers(evaluation.numbers)]
+        routes = {
+            is_local: Routes(along_circuit(layers, self._width, is_local), old.cap, old.threshold)
+            for is_local, old in self._program.routes.items()
+        }
+        return replace(self._program, routes=routes, _known={})
+
+    def _slopes(self, angles: np.ndarray, tolerance: float) -> _Slopes:
+        evaluation = self._formulas.evaluate(angles)
+        program, crew = self._at(evaluation), Crew(TrialMonitor(), False)
+        strands = [s._replace(tolerance=min(s.tolerance, tolerance)) for s in program.strands]
+        program, value = replace(program, strands=strands), float(program.constants[0])
+        sums = {k: np.zeros((2, len(each.graph.matrices))) for k, each in program.routes.items()}
+        error = 0.0
+        for part, strand in enumerate(strands):
+            best, own_error, *_ = program.answer(crew, part)
+            factor = sum(factor for _, factor in strand.uses)
+            route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
+            order = Order(route, seed_of(strand.terms, route.starts[0]), 0, effort)
+            find = functools.partial(crew.evaluator.slopes, size=sums[strand.is_local].shape[1])
+            slopes = find(*order)
+            value, error = value + factor * best.value, math.hypot(error, factor * own_error)
+            sums[strand.is_local][0] += factor * slopes
+            if best.is_capped:
+                lower = effort._replace(cap=max(1, 2 * best.max_bond_dimension // 3))
+                sums[strand.is_local][1] += factor * (slopes - find(*order._replace(effort=lower)))
+        gradients = []
+        for row in range(2):
+            for is_local, own in sums.items():
+                found = transfer_slopes(program.routes[is_local].graph, own[row])
+                for start, slope in zip(self._formulas.starts, found, strict=True):
+                    evaluation.adjoints[start : start + slope.size] += slope.ravel()
+            gradients.append(self._formulas.pull_back(evaluation))
+        return _Slopes(value, error, *gradients)
