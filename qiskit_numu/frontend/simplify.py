@@ -9,6 +9,8 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg.qubits import NEGLIGIBLE
 from qiskit_numu.noise.operators import kraus_operators
 
+_ON_QUBITS = (ops.Gate, ops.Noise, ops.ProductSum)
+
 
 def simplify(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
     """The circuit as methods take it: with its `active` qubits, and without needless operations."""
@@ -32,26 +34,26 @@ def without_inverse_pairs(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
     body: list[ops.Operation | None] = list(circuit.body)
     earlier = defaultdict[int, list[int]](list)  # the places in the body of what acts on a qubit
     for place, operation in enumerate(circuit.body):
-        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
-            stacks = [earlier[qubit] for qubit in operation.qubits]
-            last = stacks[0][-1] if stacks and stacks[0] else None
-            is_undone = last is not None and _undoes(operation, circuit.body[last])
-            if is_undone and all(stack[-1] == last for stack in stacks):
-                for stack in stacks:
-                    body[stack.pop()] = body[place] = None
-            else:
-                for stack in stacks:
-                    stack.append(place)
+        if type(operation) is ops.Gate and operation.qubits and earlier[operation.qubits[0]]:
+            last = earlier[operation.qubits[0]][-1]
+            is_undone = _undoes(operation, circuit.body[last])
+            if is_undone and all(earlier[qubit][-1] == last for qubit in operation.qubits):
+                for qubit in operation.qubits:
+                    body[earlier[qubit].pop()] = body[place] = None
+                continue
+        if isinstance(operation, _ON_QUBITS):
+            for qubit in operation.qubits:
+                earlier[qubit].append(place)
         elif type(operation) is not ops.LayerEnd:
             earlier.clear()
     return replace(circuit, body=[operation for operation in body if operation is not None])
 
 
-def _undoes(later: ops.Operation, earlier: ops.Operation) -> bool:
-    if type(later) is not ops.Gate or type(earlier) is not ops.Gate:
+def _undoes(later: ops.Gate, earlier: ops.Operation) -> bool:
+    if type(earlier) is not ops.Gate or later.qubits != earlier.qubits:
         return False
     first, second = earlier.matrix, later.matrix
-    if later.qubits != earlier.qubits or callable(first) or callable(second):
+    if callable(first) or callable(second):
         return False
     if abs(first.item(0).conjugate() - second.item(0)) > NEGLIGIBLE:  # settles most, and is quick
         return False
@@ -67,7 +69,7 @@ def _live_operations(operations: list[ops.Operation]) -> tuple[list[ops.Operatio
     """Drop resets of fresh qubits, and a last layer's end: the final snapshot stands for it."""
     body, active, is_straight = [], set[int](), True
     for operation in operations:
-        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
+        if isinstance(operation, _ON_QUBITS):
             active.update(operation.qubits)
         elif isinstance(operation, ops.Measure | ops.Reset):
             if type(operation) is ops.Reset and is_straight and operation.qubit not in active:

@@ -70,6 +70,8 @@ class HeisenbergMethod(Method):
 
 
 def _unsupported(operation: ops.Operation) -> str | None:
+    if type(operation) in _WIDEST and len(operation[0]) <= 2:  # type: ignore[arg-type]
+        return None
     if isinstance(operation, ops.Jump):
         return "feed-forward (if_test, switch or while_loop)"
     if isinstance(operation, ops.Inspect):
