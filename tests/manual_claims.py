@@ -168,3 +168,16 @@ def noise_lowers_the_entropy(page, printed):
 def a_ratio_of_averages(page, printed):
     top, bottom = (point.curve().mean[4:8].mean() for point in (page.numu, page.rotated))
     assert page.value == approx(top / bottom)
+
+
+@claim("gradients.md", "minimize(")
+def the_optimiser_gets_near_the_ground_state(page, printed):
+    (first,), (last,) = printed
+    assert -2 < last < -1.8 < first
+
+
+@claim("gradients.md", "NumuEstimatorGradient(")
+def the_gradient_is_the_shift_rules(page, printed):
+    shifts = np.pi / 2 * np.eye(len(page.start))
+    expected = (page.energy(page.start + shifts) - page.energy(page.start - shifts)) / 2
+    assert printed[0][0] == approx(expected, abs=1e-8)
