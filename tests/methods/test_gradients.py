@@ -127,6 +127,18 @@ def test_the_error_of_a_truncated_gradient_is_covered(seed):
     deep = efficient_su2(8, reps=6, entanglement="pairwise")
     circuit, observable = random_ansatz(7, rng) if seed % 2 else deep, spin_chain(8 - seed % 2)
     x = rng.uniform(-1, 1, circuit.num_parameters) * (rng.random(circuit.num_parameters) < 0.9)
+    check_coverage(circuit, observable, x)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_light_directions_on_a_ring_are_kept(seed):
+    """A threshold that suits the value leaves some of these gradients wrong by several percent."""
+    circuit = efficient_su2(7, reps=1 + seed % 4, entanglement="circular")
+    x = np.random.default_rng(seed).uniform(-2, 2, circuit.num_parameters)
+    check_coverage(circuit, spin_chain(7), x)
+
+
+def check_coverage(circuit, observable, x):
     exact, truncated = (
         NumuEstimatorGradient(backend_of(method)).run([circuit], [observable], [x]).result()
         for method in METHODS[1:]

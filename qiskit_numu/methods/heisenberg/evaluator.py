@@ -78,19 +78,20 @@ class Evaluator:
 
     def slopes(
         self, route: Route, seed: Seed, snapshot: int, effort: Effort, size: int
-    ) -> np.ndarray:
-        """The derivatives of `value` by the first so many numbers of the route's matrices."""
+    ) -> tuple[Attempt, np.ndarray]:
+        """`value`, and its derivatives by the first so many numbers of the route's matrices."""
         network, tape, slopes = self._network, self._tape, np.zeros(len(route.matrices))
         tape.is_on, tape.used, tape.num_notes = 1, 0, 0
         try:
-            self.value(route, seed, snapshot, effort._replace(work=math.inf))
+            attempt = self.value(route, seed, snapshot, effort._replace(work=math.inf))
+            assert attempt is not None
             scalars = network.arena[self._nodes["start"]]
             tape.wanted = tape.used + len(scalars)
             self._grow()
         finally:
             tape.is_on = 0
         if network.log_scale == -math.inf:
-            return slopes[:size]
+            return attempt, slopes[:size]
         # The value is the product of the scalars, so the adjoint of each is that of the others.
         before, after = (np.cumprod(np.r_[1.0, each[:-1]]) for each in (scalars, scalars[::-1]))
         places = tape.used + np.arange(len(scalars))
@@ -101,7 +102,7 @@ class Evaluator:
             self._grow()
         if reason != status.DONE:
             raise RuntimeError("A split could not be differentiated. Move the parameters a little.")
-        return slopes[:size]
+        return attempt, slopes[:size]
 
     def spectra(
         self, route: Route, seed: Seed, snapshot: int, effort: Effort

@@ -25,6 +25,8 @@ from qiskit_numu.results.outcome import SummedOutcome
 _RECORD = ("discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension")
 _ACCURACY = 0.01  # of a gradient, as a share of its largest entry
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
+# A direction that is too light to matter for a value can matter for its gradient.
+_THRESHOLD = 1e-22
 # At a Clifford angle, or where two gates cancel, bonds are narrower than just beside it, and miss
 # the direction that matters. So the gradient is the mean of two, at angles so far to either side.
 _NUDGE, _NEAR = 0.005, 1e-7
@@ -80,7 +82,7 @@ class HeisenbergFunction(Function):
         if len(nudges) == 1:
             return Gradient(found[0].value, slopes, error + 1e-5 * largest)
         bending = min(int(np.count_nonzero(nudges[0])), _MOST_BENDING) * _NUDGE**2 / 2
-        bias = bending * max(largest, abs(pulled[0][0] - pulled[1][0]).max())
+        bias = bending * largest + _NUDGE * abs(pulled[0][0] - pulled[1][0]).max()
         return Gradient(float(self.values(point[None]).means[0, 0]), slopes, error + bias)
 
     def _nudges(self, angles: np.ndarray) -> list[np.ndarray | float]:
@@ -123,14 +125,16 @@ class HeisenbergFunction(Function):
             best, own_error, *_ = program.answer(crew, part)
             factor = sum(factor for _, factor in strand.uses)
             route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
+            effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD))
             order = Order(route, seed_of(strand.terms, route.starts[0]), 0, effort)
             find = functools.partial(crew.evaluator.slopes, size=sums[strand.is_local].shape[1])
-            slopes = find(*order)
+            taped, slopes = find(*order)
             value, error = value + factor * best.value, math.hypot(error, factor * own_error)
             sums[strand.is_local][0] += factor * slopes
-            if best.is_capped:
-                lower = effort._replace(cap=max(1, 2 * best.max_bond_dimension // 3))
-                sums[strand.is_local][1] += factor * (slopes - find(*order._replace(effort=lower)))
+            if taped.is_capped:
+                lower = effort._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
+                rougher = find(*order._replace(effort=lower))[1]
+                sums[strand.is_local][1] += factor * (slopes - rougher)
         gradients = []
         for row in range(2):
             for is_local, own in sums.items():

@@ -70,7 +70,7 @@ class HeisenbergMethod(Method):
 
 
 def _unsupported(operation: ops.Operation) -> str | None:
-    if type(operation) in _WIDEST and len(operation[0]) <= 2:  # type: ignore[arg-type]
+    if isinstance(operation, (ops.Gate, ops.Noise)) and len(operation.qubits) <= 2:
         return None
     if isinstance(operation, ops.Jump):
         return "feed-forward (if_test, switch or while_loop)"
