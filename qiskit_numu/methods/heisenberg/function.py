@@ -23,7 +23,7 @@ from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import SummedOutcome
 
 _RECORD = ("discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension")
-_ACCURACY = 0.01  # of a gradient, as a share of its largest entry
+_ACCURACY = 0.006  # as a share of the largest entry; the rest of 1% is left to the nudges below
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
 # A direction that is too light to matter for a value can matter for its gradient.
 _THRESHOLD = 1e-22
