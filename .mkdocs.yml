@@ -44,6 +44,7 @@ nav:
       - tutorials/quickstart.md
       - tutorials/switching_from_aer.md
       - tutorials/kicked_ising.md
+      - tutorials/error_mitigation.md
       - tutorials/surface_code.md
       - tutorials/noisy_vqe.md
       - tutorials/lindblad_ising.md
@@ -55,6 +56,7 @@ nav:
       - choosing.md
       - from-aer.md
       - primitives.md
+      - runtime.md
       - gradients.md
       - accuracy.md
       - long-runs.md

@@ -48,6 +48,10 @@ def kicked_ising(t):
     assert noisy > 0.1 and linear < noisy / 3 and exponential < min(linear / 5, 3e-3)
 
 
+def error_mitigation(t):
+    assert t.chip.num_qubits >= 100
+
+
 def noisy_vqe(t):
     for history in t.histories.values():
         assert t.exact < min(history) < history[0] - 0.1

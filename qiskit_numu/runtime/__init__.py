@@ -1,0 +1,1 @@
+"""The primitives of IBM's runtime, simulated here."""
