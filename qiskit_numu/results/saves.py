@@ -68,7 +68,7 @@ class SaveCollector:
                 self._totals.setdefault(key, Total()).add(value, len(numbers), visit.probability)
         elif len(numbers) and request.mode == "list":
             self._lists.setdefault(key, []).append(_Saved(numbers, evaluate()))
-        elif len(numbers) and self._is_latest(key, numbers.max()):
+        elif len(numbers) and self._is_latest(key, int(numbers.max())):
             self._last[key] = _Saved(numbers.max(keepdims=True), evaluate())
 
     def merge(self, other: "SaveCollector") -> None:

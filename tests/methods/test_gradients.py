@@ -15,6 +15,7 @@ from qiskit_numu import (
     NumuEstimatorGradient,
     amplitude_damping,
 )
+from qiskit_numu.methods.heisenberg.recorder import Recorder
 from tests.benchmarks.loop_jobs import spin_chain
 
 pytestmark = pytest.mark.filterwarnings(
@@ -174,6 +175,24 @@ def test_states_that_do_not_fit_are_computed_again():
         for limit in (1000, 16)
     )
     assert tight == approx(free, abs=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:A gradient has an estimated")
+def test_a_tape_that_does_not_fit_is_written_in_parts(monkeypatch):
+    circuit = efficient_su2(12, reps=8, entanglement="pairwise")
+    x = np.random.default_rng(5).uniform(-1, 1, circuit.num_parameters)
+    observable, repeats = SparsePauliOp("IIIIIZZIIIII"), []
+    check_arrival = Recorder._check_arrival
+    monkeypatch.setattr(Recorder, "_check_arrival", lambda own: repeats.append(check_arrival(own)))
+
+    def gradient(limit):
+        backend = backend_of("heisenberg", max_memory_mb=limit, max_bond_dimension=24)
+        return NumuEstimatorGradient(backend).run([circuit], [observable], [x]).result().gradients
+
+    free = gradient(1000)
+    assert not repeats
+    assert gradient(20)[0] == approx(free[0], abs=1e-12)
+    assert len(repeats) > 1
 
 
 @pytest.mark.parametrize("method", [*METHODS, "automatic"])

@@ -114,6 +114,10 @@ class Crew:
 
         return Evaluator(lambda size: self._reserve(number, size), check, stretch=2e6)
 
+    def reserve_beside(self, size: int) -> None:
+        """Reserve the bytes of one more evaluator, for a crew that has no spare core."""
+        self._reserve(1, size)
+
     def _reserve(self, number: int, size: int) -> None:
         with self._lock:
             self._monitor.reserve(sum(self._bytes) - self._bytes[number] + size)

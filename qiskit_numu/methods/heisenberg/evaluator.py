@@ -13,8 +13,7 @@ from qiskit_numu.linalg.workspace import Workspace, with_headroom
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, MoveRow, evolve
 from qiskit_numu.methods.heisenberg.kernels.network import MAX_LEGS, Leg, Network, Node
-from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
-from qiskit_numu.methods.heisenberg.kernels.tape import ROWS_AT_ONCE, Note, Tape
+from qiskit_numu.methods.heisenberg.kernels.tape import Note, Tape
 from qiskit_numu.methods.heisenberg.moves import FIRST_QUBIT, NO_LEG
 from qiskit_numu.methods.heisenberg.route import Route, Start
 from qiskit_numu.methods.heisenberg.seeds import Seed
@@ -48,12 +47,13 @@ class Evaluator:
         self._kernel, self._reserve, self._report = load_kernels(), reserve, report
         self._meter, empty = Meter(), np.empty(0)
         space = Workspace(meter=self._meter)
-        self._tape = tape = Tape(numbers=empty, notes=Note.table(1))
+        self._tape = tape = Tape(numbers=empty, notes=Note.table(1))  # only a gradient turns it on
         self._network = Network(
             space=space, meter=self._meter, arena=empty, scratch=empty, tape=tape
         )
         self._evolution = Evolution(network=self._network)
         self._route: Route | None = None
+        self._nbytes = 0  # of the buffers, without the tape
 
     def value(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> Attempt | None:
         """The operator's expectation value, or None if that takes more work than is allowed."""
@@ -75,34 +75,6 @@ class Evaluator:
             scaled_loss=gates.scaled_loss + float(self._legs["scaled_lost"].sum()) ** 2,
             is_capped=bool(network.is_capped),
         )
-
-    def slopes(
-        self, route: Route, seed: Seed, snapshot: int, effort: Effort, size: int
-    ) -> tuple[Attempt, np.ndarray]:
-        """`value`, and its derivatives by the first so many numbers of the route's matrices."""
-        network, tape, slopes = self._network, self._tape, np.zeros(len(route.matrices))
-        tape.is_on, tape.used, tape.num_notes = 1, 0, 0
-        try:
-            attempt = self.value(route, seed, snapshot, effort._replace(work=math.inf))
-            assert attempt is not None
-            scalars = network.arena[self._nodes["start"]]
-            tape.wanted = tape.used + len(scalars)
-            self._grow()
-        finally:
-            tape.is_on = 0
-        if network.log_scale == -math.inf:
-            return attempt, slopes[:size]
-        # The value is the product of the scalars, so the adjoint of each is that of the others.
-        before, after = (np.cumprod(np.r_[1.0, each[:-1]]) for each in (scalars, scalars[::-1]))
-        places = tape.used + np.arange(len(scalars))
-        tape.numbers[places] = math.exp(network.log_scale) * before * after[::-1]
-        reversal = Reversal(network=network, places=places, matrices=route.matrices, slopes=slopes)
-        kernel = entry(go_back, Reversal.numba_type(float)).call
-        while (reason := kernel(reversal.address)) == status.GROW:
-            self._grow()
-        if reason != status.DONE:
-            raise RuntimeError("A split could not be differentiated. Move the parameters a little.")
-        return attempt, slopes[:size]
 
     def spectra(
         self, route: Route, seed: Seed, snapshot: int, effort: Effort
@@ -159,6 +131,7 @@ class Evaluator:
                 self._report(self._network.max_bond_dimension)
 
     def _grow(self) -> None:
+        """Enlarge the buffers to the sizes that a kernel has asked for."""
         network, space = self._network, self._network.space
         wanted = network.wanted_arena, network.wanted_scratch, network.wanted_space
         sizes = len(network.arena), len(network.scratch), space.capacity
@@ -166,16 +139,8 @@ class Evaluator:
             size if 0 < size >= need else with_headroom(max(need, _LEAST))
             for size, need in zip(sizes, wanted, strict=True)
         )
-        tape, kept = self._tape, len(self._tape.numbers)
-        if tape.is_on and tape.wanted > kept:
-            kept = with_headroom(max(tape.wanted, 16 * _LEAST))
-        self._reserve(8 * (arena + scratch + kept) + Workspace.bytes_for(room, float))
-        if kept > len(tape.numbers):
-            tape.numbers = np.concatenate([tape.numbers, np.empty(kept - len(tape.numbers))])
-        if tape.is_on and tape.num_notes + ROWS_AT_ONCE > tape.capacity:
-            notes, tape.capacity = tape.notes.raw, with_headroom(tape.capacity + 256)
-            tape.notes = Note.table(tape.capacity)
-            tape.notes.raw[: len(notes)] = notes
+        self._nbytes = 8 * (arena + scratch) + Workspace.bytes_for(room, float)
+        self._reserve(self._nbytes + self._tape.numbers.nbytes)
         if arena > len(network.arena):
             larger = np.empty(arena)
             larger[: network.used] = network.arena[: network.used]

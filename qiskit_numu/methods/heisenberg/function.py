@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_numu.linalg.orthonormal import ROUNDING
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.formulas.kernels import Evaluation
 from qiskit_numu.methods.function import Function, Gradient, Values
@@ -15,6 +16,7 @@ from qiskit_numu.methods.heisenberg.crew import Crew, Order
 from qiskit_numu.methods.heisenberg.ladder import Routes
 from qiskit_numu.methods.heisenberg.maps import Transfer
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
+from qiskit_numu.methods.heisenberg.recorder import Recorder
 from qiskit_numu.methods.heisenberg.route import along_circuit, transfer_slopes
 from qiskit_numu.methods.heisenberg.seeds import seed_of
 from qiskit_numu.methods.interface import TrialMonitor
@@ -26,7 +28,7 @@ _RECORD = ("discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dim
 _ACCURACY = 0.006  # as a share of the largest entry; the rest of 1% is left to the nudges below
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
 # A direction that is too light to matter for a value can matter for its gradient.
-_THRESHOLD = 1e-22
+_THRESHOLD = ROUNDING
 # At a Clifford angle, or where two gates cancel, bonds are narrower than just beside it, and miss
 # the direction that matters. So the gradient is the mean of two, at angles so far to either side.
 _NUDGE, _NEAR = 0.005, 1e-7
@@ -120,14 +122,14 @@ class HeisenbergFunction(Function):
         strands = [s._replace(tolerance=min(s.tolerance, tolerance)) for s in program.strands]
         program, value = replace(program, strands=strands), float(program.constants[0])
         sums = {k: np.zeros((2, len(each.graph.matrices))) for k, each in program.routes.items()}
-        error = 0.0
+        error, recorder = 0.0, Recorder(crew.reserve_beside, crew.report)
         for part, strand in enumerate(strands):
             best, own_error, *_ = program.answer(crew, part)
             factor = sum(factor for _, factor in strand.uses)
             route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
             effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD))
             order = Order(route, seed_of(strand.terms, route.starts[0]), 0, effort)
-            find = functools.partial(crew.evaluator.slopes, size=sums[strand.is_local].shape[1])
+            find = functools.partial(recorder.slopes, size=sums[strand.is_local].shape[1])
             taped, slopes = find(*order)
             value, error = value + factor * best.value, math.hypot(error, factor * own_error)
             sums[strand.is_local][0] += factor * slopes
