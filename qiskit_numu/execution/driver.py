@@ -22,9 +22,10 @@ from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.execution.sizing import batch_seconds
 from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch, highest, run_task
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods.interface import Overrun, Peak
+from qiskit_numu.methods.interface import Overrun, Peak, Program
 from qiskit_numu.planner.plan import Plan
 from qiskit_numu.planner.race import Resources
+from qiskit_numu.planner.sweeps import sweeps_of
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
 from qiskit_numu.threads.stopping import within
@@ -56,7 +57,7 @@ class Driver:
     ) -> None:
         self._schedule = schedule
         self._pace = pace
-        self._plans: dict[int, Plan] = {}  # of the experiments that are running
+        self._plans: dict[int, Plan] = {}  # of running experiments that have their own
         self._bindings = Counter(state.experiment.source for state in schedule.states)  # unplanned
         self._options = options
         self._budget = budget
@@ -67,6 +68,8 @@ class Driver:
         cores = usable_cores()
         self._threads = options.max_workers or cores
         self._cores = min(cores, self._threads)
+        self._resources = Resources(budget.fits, self._cores)
+        self._sweeps = sweeps_of([state.experiment for state in schedule.states], self._resources)
         self._crowding: tuple[ExperimentState, int] | None = None  # and how many of its tasks fit
         self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
@@ -154,15 +157,22 @@ class Driver:
         if state is None:
             return False
         with blas.Limit(1), within(self._budget.for_trials(self._check)):
-            if state.index not in self._plans:
-                resources = Resources(self._budget.fits, self._cores)
-                self._plans[state.index] = Plan(state.experiment, resources, state.stored)
-            plan, source = self._plans[state.index], state.experiment.source
+            (plan, program), source = self._plan_of(state), state.experiment.source
             if state.stored is None:  # else much of it may be done
                 self._pace.expect(plan, max(self._bindings[source], 1))
             self._bindings[source] -= 1
-            self._schedule.open(plan.program())
+            self._schedule.open(program or plan.program())
         return True
+
+    def _plan_of(self, state: ExperimentState) -> tuple[Plan, Program | None]:
+        """Return an experiment's plan, and its program too if the plan is that of its sweep."""
+        if state.index not in self._plans:
+            sweep, stored = self._sweeps.get(state.experiment), state.stored
+            shared = sweep.compile(state.experiment) if sweep else None
+            if shared and (stored is None or stored.can_join(shared[1].facts)):
+                return shared
+            self._plans[state.index] = Plan(state.experiment, self._resources, stored)
+        return self._plans[state.index], None
 
     def _take(self, workers: int, running: dict[int, float], cores: int) -> Assignment | None:
         while self._open_next():
@@ -254,7 +264,7 @@ class Driver:
             state.share, failed = False, failed._replace(batch=failed.batch._replace(share=False))
         elif isinstance(error, MemoryError | Overrun):
             with blas.Limit(1), within(self._budget.for_trials(self._check)):
-                self._plans[state.index].revise(error, failed.batch.limit)
+                self._revise(state, error, failed.batch.limit)
             self._schedule.restart(state)
             self._crowding = None
             for task in self._flying:
@@ -263,6 +273,13 @@ class Driver:
         else:
             raise error
         return [failed]
+
+    def _revise(self, state: ExperimentState, error: Exception, limit: float) -> None:
+        """Choose again. A binding that has followed its sweep's plan gets one of its own."""
+        if state.index in self._plans:
+            self._plans[state.index].revise(error, limit)
+        else:
+            self._plans[state.index] = Plan(state.experiment, self._resources)
 
 
 def _holds_several_states(assignment: Assignment) -> bool:

@@ -10,7 +10,7 @@ from qiskit_numu.methods.interface import Peak
 
 _DELAY_SECONDS = 2.0
 _REDRAW_SECONDS = 0.2
-_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} trajectories [{elapsed}<{remaining}{postfix}]"
+_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} {unit} [{elapsed}<{remaining}{postfix}]"
 
 
 class Progress:
@@ -22,9 +22,9 @@ class Progress:
         initial: the trajectories that came from a checkpoint.
     """
 
-    def __init__(self, wanted: bool | None, initial: int) -> None:
+    def __init__(self, wanted: bool | None, initial: int, unit: str = "trajectories") -> None:
         self._wanted = wanted
-        self._initial = initial
+        self._initial, self._unit = initial, unit
         self._start = time.monotonic()
         self._next = self._start + (0 if wanted else _DELAY_SECONDS)
         self._bar: Any = None
@@ -59,7 +59,9 @@ class Progress:
     def _open(self, total: int) -> Any:
         widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
         tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
-        bar = tqdm(total=total, initial=self._initial, bar_format=_FORMAT, smoothing=0)
+        bar = tqdm(
+            total=total, initial=self._initial, unit=self._unit, bar_format=_FORMAT, smoothing=0
+        )
         bar.start_t -= time.monotonic() - self._start
         return bar
 

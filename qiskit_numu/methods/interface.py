@@ -1,6 +1,5 @@
 """What a method is. The planner and the execution know methods only through these classes."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -141,15 +140,17 @@ class Offer(NamedTuple):
 
     Attributes:
         forecasts: by unraveling, the plainest first, or under "none" if it uses none.
-        compile: takes the unraveling.
+        compile: takes the experiment and the unraveling.
         parent: the number of the offer that this one is a small variation of, if any.
         more: searches for further offers. That is worth it only if the run would be long.
+        suits_all_values: whether `compile` takes the experiment at other parameter values too.
     """
 
     forecasts: dict[str, Forecast]
-    compile: Callable[[str | Unraveling], Program]
+    compile: Callable[[Experiment, str | Unraveling], Program]
     parent: int | None = None
     more: Callable[[], list["Offer"]] | None = None
+    suits_all_values: bool = True
 
 
 class Method(ABC):
@@ -194,7 +195,7 @@ class Method(ABC):
 
     def offers(self, experiment: Experiment) -> list[Offer]:
         """The ways to run an experiment. The first is that of `forecast` and `compile`."""
-        return [Offer(self.forecast(experiment), functools.partial(self.compile, experiment))]
+        return [Offer(self.forecast(experiment), self.compile)]
 
     def function(self, experiment: Experiment) -> Function:
         """Compile an experiment's values for all bindings, or raise `Unsupported`."""

@@ -50,10 +50,15 @@ class Candidate:
     @cached_property
     def program(self) -> Program:
         """Compiled when it is first needed."""
-        named = self.experiment.source.settings.unraveling
-        program = self.offer.compile(self.unraveling if named == "auto" else named)
+        program = self.compile(self.experiment)
         self.is_certain = program.facts.certain
         return program
+
+    def compile(self, experiment: Experiment, unraveling: str | None = None) -> Program:
+        """Compile an experiment in this way. An unraveling that the user named comes first."""
+        named = experiment.source.settings.unraveling
+        chosen = unraveling or self.unraveling
+        return self.offer.compile(experiment, chosen if named == "auto" else named)
 
     @property
     def compiling(self) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.methods.interface import Program
+from qiskit_numu.methods.interface import Cost, Program
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
 from qiskit_numu.planner import allowance, messages
 from qiskit_numu.planner.candidate import Candidate
@@ -62,8 +62,7 @@ class Plan:
     def program(self) -> Program:
         """Compile the winner. Among the ways of its own method, a quicker may yet be found."""
         if (stored := self._stored) is not None:
-            named = self._settings.unraveling
-            program = self.winner.offer.compile(stored.unraveling if named == "auto" else named)
+            program = self.winner.compile(self.winner.experiment, stored.unraveling)
             return _noted(program, stored.variant, stored.reason, stored.is_unsplit)
         race = self._race
         if self.winner.trial is None and self.seconds > _REFINING**2:  # too long to try in time
@@ -77,7 +76,12 @@ class Plan:
         cost = winner.program.cost._replace(limit=1e9 * race.limit_for(winner))
         if winner.is_measured and not winner.program.facts.parts:
             cost = cost._replace(evolution=2 * winner.each)
-        return _noted(winner.program, winner.variant, reason, method in UNSPLIT.values(), cost=cost)
+        return self.noted(winner.program, reason, cost)
+
+    def noted(self, program: Program, reason: str, cost: Cost) -> Program:
+        """A program of the winner's, with a cost and with the choice recorded in its facts."""
+        is_unsplit = self.winner.method in UNSPLIT.values()
+        return _noted(program, self.winner.variant, reason, is_unsplit, cost=cost)
 
     def revise(self, error: Exception, limit: float) -> None:
         """Choose again, after the run has passed its limit of counted nanoseconds or of memory.

@@ -27,7 +27,7 @@ _WORTH_UNSPLITTING = 0.05  # seconds
 _UNTRIED = 1.2  # a candidate without a trial must be forecast to beat a tried one by so much
 _CHAIN_DELAY = 5.0
 _SEARCH = 2.0  # what a search for more offers costs, in units of compiling
-_LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
+LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
 
 
 class Resources(NamedTuple):
@@ -119,7 +119,7 @@ class Race:
         rival = min(rivals, key=lambda each: each.score, default=None)
         if rival is None and not (self.waiting or self._unsearched):
             return math.inf
-        seconds = max(rival.seconds if rival else 0.0, 3 * winner.seconds, _LEAST_LIMIT)
+        seconds = max(rival.seconds if rival else 0.0, 3 * winner.seconds, LEAST_LIMIT)
         return seconds / winner.repeats / winner.method.prices.work
 
     def firm_up(self, candidate: Candidate, allowance: float) -> None:

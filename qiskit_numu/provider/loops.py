@@ -1,7 +1,9 @@
 """Running a compiled function at many points, side by side on all cores."""
 
+import contextlib
 import math
 import threading
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import wait
 from queue import Empty, SimpleQueue
@@ -10,11 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qiskit_numu.execution.memory import Budget
+from qiskit_numu.execution.pace import LONG
+from qiskit_numu.execution.progress import Progress
 from qiskit_numu.execution.task import Stopped
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.function import Values
 from qiskit_numu.planner.functions import Compiled, function_for
+from qiskit_numu.planner.messages import duration
 from qiskit_numu.planner.race import Resources
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import submit, usable_cores
@@ -32,6 +37,7 @@ class Workers:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._budget, self.stop = Budget(options["max_memory_mb"]), threading.Event()
         self._count = options["max_workers"] or usable_cores()
+        self._wants_progress = options["progress"]
         self.limits = self._budget.for_trials(self._check)
 
     def _check(self) -> None:
@@ -56,29 +62,44 @@ class Workers:
         threads = min(self._count, len(points))
         while threads > 1 and not self._budget.fits(threads * function.nbytes):
             threads -= 1
+        if seconds / threads > LONG:
+            warnings.warn(
+                f"This sweep is forecast to take {duration(seconds)} on one core, by method="
+                f"{compiled.method!r}. Fewer bindings or layers, or a larger precision, would "
+                "make it cheaper.",
+                stacklevel=3,
+            )
         count = min(max(math.ceil(seconds / _PIECE_SECONDS), 2 * threads), len(points))
         pieces, waiting = np.array_split(points, count), SimpleQueue[int]()
         found: dict[int, Values] = {}
         for number in range(count):
             waiting.put(number)
 
-        def work() -> None:
+        def position() -> tuple[int, int, None]:
+            return sum(len(pieces[number]) for number in list(found)), len(points), None
+
+        def work(progress: Progress | None = None) -> None:
             try:
                 while True:
                     self._check()
+                    if progress is not None and progress.due:
+                        progress.show(*position())
                     number = waiting.get_nowait()
                     found[number] = self.call(function.values, pieces[number])
             except Empty:
                 return
             finally:  # after an error, the other threads take nothing more
-                while not waiting.empty():
-                    waiting.get_nowait()
+                with contextlib.suppress(Empty):
+                    while True:
+                        waiting.get_nowait()
 
         helpers = [submit(work) for _ in range(threads - 1)]
+        progress = Progress(self._wants_progress, 0, "bindings")
         try:
-            work()
+            work(progress)
         finally:
             wait(helpers)
+            progress.close(*position())
         for helper in helpers:
             helper.result()
         means, errors, records = zip(*(found[number] for number in range(count)), strict=True)

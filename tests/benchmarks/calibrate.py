@@ -62,7 +62,7 @@ def measure(experiment, method):
         trial = program.trial(batch._replace(limit=1e9 * LONGEST))
         if not trial.is_finished or trial.least > LONGEST:
             return
-        fresh = best.offer.compile(best.unraveling)  # one that remembers no trial
+        fresh = best.compile(best.experiment)  # one that remembers no trial
         tally, seconds = timed(fresh.run, batch, Monitor())
         seconds += timed(getattr, Outcome(program.facts, tally, 0), "histogram")[1]
         work = trial.least + best.forecast.setup

@@ -12,9 +12,10 @@ import numpy as np
 from qiskit.quantum_info import PTM
 from qiskit_aer.primitives import EstimatorV2
 
-from qiskit_numu import NumuBackend, NumuEstimator
+from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler
 from tests.benchmarks import loop_jobs
 from tests.benchmarks.comparisons.translation import instructions
+from tests.benchmarks.device_jobs import twirled_sweep
 from tests.benchmarks.timing import describe_machine, median_seconds
 
 
@@ -44,6 +45,16 @@ def time_bindings(job):
         "one by objective": seconds(lambda: objective(job.points[0])),
         "Aer": by_aer(job, job.points),
     }
+
+
+def time_twirled_sweep():
+    job = twirled_sweep()
+    sampler, rows = NumuSampler(NumuBackend(noise_model=job.noise_model)), job.parameter_values
+    sweep, one = (
+        seconds(lambda pub=pub: sampler.run([pub]).result())
+        for pub in [(job.circuit, rows, job.shots), (job.circuit, rows[0], job.shots * len(rows))]
+    )
+    print(f"twirled_sweep: all {sweep:.2g} s, the same shots of one binding {one:.2g} s")
 
 
 def time_gradient(job):
@@ -103,5 +114,6 @@ if __name__ == "__main__":
         for make in jobs:
             times = ", ".join(f"{key} {value:.2g} s" for key, value in measure(make()).items())
             print(f"{make.__name__}: {times}", flush=True)
+    time_twirled_sweep()
     for make in loop_jobs.GRADIENTS:
         compare_with_tencirpauli(make)

@@ -93,7 +93,7 @@ def misjudged(monkeypatch):
     monkeypatch.setattr(Forecaster, "of_whole", too_low)
     monkeypatch.setattr(METHODS["trajectory"], "prices", Prices(0.0, 0.0, 1.0, 0.0))
     monkeypatch.setattr(race, "_stake", lambda leader: 0.0)
-    monkeypatch.setattr(race, "_LEAST_LIMIT", 0.0)
+    monkeypatch.setattr(race, "LEAST_LIMIT", 0.0)
     circuit = brickwork_circuit(16, 24, seed=1)
     circuit.rzz(0.3, 0, 15)
     return circuit

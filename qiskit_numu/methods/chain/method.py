@@ -85,12 +85,12 @@ class ChainMethod(Method):
         forecaster = Forecaster(circuit, settings, experiment.values)
         whole = {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
         offers, plain = (
-            [Offer(whole, functools.partial(self.compile, experiment))],
+            [Offer(whole, self.compile)],
             next(iter(whole.values())),
         )
         if settings.may_rearrange and forecaster.degree >= _HUB:
             fans = {k: f._replace(seconds=0.9 * f.seconds, is_sure=False) for k, f in whole.items()}
-            offers.append(Offer(fans, functools.partial(self.compile, experiment, keeps_fans=True)))
+            offers.append(Offer(fans, functools.partial(self.compile, keeps_fans=True)))
         if not self._is_density and may_scan(experiment, forecaster, plain):
             search = functools.partial(self._scans, experiment, forecaster, len(offers))
             offers[0] = offers[0]._replace(more=search)
@@ -106,8 +106,8 @@ class ChainMethod(Method):
             forecasts = forecaster.of_scan(scan.profile)
             for parent in (None, first + len(offers)):
                 own = scan._replace(prefer_mpos=parent is not None)
-                compile = functools.partial(self._scanning, experiment, circuit, own)
-                offers.append(Offer(forecasts, compile, parent))
+                compile = functools.partial(self._scanning, circuit, own)
+                offers.append(Offer(forecasts, compile, parent, suits_all_values=False))
         return offers
 
     def compile(
@@ -128,9 +128,9 @@ class ChainMethod(Method):
 
     def _scanning(
         self,
-        experiment: Experiment,
         bound: LoweredCircuit,
         scan: Scan,
+        experiment: Experiment,
         unraveling: str | Unraveling,
     ) -> ChainProgram:
         template = ScanTemplate(bound, PureState(unraveling), experiment.source.settings, scan)

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Cost, Forecast, Method
+from qiskit_numu.methods.interface import Cost, Forecast, Method, Offer
 from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.methods.stabilizer import exact, frames, tableaus
 from qiskit_numu.methods.stabilizer.cliffords import Clifford
@@ -53,6 +53,9 @@ class StabilizerMethod(Method):
         program, forecast = _compile(experiment)
         self._latest = weakref.WeakKeyDictionary({experiment: program})
         return {"none": forecast}
+
+    def offers(self, experiment: Experiment) -> list[Offer]:
+        return [Offer(self.forecast(experiment), self.compile, suits_all_values=False)]
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> StabilizerProgram:
         return self._latest.pop(experiment, None) or _compile(experiment)[0]
