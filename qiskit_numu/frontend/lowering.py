@@ -8,6 +8,7 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit, library
 
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder
+from qiskit_numu.frontend.boxes import annotation_of, around_noise
 from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.frontend.control_flow import LOOP_EXITS, ControlFlow, Scope, Scopes
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, phase, preparation
@@ -19,7 +20,7 @@ from qiskit_numu.frontend.writer import GATES, Writer
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.keys import is_namesake
-from qiskit_numu.noise.placement import NoisePlacer
+from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
 _SUSPICIOUS_DEPTH = 6
@@ -145,19 +146,22 @@ class _Lowering:
     def _other(self, instruction: Any, qubits: Qubits, clbits: Any, scope: Scope) -> Scopes:
         """Any instruction but the common ones."""
         writer, bits = self._writer, [scope.clbits[bit] for bit in clbits]
-        if (placed := instruction_channels(instruction)) is not None:
+        if isinstance(instruction, PlacedNoise):
+            self._channel(instruction, instruction.parts, qubits)
+        elif (placed := instruction_channels(instruction)) is not None:
             self._channel(instruction, placed, qubits)
         elif (instruction.num_qubits, instruction.num_clbits) != (len(qubits), len(bits)):
             raise _misfit(instruction, qubits)
         elif isinstance(instruction, LOOP_EXITS):
             self._flow.leave(instruction, scope.loop)
+        elif isinstance(instruction, qk.BoxOp) and scope.noisy:
+            yield from self._box(instruction, scope.inner(instruction.body, qubits, bits))
+            self._timing.box(instruction, qubits)
         elif isinstance(instruction, qk.ControlFlowOp):
             if isinstance(instruction, qk.ForLoopOp):
                 self._check_size()
             scopes = [scope.inner(circuit, qubits, bits) for circuit in instruction.blocks]
             yield from self._flow.lower(instruction, scopes, scope.clbits)
-            if isinstance(instruction, qk.BoxOp) and scope.noisy:
-                self._timing.box(instruction, qubits)
         elif _is_variant(instruction, qk.Reset, "reset", 0):
             self._reset(instruction, qubits, scope.noisy)
         elif isinstance(instruction, qk.Store):
@@ -178,6 +182,17 @@ class _Lowering:
                 self._check_size()
             yield from self._gate(instruction, qubits, bits, scope.noisy)
             writer.layer = GATES
+
+    def _box(self, box: qk.BoxOp, scope: Scope) -> Scopes:
+        """The body of a box, with the noise that the model has for its annotation."""
+        injection = annotation_of(box, "inject_noise")
+        if injection is None or not (placed := self._placer.box(injection.ref, scope.qubits)):
+            yield scope
+            return
+        before, after = around_noise(box)
+        yield scope._replace(circuit=before)
+        self._writer.noise(placed)
+        yield scope._replace(circuit=after)
 
     def _channel(self, instruction: Any, placed: tuple[Placed, ...], qubits: Qubits) -> None:
         """Qiskit leaves a one-qubit channel on a list of qubits as one instruction: split it."""

@@ -23,7 +23,8 @@ class Coverage:
         misses: for those that got none, the instruction's name.
         layers: the positions of the layer errors that acted.
         layer_ended: whether the circuit has any layer.
-        other: whether a readout error, idle noise or a pass acted.
+        boxes: the references of the circuit's boxes.
+        other: whether a readout error, box noise, idle noise or a pass acted.
         notes: further messages, without repeats.
     """
 
@@ -31,6 +32,7 @@ class Coverage:
     misses: dict[tuple[str, tuple[int, ...]], str] = field(default_factory=dict)
     layers: set[int] = field(default_factory=set)
     layer_ended: bool = False
+    boxes: set[str] = field(default_factory=set)
     other: bool = False
     notes: dict[str, None] = field(default_factory=dict)
 
@@ -40,6 +42,7 @@ class Coverage:
             return []
         if self.hits or self.layers or self.other:
             found = [self._lost_gate_noise(tables), self._lost_layer_noise(tables)]
+            found.append(self._lost_box_noise(tables))
         else:
             found = [self._nothing_matched(tables)]
         return [*filter(None, found), *_dead_errors(tables, self.hits), *self.notes]
@@ -48,6 +51,8 @@ class Coverage:
         kinds = [f"errors on {_keys(tables, tables.keys)}"] if tables.keys else []
         if tables.layers:
             kinds.append("layer noise, which acts on its qubits at barriers")
+        if tables.boxes:
+            kinds.append(f"noise for boxes annotated with InjectNoise of {_references(tables)}")
         if tables.has_readout:
             kinds.append("readout errors, which act when their qubits are measured")
         for noise_pass in tables.passes:
@@ -69,6 +74,16 @@ class Coverage:
         return (
             "The noise model's layer noise matches nothing in the circuit: "
             "it acts at barriers, so close each layer with circuit.barrier()."
+        )
+
+    def _lost_box_noise(self, tables: NoiseTables) -> str | None:
+        missed = sorted(self.boxes.difference(dict(tables.boxes)))
+        if not tables.boxes or (self.boxes and not missed):
+            return None
+        boxes = f"the circuit's boxes {shortlist(map(repr, missed))}" if missed else "any box"
+        return (
+            f"The noise model's box noise, for {_references(tables)}, does not match {boxes}. "
+            "A box gets the noise of the reference in its InjectNoise annotation."
         )
 
     def _lost_gate_noise(self, tables: NoiseTables) -> str | None:
@@ -153,6 +168,10 @@ def _keys(tables: NoiseTables, keys: set[Any]) -> str:
         repr(key) if key in tables.default else f"{key!r} (qubits {places(tables.local[key])})"
         for key in sorted(keys, key=str)
     )
+
+
+def _references(tables: NoiseTables) -> str:
+    return shortlist(map(repr, dict(tables.boxes)))
 
 
 def _gates(gates: list[tuple[str, tuple[int, ...]]]) -> str:

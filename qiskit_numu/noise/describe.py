@@ -24,6 +24,7 @@ def describe(tables: NoiseTables) -> list[str]:
     for error, groups in tables.layers:
         where = "all qubits" if groups is None else f"qubits {places(groups)}"
         lines.append(f"layer on {where}: {_errors([error])}")
+    lines += [f"box {reference!r}: {_errors([error])}" for reference, error in tables.boxes]
     lines += _readouts(tables)
     for noise_pass in tables.passes:
         lines += [f"pass {noise_pass.name}"] if isinstance(noise_pass, Hook) else _idle(noise_pass)

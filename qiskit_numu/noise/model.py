@@ -16,7 +16,7 @@ Qubits = int | Iterable[int] | Iterable[Sequence[int]] | None
 
 
 class KrausNoiseModel:
-    """Says where a backend adds noise to a circuit: at gates, layers, delays and measurements.
+    """Says where a backend adds noise to a circuit: at gates, layers, boxes, delays and readout.
 
     A channel may be any `qiskit.quantum_info` channel, a list of Kraus matrices or an Aer error.
     It is checked and copied when added. Qubits are positions in `circuit.qubits`.
@@ -95,6 +95,23 @@ class KrausNoiseModel:
         """
         error = self._error(channel)
         self._tables.layers.append((error, _targets(qubits, error.num_qubits, "channel")))
+
+    def add_box_noise(self, channel: Any, reference: str) -> None:
+        """Apply a channel in each box that is annotated with `InjectNoise(reference)`.
+
+        It acts at the annotation's `site`, inside the box's dressing, and before a measurement
+        that ends the box. Channels for one reference act in the order added.
+
+        Args:
+            channel: the noise, usually a `PauliLindbladMap`. Its qubit k is the box's k-th qubit
+                in ascending order. A one-qubit channel acts on each.
+            reference: the annotation's `ref`.
+        """
+        if not isinstance(reference, str):
+            raise TypeError(
+                f"reference must be the string `ref` of an InjectNoise, got {reference!r}."
+            )
+        self._tables.boxes += ((reference, self._error(channel)),)
 
     def add_readout_error(self, probabilities: Any, qubits: Qubits = None) -> None:
         """Record measurement outcomes wrongly. The qubit itself keeps its true outcome.

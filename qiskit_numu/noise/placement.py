@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import Delay, Measure
+from qiskit.circuit import Delay, Instruction, Measure
 
 from qiskit_numu.noise.convert import sized_channels, to_readout
 from qiskit_numu.noise.coverage import Coverage, entry_width
@@ -27,6 +27,14 @@ class PlacedReadout(NamedTuple):
     rank: int
 
 
+class PlacedNoise(Instruction):
+    """Checked channels as an instruction. The qubits of its `parts` count its operands."""
+
+    def __init__(self, parts: Sequence[Placed], num_qubits: int) -> None:
+        super().__init__("placed_noise", num_qubits, 0, [])
+        self.parts = tuple(parts)
+
+
 class NoisePlacer:
     """The noise of a model as it was when this object was made, on absolute qubit indices.
 
@@ -36,6 +44,8 @@ class NoisePlacer:
         is_empty: whether the model has no noise at all.
         has_readout: whether it has a readout error.
         has_joint_readout: whether it has one on several qubits.
+        has_layer_noise: whether it has noise at barriers.
+        has_box_noise: whether it has noise in boxes.
         has_idle_noise: whether it has noise that may depend on the length of a delay.
         placed: how many errors have fired so far.
         dt: the length in seconds of the unit `dt`, for models that do not know it.
@@ -61,6 +71,7 @@ class NoisePlacer:
         self._hooks_delays = any(issubclass(Delay, hook.types) for hook in self._hooks)
         self.has_readout = tables.has_readout
         self.has_joint_readout = bool(self._joint)
+        self.has_layer_noise, self.has_box_noise = bool(tables.layers), bool(tables.boxes)
         self.has_idle_noise = bool(self._relaxations) or self._hooks_delays
 
     def after(self, instruction: Any, qubits: Sequence[int]) -> Sequence[Placed]:
@@ -118,6 +129,21 @@ class NoisePlacer:
         parts, count = self._layers[num_qubits]
         self.placed += count
         return parts
+
+    def box(self, reference: str, qubits: Iterable[int]) -> Sequence[Placed]:
+        """Return the channels of a box on some qubits, by the reference of its `InjectNoise`."""
+        ascending = tuple(sorted(qubits))
+        errors = [error for known, error in self._tables.boxes if known == reference]
+        for width in {error.num_qubits for error in errors} - {1, len(ascending)}:
+            raise ValueError(
+                f"The box noise for {reference!r} is on {width} qubits, but a box with that "
+                f"reference has {len(ascending)}. Add its idle qubits to the box with `noop`, or "
+                "give boxes of different widths different references."
+            )
+        self._coverage.boxes.add(reference)
+        self._coverage.other |= bool(errors)
+        self.placed += len(errors)
+        return _place((e, on) for e in errors for on in _operands(e, reference, ascending))
 
     def readout_partners(self, qubit: int) -> list[int]:
         """Return the qubits of the joint readout errors that a qubit is part of."""

@@ -59,6 +59,7 @@ class NoiseTables:
         local_readouts: qubits → readout entry.
         passes: noise that is worked out for each instruction.
         basis_gates: the gates that an Aer model expects circuits to consist of.
+        boxes: each error of a box, after the reference of its `InjectNoise`.
     """
 
     default: dict[Any, Any] = field(default_factory=dict)
@@ -69,6 +70,7 @@ class NoiseTables:
     local_readouts: dict[tuple[int, ...], Any] = field(default_factory=dict)
     passes: list[Relaxation | Hook] = field(default_factory=list)
     basis_gates: frozenset[str] | None = None
+    boxes: tuple[tuple[str, Error], ...] = ()  # a tuple, so that older pickles get the default
 
     @property
     def keys(self) -> set[Any]:
@@ -83,7 +85,8 @@ class NoiseTables:
     @property
     def is_empty(self) -> bool:
         """Whether there is no noise of any kind."""
-        return not (self.default or self.local or self.layers or self.passes or self.has_readout)
+        kinds = self.default, self.local, self.layers, self.boxes, self.passes, self.has_readout
+        return not any(kinds)
 
     def copy(self) -> "NoiseTables":
         """Return tables that share the entries, but not later additions."""

@@ -14,7 +14,7 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.provider.dead_gates import dead_gates, warn_of_dead_gates
-from qiskit_numu.provider.device import noise_of
+from qiskit_numu.provider.device import noise_of, warn_if_replaced
 from qiskit_numu.provider.errors import ErrorModel
 from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.inputs import read_binds, read_circuits
@@ -130,6 +130,7 @@ class NumuBackend(BackendV2):
     @property
     def coupling_map(self) -> CouplingMap | None:
         """The pairs that the transpiler routes onto, or None for all. `run` takes any pair."""
+        warn_if_replaced()
         return super().coupling_map if self._device is not None else self._options.coupling_map
 
     @property

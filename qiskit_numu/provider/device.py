@@ -1,6 +1,9 @@
-"""The noise model of `NumuBackend.from_backend`."""
+"""The backend as a device: the noise of `from_backend`, and being mistaken for a device."""
 
 import copy
+import itertools
+import sys
+import traceback
 import warnings
 from functools import cached_property
 from types import SimpleNamespace
@@ -11,6 +14,9 @@ from qiskit.providers import BackendV2
 from qiskit_numu.noise import aer
 from qiskit_numu.noise.device import device_tables
 from qiskit_numu.noise.model import KrausNoiseModel, errors_of
+
+_LOCAL_MODE = "qiskit_ibm_runtime.fake_provider.executor."
+_CALLERS = 5  # this module, the backend, Aer's simulator, Aer's sampler and the runtime
 
 
 class DeviceNoise:
@@ -49,3 +55,19 @@ def noise_of(device: BackendV2) -> Any:
         warnings.warn(message, stacklevel=3)
     noise = DeviceNoise(device)
     return None if noise.present._tables.is_empty else noise
+
+
+def warn_if_replaced() -> None:
+    """Warn if IBM's runtime is reading the backend, to make an `AerSimulator` that runs instead.
+
+    The runtime tells a backend nothing of this, so the nearest callers are the only sign.
+    """
+    for frame, _ in itertools.islice(traceback.walk_stack(sys._getframe()), _CALLERS):
+        if frame.f_globals.get("__name__", "").startswith(_LOCAL_MODE):
+            warnings.warn(
+                "The primitives of qiskit_ibm_runtime do not run a NumuBackend: they run Aer in "
+                "its place, without the backend's noise model or options. Import Estimator, "
+                "Sampler and Executor from qiskit_numu.runtime instead.",
+                stacklevel=1,
+            )
+            return
