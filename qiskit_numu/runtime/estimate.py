@@ -1,0 +1,118 @@
+"""One pub of the estimator: the provider's pubs that it needs, and its result from theirs."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import DataBin, PubResult
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit_ibm_runtime.executor_estimator.prepare import normalise_extrapolator
+from qiskit_ibm_runtime.executor_estimator.utils import resolve_noise_factors
+from qiskit_ibm_runtime.results import EstimatorPubResult
+
+from qiskit_numu.provider.inputs import read_pub_values
+from qiskit_numu.runtime.extrapolation import RUNGS, below_the_rungs, to_zero_noise
+from qiskit_numu.runtime.limit import Limit
+from qiskit_numu.runtime.messages import warn
+from qiskit_numu.runtime.mitigation import Mitigation
+from qiskit_numu.runtime.terms import Terms
+
+_INEXACT = (
+    "The limit of many randomisations is known only to {:.2g} for a term, because {}. `stds` "
+    "includes that. Set options.experimental = {{'shot_noise': True}} to draw real randomisations."
+)
+
+
+class Estimate:
+    """Arrays here are [reading, ...], and become those of the pub by the terms' coefficients.
+
+    Args:
+        shots: those that hardware would take for each basis.
+
+    Attributes:
+        pubs: for each noise factor, each rung and each block of terms.
+    """
+
+    def __init__(self, pub: EstimatorPub, mitigation: Mitigation, shots: int) -> None:
+        self._shape, self._metadata = pub.shape, copy.copy(pub.circuit.metadata)
+        self._resilience, self._shots = mitigation.options.resilience, shots
+        self._terms = terms = Terms(pub)
+        limits = mitigation.limits(pub.circuit, read_pub_values([pub])[0], terms.bases)
+        self._gamma, readout = limits.gamma, limits.readout or {}
+        on = [qubits for _, qubits in terms.products]
+        trex = [1 / math.prod(readout.get(qubit, 1.0) for qubit in qubits) for qubits in on]
+        self._coefficients = (terms.coefficients * np.array(trex)).tocsr()
+        doubts = {q: [max(each.doubts.of(q) for each in own) for own in limits] for q in set(on)}
+        self._doubts = np.array([doubts[qubits] for qubits in on])
+        self._rungs = 1 if all(each.is_physical for own in limits for each in own) else RUNGS
+        self.pubs = [p for own in limits for k in range(self._rungs) for p in self._pubs(own, k)]
+
+    def _pubs(self, limits: list[Limit], rung: int) -> Iterator[tuple[Any, ...]]:
+        circuits = [limit.circuit(rung) for limit in limits]
+        for basis, bindings, observables in self._terms.blocks:
+            for k, rows in [(0, bindings)] if len(limits) == 1 else [(b, [0]) for b in bindings]:
+                yield circuits[k], observables, limits[k].values(circuits[k], basis, rows)[:, None]
+
+    def read(self, results: list[PubResult]) -> EstimatorPubResult:
+        """Return the pub's result from those of `pubs`."""
+        values, errors = self._values(results)
+        # One shot gives ±γ, or 0 and γ for a product of projectors. The identity has no spread.
+        letters = [letters for letters, _ in self._terms.products]
+        is_projector = np.array([[set(each).isdisjoint("XYZ")] for each in letters])
+        squares = np.where(is_projector, abs(values), 1) * self._gamma**2
+        deviations = np.sqrt((squares - values**2).clip(0))
+        shots = self._shots * min(self._gamma**2, self._resilience.pec.max_overhead or math.inf)
+        evs, stds = self._sum(values), self._sum(errors, abs)
+        shot_noise = np.sqrt(self._sum(deviations**2 / max(shots, 1), lambda c: c * c))
+        summaries = [each for result in results for each in result.metadata["simulator_metadata"]]
+        metadata: dict[str, Any] = {"executor": {"simulator_metadata": summaries}}
+        if self._resilience.zne_mitigation:
+            fields, chosen = self._zne(letters, np.stack([values, errors, deviations], axis=1))
+            fields |= {"evs_noise_factors": evs, "stds_noise_factors": stds}
+            fields["ensemble_stds_noise_factors"] = shot_noise
+            metadata["resilience"] = {"zne": {"extrapolators": chosen}}
+        else:
+            fields = {"evs": evs, "stds": stds, "ensemble_standard_error": shot_noise}
+            fields = {name: array[..., 0] for name, array in fields.items()}
+        metadata["circuit_metadata"] = self._metadata
+        return EstimatorPubResult(DataBin(**fields, shape=self._shape), metadata)
+
+    def _values(self, results: list[PubResult]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values [reading, noise factor] before TREX, and their errors."""
+        evs, stds = (
+            np.concatenate([result.data[name].ravel() for result in results]).reshape(
+                -1, self._rungs, len(self._doubts)
+            )
+            for name in ("evs", "stds")
+        )
+        values, errors = np.transpose([*map(below_the_rungs, evs, stds)], (1, 2, 0))
+        causes = {
+            "errors that meet the same random Paulis are twirled one by one": self._doubts,
+            "PEC takes away more noise than there is": errors * (self._rungs > 1),
+        }
+        for cause, sizes in causes.items():
+            if sizes.max() > max(self._shots**-0.5, 2**self._rungs * stds.max()):
+                warn(_INEXACT.format(sizes.max(), cause))
+        return values, np.hypot(errors, self._doubts)
+
+    def _zne(self, letters: list[str], readings: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+        """Return the extrapolated fields, and the name of each entry's extrapolator."""
+        factors, points = resolve_noise_factors(self._resilience.zne)
+        models, at = normalise_extrapolator(self._resilience.zne.extrapolator), np.append(0, points)
+        fits = [to_zero_noise(factors, at, models, *p) for p in zip(letters, readings, strict=True)]
+        values, errors, chosen = map(np.array, zip(*fits, strict=True))
+        best = np.arange(len(chosen)), chosen, 0
+        fields = {"evs": self._sum(values[best]), "stds": self._sum(errors[best], abs)}
+        fields["evs_extrapolated"] = self._sum(values[..., 1:])
+        fields["stds_extrapolated"] = self._sum(errors[..., 1:], abs)
+        terms = self._coefficients
+        used = (set(chosen[row]) for row in np.split(terms.indices, terms.indptr[1:-1]))
+        names = ["multiple" if len(each) > 1 else models[min(each, default=0)] for each in used]
+        return fields, np.reshape(names, self._shape)
+
+    def _sum(self, array: np.ndarray, weigh: Any = lambda c: c) -> np.ndarray:
+        """Add up the terms. Errors of simulation are correlated, so they add by their sizes."""
+        sums = weigh(self._coefficients) @ array.reshape(len(array), -1)
+        return sums.reshape(self._shape + array.shape[1:])

@@ -1,0 +1,114 @@
+"""The noise learner. It reads each layer's twirled noise from the model, and runs no circuit."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import qiskit_ibm_runtime as ibm
+from qiskit.circuit import CircuitInstruction
+from qiskit.quantum_info import PauliLindbladMap, QubitSparsePauliList
+from qiskit_ibm_runtime.noise_learner_v3.find_learning_protocol import find_learning_protocol
+from qiskit_ibm_runtime.noise_learner_v3.validation import validate_instruction
+from qiskit_ibm_runtime.results import NoiseLearnerV3Result, NoiseLearnerV3Results
+from samplomatic.utils import undress_box
+
+from qiskit_numu.noise.placement import NoisePlacer
+from qiskit_numu.provider.primitives import PubJob
+from qiskit_numu.runtime import twirls
+from qiskit_numu.runtime.job import Job
+from qiskit_numu.runtime.layer_noise import LayerNoise, references_of
+from qiskit_numu.runtime.messages import warn
+from qiskit_numu.runtime.primitive import Primitive
+
+_LEAST_FIDELITY = 1e-3
+
+Terms = list[tuple[str, Sequence[int], float]]  # generators with their qubits and rates
+
+
+class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
+    """Returns what endless learning would find: the twirled noise of each layer and its dressing.
+
+    Args:
+        mode: as for the `Executor`.
+        options: a `NoiseLearnerV3Options` or a dict.
+    """
+
+    _NAME, _OPTIONS = "noise-learner", ibm.NoiseLearnerV3Options
+
+    def run(self, instructions: Iterable[CircuitInstruction], dry_run: bool = False) -> Job:
+        """Learn the noise of boxes that each hold a layer of Clifford gates or of measurements."""
+        self._begin(dry_run)
+        layers, placer = list(instructions), self._placer()
+        extra, results = LayerNoise(self.options.simulator.layer_noise_model), []
+        for layer in layers:
+            if self._simulator._device is not None:
+                validate_instruction(layer, self._simulator.target)
+            noise = own_noise(layer, placer)
+            if (
+                added := extra.find(references_of(layer.operation), not layer.clbits)[0]
+            ) is not None:
+                noise = noise.compose(added).simplify(0)
+            results.append(_result(noise, "trex" if layer.clbits else "lindblad"))
+        extra.report(self.options.simulator.warn_absent)
+        found = NoiseLearnerV3Results(results, {"input_options": self.options.model_dump()})
+        return self._job({"instructions": layers}, PubJob(None, []), lambda _: found)
+
+
+def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMap:
+    """Return the model's twirled noise after a layer's gates, or before its measurements."""
+    if not find_learning_protocol(layer) or len({qubit._register for qubit in layer.qubits}) != 1:
+        raise ibm.IBMInputValueError(
+            "A box can be learned only if it holds one layer of Clifford gates or of "
+            "measurements, on the qubits of one register. Take it from find_unique_layers."
+        )
+    body, qubits = undress_box(layer.operation).body, [qubit._index for qubit in layer.qubits]
+    if layer.clbits:
+        fidelities = twirls.readout_fidelities(placer, qubits)
+        terms = [term for q, f in fidelities.items() for term in _terms([1, 1, f, f], (q,))[:1]]
+    else:
+        terms = _gate_terms(body, dict(zip(body.qubits, qubits, strict=True)), placer)
+    if reference := references_of(layer.operation).get("inject_noise"):
+        for part in placer.box(reference, qubits):
+            noise = twirls.transfer_of((part,), part.qubits).matrix.diagonal()
+            terms += [term for term in _terms(noise, part.qubits) if term[2]]
+    place = {qubit: k for k, qubit in enumerate(sorted(qubits))}
+    rates: dict[tuple[tuple[int, str], ...], float] = {}
+    for label, on, rate in terms:
+        key = tuple(sorted(zip(map(place.__getitem__, on), label, strict=True)))
+        rates[key] = rates.get(key, 0.0) + rate
+    merged = [("".join(p for _, p in key), [k for k, _ in key], r) for key, r in rates.items()]
+    return PauliLindbladMap.from_sparse_list(merged, len(qubits))
+
+
+def _gate_terms(body: Any, index: dict[Any, int], placer: NoisePlacer) -> Terms:
+    idle = {qubit: twirls.idle_fidelities(placer, qubit) for qubit in index.values()}
+    terms = []
+    for gate in (each for each in body.data if each.name != "barrier"):
+        qubits = tuple(index[qubit] for qubit in gate.qubits)
+        before = np.prod([twirls.spread(idle.pop(q), (q,), qubits) for q in qubits], axis=0)
+        moved = np.rint(abs(twirls.gate_transfer(gate.operation))) @ before
+        noise = twirls.transfer_of(tuple(placer.after(gate, qubits)), qubits)
+        terms += _terms(noise.matrix.diagonal() * moved, qubits)
+    return terms + [term for qubit, each in idle.items() for term in _terms(each, (qubit,))]
+
+
+def _terms(fidelities: Any, qubits: twirls.Qubits) -> Terms:
+    """Solve ln f(P) = −2 Σ r(Q), summed over the strings Q that anticommute with P, for r."""
+    if min(fidelities) < _LEAST_FIDELITY:
+        warn(
+            f"The noise on qubits {list(qubits)} is too strong to be learned, so its fidelities "
+            f"are taken to be at least {_LEAST_FIDELITY}. Choose a layout that avoids them."
+        )
+    width = len(qubits)
+    rates = twirls.signs(width) @ np.log(np.maximum(fidelities, _LEAST_FIDELITY)) / 4**width
+    rates[abs(rates) < 1e-15] = 0.0
+    return [
+        ("".join("IXYZ"[p] for p in row if p), np.compress(row, qubits).tolist(), rate)
+        for row, rate in zip(twirls.strings(width)[1:], rates[1:].tolist(), strict=True)
+    ]
+
+
+def _result(noise: PauliLindbladMap, protocol: str) -> NoiseLearnerV3Result:
+    generators = [QubitSparsePauliList(pauli) for pauli in noise.generators()]
+    metadata = {"learning_protocol": protocol, "post_selection": {}}
+    return NoiseLearnerV3Result.from_generators(generators, noise.rates, metadata=metadata)

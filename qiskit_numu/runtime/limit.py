@@ -1,0 +1,265 @@
+"""The average of a boxed circuit over all its randomisations, as one circuit with channels.
+
+A qubit is *twirled* from a dressing that adds random Paulis to the one that undoes them. Noise
+there becomes a Pauli channel. Elsewhere it stays as the model has it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import BoxOp, CircuitInstruction, Parameter, QuantumCircuit
+from qiskit.circuit.library import RZZGate
+from qiskit.quantum_info import PTM
+
+from qiskit_numu.frontend.boxes import Instructions
+from qiskit_numu.noise.convert import sized_channels
+from qiskit_numu.noise.forms import PauliMixture, Placed
+from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
+from qiskit_numu.runtime import dressings, twirls
+from qiskit_numu.runtime.boxing import PLACEHOLDER, Dressing, Marks
+from qiskit_numu.runtime.doubts import Doubts
+from qiskit_numu.runtime.twirls import ROUNDING, PauliMap, Qubits
+
+_ONES = np.ones(4)
+_DEPHASING = PauliMap(np.array([1.0, 0, 0, 1]))  # a measurement that nothing reads
+# The rotations that turn X, Y and Z into Z, after the one for a qubit that is not read.
+_TO_Z = np.array([np.eye(2) * 2**0.5, [[1, 1], [1, -1]], [[1, -1j], [1, 1j]], np.eye(2) * 2**0.5])
+_TO_Z /= 2**0.5
+# The Paulis that commute with ZZ tell two strings apart unless those differ by ZZ.
+_UNDER_RZZ = np.isin(np.arange(16)[:, None] ^ np.arange(16), (0, 15))
+
+# Gives the Pauli maps that the options add in a box, each with its places among the box's qubits.
+Injector = Callable[[BoxOp], list[tuple[Qubits, PauliMap]]]
+
+
+@dataclass
+class _Wait:
+    """Delays and one-qubit Cliffords. `error` acts before `gates`, whose product is `ideal`.
+
+    They are twirled as a whole, so that the pulses of decoupling can echo an error away.
+    """
+
+    gates: list[Any] = field(default_factory=list)
+    ideal: np.ndarray = field(default_factory=lambda: np.eye(4))
+    error: np.ndarray = field(default_factory=lambda: np.eye(4))
+
+
+class Limit:
+    """Walks once over a circuit with opened boxes. Z on a qubit then gives what is read from it.
+
+    Args:
+        points: the values of the parameters at each binding.
+        bases: [basis, qubit], the letters to measure in, or 0 for a qubit that is never read.
+
+    Attributes:
+        doubts: the error of the limit.
+    """
+
+    def __init__(
+        self,
+        flat: QuantumCircuit,
+        marks: Marks,
+        placer: NoisePlacer,
+        inject: Injector,
+        points: list[dict[Parameter, float]],
+        bases: np.ndarray,
+    ) -> None:
+        self._placer, self._inject, self._points, self._bases = placer, inject, points, bases
+        self._name, self._width = flat.name, flat.num_qubits
+        self.doubts = Doubts(self._width)
+        self._steps: list[tuple[Any, Qubits]] = []
+        self._angles: dict[Parameter, np.ndarray] = {}  # of dressings, each [basis, binding]
+        self._twirled: set[int] = set()
+        self._noise = [tuple(twirls.dressing_noise(placer, q)) for q in range(self._width)]
+        # Not yet among the steps: a qubit's Pauli channel, and what it does after that.
+        self._fidelities, self._waits = [_ONES] * self._width, dict[int, _Wait]()
+        self._open: dict[frozenset[int], tuple[PauliMap, Qubits]] = {}  # may take more noise
+        self._is_last, self._finished = False, set[int]()
+        index = {qubit: k for k, qubit in enumerate(flat.qubits)}
+        for instruction in flat.data:
+            qubits = tuple([index[qubit] for qubit in instruction.qubits])
+            if instruction.name == "barrier":
+                self._barrier(marks.get(instruction.label, []), qubits)
+            elif instruction.label != PLACEHOLDER:
+                self._instruction(instruction, qubits)
+        self._finish()
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether all of its maps are channels."""
+        maps = (step for step, _ in self._steps if isinstance(step, PauliMap))
+        distinct = {each.fidelities.tobytes(): each for each in maps}.values()
+        return all(each.weights()[1].min() > -ROUNDING for each in distinct)
+
+    def circuit(self, rung: int) -> QuantumCircuit:
+        """Return the circuit, with each map as its `channel` on a rung."""
+        circuit = QuantumCircuit(self._width, name=self._name)
+        bits = circuit.qubits
+        for step, qubits in self._steps:
+            operation = step.channel(rung) if isinstance(step, PauliMap) else step
+            circuit._append(CircuitInstruction(operation, [bits[qubit] for qubit in qubits]))
+        return circuit
+
+    def values(self, circuit: QuantumCircuit, basis: int, bindings: list[int]) -> np.ndarray:
+        """Return the values [binding, parameter] of the parameters of `circuit`."""
+        columns: list[Any] = [
+            self._angles[each][basis, bindings]
+            if each in self._angles
+            else [self._points[binding][each] for binding in bindings]
+            for each in circuit.parameters
+        ]
+        return np.reshape(columns, (-1, len(bindings))).T
+
+    def _barrier(self, mark: Any, qubits: Qubits) -> None:
+        if isinstance(mark, Dressing):
+            self._is_last, self._open = mark.is_last, {}
+            for qubit in qubits:
+                self._dress(qubit, mark.runs.get(qubit, []), mark.twirls)
+        elif isinstance(mark, BoxOp):
+            ascending = sorted(qubits)
+            for each in mark.annotations:
+                if each.namespace == "samplomatic.inject_noise":
+                    self._channels(self._placer.box(each.ref, qubits))
+            for places, noise in self._inject(mark):
+                self._pauli_map(noise, tuple([ascending[k] for k in places]))
+        else:
+            self._open = {}
+            self._channels(mark)
+
+    def _dress(self, qubit: int, run: Instructions, adds: bool) -> None:
+        if run and not any(self._noise[qubit]):  # merging the gates would only lose their noise
+            for gate in run:
+                self._instruction(gate, (qubit,))
+            run = []
+        self._end_wait(qubit)
+        undoes, angles = qubit in self._twirled, self._dressing_angles(qubit, run)
+        steps, fidelities, errors = dressings.dressed(angles, self._noise[qubit], undoes, adds)
+        for step in steps:
+            self._write(step, (qubit,))
+        self._fidelities[qubit] = self._fidelities[qubit] * fidelities
+        self.doubts.dress(errors, qubit, undoes != adds)
+        (self._twirled.add if adds else self._twirled.discard)(qubit)
+
+    def _dressing_angles(self, qubit: int, run: Instructions) -> tuple[Any, ...]:
+        """Return numbers, or new parameters if the angles depend on the basis or the binding."""
+        if not (run or self._is_last):
+            return twirls.IDLE_ANGLES
+        unitaries = dressings.unitaries_of(run, self._points)[None]
+        if self._is_last:
+            unitaries = _TO_Z[self._bases[:, qubit], None] @ unitaries
+        angles = dressings.angles_of(unitaries)
+        if (angles == angles[0, 0]).all():
+            return tuple(angles[0, 0].tolist())
+        parameters = [Parameter(f"_dressing_{len(self._angles) + k}") for k in range(3)]
+        table = np.broadcast_to(angles, (len(self._bases), len(self._points), 3))
+        self._angles.update(zip(parameters, np.moveaxis(table, 2, 0), strict=True))
+        return tuple(parameters)
+
+    def _instruction(self, instruction: CircuitInstruction, qubits: Qubits) -> None:
+        name = instruction.name
+        if not qubits or qubits[0] in self._finished:
+            return
+        if name.startswith("measure"):
+            self._measure(qubits[0], name)
+            return
+        parts = tuple(self._placer.after(instruction, qubits))
+        if name.startswith("reset") or not self._twirled.issuperset(qubits):
+            if name != "delay":
+                self._write(instruction.operation, qubits)
+            if parts:
+                self._write(twirls.as_instruction(parts, qubits), qubits)
+        elif len(qubits) == 2:
+            self._twirled_gate(instruction.operation, twirls.transfer_of(parts, qubits), qubits)
+        elif name != "delay" and not twirls.is_clifford(instruction.operation):
+            self._write(instruction.operation, qubits)
+            self._channels(parts)
+        else:
+            self._wait(qubits[0], None if name == "delay" else instruction.operation, parts)
+        if len(qubits) > 1:
+            self.doubts.join(qubits)
+
+    def _measure(self, qubit: int, name: str) -> None:
+        self._channels(self._placer.before_measure((qubit,), name))
+        if self._is_last:
+            self._finished.add(qubit)
+        else:
+            self._write(_DEPHASING, (qubit,))
+            self._twirled.discard(qubit)
+
+    def _twirled_gate(self, gate: Any, error: twirls.Transfer, qubits: Qubits) -> None:
+        """The Pauli channels of its qubits pass through a Clifford gate, and join its own."""
+        self.doubts.add(error, qubits)
+        if not twirls.is_clifford(gate):
+            assert isinstance(gate, RZZGate)
+            self._write(gate, qubits)
+            self._write(PlacedNoise(*sized_channels(PTM(error.matrix * _UNDER_RZZ))), qubits)
+            return
+        low, high = (self._take_fidelities(qubit) for qubit in qubits)
+        moved = np.rint(abs(twirls.gate_transfer(gate))) @ np.outer(high, low).ravel()
+        noise = PauliMap(error.matrix.diagonal() * moved)
+        self._steps += [(gate, qubits), (noise, qubits)]
+        for support in (qubits, qubits[:1], qubits[1:]):
+            self._open[frozenset(support)] = noise, qubits
+
+    def _wait(self, qubit: int, gate: Any, parts: tuple[Placed, ...]) -> None:
+        wait = self._waits.get(qubit) or self._waits.setdefault(qubit, _Wait())
+        if gate is not None:
+            wait.gates.append(gate)
+            wait.ideal = twirls.gate_transfer(gate) @ wait.ideal
+        if parts:
+            noise = twirls.transfer_of(parts, (qubit,)).matrix
+            wait.error = wait.ideal.T @ noise @ wait.ideal @ wait.error
+
+    def _channels(self, parts: Sequence[Placed]) -> None:
+        """Place channels that belong to no gate."""
+        for part in parts:
+            channel, qubits = part
+            is_pauli = isinstance(channel, PauliMixture)
+            if not self._twirled.issuperset(qubits) or (is_pauli and len(qubits) > 2):
+                self._write(twirls.as_instruction((part,), qubits), qubits)
+            elif len(qubits) == 1 and frozenset(qubits) not in self._open:
+                self._wait(qubits[0], None, (part,))
+            else:
+                error = twirls.transfer_of((part,), qubits)
+                self.doubts.add(error, qubits)
+                self._pauli_map(PauliMap(error.matrix.diagonal()), qubits)
+
+    def _pauli_map(self, noise: PauliMap, qubits: Qubits) -> None:
+        """Merge it with the layer's other noise on those qubits, so that PEC can cancel that."""
+        if not noise.generator and (known := self._open.get(frozenset(qubits))):
+            merged, wider = known
+            merged.fidelities = merged.fidelities * twirls.spread(noise.fidelities, qubits, wider)
+        elif len(qubits) == 1:
+            self._fidelities[qubits[0]] = self._take_fidelities(qubits[0]) * noise.fidelities
+        else:
+            self._write(noise := PauliMap(noise.fidelities, noise.generator), qubits)
+            if not noise.generator:
+                self._open[frozenset(qubits)] = noise, qubits
+
+    def _end_wait(self, qubit: int) -> None:
+        if (wait := self._waits.pop(qubit, None)) is not None:
+            self.doubts.add(twirls.Transfer.of(wait.error), (qubit,))
+            self._fidelities[qubit] = self._fidelities[qubit] * wait.error.diagonal()
+            for gate in wait.gates if wait.ideal.trace() < 4 - 1e-14 else ():
+                self._write(gate, (qubit,))
+
+    def _take_fidelities(self, qubit: int) -> np.ndarray:
+        self._end_wait(qubit)
+        taken, self._fidelities[qubit] = self._fidelities[qubit], _ONES
+        return taken
+
+    def _write(self, step: Any, qubits: Qubits) -> None:
+        for qubit in qubits:
+            if (fidelities := self._take_fidelities(qubit)) is not _ONES:
+                self._steps.append((PauliMap(fidelities), (qubit,)))
+        self._steps.append((step, qubits))
+
+    def _finish(self) -> None:
+        """Add the readout errors, and whatever is not written yet."""
+        read = set(np.flatnonzero(self._bases.any(axis=0)).tolist())
+        measured = range(self._width) if self._placer.has_joint_readout else sorted(read)
+        self._channels(twirls.readout_channels(self._placer, measured))
+        for qubit in measured:
+            self._write(PauliMap(self._take_fidelities(qubit)), (qubit,))

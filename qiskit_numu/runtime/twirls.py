@@ -1,0 +1,206 @@
+"""Channels averaged over Pauli twirls.
+
+A channel is held as its Pauli transfer matrix, little-endian in the letters I, X, Y, Z. A twirl
+keeps the diagonal: the channel's *fidelities*, by which it scales each Pauli string.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit.library import RZGate, SXGate
+from qiskit.quantum_info import PauliLindbladMap
+
+from qiskit_numu.linalg.qubits import transfer_matrix
+from qiskit_numu.noise.convert import sized_channels
+from qiskit_numu.noise.forms import Channel, PauliMixture, Placed
+from qiskit_numu.noise.operators import compose_sets, kraus_operators
+from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
+
+ROUNDING = 1e-12
+IDLE_ANGLES = (np.pi, np.pi, 0.0)  # of the dressing of the identity
+Qubits = tuple[int, ...]
+
+_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+
+
+@functools.cache
+def strings(width: int) -> np.ndarray:
+    """Return the letters [string, qubit] of all Pauli strings, with 0 to 3 for I, X, Y, Z."""
+    return (np.arange(4**width)[:, None] >> 2 * np.arange(width) & 3).astype(np.uint8)
+
+
+@functools.cache
+def signs(width: int) -> np.ndarray:
+    """Return 1 for each pair of strings that commute, and −1 for the others."""
+    return functools.reduce(np.kron, [_SIGNS] * width)
+
+
+def gate_transfer(gate: Any) -> np.ndarray:
+    """Return the transfer matrix of a gate without its noise."""
+    return _gate_transfer(gate.base_class, tuple(gate.params))
+
+
+@functools.lru_cache(maxsize=4096)
+def _gate_transfer(kind: type, params: tuple[float, ...]) -> np.ndarray:
+    return transfer_matrix(kind(*params).to_matrix())
+
+
+def is_clifford(gate: Any) -> bool:
+    """Return whether a gate turns each Pauli string into one."""
+    return (
+        not gate.is_parameterized() and abs(gate_transfer(gate)).sum() < 4**gate.num_qubits + 1e-9
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _channel_transfer(channel: Channel) -> np.ndarray:
+    return transfer_matrix(kraus_operators(channel))
+
+
+class Transfer(NamedTuple):
+    """A transfer matrix, and the sizes of what a twirl takes from it.
+
+    Attributes:
+        shift: the norm of its part that is not unital, if it is on one qubit.
+        turn: the norm of the rest off the diagonal, as from a coherent error.
+    """
+
+    matrix: np.ndarray
+    shift: float
+    turn: float
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Transfer":
+        """Measure a transfer matrix."""
+        rest = matrix - np.diag(matrix.diagonal())
+        if len(matrix) > 4:
+            return cls(matrix, 0.0, float(np.linalg.norm(rest, 2)))
+        return cls(matrix, float(np.linalg.norm(rest[:, 0])), float(np.linalg.norm(rest[:, 1:])))
+
+
+@functools.lru_cache(maxsize=8192)
+def transfer_of(parts: tuple[Placed, ...], qubits: Qubits) -> Transfer:
+    """Return the product of some channels, each on some of these qubits."""
+    product = np.eye(4 ** len(qubits))[None]
+    for channel, own in parts:
+        bits = [2 * qubits.index(qubit) + k for qubit in own for k in (0, 1)]  # two for a letter
+        product = compose_sets(product, _channel_transfer(channel)[None], bits)
+    return Transfer.of(product[0])
+
+
+@functools.lru_cache(maxsize=8192)
+def as_instruction(parts: tuple[Placed, ...], qubits: Qubits) -> PlacedNoise:
+    """Return some channels as an instruction for these qubits."""
+    own = [Placed(channel, tuple(map(qubits.index, on))) for channel, on in parts]
+    return PlacedNoise(own, len(qubits))
+
+
+@dataclass
+class PauliMap:
+    """A map that scales Pauli strings. Under PEC its weights can be negative, unlike a channel's.
+
+    Attributes:
+        fidelities: of all the strings on its qubits. Or, if it has a `generator`, of those that
+            commute with that string, and of the others.
+    """
+
+    fidelities: np.ndarray
+    generator: tuple[int, ...] = ()
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the letters of the strings that it applies, and the weight of each."""
+        if self.generator:
+            letters = np.outer([0, 1], self.generator).astype(np.uint8)
+            return letters, (1 + np.array([1, -1]) * self.fidelities[1]) / 2
+        width = len(self.fidelities).bit_length() // 2
+        return strings(width), signs(width) @ self.fidelities / 4**width
+
+    def channel(self, rung: int) -> PlacedNoise:
+        """Return the map, followed by 1 + `rung` times the least depolarizing that mends it."""
+        return _mended(self.fidelities.tobytes(), self.generator, rung)
+
+
+@functools.lru_cache(maxsize=8192)
+def _mended(fidelities: bytes, generator: tuple[int, ...], rung: int) -> PlacedNoise:
+    letters, weights = PauliMap(np.frombuffer(fidelities), generator).weights()
+    kept = (1 - len(weights) * min(0.0, weights.min())) ** -(1 + rung)
+    weights = kept * weights + (1 - kept) / len(weights)
+    used, width = weights > 1e-15, letters.shape[1]
+    mixture = PauliMixture(weights[used] / weights[used].sum(), letters[used])
+    return PlacedNoise([Placed(mixture, tuple(range(width)))] * bool(letters[used].any()), width)
+
+
+def factors_of(noise: PauliLindbladMap) -> list[tuple[Qubits, PauliMap]]:
+    """Return a map as a product, with one factor for all generators on the same few qubits."""
+    factors: dict[tuple[Qubits, Qubits], np.ndarray] = {}
+    for label, qubits, rate in noise.to_sparse_list():
+        letters = tuple(map("IXYZ".index, label))
+        if len(qubits) > 2:
+            key, clashes = (tuple(qubits), letters), np.array([0, 2])
+        elif qubits:
+            row = sum(letter * 4**k for k, letter in enumerate(letters))
+            key, clashes = (tuple(qubits), ()), 1 - signs(len(qubits))[row]
+        else:
+            continue
+        factors[key] = factors.get(key, 1.0) * np.exp(-rate * clashes)
+    return [(on, PauliMap(each, generator)) for (on, generator), each in factors.items()]
+
+
+def spread(fidelities: np.ndarray, own: Qubits, qubits: Qubits) -> np.ndarray:
+    """Return the fidelities of a map on its `own` qubits for the strings on more of them."""
+    letters = strings(len(qubits))[:, [qubits.index(qubit) for qubit in own]]
+    return fidelities[letters @ 4 ** np.arange(len(own))]
+
+
+def dressing_gates(angles: Sequence[Any]) -> list[Any]:
+    """Return the gates that the runtime runs for any one-qubit unitary in a box."""
+    return [RZGate(angles[0]), SXGate(), RZGate(angles[1]), SXGate(), RZGate(angles[2])]
+
+
+def dressing_noise(placer: NoisePlacer, qubit: int) -> list[tuple[Placed, ...]]:
+    """Return the channels after each gate of a dressing."""
+    return [tuple(placer.after(gate, (qubit,))) for gate in _IDLE]
+
+
+def idle_fidelities(placer: NoisePlacer, qubit: int) -> np.ndarray:
+    """Return the twirled noise of a dressing that holds nothing but the twirl."""
+    fidelities = np.ones(4)
+    for gate, parts in zip(_IDLE, dressing_noise(placer, qubit), strict=True):
+        noise = transfer_of(parts, (qubit,)).matrix.diagonal()
+        fidelities = noise * (np.rint(abs(gate_transfer(gate))) @ fidelities)
+    return fidelities
+
+
+_IDLE = dressing_gates(IDLE_ANGLES)
+
+
+def readout_channels(placer: NoisePlacer, qubits: Iterable[int]) -> list[Placed]:
+    """Return the readout errors as channels that change Z's outcomes in the same way."""
+    return [
+        Placed(channel, tuple(error.qubits[k] for k in own))
+        for error in placer.readouts(qubits)
+        for channel, own in _misreading(error.probabilities.tobytes(), len(error.probabilities))
+    ]
+
+
+@functools.lru_cache(maxsize=4096)
+def _misreading(probabilities: bytes, size: int) -> tuple[Placed, ...]:
+    """All correct readings share an operator, so that the channel is near the identity."""
+    roots, basis = np.sqrt(np.frombuffer(probabilities).reshape(size, size)), np.eye(size)
+    wrong = zip(*np.nonzero(roots * (1 - basis)), strict=True)
+    jumps = [roots[true, read] * np.outer(basis[read], basis[true]) for true, read in wrong]
+    return sized_channels([roots * basis, *jumps])[0]
+
+
+def readout_fidelities(placer: NoisePlacer, qubits: Sequence[int]) -> dict[int, float]:
+    """Return the factor by which a twirled measurement, dressing included, scales each Z."""
+    found = {qubit: float(idle_fidelities(placer, qubit)[3]) for qubit in qubits}
+    before = [part for qubit in qubits for part in placer.before_measure((qubit,))]
+    for part in before + readout_channels(placer, qubits):
+        fidelities = transfer_of((part,), part.qubits).matrix.diagonal()
+        for k, qubit in enumerate(part.qubits):
+            found[qubit] *= fidelities[3 * 4**k]
+    return found
