@@ -49,7 +49,11 @@ def kicked_ising(t):
 
 
 def error_mitigation(t):
-    assert t.chip.num_qubits >= 100
+    assert len(t.qubits) == 100
+    raw, trex, zne, pec = (abs(data.evs - t.ideal).max() for data in t.results.values())
+    assert zne < trex / 5 and zne < pec < trex < raw
+    shot_noise = [t.results[name].ensemble_standard_error[0] for name in ("TREX", "TREX and PEC")]
+    assert shot_noise[0] < shot_noise[1]
 
 
 def noisy_vqe(t):

@@ -99,7 +99,9 @@ def _is_boxable(instruction: CircuitInstruction) -> bool:
 
 def in_boxes(circuit: QuantumCircuit, arguments: dict[str, Any]) -> QuantumCircuit:
     """Measure all qubits, and make boxes. Their references are those of `find_unique_layers`."""
-    measured = circuit.remove_final_measurements(inplace=False)
+    measured = circuit.copy()
+    if circuit.num_clbits:
+        measured.remove_final_measurements()
     measured.add_register(register := ClassicalRegister(circuit.num_qubits, "_meas"))
     measured.barrier()
     measured.measure(measured.qubits, register)

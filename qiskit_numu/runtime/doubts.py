@@ -2,7 +2,7 @@
 
 The errors between two dressings, and those of the dressings, meet the same random Paulis. So a
 product of what a twirl takes from two of them can survive the average, and that product is left
-out. Two shifts of one qubit have none.
+out. Two shifts of one qubit have none, and a dressing's shift has none with the errors before it.
 """
 
 from collections.abc import Iterable
@@ -29,10 +29,9 @@ class Doubts:
         """Count a dressing. With random Paulis on one side only, a turn itself can survive."""
         shift = turn = 0.0
         for error in errors:
-            self.add(error, (qubit,))
             shift, turn = shift + error.shift, turn + error.turn
+        self._totals[qubit] += turn * (sum(self._sums[qubit]) + shift + turn / 2 + is_one_sided)
         self._sums[qubit] = shift, turn
-        self._totals[qubit] += turn * is_one_sided
 
     def join(self, qubits: Qubits) -> None:
         """Count a gate, which brings its qubits into each other's light cones."""

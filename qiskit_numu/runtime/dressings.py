@@ -75,11 +75,13 @@ def dressed(
     is_twirled = undoes, undoes or adds, undoes or adds, adds, adds
     steps, twirled, ideal, noisy = [], [], np.eye(4), np.eye(4)
     gates = zip(twirls.dressing_gates(angles), probes, noise, is_twirled, strict=True)
-    for gate, probe, parts, is_averaged in gates:
+    for position, (gate, probe, parts, is_averaged) in enumerate(gates):
         steps.append(gate)
         ideal, noisy = twirls.gate_transfer(probe) @ ideal, twirls.gate_transfer(probe) @ noisy
         if parts and is_averaged:
-            twirled.append(error := twirls.transfer_of(parts, parts[0].qubits))
+            error = twirls.transfer_of(parts, parts[0].qubits)
+            # Between the two sx, the sign of a shift is independent of the Paulis on either side.
+            twirled.append(error._replace(shift=0.0) if position in (1, 2) else error)
             steps.append(PauliMap(error.matrix.diagonal()))
             noisy = error.matrix.diagonal()[:, None] * noisy
         elif parts:

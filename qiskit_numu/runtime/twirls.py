@@ -78,7 +78,8 @@ class Transfer(NamedTuple):
         rest = matrix - np.diag(matrix.diagonal())
         if len(matrix) > 4:
             return cls(matrix, 0.0, float(np.linalg.norm(rest, 2)))
-        return cls(matrix, float(np.linalg.norm(rest[:, 0])), float(np.linalg.norm(rest[:, 1:])))
+        shift, turn = np.linalg.norm(rest[:, 0]), np.linalg.norm(rest[:, 1:]) / 2**0.5
+        return cls(matrix, float(shift), float(turn))
 
 
 @functools.lru_cache(maxsize=8192)

@@ -8,7 +8,7 @@ import qiskit_ibm_runtime as theirs
 from pytest import approx
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import RXGate, RZGate, RZZGate, real_amplitudes
+from qiskit.circuit.library import RZGate, RZZGate, real_amplitudes
 from qiskit.quantum_info import Operator, SparseObservable, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator, noise
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2
@@ -147,16 +147,24 @@ def test_the_error_of_sampling_is_carried_through_zne():
     assert (abs(misses) < 3 * stds).all() and stds.mean() < 4 * misses.std()
 
 
-def test_stds_covers_errors_that_one_twirl_correlates():
-    model = noise.NoiseModel()
-    model.add_all_qubit_quantum_error(noise.coherent_unitary_error(Operator(RZGate(0.1))), "sx")
-    turn = Operator(RZGate(0.2)).tensor(Operator(RXGate(0.2)))
-    model.add_all_qubit_quantum_error(noise.coherent_unitary_error(turn), "cz")
-    backend, options = NumuBackend(noise_model=model), {"resilience_level": 0, "twirling": BOTH}
+@pytest.mark.parametrize(
+    ("on_sx", "on_cz", "label"),
+    [
+        (noise.amplitude_damping_error(0.1), noise.amplitude_damping_error(0.3), "IZX"),
+        (*(noise.coherent_unitary_error(Operator(RZGate(a))) for a in (0.15, 0.4)), "IIX"),
+    ],
+)
+def test_stds_covers_errors_that_one_twirl_correlates(on_sx, on_cz, label):
+    model, circuit = noise.NoiseModel(), QuantumCircuit(3)
+    model.add_all_qubit_quantum_error(on_sx, "sx")
+    model.add_all_qubit_quantum_error(on_cz.tensor(on_cz), "cz")
+    circuit.h(0)
+    circuit.cz(0, 1)
+    options = {"resilience_level": 0, "twirling": BOTH}
     with pytest.warns(UserWarning, match="twirled one by one.*shot_noise"):
-        found = estimate(backend, entangler(), "IZY", **options).data
-    (mean,), _ = by_density_matrices(device(), entangler(), "IZY", options, 2000, model)
-    assert abs(found.evs - mean) < found.stds
+        found = estimate(NumuBackend(noise_model=model), circuit, label, **options).data
+    (mean,), (error,) = by_density_matrices(device(), circuit, label, options, 4000, model)
+    assert 4 * error < abs(found.evs - mean) < found.stds
 
 
 @pytest.mark.parametrize("level", [0, 1, 2])

@@ -200,7 +200,6 @@ def test_a_job_has_the_methods_that_scripts_call():
     assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == job.result()[0].data.evs
 
 
-@pytest.mark.filterwarnings("ignore:This job is forecast")
 def test_a_job_times_out_is_cancelled_with_its_session_or_says_why_it_failed():
     job = slow_job(session := Session(slow_backend()))
     for wait in (job.result, job.wait_for_final_state):
@@ -212,9 +211,9 @@ def test_a_job_times_out_is_cancelled_with_its_session_or_says_why_it_failed():
     with pytest.raises(theirs.RuntimeInvalidStateError):
         job.result()
     sampling = NumuBackend.from_backend(device(), method="statevector")
-    (
-        failed := Estimator(sampling).run([(entangler(), "ZZZ")], precision=1e-7)
-    ).wait_for_final_state()
+    with warnings.catch_warnings(action="ignore"):  # of the time that it would take
+        failed = Estimator(sampling).run([(entangler(), "ZZZ")], precision=1e-7)
+        failed.wait_for_final_state()
     assert failed.errored() and "trajectories, over the limit" in failed.error_message()
 
 
