@@ -127,6 +127,8 @@ def trajectories_against_mpdo(t):
 @pytest.mark.parametrize("name", TUTORIALS)
 def test_a_tutorial_shows_what_it_claims(name, tmp_path, monkeypatch):
     claim = globals()[name]
+    if name == "error_mitigation":
+        pytest.importorskip("qiskit_numu.runtime", exc_type=ImportError)
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     try:
