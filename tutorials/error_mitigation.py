@@ -44,7 +44,7 @@ for _ in range(2):
 layout = range(chip.num_qubits)
 passes = generate_preset_pass_manager(1, chip, initial_layout=layout, seed_transpiler=1)
 terms = [("Z", [qubit], 1 / len(qubits)) for qubit in qubits]
-kicks = np.linspace(0.1, 1.3, 5)
+kicks = np.linspace(0.1, 1.3, 4)
 pub = passes.run(circuit), SparsePauliOp.from_sparse_list(terms, chip.num_qubits), kicks[:, None]
 
 # %% [markdown]
@@ -78,7 +78,8 @@ plt.show()
 
 # %% [markdown]
 # These are the values that endless shots would give, so each distance is a bias. PEC keeps within
-# its default overhead of 100, and on so many gates that cancels only a part of the noise.
+# its default overhead of 100. On so many gates, that cancels little more than the noise that its
+# own twirling adds. So ZNE is the one to pay for here.
 #
 # Hardware adds shot noise, and PEC multiplies that. This is what 4,096 shots would leave:
 

@@ -16,7 +16,6 @@ from qiskit.transpiler import PassManager
 from qiskit_ibm_runtime import IBMInputValueError
 from samplomatic.transpiler import generate_boxing_pass_manager
 
-from qiskit_numu.frontend.bindings import BindFirstError
 from qiskit_numu.frontend.boxes import Instructions, annotation_of, is_one_qubit_gate, peel
 from qiskit_numu.noise.convert import instruction_channels
 from qiskit_numu.noise.forms import Placed
@@ -116,8 +115,6 @@ def opened(
     for position, instruction in enumerate(boxed.data, 1):
         if instruction.name == "box":
             _open(instruction, flat, marks, position == len(boxed.data), decoupling is not None)
-        elif instruction.name == "delay" and instruction.is_parameterized():
-            raise BindFirstError("The noise of a delay depends on its duration.")
         else:
             flat._append(instruction)
     return flat if decoupling is None else decoupling.run(flat), marks

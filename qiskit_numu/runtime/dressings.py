@@ -45,7 +45,7 @@ def unitaries_of(run: Instructions, points: list[dict[Parameter, float]]) -> np.
 
 
 def _value(param: Any, point: dict[Parameter, float]) -> float:
-    return param.bind_all(point) if isinstance(param, ParameterExpression) else param
+    return float(param.bind_all(point)) if isinstance(param, ParameterExpression) else param
 
 
 def angles_of(unitaries: np.ndarray) -> np.ndarray:

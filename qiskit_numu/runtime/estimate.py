@@ -23,10 +23,17 @@ _INEXACT = (
     "The limit of many randomisations is known only to {:.2g} for a term, because {}. `stds` "
     "includes that. Set options.experimental = {{'shot_noise': True}} to draw real randomisations."
 )
+_BLIND = (
+    "The readout of qubits {} is random, so measure_mitigation cannot undo it. Terms on them have "
+    "the value 0 and the error 1. Choose a layout that avoids them."
+)
 
 
 class Estimate:
-    """Arrays here are [reading, ...], and become those of the pub by the terms' coefficients.
+    """Arrays here have a row for each reading of `Terms`, and `_sum` makes them the pub's.
+
+    A limit that is not physical runs on several *rungs*, each with more noise than the last, from
+    which `below_the_rungs` finds its value. Any other has one rung.
 
     Args:
         shots: those that hardware would take for each basis.
@@ -42,8 +49,11 @@ class Estimate:
         limits = mitigation.limits(pub.circuit, read_pub_values([pub])[0], terms.bases)
         self._gamma, readout = limits.gamma, limits.readout or {}
         on = [qubits for _, qubits in terms.products]
-        trex = [1 / math.prod(readout.get(qubit, 1.0) for qubit in qubits) for qubits in on]
-        self._coefficients = (terms.coefficients * np.array(trex)).tocsr()
+        if blind := {q for qubits in on for q in qubits if abs(readout.get(q, 1)) < 1e-9}:
+            warn(_BLIND.format(sorted(blind)))
+        self._is_lost = np.array([not blind.isdisjoint(qubits) for qubits in on])
+        trex = [math.prod(readout.get(qubit, 1.0) for qubit in qubits) for qubits in on]
+        self._coefficients = (terms.coefficients * (1 / np.where(self._is_lost, 1, trex))).tocsr()
         doubts = {q: [max(each.doubts.of(q) for each in own) for own in limits] for q in set(on)}
         self._doubts = np.array([doubts[qubits] for qubits in on])
         self._rungs = 1 if all(each.is_physical for own in limits for each in own) else RUNGS
@@ -58,7 +68,7 @@ class Estimate:
     def read(self, results: list[PubResult]) -> EstimatorPubResult:
         """Return the pub's result from those of `pubs`."""
         values, errors = self._values(results)
-        # One shot gives ±γ, or 0 and γ for a product of projectors. The identity has no spread.
+        # One shot gives ±γ, or 0 and γ for a product of projectors.
         letters = [letters for letters, _ in self._terms.products]
         is_projector = np.array([[set(each).isdisjoint("XYZ")] for each in letters])
         squares = np.where(is_projector, abs(values), 1) * self._gamma**2
@@ -95,7 +105,7 @@ class Estimate:
         for cause, sizes in causes.items():
             if sizes.max() > max(self._shots**-0.5, 2**self._rungs * stds.max()):
                 warn(_INEXACT.format(sizes.max(), cause))
-        return values, np.hypot(errors, self._doubts)
+        return values, np.where(self._is_lost[:, None], 1, np.hypot(errors, self._doubts))
 
     def _zne(self, letters: list[str], readings: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
         """Return the extrapolated fields, and the name of each entry's extrapolator."""

@@ -82,13 +82,11 @@ def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> 
             "those with their own. Use add_gate_noise, add_box_noise or layer_noise_model."
         )
     rng = np.random.default_rng(seed := primitive._seed())
-    drawn = [_draw(item, rng) for item in program.items]
-    pubs = []
-    for item, outputs in zip(program.items, drawn, strict=True):
-        # Angles in single precision would hide that a circuit is Clifford.
-        quarters = np.asarray(outputs.pop("parameter_values"), float) / (np.pi / 2)
-        angles = np.round(quarters, options.angle_decimals) * (np.pi / 2)
-        pubs.append((with_noise(item.circuit, layers, placer), angles))
+    drawn = [_draw(item, rng, options.angle_decimals) for item in program.items]
+    pubs = [
+        (with_noise(item.circuit, layers, placer), outputs.pop("parameter_values"))
+        for item, outputs in zip(program.items, drawn, strict=True)
+    ]
     layers.report(options.warn_absent)
     work = NumuSampler(primitive._simulator, seed=seed).run(pubs, shots=program.shots)
     passthrough, role = program.passthrough_data, getattr(program, "_semantic_role", None)
@@ -103,12 +101,14 @@ def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> 
     return primitive._job(program, work, finish)
 
 
-def _draw(item: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _draw(item: Any, rng: np.random.Generator, decimals: int) -> dict[str, np.ndarray]:
     """Return an item's parameter values, and whatever else its samplex gives."""
     if not isinstance(item, SamplexItem):
         return {"parameter_values": item.circuit_arguments}
     outputs = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
-    return {"parameter_values": np.empty((*item.shape, 0))} | outputs
+    # A samplex gives single precision, which would hide that a circuit is Clifford.
+    angles = outputs.get("parameter_values", np.empty((*item.shape, 0))).astype(float)
+    return outputs | {"parameter_values": np.round(angles / (np.pi / 2), decimals) * (np.pi / 2)}
 
 
 def _item_result(sampled: Any, outputs: dict[str, np.ndarray]) -> QuantumProgramItemResult:

@@ -48,7 +48,7 @@ class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
                 added := extra.find(references_of(layer.operation), not layer.clbits)[0]
             ) is not None:
                 noise = noise.compose(added).simplify(0)
-            results.append(_result(noise, "trex" if layer.clbits else "lindblad"))
+            results.append(_result(noise, bool(layer.clbits), self.options.layer_pair_depths))
         extra.report(self.options.simulator.warn_absent)
         found = NoiseLearnerV3Results(results, {"input_options": self.options.model_dump()})
         return self._job({"instructions": layers}, PubJob(None, []), lambda _: found)
@@ -108,7 +108,8 @@ def _terms(fidelities: Any, qubits: twirls.Qubits) -> Terms:
     ]
 
 
-def _result(noise: PauliLindbladMap, protocol: str) -> NoiseLearnerV3Result:
+def _result(noise: PauliLindbladMap, is_readout: bool, depths: list[int]) -> NoiseLearnerV3Result:
     generators = [QubitSparsePauliList(pauli) for pauli in noise.generators()]
-    metadata = {"learning_protocol": protocol, "post_selection": {}}
+    kept = {"fraction_kept": 1.0 if is_readout else dict.fromkeys(depths, 1.0), "success_rates": {}}
+    metadata = {"learning_protocol": "trex" if is_readout else "lindblad", "post_selection": kept}
     return NoiseLearnerV3Result.from_generators(generators, noise.rates, metadata=metadata)

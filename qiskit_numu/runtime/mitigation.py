@@ -13,7 +13,6 @@ from qiskit_ibm_runtime.executor_estimator import utils
 from qiskit_mitigation.zne import GateFoldingPass
 from qiskit_mitigation.zne.gate_folding import SUPPORTED_FOLDED_GATES
 
-from qiskit_numu.frontend.bindings import BindFirstError
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.sources import _bound
@@ -24,6 +23,7 @@ from qiskit_numu.runtime.messages import warn
 from qiskit_numu.runtime.twirls import PauliMap, Qubits
 
 _FOLDING = {"gate_folding": "random", "gate_folding_front": "front", "gate_folding_back": "back"}
+_LARGEST_LOG = 150.0  # of γ, so that its square does not overflow
 
 
 def injects_noise(options: Any) -> bool:
@@ -81,25 +81,22 @@ class Mitigation:
         warn_of_unfolded_gates(plain, self.options)
         self._check_twirls(plain)
         arguments = self._arguments | ({"remove_barriers": "never"} if marks else {})
-        points = [dict(zip(circuit.parameters, row, strict=True)) for row in table.tolist()]
-        found, boxed = Limits(), None
+        # Each version of the circuit has a limit of its own, for some bindings.
+        versions = [(plain, [dict(zip(circuit.parameters, row, strict=True)) for row in table])]
+        if any(each.name == "delay" and each.is_parameterized() for each in plain.data):
+            columns = [*map(list(circuit.parameters).index, plain.parameters)]
+            versions = [(_bound(plain, row), [{}]) for row in table[:, columns]]
+        found, boxed = Limits(), list[QuantumCircuit]()
         for factor in self.factors:
-            if boxed is None or not self._injects:
-                boxed = boxing.in_boxes(self._folded(plain, factor), arguments)
-            scale, found.gamma = self._scale(boxed, factor)
+            if not (boxed and self._injects):
+                boxed = [boxing.in_boxes(self._folded(c, factor), arguments) for c, _ in versions]
+            scale, found.gamma = self._scale(boxed[0], factor)
             inject = functools.partial(self._injected, scale=scale)
-
-            def limit(each: QuantumCircuit, at: list[dict], inject: Any = inject) -> Limit:
-                opened = boxing.opened(each, marks, self._decoupling)
-                return Limit(*opened, self.placer, inject, at, bases)
-
-            try:
-                found.append([limit(boxed, points)])
-            except BindFirstError:
-                rows = (np.array([point[each] for each in boxed.parameters]) for point in points)
-                found.append([limit(_bound(boxed, row), [{}]) for row in rows])
+            opened = (boxing.opened(each, marks, self._decoupling) for each in boxed)
+            pairs = zip(opened, versions, strict=True)
+            found.append([Limit(*each, self.placer, inject, at, bases) for each, (_, at) in pairs])
         if self.options.resilience.measure_mitigation:
-            found.readout = self._calibration(boxed, np.flatnonzero(bases.any(axis=0)).tolist())
+            found.readout = self._calibration(boxed[0], np.flatnonzero(bases.any(axis=0)).tolist())
         return found
 
     def _check_twirls(self, circuit: QuantumCircuit) -> None:
@@ -129,14 +126,11 @@ class Mitigation:
             return (factor - 1) * self._injects, 1.0
         references = (references_of(each.operation) for each in boxed.data if each.name == "box")
         maps = [self._map(each["inject_noise"]) for each in references if "inject_noise" in each]
-        log_gamma, gain = (
-            sum(2 * each.rates.clip(0).sum() for each in maps),
-            resilience.pec.noise_gain,
-        )
-        if gain == "auto":
+        log_gamma = sum(2 * each.rates.clip(0).sum() for each in maps)
+        if (gain := resilience.pec.noise_gain) == "auto":
             allowed = math.log(resilience.pec.max_overhead or math.inf)
             gain = np.clip(1 - allowed / (2 * log_gamma), 0, 1) if log_gamma else 1.0
-        return gain - 1, float(np.exp(log_gamma * max(0, 1 - gain)))
+        return gain - 1, math.exp(np.clip(log_gamma * (1 - gain), 0, _LARGEST_LOG))
 
     def _map(self, reference: str) -> PauliLindbladMap:
         if reference not in self._maps:
@@ -169,12 +163,6 @@ class Mitigation:
             for k, qubit in enumerate(qubits):
                 z = noise.generator[k] != 3 if noise.generator else 3 * 4**k
                 found[qubit] = found.get(qubit, 1.0) * noise.fidelities[int(z)]
-        for qubit in read:
-            if abs(found[qubit]) < 1e-9:
-                raise IBMInputValueError(
-                    f"The readout of qubit {qubit} is random, so measure_mitigation cannot undo "
-                    "it. Choose a layout that avoids the qubit."
-                )
         return found
 
 

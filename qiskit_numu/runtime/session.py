@@ -26,6 +26,11 @@ class Session(ibm.Session):
         self._backend, self._service = backend, _Service(self)
         self._started = weakref.WeakSet[Job]()
 
+    @classmethod
+    def from_id(cls, *arguments: Any, **more: Any) -> "Session":
+        """Raise an error: only a service knows sessions by their IDs."""
+        raise ibm.IBMRuntimeError("A simulated session has no ID. Open one with Session(backend).")
+
     def cancel(self) -> None:
         """Close the session, and cancel its jobs."""
         super().cancel()

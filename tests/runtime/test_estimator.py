@@ -112,6 +112,14 @@ def test_trex_takes_a_joint_readout_error_for_independent_ones():
     assert found == approx([1, 1 / 0.8**2])
 
 
+def test_trex_gives_up_on_a_qubit_that_is_read_at_random():
+    model = KrausNoiseModel()
+    model.add_readout_error(np.full((2, 2), 0.5), [0])
+    with pytest.warns(UserWarning, match=r"readout of qubits \[0\] is random"):
+        data = estimate(NumuBackend(noise_model=model), QuantumCircuit(2), ["ZZ", "ZI"]).data
+    assert data.evs == approx([0, 1]) and data.stds == approx([1, 0])
+
+
 def test_each_extrapolator_gives_what_its_formula_does():
     factors, points = np.array([1, 3, 5, 7]), [0, 2]
     models = ["exponential", "double_exponential", "linear", "polynomial_degree_3", "fallback"]

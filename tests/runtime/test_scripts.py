@@ -64,6 +64,17 @@ def test_the_sampler_agrees_with_local_mode(options):
         assert mine.expectation_values(labels) == approx(expected, abs=4 * (2 / 20_000) ** 0.5)
 
 
+def test_the_sampler_does_not_round_a_swept_delay_as_an_angle():
+    circuit = QuantumCircuit(1)
+    circuit.x(0)
+    circuit.delay(Parameter("time"), 0, unit="s")
+    circuit.measure_all()
+    model = KrausNoiseModel()
+    model.add_idle_noise(1e-8, 1e-8)
+    job = Sampler(NumuBackend(noise_model=model)).run([(circuit, [[0], [1e-6]])], shots=20)
+    assert job.result()[0].data.meas.expectation_values("Z").tolist() == [-1, 1]
+
+
 def test_shots_come_from_the_pub_then_the_run_then_the_options():
     sampler = Sampler(NumuBackend())
 
