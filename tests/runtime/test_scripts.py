@@ -211,23 +211,6 @@ def test_a_job_has_the_methods_that_scripts_call():
     assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == job.result()[0].data.evs
 
 
-def test_a_job_times_out_is_cancelled_with_its_session_or_says_why_it_failed():
-    job = slow_job(session := Session(slow_backend()))
-    for wait in (job.result, job.wait_for_final_state):
-        with pytest.raises(theirs.RuntimeJobTimeoutError):
-            wait(timeout=0.01)
-    session.cancel()
-    job.wait_for_final_state()
-    assert job.status() == "CANCELLED" and job.cancelled()
-    with pytest.raises(theirs.RuntimeInvalidStateError):
-        job.result()
-    sampling = NumuBackend.from_backend(device(), method="statevector")
-    with warnings.catch_warnings(action="ignore"):  # of the time that it would take
-        failed = Estimator(sampling).run([(entangler(), "ZZZ")], precision=1e-7)
-        failed.wait_for_final_state()
-    assert failed.errored() and "trajectories, over the limit" in failed.error_message()
-
-
 def test_the_runtimes_own_classes_warn_of_aer_unless_their_mode_is_our_session():
     model = KrausNoiseModel()  # which Aer could not read
     model.add_gate_noise(bit_flip(1), "x")
@@ -259,3 +242,20 @@ print(job.result()[0].data.evs)
 """
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     assert np.isclose(float(printed.stdout), 1)
+
+
+def test_a_job_times_out_is_cancelled_with_its_session_or_says_why_it_failed():
+    job = slow_job(session := Session(slow_backend()))
+    for wait in (job.result, job.wait_for_final_state):
+        with pytest.raises(theirs.RuntimeJobTimeoutError):
+            wait(timeout=0.01)
+    session.cancel()
+    job.wait_for_final_state()
+    assert job.status() == "CANCELLED" and job.cancelled()
+    with pytest.raises(theirs.RuntimeInvalidStateError):
+        job.result()
+    sampling = NumuBackend.from_backend(device(), method="statevector")
+    with warnings.catch_warnings(action="ignore"):  # of the time that it would take
+        failed = Estimator(sampling).run([(entangler(), "ZZZ")], precision=1e-7)
+        failed.wait_for_final_state()
+    assert failed.errored() and "trajectories, over the limit" in failed.error_message()
