@@ -74,10 +74,11 @@ def _add_wide_gate(circuit, rng):
 def _channel(rng, is_clifford):
     rate = rng.choice([0.001, 0.02, 0.3])
     channels = [depolarizing(rate), phase_flip(rate), depolarizing(rate, 2)]
+    channels.append(amplitude_damping(rate))
     if not is_clifford:
         size = 2 ** int(rng.integers(1, 4))
         generic = random_quantum_channel(size, rank=int(rng.integers(2, 6)), seed=rng)
-        channels += [amplitude_damping(rate), amplitude_damping(rate), Kraus(generic)]
+        channels += [amplitude_damping(rate), Kraus(generic)]
     return channels[rng.integers(len(channels))].to_instruction()
 
 

@@ -28,6 +28,8 @@ _FACTS = {
     "variant": int,
     "reason": str,
     "is_unsplit": bool,
+    "distance": float,
+    "biases": tuple,
 }
 _SAVE = "save:"
 

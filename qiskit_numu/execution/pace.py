@@ -5,7 +5,7 @@ import warnings
 
 from qiskit_numu.jit.activity import has_compiled_since
 from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.planner.messages import advice, duration
+from qiskit_numu.planner.messages import advice, duration, lacks_a_method
 from qiskit_numu.planner.plan import Plan
 
 LONG = 60.0  # seconds
@@ -30,7 +30,8 @@ class Pace:
         """Take an experiment's plan. The job has `count` bindings of its circuit left."""
         self._winner, seconds = plan.winner, count * plan.seconds
         self._expected = max(self._expected, seconds)
-        if seconds / min(self._workers, count * plan.winner.count) > self._bar:
+        is_long = seconds / min(self._workers, count * plan.winner.count) > self._bar
+        if is_long or (self._bar == LONG and lacks_a_method(plan.winner)):
             self._warn(
                 f"is forecast to take {duration(seconds)} on one core", seconds, plan.warning
             )

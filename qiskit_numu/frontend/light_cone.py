@@ -41,7 +41,7 @@ def light_cone(
 ) -> ops.LoweredCircuit:
     """The part of a circuit that its counts, if wanted, and some observables depend on."""
     kinds = set(map(type, circuit.body))
-    if kinds & {ops.Inspect, ops.SetState} or (ops.Jump in kinds and _has_loop(circuit.body)):
+    if kinds & {ops.Inspect, ops.SetState} or (ops.Jump in kinds and has_loop(circuit.body)):
         return circuit
     if not with_counts:
         circuit = replace(
@@ -96,7 +96,8 @@ def _join(sets: list[int], qubits: tuple[int, ...], joined: int) -> None:
         sets[qubit] = joined
 
 
-def _has_loop(operations: Sequence[ops.Operation]) -> bool:
+def has_loop(operations: Sequence[ops.Operation]) -> bool:
+    """Whether a jump goes backwards."""
     passed = set()
     for operation in operations:
         if type(operation) is ops.Label:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qiskit_numu.frontend.expressions import Assign
 from qiskit_numu.noise.forms import Channel
 
 # An array, or a function that makes it from the values of `circuit.parameters`, in that order.
@@ -94,9 +95,9 @@ class Jump(NamedTuple):
 
 
 class Compute(NamedTuple):
-    """Classical work in Python: a picklable function that edits the uint8 row of bits in place."""
+    """Classical work in Python. Called with the uint8 row of bits, it edits that in place."""
 
-    function: Callable[[np.ndarray], None]
+    function: Assign
 
 
 class Inspect(NamedTuple):

@@ -1,14 +1,23 @@
 """Reads Aer's save and set instructions, without importing Aer."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import Instruction
 
 from qiskit_numu.frontend import limits
-from qiskit_numu.frontend.operations import Inspect, LoweredCircuit, SetState
+from qiskit_numu.frontend.operations import (
+    Gate,
+    Inspect,
+    LayerEnd,
+    LoweredCircuit,
+    Noise,
+    ProductSum,
+    Reset,
+    SetState,
+)
 from qiskit_numu.frontend.writer import Writer
 from qiskit_numu.linalg import trains
 from qiskit_numu.noise.aer import save_subtype
@@ -25,8 +34,14 @@ _KINDS = {
     "save_statevector": "statevector",
     "save_matrix_product_state": "matrix_product_state",
     "save_state": "matrix_product_state",
+    "save_stabilizer": "stabilizer",
+    "save_clifford": "clifford",
+    "save_unitary": "unitary",
+    "save_superop": "superop",
 }
 _PURE_KINDS = ("amplitudes", "statevector", "matrix_product_state")
+_TABLEAU_KINDS, _PROCESS_KINDS = ("stabilizer", "clifford"), ("unitary", "superop")
+_WHOLE_KINDS = (*_PURE_KINDS, *_TABLEAU_KINDS, *_PROCESS_KINDS, "amplitudes_squared")
 _SETS = ("set_matrix_product_state", "set_statevector")
 _OTHER_SETS = ("set_density_matrix", "set_stabilizer", "set_superop", "set_unitary")
 # By mode, the memory that a save takes, in sizes of one value: the value, a transposed copy, and
@@ -66,6 +81,10 @@ class SaveRequest:
             "density_matrix": 16 << 2 * width,
             "statevector": 16 << width,
             "matrix_product_state": 400 * width,
+            "stabilizer": 4 * width * (width + 1),
+            "clifford": 4 * width * (width + 1),
+            "unitary": 16 << 2 * width,
+            "superop": 16 << 4 * width,
         }
         return sizes.get(self.kind, 16 * max(1, len(self.indices)))
 
@@ -78,6 +97,16 @@ class SaveRequest:
     def needs_pure_state(self) -> bool:
         """Whether a density operator cannot give the value."""
         return self.kind in _PURE_KINDS
+
+    @property
+    def is_tableau(self) -> bool:
+        """Whether only the method "stabilizer" can give the value."""
+        return self.kind in _TABLEAU_KINDS
+
+    @property
+    def is_process(self) -> bool:
+        """Whether the value is that of the operations before it, whatever the state."""
+        return self.kind in _PROCESS_KINDS
 
     def too_large(self, nbytes: int, limit: str) -> ValueError:
         """The refusal of a save that needs so much memory."""
@@ -93,6 +122,14 @@ def requests_of(circuit: LoweredCircuit) -> tuple[SaveRequest, ...]:
     """What a circuit's saves ask for, each once."""
     by_label = {op.request.label: op.request for op in circuit.body if type(op) is Inspect}
     return tuple(by_label.values())
+
+
+def without_processes(circuit: LoweredCircuit) -> LoweredCircuit:
+    """The circuit less the saves that no method is needed for."""
+    if not any(request.is_process for request in requests_of(circuit)):
+        return circuit
+    body = [op for op in circuit.body if not (type(op) is Inspect and op.request.is_process)]
+    return replace(circuit, body=body)
 
 
 def is_save(instruction: Any) -> bool:
@@ -120,12 +157,14 @@ class SaveReader:
         if request.value_bytes > limits.MAX_SAVE_BYTES:
             limit = f"the limit of {limits.MAX_SAVE_BYTES >> 20:,} MB"
             raise request.too_large(request.value_bytes, limit)
+        if request.is_process:
+            self._check_process(request)
         first = self._requests.setdefault(request.label, request)
         if first is not request and not (is_nested and first == request):
             raise ValueError(
                 f"Two save instructions have the label '{request.label}'. Give each its own."
             )
-        self._writer.phase_matters |= request.needs_pure_state
+        self._writer.phase_matters |= request.needs_pure_state or request.kind == "unitary"
         self._writer.save(Inspect(first))
 
     def _request(self, instruction: Any, qubits: tuple[int, ...]) -> SaveRequest:
@@ -146,7 +185,7 @@ class SaveReader:
         if mode not in _WORKING_COPIES:
             raise ValueError(f"'{instruction.name}' has the unknown mode '{subtype}'.")
         label = kind if instruction.label in (None, "_method_") else instruction.label
-        if kind in _PURE_KINDS or kind == "amplitudes_squared":
+        if kind in _WHOLE_KINDS:
             self._need_all(instruction, qubits)
             qubits = tuple(range(len(qubits)))
         terms = _read_terms(instruction) if kind.startswith("expectation") else ()
@@ -154,6 +193,15 @@ class SaveReader:
         if any(index < 0 or index >> len(qubits) for index in indices):
             raise ValueError(f"'{label}' asks for a basis state outside 0 to 2^{len(qubits)} − 1.")
         return SaveRequest(label, kind, mode, mode != subtype, qubits, terms, indices)
+
+    def _check_process(self, request: SaveRequest) -> None:
+        allowed = {Gate, ProductSum, LayerEnd, Inspect}
+        allowed |= {Noise, Reset} if request.kind == "superop" else set()
+        if self._writer.dynamic or not allowed.issuperset(map(type, self._writer.operations)):
+            raise ValueError(
+                f"save_{request.kind} ('{request.label}') must come before any measurement, "
+                "control flow or set state. For noise and resets, use save_superop."
+            )
 
     def _need_all(self, instruction: Any, qubits: tuple[int, ...]) -> None:
         if len(qubits) != self._writer.num_qubits:

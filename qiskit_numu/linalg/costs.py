@@ -96,23 +96,19 @@ STIM_START = 4e5  # to set a simulator up
 STIM_SAMPLE = 60.0  # to add a shot or a value to a tally
 FRAME_GATE, FRAME_DRAW, FRAME_COLLAPSE = 0.02, 0.2, 3.0
 FRAME_STEP = 10.0  # a few calls of NumPy
-TABLEAU_DRAW = 15.0
+TABLEAU_DRAW = 2.0  # to pass a mixture that does not act
+NEAR_OPERATION, NEAR_AMPLITUDE = 3.0, 1.0  # in a shot of the method "near_clifford"
 SHOT_STEP = 700.0  # what Python does for one step of one shot
 
 
 def tableau_gate(qubits: float) -> float:
-    """A two-qubit gate on Stim's tableau."""
-    return 40.0 + 0.1 * qubits
+    """A two-qubit gate on a tableau."""
+    return 14.0 + 0.03 * qubits
 
 
 def tableau_collapse(qubits: float) -> float:
-    """A measurement or reset. One with a certain outcome is cheaper, and a random one dearer."""
-    return 100.0 + qubits * (2.0 + 0.01 * qubits)
-
-
-def tableau_transpose(qubits: float) -> float:
-    """What Stim does once for a run of measurements or of resets, if an outcome is random."""
-    return 4e3 + 0.5 * qubits * qubits
+    """A measurement or reset whose outcome is random."""
+    return qubits * (12.0 + 0.045 * qubits)
 
 
 def tableau_peek(qubits: float) -> float:

@@ -14,6 +14,7 @@ from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.linear import with_short_runs
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import LayerEnd, LoweredCircuit
+from qiskit_numu.frontend.saves import requests_of, without_processes
 from qiskit_numu.frontend.simplify import simplify, without_inverse_pairs
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
@@ -83,6 +84,11 @@ class Source:
     has_noise_model: bool
     _parts: dict[object, LoweredCircuit] = field(default_factory=dict)  # copies share them
 
+    @cached_property
+    def saves_tableau(self) -> bool:
+        """Whether a save asks for a stabilizer state or a Clifford gate."""
+        return any(request.is_tableau for request in requests_of(self.lowered))
+
     def part_for(self, observables: tuple[Observable, ...], with_counts: bool) -> LoweredCircuit:
         """The simplified circuit, less what neither these results nor a record depend on."""
         settings, by_layer = self.settings, self.settings.snapshots == "layers"
@@ -90,7 +96,8 @@ class Source:
         needs_all = settings.entanglement_samples or not settings.may_rearrange
         key = None if needs_all else (masks_of(observables), with_counts, cancels)
         if key not in self._parts:
-            part = without_inverse_pairs(self.lowered) if key and cancels else self.lowered
+            part = without_processes(self.lowered)
+            part = without_inverse_pairs(part) if key and cancels else part
             part = with_short_runs(part) if settings.may_rearrange else part
             part = simplify(light_cone(part, *key[:2]) if key else part)
             if key and by_layer:

@@ -66,6 +66,7 @@ class Forecast(NamedTuple):
         is_sure: whether these figures need no trial: they follow from sizes, or from a good model.
         scatter: how many times the variance of a value exceeds that under `naive`.
         budget: the seconds after which it stops, even if it is not accurate enough by then.
+        coarseness: 0 unless it approximates gates or noise. Above 1, it does so too much.
     """
 
     seconds: float
@@ -78,6 +79,7 @@ class Forecast(NamedTuple):
     is_sure: bool = False
     scatter: float = 1.0
     budget: float = math.inf
+    coarseness: float = 0.0
 
 
 class Cost(NamedTuple):
@@ -157,7 +159,7 @@ class Method(ABC):
     """A way to simulate. `methods.registry` lists them, each under its `name`.
 
     Attributes:
-        honours: the named options that it can meet, of those that not every method can.
+        honours: the options and saves that it can meet, of those that not every method can.
         has_trials: whether its cost depends on the state, so that a trial can improve a forecast.
         gradient_cost: if it has a `function`, how many values' time a gradient takes.
         bounds_truncation: whether the weight that it drops bounds its error.
@@ -180,6 +182,10 @@ class Method(ABC):
     @abstractmethod
     def refusal(self, experiment: Experiment) -> str | None:
         """Why it cannot run an experiment, with its parameter values; None if it can."""
+
+    def remedy(self, experiment: Experiment) -> str | None:
+        """What to install, if the method suits an experiment and lacks nothing else."""
+        return None
 
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
         """The bytes that one worker needs in any case, and what would help if they are too many."""

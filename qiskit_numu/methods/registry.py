@@ -4,6 +4,7 @@ from qiskit_numu.methods.chain.method import ChainMethod
 from qiskit_numu.methods.dense.method import DenseMethod
 from qiskit_numu.methods.heisenberg.method import HeisenbergMethod
 from qiskit_numu.methods.interface import Method
+from qiskit_numu.methods.near_clifford.method import NearCliffordMethod
 from qiskit_numu.methods.stabilizer.method import StabilizerMethod
 
 METHODS: dict[str, Method] = {
@@ -15,6 +16,7 @@ METHODS: dict[str, Method] = {
         DenseMethod("density_matrix", is_density=True),
         StabilizerMethod(),
         HeisenbergMethod(),
+        NearCliffordMethod(),
     )
 }
 

@@ -15,6 +15,8 @@ from qiskit_numu.results.outcome import Outcome
 # and saves so many seconds. A user who names a precision accepts that much noise more readily.
 _SAMPLING_PENALTY, _NAMED_PENALTY, _BRIEF = 10.0, 2.0, 0.2
 _PATIENCE = 600.0  # seconds that a user would wait for a value that is as precise as was asked
+_APPROXIMATING = 3.0  # how many times quicker a method must be, to approximate gates or noise
+_LAST_RESORT = 3600.0  # seconds that a user would wait to be spared a coarse approximation
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
 _TELLING = 3  # errors, that a trial must expect to meet before its figures replace the forecast's
 _UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
@@ -87,6 +89,11 @@ class Candidate:
         return self.each > self.forecast.budget
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether it approximates gates or noise by more than is tolerable."""
+        return self.forecast.coarseness > 1
+
+    @property
     def count(self) -> float:
         """The trajectories that the run is likely to take."""
         return self.experiment.trajectories if self.is_certain else self._count
@@ -130,6 +137,9 @@ class Candidate:
     def score_at(self, each: float) -> float:
         """Likewise for `score`."""
         seconds, precision = self.handicap * self.seconds_at(each), self.experiment.precision
+        if self.forecast.coarseness:
+            least = _LAST_RESORT if self.is_coarse else _BRIEF
+            seconds = max(_APPROXIMATING * seconds, least + seconds)
         if precision is None or self.is_certain:
             return seconds
         penalty = (

@@ -34,6 +34,8 @@ def methods_for(experiment: Experiment) -> list[Method]:
 def refusal(method: Method, experiment: Experiment) -> str | None:
     """Why a method cannot give all that was asked for, if it cannot."""
     lowered, settings = experiment.source.lowered, experiment.source.settings
+    if experiment.source.saves_tableau and "tableau" not in method.honours:
+        return f"method={method.name!r} has no save_stabilizer or save_clifford. 'stabilizer' has."
     if settings.method != AUTOMATIC:
         return method.refusal(experiment)
     bond = 2 ** min(lowered.num_qubits // 2, 62)

@@ -1,7 +1,7 @@
 """What the planner tells the user."""
 
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.methods.registry import UNSPLIT
+from qiskit_numu.methods.registry import METHODS, UNSPLIT
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.race import Race, Resources
 
@@ -32,6 +32,8 @@ def reason(winner: Candidate, race: Race) -> str:
     text += f", against {duration(second.seconds)} for {second.method.name}"
     if second.seconds >= winner.seconds:
         return f"{text}."
+    if second.forecast.coarseness:
+        return f"{text}, which would approximate."
     return f"{text}, whose values would {'fall short' if second.is_short else 'be sampled'}."
 
 
@@ -47,7 +49,19 @@ def advice(winner: Candidate) -> str:
         and settings.max_bond_dimension is None,
         "method='automatic'": settings.method != AUTOMATIC,
     }
-    return f"These can make it cheaper: {'; '.join(way for way in ways if ways[way])}."
+    found = remedies(experiment) + [way for way in ways if ways[way]]
+    return f"These can make it cheaper: {'; '.join(found)}."
+
+
+def remedies(experiment: Experiment) -> list[str]:
+    """The methods that suit an experiment but are not installed, each with what to install."""
+    return [way for method in METHODS.values() if (way := method.remedy(experiment))]
+
+
+def lacks_a_method(winner: Candidate) -> bool:
+    """Whether only a short trial says that a run will ever end, while a remedy is known."""
+    is_doubtful = winner.forecast.seconds > _NEVER and not winner.is_measured
+    return is_doubtful and winner.seconds > _WORTH_A_HINT and bool(remedies(winner.experiment))
 
 
 def hopeless(winner: Candidate | None, race: Race) -> str | None:

@@ -10,7 +10,7 @@ from qiskit_numu.methods.interface import Cost, Program
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
 from qiskit_numu.planner import allowance, messages
 from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.planner.entrants import SEVERAL
+from qiskit_numu.planner.entrants import SEVERAL, refusal
 from qiskit_numu.planner.race import PROMPT, Race, Resources
 from qiskit_numu.results.outcome import Facts, Outcome
 
@@ -26,7 +26,7 @@ def check(experiments: Iterable[Experiment]) -> None:
     """
     for experiment in {(e.source, id(e.observables)): e for e in experiments}.values():
         method = METHODS.get(experiment.source.settings.method)
-        if method is not None and (reason := method.refusal(experiment)) is not None:
+        if method is not None and (reason := refusal(method, experiment)) is not None:
             raise ValueError(reason)
 
 
@@ -65,7 +65,8 @@ class Plan:
             program = self.winner.compile(self.winner.experiment, stored.unraveling)
             return _noted(program, stored.variant, stored.reason, stored.is_unsplit)
         race = self._race
-        if self.winner.trial is None and self.seconds > _REFINING**2:  # too long to try in time
+        is_untried = self.winner.trial is None and self.seconds > _REFINING**2  # for lack of time
+        if is_untried or self.winner.is_coarse:
             self.winner = self._choose(race.spent + _REFINING)
         method = self.winner.method
         is_automatic = self._settings.method == AUTOMATIC

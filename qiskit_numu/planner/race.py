@@ -248,6 +248,8 @@ class Race:
 def _stake(leader: Candidate) -> float:
     """The time that trials are weighed against. It errs low while the leader's own is unsure."""
     seconds = leader.seconds
+    if leader.forecast.coarseness:
+        return leader.score if leader.is_coarse else seconds
     if leader.trial is not None:
         seconds = min(seconds, 2 * leader.seconds_at(leader.least))
     return seconds * min(leader.score / leader.seconds, 3.0) if seconds < math.inf else 1e12

@@ -30,11 +30,20 @@ _PROJECTORS = frozenset("01+-rl")
 
 
 class Errors(NamedTuple):
-    """Those of the final values, each [observable]. `scatter` is s/√n, and `unseen` is √3 J/n."""
+    """Those of the final values, each [observable]. `scatter` is s/√n, and `unseen` is √3 J/n.
+
+    `approximation` bounds what comes of replacing gates or noise by others.
+    """
 
     scatter: np.ndarray
     unseen: np.ndarray
     truncation: np.ndarray
+    approximation: np.ndarray | float = 0.0
+
+    @property
+    def systematic(self) -> np.ndarray:
+        """The part that more trajectories would not lessen."""
+        return np.hypot(self.truncation, self.approximation)
 
     @property
     def sampling(self) -> np.ndarray:
@@ -44,12 +53,14 @@ class Errors(NamedTuple):
     @property
     def total(self) -> np.ndarray:
         """The estimator's `stds`."""
-        return np.hypot(self.sampling, self.truncation)
+        return np.hypot(self.sampling, self.systematic)
 
     def as_metadata(self) -> dict[str, Any]:
         """Return each source of error, with whether its figures are bounds or estimates."""
         sources = {"sampling": self.sampling, "truncation": self.truncation}
-        return {name: {"kind": "estimate", "values": v.tolist()} for name, v in sources.items()}
+        found = {name: {"kind": "estimate", "values": v.tolist()} for name, v in sources.items()}
+        bounds = self.approximation + np.zeros_like(self.truncation)
+        return found | {"approximation": {"kind": "bound", "values": bounds.tolist()}}
 
 
 class ErrorModel:
@@ -65,13 +76,14 @@ class ErrorModel:
             lowest, highest, reach = self._bounds
             truncation = np.fmin(share * reach * math.sqrt(weight), highest - lowest)
         truncation, none = np.fmax(truncation, 0.0), np.zeros(len(truncation))
+        biases = none + (outcome.facts.biases or 0.0)
         if outcome.facts.certain:
-            return Errors(none, none, truncation)
+            return Errors(none, none, truncation, biases)
         mean, stderr = (array[-1] for array in outcome.expectation_values)
         lowest, highest, reach = self._bounds
         jump = np.fmin(reach, np.maximum(mean - lowest, highest - mean))
         scatter = np.where((reach > 0) & (outcome.trajectories > 1), stderr, 0.0)
-        return Errors(scatter, math.sqrt(UNSEEN) * jump / outcome.trajectories, truncation)
+        return Errors(scatter, math.sqrt(UNSEEN) * jump / outcome.trajectories, truncation, biases)
 
     @cached_property
     def _bounds(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.provider.errors import ErrorModel, Errors
+from qiskit_numu.provider.processes import saved_processes
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
 from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.histogram import hex_memory, hex_strings
@@ -63,6 +64,7 @@ def experiment_result(
         is_listed = 0 < len(experiment.observables) <= _LISTED_OBSERVABLES
         errors = ErrorModel(lowered, experiment.observables).errors(outcome) if is_listed else None
         data, metadata = _data(outcome), summary(outcome, errors)
+        data |= saved_processes(experiment, outcome.trajectories)
     metadata |= {"channels_placed": lowered.channels_placed, "warnings": list(lowered.warnings)}
     entry = ExperimentResult(
         shots=0 if outcome is None else outcome.shots,
@@ -97,6 +99,9 @@ def summary(outcome: Outcome, errors: Errors | None = None) -> dict[str, Any]:
         metadata["errors"] = errors.as_metadata()
         if isinstance(outcome, SummedOutcome):
             metadata["expectation_values"]["truncation_error"] = errors.truncation.tolist()
+    if facts.distance:
+        record = metadata.setdefault("errors", {}).setdefault("approximation", {"kind": "bound"})
+        record["total_variation"] = facts.distance
     recorded = outcome.entanglement
     if recorded is not None and recorded.shape[2]:
         central = recorded[:, -1, central_bonds(recorded.shape[2])].reshape(-1, recorded.shape[3])

@@ -98,14 +98,19 @@ def check_seed(name: str, value: Any) -> int | np.random.Generator:
     return value if isinstance(value, np.random.Generator) else integer(0)(name, value)
 
 
+_AER_METHODS = {"matrix_product_state": "trajectory"} | dict.fromkeys(
+    ("extended_stabilizer", "unitary", "superop"), AUTOMATIC
+)
+
+
 def seed_from(seed: int | np.random.Generator | None) -> int | None:
     """Return the seed of one job. A generator moves on. Like a drawn seed, it has 53 bits."""
     return int(seed.integers(2**53)) if isinstance(seed, np.random.Generator) else seed
 
 
 def _method(name: str, value: Any) -> str:
-    if isinstance(value, str) and value == "matrix_product_state":
-        return "trajectory"
+    if isinstance(value, str) and value in _AER_METHODS:
+        return _AER_METHODS[value]
     return _choice(*METHODS, AUTOMATIC)(name, value)
 
 

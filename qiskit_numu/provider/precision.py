@@ -52,7 +52,7 @@ class StoppingRule:
     def needed(self, outcome: Outcome) -> int:
         """Return how many trajectories the aim needs in all, judging by those so far."""
         count, errors = outcome.trajectories, self.model.errors(outcome)
-        used = (errors.truncation / self.aim) ** 2
+        used = (errors.systematic / self.aim) ** 2
         left = self.aim * np.sqrt(1 - np.where(used < 0.5, used, 0.0))  # for sampling
         if (errors.sampling <= left).all():
             return count

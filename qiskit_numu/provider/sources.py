@@ -58,6 +58,8 @@ def bind_circuits(
 def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Settings:
     """Resolve a run's options for one circuit. No later code asks which of them were named."""
     named, method, cap = options["named"], options["method"], options["max_bond_dimension"]
+    if "method" not in named and any(each.is_tableau for each in requests_of(lowered)):
+        method = "stabilizer"
     free = Freedoms(
         method="method" not in named,
         threshold="truncation_threshold" not in named,

@@ -30,6 +30,8 @@ class Facts(NamedTuple):
         variant: the number of the method's offer that ran; −1 if that is not known.
         reason: why `automatic` chose the method.
         is_unsplit: whether a chain method ran in its dense form.
+        distance: if gates or noise were approximated, a bound on the total variation of the counts.
+        biases: in that case, a bound on the change in each observable's final value.
     """
 
     method: str
@@ -46,6 +48,8 @@ class Facts(NamedTuple):
     variant: int = -1
     reason: str = ""
     is_unsplit: bool = False
+    distance: float = 0.0
+    biases: tuple[float, ...] = ()
 
     @property
     def certain(self) -> bool:

@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.quantum_info import DensityMatrix, Statevector
+from qiskit.quantum_info import Clifford, DensityMatrix, StabilizerState, Statevector
 from qiskit.result import ProbDistribution
 
 from qiskit_numu.frontend.saves import SaveRequest
@@ -179,6 +179,9 @@ def _present(request: SaveRequest, value: Any, scale: int = 1) -> Any:
         width = len(request.qubits)
         pairs = [(gamma[:, 0].copy(), gamma[:, 1].copy()) for gamma in value[:width]]
         return pairs, [values.copy() for values in value[width:]]
+    if request.is_tableau:
+        gate = Clifford(value, validate=False)
+        return gate if kind == "clifford" else StabilizerState(gate, validate=False)
     value = value * scale
     if kind == "density_matrix":
         return DensityMatrix(value.view(complex))

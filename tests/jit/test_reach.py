@@ -18,6 +18,7 @@ from qiskit_numu.methods.formulas.kernels import Evaluation, evaluate_entry, pul
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
 from qiskit_numu.methods.machine.runner import Runner
+from qiskit_numu.methods.stabilizer.kernels import Tableaus, advance
 
 
 def descendants(base):
@@ -36,7 +37,7 @@ def entries(modules):
     runners = [each for each in descendants(Runner) if not inspect.isabstract(each)]
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
     interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
-    interpreters |= {(evolve, Evolution), (go_back, Reversal)}
+    interpreters |= {(evolve, Evolution), (go_back, Reversal), (advance, Tableaus)}
     interpreters |= {(find_values, Loop), (find_gradient, Loop)}
     interpreters |= {(evaluate_entry, Evaluation), (pull_back_entry, Evaluation)}
     return interpreters | {rule for each in runners for rule in each.rules.values()}

@@ -1,20 +1,30 @@
-"""Recognises the channels that keep a stabilizer state one. None is ever approximated."""
+"""Writes channels as mixtures of Clifford gates and resets, which keep a stabilizer state one.
+
+A channel that is no such mixture gets the nearest, with a bound on the *distance* between the two.
+That is half the diamond norm of their difference. Its sum over a circuit bounds the total variation
+of the counts.
+"""
 
 import functools
 import itertools
+import math
 import weakref
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
+from qiskit.quantum_info import PTM, Choi
 
-from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
+from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS, transfer_matrix
 from qiskit_numu.methods.stabilizer import cliffords
 from qiskit_numu.methods.stabilizer.cliffords import TOLERANCE, Clifford
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 
 _MAX_TRANSFER_QUBITS = 5
+MAX_FITTED_QUBITS = 4
 _MAX_RESET_QUBITS = 2
+_POPULATIONS = 1e3  # their weight in a fit; a device's T1 is kept at the cost of its T2
 _NEVER = 1e-15  # a computed probability below this is rounding
 _COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
@@ -32,16 +42,63 @@ class Mixture(NamedTuple):
 
 
 Action = Clifford | PauliMixture | Mixture
-_known = weakref.WeakKeyDictionary[KrausChannel, Action | None]()
+Fit = tuple[Action, float]  # with its distance from the channel
+_known = weakref.WeakKeyDictionary[KrausChannel, Fit | None]()
 
 
-def from_channel(channel: Channel) -> Action | None:
-    """What Stim can do that equals a channel, or None if there is nothing."""
+def from_channel(channel: Channel) -> Fit | None:
+    """What Stim can do in a channel's place, or None if the channel is too wide to be fitted."""
     if isinstance(channel, PauliMixture):
-        return channel
+        return channel, 0.0
     if channel not in _known:
         _known[channel] = _from_kraus(channel.operators, channel.num_qubits)
     return _known[channel]
+
+
+@functools.lru_cache(maxsize=4096)
+def on_populations(channel: KrausChannel) -> Action | None:
+    """What equals a one-qubit channel just after a measurement or a reset.
+
+    There it only moves populations, unless it mixes them with coherences. Then this is None.
+    """
+    transfer = transfer_matrix(channel.operators)
+    contrast, pull = transfer[3, 3], transfer[3, 0]  # ⟨Z⟩ becomes contrast · ⟨Z⟩ + pull
+    if max(abs(transfer[3, 1:3]).max(), abs(transfer[1:3, ::3]).max()) > NEGLIGIBLE:
+        return None
+    flip = (1 - abs(pull) - contrast) / 2
+    if abs(pull) <= NEGLIGIBLE:
+        return pauli_channel(np.array([1, 1, contrast, contrast]))
+    templates = ["RZ {0}" + "\nX {0}" * bool(pull < 0), "X {0}", ""]
+    return _mixture(templates, np.array([abs(pull), flip, 1 - abs(pull) - flip]))
+
+
+def pauli_channel(eigenvalues: np.ndarray) -> PauliMixture:
+    """The Pauli channel with this diagonal in its transfer matrix."""
+    width = len(eigenvalues).bit_length() // 2
+    chances = functools.reduce(np.kron, [_COMMUTES / 4] * width) @ eigenvalues
+    kept = np.flatnonzero(chances > _NEVER)
+    letters = kept[:, None] >> 2 * np.arange(width) & 3
+    return PauliMixture(chances[kept] / chances[kept].sum(), letters.astype(np.uint8))
+
+
+def as_mixture(channel: PauliMixture) -> Mixture:
+    """A Pauli channel as a mixture of gates."""
+    templates = [cliffords.from_letters(letters).template for letters in channel.paulis]
+    return _mixture(templates, channel.probabilities)
+
+
+def distance_bound(difference: np.ndarray) -> float:
+    """A bound on the distance of two channels, given the difference of their transfer matrices.
+
+    The diamond norm is at most the largest eigenvalue of the Choi matrix's absolute value, traced
+    over the output (Nechita, Puchała, Pawela and Życzkowski, J. Math. Phys. 59, 052201, 2018).
+    """
+    if abs(difference).max() <= TOLERANCE:
+        return 0.0
+    values, vectors = np.linalg.eigh(Choi(PTM(difference)).data)
+    size = math.isqrt(len(values))
+    factor = (vectors * np.sqrt(abs(values))).reshape(size, -1)  # [input, (output, eigenvector)]
+    return min(float(np.linalg.norm(factor, 2)) ** 2 / 2, 1.0)
 
 
 def pauli_template(channel: PauliMixture) -> str:
@@ -52,88 +109,89 @@ def pauli_template(channel: PauliMixture) -> str:
         chances = np.bincount(numbers, channel.probabilities, 4**width)[1:].clip(max=1).tolist()
         targets = cliffords.operands(width)
         if max(chances) - min(chances) <= TOLERANCE * max(chances):  # Stim draws these faster
-            return f"DEPOLARIZE{width}({_probability(min(1.0, sum(chances)))}) {targets}"
-        return f"PAULI_CHANNEL_{width}({','.join(map(_probability, chances))}) {targets}"
+            return f"DEPOLARIZE{width}({number(min(1.0, sum(chances)))}) {targets}"
+        return f"PAULI_CHANNEL_{width}({','.join(map(number, chances))}) {targets}"
     # Each line has the probability of its string, given that no earlier one was drawn.
     order = np.argsort(~channel.paulis.any(axis=1), kind="stable")  # the identity comes last
     chances = channel.probabilities[order]
     chances = chances / np.cumsum(chances[::-1])[::-1]
     lines = [
-        f"CORRELATED_ERROR({_probability(chance)}) {' '.join(cliffords.pauli_targets(letters))}"
+        f"CORRELATED_ERROR({number(chance)}) {' '.join(cliffords.pauli_targets(letters))}"
         for chance, letters in zip(chances.tolist(), channel.paulis[order], strict=True)
         if letters.any()
     ]
     return "\nELSE_".join(lines)
 
 
-def _probability(chance: float) -> str:
-    """A probability as text that Stim reads alike on every system, such as 25e-2.
+def number(value: float) -> str:
+    """A number that is not negative, as text that Stim reads alike on every system, such as 25e-2.
 
     It has no decimal point, since Stim would expect that of the process's locale. And a chance
     below `_NEVER` is 0: Stim skips ahead to the next error by dividing by log(1 − chance), which
     then rounds to 0, and what comes of that depends on the processor.
     """
-    _, digits, exponent = Decimal(repr(chance if chance > _NEVER else 0.0)).as_tuple()
+    _, digits, exponent = Decimal(repr(float(value) if value > _NEVER else 0.0)).as_tuple()
     return f"{''.join(map(str, digits))}e{exponent}"
 
 
-def _from_kraus(operators: np.ndarray, width: int) -> Action | None:
-    if len(operators) == 1:
-        return cliffords.from_matrix(operators[0])
-    transfer = transfer_matrix(operators) if width <= _MAX_TRANSFER_QUBITS else None
-    if transfer is not None:
-        if not _may_be_mixture(transfer):
+def _from_kraus(operators: np.ndarray, width: int) -> Fit | None:
+    """The cheap cases come first: a Pauli channel, and a device's relaxation."""
+    if len(operators) == 1 and (gate := cliffords.from_matrix(operators[0])):
+        return gate, gate.distance
+    if width > _MAX_TRANSFER_QUBITS:
+        return _from_gates(operators)
+    transfer = transfer_matrix(operators)
+    rest = transfer - np.diag(transfer.diagonal())
+    if abs(rest).max() <= TOLERANCE:
+        return pauli_channel(transfer.diagonal()), 0.0
+    if width > _MAX_RESET_QUBITS:
+        if (fit := _from_gates(operators)) or width > MAX_FITTED_QUBITS:
+            return fit
+        return pauli_channel(transfer.diagonal()), distance_bound(rest)
+    templates, columns = _branches(width, "Z")
+    if abs(transfer.ravel()[~columns.any(axis=1)]).max() <= TOLERANCE:
+        return _fitted(transfer, templates, columns)
+    found = [(gate, unitary) for gate, unitary, _ in _unitaries(operators) if gate]
+    templates, columns = _branches(width, "XYZ")
+    templates = templates + [gate.template for gate, _ in found if not gate.distance]
+    own = [transfer_matrix(unitary).ravel() for gate, unitary in found if not gate.distance]
+    return _from_gates(operators) or _fitted(transfer, templates, np.column_stack([columns, *own]))
+
+
+def _unitaries(operators: np.ndarray) -> Iterator[tuple[Clifford | None, np.ndarray, float]]:
+    """Each operator as a Clifford gate if it is a multiple of one, normalised, and its weight."""
+    for operator in operators:
+        weight = float((abs(operator) ** 2).sum()) / len(operator)
+        unitary = operator / math.sqrt(weight)
+        is_unitary = abs(unitary @ unitary.conj().T - np.eye(len(unitary))).max() <= TOLERANCE
+        yield cliffords.from_matrix(unitary) if is_unitary else None, unitary, weight
+
+
+def _from_gates(operators: np.ndarray) -> Fit | None:
+    """The mixture of the operators themselves, if each is a Clifford gate."""
+    templates, weights, distance = [], [], 0.0
+    for gate, _, weight in _unitaries(operators):
+        if gate is None:
             return None
-        if abs(transfer - np.diag(transfer.diagonal())).max() <= TOLERANCE:
-            return _from_eigenvalues(transfer.diagonal(), width)
-    weights = (abs(operators) ** 2).sum(axis=(1, 2)) / 2**width
-    unitaries = operators / np.sqrt(weights)[:, None, None]
-    gates = [cliffords.from_matrix(each) if _is_unitary(each) else None for each in unitaries]
-    if all(gates):
-        return _mixture([gate.template for gate in gates if gate], weights)
-    if transfer is None or width > _MAX_RESET_QUBITS:
-        return None
-    found = zip(gates, unitaries, strict=True)
-    own = {gate.template: transfer_matrix(unitary) for gate, unitary in found if gate}
-    return _fitted(transfer, _branches(width) | own)
+        templates.append(gate.template)
+        weights.append(weight)
+        distance += weight * gate.distance
+    return _mixture(templates, np.array(weights)), distance
 
 
-def _is_unitary(matrix: np.ndarray) -> bool:
-    return bool(abs(matrix @ matrix.conj().T - np.eye(len(matrix))).max() <= TOLERANCE)
-
-
-def _may_be_mixture(transfer: np.ndarray) -> bool:
-    """A quick test. Each branch has at most one ±1 in a row of its transfer matrix.
-
-    On one qubit, a branch is either a gate, with one ±1 in each of the columns X, Y and Z, or a
-    reset, with one in column I.
-    """
-    sizes = abs(transfer)
-    if len(sizes) == 4 and (sums := sizes[1:].sum(axis=0))[0] + sums[1:].max() > 1 + TOLERANCE:
-        return False
-    return bool(sizes.sum(axis=1).max() <= 1 + len(sizes) * TOLERANCE)
-
-
-def _from_eigenvalues(eigenvalues: np.ndarray, width: int) -> PauliMixture:
-    """The Pauli channel with this diagonal in its transfer matrix."""
-    chances = functools.reduce(np.kron, [_COMMUTES / 4] * width) @ eigenvalues
-    kept = np.flatnonzero(chances > _NEVER)
-    letters = kept[:, None] >> 2 * np.arange(width) & 3
-    return PauliMixture(chances[kept] / chances[kept].sum(), letters.astype(np.uint8))
-
-
-def _fitted(transfer: np.ndarray, branches: dict[str, np.ndarray]) -> Mixture | None:
-    """The mixture of some branches that has a transfer matrix, if there is one."""
+def _fitted(transfer: np.ndarray, templates: list[str], columns: np.ndarray) -> Fit:
+    """The nearest mixture of some branches, whose flattened transfer matrices are the columns."""
     from scipy.optimize import nnls
 
-    columns = np.array([matrix.ravel() for matrix in branches.values()]).T
-    try:
-        weights = nnls(columns, transfer.ravel(), maxiter=30 * len(branches))[0]
-    except (RuntimeError, np.linalg.LinAlgError):
-        return None
-    if abs(columns @ weights - transfer.ravel()).max() > TOLERANCE:
-        return None
-    return _mixture(list(branches), weights)
+    is_diagonal = np.isin(np.arange(len(transfer)), [0, 3, 12, 15])  # the products of I and Z
+    rows, target = columns.any(axis=1), transfer.ravel()
+    for emphasis in (1.0, _POPULATIONS):  # an exact mixture is found more precisely without any
+        scale = np.where(np.outer(is_diagonal, is_diagonal), emphasis, 1.0).ravel()[rows]
+        weights = nnls(scale[:, None] * columns[rows], scale * target[rows], maxiter=10_000)[0]
+        difference = (columns @ weights / weights.sum() - target).reshape(transfer.shape)
+        if abs(difference).max() <= TOLERANCE:
+            break
+    return _mixture(templates, weights), distance_bound(difference)
 
 
 def _mixture(templates: list[str], weights: np.ndarray) -> Mixture:
@@ -143,23 +201,28 @@ def _mixture(templates: list[str], weights: np.ndarray) -> Mixture:
 
 
 @functools.cache
-def _branches(width: int) -> dict[str, np.ndarray]:
-    """Transfer matrices by template: a Pauli or a reset on each qubit, or a lone qubit's gates."""
+def _branches(width: int, axes: str) -> tuple[list[str], np.ndarray]:
+    """Templates, and their flattened transfer matrices as columns.
+
+    A branch is a Pauli or a reset along one of the axes on each qubit. With all three axes, a lone
+    qubit has all of its Clifford gates too.
+    """
     single = {
         cliffords.from_letters(np.array([letter])).template: transfer_matrix(PAULIS[letter])
         for letter in range(4)
     }
-    for (axis, flip), sign in itertools.product(zip("XYZ", "ZZX", strict=True), [1, -1]):
-        reset = np.zeros((4, 4))
+    for axis, sign in itertools.product(axes, [1, -1]):
+        reset, flip = np.zeros((4, 4)), "X" if axis == "Z" else "Z"
         reset[0, 0], reset["IXYZ".index(axis), 0] = 1, sign
         single[f"R{axis} {{0}}" + f"\n{flip} {{0}}" * (sign < 0)] = reset
     if width == 2:
-        return {
+        single = {
             f"{low}\n{high.format('{1}')}": np.kron(single[high], single[low])
             for low, high in itertools.product(single, repeat=2)
         }
-    h, s = (PAULIS[1] + PAULIS[3]) / np.sqrt(2), np.diag([1, 1j])
-    for turn, pauli in itertools.product([h, s, h @ s, s @ h, h @ s @ h], PAULIS):
-        if gate := cliffords.from_matrix(turn @ pauli):
-            single[gate.template] = transfer_matrix(turn @ pauli)
-    return single
+    elif axes != "Z":
+        h, s = (PAULIS[1] + PAULIS[3]) / np.sqrt(2), np.diag([1, 1j])
+        for turn, pauli in itertools.product([h, s, h @ s, s @ h, h @ s @ h], PAULIS):
+            if gate := cliffords.from_matrix(turn @ pauli):
+                single[gate.template] = transfer_matrix(turn @ pauli)
+    return list(single), np.array([matrix.ravel().round() for matrix in single.values()]).T

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise.forms import PauliMixture
 
 TOLERANCE = 1e-12  # a smaller difference in an entry of a matrix is rounding
+NEAR = 2e-6  # and one below this is what angles in single precision leave
 MAX_DENSE_QUBITS = 8
 
 
@@ -18,36 +18,30 @@ class Clifford(NamedTuple):
     Attributes:
         template: lines for Stim, with {k} for the gate's k-th qubit.
         pauli: the gate as a mixture of one string, if it is a Pauli string.
+        distance: a bound on half the diamond distance from the gate that it stands for.
     """
 
     template: str
     pauli: PauliMixture | None = None
+    distance: float = 0.0
 
 
 def from_matrix(matrix: np.ndarray) -> Clifford | None:
-    """The gate with a little-endian unitary matrix, or None if that is no Clifford gate."""
+    """The gate that is within `NEAR` of a little-endian unitary matrix, if there is one."""
     if len(matrix) <= 8:
         return _from_bytes(np.asarray(matrix, complex).tobytes(), len(matrix))
     return _from_matrix(matrix) if len(matrix) <= 2**MAX_DENSE_QUBITS else None
-
-
-def from_product_sum(terms: np.ndarray) -> Clifford | None:
-    """The same for the terms of a `ProductSum`. A Pauli rotation may have any width."""
-    if len(terms) == 2:
-        parts = np.einsum("tkab,pba->tkp", terms, PAULIS) / 2  # [term, qubit, Pauli]
-        letters = abs(parts).argmax(axis=2)
-        if (np.count_nonzero(parts, axis=2) <= 1).all() and not letters[1].any():
-            return _from_rotation(letters[0], *parts.sum(axis=2).prod(axis=1))
-    if terms.shape[1] > MAX_DENSE_QUBITS:
-        return None
-    products = (functools.reduce(np.kron, term[::-1]) for term in terms)
-    return from_matrix(functools.reduce(np.add, products))
 
 
 def from_letters(letters: np.ndarray) -> Clifford:
     """The Pauli string with 0, 1, 2, 3 for I, X, Y, Z on each qubit."""
     lines = [f"{'IXYZ'[letter]} {{{k}}}" for k, letter in enumerate(letters) if letter]
     return Clifford("\n".join(lines), PauliMixture(np.ones(1), np.array([letters], np.uint8)))
+
+
+def identity(distance: float) -> Clifford:
+    """A gate that does nothing, in place of something that is so far from it."""
+    return from_letters(np.zeros(1, int))._replace(distance=distance)
 
 
 def pauli_targets(letters: np.ndarray) -> list[str]:
@@ -60,18 +54,6 @@ def operands(width: int) -> str:
     return " ".join(f"{{{k}}}" for k in range(width))
 
 
-def _from_rotation(letters: np.ndarray, of_string: complex, of_one: complex) -> Clifford | None:
-    """The gate of_string · P + of_one · 1, where the string P has these letters."""
-    if abs(of_string) <= TOLERANCE or not letters.any():
-        return from_letters(0 * letters)
-    if abs(of_one) <= TOLERANCE:
-        return from_letters(letters)
-    for name, ratio in (("SPP", -1j), ("SPP_DAG", 1j)):
-        if abs(of_string - ratio * of_one) <= TOLERANCE:
-            return Clifford(f"{name} {'*'.join(pauli_targets(letters))}")
-    return None
-
-
 @functools.lru_cache(maxsize=4096)
 def _from_bytes(data: bytes, size: int) -> Clifford | None:
     return _from_matrix(np.frombuffer(data, complex).reshape(size, size))
@@ -79,9 +61,19 @@ def _from_bytes(data: bytes, size: int) -> Clifford | None:
 
 def _from_matrix(matrix: np.ndarray) -> Clifford | None:
     # A quick test first: a Clifford gate's entries are one number times 0, ±1 or ±i.
-    if not _is_whole(matrix / matrix[0, abs(matrix[0]).argmax()]):
+    pivot = matrix[0, abs(matrix[0]).argmax()]
+    whole = (matrix / pivot).round()
+    if abs(matrix - pivot * whole).max() > NEAR:
         return None
-    tableau = _tableau(matrix)
+    exact = whole / np.linalg.norm(whole[0])
+    if (gate := _from_tableau(_tableau(exact))) is None:
+        return None
+    difference = matrix - exact * pivot / abs(pivot)
+    is_rounding = abs(difference).max() <= TOLERANCE
+    return gate if is_rounding else gate._replace(distance=float(np.linalg.norm(difference, 2)))
+
+
+def _from_tableau(tableau: Any) -> Clifford | None:
     if tableau is None:
         return None
     try:

@@ -11,15 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_numu.methods.stabilizer.sampler import Poll, Sampler, Samples, latest_flips
+from qiskit_numu.methods.stabilizer.sampler import Poll, Samples, Script, StimSampler, latest_flips
 from qiskit_numu.methods.stabilizer.steps import Stretch
 from qiskit_numu.noise.forms import PauliMixture
 
 CHUNK = 256  # strings at a time
 
 
-class ExactSampler(Sampler):
+class ExactSampler(StimSampler):
     """Every sample is the average over all errors."""
+
+    def __init__(self, script: Script, poll: Poll) -> None:
+        super().__init__(script, poll)
+        self._circuits = self.parsed(poll)
 
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
         rows: list[list[int]] = []
@@ -39,7 +43,7 @@ class ExactSampler(Sampler):
             values[snapshots[part], strings[part]] *= damping
         weights = self.script.strings.weights
         means = [(weights @ row)[:, None].repeat(count, axis=1) for row in values]
-        return Samples(np.zeros((count, self.script.num_bits), np.uint8), means)
+        return Samples(np.zeros((self.script.num_bits, count), np.uint8), means, [])
 
     def _damping(self, origins: np.ndarray, snapshots: np.ndarray, poll: Poll) -> np.ndarray:
         """Each string's product of eigenvalues up to its snapshot. Origins are [site, string]."""
@@ -57,7 +61,7 @@ class ExactSampler(Sampler):
             if not isinstance(step, Stretch):
                 passed += 1
                 continue
-            frames.do(self.circuits[step])
+            frames.do(self._circuits[step])
             if step.probed:
                 damping *= np.where(snapshots >= passed, _product(frames, step.probed, poll), 1.0)
             poll()

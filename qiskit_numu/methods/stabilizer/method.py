@@ -1,151 +1,233 @@
 """The method "stabilizer"."""
 
-import importlib.util
 import math
-import sys
 import weakref
-from typing import Any
+from abc import abstractmethod
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.saves import SaveRequest, requests_of
 from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Cost, Forecast, Method, Offer
 from qiskit_numu.methods.prices import PRICES
-from qiskit_numu.methods.stabilizer import exact, frames, tableaus
+from qiskit_numu.methods.stabilizer import approximation, exact, frames, reading, saves, tableaus
+from qiskit_numu.methods.stabilizer.approximation import Approximation
+from qiskit_numu.methods.stabilizer.cancelling import without_rotations
+from qiskit_numu.methods.stabilizer.channels import MAX_FITTED_QUBITS, from_channel, on_populations
 from qiskit_numu.methods.stabilizer.cliffords import Clifford
 from qiskit_numu.methods.stabilizer.program import StabilizerProgram
-from qiskit_numu.methods.stabilizer.reading import INSTEAD, NAME, Act, Refused, read, wants_counts
-from qiskit_numu.methods.stabilizer.sampler import Sampler, Script
-from qiskit_numu.methods.stabilizer.steps import Path, Snapshot, Stretch, Writer, choose_path
-from qiskit_numu.methods.stabilizer.strings import MAX_PROJECTORS, Strings, count_projectors
-from qiskit_numu.results.outcome import Facts
+from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, wants_counts
+from qiskit_numu.methods.stabilizer.sampler import Script, StimSampler
+from qiskit_numu.methods.stabilizer.steps import Act, Path, Stretch, Writer, choose_path
+from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.noise.forms import KrausChannel, PauliMixture
+from qiskit_numu.results.outcome import Facts, Outcome
+from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.interface import Unraveling
 
-_SAMPLERS: dict[Path, type[Sampler]] = {
+_SAMPLERS: dict[Path, type[StimSampler]] = {
     Path.EXACT: exact.ExactSampler,
     Path.FRAMES: frames.FrameSampler,
     Path.TABLEAUS: tableaus.TableauSampler,
 }
-_TABLEAU_CHUNK_WORK = 5e5  # nanoseconds: far more than seeding a chunk takes
+_CHUNK_SECONDS = 0.01  # of tableaus: far more than NumPy takes to lead a chunk through the steps
+_MOST_TABLEAUS = 512  # in a chunk
 
 
-class StabilizerMethod(Method):
-    """Clifford circuits, through Stim. Its `refusal` holds for the experiment's own values."""
+class Compiled(NamedTuple):
+    """A program with its forecast."""
 
-    name = NAME
+    program: StabilizerProgram
+    forecast: Forecast
+
+
+class CliffordMethod(Method):
+    """What "stabilizer" and "near_clifford" share. A refusal holds for one binding alone."""
+
     honours = frozenset({"trajectories"})
-    prices = PRICES[NAME]
 
     def __init__(self) -> None:
-        # The program of the latest forecast, which `compile` is likely to be asked for next.
-        self._latest = weakref.WeakKeyDictionary[Experiment, StabilizerProgram]()
+        # To find a refusal is to compile. So the latest program is kept for what is asked next.
+        self._latest = weakref.WeakKeyDictionary[Experiment, Compiled]()
 
     def refusal(self, experiment: Experiment) -> str | None:
         try:
-            _read(experiment)
+            self.compiled(experiment)
         except Refused as refusal:
-            return str(refusal)
+            return f"method={self.name!r} {refusal}"
         return None
 
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        program, forecast = _compile(experiment)
-        self._latest = weakref.WeakKeyDictionary({experiment: program})
-        return {"none": forecast}
+        return {"none": self.compiled(experiment).forecast}
 
     def offers(self, experiment: Experiment) -> list[Offer]:
         return [Offer(self.forecast(experiment), self.compile, suits_all_values=False)]
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> StabilizerProgram:
-        return self._latest.pop(experiment, None) or _compile(experiment)[0]
+        program = self.compiled(experiment).program
+        self._latest.pop(experiment, None)
+        return program
+
+    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+        return approximation.doubts(outcome, experiment, circuit)
+
+    def compiled(self, experiment: Experiment) -> Compiled:
+        """Compile an experiment, unless it is the latest, or raise `Refused`."""
+        if (found := self._latest.get(experiment)) is None:
+            found = self.compile_anew(experiment)
+            self._latest = weakref.WeakKeyDictionary({experiment: found})
+        return found
+
+    @abstractmethod
+    def compile_anew(self, experiment: Experiment) -> Compiled:
+        """Compile an experiment, or raise `Refused`."""
+
+    def facts_of(self, operations: list[Any], experiment: Experiment) -> Facts:
+        """Those of an experiment whose gates and channels have become `Act`s and `Turn`s."""
+        circuit = experiment.circuit
+        snapshots = 1
+        if experiment.source.settings.snapshots == "layers":
+            snapshots += sum(type(each) is ops.LayerEnd for each in circuit.body)
+        ending = len(circuit.measurement_noise) + len(circuit.measurements) + len(circuit.readouts)
+        body = operations[: len(operations) - ending * wants_counts(experiment)]
+        return Facts(
+            method=self.name,
+            unraveling="none",
+            substitutes=(),
+            num_snapshots=snapshots,
+            num_observables=len(experiment.observables),
+            qubit_order=np.arange(circuit.num_qubits)[None].repeat(snapshots, axis=0),
+            deterministic=not any(map(_is_random, body)),
+            exact=False,
+            **Approximation.of(operations, experiment)._asdict(),
+        )
 
 
-def _check_options(experiment: Experiment) -> None:
-    if not sys.modules.get("stim") and importlib.util.find_spec("stim") is None:
-        raise Refused(f"method={NAME!r} needs Stim: pip install 'qiskit-numu[stim]'.")
-    settings = experiment.source.settings
-    wants_entanglement = not settings.free.record_size and settings.entanglement_samples
-    for option, is_asked, reason in (
-        ("unraveling", settings.unraveling != "auto", "draws errors in its own way"),
-        ("record_angles", settings.record_angles, "chooses no angles"),
-        ("entanglement_samples", wants_entanglement, "records no entanglement"),
-        ("max_bond_dimension", settings.max_bond_dimension, "has no bonds"),
-    ):
-        if is_asked:
-            raise Refused(f"method={NAME!r} {reason}, so it cannot honour `{option}`. {INSTEAD}")
+class StabilizerMethod(CliffordMethod):
+    """Clifford circuits, through Stim."""
+
+    name = "stabilizer"
+    honours = CliffordMethod.honours | {"tableau"}
+    prices = PRICES[name]
+
+    def compile_anew(self, experiment: Experiment) -> Compiled:
+        if not reading.is_installed("stim"):
+            raise Refused("needs Stim: pip install 'qiskit-numu[stim]'.")
+        reading.check_options(experiment)
+        operations = without_rotations(reading.read(experiment), experiment)
+        reading.check_observables(experiment)
+        _check_saves(requests := requests_of(experiment.circuit))
+        operations = _with_mixtures(operations)
+        facts = self.facts_of(operations, experiment)._replace(requests=requests)
+        return _compile(operations, facts, experiment)
 
 
-def _read(experiment: Experiment) -> tuple[list[Any], list[Any]]:
-    """As `read`, after checking the options. The observables come last, as there may be many."""
-    _check_options(experiment)
-    operations = read(experiment)
-    for index, observable in enumerate(experiment.observables):
-        if (most := max(map(count_projectors, observable), default=0)) > MAX_PROJECTORS:
-            raise Refused(
-                f"method={NAME!r} takes up to {MAX_PROJECTORS} projectors in a term, and "
-                f"observable {index} has {most}. {INSTEAD}"
-            )
-    return operations
+def _check_saves(requests: tuple[SaveRequest, ...]) -> None:
+    for request in requests:
+        is_wide = (
+            request.kind == "density_matrix" and len(request.qubits) > saves.MAX_DENSITY_QUBITS
+        )
+        if request.needs_pure_state or is_wide:
+            where = f" on over {saves.MAX_DENSITY_QUBITS} qubits" * is_wide
+            raise Refused(f"has no save_{request.kind}{where} ('{request.label}'). {INSTEAD}")
 
 
-def _compile(experiment: Experiment) -> tuple[StabilizerProgram, Forecast]:
-    body, ending = _read(experiment)
-    circuit, observables = experiment.circuit, experiment.observables
-    by_layer = experiment.source.settings.snapshots == "layers"
-    snapshots = 1 + by_layer * sum(type(each) is ops.LayerEnd for each in body)
-    is_random = any(map(_is_random, body))
-    if observables:
-        body = [Snapshot() if by_layer and type(each) is ops.LayerEnd else each for each in body]
-        body.append(Snapshot())
-    operations, site_of = body + ending, _sites(experiment)
+def _with_mixtures(operations: list[Any]) -> list[Any]:
+    """The operations with an `Act` for each channel."""
+    result: list[Any] = []
+    known: dict[ops.Noise, Act] = {}
+    collapsed: set[int] = set()  # the qubits that have no coherences, as they were just measured
+    for operation in stoppable(operations):
+        kind = type(operation)
+        if kind is ops.Noise:
+            qubits, channel = operation
+            is_classical = len(qubits) == 1 and qubits[0] in collapsed
+            if is_classical and type(channel) is KrausChannel and (own := on_populations(channel)):
+                result.append(Act(qubits, own))
+                continue
+            operation = known.get(operation) or known.setdefault(operation, _fitted(operation))
+        if kind is ops.Measure or kind is ops.Reset:
+            collapsed.add(operation.qubit)
+        elif collapsed and type(operation) is Act:
+            if type(operation.action) is not PauliMixture:
+                collapsed.difference_update(operation.qubits)
+        elif kind is ops.Label:
+            collapsed.clear()
+        result.append(operation)
+    return result
+
+
+def _fitted(noise: ops.Noise) -> Act:
+    if (fit := from_channel(noise.channel)) is None:
+        raise Refused(
+            f"approximates channels on up to {MAX_FITTED_QUBITS} qubits, and that on the qubits "
+            f"{list(noise.qubits)} is no mixture of Clifford gates. {INSTEAD}"
+        )
+    return Act(noise.qubits, *fit)
+
+
+def _compile(operations: list[Any], facts: Facts, experiment: Experiment) -> Compiled:
+    circuit, site_of = experiment.circuit, reading.sites_of(experiment)
     path = choose_path(operations, wants_counts(experiment))
+    saves_once = bool(facts.requests) and facts.deterministic
+    saves_once = saves_once and {ops.Jump, ops.Compute}.isdisjoint(map(type, operations))
+    path = Path.TABLEAUS if facts.requests and not saves_once else path
+    facts = facts._replace(exact=path is Path.EXACT and not facts.deterministic)
     writer = Writer(path, site_of)
     writer.write(operations)
-    script = Script(writer.steps, Strings.of(observables, site_of), len(site_of), circuit.num_bits)
-    facts = Facts(
-        method=NAME,
-        unraveling="none",
-        substitutes=(),
-        num_snapshots=snapshots,
-        num_observables=len(observables),
-        qubit_order=np.arange(circuit.num_qubits)[None].repeat(snapshots, axis=0),
-        deterministic=not is_random,
-        exact=is_random and path is Path.EXACT,
+    script = Script(
+        writer.steps, Strings.of(experiment.observables, site_of), site_of, circuit.num_bits
     )
     setup, sample = _seconds(script, path, writer, facts)
+    saving = 1e-9 * sum(_saving(request, len(site_of)) for request in facts.requests)
+    setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
     chunk = {Path.EXACT: 1, Path.FRAMES: frames.CHUNK}.get(path)
-    chunk = chunk or math.ceil(1e-9 * _TABLEAU_CHUNK_WORK / sample)
-    shot = sample * wants_counts(experiment)
+    chunk = chunk or min(math.ceil(_CHUNK_SECONDS / sample), _MOST_TABLEAUS)
+    nbytes = _nbytes(script, facts, exact.CHUNK if path is Path.EXACT else chunk)
+    nbytes += (path is Path.TABLEAUS) * chunk * (1 + len(facts.requests)) * (len(site_of) + 64) ** 2
+    program, forecast = priced(
+        experiment, facts, (_SAMPLERS[path], script, chunk, nbytes), setup, sample
+    )
+    program.saves_once = saves_once
+    return Compiled(program, forecast._replace(is_sure=not writer.has_loops))
+
+
+def priced(
+    experiment: Experiment,
+    facts: Facts,
+    sampling: tuple[Any, Any, int, int],
+    setup: float,
+    sample: float,
+) -> Compiled:
+    """A program whose sampler takes so many seconds to start, and then for each sample.
+
+    `sampling` holds the program's `sampler_class`, `script`, `chunk` and `nbytes`.
+    """
+    circuit, shot = experiment.circuit, sample * wants_counts(experiment)
     shots_each = experiment.shots / experiment.trajectories
     cost = Cost(setup if facts.certain else max(sample, shot * shots_each), shot)
-    nbytes = _nbytes(script, facts, exact.CHUNK if path is Path.EXACT else chunk)
-    program = StabilizerProgram(
-        facts, cost, script, _SAMPLERS[path], chunk, nbytes, circuit.num_clbits, circuit.has_counts
-    )
-    return program, Forecast(
-        seconds=sample if observables and not facts.certain else 0.0,
+    program = StabilizerProgram(facts, cost, *sampling, circuit.num_clbits, circuit.has_counts)
+    is_read = (experiment.observables or facts.requests) and not facts.certain
+    forecast = Forecast(
+        seconds=sample if is_read else 0.0,
         errors=0.0 if facts.certain else math.inf,
         shot=shot,
         setup=setup,
-        nbytes=nbytes,
+        nbytes=program.nbytes,
         is_certain=facts.certain,
-        is_sure=not writer.has_loops,
+        is_sure=True,
+        coarseness=Approximation(facts.distance, facts.biases).coarseness(experiment),
     )
+    return Compiled(program, forecast)
 
 
 def _is_random(operation: Any) -> bool:
     if type(operation) is Act:
         return type(operation.action) is not Clifford
     return type(operation) in (ops.Measure, ops.Reset, ops.Readout)
-
-
-def _sites(experiment: Experiment) -> dict[int, int]:
-    """Number the qubits that are acted on, measured or observed."""
-    circuit = experiment.circuit
-    used = {*circuit.active, *(qubit for qubit, _ in circuit.measurements)}
-    used.update(q for each in experiment.observables for term in each for q in term.qubits)
-    return {qubit: site for site, qubit in enumerate(sorted(used))}
 
 
 def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[float, float]:
@@ -155,7 +237,10 @@ def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[
     setup = tableau + costs.STIM_START * (1 + facts.num_snapshots * bool(strings))
     sample = costs.STIM_SAMPLE * (1 + facts.num_snapshots * facts.num_observables)
     if path is Path.TABLEAUS:
-        sample += tableau + 5 * costs.SHOT_STEP
+        sample += writer.tableau_work + (strings + script.num_sites) * costs.tableau_gate(
+            script.num_sites
+        )
+        setup += costs.SHOT_STEP * sum(len(getattr(step, "entries", ())) for step in script.steps)
     elif path is Path.FRAMES:
         sample += writer.frame_work + costs.loop(strings)
         setup += sample * frames.CHUNK / 2  # the part of the last chunk that goes unused
@@ -164,13 +249,24 @@ def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[
     return 1e-9 * setup, 1e-9 * sample
 
 
+def _saving(request: SaveRequest, sites: int) -> float:
+    """The nanoseconds to evaluate a save on one tableau, and to add it up."""
+    width = len(request.qubits)
+    passes = len(request.indices) + request.kind.startswith("probabilities") * (
+        1 + min(width, 20) / 2
+    )
+    peeks = len(request.terms) + (request.kind == "density_matrix" and 4**width) + passes * width
+    return 50 * costs.SHOT_STEP + 2 * peeks * costs.tableau_peek(sites) + request.value_bytes
+
+
 def _nbytes(script: Script, facts: Facts, chunk: int) -> int:
-    """Tableaus with their working copies, Stim's circuits and strings, and one chunk."""
+    """A tableau with its working copies, Stim's circuits and strings, and one chunk."""
     stretches = [step for step in script.steps if isinstance(step, Stretch)]
-    text = sum(sum(map(len, stretch.lines)) + 64 * len(stretch.lines) for stretch in stretches)
+    text = sum(sum(map(len, s.lines)) + 64 * (len(s.lines) + len(s.entries)) for s in stretches)
     probes = [2 * sum(each.num_qubits for each in stretch.probed) for stretch in stretches]
     records = sum(probes) + sum(len(stretch.bits) for stretch in stretches)
+    misread = max((len(stretch.readouts) for stretch in stretches), default=0)
     sites, strings = script.num_sites, len(script.strings.letters)
     values = strings * (2 + facts.num_snapshots) + facts.num_snapshots * facts.num_observables
-    each = 3 * (sites + script.num_bits) + records // 4 + 8 * values + 16 * max(probes, default=0)
+    each = 3 * (sites + script.num_bits) + records // 4 + 8 * values + 16 * max([misread, *probes])
     return 2 * sites**2 + 3 * text + strings * (sites + 128) + chunk * each

@@ -5,21 +5,24 @@ number of its first sample. Shot k and trajectory k are both sample k, so no bat
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from qiskit_numu.frontend.operations import Inspect
 from qiskit_numu.methods.experiment import stream_key
 from qiskit_numu.methods.interface import Cost, Monitor, Program, Trial
-from qiskit_numu.methods.stabilizer.sampler import Sampler, Script
+from qiskit_numu.methods.stabilizer import saves
+from qiskit_numu.methods.stabilizer.sampler import Sampler, Seen, StimSampler
 from qiskit_numu.results.batch import TRUNCATION_FIELDS, Batch
 from qiskit_numu.results.outcome import Facts
+from qiskit_numu.results.saves import SaveCollector, Visit
 from qiskit_numu.results.tally import Tally
 
 _REPORT_SECONDS = 0.05
 _ONES = ("fidelity_estimate", "cap_fidelity", "trace")
-_UNTRUNCATED = np.array([[float(name in _ONES) for name in TRUNCATION_FIELDS]])
 
 
 class _Progress:
@@ -37,69 +40,94 @@ class _Progress:
 
 @dataclass(eq=False)
 class StabilizerProgram(Program):
-    """A script, and the path that runs it.
+    """A circuit that is sampled in chunks.
 
     Attributes:
+        script: what its sampler is made from.
         chunk: how many samples are drawn at a time.
         nbytes: the memory that this takes.
+        saves_once: whether all samples reach the saves in the state of the run without noise.
     """
 
     facts: Facts
     cost: Cost
-    script: Script
     sampler_class: type[Sampler]
+    script: Any
     chunk: int
     nbytes: int
     num_clbits: int
     has_counts: bool
+    saves_once: bool = False
     _sampler: Sampler | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_sampler": None}
 
     def prepare(self) -> None:
-        from qiskit_numu.methods.stabilizer.library import stim  # noqa: F401
+        self.sampler_class.load()
 
     def trial(self, batch: Batch) -> Trial:
-        """Stim's work is not counted, but follows from the circuit."""
+        """Its work is not counted, but follows from the circuit."""
         seconds = self.cost.evolution * (1 if self.facts.certain else batch.size)
         return Trial(0.0, seconds, seconds, is_finished=True)
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
         facts, progress = self.facts, _Progress(monitor)
         shots = batch.shot_range if self.has_counts else range(0)
-        rows = range(1) if facts.certain else range(batch.first, batch.first + batch.size)
+        own = range(batch.first, batch.first + batch.size)
+        rows = range(1) if facts.certain else own
         shape = len(rows), facts.num_snapshots, facts.num_observables
         rows = rows if facts.num_observables else range(0)
-        width = (self.num_clbits + 7) // 8
-        self._reserve(monitor, len(shots) * width + 8 * len(rows) * shape[1] * shape[2])
+        saved = own if facts.requests and not self.saves_once else range(0)
+        width, collector = (self.num_clbits + 7) // 8, SaveCollector()
+        held = self.nbytes + len(shots) * width + 8 * len(rows) * shape[1] * shape[2]
+
+        def reserve(more: int) -> None:
+            try:
+                monitor.reserve(held + collector.nbytes + more)
+            except MemoryError as error:
+                where = f"method={facts.method!r} on {facts.qubit_order.shape[1]} qubits"
+                raise MemoryError(f"For {where}, {error}") from None
+
+        reserve(0)
         bits, values = np.empty((len(shots), width), np.uint8), np.empty(shape)
-        if self._sampler is None:
-            self._sampler = self.sampler_class(self.script, progress.poll)
-        chunks = self._chunks(shots) | self._chunks(rows)
+        sampler = self._sampler = self._sampler or self.sampler_class(self.script, progress.poll)
+        if isinstance(sampler, StimSampler) and self.saves_once:
+            for step, tableau in sampler.ideal_run(progress.poll):
+                if isinstance(step, Inspect):
+                    self._save(collector, Seen(step.request, 0, 0, tableau.copy), own, reserve)
+        chunks = self._chunks(shots) | self._chunks(rows) | self._chunks(saved)
         for first in sorted(chunks):
-            seed = stream_key(batch.key << 64 | first)
-            samples = self._sampler.draw(seed, self.chunk, progress.poll)
+            samples = sampler.draw(stream_key(batch.key << 64 | first), self.chunk, progress.poll)
             source, target = self._overlap(first, shots)
-            clbits = np.ascontiguousarray(samples.bits[source, : self.num_clbits])
-            bits[target] = np.packbits(clbits, axis=1, bitorder="little")
+            bits[target] = _packed(samples.bits[: self.num_clbits, source])
             source, target = self._overlap(first, rows)
             for snapshot, found in enumerate(samples.values):
                 values[target, snapshot] = found.T[source]
+            for seen in samples.seen:
+                if (number := first + seen.sample) in saved:
+                    self._save(collector, seen, range(number, number + 1), reserve)
+                    progress.poll()
             progress.done += batch.size / len(chunks)
             progress.poll()
         monitor.report(batch.size)
-        tally = Tally.of(batch, values, _UNTRUNCATED, bits if self.has_counts else None)
+        record = dict.fromkeys(_ONES, 1.0) | {"error_bound": facts.distance}
+        truncation = np.array([[record.get(name, 0.0) for name in TRUNCATION_FIELDS]])
+        tally = Tally.of(batch, values, truncation, bits if self.has_counts else None)
+        tally.saves = collector if facts.requests else None
         if not facts.exact:
             tally.rows, tally.truncation = batch.size, batch.size * tally.truncation
         return tally
 
-    def _reserve(self, monitor: Monitor, output_bytes: int) -> None:
-        try:
-            monitor.reserve(self.nbytes + output_bytes)
-        except MemoryError as error:
-            sites = self.script.num_sites
-            raise MemoryError(f"For method='stabilizer' on {sites} qubits, {error}") from None
+    def _save(
+        self, collector: SaveCollector, seen: Seen, samples: range, reserve: Callable[[int], None]
+    ) -> None:
+        assert isinstance(self._sampler, StimSampler)
+        request, site_of = seen.request, self._sampler.script.site_of
+        visit = Visit(np.array(samples), seen.bits & (1 << self.num_clbits) - 1, None)
+        collector.add(
+            request, visit, lambda: saves.evaluate(request, seen.tableau(), site_of, reserve)
+        )
 
     def _chunks(self, samples: range) -> set[int]:
         """The first sample of each chunk that holds some of these."""
@@ -112,3 +140,12 @@ class StabilizerProgram(Program):
         stop = max(start, min(first + self.chunk, samples.stop))
         offset = samples.start
         return slice(start - first, stop - first), slice(start - offset, stop - offset)
+
+
+def _packed(bits: np.ndarray) -> np.ndarray:
+    """[bit, shot] as [shot, byte]. Packing before transposing leaves an eighth as much to move."""
+    packed = bits[::8].copy()
+    for shift in range(1, 8):
+        rows = bits[shift::8]
+        packed[: len(rows)] |= rows * np.uint8(1 << shift)
+    return packed.T

@@ -1,30 +1,44 @@
-"""Finds what Stim is to do for each operation of an experiment, or says why it cannot."""
+"""Turns the gates of an experiment into Clifford gates and rotations, or says why it cannot.
 
+The methods "stabilizer" and "near_clifford" both start here.
+"""
+
+import importlib.util
 import itertools
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import bind
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.stabilizer import cliffords
-from qiskit_numu.methods.stabilizer.channels import Action, from_channel
+from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
+from qiskit_numu.methods.stabilizer import rotations
+from qiskit_numu.methods.stabilizer.rotations import Part, Rotation
+from qiskit_numu.methods.stabilizer.steps import Act, Snapshot
+from qiskit_numu.methods.stabilizer.strings import MAX_PROJECTORS, count_projectors
+from qiskit_numu.threads.stopping import stoppable
 
-NAME = "stabilizer"
-INSTEAD = "Use method='trajectory'."
+INSTEAD = "Use method='automatic' or method='trajectory'."
 
 
 class Refused(ValueError):
-    """The method cannot run an experiment."""
+    """A method cannot run an experiment. The message goes on from the method's name."""
 
 
-class Act(NamedTuple):
-    """A gate or a channel, as Stim can do it."""
+class Turn(NamedTuple):
+    """A rotation that is no Clifford gate, and the operation that it is a part of."""
 
     qubits: tuple[int, ...]
-    action: Action
+    rotation: Rotation
+    origin: Any
+
+
+def is_installed(module: str) -> bool:
+    """Whether a module can be imported."""
+    return bool(sys.modules.get(module) or importlib.util.find_spec(module))
 
 
 def wants_counts(experiment: Experiment) -> bool:
@@ -32,61 +46,89 @@ def wants_counts(experiment: Experiment) -> bool:
     return experiment.shots > 0 and experiment.circuit.has_counts
 
 
-def read(experiment: Experiment) -> tuple[list[Any], list[Any]]:
-    """The operations of the body and those after it, with an `Act` for each gate and channel."""
+def sites_of(experiment: Experiment) -> dict[int, int]:
+    """Number the qubits that are acted on, measured, observed or saved."""
     circuit = experiment.circuit
-    ending: Iterable[ops.Operation] = itertools.chain(
-        circuit.measurement_noise, circuit.measurements, circuit.readouts
-    )
-    body = _read(circuit.body, experiment)
-    return body, _read(ending, experiment) if wants_counts(experiment) else []
+    used = {*circuit.active, *(qubit for qubit, _ in circuit.measurements)}
+    used.update(q for each in experiment.observables for term in each for q in term.qubits)
+    used.update(qubit for request in requests_of(circuit) for qubit in request.qubits)
+    return {qubit: site for site, qubit in enumerate(sorted(used))}
 
 
-def _read(operations: Iterable[Any], experiment: Experiment) -> list[Any]:
-    result: list[Any] = []
-    known: dict[int, Action] = {}  # by the `id` of a matrix or channel
-    for operation in operations:
-        kind = type(operation)
-        if kind is ops.Gate or kind is ops.Noise or kind is ops.ProductSum:
-            key = id(operation[1])
-            if key not in known:
-                known[key] = _action(operation, experiment)
-            operation = Act(operation.qubits, known[key])
-        elif kind is ops.Inspect:
-            request = operation.request
+def check_options(experiment: Experiment) -> None:
+    """Refuse what only a method that holds a state can do."""
+    settings = experiment.source.settings
+    wants_entanglement = not settings.free.record_size and settings.entanglement_samples
+    for option, is_asked, reason in (
+        ("unraveling", settings.unraveling != "auto", "draws errors in its own way"),
+        ("record_angles", settings.record_angles, "chooses no angles"),
+        ("entanglement_samples", wants_entanglement, "records no entanglement"),
+        ("max_bond_dimension", settings.max_bond_dimension, "has no bonds"),
+    ):
+        if is_asked:
+            raise Refused(f"{reason}, so it cannot honour `{option}`. {INSTEAD}")
+
+
+def check_observables(experiment: Experiment) -> None:
+    """Refuse terms that are sums of too many Pauli strings."""
+    for index, observable in enumerate(experiment.observables):
+        if (most := max(map(count_projectors, observable), default=0)) > MAX_PROJECTORS:
             raise Refused(
-                f"method={NAME!r} has no save_{request.kind} ('{request.label}'). It gives counts, "
-                f"and the expectation values of the option `observables`. {INSTEAD}"
+                f"takes up to {MAX_PROJECTORS} projectors in a term, and observable {index} has "
+                f"{most}. {INSTEAD}"
             )
-        elif kind is ops.SetState:
-            raise Refused(f"method={NAME!r} takes no instruction that sets the state. {INSTEAD}")
-        result.append(operation)
-    return result
 
 
-def _action(operation: ops.Gate | ops.ProductSum | ops.Noise, experiment: Experiment) -> Action:
-    if isinstance(operation, ops.Noise):
-        if (action := from_channel(operation.channel)) is not None:
-            return action
-        raise Refused(
-            f"method={NAME!r} takes Pauli noise and mixtures of Clifford gates and resets, and "
-            f"finds the Kraus channel on the qubits {list(operation.qubits)} to be neither. "
-            "Amplitude damping, relaxation with T2 > T1 and small rotations are of that kind, and "
-            f"noise is never approximated. {INSTEAD}"
-        )
-    recognise = cliffords.from_matrix if type(operation) is ops.Gate else cliffords.from_product_sum
-    if (gate := recognise(bind(operation[1], experiment.values))) is not None:
-        return gate
-    problem = "is not one"
-    if len(operation.qubits) > cliffords.MAX_DENSE_QUBITS:
-        problem += ", or is too wide to be recognised unless it is transpiled"
-    raise Refused(
-        f"method={NAME!r} takes only Clifford gates, and {_describe(operation, experiment)} "
-        f"{problem}. {INSTEAD}"
+def read(experiment: Experiment) -> Iterator[Any]:
+    """The operations, with each gate as `Act`s and `Turn`s, and with a `Snapshot` for each value.
+
+    They are read as they are needed, so that a circuit that is far from Clifford is soon refused.
+    """
+    circuit, parts = experiment.circuit, dict[int, list[Part]]()  # by the `id` of a matrix
+    known: dict[tuple[int, Any], list[Act | Turn]] = {}  # by that and the qubits
+    is_observed = bool(experiment.observables)
+    by_layer = is_observed and experiment.source.settings.snapshots == "layers"
+    ending = circuit.measurement_noise, circuit.measurements, circuit.readouts
+    operations: Any = itertools.chain(
+        circuit.body, [Snapshot()] * is_observed, *ending * wants_counts(experiment)
     )
+    for operation in stoppable(operations):
+        kind = type(operation)
+        if kind is ops.Gate or kind is ops.ProductSum:
+            if (key := (id(operation[1]), operation[0])) not in known:
+                if key[0] not in parts:
+                    parts[key[0]] = _parts(operation, experiment)
+                known[key] = placed(parts[key[0]], operation)
+            yield from known[key]
+        elif kind is ops.SetState:
+            raise Refused(f"takes no instruction that sets the state. {INSTEAD}")
+        elif kind is not ops.LayerEnd:
+            yield operation
+        elif by_layer:
+            yield Snapshot()
 
 
-def _describe(gate: ops.Gate | ops.ProductSum, experiment: Experiment) -> str:
+def placed(parts: list[tuple[tuple[int, ...], Any]], operation: Any) -> list[Act | Turn]:
+    """The parts of an operation, on its qubits."""
+    found: list[Act | Turn] = []
+    for places, action in parts:
+        qubits = operation.qubits
+        qubits = qubits if len(qubits) == 1 else tuple([qubits[k] for k in places])
+        if type(action) is Rotation:
+            found.append(Turn(qubits, action, operation))
+        else:
+            found.append(Act(qubits, action, getattr(action, "distance", 0.0)))
+    return found
+
+
+def _parts(gate: ops.Gate | ops.ProductSum, experiment: Experiment) -> list[Part]:
+    decompose = rotations.from_matrix if type(gate) is ops.Gate else rotations.from_product_sum
+    if (parts := decompose(bind(gate[1], experiment.values))) is None:
+        raise Refused(f"finds {describe(gate, experiment)} too wide. Transpile it. {INSTEAD}")
+    return parts
+
+
+def describe(gate: ops.Gate | ops.ProductSum, experiment: Experiment) -> str:
     """Operations have no names. One is looked for in the circuit if the user named the method."""
     place = f"on the qubits {list(gate.qubits)}"
     if callable(gate[1]):
@@ -94,7 +136,7 @@ def _describe(gate: ops.Gate | ops.ProductSum, experiment: Experiment) -> str:
         more = ", …" * (len(experiment.values) > 8)
         return f"a gate with parameters {place}, at the values [{values}{more}],"
     circuit, holders = experiment.source.circuit, set()
-    if experiment.source.settings.method == NAME:
+    if experiment.source.settings.method != AUTOMATIC:
         qubits = {circuit.qubits[qubit] for qubit in gate.qubits}
         for each in circuit.data:
             if each.is_directive() or not qubits.issubset(each.qubits):

@@ -1,12 +1,18 @@
-"""What the paths share: the circuit that they are given, and the samples that they draw."""
+"""What the paths share: the circuit that they are given, and the way through its steps."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_numu.methods.stabilizer.steps import Snapshot, Step, Stretch
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.saves import SaveRequest
+from qiskit_numu.methods.machine.codes import LOOP_LIMIT
+from qiskit_numu.methods.machine.program import ENDLESS_LOOP
+from qiskit_numu.methods.stabilizer import classical
+from qiskit_numu.methods.stabilizer.steps import Step, Stretch
 from qiskit_numu.methods.stabilizer.strings import Strings
 
 Poll = Callable[[], None]  # to be called often; it raises if the job has stopped
@@ -17,39 +23,74 @@ class Script(NamedTuple):
 
     steps: list[Step]
     strings: Strings
-    num_sites: int
+    site_of: dict[int, int]
     num_bits: int
+
+    @property
+    def num_sites(self) -> int:
+        """How many qubits Stim is given."""
+        return len(self.site_of)
+
+
+class Seen(NamedTuple):
+    """A sample that has reached a save, with its bits as a number. `tableau` makes Stim's."""
+
+    request: SaveRequest
+    sample: int
+    bits: int
+    tableau: Callable[[], Any]
 
 
 class Samples(NamedTuple):
     """Independent runs of a circuit.
 
     Attributes:
-        bits: uint8 [sample, bit], unpacked.
+        bits: uint8 [bit, sample], unpacked.
         values: for each `Snapshot` step, [observable, sample].
     """
 
     bits: np.ndarray
     values: list[np.ndarray]
+    seen: list[Seen]
 
 
 class Sampler(ABC):
-    """A script made ready for Stim. Any number of threads may draw from it at once."""
+    """A circuit made ready to be sampled. Any number of threads may draw from it at once."""
 
-    def __init__(self, script: Script, poll: Poll) -> None:
-        from qiskit_numu.methods.stabilizer.library import stim
+    @abstractmethod
+    def __init__(self, script: Any, poll: Poll) -> None: ...
 
-        self.script = script
-        self.strings = script.strings.for_stim(script.num_sites)
-        self.circuits: dict[Stretch, Any] = {}
-        for step in script.steps:
-            if isinstance(step, Stretch):
-                self.circuits[step] = stim.Circuit("\n".join(step.lines))
-                poll()
+    @staticmethod
+    def load() -> None:
+        """Import or compile what it runs on."""
+        from qiskit_numu.methods.stabilizer.library import stim  # noqa: F401
 
     @abstractmethod
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
         """Draw some samples, which depend on the seed and on their number."""
+
+
+class StimSampler(Sampler):
+    """A script made ready for Stim."""
+
+    def __init__(self, script: Script, poll: Poll) -> None:
+        self.script = script
+        self.strings = script.strings.for_stim(script.num_sites)
+        self.stretches = [step for step in script.steps if isinstance(step, Stretch)]
+        self._readouts = {each: classical.grouped(each.readouts) for each in self.stretches}
+        self._labels = {
+            step.name: place for place, step in enumerate(script.steps) if type(step) is ops.Label
+        }
+
+    def parsed(self, poll: Poll) -> dict[Stretch, Any]:
+        """Each stretch as a `stim.Circuit`."""
+        from qiskit_numu.methods.stabilizer.library import stim
+
+        circuits = {}
+        for stretch in self.stretches:
+            circuits[stretch] = stim.Circuit("\n".join(stretch.lines))
+            poll()
+        return circuits
 
     def new_tableau(self, seed: int) -> Any:
         """A `stim.TableauSimulator` in |0…0⟩."""
@@ -76,15 +117,47 @@ class Sampler(ABC):
             if isinstance(step, Stretch):
                 tableau.do_circuit(stim.Circuit("\n".join(step.ideal)))
                 poll()
-            if isinstance(step, Stretch | Snapshot):
-                yield step, tableau
+            yield step, tableau
+
+    def walk(self, bits: np.ndarray, seed: int, poll: Poll) -> Iterator[tuple[Step, np.ndarray]]:
+        """Yield each step that needs the states, with a mask of the shots that reach it.
+
+        The classical steps are done here. Shots that a jump has parted meet again as soon as they
+        can, because those at the earliest step always go first.
+        """
+        steps, count, random = self.script.steps, bits.shape[1], np.random.default_rng(seed)
+        waiting = defaultdict[int, Any](bool, {0: np.ones(count, bool)})  # by their next step
+        turns = np.zeros(count, int)
+        while (place := min(waiting)) < len(steps):
+            step, here = steps[place], waiting.pop(place)
+            if isinstance(step, ops.Jump):
+                leaving, target = here & classical.is_taken(step, bits), self._labels[step.label]
+                if leaving.any():
+                    waiting[target] |= leaving
+                if target < place and (turns := turns + leaving).max() > LOOP_LIMIT:
+                    raise RuntimeError(ENDLESS_LOOP)
+                if not (here := here & ~leaving).any():
+                    continue
+            elif isinstance(step, ops.Compute):
+                classical.compute(step, bits, here)
+            elif not isinstance(step, ops.Label):
+                yield step, here
+            if isinstance(step, Stretch) and step.readouts:
+                own = bits if here.all() else bits[:, here]
+                for error in self._readouts[step]:
+                    classical.misread(own, error, random)
+                if own is not bits:
+                    bits[:, here] = own
+            waiting[place + 1] |= here
+            poll()
 
 
 def latest_flips(frames: Any, number: int) -> np.ndarray:
     """uint8 [measurement, frame]: whether each of the latest measurements was flipped."""
     total = frames.num_measurements
-    rows = [
-        frames.get_measurement_flips(record_index=index, bit_packed=True)
-        for index in range(total - number, total)
-    ]
-    return np.unpackbits(np.array(rows), axis=1, count=frames.batch_size, bitorder="little")
+    if 4 * number >= total:
+        rows = frames.get_measurement_flips(bit_packed=True)[total - number :]
+    else:
+        indices = range(total - number, total)
+        rows = [frames.get_measurement_flips(record_index=k, bit_packed=True) for k in indices]
+    return np.unpackbits(rows, axis=1, count=frames.batch_size, bitorder="little")

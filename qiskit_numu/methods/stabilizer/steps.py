@@ -6,22 +6,31 @@ pickles round the probabilities to six digits.
 
 import enum
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg import costs
-from qiskit_numu.methods.stabilizer.channels import Mixture, pauli_template
+from qiskit_numu.methods.stabilizer.channels import Action, Mixture, as_mixture, pauli_template
+from qiskit_numu.methods.stabilizer.classical import as_parities
 from qiskit_numu.methods.stabilizer.cliffords import Clifford, operands
-from qiskit_numu.methods.stabilizer.reading import Act
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.threads.stopping import stoppable
 
-# Stim cannot be interrupted, so a stretch has at most so many lines and nanoseconds.
+# A stretch cannot be interrupted, so it has at most so many lines and nanoseconds.
 _MAX_LINES, _MAX_WORK = 2048, 2e7
-_CERTAIN = 50.0  # the hazard of a mixture that always acts: exp(−50) is below rounding
+# The share of random outcomes among as many measurements as there are sites, and among the rest.
+# A code's checks are certain from the second round on, and a certain outcome costs next to nothing.
+_RANDOM_AT_FIRST, _RANDOM_LATER = 0.4, 0.03
+
+
+class Act(NamedTuple):
+    """A gate or a channel as Stim can do it, and its distance from the one that was asked for."""
+
+    qubits: tuple[int, ...]
+    action: Action
+    distance: float = 0.0
 
 
 class Path(enum.Enum):
@@ -41,8 +50,7 @@ class Stretch:
         ideal: the same without its noise.
         bits: where its measurements go, in order. None occurs twice.
         readouts: the readout errors that follow.
-        mixtures: for tableaus, the mixture that acts at each TICK of `lines`, with its sites.
-        hazards: the running sum of −log(the probability that such a mixture does nothing).
+        entries: for tableaus, in place of the lines: each template or mixture, with its sites.
         probed: for the exact path, the channels. In place of each, `lines` measures its sites in
             the Z basis and then in the X basis.
     """
@@ -51,15 +59,14 @@ class Stretch:
     ideal: list[str] = field(default_factory=list)
     bits: list[int] = field(default_factory=list)
     readouts: list[ops.Readout] = field(default_factory=list)
-    mixtures: list[tuple[Mixture, list[int]]] = field(default_factory=list)
-    hazards: list[float] = field(default_factory=list)
+    entries: list[tuple[tuple[int, ...], str | Mixture]] = field(default_factory=list)
     probed: list[PauliMixture] = field(default_factory=list)
 
 
 class Flip(NamedTuple):
     """For frames: a Pauli gate or channel that only some shots reach."""
 
-    sites: list[int]
+    sites: tuple[int, ...]
     channel: PauliMixture
 
 
@@ -67,7 +74,7 @@ class Snapshot(NamedTuple):
     """Evaluates the observables."""
 
 
-Step = Stretch | Flip | Snapshot | ops.Jump | ops.Label | ops.Compute
+Step = Stretch | Flip | Snapshot | ops.Jump | ops.Label | ops.Compute | ops.Inspect
 
 
 def choose_path(operations: Sequence[Any], with_counts: bool) -> Path:
@@ -82,7 +89,7 @@ def choose_path(operations: Sequence[Any], with_counts: bool) -> Path:
             if type(action) is Mixture or (ahead and type(action) is Clifford and not action.pauli):
                 return Path.TABLEAUS
             continue
-        is_exact &= kind is Snapshot or kind is ops.LayerEnd
+        is_exact &= kind is Snapshot
         if kind is ops.Jump:
             if operation.label in passed:
                 return Path.TABLEAUS
@@ -108,98 +115,107 @@ class Writer:
         self.steps: list[Step] = []
         self.tableau_work = self.frame_work = 0.0
         self.has_loops = False
+        self._collapses = 0
         self._path, self._site_of = path, site_of
-        self._gate_work = costs.tableau_gate(len(site_of))
         self._pauli_template = functools.cache(pauli_template)
+        self._as_mixture = functools.cache(as_mixture)
+        self._known: dict[int, _Written] = {}  # by the `id` of an act
         self._ahead: set[int] = set()  # as in `choose_path`
         self._passed: set[int] = set()
         self._stretch, self._work_before = Stretch(), 0.0
         self._written: set[int] = set()  # the bits that the stretch writes
 
     def write(self, operations: Sequence[Any]) -> None:
-        """Write a whole circuit. A `LayerEnd` is ignored."""
+        """Write a whole circuit."""
         for operation in stoppable(operations):
             kind = type(operation)
             if kind is Act:
-                self._act([self._site_of[qubit] for qubit in operation.qubits], operation.action)
+                self._act(operation)
             elif kind is ops.Measure or kind is ops.Reset:
                 self._collapse(operation)
             elif kind is ops.Readout:
                 self._stretch.readouts.append(operation)
                 self._written.update(operation.bits)
-                self._charge(costs.SHOT_STEP, costs.FRAME_STEP * len(operation.bits))
-            elif kind is not ops.LayerEnd:
+                self._charge(*[costs.FRAME_STEP * len(operation.bits)] * 2)
+            else:
                 self._control(operation)
             is_dear = self.tableau_work > self._work_before + _MAX_WORK
             if is_dear or len(self._stretch.lines) >= _MAX_LINES:
                 self._cut()
         self._cut()
 
-    def _act(self, sites: list[int], action: Clifford | PauliMixture | Mixture) -> None:
-        stretch = self._stretch
-        if isinstance(action, Mixture):
-            self._mixture(sites, action)
-        elif self._ahead and self._path is Path.FRAMES:
-            channel = action.pauli if isinstance(action, Clifford) else action
-            assert channel is not None
-            self._add(Flip(sites, channel))
-            self._charge(0.0, costs.FRAME_STEP * (3 + max(sites) / 4))
-        elif isinstance(action, Clifford):
-            self._line(action.template.format(*sites))
-            gates = action.template.count("{")
-            self._charge(gates * self._gate_work / 2, gates * costs.FRAME_GATE)
-        elif self._path is Path.EXACT:
-            targets = operands(len(sites)).format(*sites)
-            stretch.lines.append(f"M {targets}\nMX {targets}")
-            stretch.probed.append(action)
-            self._charge(0.0, costs.FRAME_STEP * len(sites))
-        else:
-            template = self._pauli_template(action)
-            stretch.lines.append(template.format(*sites))
-            draws = 1 if template.startswith("DEPOLARIZE") else len(action.probabilities)
-            self._charge(draws * costs.TABLEAU_DRAW, draws * costs.FRAME_DRAW)
-
-    def _mixture(self, sites: list[int], mixture: Mixture) -> None:
-        if not mixture.templates:
+    def _act(self, act: Act) -> None:
+        if (written := self._known.get(id(act))) is None:
+            written = self._known[id(act)] = self._write(act)
+        sites, entry, tableau_work, frame_work = written
+        if not entry:
             return
-        stretch, chance = self._stretch, mixture.cumulative[-1]
-        hazard = -math.log1p(-chance) if chance < 1 else _CERTAIN
-        stretch.lines.append("TICK")
-        stretch.mixtures.append((mixture, sites))
-        stretch.hazards.append(hazard + (stretch.hazards[-1] if stretch.hazards else 0.0))
-        event = 4 * costs.SHOT_STEP + costs.tableau_collapse(len(self._site_of))
-        self._charge(4 * costs.TABLEAU_DRAW + chance * event, 0.0)
+        stretch, action = self._stretch, act.action
+        if self._path is Path.TABLEAUS:
+            stretch.entries.append((sites, entry))
+        elif self._ahead:
+            channel = action.pauli if isinstance(action, Clifford) else action
+            assert isinstance(channel, PauliMixture)
+            self._add(Flip(sites, channel))
+            frame_work = costs.FRAME_STEP * (3 + max(sites) / 4)
+        else:
+            stretch.lines.append(entry)
+            if type(action) is Clifford:
+                stretch.ideal.append(entry)
+            elif self._path is Path.EXACT and isinstance(action, PauliMixture):
+                stretch.probed.append(action)
+        self.tableau_work += tableau_work
+        self.frame_work += frame_work
+
+    def _write(self, act: Act) -> "_Written":
+        sites, action = tuple([self._site_of[qubit] for qubit in act.qubits]), act.action
+        if isinstance(action, Clifford):
+            gates, text = action.template.count("{"), action.template
+            text = text if self._path is Path.TABLEAUS else text.format(*sites)
+            tableau_work = gates * costs.tableau_gate(len(self._site_of)) / 2
+            return _Written(sites, text, tableau_work, gates * costs.FRAME_GATE)
+        if isinstance(action, PauliMixture) and self._path is Path.EXACT:
+            targets = operands(len(sites)).format(*sites)
+            return _Written(sites, f"M {targets}\nMX {targets}", 0.0, costs.FRAME_STEP * len(sites))
+        if isinstance(action, PauliMixture) and self._path is Path.FRAMES:
+            template = self._pauli_template(action)
+            draws = 1 if template.startswith("DEPOLARIZE") else len(action.probabilities)
+            return _Written(sites, template.format(*sites), 0.0, draws * costs.FRAME_DRAW)
+        mixture = action if isinstance(action, Mixture) else self._as_mixture(action)
+        if not mixture.templates:
+            return _Written(sites, "", 0.0, 0.0)
+        return _Written(sites, mixture, costs.TABLEAU_DRAW * (1 + 30 * mixture.cumulative[-1]), 0.0)
 
     def _collapse(self, operation: ops.Measure | ops.Reset) -> None:
-        site = self._site_of[operation.qubit]
-        name = "R " if isinstance(operation, ops.Reset) else "M "
-        if isinstance(operation, ops.Measure) and operation.bit in self._written:
-            self._cut()
-        lines = self._stretch.lines
-        if not (lines and lines[-1].startswith(("R ", "M "))):
-            self._charge(costs.tableau_transpose(len(self._site_of)), 0.0)
-        self._line(f"{name}{site}")
+        site, is_measure = self._site_of[operation.qubit], isinstance(operation, ops.Measure)
         if isinstance(operation, ops.Measure):
+            if operation.bit in self._written:
+                self._cut()
             self._stretch.bits.append(operation.bit)
             self._written.add(operation.bit)
-        self._charge(costs.tableau_collapse(len(self._site_of)), costs.FRAME_COLLAPSE)
+        line = f"M {site}" if is_measure else f"R {site}"
+        if self._path is Path.TABLEAUS:
+            self._stretch.entries.append(((site,), "M {0}" if is_measure else "R {0}"))
+        else:
+            self._stretch.lines.append(line)
+            self._stretch.ideal.append(line)
+        self._collapses += 1
+        sites = len(self._site_of)
+        share = _RANDOM_AT_FIRST if self._collapses <= sites else _RANDOM_LATER
+        self._charge(costs.FRAME_STEP + share * costs.tableau_collapse(sites), costs.FRAME_COLLAPSE)
 
-    def _control(self, operation: Snapshot | ops.Jump | ops.Label | ops.Compute) -> None:
+    def _control(self, operation: Step) -> None:
         self._add(operation)
+        work = costs.FRAME_STEP
         if isinstance(operation, ops.Jump):
             self.has_loops |= operation.label in self._passed
             self._ahead.add(operation.label)
         elif isinstance(operation, ops.Label):
             self._ahead.discard(operation.name)
             self._passed.add(operation.name)
-        if isinstance(operation, ops.Compute):
-            self._charge(5 * costs.SHOT_STEP, 5 * costs.SHOT_STEP)
-        else:
-            self._charge(costs.SHOT_STEP / 2, costs.FRAME_STEP / 2)
-
-    def _line(self, line: str) -> None:
-        self._stretch.lines.append(line)
-        self._stretch.ideal.append(line)
+        elif isinstance(operation, ops.Compute) and as_parities(operation) is None:
+            work = costs.SHOT_STEP * (2 + len(operation.function.tokens) / 2)
+        self._charge(work, work)
 
     def _charge(self, tableau: float, frame: float) -> None:
         self.tableau_work += tableau
@@ -210,8 +226,17 @@ class Writer:
         self.steps.append(step)
 
     def _cut(self) -> None:
-        if self._stretch.lines or self._stretch.readouts:
+        if self._stretch.lines or self._stretch.entries or self._stretch.readouts:
             self.steps.append(self._stretch)
-            self._charge(2 * costs.SHOT_STEP, costs.FRAME_STEP)
+            self._charge(3 * costs.FRAME_STEP, costs.FRAME_STEP)
             self._stretch, self._written = Stretch(), set()
         self._work_before = self.tableau_work
+
+
+class _Written(NamedTuple):
+    """An act's sites, its text or mixture, and its prices. An empty text does nothing."""
+
+    sites: tuple[int, ...]
+    entry: Any
+    tableau_work: float
+    frame_work: float

@@ -1,129 +1,176 @@
-"""One shot at a time, with Stim's tableau simulator."""
+"""A tableau for each shot. `kernels` has the layout of one."""
 
 import functools
-from bisect import bisect
-from random import Random
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.methods.machine.codes import LOOP_LIMIT
-from qiskit_numu.methods.machine.program import ENDLESS_LOOP
-from qiskit_numu.methods.stabilizer.sampler import Poll, Sampler, Samples, Script
-from qiskit_numu.methods.stabilizer.steps import Snapshot, Stretch
+from qiskit_numu.jit.kernels import entry
+from qiskit_numu.methods.stabilizer import kernels
+from qiskit_numu.methods.stabilizer.channels import Mixture
+from qiskit_numu.methods.stabilizer.kernels import MULTIPLY, NEGATE, Tableaus
+from qiskit_numu.methods.stabilizer.sampler import Poll, Samples, Script, Seen, StimSampler
+from qiskit_numu.methods.stabilizer.steps import Stretch
 
-_LONG_RECORD = 512  # Stim hands over all its outcomes each time, so they are dropped past this
+_CERTAIN = 50.0  # the hazard of a mixture that always acts: exp(−50) is below rounding
+_SIGNS = np.array([1.0, -1.0, 0.0])  # by what PEEK writes
+Steps = tuple[tuple[int, int, int, int], ...]  # as in `RowStep`
+# Rows 0 and 1 are those of X and Z on a gate's first qubit, and rows 2 and 3 on its second.
+_STEPS: dict[str, Steps] = {
+    "X": ((NEGATE, 1, 1, 0),),
+    "Y": ((NEGATE, 0, 0, 0), (NEGATE, 1, 1, 0)),
+    "Z": ((NEGATE, 0, 0, 0),),
+    "H": ((kernels.SWAP, 0, 1, 0),),
+    "S": ((MULTIPLY, 0, 1, 3),),
+    "S_DAG": ((MULTIPLY, 0, 1, 1),),
+    "SQRT_X": ((MULTIPLY, 1, 0, 3),),
+    "SQRT_X_DAG": ((MULTIPLY, 1, 0, 1),),
+    "CX": ((MULTIPLY, 0, 2, 0), (MULTIPLY, 3, 1, 0)),
+    "CZ": ((MULTIPLY, 0, 3, 0), (MULTIPLY, 2, 1, 0)),
+    "M": ((kernels.MEASURE, 1, 1, 0),),
+    "R": ((kernels.RESET, 1, 1, 0),),
+}
 
 
-class TableauSampler(Sampler):
+def load_kernel() -> Callable[..., int]:
+    """Compile or load it."""
+    return entry(kernels.advance, Tableaus.numba_type()).call
+
+
+class TableauSampler(StimSampler):
     """For any circuit that the method takes."""
 
     def __init__(self, script: Script, poll: Poll) -> None:
-        from qiskit_numu.methods.stabilizer.library import stim
-
         super().__init__(script, poll)
-        self._parsed = functools.lru_cache(maxsize=2**14)(stim.Circuit)
-        self._places = {
-            step.name: place for place, step in enumerate(script.steps) if type(step) is ops.Label
-        }
-        self._ticks = {
-            stretch: [place for place, line in enumerate(circuit) if line.name == "TICK"]
-            for stretch, circuit in self.circuits.items()
-            if stretch.mixtures
-        }
-        # By the `id` of a readout error's probabilities, their running sums but for the last.
-        self._edges = {
-            id(matrix): matrix.cumsum(axis=1)[:, :-1].tolist()
-            for stretch in self.circuits
-            for _, matrix in stretch.readouts
-        }
+        self._tables = {each: _tables(each.entries, poll) for each in self.stretches}
+        sites, self._words = np.arange(script.num_sites), (script.num_sites + 63) // 64
+        peeks = []
+        for string in script.strings.letters:
+            own, letters = zip(*string, strict=True) if string else ((), ())
+            peeks.append(((*own, len(sites)), letters))
+        self._peeks = _tables(peeks, poll)
+        self._start = np.zeros((len(sites) + 1, 2, 1 + 2 * self._words), np.int64)
+        for part in range(2):
+            self._start[sites, part, 1 + part * self._words + sites // 64] = 1 << sites % 64
+
+    @staticmethod
+    def load() -> None:
+        load_kernel()
 
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
-        random = Random(seed)
-        rows, signs = zip(*[self._shot(random, poll) for _ in range(count)], strict=True)
-        bits = np.frombuffer(b"".join(rows), np.uint8).reshape(count, self.script.num_bits)
-        weights = self.script.strings.weights
-        values = [weights @ np.array(snapshot, float).T for snapshot in zip(*signs, strict=True)]
-        return Samples(bits, values)
+        script, states = self.script, np.repeat(self._start[None], count, axis=0)
+        samples = Samples(np.zeros((script.num_bits, count), np.uint8), [], [])
+        job = Tableaus(states=states, num_sites=script.num_sites, words=self._words)
+        job.random = seed - 2**63
+        for step, here in self.walk(samples.bits, seed, poll):
+            shots = np.flatnonzero(here)
+            if isinstance(step, Stretch):
+                outcomes = _advance(job, self._tables[step], shots, len(step.bits))
+                rows = np.array(step.bits, int)
+                samples.bits[rows if len(shots) == count else (rows[:, None], shots)] = outcomes
+            elif isinstance(step, ops.Inspect):
+                for shot in shots[
+                    ::-1
+                ].tolist():  # so that a save of the last shot skips the others
+                    bits = np.packbits(samples.bits[:, shot], bitorder="little").tobytes()
+                    tableau = functools.partial(self._for_stim, states[shot].copy())
+                    samples.seen.append(
+                        Seen(step.request, shot, int.from_bytes(bits, "little"), tableau)
+                    )
+            else:
+                signs = _SIGNS[_advance(job, self._peeks, shots, len(script.strings.letters))]
+                samples.values.append(script.strings.weights @ signs)
+        return samples
 
-    def _shot(self, random: Random, poll: Poll) -> tuple[bytearray, list[list[int]]]:
-        """A shot's bits, and its signs [snapshot, string]."""
-        steps: list[Any] = self.script.steps
-        tableau = self.new_tableau(random.getrandbits(64))
-        bits, signs = bytearray(self.script.num_bits), []
-        place = loops = 0
-        while place < len(steps):
-            step = steps[place]
-            kind = type(step)
-            if kind is Stretch:
-                if step.hazards:
-                    self._do_with_mixtures(tableau, step, random)
-                else:
-                    tableau.do_circuit(self.circuits[step])
-                if step.bits:
-                    tableau = self._record(tableau, step, bits, random)
-                for readout in step.readouts:
-                    self._misread(bits, readout, random)
-                poll()
-            elif kind is ops.Jump and _is_taken(step, bits):
-                if self._places[step.label] < place:
-                    loops += 1
-                    if loops > LOOP_LIMIT:
-                        raise RuntimeError(ENDLESS_LOOP)
-                    poll()
-                place = self._places[step.label]
-            elif kind is ops.Compute:
-                step.function(bits)
-            elif kind is Snapshot:
-                signs.append(self.signs(tableau, poll))
-            place += 1
-        return bits, signs
+    def _for_stim(self, state: np.ndarray) -> Any:
+        """A state as a `stim.TableauSimulator`."""
+        from qiskit_numu.methods.stabilizer.library import stim
 
-    def _do_with_mixtures(self, tableau: Any, stretch: Stretch, random: Random) -> None:
-        """Stop only at the mixtures that act. The hazard up to the next one is exponential."""
-        circuit, hazards, start = self.circuits[stretch], stretch.hazards, 0
-        hazard = 0.0
-        while (k := bisect(hazards, hazard + random.expovariate(1.0))) < len(hazards):
-            (templates, cumulative), sites = stretch.mixtures[k]
-            branch = bisect(cumulative, random.random() * cumulative[-1], hi=len(templates) - 1)
-            tick = self._ticks[stretch][k]
-            tableau.do_circuit(circuit[start:tick])
-            tableau.do_circuit(self._parsed(templates[branch].format(*sites)))
-            start, hazard = tick, hazards[k]
-        tableau.do_circuit(circuit[start:] if start else circuit)
-
-    def _record(self, tableau: Any, stretch: Stretch, bits: bytearray, random: Random) -> Any:
-        """Write the stretch's outcomes to its bits, and return the tableau to go on with."""
-        record = tableau.current_measurement_record()
-        for place, bit in enumerate(stretch.bits, -len(stretch.bits)):
-            bits[bit] = record[place]
-        if len(record) < _LONG_RECORD:
-            return tableau
-        fresh = self.new_tableau(random.getrandbits(64))
-        fresh.set_inverse_tableau(tableau.current_inverse_tableau())
-        return fresh
-
-    def _misread(self, bits: bytearray, readout: ops.Readout, random: Random) -> None:
-        edges = self._edges[id(readout.probabilities)][_number(bits, readout.bits)]
-        recorded = bisect(edges, random.random())
-        for bit in readout.bits:
-            bits[bit] = recorded & 1
-            recorded >>= 1
+        words = np.ascontiguousarray(state[:-1, :, 1:]).reshape(-1, 2, 2, self._words)
+        parts = np.unpackbits(words.view(np.uint8), -1, len(words), bitorder="little").view(bool)
+        signs = (state[:-1, :, 0] - (parts[:, :, 0] & parts[:, :, 1]).sum(axis=2)) & 2 > 0
+        blocks = {f"{'xz'[a]}2{'xz'[b]}": parts[:, a, b] for a in range(2) for b in range(2)}
+        tableau = self.new_tableau(0)
+        inverse = stim.Tableau.from_numpy(**blocks, x_signs=signs[:, 0], z_signs=signs[:, 1])
+        tableau.set_inverse_tableau(inverse)
+        return tableau
 
 
-def _number(bits: bytearray, which: tuple[int, ...]) -> int:
-    """Some bits as a number; the first is the least significant."""
-    number = 0
-    for bit in reversed(which):
-        number = number << 1 | bits[bit]
-    return number
+def _advance(job: Tableaus, tables: dict[str, Any], shots: np.ndarray, reads: int) -> np.ndarray:
+    """Take some shots through a stretch with so many outcomes. Return those as [outcome, shot]."""
+    for name, table in tables.items():
+        setattr(job, name, table)
+    job.shots, job.num_shots, job.num_outcomes = shots, len(shots), 0
+    job.outcomes = outcomes = np.empty((len(shots), reads), np.uint8)
+    load_kernel()(job.address)
+    return outcomes.T
 
 
-def _is_taken(jump: ops.Jump, bits: bytearray) -> bool:
-    condition = jump.condition
-    if condition is None:
-        return True
-    if isinstance(condition, ops.Match):
-        return (tuple(map(bits.__getitem__, condition.bits)) == condition.values) == jump.when
-    return condition.table[_number(bits, condition.bits)] == jump.when
+def _tables(entries: Sequence[tuple[tuple[int, ...], Any]], poll: Poll) -> dict[str, Any]:
+    """The fields of `Tableaus` for some templates, mixtures or strings, each with its sites."""
+    steps: list[tuple[int, ...]] = []
+    branches: list[tuple[int, int, float]] = []
+    rows: list[int] = []
+
+    @functools.cache
+    def first_branch(action: Any) -> tuple[int, float]:
+        own, edges, hazard = [action], [1.0], 0.0
+        if isinstance(action, Mixture):
+            own, chance = list(action.templates), action.cumulative[-1]
+            edges = [edge / chance for edge in action.cumulative]
+            hazard = -math.log1p(-chance) if chance < 1 else _CERTAIN
+        for each, edge in zip(own, edges, strict=True):
+            start = len(steps)
+            steps.extend(_steps_of(each) if isinstance(each, str) else _peek(each))
+            branches.append((start, len(steps), edge))
+        poll()
+        return len(branches) - len(own), hazard
+
+    @functools.cache
+    def first_row(sites: tuple[int, ...]) -> int:
+        rows.extend(2 * site + part for site in sites for part in range(2))
+        return len(rows) - 2 * len(sites)
+
+    found = [(first_row(sites), *first_branch(action)) for sites, action in entries]
+    return {
+        "entries": _table(kernels.Entry, ("rows", "branch", "hazard"), found),
+        "num_entries": len(found),
+        "branches": _table(kernels.Branch, ("start", "stop", "edge"), branches),
+        "steps": _table(kernels.RowStep, ("code", "row", "other", "power"), steps),
+        "rows": np.array(rows, np.int64),
+    }
+
+
+def _table(struct: Any, names: tuple[str, ...], rows: Sequence[tuple[Any, ...]]) -> Any:
+    table = struct.table(len(rows) + 1)
+    for name, column in zip(names, zip(*rows, strict=True), strict=False):
+        table.columns[name][:-1] = column
+    return table
+
+
+@functools.lru_cache(maxsize=4096)
+def _steps_of(template: str) -> Steps:
+    from qiskit_numu.methods.stabilizer.library import stim
+
+    steps = []
+    for line in stim.Circuit(template.replace("{", "").replace("}", "")):
+        for gate in [line] if line.name in _STEPS else stim.Circuit(str(line)).decomposed():
+            for group in gate.target_groups():
+                rows = [2 * target.value + part for target in group for part in range(2)]
+                steps += [
+                    (code, rows[a], rows[b], power) for code, a, b, power in _STEPS[gate.name]
+                ]
+    return tuple(steps)
+
+
+def _peek(letters: tuple[int, ...]) -> Steps:
+    """Multiply a string's rows together, in the site after its own. Y is iXZ."""
+    product = 2 * len(letters)
+    steps = [(kernels.CLEAR, product, product, 0)]
+    for k, letter in enumerate(letters):
+        steps += [(MULTIPLY, product, 2 * k, int(letter == 2))] * (letter < 3)
+        steps += [(MULTIPLY, product, 2 * k + 1, 0)] * (letter > 1)
+    return (*steps, (kernels.PEEK, product, product, 0))

@@ -75,7 +75,7 @@ def random_circuit(rng, kinds):
             case "noise":
                 width = rng.integers(1, 4)
                 circuit.append(Kraus(remixed(pauli_channel(rng, width), rng)), qubits[:width])
-            case "if_x" | "if_y" | "if_z" | "if_h" | "if_reset":
+            case "if_x" | "if_y" | "if_z" | "if_h" | "if_s" | "if_t" | "if_reset":
                 with circuit.if_test((circuit.clbits[bit], int(rng.integers(2)))):
                     getattr(circuit, kind[3:])(qubits[0])
             case "if_noise":

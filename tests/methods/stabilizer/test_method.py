@@ -10,12 +10,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SparsePauliOp
+from qiskit.quantum_info import DensityMatrix, Operator, SparsePauliOp
 
 from qiskit_numu import (
     NumuBackend,
     NumuEstimator,
-    amplitude_damping,
     bit_flip,
     depolarizing,
     thermal_relaxation,
@@ -56,25 +55,26 @@ def program_of(circuit, shots, trajectories):
     ("name", "arguments"),
     [
         ("t", [1]),
-        ("rz", [1e-9, 1]),
-        ("rx", [np.pi / 2 + 1e-10, 1]),
-        ("ccx", [0, 1, 2]),
+        ("rz", [1e-5, 1]),
+        ("rx", [np.pi / 2 + 1e-5, 1]),
+        ("ccz", [0, 1, 2]),
         ("cs", [0, 1]),
     ],
 )
 def test_other_gates_are_refused_by_name(name, arguments):
     circuit = QuantumCircuit(3)
     circuit.h(range(3))
+    circuit.s(1)
     getattr(circuit, name)(*arguments)
     with pytest.raises(ValueError, match=rf"'{name}' on the qubits.*method='trajectory'"):
-        BACKEND.run(circuit)
+        BACKEND.run(circuit, observables=["IXI", "IZI"])
 
 
 def test_a_wide_rotation_by_a_small_angle_is_refused():
     circuit = QuantumCircuit(20)
-    circuit.append(PauliEvolutionGate(SparsePauliOp("X" * 20), 1e-9), range(20))
+    circuit.append(PauliEvolutionGate(SparsePauliOp("X" * 20), 1e-5), range(20))
     with pytest.raises(ValueError, match="PauliEvolution"):
-        BACKEND.run(circuit)
+        BACKEND.run(circuit.measure_all(inplace=False))
 
 
 def test_each_binding_is_checked():
@@ -87,27 +87,11 @@ def test_each_binding_is_checked():
         BACKEND.run(circuit, parameter_binds=[{angle: [0, 0.3, np.pi]}]).result()
 
 
-@pytest.mark.parametrize(
-    "channel",
-    [
-        amplitude_damping(1e-9),
-        thermal_relaxation(1, 1.001, 1e-3),
-        Kraus([np.eye(2) / 2**0.5, np.diag([1, np.exp(1e-8j)]) / 2**0.5]),
-        Kraus([np.eye(8) * 0.8, 0.6 * np.diag([1] * 7 + [-1])]),
-    ],
-)
-def test_noise_is_never_approximated(channel):
-    circuit = QuantumCircuit(3)
-    circuit.h(range(3))
-    circuit.append(channel, range(channel.num_qubits))
-    with pytest.raises(ValueError, match=r"channel on the qubits \[0.*method='trajectory'"):
-        BACKEND.run(circuit)
-
-
 @pytest.mark.parametrize("time", [1e-9, 1e-6, 1e-3, 1, 30])
 @pytest.mark.parametrize("t2", [1, 0.999999, 0.3])
 def test_relaxation_of_any_strength_is_a_mixture(time, t2):
-    mixture = from_channel(KrausChannel(np.array(thermal_relaxation(1, t2, time).data)))
+    mixture, distance = from_channel(KrausChannel(np.array(thermal_relaxation(1, t2, time).data)))
+    assert distance == 0
     chances = dict(zip(mixture.templates, np.diff([0, *mixture.cumulative]), strict=True))
     pull = chances["RZ {0}"] - chances.get("RZ {0}\nX {0}", 0)
     assert pull == pytest.approx(-np.expm1(-time), rel=1e-5)

@@ -1,0 +1,172 @@
+"""Writes a circuit in clifft's language, which is Stim's with rotations.
+
+clifft has no classical bits, only a *record* of its measurements, and under a condition only X and
+Z. So every bit and every condition is held as a parity of the record, and other gates are put under
+a condition by way of Paulis that reverse half of a rotation.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.methods.stabilizer import parities
+from qiskit_numu.methods.stabilizer.channels import number, pauli_template
+from qiskit_numu.methods.stabilizer.cliffords import Clifford
+from qiskit_numu.methods.stabilizer.parities import ALWAYS, NEVER
+from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, Turn
+from qiskit_numu.methods.stabilizer.steps import Act, Snapshot
+from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.threads.stopping import stoppable
+
+# Stim's elementary gates as rotations: the letters on the gate's qubits, and the quarter turns.
+_QUARTER_TURNS: dict[str, list[tuple[tuple[int, ...], int]]] = {
+    "S": [((3,), 1)],
+    "H": [((3,), 2), ((2,), 1)],
+    "CX": [((3, 0), 1), ((0, 1), 1), ((3, 1), -1)],
+}
+_NO_PARITY = f"takes only conditions and stores that are XORs of bits, and none nested. {INSTEAD}"
+
+
+class Text:
+    """The lines of one circuit.
+
+    Attributes:
+        bits: the parity of the record that each bit holds at present.
+        readouts: the readout errors at the end, which are drawn after sampling.
+    """
+
+    def __init__(self, site_of: Mapping[int, int], strings: Strings) -> None:
+        self.lines = [f"I {max(site_of.values())}"]
+        self.bits = defaultdict[int, int](int)
+        self.readouts: list[ops.Readout] = []
+        self._site_of, self._strings, self._measured = site_of, strings, 0
+        self._pauli_template = functools.cache(pauli_template)
+        self._here = ALWAYS  # the parity of the shots that have not jumped ahead
+        self._ahead = defaultdict[int, int](int)  # those of the others, by their label
+        self._shared = NEVER  # has each measurement that a store has copied
+
+    def write(self, operations: Sequence[Any]) -> None:
+        """Write a whole circuit, which has no loop."""
+        end = len(operations)
+        while end and type(operations[end - 1]) is ops.Readout:
+            end -= 1
+        self.readouts = list(operations[end:])
+        for operation in stoppable(operations[:end]):
+            if isinstance(operation, ops.Jump):
+                self._jump(operation)
+            elif isinstance(operation, ops.Label):
+                self._here ^= self._ahead.pop(operation.name, NEVER)
+            elif self._here == ALWAYS:
+                self._plain(operation)
+            elif self._here != NEVER:
+                self._conditional(operation)
+
+    def _jump(self, jump: ops.Jump) -> None:
+        if self._here == NEVER:
+            return
+        taken = parities.of_jump(jump, self.bits.__getitem__)
+        if taken is None or (leaving := parities.conjunction([taken, self._here])) is None:
+            raise Refused(_NO_PARITY)
+        self._ahead[jump.label] ^= leaving  # XOR is OR here, since no shot is in two places
+        self._here ^= leaving
+
+    def _plain(self, operation: Any) -> None:
+        match operation:
+            case Act(qubits, Clifford(template=template)):
+                self.lines.append(template.format(*self._sites(qubits)))
+            case Act(qubits, channel):
+                self.lines.append(self._pauli_template(channel).format(*self._sites(qubits)))
+            case Turn(qubits, (letters, angle)):
+                self._rotate(self._sites(qubits), letters, angle)
+            case ops.Reset(qubit):
+                self.lines.append(f"R {self._site_of[qubit]}")
+            case ops.Measure(qubit, bit):
+                self.lines.append(f"M {self._site_of[qubit]}")
+                self.bits[bit] = parities.variable(self._measured)
+                self._measured += 1
+            case ops.Readout():
+                self._misread(operation)
+            case ops.Compute():
+                if (written := parities.of_assignment(operation, self.bits.__getitem__)) is None:
+                    raise Refused(_NO_PARITY)
+                self.bits.update(written)
+                for parity in written.values():
+                    self._shared |= parity
+            case Snapshot():
+                self.lines += [
+                    f"EXP_VAL {_product(each)}" for each in self._strings.letters if each
+                ]
+            case _:
+                raise Refused(f"has no save instructions. {INSTEAD}")
+
+    def _misread(self, readout: ops.Readout) -> None:
+        """clifft changes the record in place, so the bit must be a measurement of its own."""
+        parity = self.bits[readout.bits[0]]
+        if len(readout.bits) > 1 or parity < 2 or parity.bit_count() > 1 or parity & self._shared:
+            raise Refused(
+                f"takes a readout error before the end of the circuit only on one bit that has "
+                f"just been measured, unlike that on the bits {list(readout.bits)}. {INSTEAD}"
+            )
+        (_, up), (down, _) = readout.probabilities
+        (record,) = self._records(parity)
+        self.lines.append(f"READOUT_NOISE({number(up)},{number(down)}) {record}")
+
+    def _conditional(self, operation: Any) -> None:
+        match operation:
+            case Turn(qubits, (letters, angle)):
+                self._rotate_here(self._sites(qubits), letters, angle)
+            case Act(qubits, Clifford(template=template, pauli=None)):
+                for places, letters, quarters in _as_rotations(template):
+                    sites = self._sites([qubits[place] for place in places])
+                    self._rotate_here(sites, letters, quarters * math.pi / 2)
+            case Act(qubits, Clifford(pauli=pauli)) if pauli is not None:
+                self._flip_here(self._sites(qubits), pauli.paulis[0])
+            case _:
+                raise Refused(f"takes only gates under a condition, and none with noise. {INSTEAD}")
+
+    def _rotate(self, sites: list[int], letters: Sequence[int], angle: float) -> None:
+        half_turns, axis = float(angle) / math.pi, _product(zip(sites, letters, strict=True))
+        self.lines.append(f"R_PAULI({'-' * (half_turns < 0)}{number(abs(half_turns))}) {axis}")
+
+    def _rotate_here(self, sites: list[int], letters: Sequence[int], angle: float) -> None:
+        """Two halves cancel, unless a Pauli that anticommutes with the axis reverses the second."""
+        place = next(k for k, letter in enumerate(letters) if letter)
+        for sign in (1, -1):
+            self._rotate(sites, letters, sign * angle / 2)
+            self._flip_here([sites[place]], [1 if letters[place] == 3 else 3])
+
+    def _flip_here(self, sites: list[int], letters: Sequence[int] | np.ndarray) -> None:
+        for site, letter in zip(sites, letters, strict=False):
+            for name in ("", "X", "XZ", "Z")[letter]:
+                self.lines += [f"C{name} {record} {site}" for record in self._records(self._here)]
+                self.lines += [f"{name} {site}"] * (self._here & 1)
+
+    def _records(self, parity: int) -> list[str]:
+        return [f"rec[{number - self._measured}]" for number in parities.variables(parity)]
+
+    def _sites(self, qubits: Sequence[int]) -> list[int]:
+        return [self._site_of[qubit] for qubit in qubits]
+
+
+def _product(pairs: Any) -> str:
+    """The Pauli string with these pairs (site, letter)."""
+    return "*".join(f"{'IXYZ'[letter]}{site}" for site, letter in pairs if letter)
+
+
+@functools.lru_cache(maxsize=1024)
+def _as_rotations(template: str) -> list[tuple[list[int], tuple[int, ...], int]]:
+    """A Clifford gate as rotations: the places of their qubits, the letters, the quarter turns."""
+    from qiskit_numu.methods.stabilizer.library import stim
+
+    gates = stim.Circuit(template.replace("{", "").replace("}", "")).decomposed()
+    return [
+        ([target.value for target in group], letters, quarters)
+        for gate in gates
+        for group in gate.target_groups()
+        for letters, quarters in _QUARTER_TURNS[gate.name]
+    ]
