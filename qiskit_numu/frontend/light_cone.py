@@ -23,6 +23,7 @@ _MASK_OF = (
     dict.fromkeys("X+-", 0b0011) | dict.fromkeys("Yrl", 0b0101) | dict.fromkeys("Z01", DIAGONAL)
 )
 
+_ON_QUBITS, _COLLAPSES = (ops.Gate, ops.Noise, ops.ProductSum), (ops.Measure, ops.Reset)
 EVERY_QUBIT = -1  # as a set of qubits
 _GATE_BITS = 8191
 
@@ -123,9 +124,9 @@ class _Walk:
 
     def needed(self, operation: ops.Operation) -> ops.Operation | None:
         """Step back over an operation, and return as much of it as matters."""
-        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
+        if isinstance(operation, _ON_QUBITS):
             return self._quantum(operation)
-        if isinstance(operation, ops.Measure | ops.Reset):
+        if isinstance(operation, _COLLAPSES):
             is_measure = type(operation) is ops.Measure
             unchanged = DIAGONAL if is_measure else UNREAD  # the Paulis that it leaves alone
             is_read = self._masks[operation.qubit] & ~unchanged or (is_measure and self._keeps_bits)
@@ -147,9 +148,12 @@ class _Walk:
             self._known[key] = _masks_before(operation, after)
         if (before := self._known[key]) is None:
             return None
-        self._set(operation.qubits, before)
+        if before != after:
+            self._set(operation.qubits, before)
+        if type(operation) is not ops.Noise or min(after) != UNREAD:
+            return operation
         places = tuple(k for k, mask in enumerate(after) if mask | before[k] != UNREAD)
-        if type(operation) is not ops.Noise or len(places) == len(after):
+        if len(places) == len(after):
             return operation
         qubits = tuple(operation.qubits[k] for k in places)
         return ops.Noise(qubits, _marginal(operation.channel, places))

@@ -25,6 +25,8 @@ from qiskit_numu.frontend.operations import (
     SetState,
 )
 
+_ON_QUBITS = frozenset({Gate, ProductSum, Noise})
+
 
 class Misread(NamedTuple):
     """A readout error that may be postponed with the measurements of its bits.
@@ -85,7 +87,7 @@ def touched(operation: Any) -> tuple[Sequence[int], Sequence[int]]:
     if isinstance(operation, Jump) and operation.condition is not None:
         return (), operation.condition.bits
     if isinstance(operation, Compute):
-        return (), operation.function.bits  # type: ignore[attr-defined]
+        return (), operation.function.bits
     return (), ()
 
 
@@ -95,7 +97,9 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
     staying = _with_tied(blocked)
     terminal, misreads = [], []
     for position, operation in enumerate(operations):
-        if position in candidates and candidates[position] not in staying:
+        if type(operation) in _ON_QUBITS:
+            lowered.body.append(operation)
+        elif position in candidates and candidates[position] not in staying:
             if isinstance(operation, Measurement):
                 terminal.append(operation)
             elif isinstance(operation, Misread):
@@ -124,7 +128,9 @@ def _scan(operations: Sequence[Any]) -> tuple[dict[int, Measurement], list[Measu
     of_bit: dict[int, Measurement] = {}  # and into each bit
     idled: set[Measurement] = set()
     for position, operation in enumerate(operations):
-        if isinstance(operation, Measurement):
+        if type(operation) in _ON_QUBITS:  # most are, so they come first
+            blocked += map(of_qubit.get, operation.qubits)
+        elif isinstance(operation, Measurement):
             blocked += [of_bit.get(operation.bit), operation if operation.dynamic else None]
             blocked += [of_qubit.get(qubit) for noise in operation.noise for qubit in noise.qubits]
             if (previous := of_qubit.get(operation.qubit)) is not None:

@@ -25,9 +25,8 @@ class DeviceNoise:
     def __init__(self, device: BackendV2) -> None:
         self._target, self._names = copy.deepcopy(device.target), list(device.operation_names)
         for qubits, known in self._target.get("measure", {}).items():
-            if hasattr(
-                known, "__dict__"
-            ):  # a copy loses added attributes, such as `prob_meas1_prep0`
+            # A copy loses added attributes, such as `prob_meas1_prep0`.
+            if hasattr(known, "__dict__"):
                 vars(known).update(vars(device.target["measure"][qubits]))
         self._quick = KrausNoiseModel()
         self._quick._tables = device_tables(self._target)

@@ -1,5 +1,6 @@
-"""Fit the table of `qiskit_numu/methods/prices.py` to this machine. It takes a few minutes.
+"""Fit the table of `qiskit_numu/methods/prices.py` to this machine.
 
+It takes a few minutes, and needs clifft.
 Each method runs seeded jobs on one core. Their times are fitted, in relative error, as a sum of
 four prices: for starting, for each operation, for counted work and for each sample.
 """
@@ -18,10 +19,11 @@ from qiskit_numu.linalg import blas
 from qiskit_numu.methods import prices
 from qiskit_numu.methods.interface import Monitor
 from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.methods.stabilizer.method import CliffordMethod
 from qiskit_numu.planner.entrants import candidates_of
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
-from tests.benchmarks.job_families import family_job
+from tests.benchmarks.job_families import doped_job, family_job
 from tests.benchmarks.real_jobs import mean_z
 from tests.benchmarks.timing import median_seconds
 
@@ -48,7 +50,8 @@ def read(job, method):
 
 def measure(experiment, method):
     """Rows of the four quantities and the seconds, for one trajectory and for several."""
-    if method.refusal(experiment) or method.least_memory(experiment)[0] > 2**28:
+    refusal, refusing = timed(method.refusal, experiment)  # a Clifford method compiles here
+    if refusal or method.least_memory(experiment)[0] > 2**28:
         return
     best, forecasting = timed(lambda: min(candidates_of(method, experiment), key=lambda c: c.score))
     if not method.has_trials and best.each > LONGEST:
@@ -66,10 +69,10 @@ def measure(experiment, method):
         tally, seconds = timed(fresh.run, batch, Monitor())
         seconds += timed(getattr, Outcome(program.facts, tally, 0), "histogram")[1]
         work = trial.least + best.forecast.setup
-        if method.name == "stabilizer":
+        if isinstance(method, CliffordMethod):
             work = best.forecast.setup + size * best.forecast.seconds + shots * best.forecast.shot
         samples = shots + size * observables * (not best.is_certain)
-        yield [1, operations, work, samples], forecasting + compiling + seconds
+        yield [1, operations, work, samples], refusing + forecasting + compiling + seconds
 
 
 def fit(rows):
@@ -92,8 +95,8 @@ def main():
     rows, reading = {name: [] for name in METHODS}, []
     with blas.Limit(1):
         for seed in range(chosen.jobs):
-            job = family_job(seed)[1]
             for name, method in METHODS.items():
+                job = doped_job(seed) if name == "near_clifford" else family_job(seed)[1]
                 (experiment, _), seconds = timed(read, job, name)
                 reading.append((seconds, len(experiment.source.lowered.body)))
                 rows[name] += measure(experiment, method)

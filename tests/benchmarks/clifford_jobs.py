@@ -6,8 +6,9 @@ Where a circuit has one outcome without noise, that is its `metadata["answer"]`,
 """
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import HGate, IGate, RZGate, SdgGate, SGate, SXGate, TGate
 from qiskit.providers import BackendV2
 from qiskit_aer import noise
@@ -233,6 +234,28 @@ def coherent_surface() -> RealJob:
     turn = noise.coherent_unitary_error(RZGate(0.04).to_matrix())
     error = turn.tensor(turn).compose(noise.depolarizing_error(0.001, 2))
     return RealJob(surface_code(5, 5), on_gate(error, "cx"))
+
+
+# Feed-forward
+
+
+def xor_ghz(width: int = 101) -> RealJob:
+    """A GHZ state in constant depth. The odd qubits misread their neighbours' parities."""
+    checks, ends = ClassicalRegister(width // 2), ClassicalRegister(2, "ends")
+    circuit, parity = QuantumCircuit(QuantumRegister(width), checks, ends), None
+    circuit.h(range(0, width, 2))
+    circuit.cx(range(0, width - 1, 2), range(1, width, 2))
+    circuit.cx(range(2, width, 2), range(1, width, 2))
+    circuit.measure(range(1, width, 2), checks)
+    for k, bit in enumerate(checks):
+        parity = expr.lift(bit) if parity is None else expr.bit_xor(parity, bit)
+        with circuit.if_test(parity):
+            circuit.x(2 * k + 2)
+    circuit.measure([0, width - 1], ends)
+    model = noise.NoiseModel()
+    for qubit in range(1, width, 2):
+        model.add_readout_error([[0.99, 0.01], [0.01, 0.99]], [qubit])
+    return RealJob(circuit, model, shots=4000)
 
 
 DEVICE = [device_mirror, device_code]

@@ -2,10 +2,11 @@
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
-from qiskit.circuit.library import efficient_su2
+from qiskit.circuit.library import IGate, TGate, efficient_su2
 from qiskit_aer import noise
 
 from tests.benchmarks import real_jobs
+from tests.benchmarks.clifford_jobs import doped
 from tests.benchmarks.real_jobs import RealJob, ising, mean_z, square
 
 
@@ -91,6 +92,14 @@ FAMILIES = [
     repetition_code,
     feed_forward,
 ]
+
+
+def doped_job(seed):
+    """Clifford layers with a few T gates among them, and the way back."""
+    rng = np.random.default_rng(seed)
+    layers = [[(TGate(), IGate())] * rng.integers(1, 4)] * rng.integers(2, 9)
+    circuit = doped(2 * int(rng.integers(5, 50)), layers, seed)
+    return RealJob(circuit, real_jobs.depolarizing(rng.choice([1e-4, 1e-3, 1e-2]), "cx"))
 
 
 def family_job(seed):

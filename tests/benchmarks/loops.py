@@ -1,8 +1,7 @@
-"""Times many bindings and gradients beside Aer's exact estimator, where that can run.
+"""What the table of loops leaves out: single values, one binding's shots, and tencirpauli.
 
-Run as `python -m tests.benchmarks.loops`. Aer's gradient is that of the shift rule, timed on two
-parameters and scaled to all. tencirpauli keeps Pauli strings up to some weights, and its error is
-the largest difference from our gradient, as a share of the largest entry.
+Run as `python -m tests.benchmarks.loops`. tencirpauli keeps Pauli strings up to some weights, and
+its error is the largest difference from our gradient, as a share of the largest entry.
 """
 
 import multiprocessing
@@ -10,7 +9,6 @@ import time
 
 import numpy as np
 from qiskit.quantum_info import PTM
-from qiskit_aer.primitives import EstimatorV2
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler
 from tests.benchmarks import loop_jobs
@@ -21,52 +19,26 @@ from tests.benchmarks.timing import describe_machine, median_seconds
 
 def seconds(function):
     function()
-    return median_seconds(lambda _: function(), budget=1.0)
+    return f"{median_seconds(lambda _: function(), budget=1.0):.2g} s"
 
 
-def by_aer(job, points):
-    if job.circuit.num_qubits > 12:
-        return float("nan")
-    options = {"noise_model": job.noise_model, "method": "density_matrix"}
-    aer = EstimatorV2(options={"backend_options": options})
-    return seconds(lambda: aer.run([(job.circuit, job.observable, points)]).result())
+def time_one_value(make, precision):
+    job = make()
+    estimator, point = NumuEstimator(NumuBackend(noise_model=job.noise_model)), job.points[0]
+    objective = estimator.objective(job.circuit, job.observable, precision)
+    by_run = seconds(
+        lambda: estimator.run([(job.circuit, job.observable, point, precision)]).result()
+    )
+    print(f"{make.__name__}: by run {by_run}, by objective {seconds(lambda: objective(point))}")
 
 
-def time_bindings(job):
-    estimator = NumuEstimator(NumuBackend(noise_model=job.noise_model))
-    objective = estimator.objective(job.circuit, job.observable)
-
-    def run(points):
-        return seconds(lambda: estimator.run([(job.circuit, job.observable, points)]).result())
-
-    return {
-        "all": run(job.points),
-        "one by run": run(job.points[0]),
-        "one by objective": seconds(lambda: objective(job.points[0])),
-        "Aer": by_aer(job, job.points),
-    }
-
-
-def time_twirled_sweep():
+def time_one_binding():
     job = twirled_sweep()
     sampler, rows = NumuSampler(NumuBackend(noise_model=job.noise_model)), job.parameter_values
-    sweep, one = (
-        seconds(lambda pub=pub: sampler.run([pub]).result())
-        for pub in [(job.circuit, rows, job.shots), (job.circuit, rows[0], job.shots * len(rows))]
+    pub = job.circuit, rows[0], job.shots * len(rows)
+    print(
+        f"twirled_sweep, all shots of one binding: {seconds(lambda: sampler.run([pub]).result())}"
     )
-    print(f"twirled_sweep: all {sweep:.2g} s, the same shots of one binding {one:.2g} s")
-
-
-def time_gradient(job):
-    estimator, point = NumuEstimator(NumuBackend(noise_model=job.noise_model)), job.points[0]
-    objective = estimator.objective(job.circuit, job.observable, 1e-4)
-    pub = job.circuit, job.observable, point, 1e-4
-    return {
-        "gradient": seconds(lambda: objective.value_and_gradient(point)),
-        "value by run": seconds(lambda: estimator.run([pub]).result()),
-        "value by objective": seconds(lambda: objective(point)),
-        "Aer": by_aer(job, job.points[[0] * 4]) * len(point) / 2,
-    }
 
 
 def by_tencirpauli(make, weight):
@@ -109,11 +81,10 @@ def compare_with_tencirpauli(make, limit=20):
 
 
 if __name__ == "__main__":
-    print(describe_machine("qiskit-aer"))
-    for measure, jobs in (time_bindings, loop_jobs.BINDINGS), (time_gradient, loop_jobs.GRADIENTS):
-        for make in jobs:
-            times = ", ".join(f"{key} {value:.2g} s" for key, value in measure(make()).items())
-            print(f"{make.__name__}: {times}", flush=True)
-    time_twirled_sweep()
+    print(describe_machine())
+    for makers, precision in (loop_jobs.BINDINGS, None), (loop_jobs.GRADIENTS, 1e-4):
+        for make in makers:
+            time_one_value(make, precision)
+    time_one_binding()
     for make in loop_jobs.GRADIENTS:
         compare_with_tencirpauli(make)

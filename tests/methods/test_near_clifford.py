@@ -41,7 +41,6 @@ from tests.acceptance.dense_reference import Description, exact
 from tests.benchmarks import clifford_jobs
 from tests.methods.stabilizer import test_agreement as clifford
 from tests.methods.stabilizer.test_approximation import sampled, wide_echo
-from tests.methods.stabilizer.test_kernel import ghz_by_feed_forward
 
 needs_clifft = pytest.mark.skipif(
     importlib.util.find_spec("clifft") is None, reason="clifft needs Python 3.12"
@@ -137,10 +136,8 @@ def test_branches_stores_and_wide_gates_under_xors():
     counts = theirs.result().get_counts().int_outcomes()
     chances = np.bincount(list(counts), list(counts.values()), 32) / 10**7
     clifford.assert_drawn_from(BACKEND.run(circuit, shots=40_000).result().get_counts(), chances)
-    assert {key[:2] for key in BACKEND.run(ghz_by_feed_forward(41)).result().get_counts()} == {
-        "00",
-        "11",
-    }
+    counts = BACKEND.run(clifford_jobs.xor_ghz().circuit).result().get_counts()
+    assert {key[:2] for key in counts} == {"00", "11"}
 
 
 def conditional(circuit, condition, body):

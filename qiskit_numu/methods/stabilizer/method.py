@@ -34,6 +34,7 @@ _SAMPLERS: dict[Path, type[StimSampler]] = {
     Path.TABLEAUS: tableaus.TableauSampler,
 }
 _CHUNK_SECONDS = 0.01  # of tableaus: far more than NumPy takes to lead a chunk through the steps
+_BY_ERRORS = 0.01  # the share of outcomes that resets by error make random
 _MOST_TABLEAUS = 512  # in a chunk
 
 
@@ -233,13 +234,13 @@ def _is_random(operation: Any) -> bool:
 def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[float, float]:
     """The time to get a sampler ready, and then that of each sample."""
     strings = facts.num_snapshots * len(script.strings.letters)
-    tableau = writer.tableau_work + strings * costs.tableau_peek(script.num_sites)
+    certain = writer.collapses - _random_outcomes(script, path, writer.collapses)
+    evolution = writer.tableau_work - certain * costs.tableau_collapse(script.num_sites)
+    tableau = evolution + strings * costs.tableau_peek(script.num_sites)
     setup = tableau + costs.STIM_START * (1 + facts.num_snapshots * bool(strings))
     sample = costs.STIM_SAMPLE * (1 + facts.num_snapshots * facts.num_observables)
     if path is Path.TABLEAUS:
-        sample += writer.tableau_work + (strings + script.num_sites) * costs.tableau_gate(
-            script.num_sites
-        )
+        sample += evolution + (strings + script.num_sites) * costs.tableau_gate(script.num_sites)
         setup += costs.SHOT_STEP * sum(len(getattr(step, "entries", ())) for step in script.steps)
     elif path is Path.FRAMES:
         sample += writer.frame_work + costs.loop(strings)
@@ -247,6 +248,22 @@ def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[
     else:
         setup += writer.frame_work * (strings + exact.CHUNK)
     return 1e-9 * setup, 1e-9 * sample
+
+
+def _random_outcomes(script: Script, path: Path, collapses: int) -> float:
+    """About how many of a tableau's outcomes are random. The others cost next to nothing.
+
+    Where that decides the time, they are counted without noise. Errors add a few.
+    """
+    from qiskit_numu.methods.stabilizer.library import stim
+
+    if path is not Path.TABLEAUS or collapses * costs.tableau_collapse(script.num_sites) > 5e7:
+        return min(collapses, script.num_sites) / 2 + _BY_ERRORS * collapses
+    entries = (each for step in script.steps for each in getattr(step, "entries", ()))
+    lines = [text.format(*sites) for sites, text in entries if type(text) is str]
+    circuit = stim.Circuit("\n".join(lines))
+    random = circuit.num_measurements - circuit.count_determined_measurements()
+    return random + _BY_ERRORS * (collapses - random)
 
 
 def _saving(request: SaveRequest, sites: int) -> float:

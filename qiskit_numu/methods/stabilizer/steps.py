@@ -20,9 +20,6 @@ from qiskit_numu.threads.stopping import stoppable
 
 # A stretch cannot be interrupted, so it has at most so many lines and nanoseconds.
 _MAX_LINES, _MAX_WORK = 2048, 2e7
-# The share of random outcomes among as many measurements as there are sites, and among the rest.
-# A code's checks are certain from the second round on, and a certain outcome costs next to nothing.
-_RANDOM_AT_FIRST, _RANDOM_LATER = 0.4, 0.03
 
 
 class Act(NamedTuple):
@@ -106,7 +103,9 @@ class Writer:
     """Turns operations into the steps of one path, and adds up their prices.
 
     Attributes:
-        tableau_work: the nanoseconds to take one tableau through the steps.
+        tableau_work: the nanoseconds to take one tableau through the steps, were all of its
+            outcomes random.
+        collapses: the number of measurements and resets.
         frame_work: the same for one frame among many.
         has_loops: whether a step may be repeated, which those figures leave out.
     """
@@ -115,7 +114,7 @@ class Writer:
         self.steps: list[Step] = []
         self.tableau_work = self.frame_work = 0.0
         self.has_loops = False
-        self._collapses = 0
+        self.collapses = 0
         self._path, self._site_of = path, site_of
         self._pauli_template = functools.cache(pauli_template)
         self._as_mixture = functools.cache(as_mixture)
@@ -199,10 +198,9 @@ class Writer:
         else:
             self._stretch.lines.append(line)
             self._stretch.ideal.append(line)
-        self._collapses += 1
-        sites = len(self._site_of)
-        share = _RANDOM_AT_FIRST if self._collapses <= sites else _RANDOM_LATER
-        self._charge(costs.FRAME_STEP + share * costs.tableau_collapse(sites), costs.FRAME_COLLAPSE)
+        self.collapses += 1
+        work = costs.FRAME_STEP + costs.tableau_collapse(len(self._site_of))
+        self._charge(work, costs.FRAME_COLLAPSE)
 
     def _control(self, operation: Step) -> None:
         self._add(operation)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from qiskit.primitives import BitArray
 from qiskit_aer import AerSimulator
 from scipy import stats
 
@@ -13,6 +14,8 @@ MOST_RUNS = 20  # whose shots are counted
 
 def _weighted_bits(answer):
     """Bits [outcome, clbit], and how often each outcome came."""
+    if isinstance(answer, BitArray):
+        answer = answer.to_bool_array(order="little").reshape(-1, answer.num_bits)
     if isinstance(answer, np.ndarray):
         return answer.astype(bool), np.ones(len(answer), int)
     bits = np.array([list(key.replace(" ", "")[::-1]) for key in answer]) == "1"

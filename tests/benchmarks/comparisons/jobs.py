@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
 from qiskit import QuantumCircuit
 
-from tests.benchmarks import real_jobs, workloads
+from tests.benchmarks import clifford_jobs, device_jobs, loop_jobs, real_jobs, workloads
 from tests.benchmarks.real_jobs import RealJob, mean_z
 from tests.benchmarks.workloads import amplitude_damping, brickwork, truncation
 
@@ -15,6 +16,7 @@ class Job(RealJob):
     """`options` are Aer's for its MPS method, and hold for every tool that truncates a chain."""
 
     name: str = ""
+    parameter_values: np.ndarray | None = None  # [binding, parameter]
     options: dict = field(default_factory=dict)
 
     @property
@@ -46,20 +48,31 @@ def feed_forward(width=30):
     return Job(circuit, real_jobs.depolarizing(0.01, "cx"), shots=2000)
 
 
-MAKERS = {make.__name__: make for make in [*real_jobs.VALUES, *real_jobs.COUNTS, *workloads.ALL]}
+KINDS = [real_jobs.VALUES, real_jobs.COUNTS, workloads.ALL, device_jobs.VALUES, device_jobs.COUNTS]
+KINDS += [
+    loop_jobs.BINDINGS,
+    loop_jobs.GRADIENTS,
+    clifford_jobs.DEVICE,
+    clifford_jobs.NEAR_CLIFFORD,
+]
+MAKERS = {make.__name__: make for kind in KINDS for make in kind}
 MAKERS |= {
     "pure_32": partial(capped, 30, 16, 0, 32, 1e-10),
     "pure_128": partial(capped, 30, 16, 0, 128, 1e-10),
     "damped_32": partial(capped, 30, 16, 0.28, 32, 1e-10, shots=8),
     "mixed_128": partial(capped, 12, 20, 0.28, 128, 1e-8),
     "feed_forward": feed_forward,
+    "xor_ghz": clifford_jobs.xor_ghz,
 }
 
 
 def load(name):
     job = MAKERS[name]()
     if isinstance(job, RealJob):
-        return Job(**vars(job) | {"name": name})
+        return Job(**{key: v for key, v in vars(job).items() if key != "device"} | {"name": name})
+    if isinstance(job, loop_jobs.LoopJob):
+        common = {"observable": job.observable, "name": name, "parameter_values": job.points}
+        return Job(job.circuit, job.noise_model, **common)
     options = dict(job.options)
     model = options.pop("noise_model", None)
     return Job(job.circuit, model, job.shots, name=name, options=options)

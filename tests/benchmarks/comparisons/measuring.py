@@ -37,7 +37,7 @@ def _runs(job, tool):
 def _measure(job_name, tool_name, on_run=lambda: None):
     job, runs = jobs.load(job_name), []
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*fidelity")
+        warnings.filterwarnings("ignore", message=".*(fidelity|has replaced channels)")
         for run in _runs(job, TOOLS[tool_name]):
             runs += [run] if run else []
             on_run()

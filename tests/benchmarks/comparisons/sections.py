@@ -28,6 +28,9 @@ NAMES = {
     "aer": "Aer",
     "aer_density": "Aer's density matrix",
     "aer_mps": "Aer's MPS",
+    "aer_bindings": "Aer",
+    "aer_shifts": "Aer",
+    "clifft": "clifft",
     "ppvm": "ppvm",
     "qsim": "qsim",
     "qsim_one_thread": "qsim",
@@ -108,6 +111,11 @@ def _method_cells(row, found):
     return [row.description, duration(ours), peer, _gain(ours, theirs)]
 
 
+def _peer_cells(row, found):
+    others = ", ".join(f"{NAMES[peer]} {duration(found[peer])}" for peer in row.peers)
+    return [_named(row), duration(found[row.ours]), others or "–", _best_gain(row, found)]
+
+
 def _rows(ours, peers, described):
     """Each job is followed by its description, and by any peers that only it has."""
     return [Row(job, text, ours, (*peers, *more)) for job, text, *more in described]
@@ -167,11 +175,59 @@ METHODS = [
         ("feed_forward", "`stabilizer`: 29 conditional Hadamards", "stabilizer", "aer"),
     ]
 ]
+DEVICES = _rows("estimator", ["aer_mps"], [("multi_product", "a value after Trotter steps")])
+DEVICES += _rows(
+    "sampler",
+    [],
+    [
+        ("dynamic_ising", "feed-forward, 200 shots", "aer_mps"),
+        ("qaoa_samples", "4,000 shots", "aer_mps"),
+        ("nishimori", "4,000 shots", "aer_mps"),
+        ("ghz_checks", "10,000 shots", "aer_mps"),
+        ("twirled_sweep", "50 qubits, 200 bindings of 64 shots"),
+        ("surface_damped_7", "distance 7 under damping, 8 shots", "aer_mps"),
+    ],
+)
+LOOPS = _rows(
+    "bindings",
+    ["aer_bindings"],
+    [
+        ("classifier_4", "2,000 bindings"),
+        ("landscape_6", "1,000 bindings"),
+        ("landscape_30", "100 bindings"),
+    ],
+)
+LOOPS += _rows(
+    "gradient",
+    ["aer_shifts"],
+    [
+        ("vqe_10", "a gradient of 80 parameters"),
+        ("vqe_50", "400 parameters"),
+        ("chip_127", "813 parameters"),
+    ],
+)
+CLIFFORDS = _rows(
+    "sampler",
+    [],
+    [
+        ("device_mirror", "32 layers on 156 qubits, 1,000 shots", "aer"),
+        ("device_code", "101-qubit repetition code, 10,000 shots", "aer"),
+        ("xor_ghz", "101 qubits with feed-forward, 4,000 shots", "aer"),
+        ("doped_60", "30 T gates, 100,000 shots", "clifft"),
+        ("hidden_shift_40", "10 CCZ gates, 10,000 shots", "clifft"),
+        ("distillation_85", "magic states, 100,000 shots", "clifft"),
+        ("coherent_surface", "distance 5, 1,000 shots", "clifft"),
+    ],
+)
+_BESIDE_PEERS = ["Job", "Ours", "Peer", "Gain"]
 SECTIONS = {
     "values": Section(["Job", "Ours", "`stds`", "Aer", "Others", "Gain"], VALUES, _value_cells),
     "counts": Section(["Job", "Ours", "Aer", "Others", "Gain"], COUNTS, _count_cells),
     "chains": Section(["Job", "Ours", "Aer", "Maestro", "Gain"], CHAINS, _chain_cells),
-    "methods": Section(["Job", "Ours", "Peer", "Gain"], METHODS, _method_cells),
+    "devices": Section(_BESIDE_PEERS, DEVICES, _peer_cells),
+    "loops": Section(_BESIDE_PEERS, LOOPS, _peer_cells),
+    "cliffords": Section(_BESIDE_PEERS, CLIFFORDS, _peer_cells),
+    "methods": Section(_BESIDE_PEERS, METHODS, _method_cells),
 }
 
 

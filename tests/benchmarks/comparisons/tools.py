@@ -18,8 +18,13 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import EstimatorV2
 from threadpoolctl import threadpool_limits
 
-from qiskit_numu import NumuBackend, NumuEstimator
-from tests.benchmarks.comparisons.translation import decomposed, gate_noise, instructions
+from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler
+from tests.benchmarks.comparisons.translation import (
+    decomposed,
+    gate_noise,
+    instructions,
+    twist_and_rate,
+)
 
 # The smallest string that ppvm keeps, relative to a term. Among steps of √10 it is the largest at
 # which the error settles below 1e-3, or else the last that takes only some seconds.
@@ -71,6 +76,79 @@ def numu_estimator(job):
     def run(_):
         (pub,) = estimator.run([(job.circuit, job.observable)], precision=job.precision).result()
         return Estimate(float(pub.data.evs), float(pub.data.stds))
+
+    return run
+
+
+def numu_sampler(job):
+    backend, pub = NumuBackend(noise_model=job.noise_model), (job.circuit, job.parameter_values)
+
+    def run(seed):
+        result = NumuSampler(backend, seed=seed).run([pub], shots=job.shots).result()[0]
+        return result.join_data()
+
+    return run
+
+
+def bindings(estimator, job):
+    """The mean value over all of a job's bindings."""
+
+    def run(_):
+        (pub,) = estimator.run([(job.circuit, job.observable, job.parameter_values)]).result()
+        return Estimate(float(pub.data.evs.mean()))
+
+    return run
+
+
+def numu_bindings(job):
+    return bindings(NumuEstimator(NumuBackend(noise_model=job.noise_model)), job)
+
+
+def numu_gradient(job):
+    """The sum of the gradient's entries."""
+    estimator = NumuEstimator(NumuBackend(noise_model=job.noise_model))
+    objective = estimator.objective(job.circuit, job.observable, 1e-4)
+    return lambda _: Estimate(objective.value_and_gradient(job.parameter_values[0])[1].sum(), 1e-3)
+
+
+def exact_aer(job):
+    options = {"noise_model": job.noise_model, "method": "density_matrix"}
+    return EstimatorV2(options={"backend_options": options})
+
+
+def aer_bindings(job):
+    return bindings(exact_aer(job), job)
+
+
+def aer_shifts(job):
+    """Each parameter of these jobs is the angle of one rotation."""
+    shifts = np.pi / 2 * np.eye(job.circuit.num_parameters)
+    pub = job.circuit, job.observable, job.parameter_values[0] + [shifts, -shifts]
+    return lambda _: Estimate([0.5, -0.5] @ exact_aer(job).run([pub]).result()[0].data.evs.sum(1))
+
+
+def clifft(job):
+    """With its scheduling pass. Compiling is counted, as is reading the circuit for us."""
+    import clifft
+
+    lines, names = [], {"measure": "M", "reset": "R", "sx": "SQRT_X", "id": "I", "ry": "R_Y"}
+    names |= {"sxdg": "SQRT_X_DAG", "sdg": "S_DAG"}
+    errors = {
+        name: twist_and_rate(e) for name, e in job.noise_model._default_quantum_errors.items()
+    }
+    for gate, qubits in instructions(job.circuit):  # the clbits are written in order
+        targets, angles = " ".join(map(str, qubits)), [f"({p / np.pi})" for p in gate.params]
+        lines.append(f"{names.get(gate.name, gate.name.upper())}{''.join(angles)} {targets}")
+        if gate.name in errors:
+            twist, rate = errors[gate.name]
+            lines += [f"R_Z({twist / np.pi}) {targets}"] * (abs(twist) > 1e-12)
+            lines.append(f"DEPOLARIZE2({rate}) {targets}")
+
+    def run(seed):
+        passes = clifft.default_hir_pass_manager()
+        passes.add(clifft.ActiveWidthSchedulePass())
+        program = clifft.compile("\n".join(lines), hir_passes=passes)
+        return clifft.sample(program, job.shots, seed=seed, threads="auto").measurements
 
     return run
 
@@ -278,6 +356,9 @@ def ours(prepare=numu, **options):
 
 TOOLS = {
     "estimator": ours(numu_estimator),
+    "sampler": ours(numu_sampler),
+    "bindings": ours(numu_bindings),
+    "gradient": ours(numu_gradient),
     "automatic": ours(method="automatic"),
     "trajectory": ours(),
     "mpdo": ours(method="mpdo"),
@@ -288,6 +369,9 @@ TOOLS = {
     # Without a memory limit this large, Aer refuses one job and returns nothing for another.
     "aer_mps": Tool("qiskit-aer", partial(aer, method="matrix_product_state", max_memory_mb=10**9)),
     "aer_density": Tool("qiskit-aer", partial(aer, method="density_matrix")),
+    "aer_bindings": Tool("qiskit-aer", aer_bindings),
+    "aer_shifts": Tool("qiskit-aer", aer_shifts),
+    "clifft": Tool("clifft", clifft),
     "stim": Tool("stim", stim),
     "qsim": Tool("qsimcirq", partial(qsim, threads=os.cpu_count())),
     "qsim_one_thread": Tool("qsimcirq", partial(qsim, threads=1)),

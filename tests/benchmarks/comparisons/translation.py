@@ -46,6 +46,12 @@ def gate_noise(job):
     return GateNoise((1 - spared) * 15 / 16, relaxation)
 
 
+def twist_and_rate(error):
+    """The angle by which an error turns its two qubits about Z, and its chance of a Pauli."""
+    matrix = PTM(error.to_quantumchannel()).data.real
+    return np.arctan2(matrix[2, 1], matrix[1, 1]), (1 - matrix[3, 3]) * 15 / 16
+
+
 def instructions(circuit):
     """Each instruction but the barriers, with the numbers of its qubits."""
     for each in circuit.data:

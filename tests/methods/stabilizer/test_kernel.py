@@ -5,14 +5,15 @@ import itertools
 import numpy as np
 import pytest
 import stim
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit.classical import expr, types
 from qiskit.quantum_info import Clifford, Pauli
 
-from qiskit_numu import KrausNoiseModel, NumuBackend
+from qiskit_numu import NumuBackend
 from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.frontend.operations import Compute
 from qiskit_numu.methods.stabilizer import classical
+from tests.benchmarks.clifford_jobs import xor_ghz
 
 NAMES = {"h": "H", "s": "S", "sdg": "S_DAG", "sx": "SQRT_X", "sxdg": "SQRT_X_DAG", "y": "Y"}
 NAMES |= {"cx": "CX", "cz": "CZ", "cy": "CY", "iswap": "ISWAP", "swap": "SWAP", "measure": "M"}
@@ -44,28 +45,10 @@ def test_stim_can_follow_each_shot(width):
     assert abs(sum(coins) - len(coins) / 2) <= 2 * len(coins) ** 0.5
 
 
-def ghz_by_feed_forward(width):
-    """The odd qubits measure their neighbours' parities. The two ends are measured last."""
-    checks, ends = ClassicalRegister(width // 2), ClassicalRegister(2, "ends")
-    circuit, parity = QuantumCircuit(QuantumRegister(width), checks, ends), None
-    circuit.h(range(0, width, 2))
-    circuit.cx(range(0, width - 1, 2), range(1, width, 2))
-    circuit.cx(range(2, width, 2), range(1, width, 2))
-    circuit.measure(range(1, width, 2), checks)
-    for k, bit in enumerate(checks):
-        parity = expr.lift(bit) if parity is None else expr.bit_xor(parity, bit)
-        with circuit.if_test(parity):
-            circuit.x(2 * k + 2)
-    circuit.measure([0, width - 1], ends)
-    return circuit
-
-
 def test_paulis_under_running_xors():
-    model = KrausNoiseModel()
-    for qubit in range(1, 101, 2):
-        model.add_readout_error([[0.99, 0.01], [0.01, 0.99]], [qubit])
-    backend = NumuBackend(method="automatic", noise_model=model, seed_simulator=3)
-    result = backend.run(ghz_by_feed_forward(101), shots=40_000).result()
+    job = xor_ghz()
+    backend = NumuBackend(method="automatic", noise_model=job.noise_model, seed_simulator=3)
+    result = backend.run(job.circuit, shots=40_000).result()
     assert result.results[0].metadata["method"] == "stabilizer"
     differing = sum(count for key, count in result.get_counts().items() if key[0] != key[1])
     assert differing / 40_000 == pytest.approx((1 - 0.98**50) / 2, abs=0.01)
