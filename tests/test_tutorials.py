@@ -81,6 +81,7 @@ def surface_code(t):
     assert excess(fired, ("damping", ones), ("twirl", ones)) > 20
     assert excess(failed, ("damping", ones), ("twirl", ones)) > 2.5
     assert abs(excess(failed, ("damping", zeros), ("twirl", zeros))) < 4
+    assert sigmas(t.failures["rotation"], t.failures["bit flip"]) > 4
 
 
 def lindblad_ising(t):

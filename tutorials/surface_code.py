@@ -3,9 +3,10 @@
 #
 # Stabilizer simulators cannot run amplitude damping, so studies of error correction often replace
 # it with its Pauli twirl. We run a surface code of distance 3 under both, decode it with
-# [PyMatching](https://github.com/oscarhiggott/PyMatching), and see what the twirl hides.
+# [PyMatching](https://github.com/oscarhiggott/PyMatching), and see what the twirl hides. Then we do
+# the same for a coherent error.
 #
-# Install, in a clone: `pip install ".[stim,plot]" pymatching`.
+# Install, in a clone: `pip install ".[clifft,plot]" pymatching`.
 
 # %%
 import matplotlib.pyplot as plt
@@ -13,9 +14,10 @@ import numpy as np
 import pymatching
 import stim
 from qiskit import QuantumCircuit
+from qiskit.circuit.library import RXGate
 from qiskit.quantum_info import Kraus, Pauli
 
-from qiskit_numu import KrausNoiseModel, NumuBackend, amplitude_damping
+from qiskit_numu import KrausNoiseModel, NumuBackend, amplitude_damping, bit_flip
 
 # %% [markdown]
 # ## The noise
@@ -138,3 +140,25 @@ plot("detectors that fire")
 
 # %%
 plot("shots that fail")
+
+# %% [markdown]
+# ## A coherent error
+#
+# Now each waiting qubit turns a little about $X$. The twirl of that is a bit flip, and we choose
+# the angle so that it flips as often as the twirl above. `method="automatic"` picks an exact method
+# for each. With the extra `clifft`, [`near_clifford`](../docs/stabilizer.md) takes the rotations.
+
+# %%
+flip = xyz[0] + xyz[1]
+channels = {"bit flip": bit_flip(flip), "rotation": Kraus(RXGate(2 * np.arcsin(np.sqrt(flip))))}
+failures = {}
+for name, channel in channels.items():
+    found = run(
+        *codes["Z checks read 0"], channel, method="automatic", shots=100_000, seed_simulator=2
+    )
+    failures[name] = mean, error = found["shots that fail"]
+    print(f"{name}: {mean:.2%} +/- {error:.2%} of shots fail")
+
+# %% [markdown]
+# The rotations make over a tenth more shots fail than their twirl does. Errors that the checks
+# cannot tell apart add up as amplitudes, where the twirl adds probabilities.

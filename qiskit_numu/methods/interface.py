@@ -163,6 +163,7 @@ class Method(ABC):
         has_trials: whether its cost depends on the state, so that a trial can improve a forecast.
         gradient_cost: if it has a `function`, how many values' time a gradient takes.
         bounds_truncation: whether the weight that it drops bounds its error.
+        seldom_wins: whether the planner should ask for its forecast only once a job looks long.
         site_size: for a chain, the size of a qubit's leg.
     """
 
@@ -173,6 +174,7 @@ class Method(ABC):
     has_trials = False
     gradient_cost = 0.0
     bounds_truncation = False
+    seldom_wins = False
     site_size = 2
 
     def planning(self, circuit: LoweredCircuit) -> float:

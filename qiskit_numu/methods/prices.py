@@ -27,7 +27,7 @@ PRICES = {
     "mpdo": Prices(0.002, 1.2e-05, 1.2, 0.0),
     "statevector": Prices(0.00097, 5.8e-06, 0.75, 1e-07),
     "density_matrix": Prices(0.0011, 5e-06, 1.9, 0.0),
-    "stabilizer": Prices(0.0, 3.1e-06, 1.1, 0.0),
-    "near_clifford": Prices(0.004, 3e-05, 1.0, 0.0),
+    "stabilizer": Prices(0.00092, 5e-06, 0.77, 0.0),
+    "near_clifford": Prices(0.002, 1.1e-05, 0.6, 0.0),
     "heisenberg": Prices(0.0011, 1.8e-05, 1.8, 0.0),
 }

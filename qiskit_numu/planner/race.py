@@ -25,7 +25,7 @@ _CLOSE = 4.0  # scores within this factor are compared by trials of several traj
 _BATCH_SHARE, _BATCHES = 32, range(8, 1025)  # such a trial has a 32nd of them, within this range
 _WORTH_UNSPLITTING = 0.05  # seconds
 _UNTRIED = 1.2  # a candidate without a trial must be forecast to beat a tried one by so much
-_CHAIN_DELAY = 5.0
+_DELAY = 5.0  # how many times later a method is asked if it is unlikely to win
 _SEARCH = 2.0  # what a search for more offers costs, in units of compiling
 LEAST_LIMIT = 0.3  # seconds; no run is abandoned sooner
 
@@ -141,7 +141,8 @@ class Race:
             return max(seconds, _WORTH_UNSPLITTING)
         # A chain seldom wins on values alone, and its trials are lost work.
         has_counts = experiment.shots and experiment.source.lowered.has_counts
-        return seconds * (_CHAIN_DELAY if method.name in UNSPLIT and not has_counts else 1.0)
+        is_unlikely = method.seldom_wins or (method.name in UNSPLIT and not has_counts)
+        return seconds * (_DELAY if is_unlikely else 1.0)
 
     def _admit(self, method: Method) -> None:
         self.waiting.remove(method)

@@ -32,6 +32,7 @@ class NearCliffordMethod(CliffordMethod):
 
     name = "near_clifford"
     prices = PRICES[name]
+    seldom_wins = True
 
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
         size = 0 if self.refusal(experiment) else self.compiled(experiment).program.nbytes
