@@ -10,7 +10,7 @@ import numpy as np
 from pytest import approx
 from qiskit.quantum_info import DensityMatrix
 
-from qiskit_numu import amplitude_damping, brickwork_circuit, depolarizing
+from qiskit_numu import NumuEstimator, amplitude_damping, brickwork_circuit, depolarizing
 
 CLAIMS = defaultdict(dict)
 
@@ -44,18 +44,32 @@ def damped_z(circuit, rate, qubit):
     return state.probabilities([order.index(qubit)]) @ [1, -1]
 
 
-@claim("README.md", "NumuEstimator")
+@claim("README.md", "backend.run")
 def the_main_job(page, printed):
-    ((value, error, counts),) = printed
-    assert sum(counts.values()) == 20 and {len(bits) for bits in counts} == {100}
-    # Random gates leave ⟨Z⟩ near 0, and the last damping lifts it by its rate.
-    bits = "".join(counts)
-    assert 1 - 2 * bits.count("1") / len(bits) == approx(0.28, abs=0.15)
-    circuit = brickwork_circuit(100, 10, seed=1)
-    options = {"shots": 4000, "truncation_threshold": 1e-5, "seed_simulator": 1}
-    sampled = page.backend.run(circuit, observables=page.z49, entanglement_samples=0, **options)
-    values = sampled.result().get_expectation_values()
-    assert error <= 1e-3 and abs(value - values.mean[0]) < 4 * values.stderr[0] < 0.03
+    (counts,), (mean, stderr), ((rank, _),) = printed
+    assert sum(counts.values()) == 100 and {len(bits) for bits in counts} == {32}
+    exact = page.backend.run(
+        brickwork_circuit(32, 10, seed=1),
+        method="heisenberg",
+        unraveling="auto",
+        observables="I" * 31 + "Z",
+    )
+    assert abs(mean[0] - exact.result().get_expectation_values().mean[0]) < 5 * stderr[0] < 0.4
+    assert 30 < rank[-1] < 200
+
+
+@claim("README.md", "value_and_gradient")
+def a_gradient_on_a_chip(page, printed):
+    energy = NumuEstimator(page.chip).objective(page.ansatz, page.zz, 1e-5)
+    shift = np.pi / 2 * np.eye(len(page.angles))[largest := abs(page.gradient).argmax()]
+    expected = (energy(page.angles + shift) - energy(page.angles - shift)) / 2
+    assert page.gradient[largest] == approx(expected, rel=0.01) != 0
+
+
+@claim("README.md", "resilience_level")
+def mitigation_helps(page, printed):
+    ideal = NumuEstimator().objective(page.ansatz, page.zz)(page.angles)
+    assert abs(printed[0][0] - ideal) < abs(page.value - ideal) / 2
 
 
 @claim("accuracy.md", "for cap in")

@@ -28,12 +28,12 @@ def elsewhere_and_headless(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:The bond cap")
 @pytest.mark.parametrize("page", [name for name in EXAMPLES if EXAMPLES[name] or CLAIMS[name]])
 def test_examples_run_and_show_what_they_claim(page):
-    if page == "runtime.md":
-        pytest.importorskip("qiskit_numu.runtime", exc_type=ImportError)
     printed, claims = [], dict(CLAIMS[page])
     assert claims or "assert " in "".join(EXAMPLES[page]), "add a claim to manual_claims.py"
     namespace = {"__name__": "__main__", "print": lambda *values, **_: printed.append(values)}
     for block in EXAMPLES[page]:
+        if "qiskit_numu.runtime" in block or "FakeFez" in block:
+            pytest.importorskip("qiskit_numu.runtime", exc_type=ImportError)
         printed.clear()
         exec(compile(block, page, "exec"), namespace)
         assert all(str(value) for values in printed for value in values)

@@ -2,7 +2,8 @@
 
 A measurement waits for those of the qubits that share a joint error with its own. The k-th
 waiting measurements of these qubits are made together. Whether a measurement is terminal plays
-no part. docs/circuits.md states the rule for users.
+no part. If a measurement of a later run ends a wait, that run keeps to itself. What stands in a
+branch ends a wait even if the branch is not taken. docs/circuits.md states the rule for users.
 """
 
 from collections import defaultdict
