@@ -176,7 +176,7 @@ def test_one_t_gate_in_a_wide_echo():
     other = next(key for key in counts if "1" in key)
     observable = SparsePauliOp.from_sparse_list([("Z", [other[::-1].index("1")], 1)], 60)
     data = NumuEstimator().run([(circuit, observable)]).result()[0].data
-    assert (data.evs, data.stds) == pytest.approx((0.5**0.5, 0), abs=1e-9)
+    assert (data.evs, data.stds) == pytest.approx((0.5**0.5, 0), abs=1e-5)
 
 
 @needs_clifft

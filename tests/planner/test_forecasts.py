@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -123,9 +124,9 @@ def test_a_run_that_overruns_changes_method(misjudged, options, history, tmp_pat
 def test_every_method_reports_its_errors_in_one_form():
     circuit, z = ising(square(2, 3), 2, np.pi / 2), mean_z(6, [[2, 3]])
     backend = NumuBackend(noise_model=real_jobs.depolarizing(0.1, "rzz"), seed_simulator=1)
-    for method in METHODS:
+    for method in METHODS.keys() - ({"near_clifford"} if find_spec("clifft") is None else set()):
         result = NumuEstimator(backend, options={"method": method}).run([(circuit, z)]).result()[0]
         errors = result.metadata["simulator_metadata"][0]["errors"]
-        assert [each["kind"] for each in errors.values()] == ["estimate"] * len(errors)
+        assert [each["kind"] for each in errors.values()] == ["estimate", "estimate", "bound"]
         total = math.hypot(*(each["values"][0] for each in errors.values()))
         assert total == pytest.approx(float(result.data.stds), rel=1e-12)

@@ -55,7 +55,7 @@ def test_unknown_option_names_the_nearest(give, typo, nearest):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("method", "superop"),
+        ("method", "tensor_network"),
         ("unraveling", "numo"),
         ("unraveling", Rotated),
         ("noise_model", bit_flip(0.1)),

@@ -191,7 +191,7 @@ def test_dense_dictionary_hits_its_limit(monkeypatch):
         (lambda c: c.save_statevector(), "memory"),
         (lambda c: c.save_density_matrix(range(20)), "memory"),
         (lambda c: c.save_probabilities(), "memory"),
-        (lambda c: (c.reset(0), c.save_unitary()), "For noise and resets, use save_superop"),
+        (lambda c: c.save_unitary(), "memory"),
         (lambda c: c.save_statevector_dict(), "'save_statevector_dict' cannot be simulated"),
         (lambda c: [c.save_probabilities([q]) for q in (0, 0)], "label 'probabilities'"),
         (lambda c: c.set_matrix_product_state(([([[0]], [[0]])] * 60, [[1]] * 59)), "norm"),

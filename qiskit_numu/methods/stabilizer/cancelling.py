@@ -18,7 +18,7 @@ import numpy as np
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
-from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.stabilizer import cliffords, rotations
 from qiskit_numu.methods.stabilizer.channels import distance_bound
 from qiskit_numu.methods.stabilizer.cliffords import Clifford
@@ -31,6 +31,7 @@ from qiskit_numu.noise.operators import kraus_operators
 # A circuit is far from Clifford once its open rotations exceed so many and one for each qubit, or
 # so many and half of its operations.
 _FEW = 32
+_NARROW = 14  # qubits; `automatic` does not search so few for rotations that cancel
 # A string's letter on a qubit, by whether it commutes with X and with Z there.
 _LETTERS = {(True, True): 0, (True, False): 1, (False, False): 2, (False, True): 3}
 _PAULI_OF = dict.fromkeys("X+-", 1) | dict.fromkeys("Yrl", 2) | dict.fromkeys("Z01", 3)
@@ -59,9 +60,13 @@ class _Obstacle(NamedTuple):
 def without_rotations(operations: Iterator[Any], experiment: Experiment) -> list[Any]:
     """The operations, with no `Turn` left among them."""
     found: list[Any] = []
+    source = experiment.source
     for operation in operations:
         found.append(operation)
         if type(operation) is Turn:
+            is_narrow = len(experiment.circuit.active) <= _NARROW and not source.saves_tableau
+            if is_narrow and source.settings.method == AUTOMATIC:
+                raise _refusal(operation, experiment)
             return _Canceller(experiment).run(itertools.chain(found, operations))
     return found
 
@@ -144,7 +149,7 @@ class _Canceller:
             self._regroup(turn)
         most = min(_FEW + len(self._sites), len(self._result) / 2)
         if len(self._open) > max(most, _FEW):
-            raise self._refusal()
+            raise _refusal(self._open[-1].turn, self._experiment)
 
     def _regroup(self, turn: Turn) -> None:
         """Multiply the open rotations that now act on a turn's qubit alone, if fewer come of it."""
@@ -199,15 +204,15 @@ class _Canceller:
                 staying.append(each.axis)
         while self._open:
             if not (to_end and self._remove(self._open[-1:])):
-                raise self._refusal()
+                raise _refusal(self._open[-1].turn, self._experiment)
         self._obstacles.clear()
 
-    def _refusal(self) -> Refused:
-        gate = describe(self._open[-1].turn.origin, self._experiment)
-        return Refused(
-            f"takes only Clifford gates, and {gate} is not one. With few such gates, use "
-            "method='near_clifford', and else method='trajectory'."
-        )
+
+def _refusal(turn: Turn, experiment: Experiment) -> Refused:
+    return Refused(
+        f"takes only Clifford gates, and {describe(turn.origin, experiment)} is not one. With few "
+        "such gates, use method='near_clifford', and else method='trajectory'."
+    )
 
 
 def _sign(string: Any, other: Any) -> int:

@@ -13,7 +13,7 @@ from qiskit_numu.linalg import costs
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.interface import Cost, Forecast, Method, Offer
 from qiskit_numu.methods.prices import PRICES
-from qiskit_numu.methods.stabilizer import approximation, exact, frames, reading, saves, tableaus
+from qiskit_numu.methods.stabilizer import approximation, exact, frames, reading, saves
 from qiskit_numu.methods.stabilizer.approximation import Approximation
 from qiskit_numu.methods.stabilizer.cancelling import without_rotations
 from qiskit_numu.methods.stabilizer.channels import MAX_FITTED_QUBITS, from_channel, on_populations
@@ -28,11 +28,6 @@ from qiskit_numu.results.outcome import Facts, Outcome
 from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.interface import Unraveling
 
-_SAMPLERS: dict[Path, type[StimSampler]] = {
-    Path.EXACT: exact.ExactSampler,
-    Path.FRAMES: frames.FrameSampler,
-    Path.TABLEAUS: tableaus.TableauSampler,
-}
 _CHUNK_SECONDS = 0.01  # of tableaus: far more than NumPy takes to lead a chunk through the steps
 _BY_ERRORS = 0.01  # the share of outcomes that resets by error make random
 _MOST_TABLEAUS = 512  # in a chunk
@@ -170,6 +165,14 @@ def _fitted(noise: ops.Noise) -> Act:
     return Act(noise.qubits, *fit)
 
 
+def _sampler_class(path: Path) -> type[StimSampler]:
+    if path is not Path.TABLEAUS:
+        return exact.ExactSampler if path is Path.EXACT else frames.FrameSampler
+    from qiskit_numu.methods.stabilizer.tableaus import TableauSampler  # which loads Numba
+
+    return TableauSampler
+
+
 def _compile(operations: list[Any], facts: Facts, experiment: Experiment) -> Compiled:
     circuit, site_of = experiment.circuit, reading.sites_of(experiment)
     path = choose_path(operations, wants_counts(experiment))
@@ -190,7 +193,7 @@ def _compile(operations: list[Any], facts: Facts, experiment: Experiment) -> Com
     nbytes = _nbytes(script, facts, exact.CHUNK if path is Path.EXACT else chunk)
     nbytes += (path is Path.TABLEAUS) * chunk * (1 + len(facts.requests)) * (len(site_of) + 64) ** 2
     program, forecast = priced(
-        experiment, facts, (_SAMPLERS[path], script, chunk, nbytes), setup, sample
+        experiment, facts, (_sampler_class(path), script, chunk, nbytes), setup, sample
     )
     program.saves_once = saves_once
     return Compiled(program, forecast._replace(is_sure=not writer.has_loops))

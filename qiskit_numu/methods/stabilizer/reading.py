@@ -122,9 +122,16 @@ def placed(parts: list[tuple[tuple[int, ...], Any]], operation: Any) -> list[Act
 
 
 def _parts(gate: ops.Gate | ops.ProductSum, experiment: Experiment) -> list[Part]:
-    decompose = rotations.from_matrix if type(gate) is ops.Gate else rotations.from_product_sum
-    if (parts := decompose(bind(gate[1], experiment.values))) is None:
-        raise Refused(f"finds {describe(gate, experiment)} too wide. Transpile it. {INSTEAD}")
+    array = bind(gate[1], experiment.values)
+    if type(gate) is ops.Gate:  # one that needs synthesis has too many rotations for `automatic`
+        parts = rotations.from_matrix(array, experiment.source.settings.method != AUTOMATIC)
+    else:
+        parts = rotations.from_product_sum(array)
+    if parts is None:
+        raise Refused(
+            f"finds {describe(gate, experiment)} to be no Clifford gate, and too general to take "
+            f"apart. Transpile it, or use method='trajectory'."
+        )
     return parts
 
 

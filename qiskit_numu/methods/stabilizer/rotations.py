@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit.quantum_info import Operator
-from qiskit.synthesis import qs_decomposition
-from scipy.linalg import schur
 
 from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
 from qiskit_numu.methods.stabilizer import cliffords
@@ -41,15 +39,16 @@ def rotation(letters: tuple[int, ...], angle: float) -> Clifford | Rotation:
     return gate if distance <= TOLERANCE else gate._replace(distance=distance)
 
 
-def from_matrix(matrix: np.ndarray) -> list[Part] | None:
-    """The parts of a little-endian unitary in the order of time, or None if it is too wide."""
+def from_matrix(matrix: np.ndarray, may_synthesise: bool = True) -> list[Part] | None:
+    """The parts of a little-endian unitary in the order of time, or None if none are found."""
     width = len(matrix).bit_length() - 1
     if (gate := cliffords.from_matrix(matrix)) is not None:
         return [(tuple(range(width)), gate)]
     if width == 1:
         return _euler(matrix)
     parts = _commuting(matrix) if width <= MAX_DENSE_QUBITS else None
-    return _synthesised(matrix) if parts is None and width <= _MAX_SYNTHESISED_QUBITS else parts
+    may_synthesise &= width <= _MAX_SYNTHESISED_QUBITS
+    return _synthesised(matrix) if parts is None and may_synthesise else parts
 
 
 def from_product_sum(terms: np.ndarray) -> list[Part] | None:
@@ -108,6 +107,8 @@ def _euler(matrix: np.ndarray) -> list[Part]:
 
 def _commuting(matrix: np.ndarray) -> list[Part] | None:
     """One rotation for each Pauli string in the gate's logarithm, if those all commute."""
+    from scipy.linalg import schur
+
     triangle, vectors = schur(matrix, output="complex")
     values, trace = triangle.diagonal(), np.trace(matrix)
     shift = cmath.exp(1j * (_BRANCH_CUT - cmath.phase(trace if abs(trace) > 0.1 else values[0])))
@@ -129,6 +130,8 @@ def _commuting(matrix: np.ndarray) -> list[Part] | None:
 
 def _synthesised(matrix: np.ndarray) -> list[Part]:
     """By Qiskit's synthesis, which may round. An identity carries the distance that this makes."""
+    from qiskit.synthesis import qs_decomposition
+
     circuit, parts = qs_decomposition(matrix).decompose("unitary"), []
     for each in circuit.data:
         qubits = [circuit.find_bit(qubit).index for qubit in each.qubits]

@@ -9,7 +9,7 @@ from scipy import stats
 
 LEAST_P = 1e-3
 PRECISION, REFERENCE_ERROR = 1e-3, 3e-4
-MOST_RUNS = 20  # whose shots are counted
+MOST_RUNS, MOST_SHOTS = 20, 4000  # that are counted; Fisher's test is slow on millions
 
 
 def _weighted_bits(answer):
@@ -17,6 +17,7 @@ def _weighted_bits(answer):
     if isinstance(answer, BitArray):
         answer = answer.to_bool_array(order="little").reshape(-1, answer.num_bits)
     if isinstance(answer, np.ndarray):
+        answer = answer[:MOST_SHOTS]
         return answer.astype(bool), np.ones(len(answer), int)
     bits = np.array([list(key.replace(" ", "")[::-1]) for key in answer]) == "1"
     return bits, np.array(list(answer.values()))

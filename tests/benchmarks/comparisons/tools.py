@@ -141,7 +141,7 @@ def clifft(job):
         lines.append(f"{names.get(gate.name, gate.name.upper())}{''.join(angles)} {targets}")
         if gate.name in errors:
             twist, rate = errors[gate.name]
-            lines += [f"R_Z({twist / np.pi}) {targets}"] * (abs(twist) > 1e-12)
+            lines += [f"R_Z({twist / np.pi}) {targets}"] * bool(abs(twist) > 1e-12)
             lines.append(f"DEPOLARIZE2({rate}) {targets}")
 
     def run(seed):

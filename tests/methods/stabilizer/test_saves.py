@@ -119,6 +119,10 @@ def test_a_superoperator_has_the_noise():
     written.append(amplitude_damping(0.2), [1])
     written.cx(1, 0)
     written.reset(1)
+    refused = circuit.copy()
+    refused.save_unitary()
+    with pytest.raises(ValueError, match="For noise and resets, use save_superop"):
+        NumuBackend().run(refused)
     circuit.save_superop()
     assert NumuBackend(noise_model=model).run(circuit).result().data()["superop"] == SuperOp(
         written
