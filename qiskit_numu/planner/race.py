@@ -23,7 +23,7 @@ _SHARE, _SHARE_OF_ALL = 0.12, 0.2  # of the leader's time: for one candidate's t
 _LONG = 20.0  # seconds; such a forecast is checked even if nothing competes with it
 _CLOSE = 4.0  # scores within this factor are compared by trials of several trajectories
 _BATCH_SHARE, _BATCHES = 32, range(8, 1025)  # such a trial has a 32nd of them, within this range
-_WORTH_UNSPLITTING = 0.05  # seconds
+_WORTH_A_LOOK = 0.05  # seconds; the least that a method is charged which seldom saves as much
 _UNTRIED = 1.2  # a candidate without a trial must be forecast to beat a tried one by so much
 _DELAY = 5.0  # how many times later a method is asked if it is unlikely to win
 _SEARCH = 2.0  # what a search for more offers costs, in units of compiling
@@ -138,9 +138,11 @@ class Race:
         experiment = self.experiment
         seconds = max(method.prices.start, method.planning(experiment.source.lowered))
         if method in UNSPLIT.values():
-            return max(seconds, _WORTH_UNSPLITTING)
+            return max(seconds, _WORTH_A_LOOK)
         # A chain seldom wins on values alone, and its trials are lost work.
         has_counts = experiment.shots and experiment.source.lowered.has_counts
+        if method.seldom_wins and not has_counts:
+            seconds = max(seconds, _WORTH_A_LOOK)
         is_unlikely = method.seldom_wins or (method.name in UNSPLIT and not has_counts)
         return seconds * (_DELAY if is_unlikely else 1.0)
 
