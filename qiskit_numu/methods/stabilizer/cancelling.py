@@ -10,6 +10,7 @@ past a channel adds to the distance, unless the two commute.
 import functools
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ from qiskit_numu.noise.forms import Channel
 from qiskit_numu.noise.operators import kraus_operators
 
 # A circuit is far from Clifford once its open rotations exceed so many and one for each qubit, or
-# so many and half of its operations.
+# so many and a quarter of its operations.
 _FEW = 32
 _NARROW = 14  # qubits; `automatic` does not search so few for rotations that cancel
 # A string's letter on a qubit, by whether it commutes with X and with Z there.
@@ -82,6 +83,7 @@ class _Canceller:
         self._inverse = stim.Tableau(len(self._sites))  # of the Clifford gates so far
         self._result: list[Any] = []
         self._open: list[_Open] = []
+        self._axes = Counter[str]()  # of those, so that most rotations need no search
         self._obstacles: list[_Obstacle] = []
         # Control flow and saves block the way back, and so does any save of the tableau.
         self._sees_start = not any(each.is_tableau for each in requests_of(experiment.circuit))
@@ -138,7 +140,7 @@ class _Canceller:
         """Bring an earlier rotation about the same axis forwards to this one, if it can come."""
         letters, angle = turn.rotation
         axis = self._at_start(turn.qubits, letters)
-        for earlier in reversed(self._open):
+        for earlier in reversed(self._open) if self._axes[_name(axis)] else ():
             if not axis.commutes(earlier.axis):
                 break
             if sign := _sign(earlier.axis, axis):
@@ -147,7 +149,7 @@ class _Canceller:
         self._add(turn, rotations.rotation(letters, angle))
         if len(letters) == 1:
             self._regroup(turn)
-        most = min(_FEW + len(self._sites), len(self._result) / 2)
+        most = min(_FEW + len(self._sites), len(self._result) / 4)
         if len(self._open) > max(most, _FEW):
             raise _refusal(self._open[-1].turn, self._experiment)
 
@@ -155,6 +157,8 @@ class _Canceller:
         """Multiply the open rotations that now act on a turn's qubit alone, if fewer come of it."""
         x, z = self._both(turn.qubits)
         axes, matrix = {1: x, 2: 1j * x * z, 3: z}, np.eye(2)
+        if sum(self._axes[_name(axis)] for axis in axes.values()) < 3:
+            return
         group: list[_Open] = []
         others: list[Any] = []
         for each in reversed(self._open):
@@ -176,6 +180,7 @@ class _Canceller:
         if isinstance(action, Rotation):
             turn, axis = turn._replace(rotation=action), self._at_start(turn.qubits, action.letters)
             self._open.append(_Open(len(self._result), turn, axis, len(self._obstacles)))
+            self._axes[_name(axis)] += 1
             self._result.append(turn)
         else:
             self._result.append(act := Act(turn.qubits, action, action.distance))
@@ -193,6 +198,7 @@ class _Canceller:
         for each, distance in zip(group, distances, strict=True):
             self._result[each.place] = Act(each.turn.qubits, cliffords.identity(distance), distance)
             self._open.remove(each)
+            self._axes[_name(each.axis)] -= 1
         return True
 
     def _close(self, to_end: bool) -> None:
@@ -213,6 +219,11 @@ def _refusal(turn: Turn, experiment: Experiment) -> Refused:
         f"takes only Clifford gates, and {describe(turn.origin, experiment)} is not one. With few "
         "such gates, use method='near_clifford', and else method='trajectory'."
     )
+
+
+def _name(string: Any) -> str:
+    """Its letters, without its sign."""
+    return str(string)[1:]
 
 
 def _sign(string: Any, other: Any) -> int:
