@@ -56,7 +56,8 @@ class ExpectationValues(_Arrays):
 class Truncation(_Arrays):
     """What truncation cost, where w is the relative weight dropped at one split.
 
-    The dense methods and `stabilizer` drop nothing. For `heisenberg`, read
+    The dense methods drop nothing. For the Clifford methods, `error_bound` bounds the effect of
+    gates and channels that were approximated. For `heisenberg`, read
     `ExpectationValues.truncation_error`: it holds no state, so its `error_bound` is 1 if it
     dropped anything.
 
