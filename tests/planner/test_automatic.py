@@ -256,7 +256,7 @@ def test_a_chain_stops_splitting_and_keeps_its_records(method, width, monkeypatc
     monkeypatch.setattr(plan, "_noted", lambda *a, **k: taken.append(a[3]) or original(*a, **k))
     backend = NumuBackend(method=method, observables=z_on(width, 3), shots=1)
     dense = backend.run(circuit).result()
-    monkeypatch.setattr(race, "_WORTH_UNSPLITTING", math.inf)
+    monkeypatch.setattr(race, "_WORTH_A_LOOK", math.inf)
     split = backend.run(circuit).result()
     assert taken == [True, False]
     assert dense.results[0].metadata.keys() == split.results[0].metadata.keys()
