@@ -125,7 +125,8 @@ def test_a_chain_that_is_forecast_as_a_scan_but_stays_whole_is_judged_whole():
     circuit = QuantumCircuit(25)
     for seed, pair in enumerate(real_jobs.in_layers(real_jobs.square(5, 5))):
         circuit.unitary(random_unitary(4, seed=seed), pair)
-    assert metadata(for_a_device(circuit), shots=1000)["method"] == "trajectory"
+    method = metadata(for_a_device(circuit), shots=1000)["method"]
+    assert method in ("trajectory", "near_clifford")  # the latter is quicker, if it is installed
 
 
 @pytest.mark.slow
