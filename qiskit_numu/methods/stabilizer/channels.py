@@ -181,17 +181,25 @@ def _from_gates(operators: np.ndarray) -> Fit | None:
 
 def _fitted(transfer: np.ndarray, templates: list[str], columns: np.ndarray) -> Fit:
     """The nearest mixture of some branches, whose flattened transfer matrices are the columns."""
-    from scipy.optimize import nnls
-
     is_diagonal = np.isin(np.arange(len(transfer)), [0, 3, 12, 15])  # the products of I and Z
     rows, target = columns.any(axis=1), transfer.ravel()
     for emphasis in (1.0, _POPULATIONS):  # an exact mixture is found more precisely without any
         scale = np.where(np.outer(is_diagonal, is_diagonal), emphasis, 1.0).ravel()[rows]
-        weights = nnls(scale[:, None] * columns[rows], scale * target[rows], maxiter=10_000)[0]
+        weights = _weights(scale[:, None] * columns[rows], scale * target[rows])
         difference = (columns @ weights / weights.sum() - target).reshape(transfer.shape)
         if abs(difference).max() <= TOLERANCE:
             break
     return _mixture(templates, weights), distance_bound(difference)
+
+
+def _weights(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The least-squares solution without negative entries."""
+    from scipy.optimize import lsq_linear, nnls
+
+    try:
+        return nnls(columns, target, maxiter=30 * columns.shape[1])[0]
+    except (RuntimeError, np.linalg.LinAlgError):  # as SciPy 1.13 may, for dependent columns
+        return lsq_linear(columns, target, (0, np.inf), method="bvls").x.clip(0)
 
 
 def _mixture(templates: list[str], weights: np.ndarray) -> Mixture:
