@@ -23,7 +23,7 @@ _MASK_OF = (
     dict.fromkeys("X+-", 0b0011) | dict.fromkeys("Yrl", 0b0101) | dict.fromkeys("Z01", DIAGONAL)
 )
 
-_ON_QUBITS, _COLLAPSES = (ops.Gate, ops.Noise, ops.ProductSum), (ops.Measure, ops.Reset)
+_COLLAPSES = (ops.Measure, ops.Reset)
 EVERY_QUBIT = -1  # as a set of qubits
 _GATE_BITS = 8191
 
@@ -124,7 +124,7 @@ class _Walk:
 
     def needed(self, operation: ops.Operation) -> ops.Operation | None:
         """Step back over an operation, and return as much of it as matters."""
-        if isinstance(operation, _ON_QUBITS):
+        if isinstance(operation, ops.ON_QUBITS):
             return self._quantum(operation)
         if isinstance(operation, _COLLAPSES):
             is_measure = type(operation) is ops.Measure

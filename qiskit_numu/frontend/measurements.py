@@ -12,20 +12,17 @@ from math import inf
 from typing import Any, NamedTuple
 
 from qiskit_numu.frontend.operations import (
+    ON_QUBITS,
     Compute,
-    Gate,
     Inspect,
     Jump,
     LoweredCircuit,
     Measure,
     Noise,
-    ProductSum,
     Readout,
     Reset,
     SetState,
 )
-
-_ON_QUBITS = frozenset({Gate, ProductSum, Noise})
 
 
 class Misread(NamedTuple):
@@ -76,7 +73,7 @@ def tie(measurements: Sequence[Measurement]) -> None:
 
 def touched(operation: Any) -> tuple[Sequence[int], Sequence[int]]:
     """The qubits that an operation acts on, and the bits that it reads or writes."""
-    if isinstance(operation, Gate | ProductSum | Noise):
+    if isinstance(operation, ON_QUBITS):
         return operation.qubits, ()
     if isinstance(operation, Reset):
         return (operation.qubit,), ()
@@ -97,7 +94,7 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
     staying = _with_tied(blocked)
     terminal, misreads = [], []
     for position, operation in enumerate(operations):
-        if type(operation) in _ON_QUBITS:
+        if type(operation) in ON_QUBITS:
             lowered.body.append(operation)
         elif position in candidates and candidates[position] not in staying:
             if isinstance(operation, Measurement):
@@ -128,7 +125,7 @@ def _scan(operations: Sequence[Any]) -> tuple[dict[int, Measurement], list[Measu
     of_bit: dict[int, Measurement] = {}  # and into each bit
     idled: set[Measurement] = set()
     for position, operation in enumerate(operations):
-        if type(operation) in _ON_QUBITS:  # most are, so they come first
+        if type(operation) in ON_QUBITS:  # most are, so they come first
             blocked += map(of_qubit.get, operation.qubits)
         elif isinstance(operation, Measurement):
             blocked += [of_bit.get(operation.bit), operation if operation.dynamic else None]

@@ -112,6 +112,7 @@ class SetState(NamedTuple):
     tensors: tuple[np.ndarray, ...]
 
 
+ON_QUBITS = (Gate, ProductSum, Noise)  # the kinds that have `qubits`
 Operation = (
     Gate
     | ProductSum

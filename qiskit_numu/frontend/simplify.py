@@ -9,8 +9,6 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg.qubits import NEGLIGIBLE
 from qiskit_numu.noise.operators import kraus_operators
 
-_ON_QUBITS = (ops.Gate, ops.Noise, ops.ProductSum)
-
 
 def simplify(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
     """The circuit as methods take it: with its `active` qubits, and without needless operations."""
@@ -41,7 +39,7 @@ def without_inverse_pairs(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
                 for qubit in operation.qubits:
                     body[earlier[qubit].pop()] = body[place] = None
                 continue
-        if isinstance(operation, _ON_QUBITS):
+        if isinstance(operation, ops.ON_QUBITS):
             for qubit in operation.qubits:
                 earlier[qubit].append(place)
         elif type(operation) is not ops.LayerEnd:
@@ -69,7 +67,7 @@ def _live_operations(operations: list[ops.Operation]) -> tuple[list[ops.Operatio
     """Drop resets of fresh qubits, and a last layer's end: the final snapshot stands for it."""
     body, active, is_straight = [], set[int](), True
     for operation in operations:
-        if isinstance(operation, _ON_QUBITS):
+        if isinstance(operation, ops.ON_QUBITS):
             active.update(operation.qubits)
         elif isinstance(operation, ops.Measure | ops.Reset):
             if type(operation) is ops.Reset and is_straight and operation.qubit not in active:

@@ -10,6 +10,8 @@ from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise import checks
 from qiskit_numu.noise.forms import Channel, KrausChannel
 
+# 1 where two of I, X, Y, Z commute, and −1 where they do not.
+COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
 
 # Relative differences below this are rounding. Anything larger is physics, and is kept.

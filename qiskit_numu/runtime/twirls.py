@@ -16,14 +16,12 @@ from qiskit.quantum_info import PauliLindbladMap
 from qiskit_numu.linalg.qubits import transfer_matrix
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.forms import Channel, PauliMixture, Placed
-from qiskit_numu.noise.operators import compose_sets, kraus_operators
+from qiskit_numu.noise.operators import COMMUTES, compose_sets, kraus_operators
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 
 ROUNDING = 1e-12
 IDLE_ANGLES = (np.pi, np.pi, 0.0)  # of the dressing of the identity
 Qubits = tuple[int, ...]
-
-_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
 
 @functools.cache
@@ -35,7 +33,7 @@ def strings(width: int) -> np.ndarray:
 @functools.cache
 def signs(width: int) -> np.ndarray:
     """Return 1 for each pair of strings that commute, and −1 for the others."""
-    return functools.reduce(np.kron, [_SIGNS] * width)
+    return functools.reduce(np.kron, [COMMUTES] * width)
 
 
 def gate_transfer(gate: Any) -> np.ndarray:

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.stabilizer import cliffords, rotations
@@ -86,7 +85,7 @@ class _Canceller:
         self._axes = Counter[str]()  # of those, so that most rotations need no search
         self._obstacles: list[_Obstacle] = []
         # Control flow and saves block the way back, and so does any save of the tableau.
-        self._sees_start = not any(each.is_tableau for each in requests_of(experiment.circuit))
+        self._sees_start = not experiment.source.saves_tableau
 
     def run(self, operations: Iterable[Any]) -> list[Any]:
         for operation in operations:

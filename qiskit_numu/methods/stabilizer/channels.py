@@ -20,13 +20,13 @@ from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS, transfer_matrix
 from qiskit_numu.methods.stabilizer import cliffords
 from qiskit_numu.methods.stabilizer.cliffords import TOLERANCE, Clifford
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
+from qiskit_numu.noise.operators import COMMUTES
 
 _MAX_TRANSFER_QUBITS = 5
 MAX_FITTED_QUBITS = 4
 _MAX_RESET_QUBITS = 2
 _POPULATIONS = 1e3  # their weight in a fit; a device's T1 is kept at the cost of its T2
 _NEVER = 1e-15  # a computed probability below this is rounding
-_COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
 
 class Mixture(NamedTuple):
@@ -75,7 +75,7 @@ def on_populations(channel: KrausChannel) -> Action | None:
 def pauli_channel(eigenvalues: np.ndarray) -> PauliMixture:
     """The Pauli channel with this diagonal in its transfer matrix."""
     width = len(eigenvalues).bit_length() // 2
-    chances = functools.reduce(np.kron, [_COMMUTES / 4] * width) @ eigenvalues
+    chances = functools.reduce(np.kron, [COMMUTES / 4] * width) @ eigenvalues
     kept = np.flatnonzero(chances > _NEVER)
     letters = kept[:, None] >> 2 * np.arange(width) & 3
     return PauliMixture(chances[kept] / chances[kept].sum(), letters.astype(np.uint8))
@@ -151,11 +151,13 @@ def _from_kraus(operators: np.ndarray, width: int) -> Fit | None:
     templates, columns = _branches(width, "Z")
     if abs(transfer.ravel()[~columns.any(axis=1)]).max() <= TOLERANCE:
         return _fitted(transfer, templates, columns)
+    if fit := _from_gates(operators):
+        return fit
     found = [(gate, unitary) for gate, unitary, _ in _unitaries(operators) if gate]
     templates, columns = _branches(width, "XYZ")
     templates = templates + [gate.template for gate, _ in found if not gate.distance]
     own = [transfer_matrix(unitary).ravel() for gate, unitary in found if not gate.distance]
-    return _from_gates(operators) or _fitted(transfer, templates, np.column_stack([columns, *own]))
+    return _fitted(transfer, templates, np.column_stack([columns, *own]))
 
 
 def _unitaries(operators: np.ndarray) -> Iterator[tuple[Clifford | None, np.ndarray, float]]:
