@@ -20,15 +20,22 @@ from qiskit_numu.execution.pace import Pace
 from qiskit_numu.execution.progress import Progress
 from qiskit_numu.execution.schedule import Schedule
 from qiskit_numu.execution.sizing import batch_seconds
-from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch, highest, run_task
-from qiskit_numu.linalg import blas
+from qiskit_numu.execution.task import (
+    Assignment,
+    Report,
+    Stopped,
+    Task,
+    Watch,
+    highest,
+    planning,
+    run_task,
+)
 from qiskit_numu.methods.interface import Overrun, Peak, Program
 from qiskit_numu.planner.plan import Plan
 from qiskit_numu.planner.race import Resources
-from qiskit_numu.planner.sweeps import sweeps_of
+from qiskit_numu.planner.sweeps import Sweep, shared_plans
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
-from qiskit_numu.threads.stopping import within
 
 _POLL_SECONDS = 0.1
 _RETRIES = 2
@@ -69,7 +76,7 @@ class Driver:
         self._threads = options.max_workers or cores
         self._cores = min(cores, self._threads)
         self._resources = Resources(budget.fits, self._cores)
-        self._sweeps = sweeps_of([state.experiment for state in schedule.states], self._resources)
+        self._shared = shared_plans([each.experiment for each in schedule.states], self._resources)
         self._crowding: tuple[ExperimentState, int] | None = None  # and how many of its tasks fit
         self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
@@ -111,11 +118,6 @@ class Driver:
         while local:
             local.discard(self._landed.get()[0])
 
-    def _check(self) -> None:
-        """Unlike a `Watch`, this lets no fork in: a trial may hold a cached property's lock."""
-        if self._stop.is_set():
-            raise Stopped
-
     def _remove_stop_file(self) -> None:
         if self._stop_file is not None:
             self._stop_file.remove()
@@ -156,10 +158,16 @@ class Driver:
         state = self._schedule.to_open()
         if state is None:
             return False
-        with blas.Limit(1), within(self._budget.for_trials(self._check)):
+        if isinstance(sweep := state.experiment, Sweep) and sweep.compiled is not None:
+            seconds = len(sweep.points) * sweep.compiled.seconds
+            self._pace.expect(sweep.compiled.winner, seconds, len(sweep.points))
+            self._schedule.open(sweep.compiled.program(sweep.points))
+            return True
+        with planning(self._budget, self._stop):
             (plan, program), source = self._plan_of(state), state.experiment.source
             if state.stored is None:  # else much of it may be done
-                self._pace.expect(plan, max(self._bindings[source], 1))
+                count, winner = max(self._bindings[source], 1), plan.winner
+                self._pace.expect(winner, count * plan.seconds, count * winner.count, plan.warning)
             self._bindings[source] -= 1
             self._schedule.open(program or plan.program())
         return True
@@ -167,8 +175,8 @@ class Driver:
     def _plan_of(self, state: ExperimentState) -> tuple[Plan, Program | None]:
         """Return an experiment's plan, and its program too if the plan is that of its sweep."""
         if state.index not in self._plans:
-            sweep, stored = self._sweeps.get(state.experiment), state.stored
-            shared = sweep.compile(state.experiment) if sweep else None
+            common, stored = self._shared.get(state.experiment), state.stored
+            shared = common.compile(state.experiment) if common else None
             if shared and (stored is None or stored.can_join(shared[1].facts)):
                 return shared
             self._plans[state.index] = Plan(state.experiment, self._resources, stored)
@@ -262,8 +270,8 @@ class Driver:
             self._remove_stop_file()
         elif isinstance(error, MemoryError) and _holds_several_states(failed):
             state.share, failed = False, failed._replace(batch=failed.batch._replace(share=False))
-        elif isinstance(error, MemoryError | Overrun):
-            with blas.Limit(1), within(self._budget.for_trials(self._check)):
+        elif isinstance(error, MemoryError | Overrun) and not failed.program.facts.is_sweep:
+            with planning(self._budget, self._stop):
                 self._revise(state, error, failed.batch.limit)
             self._schedule.restart(state)
             self._crowding = None

@@ -4,7 +4,7 @@ from qiskit_numu.execution.sizing import Sizer
 from qiskit_numu.methods.experiment import Experiment, stream_key
 from qiskit_numu.methods.interface import Program
 from qiskit_numu.planner.allowance import Allowance
-from qiskit_numu.results.outcome import Facts, Outcome, SummedOutcome
+from qiskit_numu.results.outcome import Facts, Outcome, outcome_of
 from qiskit_numu.results.tally import Tally
 
 _MAX_GROWTH = 16  # in one round: a variance from few trajectories is too rough to stake more on
@@ -113,8 +113,7 @@ class ExperimentState:
                     self.prefix.absorb(tally)
             if self.prefix is None or self.facts is None or self.finished < self.total:
                 return
-            kind = SummedOutcome if self.facts.parts else Outcome
-            outcome = kind(self.facts, self.prefix, self.seed, True, self.seconds)
+            outcome = outcome_of(self.facts, self.prefix, self.seed, self.seconds)
             extend = self.experiment.extend
             wanted = (
                 0 if extend is None or outcome.facts.certain else self._granted(extend(outcome))

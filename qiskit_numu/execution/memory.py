@@ -4,12 +4,10 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 from qiskit_numu.threads import cgroups
 from qiskit_numu.threads.forks import after_fork
-from qiskit_numu.threads.stopping import Limits
 
 MB = 2**20
 _SHARE_OF_FREE = 0.8
@@ -71,10 +69,6 @@ class Budget:
             if not self.fits(sum(self._held.values())):
                 del self._held[holder]
                 raise Crowded
-
-    def for_trials(self, check: Callable[[], None] = lambda: None) -> Limits:
-        """Return the limits of a job's planning. `check` raises once the job has stopped."""
-        return Limits(check, lambda size: self.require(size, "the simulation"))
 
     def release(self, holder: object) -> None:
         """Take back what a batch held."""

@@ -6,10 +6,9 @@ import warnings
 from qiskit_numu.jit.activity import has_compiled_since
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.messages import advice, duration, lacks_a_method
-from qiskit_numu.planner.plan import Plan
 
 LONG = 60.0  # seconds
-_OVERRUN, _NOTICEABLE = 5.0, 20.0  # a factor over the forecast, and the seconds that it must reach
+_AGAIN = 5.0  # a further warning needs so many times the seconds that the last one named
 _SETTLING = 1.5  # seconds of progress, before their rate is believed
 
 
@@ -24,17 +23,16 @@ class Pace:
         self._workers, self._bar = workers, float("inf") if told else LONG
         self._winner: Candidate | None = None
         self._first: tuple[float, float] | None = None  # the time and the progress when it began
-        self._start, self._expected = time.monotonic(), 0.0
+        self._start = time.monotonic()
 
-    def expect(self, plan: Plan, count: int) -> None:
-        """Take an experiment's plan. The job has `count` bindings of its circuit left."""
-        self._winner, seconds = plan.winner, count * plan.seconds
-        self._expected = max(self._expected, seconds)
-        is_long = seconds / min(self._workers, count * plan.winner.count) > self._bar
-        if is_long or (self._bar == LONG and lacks_a_method(plan.winner)):
-            self._warn(
-                f"is forecast to take {duration(seconds)} on one core", seconds, plan.warning
-            )
+    def expect(
+        self, winner: Candidate, seconds: float, pieces: float, warning: str | None = None
+    ) -> None:
+        """Take the forecast for one core of work that divides into so many pieces."""
+        self._winner = winner
+        is_long = seconds / min(self._workers, pieces) > self._bar
+        if is_long or (self._bar == LONG and lacks_a_method(winner)):
+            self._warn(f"is forecast to take {duration(seconds)} on one core", seconds, warning)
 
     def observe(self, done: float, total: int, is_running: bool) -> None:
         """Take the trajectories' worth of work that is done. Compiling kernels is not running."""
@@ -50,12 +48,12 @@ class Pace:
             left = (total - done) * (now - self._first[0]) / (done - self._first[1])
             if not self._winner.is_certain:  # later batches are larger, and share more
                 left *= self._winner.repeats / self._winner.count
-        if elapsed + left > min(self._bar, max(_OVERRUN * self._expected, _NOTICEABLE)):
+        if (left or elapsed) > self._bar:
             forecast = f"about {duration(left)} more" if left else "longer still"
             self._warn(f"has run for {duration(elapsed)}, and will take {forecast}", elapsed + left)
 
     def _warn(self, what: str, seconds: float, instead: str | None = None) -> None:
         assert self._winner is not None
-        self._expected, self._bar = max(self._expected, seconds), _OVERRUN * max(seconds, LONG)
+        self._bar = _AGAIN * max(seconds, LONG)
         message = f"This job {what}, by method={self._winner.method.name!r}. {advice(self._winner)}"
         warnings.warn(instead or message, stacklevel=1)

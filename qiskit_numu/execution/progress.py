@@ -22,9 +22,9 @@ class Progress:
         initial: the trajectories that came from a checkpoint.
     """
 
-    def __init__(self, wanted: bool | None, initial: int, unit: str = "trajectories") -> None:
+    def __init__(self, wanted: bool | None, initial: int) -> None:
         self._wanted = wanted
-        self._initial, self._unit = initial, unit
+        self._initial = initial
         self._start = time.monotonic()
         self._next = self._start + (0 if wanted else _DELAY_SECONDS)
         self._bar: Any = None
@@ -60,7 +60,7 @@ class Progress:
         widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
         tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
         bar = tqdm(
-            total=total, initial=self._initial, unit=self._unit, bar_format=_FORMAT, smoothing=0
+            total=total, initial=self._initial, unit="trajectories", bar_format=_FORMAT, smoothing=0
         )
         bar.start_t -= time.monotonic() - self._start
         return bar

@@ -21,15 +21,16 @@ from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.options import RunOptions
 from qiskit_numu.execution.pace import Pace
 from qiskit_numu.execution.schedule import Schedule
+from qiskit_numu.execution.task import planning
 from qiskit_numu.linalg import blas
 from qiskit_numu.methods.experiment import Experiment, draw_seed, experiment_seed
 from qiskit_numu.planner.messages import hint
 from qiskit_numu.planner.plan import check
 from qiskit_numu.planner.race import Resources
+from qiskit_numu.planner.sweeps import resolved
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
-from qiskit_numu.threads.stopping import within
 
 _EXIT_SECONDS = 5.0
 _SMALL_OPERATIONS = 500
@@ -50,6 +51,7 @@ class Run:
     """Runs experiments in the background, from the moment it is made.
 
     Attributes:
+        experiments: those that run. A sweep that has no function gives way to its bindings.
         seed: the job's seed: given, stored in the checkpoint, or drawn.
         error: what ended the run, with the status ERROR.
         seconds: how long it took, once it has ended.
@@ -65,13 +67,14 @@ class Run:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
         cores = min(usable_cores(), options.max_workers or usable_cores())
+        self._resources = Resources(self._budget.fits, cores)
         check(experiments)
         check_states(experiments, self._budget)
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
-        with blas.Limit(1), within(self._budget.for_trials()):
-            message = hint(*_heaviest(experiments), Resources(self._budget.fits, cores))
+        with planning(self._budget):
+            message = hint(*_heaviest(experiments), self._resources)
         self._pace = Pace(options.max_workers or cores, told=message is not None)
         if message is not None:
             warnings.warn(message, stacklevel=4)
@@ -88,14 +91,11 @@ class Run:
         self.error: BaseException | None = None
         self.seconds = 0.0
         self.resumed = 0
-        self._states = [
-            ExperimentState(index, experiment, experiment_seed(self.seed, index))
-            for index, experiment in enumerate(experiments)
-        ]
+        self.experiments, self._states = experiments, list[ExperimentState]()
         self._start = time.perf_counter()
         self._states_lock, self._status_lock = threading.Lock(), threading.Lock()
         self._stop, self._ended = threading.Event(), threading.Event()
-        self._restored = threading.Lock()  # held until the checkpoint has been read
+        self._restored = threading.Lock()  # held until the states are made and restored
         self._restored.acquire()
         self._unclaimed = threading.Lock()  # whoever takes it drives the run
         self._is_small = _is_small(experiments, options)
@@ -136,7 +136,7 @@ class Run:
     def outcomes(self) -> list[Outcome | None]:
         """Return what each experiment has finished so far, or None where that is nothing."""
         with self._restored, self._states_lock:
-            return [state.so_far() for state in self._states]
+            return [state.so_far() for state in self._states] or [None] * len(self.experiments)
 
     def _drive(self) -> None:
         if not self._unclaimed.acquire(blocking=False):
@@ -167,7 +167,14 @@ class Run:
             _active.discard(self)
 
     def _restore(self) -> None:
+        """Make the state of each experiment, with what the checkpoint holds of it."""
         try:
+            with planning(self._budget, self._stop):
+                self.experiments = resolved(self.experiments, self._resources)
+            self._states = [
+                ExperimentState(index, experiment, experiment_seed(self.seed, index))
+                for index, experiment in enumerate(self.experiments)
+            ]
             if self._checkpoint is not None:
                 for index, facts, tally in self._checkpoint.batches():
                     self._states[index].restore(facts, tally, self._checkpoint.is_early)

@@ -7,17 +7,19 @@ import os
 import threading
 import time
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from qiskit_numu.execution import parcel
 from qiskit_numu.execution.executors import StopFile
 from qiskit_numu.execution.memory import Budget, Crowded
+from qiskit_numu.linalg import blas
 from qiskit_numu.methods.interface import Monitor, Overrun, Peak, Program
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.tally import Tally
 from qiskit_numu.threads import forks
+from qiskit_numu.threads.stopping import Limits, within
 
 
 def highest(peaks: Iterable[Peak | None]) -> Peak | None:
@@ -31,6 +33,19 @@ class Stopped(Exception):
 
 _POLL_SECONDS = 0.02
 has_run = False  # whether this process has got past the slow start of its first batch
+
+
+@contextlib.contextmanager
+def planning(budget: Budget, stop: threading.Event | None = None) -> Iterator[None]:
+    """Hold this thread's work to one core and a job's memory, and end it when `stop` is set."""
+
+    def check() -> None:
+        # Unlike a `Watch`, this lets no fork in: a trial may hold the lock of a cached property.
+        if stop is not None and stop.is_set():
+            raise Stopped
+
+    with blas.Limit(1), within(Limits(check, lambda size: budget.require(size, "the simulation"))):
+        yield
 
 
 class Assignment(NamedTuple):

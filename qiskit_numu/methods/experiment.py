@@ -76,12 +76,14 @@ class Source:
             and for a checkpoint's identity, so the user may change it afterwards.
         lowered: the circuit with its noise in place. The job raises none of its warnings.
         has_noise_model: whether a noise model took part in the lowering.
+        name: the circuit's, for messages.
     """
 
     circuit: QuantumCircuit
     lowered: LoweredCircuit
     settings: Settings
     has_noise_model: bool
+    name: str = ""
     _parts: dict[object, LoweredCircuit] = field(default_factory=dict)  # copies share them
 
     @cached_property

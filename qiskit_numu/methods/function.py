@@ -1,9 +1,11 @@
 """Expectation values as a function of a circuit's parameters, compiled once for all bindings."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from qiskit_numu.results.outcome import Facts
 
 
 class Unsupported(Exception):
@@ -11,11 +13,11 @@ class Unsupported(Exception):
 
 
 class Values(NamedTuple):
-    """`means` and their `errors` [point, observable], and what truncation did at each point."""
+    """`means` and their `errors` [binding, observable], and `truncation` [binding, field]."""
 
     means: np.ndarray
     errors: np.ndarray
-    records: list[dict[str, Any]]
+    truncation: np.ndarray
 
 
 class Gradient(NamedTuple):
@@ -29,11 +31,12 @@ class Gradient(NamedTuple):
 class Function(ABC):
     """Any number of threads may call it at once. Each holds about `nbytes`."""
 
+    facts: Facts
     nbytes = 0
 
     @abstractmethod
     def values(self, points: np.ndarray) -> Values:
-        """At some points [point, parameter]."""
+        """At some points [binding, parameter]."""
 
     @abstractmethod
     def gradient(self, point: np.ndarray) -> Gradient:

@@ -184,6 +184,15 @@ def tables_of(model: Any) -> NoiseTables:
     )
 
 
+def frozen(model: Any) -> KrausNoiseModel | None:
+    """Return a noise model as it is now, in a copy that later edits do not reach."""
+    if model is None:
+        return None
+    copy = KrausNoiseModel()
+    copy._tables = tables_of(model)
+    return copy
+
+
 def errors_of(entry: Any) -> tuple[Error, ...]:
     """Return the errors of a gate entry in the tables, converting one of Aer's."""
     return entry if isinstance(entry, tuple) else (Error(*sized_channels(entry), from_aer=True),)

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.function import Function, Unsupported
+from qiskit_numu.methods.interface import Cost
+from qiskit_numu.methods.sweep import SweepProgram
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.race import PROMPT, Race, Resources
 
@@ -17,25 +20,39 @@ _SLOWER = 2.0  # by which a function may lose to them
 
 
 class Compiled(NamedTuple):
-    """A function, with the name of its method and its forecast for one point."""
+    """A function, and the candidate that it was compiled from."""
 
     function: Function
-    method: str
-    seconds: float
+    winner: Candidate
+
+    @property
+    def seconds(self) -> float:
+        """The forecast for one binding."""
+        return self.winner.method.prices.work * self.winner.each
+
+    def program(self, points: np.ndarray) -> SweepProgram:
+        """The program that evaluates it at some points [binding, parameter]."""
+        is_automatic = self.winner.experiment.source.settings.method == AUTOMATIC
+        reason = "It was compiled once for all the bindings." if is_automatic else ""
+        facts = self.function.facts._replace(parts=len(points), is_sweep=True, reason=reason)
+        return SweepProgram(facts, Cost(self.seconds), self.function, points)
 
 
-def at_generic_point(experiment: Experiment) -> Experiment:
-    """The experiment at fixed angles that have no special structure."""
-    return replace(
-        experiment, values=np.random.default_rng(0).uniform(-1, 1, len(experiment.values))
-    )
+def _at_generic_point(experiment: Experiment) -> Experiment:
+    """The experiment at fixed angles without special structure, if its gates are defined there."""
+    values = np.random.default_rng(0).uniform(-1, 1, len(experiment.values))
+    try:
+        bind_circuit(experiment.circuit, values)
+    except ValueError:
+        return experiment
+    return replace(experiment, values=values)
 
 
 def function_for(
     experiment: Experiment, resources: Resources, for_gradient: bool = False
 ) -> Compiled | None:
     """None if no method has one for the circuit, or if a run for each binding is far quicker."""
-    experiment = at_generic_point(experiment)
+    experiment = _at_generic_point(experiment)
     race = Race(experiment, resources)
     race.waiting = [method for method in race.waiting if method.gradient_cost]
     is_free = experiment.source.settings.method == AUTOMATIC
@@ -50,8 +67,7 @@ def function_for(
         if other is not None and _SLOWER * other.score < best.score:
             return None
     with contextlib.suppress(Unsupported):
-        seconds = best.method.prices.work * best.each
-        return Compiled(best.method.function(best.experiment), best.method.name, seconds)
+        return Compiled(best.method.function(best.experiment), best)
     return None
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
@@ -21,7 +20,7 @@ from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, for_primitive, run_options_of
 from qiskit_numu.provider.precision import StoppingRule, check_precision
-from qiskit_numu.provider.sources import bind_circuits
+from qiskit_numu.provider.sources import NoisyCircuit, warn_of_lowering
 from qiskit_numu.provider.target import (
     NOMINAL_WIDTH,
     Blueprint,
@@ -233,24 +232,24 @@ class NumuBackend(BackendV2):
         }
         widths = {circuit.num_qubits for circuit in circuits}
         observables = {width: read_observables(chosen["observables"], width) for width in widths}
-        bound = self._bind(circuits, tables, chosen, stacklevel=4)
-        return [
-            replace(each, observables=observables[circuit.num_qubits], **numbers)
-            for circuit, bindings in zip(circuits, bound, strict=True)
-            for each in bindings
+        noisy = self._with_noise(circuits, chosen, stacklevel=4)
+        experiments = [
+            replace(each.bind(point), observables=observables[each.circuit.num_qubits], **numbers)
+            for each, table in zip(noisy, tables, strict=True)
+            for point in table
         ]
+        warn_of_lowering(experiments, stacklevel=3)
+        return experiments
 
-    def _bind(
-        self,
-        circuits: list[QuantumCircuit],
-        tables: list[np.ndarray],
-        chosen: dict[str, Any],
-        stacklevel: int = 3,
-    ) -> list[list[Experiment]]:
-        """`bind_circuits` on this device. Its warnings name the frame so many above this one."""
+    def _with_noise(
+        self, circuits: list[QuantumCircuit], chosen: dict[str, Any], stacklevel: int = 3
+    ) -> list[NoisyCircuit]:
+        """Put this device's noise into some circuits. One that is listed twice is lowered once."""
         if self._device is not None and chosen["noise_model"] is not None:
             warn_of_dead_gates(circuits, self._dead_gates, stacklevel + 1)
-        return bind_circuits(circuits, tables, chosen, self.dt, stacklevel + 1)
+        distinct = {id(circuit): circuit for circuit in circuits}
+        noisy = {key: NoisyCircuit(circuit, chosen, self.dt) for key, circuit in distinct.items()}
+        return [noisy[id(circuit)] for circuit in circuits]
 
     @cached_property
     def _dead_gates(self) -> set[tuple[str, tuple[int, ...]]]:

@@ -13,7 +13,7 @@ the observable is taken to move by a fixed share of J √w. `heisenberg` has its
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,9 +30,10 @@ _PROJECTORS = frozenset("01+-rl")
 
 
 class Errors(NamedTuple):
-    """Those of the final values, each [observable]. `scatter` is s/√n, and `unseen` is √3 J/n.
+    """Those of the final values, each [observable], or for a sweep [binding, observable].
 
-    `approximation` bounds what comes of replacing gates or noise by others.
+    `scatter` is s/√n, and `unseen` is √3 J/n. `approximation` bounds what comes of replacing gates
+    or noise by others.
     """
 
     scatter: np.ndarray
@@ -55,13 +56,6 @@ class Errors(NamedTuple):
         """The estimator's `stds`."""
         return np.hypot(self.sampling, self.systematic)
 
-    def as_metadata(self) -> dict[str, Any]:
-        """Return each source of error, with whether its figures are bounds or estimates."""
-        sources = {"sampling": self.sampling, "truncation": self.truncation}
-        found = {name: {"kind": "estimate", "values": v.tolist()} for name, v in sources.items()}
-        bounds = self.approximation + np.zeros_like(self.truncation)
-        return found | {"approximation": {"kind": "bound", "values": bounds.tolist()}}
-
 
 class ErrorModel:
     """Finds the errors of some observables after a circuit."""
@@ -71,6 +65,9 @@ class ErrorModel:
 
     def errors(self, outcome: Outcome) -> Errors:
         """Return those of an outcome."""
+        if outcome.facts.is_sweep:
+            none = np.zeros_like(outcome.truncation_error)
+            return Errors(none, none, outcome.truncation_error)
         truncation, weight = outcome.truncation_error[-1], outcome.truncation["discarded_weight"]
         if (share := TRUNCATION_SHARES.get(outcome.facts.method)) and weight > _ROUNDING:
             lowest, highest, reach = self._bounds

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qiskit_numu.execution.memory import MB, Budget
-from qiskit_numu.linalg import blas
+from qiskit_numu.execution.task import planning
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.interface import Method
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.planner import messages
 from qiskit_numu.planner.race import PROMPT, Race, Resources
-from qiskit_numu.threads.stopping import within
 
 _IN_ALL, _FOR_RIVALS = 1.5, 0.1  # seconds of planning: for everything, and for each other method
 
@@ -52,7 +51,7 @@ class Estimate:
 def estimate(experiment: Experiment, max_memory_mb: float | None) -> Estimate:
     """Race as a run would, and then spend a little more on the figures."""
     budget, named = Budget(max_memory_mb), experiment.source.settings.method
-    with blas.Limit(1), within(budget.for_trials()):
+    with planning(budget):
         race = Race(experiment.with_settings(method=AUTOMATIC), Resources(budget.fits))
         if named != AUTOMATIC:
             figures = {name: _figures(race, each, _FOR_RIVALS) for name, each in METHODS.items()}

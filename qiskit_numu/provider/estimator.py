@@ -1,12 +1,9 @@
 """The estimator primitive."""
 
 import copy
-import functools
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -15,31 +12,18 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.quantum_info import SparseObservable
 
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Source, draw_seed
-from qiskit_numu.methods.function import Values
+from qiskit_numu.methods.experiment import draw_seed
+from qiskit_numu.noise.model import frozen
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.errors import ErrorModel
-from qiskit_numu.provider.experiment_result import summary
+from qiskit_numu.provider.estimation import Estimation
+from qiskit_numu.provider.experiment_result import summaries
 from qiskit_numu.provider.inputs import read_pub_values
-from qiskit_numu.provider.loops import Workers, summaries_of
-from qiskit_numu.provider.objective import Objective, warn_if_short
+from qiskit_numu.provider.objective import Objective
 from qiskit_numu.provider.options import seed_from
-from qiskit_numu.provider.precision import DEFAULT_PRECISION, StoppingRule, check_precision
+from qiskit_numu.provider.precision import DEFAULT_PRECISION, check_precision
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
+from qiskit_numu.provider.sources import NoisyCircuit
 from qiskit_numu.results.outcome import Outcome
-from qiskit_numu.threads.pool import submit
-
-_FEWEST_BINDINGS = 4  # that are worth compiling a function for
-_SHORT = (
-    "No precision was named, so the estimator stopped at its budget, with a standard error of up "
-    "to {:.3g} instead of 1/64. `stds` has the errors reached. Name a precision to run for as long "
-    "as that takes, or try method='mpdo'."
-)
-_INEXACT = (
-    "A precision of 0 asks for exact values, but no method without sampling noise can do this job "
-    "in good time. The standard errors, in `stds`, are up to {:.3g}. Name a precision above 0 to "
-    "set them."
-)
 
 
 class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
@@ -89,18 +73,11 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         default = self._default_precision if precision is None else precision
         coerced = [EstimatorPub.coerce(pub, _named_precision("precision", default)) for pub in pubs]
         options = self._run_options() | {"memory": False}
-        tables, workers = read_pub_values(coerced), Workers(options)
-        is_local = options["checkpoint"] is None and options["executor"] is None
-        bound = self.backend._bind([pub.circuit for pub in coerced], tables, options)
-        plans = [
-            _Plan(pub, bindings, options) for pub, bindings in zip(coerced, bound, strict=True)
-        ]
-        for plan, table in zip(plans, tables, strict=True):
-            if is_local and len(table) >= _FEWEST_BINDINGS and table.size:
-                plan.try_loop(workers, table)
-        experiments = [experiment for plan in plans for experiment in plan.experiments()]
-        job = self._start(experiments, [plan.read for plan in plans], options)
-        return job.with_loops([plan.loop for plan in plans if plan.loop], workers.stop)
+        tables = read_pub_values(coerced)
+        noisy = self.backend._with_noise([pub.circuit for pub in coerced], options)
+        readers = [_Reader(*each) for each in zip(coerced, noisy, tables, strict=True)]
+        experiments = [each for reader in readers for each in reader.estimation.experiments]
+        return self._start(experiments, readers, options)
 
     def objective(
         self, circuit: QuantumCircuit, observable: Any, precision: float | None = None
@@ -113,117 +90,48 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         named = _named_precision(
             "precision", self._default_precision if precision is None else precision
         )
-        options = self._run_options() | {"memory": False, "checkpoint": None}
-        circuit, point = circuit.copy(), np.zeros((1, circuit.num_parameters))
         (terms, *others) = read_observables(observable, circuit.num_qubits)
         if others:
             raise ValueError(
                 f"An objective has one observable, got {1 + len(others)}. Add them up."
             )
+        options = self._run_options() | {"memory": False, "checkpoint": None}
         seed = seed_from(options["seed_simulator"])
         options["seed_simulator"] = draw_seed() if seed is None else seed
-
-        def estimates(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
-            bindings = self.backend._bind([circuit], [points], options)[0]
-            plan = _Plan(
-                EstimatorPub.coerce((circuit, observable, points), named), bindings, options
-            )
-            result = self._start(plan.experiments(), [plan.read], options).result()[0]
-            return (
-                result.data.evs,
-                result.data.stds,
-                result.metadata["simulator_metadata"][0]["method"],
-            )
-
-        (binding,) = self.backend._bind([circuit], [point], options)[0]
-        rule = StoppingRule(ErrorModel(binding.source.lowered, (terms,)), named, options)
-        return Objective(circuit, rule.govern(binding), options, estimates)
+        options["noise_model"] = frozen(options["noise_model"])
+        (noisy,) = self.backend._with_noise([circuit.copy()], options)
+        return Objective(noisy, terms, named)
 
 
 def _named_precision(name: str, precision: float | None) -> float | None:
     return None if precision is None else check_precision(name, precision)
 
 
-class _Group(NamedTuple):
-    """The observables of one binding. Entry k of the pub that uses it is `columns[k]` of them."""
+class _Reader:
+    """Broadcasts a pub's observables against its bindings, and shapes the result likewise."""
 
-    rule: StoppingRule
-    columns: np.ndarray
-
-
-class _Plan:
-    """One experiment for each binding of a pub, with all the observables broadcast onto it."""
-
-    def __init__(
-        self, pub: EstimatorPub, bindings: list[Experiment], options: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, pub: EstimatorPub, circuit: NoisyCircuit, points: np.ndarray) -> None:
         self._shape, self._metadata = pub.shape, copy.copy(pub.circuit.metadata)
         named = _named_precision("precision", pub.precision)
         self._precision = DEFAULT_PRECISION if named is None else named
         # [binding, k]: the places in the flattened pub that each binding fills.
         order = np.argsort(_flat_indices(pub.parameter_values.shape, pub.shape), kind="stable")
-        self._places = order.reshape(len(bindings), pub.size // max(1, len(bindings)))
+        self._places = order.reshape(len(points), pub.size // max(1, len(points)))
         observables = read_observables(_operators(pub), pub.circuit.num_qubits)
+        chosen = _flat_indices(pub.observables.shape, pub.shape)[self._places]
+        self.estimation = Estimation(circuit, points, observables, chosen, named)
 
-        @functools.cache  # bindings with the same circuit and observables share a group
-        def group_of(source: Source, row: tuple[int, ...]) -> _Group:
-            used, columns = np.unique(row, return_inverse=True)
-            model = ErrorModel(source.lowered, tuple(observables[index] for index in used))
-            return _Group(StoppingRule(model, named, options), columns)
-
-        rows = _flat_indices(pub.observables.shape, pub.shape)[self._places].tolist()
-        self._bindings, self._rows, self._group_of = bindings, rows, group_of
-        self.loop: Future[Values] | None = None
-
-    @functools.cached_property
-    def _groups(self) -> list[_Group]:
-        pairs = zip(self._bindings, self._rows, strict=True)
-        return [self._group_of(binding.source, tuple(row)) for binding, row in pairs]
-
-    def try_loop(self, workers: Workers, points: np.ndarray) -> None:
-        """Start to evaluate all the bindings by one compiled function, if they allow it."""
-        first, row = self._bindings[0], self._rows[0]
-        if len(first.values) and self._rows.count(row) == len(self._rows):
-            self._shared = self._group_of(first.source, tuple(row))
-            self._first = self._shared.rule.govern(first)
-            if (compiled := workers.compile(self._first)) is not None:
-                self._method = compiled.method
-                self.loop = submit(lambda: workers.values(compiled, points))
-
-    def experiments(self) -> list[Experiment]:
-        """Return those that are left to the backend's job."""
-        pairs = () if self.loop else zip(self._groups, self._bindings, strict=True)
-        return [group.rule.govern(binding) for group, binding in pairs]
-
-    def read(self, outcomes: Iterator[Outcome]) -> PubResult:
-        """Take this pub's outcomes, and return its result."""
+    def __call__(self, outcomes: Iterator[Outcome]) -> PubResult:
+        found, shape = self.estimation.read(outcomes, stacklevel=3), self._shape
         evs, stds = np.zeros((2, self._places.size))
-        summaries, is_short = [], False
-        if self.loop is not None:
-            values, columns = self.loop.result(), self._shared.columns
-            evs[self._places] = values.means[:, columns]
-            stds[self._places] = values.errors[:, columns]
-            is_automatic = self._first.source.settings.method == AUTOMATIC
-            summaries = summaries_of(values, self._method, is_automatic)
-            warn_if_short(values.errors, self._first)
-        groups = [] if self.loop else self._groups
-        for places, (rule, columns) in zip(self._places, groups, strict=False):
-            errors = rule.model.errors(outcome := next(outcomes))
-            evs[places] = outcome.expectation_values[0][-1, columns]
-            stds[places] = errors.total[columns]
-            summaries.append(summary(outcome, errors))
-            is_short |= bool(rule.aim and (errors.sampling > rule.precision).any())
-        if is_short:
-            warnings.warn(
-                (_SHORT if self._precision else _INEXACT).format(stds.max()), stacklevel=3
-            )
+        evs[self._places], stds[self._places] = found.means, found.stds
+        rows = [row for each in found.outcomes for row in summaries(*each)]
         metadata = {
             "target_precision": self._precision,
-            "trajectories": max((each["trajectories"] for each in summaries), default=0),
+            "trajectories": max((each.trajectories for each, _ in found.outcomes), default=0),
             "circuit_metadata": self._metadata,
-            "simulator_metadata": summaries,
+            "simulator_metadata": rows,
         }
-        shape = self._shape
         data = DataBin(evs=evs.reshape(shape), stds=stds.reshape(shape), shape=shape)
         return PubResult(data, metadata=metadata)
 

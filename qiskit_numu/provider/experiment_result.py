@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from qiskit_numu.provider.processes import saved_processes
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
 from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.histogram import hex_memory, hex_strings
-from qiskit_numu.results.outcome import Outcome, SummedOutcome
+from qiskit_numu.results.outcome import Outcome
 
 _LISTED_OBSERVABLES = 100  # the metadata is a summary
 
@@ -63,7 +62,7 @@ def experiment_result(
     else:
         is_listed = 0 < len(experiment.observables) <= _LISTED_OBSERVABLES
         errors = ErrorModel(lowered, experiment.observables).errors(outcome) if is_listed else None
-        data, metadata = _data(outcome), summary(outcome, errors)
+        data, (metadata,) = _data(outcome), summaries(outcome, errors)
         data |= saved_processes(experiment, outcome.trajectories)
     metadata |= {"channels_placed": lowered.channels_placed, "warnings": list(lowered.warnings)}
     entry = ExperimentResult(
@@ -80,45 +79,58 @@ def experiment_result(
     return entry
 
 
-def summary(outcome: Outcome, errors: Errors | None = None) -> dict[str, Any]:
-    """Return the metadata of an outcome, in which None stands for a number that JSON lacks."""
-    facts = outcome.facts
-    metadata: dict[str, Any] = {
+def summaries(outcome: Outcome, errors: Errors | None = None) -> list[dict[str, Any]]:
+    """Return the metadata of each binding, in which None stands for a number that JSON lacks."""
+    facts, figures = outcome.facts, outcome.truncations
+    shared: dict[str, Any] = {
         "method": facts.method,
         "unraveling": facts.unraveling,
-        "substitutes": list(facts.substitutes),
         "trajectories": outcome.trajectories,
         "partial": not outcome.complete,
     }
     if facts.reason:
-        metadata["reason"] = facts.reason
-    metadata |= {name: _finite(value) for name, value in _truncation(outcome).items()}
-    if errors is not None and facts.num_observables <= _LISTED_OBSERVABLES:
-        mean, stderr = (list(map(_finite, a[-1].tolist())) for a in outcome.expectation_values)
-        metadata["expectation_values"] = {"mean": mean, "stderr": stderr}
-        metadata["errors"] = errors.as_metadata()
-        if isinstance(outcome, SummedOutcome):
-            metadata["expectation_values"]["truncation_error"] = errors.truncation.tolist()
-    if facts.distance:
-        record = metadata.setdefault("errors", {}).setdefault("approximation", {"kind": "bound"})
-        record["total_variation"] = facts.distance
+        shared["reason"] = facts.reason
     recorded = outcome.entanglement
     if recorded is not None and recorded.shape[2]:
         central = recorded[:, -1, central_bonds(recorded.shape[2])].reshape(-1, recorded.shape[3])
-        means = map(_finite, (central.sum(axis=0) / len(central)).tolist())
-        metadata["entanglement"] = dict(zip(ENTANGLEMENT_FIELDS, means, strict=True))
-    return metadata
+        means = _listed(central.sum(axis=0) / len(central))
+        shared["entanglement"] = dict(zip(ENTANGLEMENT_FIELDS, means, strict=True))
+    rows = [{**shared, "substitutes": [*facts.substitutes]} for _ in figures["error_bound"]]
+    for name in _truncation_names(outcome):
+        for row, value in zip(rows, _listed(figures[name]), strict=True):
+            row[name] = value
+    if errors is not None and facts.num_observables <= _LISTED_OBSERVABLES:
+        _add_values(rows, outcome, errors)
+    for row in rows if facts.distance else ():
+        record = row.setdefault("errors", {}).setdefault("approximation", {"kind": "bound"})
+        record["total_variation"] = facts.distance
+    return rows
 
 
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+def _add_values(rows: list[dict[str, Any]], outcome: Outcome, errors: Errors) -> None:
+    """List the final values, and each source of error with whether it is a bound or an estimate."""
+    means, stderrs = (array[outcome.final] for array in outcome.expectation_values)
+    sources = errors.sampling, errors.truncation, errors.approximation
+    columns = (_listed(each + np.zeros_like(means)) for each in (means, stderrs, *sources))
+    for row, mean, stderr, sampling, truncation, bound in zip(rows, *columns, strict=True):
+        row["expectation_values"] = {"mean": mean, "stderr": stderr}
+        if outcome.facts.parts:
+            row["expectation_values"]["truncation_error"] = truncation
+        row["errors"] = {
+            "sampling": {"kind": "estimate", "values": sampling},
+            "truncation": {"kind": "estimate", "values": truncation},
+            "approximation": {"kind": "bound", "values": bound},
+        }
 
 
-def _truncation(outcome: Outcome) -> dict[str, Any]:
+def _listed(array: np.ndarray) -> list[Any]:
+    is_finite = np.isfinite(array)
+    return (array if is_finite.all() else np.where(is_finite, array, np.array(None))).tolist()
+
+
+def _truncation_names(outcome: Outcome) -> list[str]:
     names = ["discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension"]
-    if outcome.facts.is_density:
-        names += ["trace", "clipped"]
-    return {name: outcome.truncation[name] for name in names}
+    return names + ["trace", "clipped"] * outcome.facts.is_density
 
 
 def _data(outcome: Outcome) -> dict[str, Any]:
@@ -141,4 +153,6 @@ def _records(outcome: Outcome) -> Records:
         order = np.array(outcome.facts.qubit_order, dtype=int)
         bond = np.rint(bond).astype(int)
         entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.angles)
-    return Records(values, entanglement, Truncation(**_truncation(outcome)), outcome.record_loss)
+    names = _truncation_names(outcome)
+    truncation: dict[str, Any] = {name: outcome.truncation[name] for name in names}
+    return Records(values, entanglement, Truncation(**truncation), outcome.record_loss)

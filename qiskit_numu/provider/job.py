@@ -130,10 +130,10 @@ class NumuJob(JobV1):
 
     def _warnings(self, outcomes: Sequence[Outcome | None]) -> list[str]:
         found: dict[str, list[str]] = defaultdict(list)
-        for experiment, outcome in zip(self._experiments, outcomes, strict=True):
+        for experiment, outcome in zip(self._run.experiments, outcomes, strict=True):
             if outcome is not None:
                 method, source = METHODS[outcome.facts.method], experiment.source
-                doubts = method.doubts(outcome, experiment, self._headers[source]["name"])
+                doubts = method.doubts(outcome, experiment, source.name)
                 for kind, message in doubts.items():
                     found[kind].append(message)
         return self._run.warnings + [

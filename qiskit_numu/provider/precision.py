@@ -27,15 +27,22 @@ class StoppingRule:
     Args:
         named: the precision, or None if the user gave none.
         options: those of the run.
+        tightening: a factor by which the means are to be more precise than that.
     """
 
-    def __init__(self, model: ErrorModel, named: float | None, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        model: ErrorModel,
+        named: float | None,
+        options: Mapping[str, Any],
+        tightening: float = 1.0,
+    ) -> None:
         self.model, self._named = model, named
-        self.precision = DEFAULT_PRECISION if named is None else named
+        self.precision = (DEFAULT_PRECISION if named is None else named) / tightening
         self._fixed = options["trajectories"] or options["shots"]
         # If `automatic` must sample at a precision of 0, it does no worse than at none.
         is_free = options["method"] == AUTOMATIC and not options["trajectories"]
-        self.aim = self.precision or DEFAULT_PRECISION * is_free
+        self.aim = self.precision or DEFAULT_PRECISION / tightening * is_free
 
     def govern(self, binding: Experiment) -> Experiment:
         """Return an experiment that estimates the observables by this rule."""

@@ -12,7 +12,7 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.experiment_result import summary
+from qiskit_numu.provider.experiment_result import summaries
 from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import MAX_SHOTS, integer
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob, PubReader
@@ -67,15 +67,12 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
             message = "A circuit has no classical register, so its result is empty. Measure it."
             warnings.warn(message, stacklevel=2)
         readers: list[PubReader] = [_Reader(pub) for pub in coerced]
-        circuits = [pub.circuit for pub in coerced]
-        bound = self.backend._bind(circuits, read_pub_values(coerced), options)
-        experiments = []
-        for pub, bindings in zip(coerced, bound, strict=True):
+        tables, experiments = read_pub_values(coerced), []
+        noisy = self.backend._with_noise([pub.circuit for pub in coerced], options)
+        for pub, circuit, table in zip(coerced, noisy, tables, strict=True):
             count = _check_shots("shots", pub.shots)
-            trajectories = min(count, options["trajectories"] or count)
-            experiments += [
-                replace(each, shots=count, trajectories=trajectories) for each in bindings
-            ]
+            numbers = {"shots": count, "trajectories": min(count, options["trajectories"] or count)}
+            experiments += [replace(circuit.bind(point), **numbers) for point in table]
         return self._start(experiments, readers, options)
 
 
@@ -104,7 +101,7 @@ class _Reader:
         metadata = {
             "shots": self._shots,
             "circuit_metadata": self._metadata,
-            "simulator_metadata": [summary(outcome) for outcome in own],
+            "simulator_metadata": [each for outcome in own for each in summaries(outcome)],
         }
         return SamplerPubResult(DataBin(**arrays, shape=self._shape), metadata=metadata)
 

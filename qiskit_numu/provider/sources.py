@@ -4,8 +4,9 @@ This happens in the caller's thread: errors and warnings are prompt, and nothing
 changes afterwards can reach the job.
 """
 
+import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,37 +23,44 @@ _LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow i
 _RECORD_OPTIONS = ("entanglement_samples", "schmidt_tolerance")
 
 
-def bind_circuits(
-    circuits: Sequence[QuantumCircuit],
-    tables: Sequence[np.ndarray],
-    options: Mapping[str, Any],
-    dt: float | None,
-    stacklevel: int,
-) -> list[list[Experiment]]:
-    """Return an experiment for each row of each circuit's table, as yet with nothing to find.
+class NoisyCircuit:
+    """A circuit with its noise model and options. Runs, sweeps and objectives all bind by this.
 
-    A circuit is lowered once, however often it is listed, unless its noise depends on its values.
-    Noise that goes unused is warned of, at `stacklevel`.
+    The circuit is lowered once, unless its gates or its noise depend on the values of its
+    parameters, as the noise of a delay does. It is then bound first and lowered for each binding.
+
+    Attributes:
+        source: the one that all bindings share, or None if each needs its own.
     """
-    model = options["noise_model"]
 
-    def source_of(circuit: QuantumCircuit) -> Source:
-        lowered = lower(circuit, model, dt=dt)
-        return Source(circuit, lowered, _settings_of(options, lowered), model is not None)
+    def __init__(self, circuit: QuantumCircuit, options: Mapping[str, Any], dt: float | None):
+        self.circuit, self.options, self._dt = circuit, options, dt
+        self.source: Source | None = None
+        with contextlib.suppress(BindFirstError):
+            self.source = self._lower(circuit)
 
-    shared: dict[int, Source] = {}
-    bindings = []
-    for circuit, table in zip(circuits, tables, strict=True):
-        try:
-            if id(circuit) not in shared:
-                shared[id(circuit)] = source_of(circuit)
-            bindings.append([Experiment(shared[id(circuit)], values=values) for values in table])
-        except BindFirstError:
-            bindings.append([Experiment(source_of(_bound(circuit, row))) for row in table])
-    messages = [text for own in bindings for each in own for text in each.source.lowered.warnings]
-    for message in dict.fromkeys(messages):
-        warnings.warn(message, stacklevel=stacklevel)
-    return bindings
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is lowered again. An executor belongs to its process, and is left behind."""
+        return NoisyCircuit, (self.circuit, {**self.options, "executor": None}, self._dt)
+
+    def bind(self, point: np.ndarray) -> Experiment:
+        """Return the experiment at some values of the parameters, as yet with nothing to find."""
+        if self.source is not None:
+            return Experiment(self.source, values=point)
+        return Experiment(self._lower(_bound(self.circuit, point)))
+
+    def _lower(self, circuit: QuantumCircuit) -> Source:
+        model = self.options["noise_model"]
+        lowered = lower(circuit, model, dt=self._dt)
+        settings = _settings_of(self.options, lowered)
+        return Source(circuit, lowered, settings, model is not None, circuit.name)
+
+
+def warn_of_lowering(experiments: Iterable[Experiment], stacklevel: int) -> None:
+    """Give each of the front end's warnings once, such as those of noise that went unused."""
+    sources = dict.fromkeys(experiment.source for experiment in experiments)
+    for message in dict.fromkeys(text for source in sources for text in source.lowered.warnings):
+        warnings.warn(message, stacklevel=stacklevel + 1)
 
 
 def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Settings:

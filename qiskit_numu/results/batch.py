@@ -49,6 +49,7 @@ TRUNCATION_FIELDS = (
     "trace",
     "clipped",
 )
+UNTRUNCATED = dict(zip(TRUNCATION_FIELDS, (0.0, 1.0, 0.0, 1.0, 1, 1.0, 0.0), strict=True))
 
 # What the parts of a `SummedOutcome` add up to, for each snapshot and observable. The last is the
 # share of the weight that its entanglement record lacks.

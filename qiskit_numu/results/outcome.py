@@ -32,6 +32,7 @@ class Facts(NamedTuple):
         is_unsplit: whether a chain method ran in its dense form.
         distance: if gates or noise were approximated, a bound on the total variation of the counts.
         biases: in that case, a bound on the change in each observable's final value.
+        is_sweep: whether the parts are the bindings of a sweep. It then has a `SweepOutcome`.
     """
 
     method: str
@@ -50,6 +51,7 @@ class Facts(NamedTuple):
     is_unsplit: bool = False
     distance: float = 0.0
     biases: tuple[float, ...] = ()
+    is_sweep: bool = False
 
     @property
     def certain(self) -> bool:
@@ -77,6 +79,8 @@ class Outcome:
     seed: int
     complete: bool = True
     seconds: float = 0.0
+
+    final = slice(-1, None)  # the rows of `expectation_values` that belong to the circuit's end
 
     @property
     def trajectories(self) -> int:
@@ -131,6 +135,11 @@ class Outcome:
         means["max_bond_dimension"] = self.tally.max_bond_dimension
         return means
 
+    @property
+    def truncations(self) -> dict[str, np.ndarray]:
+        """The same figures, each as an array over the outcome's bindings."""
+        return {name: np.array([value]) for name, value in self.truncation.items()}
+
     @cached_property
     def entanglement(self) -> np.ndarray | None:
         """[trajectory, snapshot, bond, field], or None if none was recorded."""
@@ -184,6 +193,40 @@ class SummedOutcome(Outcome):
         """No state was held, so a loss in any part leaves no bound."""
         means = super().truncation
         return means | {"error_bound": float(means["error_bound"] > 0)}
+
+
+class SweepOutcome(Outcome):
+    """The final values of many bindings, which take the place of the snapshots in its arrays.
+
+    Its table has a row for each binding: the values, their errors, and the `TRUNCATION_FIELDS`.
+    """
+
+    trajectories = 1
+    final = slice(None)
+
+    @cached_property
+    def _columns(self) -> list[np.ndarray]:
+        size = self.facts.num_observables
+        return np.hsplit(np.concatenate(self.tally.bindings), [size, 2 * size])
+
+    @cached_property
+    def expectation_values(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._columns[0], np.zeros_like(self._columns[0])
+
+    @cached_property
+    def truncation_error(self) -> np.ndarray:
+        return self._columns[1]
+
+    @property
+    def truncations(self) -> dict[str, np.ndarray]:
+        figures = dict(zip(TRUNCATION_FIELDS, self._columns[2].T, strict=True))
+        return figures | {"max_bond_dimension": figures["max_bond_dimension"].astype(int)}
+
+
+def outcome_of(facts: Facts, tally: Tally, seed: int = 0, seconds: float = 0.0) -> Outcome:
+    """Return the outcome of a finished program, of the class that suits it."""
+    kind = SweepOutcome if facts.is_sweep else SummedOutcome if facts.parts else Outcome
+    return kind(facts, tally, seed, True, seconds)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray | None:

@@ -33,6 +33,7 @@ class Tally:
         entanglement: consecutive parts of [trajectory, snapshot, bond, field], over all the
             circuit's qubits; see `ENTANGLEMENT_FIELDS`.
         angles: consecutive parts of [trajectory, choice, 2], the (θ, φ) padded with NaN.
+        bindings: for a sweep, consecutive parts of its table; see `SweepOutcome`.
     """
 
     first: int
@@ -47,6 +48,7 @@ class Tally:
     bits: list[np.ndarray] = field(default_factory=list)
     entanglement: list[np.ndarray] = field(default_factory=list)
     angles: list[np.ndarray] = field(default_factory=list)
+    bindings: list[np.ndarray] = field(default_factory=list)
     saves: SaveCollector | None = None
 
     @classmethod
@@ -110,6 +112,7 @@ class Tally:
         self.bits += other.bits
         self.entanglement += other.entanglement
         self.angles += other.angles
+        self.bindings += other.bindings
         if self.saves is None:
             self.saves = other.saves
         elif other.saves is not None:

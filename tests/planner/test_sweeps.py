@@ -9,10 +9,10 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, Statevector
 from scipy.stats import chisquare
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping
+from qiskit_numu.execution import pace
 from qiskit_numu.planner import sweeps
 from qiskit_numu.planner.plan import Plan
 from qiskit_numu.planner.sweeps import FEWEST_BINDINGS
-from qiskit_numu.provider import loops
 
 T = Parameter("t")
 ANGLES = np.linspace(0, np.pi, FEWEST_BINDINGS + 1)
@@ -94,7 +94,7 @@ def test_a_checkpoint_keeps_the_shared_plan(tmp_path):
 
 
 def test_a_long_sweep_of_values_says_so(monkeypatch):
-    monkeypatch.setattr(loops, "LONG", 0.0)
+    monkeypatch.setattr(pace, "LONG", 0.0)
     pub = damped_ring(), SparsePauliOp("ZZZZ"), np.linspace(0, 1, 20_000)[:, None]
-    with pytest.warns(UserWarning, match="This sweep is forecast to take"):
+    with pytest.warns(UserWarning, match="This job is forecast to take"):
         NumuEstimator().run([pub]).result()

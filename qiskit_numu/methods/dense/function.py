@@ -19,7 +19,7 @@ from qiskit_numu.methods.function import Function, Gradient, Unsupported, Values
 from qiskit_numu.methods.interface import Method, TrialMonitor
 from qiskit_numu.methods.machine.blocks import Blocks
 from qiskit_numu.methods.machine.codes import NONE
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.batch import TRUNCATION_FIELDS, UNTRUNCATED, Batch
 from qiskit_numu.threads.stopping import present_limits
 
 _MOST_KEPT = 2**30  # bytes of states; beyond them, running the circuit again is about as quick
@@ -43,12 +43,13 @@ class DenseFunction(Function):
         self._idle: list[tuple[Loop, list[DenseRunner]]] = []  # one for each thread so far
         layout = self._program.layout
         self.nbytes = self._program.nbytes
-        self._record = {"max_bond_dimension": layout.dim ** (layout.num_sites // 2)}
-        self._record |= {"trace": 1.0, "clipped": 0.0} if is_density else {}  # type: ignore[dict-item]
+        self.facts = self._program.facts
+        figures = UNTRUNCATED | {"max_bond_dimension": layout.dim ** (layout.num_sites // 2)}
+        self._truncation = np.array([[figures[name] for name in TRUNCATION_FIELDS]])
 
     def values(self, points: np.ndarray) -> Values:
         means = self._run(find_values, points)[0]
-        return Values(means, np.zeros_like(means), [self._record] * len(means))
+        return Values(means, np.zeros_like(means), self._truncation.repeat(len(means), axis=0))
 
     def gradient(self, point: np.ndarray) -> Gradient:
         means, by_angle = self._run(find_gradient, point[None])

@@ -13,6 +13,7 @@ from qiskit_numu.methods.formulas.kernels import Evaluation
 from qiskit_numu.methods.function import Function, Gradient, Values
 from qiskit_numu.methods.heisenberg.compiling import program_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
+from qiskit_numu.methods.heisenberg.evaluator import load_kernels
 from qiskit_numu.methods.heisenberg.ladder import Routes
 from qiskit_numu.methods.heisenberg.maps import Transfer
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
@@ -24,7 +25,6 @@ from qiskit_numu.methods.machine.blocks import Blocks
 from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import SummedOutcome
 
-_RECORD = ("discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension")
 _ACCURACY = 0.006  # as a share of the largest entry; the rest of 1% is left to the nudges below
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
 # A direction that is too light to matter for a value can matter for its gradient.
@@ -53,9 +53,11 @@ class HeisenbergFunction(Function):
         angles = self._formulas.angles.at(experiment.values[None])[0]
         layers = [self._transfers(self._formulas.evaluate(angles).numbers)]
         self._program = program_of(experiment, method, layers)
+        self.facts = self._program.facts
         self._size = sum(abs(factor) for each in self._program.strands for _, factor in each.uses)
 
     def values(self, points: np.ndarray) -> Values:
+        load_kernels()
         outcomes = []
         for angles in self._formulas.angles.at(points):
             program, parts = self._at(self._formulas.evaluate(angles)), self._program.facts.parts
@@ -64,7 +66,7 @@ class HeisenbergFunction(Function):
         return Values(
             np.array([each.expectation_values[0][-1] for each in outcomes]),
             np.array([each.truncation_error[-1] for each in outcomes]),
-            [{name: each.truncation[name] for name in _RECORD} for each in outcomes],
+            np.array([[*each.truncation.values()] for each in outcomes]),
         )
 
     def gradient(self, point: np.ndarray) -> Gradient:

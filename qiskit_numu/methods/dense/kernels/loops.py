@@ -9,6 +9,7 @@ from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.lanes import count_ones
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, as_bytes, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply
+from qiskit_numu.linalg.meter import product_cost
 from qiskit_numu.methods.dense.kernels.pending import absorb, settle
 from qiskit_numu.methods.dense.kernels.snapshots import Observer, take_snapshot
 from qiskit_numu.methods.dense.kernels.state import (
@@ -16,6 +17,7 @@ from qiskit_numu.methods.dense.kernels.state import (
     dim_of,
     element,
     next_within,
+    report_if_due,
     set_element,
 )
 from qiskit_numu.methods.formulas.kernels import Evaluation, adjoint, evaluate, pull_back
@@ -55,6 +57,8 @@ def find_values(loop: Loop) -> int:
     """The entry for the values of all bindings."""
     readings = loop.observer.readings
     for binding in range(loop.count):
+        if loop.dense.is_stopped:
+            break
         evaluate(loop.evaluation, loop.angles[binding * loop.num_angles :])
         _start(loop.dense)
         for k in range(loop.num_blocks):
@@ -75,6 +79,9 @@ def find_gradient(loop: Loop) -> int:
     _clear(loop.pulled, -1)
     _load_observable(loop.pulled, loop)
     for k in range(loop.num_blocks - 1, -1, -1):
+        report_if_due(dense)
+        if dense.is_stopped or loop.pulled.is_stopped:
+            return 0
         block = loop.blocks[k]
         size = dim_of(dense) if block.second == NONE else dim_of(dense) ** 2
         inverse = adjoint(evaluation.scratch, evaluation.numbers[block.start :], size)
@@ -121,6 +128,8 @@ def _advance(loop: Loop, stop: int) -> None:
     """Run the blocks before `stop`, and keep the states before as many of the last as fit."""
     _start(loop.dense)
     for k in range(stop):
+        if loop.dense.is_stopped:
+            return
         if k >= stop - loop.slots:
             settle(loop.dense)
             copy(_slot(loop, k), as_bytes(loop.dense.doubles), loop.dense.nbytes)
@@ -197,3 +206,4 @@ def _add_overlap(loop: Loop, block: BlockRow, size: int) -> None:
         multiply(part, Matrix(left, size, columns), right, size)
         for i in range(size * size):
             out[i] += part[i]
+    dense.meter.work += product_cost(size, dense.elements // size, size)
