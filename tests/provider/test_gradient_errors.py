@@ -57,7 +57,7 @@ def random_gradient(seed, method):
 
 @pytest.mark.parametrize("method", ["mpdo", "trajectory", "automatic", "heisenberg"])
 def test_random_gradients_lie_within_three_errors(method):
-    """`python -m tests.benchmarks.fit_errors gradients` counts the misses in many more cases."""
+    """`python -m tests.fuzzing_gradients --small` counts the misses in many more cases."""
     cases = [random_gradient(seed, method) for seed in range(15)]
     wrong = np.array([abs(found - truth).max() for truth, found, _ in cases])
     errors = np.array([error for *_, error in cases])

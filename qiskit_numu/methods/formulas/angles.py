@@ -53,3 +53,11 @@ class Angles:
             for position, slope in expression.slopes(point):
                 found[position] += factor * slope * gradient[place]
         return found
+
+    def sensitivity(self, point: np.ndarray) -> float:
+        """The largest norm of the angles' derivatives by one parameter."""
+        squares = np.bincount(self._columns, self._factors**2, len(point)).astype(float)
+        for _, factor, expression in self._expressions:
+            for position, slope in expression.slopes(point):
+                squares[position] += (factor * slope) ** 2
+        return float(np.sqrt(squares.max(initial=0.0)))

@@ -1,6 +1,7 @@
 """The method "heisenberg" as a function of a circuit's parameters, with its gradient."""
 
 import functools
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,10 +12,11 @@ from qiskit_numu.linalg.orthonormal import ROUNDING
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.formulas.kernels import Evaluation
 from qiskit_numu.methods.function import Function, Gradient, Values
+from qiskit_numu.methods.heisenberg.accuracy import Effort
 from qiskit_numu.methods.heisenberg.compiling import program_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
-from qiskit_numu.methods.heisenberg.ladder import Routes
+from qiskit_numu.methods.heisenberg.ladder import Routes, uncapped_effort
 from qiskit_numu.methods.heisenberg.maps import Transfer
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
 from qiskit_numu.methods.heisenberg.recorder import Recorder
@@ -30,7 +32,11 @@ _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps 
 # A direction that is too light to matter for a value can matter for its gradient.
 _THRESHOLD = ROUNDING
 # At a Clifford angle, or where two gates cancel, bonds are narrower than just beside it, and miss
-# the direction that matters. So the gradient is the mean of two, at angles so far to either side.
+# the direction that matters. So the gradient is taken at angles that are nudged a little. If
+# nothing is truncated, the tiniest nudge brings that direction back.
+_TINY_NUDGE, _EXACT_CAP, _EXACT_WORK = 1e-7, 64, 8e6
+# Under a cap the direction must be heavy enough to be kept. The gradient is then the mean of two,
+# at angles so far to either side.
 _NUDGE, _NEAR = 0.005, 1e-7
 _MOST_BENDING = 200  # angles that bend one entry of a gradient, each by up to half a squared nudge
 
@@ -54,7 +60,8 @@ class HeisenbergFunction(Function):
         layers = [self._transfers(self._formulas.evaluate(angles).numbers)]
         self._program = program_of(experiment, method, layers)
         self.facts = self._program.facts
-        self._size = sum(abs(factor) for each in self._program.strands for _, factor in each.uses)
+        factors = [factor for each in self._program.strands for _, factor in each.uses]
+        self._size, self._norm = sum(map(abs, factors)), math.hypot(*factors)
 
     def values(self, points: np.ndarray) -> Values:
         load_kernels()
@@ -70,6 +77,35 @@ class HeisenbergFunction(Function):
         )
 
     def gradient(self, point: np.ndarray) -> Gradient:
+        return self._exact_gradient(point) or self._truncated_gradient(point)
+
+    def _exact_gradient(self, point: np.ndarray) -> Gradient | None:
+        """One pass each way, if every term has so small a light cone that it needs no cap."""
+        angles, nudge = self._formulas.angles, self._nudge(_TINY_NUDGE)
+        evaluation = self._formulas.evaluate(angles.at(point[None])[0] + nudge)
+        program, monitor = self._at(evaluation), TrialMonitor()
+        recorder = Recorder(monitor.reserve, monitor.report)
+        sums = {k: np.zeros(len(each.graph.matrices)) for k, each in program.routes.items()}
+        value = float(program.constants[0])
+        for part in itertools.chain(*program.strata):  # the hardest first, to give up soon
+            strand = program.strands[part]
+            routes, factor = program.routes[strand.is_local], sum(f for _, f in strand.uses)
+            cap = min(routes.cap or _EXACT_CAP, _EXACT_CAP)
+            effort = uncapped_effort(routes, strand, Effort(cap, _THRESHOLD, _EXACT_WORK))
+            if effort is None:
+                return None
+            order = Order(routes.graph, seed_of(strand.terms, routes.graph.starts[0]), 0, effort)
+            attempt = recorder.record(*order)
+            if attempt is None or attempt.is_capped or program.is_blind:
+                return None
+            value += factor * attempt.value
+            sums[strand.is_local] += factor * recorder.slopes(*order)
+        slopes = self._by_angles(program, evaluation, sums)
+        # No second derivative exceeds the observable's size, and the nudges have random signs.
+        bias = math.hypot(*nudge) * self._size * angles.sensitivity(point)
+        return Gradient(value - slopes @ nudge, angles.pull_back(slopes, point), bias)
+
+    def _truncated_gradient(self, point: np.ndarray) -> Gradient:
         """Values are made more accurate until their gradient stops changing."""
         angles, tolerance = self._formulas.angles.at(point[None])[0], _FIRST_TOLERANCE
         nudges = self._nudges(angles)
@@ -87,6 +123,8 @@ class HeisenbergFunction(Function):
             return Gradient(found[0].value, slopes, error + 1e-5 * largest)
         bending = min(int(np.count_nonzero(nudges[0])), _MOST_BENDING) * _NUDGE**2 / 2
         bias = bending * largest + _NUDGE * abs(pulled[0][0] - pulled[1][0]).max()
+        # Pairs of nudges move even a gradient that vanishes here with all of its derivatives.
+        bias += _NUDGE**2 * self._norm * self._formulas.angles.sensitivity(point)
         return Gradient(float(self.values(point[None]).means[0, 0]), slopes, error + bias)
 
     def _nudges(self, angles: np.ndarray) -> list[np.ndarray | float]:
@@ -95,11 +133,12 @@ class HeisenbergFunction(Function):
         is_near = apart < _NUDGE / 5
         if not (is_near.any() or (np.diff(np.sort(apart)) < _NEAR).any()):
             return [0.0]
-        rng = np.random.default_rng(0)
-        nudge = (
-            _NUDGE * varies * rng.choice([-1, 1], len(angles)) * rng.uniform(0.7, 1.3, len(angles))
-        )
-        return [nudge, -nudge]
+        return [self._nudge(_NUDGE), -self._nudge(_NUDGE)]
+
+    def _nudge(self, size: float) -> np.ndarray:
+        """A change of about this size in every angle that varies. It is the same in each call."""
+        rng, varies = np.random.default_rng(0), self._formulas.angles.varies
+        return size * varies * rng.choice([-1, 1], len(varies)) * rng.uniform(0.7, 1.3, len(varies))
 
     def _transfers(self, numbers: np.ndarray) -> list[Transfer]:
         places = zip(self._blocks.qubits, self._formulas.starts, strict=True)
@@ -129,21 +168,25 @@ class HeisenbergFunction(Function):
             best, own_error, *_ = program.answer(crew, part)
             factor = sum(factor for _, factor in strand.uses)
             route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
-            effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD))
+            effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD), work=math.inf)
             order = Order(route, seed_of(strand.terms, route.starts[0]), 0, effort)
-            find = functools.partial(recorder.slopes, size=sums[strand.is_local].shape[1])
-            taped, slopes = find(*order)
+            taped, size = recorder.record(*order), sums[strand.is_local].shape[1]
+            slopes = recorder.slopes(*order)[:size]
             value, error = value + factor * best.value, math.hypot(error, factor * own_error)
             sums[strand.is_local][0] += factor * slopes
-            if taped.is_capped:
+            if taped is not None and taped.is_capped:
                 lower = effort._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
-                rougher = find(*order._replace(effort=lower))[1]
-                sums[strand.is_local][1] += factor * (slopes - rougher)
-        gradients = []
-        for row in range(2):
-            for is_local, own in sums.items():
-                found = transfer_slopes(program.routes[is_local].graph, own[row])
-                for start, slope in zip(self._formulas.starts, found, strict=True):
-                    evaluation.adjoints[start : start + slope.size] += slope.ravel()
-            gradients.append(self._formulas.pull_back(evaluation))
-        return _Slopes(value, error, *gradients)
+                recorder.record(*(rougher := order._replace(effort=lower)))
+                sums[strand.is_local][1] += factor * (slopes - recorder.slopes(*rougher)[:size])
+        rows = ({kind: own[row] for kind, own in sums.items()} for row in range(2))
+        return _Slopes(value, error, *(self._by_angles(program, evaluation, row) for row in rows))
+
+    def _by_angles(
+        self, program: HeisenbergProgram, evaluation: Evaluation, sums: dict[bool, np.ndarray]
+    ) -> np.ndarray:
+        """The derivatives by the angles, from those by the matrices of each route."""
+        for is_local, own in sums.items():
+            found = transfer_slopes(program.routes[is_local].graph, own)
+            for start, slope in zip(self._formulas.starts, found, strict=True):
+                evaluation.adjoints[start : start + slope.size] += slope.ravel()
+        return self._formulas.pull_back(evaluation)

@@ -107,16 +107,21 @@ class _Ladder:
             self.efforts[1:2] = [each._replace(threshold=looser) for each in self.efforts[1:2]]
 
 
+def uncapped_effort(routes: Routes, strand: Strand, limits: Effort) -> Effort | None:
+    """How to try a strand on the circuit's graph in the hope that no cap binds, if that can be."""
+    if len(strand.terms) > 1 or routes.graph.degree > _HIGHEST_DEGREE:
+        return None
+    is_small = routes.graph.shortest_loop < math.inf and routes.dense_work < limits.work
+    return Effort(None, 0.0, math.inf) if is_small else limits
+
+
 def glance(crew: Crew, routes: Routes, strand: Strand, aim: float = math.inf) -> Answer | None:
     """Answer at once if the strand's light cone is so small that it needs no cap."""
     graph, aim = routes.graph, min(aim, strand.tolerance)
-    if len(strand.terms) > 1 or graph.degree > _HIGHEST_DEGREE:
+    cap = min(_GLANCE_CAP, routes.cap or _GLANCE_CAP)
+    effort = uncapped_effort(routes, strand, Effort(cap, _threshold(routes, aim), _GLANCE_WORK))
+    if effort is None:
         return None
-    effort = Effort(
-        min(_GLANCE_CAP, routes.cap or _GLANCE_CAP), _threshold(routes, aim), _GLANCE_WORK
-    )
-    if graph.shortest_loop < math.inf and routes.dense_work < _GLANCE_WORK:
-        effort = Effort(None, 0.0, math.inf)
     seed = seed_of(strand.terms, graph.starts[strand.snapshot])
     attempt = None
     with contextlib.suppress(MemoryError):

@@ -43,17 +43,17 @@ class Recorder(Evaluator):
 
     _start = _stop = _Mark(0, [], [])  # of the part that is on the tape
 
-    def slopes(
-        self, route: Route, seed: Seed, snapshot: int, effort: Effort, size: int
-    ) -> tuple[Attempt, np.ndarray]:
-        """`value`, and its derivatives by the first so many numbers of the route's matrices."""
+    def record(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> Attempt | None:
+        """`value`, with the tape running."""
+        self._begin(_Mark(math.inf, [], []))
+        return self.value(route, seed, snapshot, effort)
+
+    def slopes(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> np.ndarray:
+        """The derivatives by the route's matrices, of the value that was recorded last."""
         network, slopes = self._network, np.zeros(len(route.matrices))
         order = route, seed, snapshot, effort._replace(work=math.inf)
-        self._begin(_Mark(math.inf, [], []))
-        attempt = self.value(*order)
-        assert attempt is not None
         if network.log_scale == -math.inf:
-            return attempt, slopes[:size]
+            return slopes
         # The value is the product of the scalars, so the adjoint of each is that of the others.
         scalars = network.arena[self._nodes["start"]]
         before, after = (np.cumprod(np.r_[1.0, each[:-1]]) for each in (scalars, scalars[::-1]))
@@ -67,7 +67,7 @@ class Recorder(Evaluator):
                 self.value(*order)
             self._check_arrival()
             places = self._go_back(adjoints, np.cumsum([0, *sizes[:-1]]), route, slopes)
-        return attempt, slopes[:size]
+        return slopes
 
     def _begin(self, stop: _Mark) -> None:
         self._start, self._stop, self._tape.is_on = _Mark(0, [], []), stop, 1
