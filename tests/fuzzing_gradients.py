@@ -49,7 +49,7 @@ def random_ansatz(width, is_noisy, rng):
 
 
 def wide_gradient(seed, method):
-    """Some entries of the true gradient, those that were found, and the error of their difference."""
+    """Some entries of the true gradient, those that were found, and their reported error."""
     rng = np.random.default_rng(seed)
     width = int(rng.integers(3, rng.choice(WIDTHS[method]) + 1))
     circuit = random_ansatz(width, method != "statevector" and rng.random() < 0.7, rng)
@@ -113,7 +113,7 @@ def main():
     print("method, finished, missed, median of true / reported error, of reported error / gradient")
     for method, own in rows.items():
         wrong, error, largest = np.array(own).T
-        ratios = np.median(wrong / (error + 1e-300)), np.median(error / (largest + 1e-300))
+        ratios = np.median(wrong / (error + 1e-7)), np.median(error / (largest + 1e-300))
         print(method, len(own), (wrong > 3 * error + 1e-7).sum(), *(f"{r:.2g}" for r in ratios))
     return failures > 0
 

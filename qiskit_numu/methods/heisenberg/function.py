@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from qiskit_numu.linalg.orthonormal import ROUNDING
 from qiskit_numu.methods.experiment import Experiment
 from qiskit_numu.methods.formulas.kernels import Evaluation
 from qiskit_numu.methods.function import Function, Gradient, Values
-from qiskit_numu.methods.heisenberg.accuracy import Effort
+from qiskit_numu.methods.heisenberg.accuracy import Effort, error_of
 from qiskit_numu.methods.heisenberg.compiling import program_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
@@ -31,18 +31,17 @@ _ACCURACY = 0.006  # as a share of the largest entry; the rest of 1% is left to 
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
 # A direction that is too light to matter for a value can matter for its gradient.
 _THRESHOLD = ROUNDING
+_FIRST_CAP, _FIRST_WORK = 64, 4e6  # the limits of a first attempt at each term
 # At a Clifford angle, or where two gates cancel, bonds are narrower than just beside it, and miss
-# the direction that matters. So the gradient is taken at angles that are nudged a little. If
-# nothing is truncated, the tiniest nudge brings that direction back.
-_TINY_NUDGE, _EXACT_CAP, _EXACT_WORK = 1e-7, 64, 8e6
-# Under a cap the direction must be heavy enough to be kept. The gradient is then the mean of two,
-# at angles so far to either side.
-_NUDGE, _NEAR = 0.005, 1e-7
+# the direction that matters. So the gradient is then taken at angles that are nudged. If nothing is
+# truncated, and the graph has no loop that would make it look faint, a tiny nudge brings that
+# direction back. Otherwise the gradient is the mean of two, with a larger nudge to either side.
+_TINY_NUDGE, _NUDGE, _NEAR = 1e-7, 0.005, 1e-7
 _MOST_BENDING = 200  # angles that bend one entry of a gradient, each by up to half a squared nudge
 
 
 class _Slopes(NamedTuple):
-    """A value with its `error`, its derivatives by the angles, and their `change` at lower caps."""
+    """A value with its `error`, its derivatives, and their `change` at lower caps."""
 
     value: float
     error: float
@@ -77,63 +76,47 @@ class HeisenbergFunction(Function):
         )
 
     def gradient(self, point: np.ndarray) -> Gradient:
-        return self._exact_gradient(point) or self._truncated_gradient(point)
-
-    def _exact_gradient(self, point: np.ndarray) -> Gradient | None:
-        """One pass each way, if every term has so small a light cone that it needs no cap."""
-        angles, nudge = self._formulas.angles, self._nudge(_TINY_NUDGE)
-        evaluation = self._formulas.evaluate(angles.at(point[None])[0] + nudge)
-        program, monitor = self._at(evaluation), TrialMonitor()
-        recorder = Recorder(monitor.reserve, monitor.report)
-        sums = {k: np.zeros(len(each.graph.matrices)) for k, each in program.routes.items()}
-        value = float(program.constants[0])
-        for part in itertools.chain(*program.strata):  # the hardest first, to give up soon
-            strand = program.strands[part]
-            routes, factor = program.routes[strand.is_local], sum(f for _, f in strand.uses)
-            cap = min(routes.cap or _EXACT_CAP, _EXACT_CAP)
-            effort = uncapped_effort(routes, strand, Effort(cap, _THRESHOLD, _EXACT_WORK))
-            if effort is None:
-                return None
-            order = Order(routes.graph, seed_of(strand.terms, routes.graph.starts[0]), 0, effort)
-            attempt = recorder.record(*order)
-            if attempt is None or attempt.is_capped or program.is_blind:
-                return None
-            value += factor * attempt.value
-            sums[strand.is_local] += factor * recorder.slopes(*order)
-        slopes = self._by_angles(program, evaluation, sums)
-        # No second derivative exceeds the observable's size, and the nudges have random signs.
-        bias = math.hypot(*nudge) * self._size * angles.sensitivity(point)
-        return Gradient(value - slopes @ nudge, angles.pull_back(slopes, point), bias)
-
-    def _truncated_gradient(self, point: np.ndarray) -> Gradient:
-        """Values are made more accurate until their gradient stops changing."""
-        angles, tolerance = self._formulas.angles.at(point[None])[0], _FIRST_TOLERANCE
-        nudges = self._nudges(angles)
-        for _ in range(_ROUNDS):
-            found = [self._slopes(angles + nudge, tolerance) for nudge in nudges]
-            pull_back = functools.partial(self._formulas.angles.pull_back, point=point)
-            pulled = [[pull_back(each.slopes), pull_back(each.change)] for each in found]
-            slopes, change = np.mean(pulled, axis=0)
-            largest = abs(slopes).max(initial=0.0)
-            error = abs(change).max(initial=0.0) + max(each.error for each in found)
-            if error <= max(_ACCURACY * largest, 1e-7 * self._size):
-                break
-            tolerance *= _TIGHTER
-        if len(nudges) == 1:
-            return Gradient(found[0].value, slopes, error + 1e-5 * largest)
-        bending = min(int(np.count_nonzero(nudges[0])), _MOST_BENDING) * _NUDGE**2 / 2
-        bias = bending * largest + _NUDGE * abs(pulled[0][0] - pulled[1][0]).max()
-        # Pairs of nudges move even a gradient that vanishes here with all of its derivatives.
-        bias += _NUDGE**2 * self._norm * self._formulas.angles.sensitivity(point)
+        angles = self._formulas.angles.at(point[None])[0]
+        if not self._is_special(angles):
+            value, slopes, error, _ = self._converged(point, [angles])
+            return Gradient(value, slopes, error + 1e-5 * abs(slopes).max(initial=0.0))
+        sensitivity, nudge = self._formulas.angles.sensitivity(point), self._nudge(_TINY_NUDGE)
+        is_forest = all(routes.graph.is_forest for routes in self._program.routes.values())
+        if is_forest and (found := self._slopes(angles + nudge, tolerance=None)):
+            # No second derivative exceeds the observable's size, and the nudges have random signs.
+            bias = math.hypot(*nudge) * self._size * sensitivity
+            slopes = self._formulas.angles.pull_back(found.slopes, point)
+            return Gradient(found.value - found.slopes @ nudge, slopes, bias)
+        nudge = self._nudge(_NUDGE)
+        _, slopes, error, spread = self._converged(point, [angles + nudge, angles - nudge])
+        bending = min(int(np.count_nonzero(nudge)), _MOST_BENDING) * _NUDGE**2 / 2
+        bias = bending * abs(slopes).max(initial=0.0) + _NUDGE * spread
+        # Pairs of nudges move even an entry that vanishes here with its first derivatives.
+        bias += _NUDGE**2 * self._norm * sensitivity
         return Gradient(float(self.values(point[None]).means[0, 0]), slopes, error + bias)
 
-    def _nudges(self, angles: np.ndarray) -> list[np.ndarray | float]:
-        varies = self._formulas.angles.varies
-        apart = abs((angles[varies] + np.pi / 4) % (np.pi / 2) - np.pi / 4)  # from a Clifford angle
-        is_near = apart < _NUDGE / 5
-        if not (is_near.any() or (np.diff(np.sort(apart)) < _NEAR).any()):
-            return [0.0]
-        return [self._nudge(_NUDGE), -self._nudge(_NUDGE)]
+    def _converged(
+        self, point: np.ndarray, sides: list[np.ndarray]
+    ) -> tuple[float, np.ndarray, float, float]:
+        """Make the values at some angles more accurate, until their mean gradient stops changing.
+
+        Returns the first value, that gradient, its error, and the spread of the sides' gradients.
+        """
+        pull_back = functools.partial(self._formulas.angles.pull_back, point=point)
+        for tolerance in _FIRST_TOLERANCE * _TIGHTER ** np.arange(_ROUNDS):
+            found = [cast(_Slopes, self._slopes(angles, tolerance)) for angles in sides]
+            pulled = np.array([[pull_back(each.slopes), pull_back(each.change)] for each in found])
+            slopes, change = pulled.mean(axis=0)
+            error = abs(change).max(initial=0.0) + max(each.error for each in found)
+            if error <= max(_ACCURACY * abs(slopes).max(initial=0.0), 1e-7 * self._size):
+                break
+        return found[0].value, slopes, error, np.ptp(pulled[:, 0], axis=0).max(initial=0.0)
+
+    def _is_special(self, angles: np.ndarray) -> bool:
+        """Whether an angle is near a Clifford angle, or two angles may cancel."""
+        varying = angles[self._formulas.angles.varies]
+        apart = abs((varying + np.pi / 4) % (np.pi / 2) - np.pi / 4)
+        return bool((apart < _NUDGE / 5).any() or (np.diff(np.sort(apart)) < _NEAR).any())
 
     def _nudge(self, size: float) -> np.ndarray:
         """A change of about this size in every angle that varies. It is the same in each call."""
@@ -157,36 +140,56 @@ class HeisenbergFunction(Function):
         }
         return replace(self._program, routes=routes, _known={})
 
-    def _slopes(self, angles: np.ndarray, tolerance: float) -> _Slopes:
+    def _slopes(self, angles: np.ndarray, tolerance: float | None) -> _Slopes | None:
+        """With no tolerance, this gives up at the first term that needs a cap."""
         evaluation = self._formulas.evaluate(angles)
         program, crew = self._at(evaluation), Crew(TrialMonitor(), False)
-        strands = [s._replace(tolerance=min(s.tolerance, tolerance)) for s in program.strands]
+        strands = [s._replace(tolerance=min(s.tolerance, tolerance or 0)) for s in program.strands]
         program, value = replace(program, strands=strands), float(program.constants[0])
         sums = {k: np.zeros((2, len(each.graph.matrices))) for k, each in program.routes.items()}
         error, recorder = 0.0, Recorder(crew.reserve_beside, crew.report)
-        for part, strand in enumerate(strands):
-            best, own_error, *_ = program.answer(crew, part)
-            factor = sum(factor for _, factor in strand.uses)
-            route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
-            effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD), work=math.inf)
-            order = Order(route, seed_of(strand.terms, route.starts[0]), 0, effort)
-            taped, size = recorder.record(*order), sums[strand.is_local].shape[1]
-            slopes = recorder.slopes(*order)[:size]
-            value, error = value + factor * best.value, math.hypot(error, factor * own_error)
-            sums[strand.is_local][0] += factor * slopes
-            if taped is not None and taped.is_capped:
-                lower = effort._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
-                recorder.record(*(rougher := order._replace(effort=lower)))
-                sums[strand.is_local][1] += factor * (slopes - recorder.slopes(*rougher)[:size])
-        rows = ({kind: own[row] for kind, own in sums.items()} for row in range(2))
-        return _Slopes(value, error, *(self._by_angles(program, evaluation, row) for row in rows))
+        for part in itertools.chain(*program.strata):  # the hardest first, to give up soon
+            found = _uncapped(program, part, recorder)
+            if found is None and tolerance is None:
+                return None
+            own = found or _capped(program, part, recorder, crew)
+            factor, total = sum(f for _, f in strands[part].uses), sums[strands[part].is_local]
+            value, error = value + factor * own.value, math.hypot(error, factor * own.error)
+            total[0] += factor * own.slopes[: total.shape[1]]
+            total[1, : len(own.change)] += factor * own.change[: total.shape[1]]
+        gradients = []
+        for row in range(2):
+            for is_local, total in sums.items():
+                by_transfer = transfer_slopes(program.routes[is_local].graph, total[row])
+                for start, slope in zip(self._formulas.starts, by_transfer, strict=True):
+                    evaluation.adjoints[start : start + slope.size] += slope.ravel()
+            gradients.append(self._formulas.pull_back(evaluation))
+        return _Slopes(value, error, *gradients)
 
-    def _by_angles(
-        self, program: HeisenbergProgram, evaluation: Evaluation, sums: dict[bool, np.ndarray]
-    ) -> np.ndarray:
-        """The derivatives by the angles, from those by the matrices of each route."""
-        for is_local, own in sums.items():
-            found = transfer_slopes(program.routes[is_local].graph, own)
-            for start, slope in zip(self._formulas.starts, found, strict=True):
-                evaluation.adjoints[start : start + slope.size] += slope.ravel()
-        return self._formulas.pull_back(evaluation)
+
+def _uncapped(program: HeisenbergProgram, part: int, recorder: Recorder) -> _Slopes | None:
+    """A term's derivatives by its route's matrices, if its light cone needs no cap."""
+    strand = program.strands[part]
+    routes = program.routes[strand.is_local]
+    limits = Effort(min(routes.cap or _FIRST_CAP, _FIRST_CAP), _THRESHOLD, _FIRST_WORK)
+    if program.is_blind or (effort := uncapped_effort(routes, strand, limits)) is None:
+        return None
+    order = Order(routes.graph, seed_of(strand.terms, routes.graph.starts[0]), 0, effort)
+    if (attempt := recorder.record(*order)) is None or attempt.is_capped:
+        return None
+    error = error_of([attempt], strand.is_pauli, routes.graph.shortest_loop)
+    return _Slopes(attempt.value, error, recorder.slopes(*order), np.empty(0))
+
+
+def _capped(program: HeisenbergProgram, part: int, recorder: Recorder, crew: Crew) -> _Slopes:
+    """The same at the cap that the term's value needs."""
+    best, error, *_ = program.answer(crew, part)
+    route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
+    effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD), work=math.inf)
+    order = Order(route, seed_of(program.strands[part].terms, route.starts[0]), 0, effort)
+    taped, slopes, change = recorder.record(*order), recorder.slopes(*order), np.empty(0)
+    if taped is not None and taped.is_capped:
+        lower = effort._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
+        recorder.record(*(rougher := order._replace(effort=lower)))
+        change = slopes - recorder.slopes(*rougher)
+    return _Slopes(best.value, error, slopes, change)

@@ -66,11 +66,16 @@ class Route:
         return max(Counter(itertools.chain(*self.bonds)).values(), default=0)
 
     @cached_property
-    def is_path(self) -> bool:
-        """Whether the bonds form a line, or several."""
+    def is_forest(self) -> bool:
+        """Whether the bonds form no loop."""
         graph = rustworkx.PyGraph()
         graph.extend_from_edge_list(list(self.bonds))
-        return self.degree <= 2 and not rustworkx.cycle_basis(graph)
+        return not rustworkx.cycle_basis(graph)
+
+    @property
+    def is_path(self) -> bool:
+        """Whether the bonds form a line, or several."""
+        return self.degree <= 2 and self.is_forest
 
     @cached_property
     def shortest_loop(self) -> float:
