@@ -12,6 +12,8 @@ from qiskit.circuit import Delay
 from qiskit_numu.noise.tables import Hook, NoiseTables, Relaxation
 
 _OLDEST, _FIRST_UNKNOWN = (0, 17), (1, 0)
+# Aer's models have no place for `NoiseTables.named_readouts`, so a device's gets this attribute.
+NAMED_READOUTS = "numu_named_readouts"
 
 _MODEL_LAYOUT: dict[str, Any] = {
     "_basis_gates": set,
@@ -30,6 +32,12 @@ def is_instance(value: Any, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get("qiskit_aer.noise"), name, ()))
 
 
+def is_simulator(backend: Any) -> bool:
+    """Return whether a backend is one of Aer's."""
+    module = sys.modules.get("qiskit_aer.backends.aerbackend")
+    return isinstance(backend, getattr(module, "AerBackend", ()))
+
+
 def read_model(model: Any) -> NoiseTables:
     """Return the present content of a `NoiseModel`, with its errors left unconverted."""
     _check_layout(model)
@@ -39,6 +47,7 @@ def read_model(model: Any) -> NoiseTables:
         default_readout=model._default_readout_error,
         local_readouts=dict(model._local_readout_errors),
         basis_gates=frozenset(model._basis_gates),
+        named_readouts=getattr(model, NAMED_READOUTS, ()),
     )
     for noise_pass in model._custom_noise_passes:
         tables.passes.append(_read_pass(noise_pass))

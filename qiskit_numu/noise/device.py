@@ -3,12 +3,17 @@
 A gate is followed by depolarizing noise, and then by the relaxation of its qubits for its duration.
 The depolarizing noise makes up the rest of the gate's calibrated error. Errors have the branches
 that Aer's have, in the same order, so an unraveling samples the same operators from both.
+
+One thing differs. A measurement such as `measure_2` has its calibrated error as its readout error.
+Aer gives it that of `measure`, and relaxation besides.
 """
 
 import functools
 import itertools
 import math
+import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import Gate, Measure
@@ -38,13 +43,18 @@ class GateError:
         return len(self.lifetimes)
 
     @property
-    def depolarizing(self) -> float:
-        """The chance of the fully depolarizing channel that brings the error to the given one."""
+    def fidelity(self) -> float:
+        """The average gate fidelity of the relaxation alone."""
         dim, time = 2**self.num_qubits, self.duration
         each = [
             (1 + 2 * math.exp(-time / t2) + math.exp(-time / t1)) / 4 for t1, t2 in self.lifetimes
         ]
-        fidelity = (dim * math.prod(each) + 1) / (dim + 1)  # the average one, of relaxation alone
+        return (dim * math.prod(each) + 1) / (dim + 1)
+
+    @property
+    def depolarizing(self) -> float:
+        """The chance of the fully depolarizing channel that brings the error to the given one."""
+        dim, fidelity = 2**self.num_qubits, self.fidelity
         rest = min(self.error, dim / (dim + 1)) - (1 - fidelity)
         if self.error <= 1 - fidelity:
             return 0.0
@@ -98,30 +108,79 @@ def _relaxation_operators(t1: float, t2: float, time: float) -> np.ndarray:
 
 
 def device_tables(target: Target) -> NoiseTables:
-    """Return a device's noise, with each gate's error as yet a `GateError`."""
-    lifetimes = [_lifetimes(each) for each in target.qubit_properties or ()]
-    tables = NoiseTables(basis_gates=frozenset(target.operation_names))
-    if lifetimes:
-        tables.passes.append(Relaxation({q: (*t, 0.0) for q, t in enumerate(lifetimes)}, target.dt))
+    """Return a device's noise, with each gate's error as yet a `GateError`.
+
+    Raises:
+        ValueError: for a calibration that no device can have.
+    """
+    lifetimes = dict(enumerate(lifetimes_of(target)))
+    tables, named = NoiseTables(basis_gates=frozenset(target.operation_names)), []
+    if target.qubit_properties:
+        tables.passes.append(Relaxation({q: (*t, 0.0) for q, t in lifetimes.items()}, target.dt))
     for name in target.operation_names:
         operation = target.operation_from_name(name)
+        is_readout = name.startswith("measure_") and not name.startswith("measure_reset")
         for qubits, known in target[name].items():
             if known is None or qubits is None:
                 continue
+            where = f"{name} on qubits {list(qubits)}"
             if name == "measure":
-                zero, one = (getattr(known, each, known.error) or 0.0 for each in _MISREADS)
-                if max(zero, one) > 1e-8:
-                    tables.local_readouts[qubits] = np.array([[1 - zero, zero], [one, 1 - one]])
+                if (matrix := _readout(known, where)) is not None:
+                    tables.local_readouts[qubits] = matrix
+            elif is_readout and known.error is not None:
+                matrix = _readout(known, where)
+                named.append(((name, qubits[0]), np.eye(2) if matrix is None else matrix))
             elif not isinstance(operation, Measure):
-                own = tuple(lifetimes[q] if lifetimes else (math.inf, math.inf) for q in qubits)
-                error = (known.error or 0.0) if isinstance(operation, Gate) else 0.0
-                if not (entry := GateError(own, known.duration or 0.0, error)).is_ideal:
+                own = tuple(lifetimes[qubit] for qubit in qubits)
+                entry = _gate_error(known, own, isinstance(operation, Gate), where)
+                if not entry.is_ideal:
                     tables.local.setdefault(name, {})[qubits] = entry
-    tables.local_readouts = {q: checks.check_readout(m) for q, m in tables.local_readouts.items()}
+    tables.named_readouts = tuple(named)
     return tables
 
 
-def _lifetimes(properties: object) -> tuple[float, float]:
-    """Return T1 and T2. A missing one is as long as it can be, and T2 is at most 2 T1."""
-    t1, t2 = (getattr(properties, name, None) or math.inf for name in ("t1", "t2"))
-    return t1, min(t2, 2 * t1)
+def lifetimes_of(target: Target) -> list[tuple[float, float]]:
+    """Return each qubit's T1 and T2. One that is missing or 0 is as long as it can be."""
+    given, found = dict(enumerate(target.qubit_properties or ())), []
+    for qubit in range(max(target.num_qubits or 0, len(given))):
+        t1, t2 = (
+            _calibrated(getattr(given.get(qubit), name, None), f"{name.upper()} of qubit {qubit}")
+            or math.inf
+            for name in ("t1", "t2")
+        )
+        found.append((t1, min(t2, 2 * t1)))
+    return found
+
+
+def _readout(known: Any, where: str) -> np.ndarray | None:
+    """Return a measurement's probabilities [true, recorded], or None if it never errs."""
+    chances = (getattr(known, each, known.error) for each in _MISREADS)
+    zero, one = (_calibrated(each, f"error of {where}", most=1) for each in chances)
+    if max(zero, one) <= 1e-8:
+        return None
+    return checks.check_readout([[1 - zero, zero], [one, 1 - one]])
+
+
+def _gate_error(
+    known: Any, lifetimes: tuple[tuple[float, float], ...], is_gate: bool, where: str
+) -> GateError:
+    duration = _calibrated(known.duration, f"duration of {where}", most=sys.float_info.max)
+    error = _calibrated(known.error, f"error of {where}") if is_gate else 0.0
+    entry = GateError(lifetimes, duration, error)
+    if error > 1 - entry.fidelity and 2**entry.num_qubits * entry.fidelity <= 1:
+        raise ValueError(
+            f"The device's {where} lasts {duration:g} s, which erases qubits whose T1 and T2 are "
+            f"{list(lifetimes)}, so no added noise can give it the error {error:g}. Correct them "
+            "in the device's target, where times are in seconds."
+        )
+    return entry
+
+
+def _calibrated(value: float | None, what: str, most: float = math.inf) -> float:
+    """Return a number of the calibration, or 0 if it is missing."""
+    if value is not None and not 0 <= value <= most:
+        raise ValueError(
+            f"The device's {what} cannot be {value}. Correct it in the device's target, or set it "
+            "to None if it is unknown."
+        )
+    return value or 0.0

@@ -60,6 +60,8 @@ class NoiseTables:
         passes: noise that is worked out for each instruction.
         basis_gates: the gates that an Aer model expects circuits to consist of.
         boxes: each error of a box, after the reference of its `InjectNoise`.
+        named_readouts: matrices after the (name, qubit) of a measurement, such as `measure_2`.
+            Each replaces that qubit's one-qubit readout error there.
     """
 
     default: dict[Any, Any] = field(default_factory=dict)
@@ -71,6 +73,7 @@ class NoiseTables:
     passes: list[Relaxation | Hook] = field(default_factory=list)
     basis_gates: frozenset[str] | None = None
     boxes: tuple[tuple[str, Error], ...] = ()  # a tuple, so that older pickles get the default
+    named_readouts: tuple[tuple[tuple[str, int], Any], ...] = ()
 
     @property
     def keys(self) -> set[Any]:
@@ -80,7 +83,7 @@ class NoiseTables:
     @property
     def has_readout(self) -> bool:
         """Whether there is any readout error."""
-        return self.default_readout is not None or bool(self.local_readouts)
+        return self.default_readout is not None or bool(self.local_readouts or self.named_readouts)
 
     @property
     def is_empty(self) -> bool:

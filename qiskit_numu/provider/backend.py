@@ -77,7 +77,8 @@ class NumuBackend(BackendV2):
         them. Reading the option `noise_model` makes Aer's own model, which takes some seconds.
 
         Args:
-            backend: the device, real or fake. A `NumuBackend` passes its options on.
+            backend: the device, real or fake. A `NumuBackend` passes its options on, and an
+                `AerSimulator` its noise model, or the lack of one.
             **options: any options. `noise_model=None` leaves the noise out.
         """
         if not isinstance(backend, BackendV2):
@@ -86,6 +87,8 @@ class NumuBackend(BackendV2):
             simulator = cls(target=backend._device, **backend.options.named())
             simulator.set_options(**options)
             simulator._properties = backend._properties
+            if backend._device is not None:
+                simulator._target = backend._target  # making it anew would copy the device's
             return simulator
         simulator = cls(target=backend.target, **options)
         simulator.name = f"numu_simulator_from({backend.name})"

@@ -24,18 +24,23 @@ def dead_gates(target: Target) -> set[_Placed]:
 def warn_of_dead_gates(
     circuits: Iterable[QuantumCircuit], dead: set[_Placed], stacklevel: int
 ) -> None:
-    """Warn once for each circuit that uses any of them."""
-    names = {name for name, _ in dead}
+    """Warn once if the circuits use any of them."""
+    names, used, users = {name for name, _ in dead}, set[_Placed](), []
     for circuit in {id(each): each for each in circuits}.values() if dead else ():
-        if used := sorted(dead.intersection(_placed(circuit, range(circuit.num_qubits), names))):
-            places = [f"{name} on {qubits}".replace(",)", ")") for name, qubits in used[:_SHOWN]]
-            more = f" and {len(used) - _SHOWN} more" * (len(used) > _SHOWN)
-            warnings.warn(
-                f"Circuit '{circuit.name}' uses {', '.join(places)}{more}. The device's "
-                "calibration gives that an error of 1, which means out of order, and its noise "
-                "leaves those qubits all but random. Choose a layout that avoids them.",
-                stacklevel=stacklevel,
-            )
+        if own := dead.intersection(_placed(circuit, range(circuit.num_qubits), names)):
+            used |= own
+            users.append(circuit.name)
+    if not users:
+        return
+    places = [f"{name} on {qubits}".replace(",)", ")") for name, qubits in sorted(used)[:_SHOWN]]
+    more = f" and {len(used) - _SHOWN} more" * (len(used) > _SHOWN)
+    verb = f"and {len(users) - 1} more use" if len(users) > 1 else "uses"
+    warnings.warn(
+        f"Circuit '{users[0]}' {verb} {', '.join(places)}{more}. The device's calibration gives "
+        "that an error of 1, which means out of order, and its noise leaves those qubits all but "
+        "random. Choose a layout that avoids them.",
+        stacklevel=stacklevel,
+    )
 
 
 def _placed(circuit: QuantumCircuit, qubits: Sequence[int], names: set[str]) -> Iterator[_Placed]:

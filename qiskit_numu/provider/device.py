@@ -9,11 +9,12 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from qiskit.providers import BackendV2
+from qiskit.providers import BackendV2, QubitProperties
 
 from qiskit_numu.noise import aer
-from qiskit_numu.noise.device import device_tables
+from qiskit_numu.noise.device import device_tables, lifetimes_of
 from qiskit_numu.noise.model import KrausNoiseModel, errors_of
+from qiskit_numu.noise.tables import NoiseTables
 
 _LOCAL_MODE = "qiskit_ibm_runtime.fake_provider.executor."
 _CALLERS = 5  # this module, the backend, Aer's simulator, Aer's sampler and the runtime
@@ -23,13 +24,8 @@ class DeviceNoise:
     """Stands in for Aer's model of a device, which takes seconds to make, until a user reads it."""
 
     def __init__(self, device: BackendV2) -> None:
+        self._quick = model_of(device_tables(device.target))
         self._target, self._names = copy.deepcopy(device.target), list(device.operation_names)
-        for qubits, known in self._target.get("measure", {}).items():
-            # A copy loses added attributes, such as `prob_meas1_prep0`.
-            if hasattr(known, "__dict__"):
-                vars(known).update(vars(device.target["measure"][qubits]))
-        self._quick = KrausNoiseModel()
-        self._quick._tables = device_tables(self._target)
 
     @property
     def present(self) -> Any:
@@ -39,25 +35,48 @@ class DeviceNoise:
     @cached_property
     def model(self) -> Any:
         """Aer's, or without Aer an equal `KrausNoiseModel`."""
+        tables, target = self._quick._tables, self._target
         try:
             from qiskit_aer.noise import NoiseModel
         except ImportError:
-            for entries in self._quick._tables.local.values():
+            for entries in tables.local.values():
                 entries.update({qubits: errors_of(entry) for qubits, entry in entries.items()})
             return self._quick
-        fields = {"target": self._target, "dt": self._target.dt, "operation_names": self._names}
-        return NoiseModel.from_backend(SimpleNamespace(version=2, **fields))
+        # Aer fails on gaps in a calibration, so it is shown only what the tables made of it.
+        target.qubit_properties = [QubitProperties(*each) for each in lifetimes_of(target)]
+        for name in target.operation_names:
+            for qubits in target[name].keys() - tables.local.get(name, {}).keys():
+                target[name][qubits] = None
+        device = SimpleNamespace(
+            version=2, target=target, dt=target.dt, operation_names=self._names
+        )
+        model = NoiseModel.from_backend(device)
+        for qubits, matrix in tables.local_readouts.items():
+            model.add_readout_error(matrix, qubits)
+        setattr(model, aer.NAMED_READOUTS, tables.named_readouts)
+        return model
+
+
+def model_of(tables: NoiseTables) -> KrausNoiseModel:
+    """Return a model that holds some tables as they are, with no error converted yet."""
+    model = KrausNoiseModel()
+    model._tables = tables
+    return model
 
 
 def noise_of(device: BackendV2) -> Any:
-    """Return the value of the option `noise_model` that imitates a device."""
+    """Return the value of the option `noise_model` that imitates a device or a simulator.
+
+    A calibrated device's own option does not count: a fake one sets it when it first runs.
+    """
     simulated: Any = getattr(device.options, "noise_model", None)
-    if aer.is_instance(simulated, "NoiseModel"):
-        return None if simulated.is_ideal() else simulated
+    has_model = aer.is_instance(simulated, "NoiseModel")
+    if aer.is_simulator(device) or (has_model and not device.target.qubit_properties):
+        return simulated if has_model and not simulated.is_ideal() else None
+    noise = DeviceNoise(device)
     if not device.target.qubit_properties:
         message = f"{device.name} gives no T1 and T2, so its noise has no thermal relaxation."
         warnings.warn(message, stacklevel=3)
-    noise = DeviceNoise(device)
     return None if noise.present._tables.is_empty else noise
 
 

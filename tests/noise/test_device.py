@@ -1,14 +1,18 @@
 """The noise that `from_backend` makes for itself is that of Aer's `NoiseModel.from_backend`."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import HGate
 from qiskit.providers import QubitProperties
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_aer import noise
+from qiskit.transpiler import InstructionProperties
+from qiskit_aer import AerSimulator, noise
 from qiskit_ibm_runtime import fake_provider
+from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 
 from qiskit_numu import NumuBackend
 from qiskit_numu.noise.device import device_tables
@@ -80,3 +84,115 @@ def test_it_offers_what_clients_read_from_a_device():
     assert {"cx", "sx", "rz"} <= set(backend.basis_gates) and "measure" not in backend.basis_gates
     assert {"cx", "measure", "delay"} <= set(backend.supported_instructions)
     assert NumuBackend().properties() is None
+
+
+def pair():
+    return GenericBackendV2(2, coupling_map=[[0, 1]], seed=1)
+
+
+def counts(backend):
+    circuit = QuantumCircuit(3 if backend.num_qubits > 2 else 2)
+    circuit.x(0)
+    circuit.cx(0, 1)
+    circuit.delay(1e-5, 0, unit="s")
+    circuit.measure_all()
+    return backend.run(circuit, shots=20_000, seed_simulator=1).result().get_counts()
+
+
+def test_a_devices_noise_is_the_same_after_it_has_run():
+    device = fake_provider.FakeManilaV2()
+    before = counts(NumuBackend.from_backend(device))
+    device.run(bell(device), shots=1).result()
+    assert counts(NumuBackend.from_backend(device)) == before
+    ones = sum(count for bits, count in before.items() if bits[0] == "1")
+    assert ones / 20_000 == pytest.approx(device.target["measure"][(2,)].error, abs=0.008)
+
+
+@pytest.mark.parametrize("model", [None, noise.NoiseModel()])
+def test_a_noiseless_simulator_of_a_device_stays_noiseless(model):
+    simulator = AerSimulator.from_backend(pair(), noise_model=model)
+    assert counts(NumuBackend.from_backend(simulator)) == {"11": 20_000}
+
+
+@pytest.mark.parametrize("value", [np.nan, -1e-3])
+@pytest.mark.parametrize(
+    ("name", "field", "message"),
+    [
+        (None, "t1", "T1 of qubit 1"),
+        (None, "t2", "T2 of qubit 1"),
+        ("sx", "duration", r"duration of sx on qubits \[1\]"),
+        ("sx", "error", r"error of sx on qubits \[1\]"),
+        ("measure", "error", r"error of measure on qubits \[1\]"),
+        ("measure", "prob_meas0_prep1", r"error of measure on qubits \[1\]"),
+    ],
+)
+def test_an_impossible_calibration_is_named(name, field, message, value):
+    device = pair()
+    if name is None:
+        lifetimes = {"t1": 1e-4, "t2": 1e-4}
+        odd = QubitProperties(**lifetimes | {field: value})
+        device.target.qubit_properties = [QubitProperties(**lifetimes), odd]
+    else:
+        setattr(device.target[name][(1,)], field, value)
+    with pytest.raises(ValueError, match=f"{message} cannot be {value}"):
+        NumuBackend.from_backend(device)
+
+
+def test_an_error_beyond_total_relaxation_is_named():
+    device = pair()
+    device.target.qubit_properties = [QubitProperties(1e-12, 1e-12)] * 2
+    device.target["x"][(0,)].error = 0.9
+    with pytest.raises(ValueError, match=r"x on qubits \[0\] lasts.*1e-12.*error 0\.9"):
+        NumuBackend.from_backend(device)
+
+
+GAPS = {
+    "no lifetimes": lambda target: setattr(target, "qubit_properties", None),
+    "T1 of 0": lambda target: setattr(target, "qubit_properties", [QubitProperties(0, 1e-4)] * 2),
+    "T2 of 0": lambda target: setattr(target, "qubit_properties", [QubitProperties(1e-4, 0)] * 2),
+    "one qubit": lambda target: setattr(target, "qubit_properties", [QubitProperties(1e-4, 1e-4)]),
+    "no readout error": lambda target: setattr(target["measure"][(0,)], "error", None),
+    "half a readout": lambda target: setattr(target["measure"][(0,)], "prob_meas0_prep1", 0.2),
+    "global gate": lambda target: target.add_instruction(
+        HGate(), {None: InstructionProperties(1e-8)}
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*gives no T1 and T2")
+@pytest.mark.parametrize("gap", GAPS)
+def test_the_model_of_a_calibration_with_gaps_can_be_read(gap):
+    GAPS[gap]((device := pair()).target)
+    backend = NumuBackend.from_backend(device, method="density_matrix")
+    before = counts(backend)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert isinstance(backend.options.noise_model, noise.NoiseModel)
+    assert counts(backend) == before and len(before) > 1
+
+
+def with_measure_2():
+    device = pair()
+    device.target["measure"][(0,)].error = 0.2
+    known = {(0,): InstructionProperties(5e-5, 0.05), (1,): InstructionProperties(5e-5, 0.0)}
+    device.target.add_instruction(MidCircuitMeasure(), known)
+    return device
+
+
+def test_a_named_measurement_has_its_calibrated_error_in_both_forms_of_the_model():
+    backend = NumuBackend.from_backend(with_measure_2())
+    read = pickle.loads(pickle.dumps(backend.options.noise_model))
+    for tables in (device_tables(with_measure_2().target), tables_of(read)):
+        errors = {key: matrix[0, 1] for key, matrix in tables.named_readouts}
+        assert errors == {("measure_2", 0): 0.05, ("measure_2", 1): 0}
+        assert "measure_2" not in tables.keys
+
+
+def test_a_dead_gate_is_reported_once_for_all_circuits():
+    device = pair()
+    device.target["cx"][0, 1].error = 1.0
+    circuits = [QuantumCircuit(2, name=f"c{k}") for k in range(46)]
+    for circuit in circuits[1:]:
+        circuit.cx(0, 1)
+    with pytest.warns(UserWarning, match=r"'c1' and 44 more use cx on \(0, 1\)") as caught:
+        NumuBackend.from_backend(device).run([c.measure_all(False) for c in circuits]).result()
+    assert len(caught) == 1
