@@ -69,7 +69,7 @@ def to_zero_noise(
     for model, curve, spread in zip(models, curves, spreads, strict=True):
         if model == "fallback":
             spread[:] = errors[factors.argmin()]
-        elif np.isfinite(curve).all():
+        elif np.isfinite(curve).all() and len(set(factors)) >= _REQUIRED_NOISE_FACTORS[model]:
             # The ways in which the curve can move: powers of the factor, times an exponential.
             size = _REQUIRED_NOISE_FACTORS[model]
             moves = np.vander(where / factors.max(), size)
@@ -78,5 +78,9 @@ def to_zero_noise(
             misfit = np.linalg.norm((values - curve[count:]) / deviations)
             scatter = np.linalg.norm(gains, axis=1) * misfit / max(1, len(factors) - size) ** 0.5
             spread[:] = np.hypot(abs(gains) @ (errors / deviations), scatter)
-    chosen = _select_zne_extrapolated_result(curves[:, 0], spreads[:, 0], letters or "I", models)[2]
+    # A fit with as many parameters as factors has no residuals, so the runtime gives it no finite
+    # error. It is chosen only if nothing else is left, and then before a fit that failed, or NaN.
+    is_exact = [len(factors) == _REQUIRED_NOISE_FACTORS[model] for model in models]
+    judged = np.where(np.isinf(spreads[:, 0]), np.nan, np.where(is_exact, np.inf, spreads[:, 0]))
+    chosen = _select_zne_extrapolated_result(curves[:, 0], judged, letters or "I", models)[2]
     return curves[:, :count], spreads, models.index(chosen)

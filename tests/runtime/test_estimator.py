@@ -144,6 +144,36 @@ def test_zne_has_finite_errors_with_two_factors_and_at_zero():
     assert data.evs == approx([1, 0, 1], abs=1e-7) and (data.stds < 1e-6).all()
 
 
+@pytest.mark.parametrize(
+    ("factors", "models", "chosen", "value"),
+    [
+        ([1, 3], ["exponential", "fallback"], "fallback", 0.85),
+        ([1, 3], ["linear", "exponential", "fallback"], "fallback", 0.85),
+        ([1, 3], ["linear", "exponential"], "linear", 1.5 * 0.85 - 0.5 * 0.85**3),
+        ([1, 3, 5], ["polynomial_degree_2", "exponential"], "exponential", 1),
+    ],
+)
+def test_a_fit_with_no_freedom_left_comes_last_as_in_the_runtime(factors, models, chosen, value):
+    backend = on_cx(depolarizing(0.15, 2))
+    backend.set_options(seed_simulator=1)
+    options = {"resilience_level": 0, "default_shots": 100_000}
+    zne = {"noise_factors": factors, "extrapolator": models}
+    options["resilience"] = {"zne_mitigation": True, "zne": zne}
+    limit = estimate(backend, bell(), "ZZ", **options)
+    drawn = estimate(backend, bell(), "ZZ", experimental={"shot_noise": True}, **options)
+    for result, tolerance in ((limit, 1e-6), (drawn, 0.015)):
+        assert result.metadata["resilience"]["zne"]["extrapolators"] == chosen
+        assert result.data.evs == approx(value, abs=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:Polyfit")
+def test_equal_factors_determine_no_fit():
+    zne = {"noise_factors": [3, 3, 3], "extrapolator": ["linear", "fallback"]}
+    resilience = {"zne_mitigation": True, "zne": zne}
+    data = estimate(on_cx(depolarizing(0.1, 2)), bell(), "ZZ", resilience=resilience).data
+    assert data.evs == approx(0.9**3) and np.isinf(data.stds_extrapolated[0]).all()
+
+
 def test_the_error_of_sampling_is_carried_through_zne():
     exact = estimate(device(), entangler(), "ZIZ", resilience_level=2).data
     backend = NumuBackend.from_backend(device(), method="statevector")
