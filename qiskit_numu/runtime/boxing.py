@@ -21,6 +21,8 @@ from qiskit_numu.noise.convert import instruction_channels
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
+from qiskit_numu.runtime.twirls import is_clifford
+from qiskit_numu.threads.stopping import present_limits
 
 PLACEHOLDER = "qiskit-numu placeholder"  # labels what is there for the passes, and does not run
 
@@ -50,6 +52,19 @@ def check_decoupling(options: Any, simulator: NumuBackend) -> None:
             "dynamical_decoupling needs the durations of a device's gates. Use a device as the "
             "mode, or NumuBackend.from_backend(device)."
         )
+
+
+def check_twirls(circuits: list[QuantumCircuit], twirling: Any, simulator: NumuBackend) -> None:
+    """A Pauli twirl needs Clifford gates. `rzz` can have the Paulis that commute with it."""
+    takes_rzz = twirling.group == "local_pauli" or simulator._device is None
+    for gate in (g for each in circuits for g in each.data) if twirling.enable_gates else ():
+        is_wide = gate.is_standard_gate() and len(gate.qubits) == 2
+        if is_wide and not ((gate.name == "rzz" and takes_rzz) or is_clifford(gate.operation)):
+            raise IBMInputValueError(
+                f"Gate twirling needs Clifford two-qubit gates, unlike this '{gate.name}'. "
+                "Transpile to cx, cz or ecr, set twirling.enable_gates=False, or for rzz set "
+                "twirling.group='local_pauli'."
+            )
 
 
 def boxable(
@@ -86,7 +101,7 @@ def _unrolled(circuit: QuantumCircuit, placer: NoisePlacer, backend: NumuBackend
     if not wide:
         return circuit
     names, standard = {*backend.basis_gates, *circuit.count_ops()}, get_standard_gate_name_mapping()
-    basis = [name for name in names if name in standard and standard[name].num_qubits <= 2]
+    basis = [name for name in sorted(names) if name in standard and standard[name].num_qubits <= 2]
     return transpile(circuit, basis_gates=basis, optimization_level=0, qubits_initially_zero=False)
 
 
@@ -98,6 +113,7 @@ def _is_boxable(instruction: CircuitInstruction) -> bool:
 
 def in_boxes(circuit: QuantumCircuit, arguments: dict[str, Any]) -> QuantumCircuit:
     """Measure all qubits, and make boxes. Their references are those of `find_unique_layers`."""
+    present_limits().check()
     measured = circuit.copy()
     if circuit.num_clbits:
         measured.remove_final_measurements()
@@ -114,6 +130,7 @@ def opened(
     flat, marks = boxed.copy_empty_like(), dict(marks)
     for position, instruction in enumerate(boxed.data, 1):
         if instruction.name == "box":
+            present_limits().check()
             _open(instruction, flat, marks, position == len(boxed.data), decoupling is not None)
         else:
             flat._append(instruction)

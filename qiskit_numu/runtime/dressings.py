@@ -13,6 +13,7 @@ from qiskit_numu.frontend.boxes import Instructions
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.runtime import twirls
 from qiskit_numu.runtime.twirls import ROUNDING, PauliMap
+from qiskit_numu.threads.stopping import stoppable
 
 GENERIC = (0.3, 0.7, 1.1)  # angles at which nothing cancels by chance
 
@@ -37,7 +38,9 @@ def unitaries_of(run: Instructions, points: list[dict[Parameter, float]]) -> np.
     for gate in run:
         if gate.is_parameterized():
             kind, params = gate.operation.base_class, gate.params
-            matrices = [kind(*[_value(p, point) for p in params]).to_matrix() for point in points]
+            matrices = [
+                kind(*[_value(p, point) for p in params]).to_matrix() for point in stoppable(points)
+            ]
             product = np.array(matrices) @ product
         else:
             product = gate.matrix @ product

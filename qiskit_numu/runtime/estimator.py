@@ -1,11 +1,14 @@
 """The estimator."""
 
 import contextlib
+import copy
+import functools
 import math
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import qiskit_ibm_runtime as ibm
 from qiskit.primitives import PrimitiveResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
@@ -15,22 +18,26 @@ from qiskit_ibm_runtime.decoders.executor_estimator.post_processor_v0_1 import (
 from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
 from qiskit_ibm_runtime.executor_estimator.pec import calculate_pec_twirling_shots
 from qiskit_ibm_runtime.executor_estimator.prepare import _validate, prepare
-from qiskit_ibm_runtime.executor_estimator.utils import resolve_precision
+from qiskit_ibm_runtime.executor_estimator.utils import resolve_noise_factors, resolve_precision
 from qiskit_ibm_runtime.results.quantum_program import Metadata
 
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.dead_gates import warn_of_dead_gates
 from qiskit_numu.provider.estimator import NumuEstimator
 from qiskit_numu.provider.precision import DEFAULT_PRECISION
-from qiskit_numu.runtime.boxing import check_decoupling
+from qiskit_numu.runtime import boxing
 from qiskit_numu.runtime.estimate import Estimate
-from qiskit_numu.runtime.executor import execute
-from qiskit_numu.runtime.job import Job
+from qiskit_numu.runtime.executor import check_execution, execute
+from qiskit_numu.runtime.job import Job, Started
 from qiskit_numu.runtime.learner import own_noise
 from qiskit_numu.runtime.messages import warn
 from qiskit_numu.runtime.mitigation import Mitigation, injects_noise, warn_of_unfolded_gates
 from qiskit_numu.runtime.options import LEARN_NOISE, SHOT_NOISE
 from qiskit_numu.runtime.primitive import Primitive
+from qiskit_numu.runtime.programs import StoppableEstimatorPub, dressable
+from qiskit_numu.threads.stopping import present_limits
+
+_LARGEST_FACTOR = 1000  # of ZNE. Folding makes a circuit so many times as long.
 
 
 class Estimator(Primitive, ibm.Estimator):
@@ -55,57 +62,81 @@ class Estimator(Primitive, ibm.Estimator):
         dry_run: bool = False,
     ) -> Job:
         """Start to estimate each pub: `(circuit, observables, parameter values, precision)`."""
-        self._begin(dry_run)
-        coerced = [EstimatorPub.coerce(pub, precision) for pub in pubs]
+        frozen, options = self._begin(dry_run), self.finalize_options()
+        coerced = copy.deepcopy([EstimatorPub.coerce(pub, precision) for pub in pubs])
         if not all(pub.size for pub in coerced):
             raise ibm.IBMInputValueError("A pub is empty: it has no observable or no binding.")
-        self._check_circuits((pub.circuit for pub in coerced), coerced)
-        options = self._final_options(coerced)
-        _validate(coerced, options, self._simulator)
-        check_decoupling(options, self._simulator)
-        precision = resolve_precision(coerced, precision)
-        if not options.experimental.get(SHOT_NOISE):
-            if not (options.twirling.enable_gates and options.twirling.group == "local_c1"):
-                return self._run_limit(coerced, options, precision)
-            message = "twirling.group='local_c1' has no limit here, so real shots are drawn."
-            warn(message)
-        return self._run_shots(coerced, options, precision)
+        resilience, learns = options.resilience, options.experimental.get(LEARN_NOISE)
+        if learns and injects_noise(options) and not resilience.layer_noise_model:
+            resilience.layer_noise_model = []  # for `_start` to fill
+        _validate(coerced, options, frozen._simulator)
+        _check_numbers(options, precision := resolve_precision(coerced, precision))
+        frozen._check_pubs(coerced, options)
+        return self._job(lambda: frozen._start(coerced, options, precision))
 
-    def _final_options(self, pubs: list[EstimatorPub]) -> Any:
-        options, placer = self.finalize_options(), self._placer()
-        resilience, simulator = options.resilience, options.simulator
-        if options.default_shots == 0:
-            raise ibm.IBMInputValueError("default_shots must be at least 1, or None.")
-        needs_noise = injects_noise(options) and resilience.layer_noise_model is None
-        if needs_noise and options.experimental.get(LEARN_NOISE):
-            layers = self.find_unique_layers(pubs)
-            resilience.layer_noise_model = [(each, own_noise(each, placer)) for each in layers]
-        if simulator.layer_noise_model is None and resilience.layer_noise_model is not None:
-            simulator.layer_noise_model = _not_yet_simulated(resilience.layer_noise_model, placer)
-        return options
+    def _check_pubs(self, pubs: list[EstimatorPub], options: Any) -> None:
+        super()._check_pubs(pubs, options)
+        circuits, simulator = [pub.circuit for pub in pubs], self._simulator
+        if _has_shots(options):
+            check_execution(self, "classified", is_random=True)
+            if not options.experimental.get(SHOT_NOISE):
+                warn("twirling.group='local_c1' has no limit here, so real shots are drawn.")
+        else:
+            circuits = [boxing.boxable(each, self._placer(), simulator)[0] for each in circuits]
+            if simulator._device is not None and not self._placer().is_empty:
+                warn_of_dead_gates(circuits, simulator._dead_gates, stacklevel=4)
+        boxing.check_twirls(circuits, options.twirling, simulator)
+        warn_of_unfolded_gates(circuits, options)
 
-    def _run_shots(self, pubs: list[EstimatorPub], options: Any, precision: float | None) -> Job:
+    def _start(self, pubs: list[EstimatorPub], options: Any, precision: float | None) -> Started:
+        maps, placer = options.resilience.layer_noise_model, self._placer()
+        if maps == [] and injects_noise(options) and options.experimental.get(LEARN_NOISE):
+            maps += [(each, own_noise(each, placer)) for each in self.find_unique_layers(pubs)]
+        if options.simulator.layer_noise_model is None and maps is not None:
+            options.simulator.layer_noise_model = _not_yet_simulated(maps, placer)
+        run = self._run_shots if _has_shots(options) else self._run_limit
+        return run(pubs, Mitigation(options, self._simulator, self._placer()), precision)
+
+    def _run_shots(
+        self, pubs: list[EstimatorPub], mitigation: Mitigation, precision: float | None
+    ) -> Started:
         """Run the runtime's own program, for its own decoder."""
-        for pub in pubs:
-            warn_of_unfolded_gates(pub.circuit, options)
-        has_tags = bool(options.simulator.layer_noise_model)
-        program, _ = prepare(pubs, options, precision, has_tags, self._simulator)
+        options = mitigation.options
+
+        def program_of(circuits: Iterable[tuple[Any, EstimatorPub]], options: Any) -> Any:
+            ready = [
+                StoppableEstimatorPub(c, p.observables, p.parameter_values, precision)
+                for c, p in circuits
+            ]
+            return prepare(ready, options, precision, bool(mitigation.layers), self._simulator)[0]
+
+        box = functools.partial(boxing.in_boxes, arguments=mitigation.arguments)
+        plain = [(dressable(pub.circuit, box), pub) for pub in pubs]
+        program = program_of(plain, options)
+        if options.resilience.zne.amplifier == "gate_folding" and any(mitigation.factors % 2 != 1):
+            # The runtime has picked gates to fold, with no seed. Put seeded items in their place.
+            without_zne = copy.deepcopy(options)
+            without_zne.resilience.zne_mitigation = False
+            folded = (
+                (mitigation.folded(c, f), pub) for c, pub in plain for f in mitigation.factors
+            )
+            program.items[:] = program_of(folded, without_zne).items
         program._semantic_role = "estimator_v2"
         return execute(self, program, options.simulator)
 
-    def _run_limit(self, pubs: list[EstimatorPub], options: Any, precision: float | None) -> Job:
-        simulator, placer, seed = self._simulator, self._placer(), self._seed()
+    def _run_limit(
+        self, pubs: list[EstimatorPub], mitigation: Mitigation, precision: float | None
+    ) -> Started:
+        options = mitigation.options
         shots = math.ceil(1 / (precision or options.default_precision) ** 2)
         shots = shots if precision else options.default_shots or shots
-        mitigation = Mitigation(options, simulator, placer, seed)
         estimates = [Estimate(pub, mitigation, _rounded_up(shots, options)) for pub in pubs]
         mitigation.layers.report(options.simulator.warn_absent)
-        for message in placer.warnings():
+        for message in mitigation.placer.warnings():
             warn(message)
-        if simulator._device is not None and not placer.is_empty:
-            warn_of_dead_gates([pub.circuit for pub in pubs], simulator._dead_gates, stacklevel=4)
+        present_limits().check()
         # The noise is in the circuits by now. Few shots are no reason for a coarser simulation.
-        provider = NumuEstimator(simulator, seed=seed, options={"noise_model": None})
+        provider = NumuEstimator(self._simulator, options={"noise_model": None})
         aim = shots**-0.5 if shots**-0.5 < DEFAULT_PRECISION else None
         work = provider.run([pub for each in estimates for pub in each.pubs], precision=aim)
         shown = options.model_dump(exclude={"resilience": {"layer_noise_model"}})
@@ -117,7 +148,27 @@ class Estimator(Primitive, ibm.Estimator):
             metadata = _build_program_result_metadata(facts) | {"executor": Metadata()}
             return PrimitiveResult(read, metadata)
 
-        return self._job({"pubs": pubs, "options": shown}, work, finish)
+        return Started({"pubs": pubs, "options": shown}, work, finish)
+
+
+def _has_shots(options: Any) -> bool:
+    """Return whether real randomisations and shots take the place of the limit."""
+    is_c1 = options.twirling.enable_gates and options.twirling.group == "local_c1"
+    return bool(is_c1 or options.experimental.get(SHOT_NOISE))
+
+
+def _check_numbers(options: Any, precision: float | None) -> None:
+    """Refuse what the runtime's options let through, but no job can have."""
+    if options.default_shots == 0:
+        raise ibm.IBMInputValueError("default_shots must be at least 1, or None.")
+    aim = options.default_precision if precision is None else precision
+    if not 1e-100 < aim < 1e100:
+        raise ibm.IBMInputValueError(f"A precision of {aim} gives no number of shots. Try 0.01.")
+    factors = np.concatenate(resolve_noise_factors(options.resilience.zne))
+    if options.resilience.zne_mitigation and not factors.max() <= _LARGEST_FACTOR:
+        raise ibm.IBMInputValueError(
+            f"ZNE's noise factors must be at most {_LARGEST_FACTOR}, got {factors.max():g}."
+        )
 
 
 def _rounded_up(shots: int, options: Any) -> int:

@@ -1,6 +1,8 @@
 """The executor, and the sampler that is built on it. Both draw real randomisations and shots."""
 
+import copy
 from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,17 +10,24 @@ import qiskit_ibm_runtime as ibm
 from qiskit.primitives import PrimitiveResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit_ibm_runtime.decoders.defaults import DEFAULT_DECODERS
-from qiskit_ibm_runtime.executor_sampler.prepare import prepare
+from qiskit_ibm_runtime.executor_sampler.prepare import _validate, prepare
+from qiskit_ibm_runtime.executor_sampler.utils import (
+    extract_shots_from_pubs,
+    options_to_boxing_pm_kwargs,
+)
 from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult
 from qiskit_ibm_runtime.utils.validations import validate_classical_registers
 from samplomatic.quantum_program import SamplexItem
+from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_numu.provider.sampler import NumuSampler
-from qiskit_numu.runtime.boxing import check_decoupling
-from qiskit_numu.runtime.job import Job
+from qiskit_numu.runtime.boxing import check_twirls
+from qiskit_numu.runtime.job import Job, Started
 from qiskit_numu.runtime.layer_noise import LayerNoise, with_noise
 from qiskit_numu.runtime.primitive import Primitive
+from qiskit_numu.runtime.programs import StoppableSamplerPub, dressable
+from qiskit_numu.threads.stopping import present_limits
 
 
 class Executor(Primitive, ibm.Executor):
@@ -34,11 +43,18 @@ class Executor(Primitive, ibm.Executor):
 
     def run(self, program: ibm.QuantumProgram, dry_run: bool = False) -> Job:
         """Start to sample each item of a program."""
-        self._begin(dry_run)
+        frozen = self._begin(dry_run)
         if not hasattr(program, "meas_level"):
             raise TypeError(f"run takes a QuantumProgram, got {type(program).__name__}.")
-        self._check_circuits(item.circuit for item in program.items)
-        return execute(self, program, self.options.simulator)
+        frozen._check_circuits(item.circuit for item in program.items)
+        kept = {
+            id(each.samplex): each.samplex
+            for each in program.items
+            if isinstance(each, SamplexItem)
+        }
+        check_execution(frozen, program.meas_level, bool(kept))
+        program = copy.deepcopy(program, kept)
+        return self._job(lambda: execute(frozen, program, frozen.options.simulator), not kept)
 
 
 class Sampler(Primitive, ibm.Sampler):
@@ -55,40 +71,62 @@ class Sampler(Primitive, ibm.Sampler):
         self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None, dry_run: bool = False
     ) -> Job:
         """Start to sample each pub. Its own shots come first, then these, then `default_shots`."""
-        self._begin(dry_run)
-        coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
+        frozen, options = self._begin(dry_run), self.finalize_options()
+        coerced = copy.deepcopy([SamplerPub.coerce(pub, shots) for pub in pubs])
         if not all(pub.circuit.cregs for pub in coerced):
             raise ibm.IBMInputValueError("A circuit has no classical register. Measure it.")
         validate_classical_registers(coerced)
-        self._check_circuits((pub.circuit for pub in coerced), coerced)
-        check_decoupling(self.options, self._simulator)
-        has_tags = bool(self.options.simulator.layer_noise_model)
-        program, _ = prepare(coerced, self.options, shots, has_tags, self._simulator)
+        frozen._check_pubs(coerced, options)
+        _validate(coerced, options, frozen._simulator)
+        extract_shots_from_pubs(coerced, options.default_shots)  # which must agree
+        check_twirls([pub.circuit for pub in coerced], options.twirling, frozen._simulator)
+        is_twirled = options.twirling.enable_gates or options.twirling.enable_measure
+        check_execution(frozen, options.execution.meas_type, is_twirled)
+        is_quick = not (is_twirled or options.dynamical_decoupling.enable)
+        return self._job(lambda: frozen._start(coerced, options, is_twirled), is_quick)
+
+    def _start(self, pubs: list[SamplerPub], options: Any, is_twirled: bool) -> Started:
+        ready = []
+        for pub in pubs:
+            circuit = pub.circuit
+            if is_twirled:
+                boxing = generate_boxing_pass_manager(
+                    **options_to_boxing_pm_kwargs(options.twirling)
+                )
+                circuit = dressable(circuit, boxing.run)
+            ready.append(StoppableSamplerPub(circuit, pub.parameter_values, pub.shots))
+        has_tags = bool(options.simulator.layer_noise_model)
+        program, _ = prepare(ready, options, None, has_tags, self._simulator)
         program._semantic_role = "sampler_v2"
-        return execute(self, program, self.options.simulator)
+        return execute(self, program, options.simulator)
 
 
-def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> Job:
-    """Start a program under some `SimulatorOptions`. The runtime's decoders make the result."""
-    placer, layers = primitive._placer(), LayerNoise(options.layer_noise_model)
-    if program.meas_level != "classified":
+def check_execution(primitive: Primitive, meas_level: str, is_random: bool) -> None:
+    """Refuse a program that `execute` cannot run. `is_random` says whether it has a samplex."""
+    if meas_level != "classified":
         raise ibm.IBMInputValueError(
-            f"meas_type and meas_level must be 'classified', got {program.meas_level!r}: the "
-            "simulator has no model of the readout signal."
+            f"meas_type and meas_level must be 'classified', got {meas_level!r}: the simulator "
+            "has no model of the readout signal."
         )
-    if placer.has_layer_noise and any(isinstance(item, SamplexItem) for item in program.items):
+    if is_random and primitive._placer().has_layer_noise:
         raise ibm.IBMInputValueError(
             "The noise of add_layer_noise acts at barriers, and randomised circuits replace "
             "those with their own. Use add_gate_noise, add_box_noise or layer_noise_model."
         )
-    rng = np.random.default_rng(seed := primitive._seed())
+
+
+def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> Started:
+    """Start a program under some `SimulatorOptions`. The runtime's decoders make the result."""
+    placer, layers = primitive._placer(), LayerNoise(options.layer_noise_model)
+    rng = np.random.default_rng(primitive._simulator.options.seed_simulator)
     drawn = [_draw(item, rng, options.angle_decimals) for item in program.items]
     pubs = [
         (with_noise(item.circuit, layers, placer), outputs.pop("parameter_values"))
         for item, outputs in zip(program.items, drawn, strict=True)
     ]
     layers.report(options.warn_absent)
-    work = NumuSampler(primitive._simulator, seed=seed).run(pubs, shots=program.shots)
+    present_limits().check()
+    work = NumuSampler(primitive._simulator).run(pubs, shots=program.shots)
     passthrough, role = program.passthrough_data, getattr(program, "_semantic_role", None)
 
     def finish(sampled: PrimitiveResult) -> Any:
@@ -98,14 +136,21 @@ def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> 
         decoders = (each for each in DEFAULT_DECODERS["executor"] if each.is_applicable(result))
         return next((decoder.decode(result) for decoder in decoders), result)
 
-    return primitive._job(program, work, finish)
+    return Started(program, work, finish)
 
 
 def _draw(item: Any, rng: np.random.Generator, decimals: int) -> dict[str, np.ndarray]:
     """Return an item's parameter values, and whatever else its samplex gives."""
     if not isinstance(item, SamplexItem):
         return {"parameter_values": item.circuit_arguments}
-    outputs = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
+
+    def sample(*arguments: Any, **more: Any) -> Any:
+        present_limits().check()
+        return item.samplex.sample(*arguments, **more)
+
+    outputs = broadcast_sample(
+        SimpleNamespace(sample=sample), item.samplex_arguments, item.shape, rng
+    )
     # A samplex gives single precision, which would hide that a circuit is Clifford.
     angles = outputs.get("parameter_values", np.empty((*item.shape, 0))).astype(float)
     return outputs | {"parameter_values": np.round(angles / (np.pi / 2), decimals) * (np.pi / 2)}

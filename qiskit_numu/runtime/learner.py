@@ -1,5 +1,6 @@
 """The noise learner. It reads each layer's twirled noise from the model, and runs no circuit."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,12 +14,12 @@ from qiskit_ibm_runtime.results import NoiseLearnerV3Result, NoiseLearnerV3Resul
 from samplomatic.utils import undress_box
 
 from qiskit_numu.noise.placement import NoisePlacer
-from qiskit_numu.provider.primitives import PubJob
 from qiskit_numu.runtime import twirls
-from qiskit_numu.runtime.job import Job
+from qiskit_numu.runtime.job import Job, Started
 from qiskit_numu.runtime.layer_noise import LayerNoise, references_of
 from qiskit_numu.runtime.messages import warn
 from qiskit_numu.runtime.primitive import Primitive
+from qiskit_numu.threads.stopping import present_limits
 
 _LEAST_FIDELITY = 1e-3
 
@@ -37,12 +38,15 @@ class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
 
     def run(self, instructions: Iterable[CircuitInstruction], dry_run: bool = False) -> Job:
         """Learn the noise of boxes that each hold a layer of Clifford gates or of measurements."""
-        self._begin(dry_run)
-        layers, placer = list(instructions), self._placer()
-        extra, results = LayerNoise(self.options.simulator.layer_noise_model), []
+        frozen, layers = self._begin(dry_run), copy.deepcopy(list(instructions))
+        for layer in layers if frozen._simulator._device is not None else ():
+            validate_instruction(layer, frozen._simulator.target)
+        return self._job(lambda: frozen._learn(layers))
+
+    def _learn(self, layers: list[CircuitInstruction]) -> Started:
+        placer, results = self._placer(), []
+        extra = LayerNoise(self.options.simulator.layer_noise_model)
         for layer in layers:
-            if self._simulator._device is not None:
-                validate_instruction(layer, self._simulator.target)
             noise = own_noise(layer, placer)
             if (
                 added := extra.find(references_of(layer.operation), not layer.clbits)[0]
@@ -51,11 +55,12 @@ class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
             results.append(_result(noise, bool(layer.clbits), self.options.layer_pair_depths))
         extra.report(self.options.simulator.warn_absent)
         found = NoiseLearnerV3Results(results, {"input_options": self.options.model_dump()})
-        return self._job({"instructions": layers}, PubJob(None, []), lambda _: found)
+        return Started({"instructions": layers}, None, lambda _: found)
 
 
 def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMap:
     """Return the model's twirled noise after a layer's gates, or before its measurements."""
+    present_limits().check()
     if not find_learning_protocol(layer) or len({qubit._register for qubit in layer.qubits}) != 1:
         raise ibm.IBMInputValueError(
             "A box can be learned only if it holds one layer of Clifford gates or of "

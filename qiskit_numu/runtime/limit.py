@@ -21,6 +21,7 @@ from qiskit_numu.runtime import dressings, twirls
 from qiskit_numu.runtime.boxing import PLACEHOLDER, Dressing, Marks
 from qiskit_numu.runtime.doubts import Doubts
 from qiskit_numu.runtime.twirls import ROUNDING, PauliMap, Qubits
+from qiskit_numu.threads.stopping import stoppable
 
 _ONES = np.ones(4)
 _DEPHASING = PauliMap(np.array([1.0, 0, 0, 1]))  # a measurement that nothing reads
@@ -78,7 +79,7 @@ class Limit:
         self._open: dict[frozenset[int], tuple[PauliMap, Qubits]] = {}  # may take more noise
         self._is_last, self._finished = False, set[int]()
         index = {qubit: k for k, qubit in enumerate(flat.qubits)}
-        for instruction in flat.data:
+        for instruction in stoppable(flat.data):
             qubits = tuple([index[qubit] for qubit in instruction.qubits])
             if instruction.name == "barrier":
                 self._barrier(marks.get(instruction.label, []), qubits)
@@ -97,7 +98,7 @@ class Limit:
         """Return the circuit, with each map as its `channel` on a rung."""
         circuit = QuantumCircuit(self._width, name=self._name)
         bits = circuit.qubits
-        for step, qubits in self._steps:
+        for step, qubits in stoppable(self._steps):
             operation = step.channel(rung) if isinstance(step, PauliMap) else step
             circuit._append(CircuitInstruction(operation, [bits[qubit] for qubit in qubits]))
         return circuit

@@ -33,15 +33,15 @@ def injects_noise(options: Any) -> bool:
     return bool(is_pea or resilience.pec_mitigation)
 
 
-def warn_of_unfolded_gates(circuit: QuantumCircuit, options: Any) -> None:
+def warn_of_unfolded_gates(circuits: list[QuantumCircuit], options: Any) -> None:
     """Warn if ZNE would leave the noise of some two-qubit gates as it is."""
     if options.resilience.zne_mitigation and not injects_noise(options):
-        gates = (each for each in circuit.data if each.is_standard_gate() and len(each.qubits) > 1)
+        gates = (g for c in circuits for g in c.data if g.is_standard_gate() and len(g.qubits) > 1)
         names = {g.name for g in gates if not isinstance(g.operation, SUPPORTED_FOLDED_GATES)}
         if names:
             warn(
-                f"Gate folding skips the gates {sorted(names)} of circuit '{circuit.name}', so ZNE "
-                "does not amplify or remove their noise. Transpile to cx, cz or ecr, or use PEA."
+                f"Gate folding skips the gates {sorted(names)}, so ZNE does not amplify or remove "
+                "their noise. Transpile to cx, cz or ecr, or use PEA."
             )
 
 
@@ -51,11 +51,15 @@ class Mitigation:
     Attributes:
         factors: the noise factors; just 1 without ZNE.
         layers: the layer noise that is simulated on top of the backend's.
+        arguments: those of samplomatic's boxing.
     """
 
-    def __init__(self, options: Any, backend: NumuBackend, placer: NoisePlacer, seed: Any) -> None:
+    def __init__(self, options: Any, backend: NumuBackend, placer: NoisePlacer) -> None:
         self.options, self._backend, self.placer = options, backend, placer
-        self._rng, resilience = np.random.default_rng(seed), options.resilience
+        self._rng, resilience = (
+            np.random.default_rng(backend.options.seed_simulator),
+            options.resilience,
+        )
         self.factors = np.ones(1)
         if resilience.zne_mitigation:
             self.factors = utils.resolve_noise_factors(resilience.zne)[0]
@@ -65,11 +69,11 @@ class Mitigation:
             for layer, noise in resilience.layer_noise_model or ()
         }
         self._injects, self._products = injects_noise(options), dict[int, Any]()
-        self._arguments = utils.estimator_options_to_boxing_options(
+        self.arguments = utils.estimator_options_to_boxing_options(
             options.twirling, resilience.measure_mitigation, self._injects, bool(self.layers)
         )
         if self._injects or placer.has_box_noise:
-            self._arguments["inject_noise_targets"] = "gates"
+            self.arguments["inject_noise_targets"] = "gates"
         decoupling = options.dynamical_decoupling
         self._decoupling = (
             generate_dd_pass_manager(backend, decoupling) if decoupling.enable else None
@@ -78,9 +82,7 @@ class Mitigation:
     def limits(self, circuit: QuantumCircuit, table: np.ndarray, bases: np.ndarray) -> "Limits":
         """Return the limits of a circuit at the values [binding, parameter], in some bases."""
         plain, marks = boxing.boxable(circuit, self.placer, self._backend)
-        warn_of_unfolded_gates(plain, self.options)
-        self._check_twirls(plain)
-        arguments = self._arguments | ({"remove_barriers": "never"} if marks else {})
+        arguments = self.arguments | ({"remove_barriers": "never"} if marks else {})
         # Each version of the circuit has a limit of its own, for some bindings.
         versions = [(plain, [dict(zip(circuit.parameters, row, strict=True)) for row in table])]
         if any(each.name == "delay" and each.is_parameterized() for each in plain.data):
@@ -89,7 +91,7 @@ class Mitigation:
         found, boxed = Limits(), list[QuantumCircuit]()
         for factor in self.factors:
             if not (boxed and self._injects):
-                boxed = [boxing.in_boxes(self._folded(c, factor), arguments) for c, _ in versions]
+                boxed = [boxing.in_boxes(self.folded(c, factor), arguments) for c, _ in versions]
             scale, found.gamma = self._scale(boxed[0], factor)
             inject = functools.partial(self._injected, scale=scale)
             opened = (boxing.opened(each, marks, self._decoupling) for each in boxed)
@@ -99,21 +101,8 @@ class Mitigation:
             found.readout = self._calibration(boxed[0], np.flatnonzero(bases.any(axis=0)).tolist())
         return found
 
-    def _check_twirls(self, circuit: QuantumCircuit) -> None:
-        """A Pauli twirl needs Clifford gates. `rzz` can have the Paulis that commute with it."""
-        takes_rzz = self.options.twirling.group == "local_pauli" or self._backend._device is None
-        for gate in circuit.data if self._arguments["enable_gates"] else ():
-            is_wide = gate.is_standard_gate() and len(gate.qubits) == 2
-            if not is_wide or (gate.name == "rzz" and takes_rzz):
-                continue
-            if not twirls.is_clifford(gate.operation):
-                raise IBMInputValueError(
-                    f"Gate twirling needs Clifford two-qubit gates, unlike this '{gate.name}'. "
-                    "Transpile to cx, cz or ecr, set twirling.enable_gates=False, or for rzz set "
-                    "twirling.group='local_pauli'."
-                )
-
-    def _folded(self, circuit: QuantumCircuit, factor: float) -> QuantumCircuit:
+    def folded(self, circuit: QuantumCircuit, factor: float) -> QuantumCircuit:
+        """Return a circuit with its gates folded to a noise factor, unless PEA amplifies."""
         if self._injects or factor == 1:
             return circuit
         method = _FOLDING[self.options.resilience.zne.amplifier]

@@ -1,7 +1,8 @@
 """What the runtime's primitives share: their mode, their options, and the device's refusals."""
 
+import copy
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import qiskit_ibm_runtime as ibm
 from qiskit.circuit import QuantumCircuit
@@ -10,10 +11,15 @@ from qiskit_ibm_runtime.utils.default_session import get_cm_session
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit, is_simulator
 from qiskit_ibm_runtime.utils.validations import validate_rzz_pubs
 
+from qiskit_numu.noise import aer
+from qiskit_numu.noise.model import tables_of
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.primitives import PubJob
-from qiskit_numu.runtime.job import Job
+from qiskit_numu.provider.device import model_of
+from qiskit_numu.provider.inputs import read_pub_values
+from qiskit_numu.provider.options import seed_from
+from qiskit_numu.runtime.boxing import check_decoupling
+from qiskit_numu.runtime.job import Job, Started
 from qiskit_numu.runtime.options import read_options, warn_of_idle_options
 
 
@@ -53,13 +59,28 @@ class Primitive:
         value = read_options(value, self._OPTIONS) if name == "options" else value
         object.__setattr__(self, name, value)
 
-    def _begin(self, dry_run: bool) -> None:
-        """Check the session and the options before a run."""
+    def _begin(self, dry_run: bool) -> Self:
+        """Check the session and the options. Return a copy that later changes do not reach."""
         if self._mode is not None and not self._mode._active:
             raise ibm.IBMRuntimeError("The session is closed. Open a new one, or pass a backend.")
         warn_of_idle_options(self.options, dry_run, self._EXPERIMENTAL)
+        simulator = (
+            simulator_of(self._backend) if aer.is_simulator(self._backend) else self._simulator
+        )
+        if simulator._device is not None:
+            simulator.target  # noqa: B018 (made once, and shared by the copies)
+        chosen, seed = simulator.options.for_run({}), self.options.simulator.seed_simulator
+        model = chosen["noise_model"]
+        frozen = copy.copy(self)
+        frozen.options = copy.deepcopy(self.options)
+        frozen._simulator = NumuBackend.from_backend(
+            simulator,
+            noise_model=None if model is None else model_of(tables_of(model)),
+            seed_simulator=seed_from(chosen["seed_simulator"] if seed is None else seed),
+        )
+        return frozen
 
-    def _check_circuits(self, circuits: Iterable[QuantumCircuit], pubs: Iterable[Any] = ()) -> None:
+    def _check_circuits(self, circuits: Iterable[QuantumCircuit]) -> None:
         """Refuse what the device would. A backend without a device runs any circuit."""
         if self._simulator._device is None:
             return
@@ -69,17 +90,22 @@ class Primitive:
                     f"{reason} Transpile circuit '{circuit.name}' for the device, with "
                     "generate_preset_pass_manager(backend=backend).run(circuit)."
                 )
-        validate_rzz_pubs(pubs)
+
+    def _check_pubs(self, pubs: list[Any], options: Any) -> None:
+        self._check_circuits(pub.circuit for pub in pubs)
+        read_pub_values(pubs)  # which must be finite
+        check_decoupling(options, self._simulator)
+        if self._simulator._device is not None:
+            validate_rzz_pubs(pubs)
 
     def _placer(self) -> NoisePlacer:
         """Return the backend's noise as it is now."""
         return NoisePlacer(self._simulator.options.for_run({})["noise_model"], self._simulator.dt)
 
-    def _seed(self) -> Any:
-        """Return the seed in the options, or else the backend's."""
-        seed = self.options.simulator.seed_simulator
-        return self._simulator.options.seed_simulator if seed is None else seed
-
-    def _job(self, inputs: Any, work: PubJob, finish: Callable[[Any], Any]) -> Job:
-        getattr(self._mode, "_started", set()).add(job := Job(self, inputs, work, finish))
+    def _job(self, start: Callable[[], Started], is_quick: bool = False) -> Job:
+        """Return a job. A quick start is made in the caller's thread, so that `run` can refuse."""
+        started = start() if is_quick else None
+        job = Job(self, lambda: started or start())
+        if self._mode is not None and hasattr(self._mode, "_started"):
+            self._mode._started = [job, *filter(Job.running, self._mode._started)]
         return job

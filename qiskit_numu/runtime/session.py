@@ -1,6 +1,5 @@
 """Sessions and batches. They only group jobs: nothing queues, and no time is limited."""
 
-import weakref
 from typing import Any
 
 import qiskit_ibm_runtime as ibm
@@ -24,7 +23,7 @@ class Session(ibm.Session):
         self._simulator = simulator_of(backend)
         super().__init__(self._simulator, max_time, **more)  # a real device would open a session
         self._backend, self._service = backend, _Service(self)
-        self._started = weakref.WeakSet[Job]()
+        self._started = list[Job]()
 
     @classmethod
     def from_id(cls, *arguments: Any, **more: Any) -> "Session":
@@ -34,7 +33,7 @@ class Session(ibm.Session):
     def cancel(self) -> None:
         """Close the session, and cancel its jobs."""
         super().cancel()
-        for job in list(self._started):
+        for job in self._started:
             job.cancel()
 
 

@@ -145,6 +145,14 @@ def test_every_kind_of_mode_brings_the_devices_noise():
             Estimator(wrong)
 
 
+def test_a_simulator_brings_the_noise_that_it_has_at_each_run():
+    sampler = Sampler(aer := AerSimulator.from_backend(device(), noise_model=None))
+    assert sampler.run([flipped()], shots=999).result()[0].data.meas.get_counts() == {"1": 999}
+    aer.set_options(noise_model=(model := NoiseModel()))
+    model.add_all_qubit_readout_error([[1, 0], [1, 0]])
+    assert sampler.run([flipped()], shots=9).result()[0].data.meas.get_counts() == {"0": 9}
+
+
 @pytest.mark.parametrize(
     ("gate", "operands", "width", "message"),
     [
