@@ -76,7 +76,7 @@ def test_a_long_job_says_so_as_it_starts_with_what_would_help():
 
 
 def test_a_job_that_overruns_its_forecast_says_so(monkeypatch):
-    for name in ("_SETTLING", "_NOTICEABLE", "_OVERRUN"):
+    for name in ("_SETTLING", "LONG", "_AGAIN"):
         monkeypatch.setattr(pace, name, 0.0)
     with pytest.warns(UserWarning, match="has run for .* and will take"):
         NumuBackend().run(brickwork_circuit(3, 2, seed=1).measure_all(inplace=False)).result()
