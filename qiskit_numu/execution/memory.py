@@ -47,7 +47,7 @@ class Budget:
         """Return whether so many bytes are within the limit."""
         return (self._limit is None and size < _NEGLIGIBLE) or size <= self.limit
 
-    def require(self, size: float, what: str, advice: str = "") -> None:
+    def require(self, size: float, what: str = "the simulation", advice: str = "") -> None:
         """Raise a MemoryError with the advice unless so many bytes are within the limit."""
         if not self.fits(size):
             origin = "most of the free memory" if self.max_memory_mb is None else "as set"
@@ -63,7 +63,7 @@ class Budget:
             MemoryError: if it would not fit even alone. The method adds what would help.
             Crowded: if it does not fit beside the others.
         """
-        self.require(size, "the simulation")
+        self.require(size)
         with self._lock:
             self._held[holder] = size
             if not self.fits(sum(self._held.values())):

@@ -44,7 +44,7 @@ def planning(budget: Budget, stop: threading.Event | None = None) -> Iterator[No
         if stop is not None and stop.is_set():
             raise Stopped
 
-    with blas.Limit(1), within(Limits(check, lambda size: budget.require(size, "the simulation"))):
+    with blas.Limit(1), within(Limits(check, budget.require)):
         yield
 
 

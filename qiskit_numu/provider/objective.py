@@ -22,6 +22,7 @@ from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import run_options_of
 from qiskit_numu.provider.sources import NoisyCircuit, warn_of_lowering
 from qiskit_numu.threads import forks
+from qiskit_numu.threads.stopping import Limits, within
 
 _ACCURACY = 0.01  # of a gradient, as a share of its largest entry
 _BRIEF = 1e-3  # seconds; a job takes about so long to start
@@ -103,9 +104,10 @@ class Objective:
 
     def _evaluate_here(self, compiled: Compiled, points: np.ndarray) -> np.ndarray:
         """Run a job's program in the calling thread, where more threads would gain nothing."""
-        with planning(self._budget):
+        is_brief = compiled.seconds < _BRIEF  # limiting BLAS would take as long as the function
+        with within(Limits(require=self._budget.require)) if is_brief else planning(self._budget):
             values = compiled.function.values(points)
-        if values.errors.any():
+        if np.count_nonzero(values.errors):
             winner, outcome = compiled.winner, compiled.program(points).outcome(values)
             doubts = winner.method.doubts(outcome, winner.experiment, winner.experiment.source.name)
             for message in doubts.values():
