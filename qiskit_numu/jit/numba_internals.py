@@ -12,6 +12,7 @@ If that fails too, the error names a Numba that works.
 import contextlib
 import ctypes
 import pickle
+import re
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +21,8 @@ import numba
 
 _PREFIX = len("cfunc.")  # a C function's name is this, and the name of the function that it wraps
 _NEWEST_TESTED = (0, 68)
-IS_TESTED = tuple(map(int, numba.__version__.split(".")[:2])) <= _NEWEST_TESTED
+_RELEASE = re.match(r"(\d+)\.(\d+)", numba.__version__)  # a build such as "0+untagged" names none
+IS_TESTED = _RELEASE is not None and tuple(map(int, _RELEASE.groups())) <= _NEWEST_TESTED
 UNSUPPORTED = (
     f"qiskit-numu does not work with Numba {numba.__version__}. Upgrade qiskit-numu, or run "
     f'pip install "numba=={_NEWEST_TESTED[0]}.{_NEWEST_TESTED[1]}.*"'

@@ -65,9 +65,25 @@ def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
             os.fsync(file.fileno())
         if old is not None:
             _inherit(scratch, old)
-        os.replace(scratch, target)
+        _move(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows neither replaces nor removes a read-only file, so there both are made writable."""
+    mode = stat.S_IMODE(source.stat().st_mode)
+    try:
+        os.replace(source, target)
+    except PermissionError:
+        if mode & stat.S_IWUSR:
+            raise
+        source.chmod(mode | stat.S_IWUSR)
+        target.chmod(mode | stat.S_IWUSR)
+        try:
+            os.replace(source, target)
+        finally:
+            target.chmod(mode)
 
 
 def _inherit(path: Path, old: os.stat_result) -> None:

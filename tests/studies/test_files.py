@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import dataclasses
 import os
@@ -76,3 +77,28 @@ def test_a_redirected_stream_keeps_what_it_has(tmp_path):
         *["damping"] * 2,
         "after",
     ]
+
+
+@pytest.mark.parametrize("is_open_elsewhere", [False, True])
+def test_a_read_only_file_is_replaced_under_the_rules_of_windows(
+    tmp_path, write, monkeypatch, is_open_elsewhere
+):
+    def as_on_windows(function):
+        def strict(*paths):
+            is_locked = is_open_elsewhere and len(paths) == 2
+            if is_locked or not os.stat(paths[-1]).st_mode & stat.S_IWUSR:
+                raise PermissionError("Access is denied")
+            function(*paths)
+
+        return strict
+
+    file = tmp_path / "file"
+    file.write_text("old")
+    file.chmod(0o444)
+    with monkeypatch.context() as patch:
+        for name in "replace", "unlink":
+            patch.setattr(os, name, as_on_windows(getattr(os, name)))
+        with pytest.raises(PermissionError) if is_open_elsewhere else contextlib.nullcontext():
+            write(file)
+    assert (file.read_bytes() == b"old") == is_open_elsewhere
+    assert stat.S_IMODE(file.stat().st_mode) == 0o444 and list(tmp_path.iterdir()) == [file]
