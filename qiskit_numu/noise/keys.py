@@ -1,5 +1,7 @@
 """What an instruction's name says: whether it can be trusted, and the key of its noise."""
 
+import re
+from collections.abc import Container
 from typing import Any
 
 from qiskit.circuit import Gate
@@ -10,8 +12,22 @@ from qiskit_numu.noise import aer
 NOISELESS = frozenset({"barrier", "kraus", "quantum_channel", "roerror", "superop"})
 _LABEL_IGNORED = NOISELESS | {"measure", "reset", "diagonal"}
 _CLASSES = {"pauli": PauliGate, "diagonal": DiagonalGate}
-# Qiskit labels these gates itself when the user does not.
-_OWN_LABELS = {"PauliEvolution": "exp(-it ", "state_preparation": "State Preparation"}
+# The labels that these gates get when the user gives none, as regular expressions.
+_DEFAULT_LABELS = {
+    "ExactReciprocal": "1/x",
+    "LinFunction": "F",
+    "PauliEvolution": r"exp\(-it .*",
+    "QuadraticForm": r"Q\(x\)",
+    "mcmt": r"\d+-[A-Z].*",
+    "pauli_product_measurement": r"PPM\(.*",
+    "pauli_product_rotation": "R_-?[IXYZ]+",
+    "state_preparation": "State Preparation.*",
+    "state_preparation_dg": "State Preparation.*",
+    "unitary": r".+\^-?[\d.]+(e[-+]\d+)?",  # from `Gate.power`
+    "x": "xslow",  # from `frontend.gates.opaque`
+    "xx_minus_yy": r"\(XX-YY\)",
+    "xx_plus_yy": r"\(XX\+YY\)",
+}
 
 
 def is_namesake(instruction: Any) -> bool:
@@ -42,4 +58,18 @@ def key_of(instruction: Any) -> str:
     label = getattr(instruction, "label", None)
     if not label or (name in _LABEL_IGNORED and not is_namesake(instruction)):
         return name
-    return name if name in _OWN_LABELS and label.startswith(_OWN_LABELS[name]) else label
+    is_general = name in ("PauliEvolution", "state_preparation")  # as a key, it stands for them all
+    return name if is_general and _has_default_label(instruction) else label
+
+
+def key_among(keys: Container[str], instruction: Any) -> str:
+    """Return the key to look up in a model. Only a label that the user chose escapes its noise."""
+    key, name = key_of(instruction), instruction.name
+    return name if key != name and key not in keys and _has_default_label(instruction) else key
+
+
+def _has_default_label(instruction: Any) -> bool:
+    if text := getattr(getattr(instruction, "boolean_expression", None), "expression", None):
+        return instruction.label in (text, f"{text[:15]}...", "Boolean Expression")  # an oracle's
+    pattern = _DEFAULT_LABELS.get(instruction.name.partition("_o")[0])  # less its open controls
+    return bool(pattern and re.fullmatch(pattern, instruction.label))

@@ -10,7 +10,7 @@ from qiskit_numu.noise.convert import sized_channels, to_readout
 from qiskit_numu.noise.coverage import Coverage, entry_width
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.idle import decay, lifetimes_of, seconds
-from qiskit_numu.noise.keys import key_of
+from qiskit_numu.noise.keys import key_among
 from qiskit_numu.noise.model import errors_of, tables_of
 from qiskit_numu.noise.tables import Error, Hook, Relaxation
 
@@ -79,7 +79,7 @@ class NoisePlacer:
         if self.is_empty:
             return ()
         name, qubits = instruction.name, tuple(qubits)
-        parts = self._under_key(key_of(instruction), name, qubits)
+        parts = self._under_key(key_among(self._keys, instruction), name, qubits)
         if self._hooks or name == "delay":
             return parts + self._from_passes(getattr(instruction, "operation", instruction), qubits)
         return parts
@@ -87,7 +87,7 @@ class NoisePlacer:
     def covers(self, instruction: Any) -> bool:
         """Return whether the model has an error under this instruction's key, on any qubits."""
         is_hooked = any(type(instruction) in hook.types for hook in self._hooks)
-        return is_hooked or key_of(instruction) in self._keys
+        return is_hooked or key_among(self._keys, instruction) in self._keys
 
     def has_wide_error(self, name: str, qubits: tuple[int, ...]) -> bool:
         """Return whether the model has a multi-qubit error under a name, on just these qubits."""
