@@ -1,5 +1,6 @@
 """Keeps track of what a noise model matched in a circuit, and warns of noise that was lost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,18 @@ _ADVICE = (
     "Transpile the circuit for the backend, or attach the noise to the gates that it uses. "
     "A labelled gate goes by its label, and the order of an error's qubits matters."
 )
+_NO_SUCH_GATE = " The circuit has no such gate."
+
+
+def job_warnings(circuits: Sequence[Sequence[str]]) -> list[str]:
+    """Return the warnings of a job, each once, given those of its circuits.
+
+    That some circuits have none of the noisy gates is no loss, if others have.
+    """
+    found = dict.fromkeys(text for own in circuits for text in own)
+    if all(any(text.endswith(_NO_SUCH_GATE) for text in own) for own in circuits):
+        return list(found)
+    return [text for text in found if not text.endswith(_NO_SUCH_GATE)]
 
 
 @dataclass
@@ -47,6 +60,21 @@ class Coverage:
             found = [self._nothing_matched(tables)]
         return [*filter(None, found), *_dead_errors(tables, self.hits), *self.notes]
 
+    @property
+    def _missed_gates(self) -> list[tuple[str, tuple[int, ...]]]:
+        return [gate for gate, name in self.misses.items() if name not in _NOT_GATES]
+
+    def _has_no_gate_for(self, tables: NoiseTables) -> bool:
+        """Return whether the model has gate errors, and the circuit no gate that could want them.
+
+        So it is with a short benchmarking sequence. Devices apply `rz` without a pulse or an error.
+        """
+        keys = tables.keys - _NOT_GATES
+        missed = [on for key, on in self._missed_gates if key != "rz" or key in keys]
+        if keys == _wide_keys(tables):
+            missed = [on for on in missed if len(on) > 1]
+        return bool(keys) and not missed
+
     def _nothing_matched(self, tables: NoiseTables) -> str:
         kinds = [f"errors on {_keys(tables, tables.keys)}"] if tables.keys else []
         if tables.layers:
@@ -62,6 +90,8 @@ class Coverage:
             "The noise model matches nothing in the circuit, so it adds no noise. "
             f"It has {'; '.join(kinds)}."
         )
+        if self._has_no_gate_for(tables) and not (tables.layers or tables.boxes):
+            return message + _NO_SUCH_GATE
         if tables.keys and self.misses:
             message += f" The circuit has {_gates(list(self.misses))}. {_ADVICE}"
         return message
@@ -87,9 +117,8 @@ class Coverage:
         )
 
     def _lost_gate_noise(self, tables: NoiseTables) -> str | None:
-        missed = [gate for gate, name in self.misses.items() if name not in _NOT_GATES]
-        keys = tables.keys - _NOT_GATES
-        if not (missed and keys):
+        missed, keys = self._missed_gates, tables.keys - _NOT_GATES
+        if not (missed and keys) or self._has_no_gate_for(tables):
             return None
         known = keys | (tables.basis_gates or set())
         wide = self._wide_misses(tables, [gate for gate in missed if len(gate[1]) > 1], known)

@@ -1,9 +1,12 @@
+import warnings
+
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import CXGate, CZGate, HGate, RZGate, SwapGate, XGate
 from qiskit_aer import noise
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
+from qiskit_numu import NumuBackend
 from qiskit_numu.noise.channels import bit_flip, depolarizing
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.noise.placement import NoisePlacer
@@ -91,3 +94,28 @@ def test_a_device_is_quiet_on_transpiled_circuits(device_model):
 def test_a_device_warns_of_untranspiled_circuits(device_model):
     assert "'h' on [0]" in warnings_for(device_model, (HGate(), 0), measured=[0])[0]
     assert "'cx' on [0, 4]" in warnings_for(device_model, (CXGate(), 0, 1), (CXGate(), 0, 4))[0]
+
+
+def job_warnings_for(model, *sequences):
+    circuits = [QuantumCircuit(2) for _ in sequences]
+    for circuit, sequence in zip(circuits, sequences, strict=True):
+        for gate in sequence:
+            circuit.append(gate, range(gate.num_qubits))
+        circuit.measure_all()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        NumuBackend(noise_model=model).run(circuits, shots=1).result()
+    return [str(each.message) for each in caught]
+
+
+def test_a_benchmarking_sequence_without_the_noisy_gates_has_lost_nothing():
+    model, h, cx, rz = noisy("cx", 2), HGate(), CXGate(), RZGate(0.1)
+    assert job_warnings_for(model, [], [h], [h, cx]) == []
+    (message,) = job_warnings_for(model, [], [h], [rz])
+    assert "adds no noise" in message
+    (message,) = job_warnings_for(model, [h], [cx], [CZGate()])
+    assert "'cz' on [0, 1]" in message
+    model.add_gate_noise(bit_flip(0.1), "x")
+    assert job_warnings_for(model, [], [rz], [cx]) == []
+    assert "'h' on [0]" in job_warnings_for(model, [h], [cx])[0]
+    model.add_readout_error([[0.9, 0.1], [0, 1]])
+    assert job_warnings_for(model, [], [rz], [cx]) == []
