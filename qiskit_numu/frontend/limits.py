@@ -17,6 +17,8 @@ MAX_EVOLUTION_QUBITS = 8
 MAX_VARIABLE_BITS = 1_000_000
 # Bytes of one value of a save instruction, whatever memory the machine has.
 MAX_SAVE_BYTES = 2**36
+# The size of an angle or a coefficient. Sums, squares and products of two then cannot overflow.
+MAX_NUMBER = 1e100
 
 
 def too_deep() -> ValueError:

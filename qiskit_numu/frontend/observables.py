@@ -1,12 +1,13 @@
 """Reads Qiskit's operators as sums of products."""
 
-import cmath
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
+
+from qiskit_numu.frontend.limits import MAX_NUMBER
 
 _KINDS = (str, Pauli, SparsePauliOp, SparseObservable, Mapping)
 _LETTERS = frozenset("IXYZ01+-rl")
@@ -55,8 +56,11 @@ def read_operator(value: Any, num_qubits: int, name: str) -> Observable:
             raise ValueError(
                 f"{name} has the coefficient {coefficient}. Bind its parameters to numbers first."
             ) from None
-    if not all(map(cmath.isfinite, totals.values())):
-        raise ValueError(f"{name} has a coefficient that is NaN or infinite.")
+    if not all(abs(c.real) <= MAX_NUMBER and abs(c.imag) <= MAX_NUMBER for c in totals.values()):
+        raise ValueError(
+            f"{name} has a coefficient that is NaN or infinite, or over the limit of "
+            f"{MAX_NUMBER:g}. Express it in larger units."
+        )
     tolerance = 1e-10 * max(map(abs, totals.values()), default=0.0)
     for total in totals.values():
         if abs(total.imag) > tolerance:

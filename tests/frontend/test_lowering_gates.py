@@ -264,7 +264,7 @@ def test_pauli_product_rotation():
         (library.UnitaryGate(np.ones((16, 16)), check_input=False), "not unitary"),
         (Gate("mystery", 2, []), "'mystery' cannot be simulated"),
         (Gate("unitary", 1, []), "'unitary' cannot be simulated"),
-        (Gate("x", 1, []), "'x' cannot be simulated"),
+        (Gate("x", 2, []), "'x' cannot be simulated"),
         (Instruction("mystery", 1, 0, []), "'mystery' cannot be simulated"),
         (annotated(Gate("mystery", 1, []), ControlModifier(1)), "'mystery' cannot be simulated"),
         (annotated(library.QFTGate(20), PowerModifier(0.5)), "limit is 12"),

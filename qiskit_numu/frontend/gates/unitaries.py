@@ -17,6 +17,7 @@ from qiskit_numu.frontend.gates import algebra, formulas
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, controlled, phase
 from qiskit_numu.frontend.gates.evolution import PAULI_OF, evolution
 from qiskit_numu.frontend.gates.multiplexers import multiplexer, read_multiplexer
+from qiskit_numu.frontend.gates.opaque import by_name, has_matrix
 from qiskit_numu.frontend.operations import Bindable, Gate
 
 Qubits = tuple[int, ...]
@@ -39,6 +40,9 @@ def definition_of(instruction: Any) -> QuantumCircuit | None:
         return exact
     if hasattr(instruction, "to_circuit"):
         return instruction.to_circuit()
+    for value in getattr(instruction, "params", ()):
+        if isinstance(value, float):
+            real_number(value, instruction.name)  # before Qiskit computes with it
     try:
         return getattr(instruction, "definition", None)
     except (QiskitError, TypeError) as error:
@@ -83,7 +87,7 @@ def _repetition(instruction: AnnotatedOperation) -> QuantumCircuit | None:
         power *= factor
     if abs(power) > limits.MAX_OPERATIONS:
         return None
-    base = instruction.base_op
+    base = by_name(instruction.base_op)
     if power < 0:
         base = base.inverse() if hasattr(base, "inverse") else base.adjoint()
     circuit = QuantumCircuit(instruction.num_qubits)
@@ -138,6 +142,8 @@ class Unitaries:
 
     def expand(self, instruction: Any, qubits: Qubits) -> list[Piece]:
         """Any unitary instruction."""
+        if isinstance(instruction := by_name(instruction), qk.Barrier | qk.Delay):
+            return []
         if (pieces := self.direct(instruction, qubits)) is not None:
             return pieces
         if (definition := definition_of(instruction)) is None:
@@ -179,8 +185,7 @@ class Unitaries:
 
     def opaque(self, instruction: Any, qubits: Qubits) -> list[Piece]:
         """An instruction without a definition."""
-        own_matrix = getattr(type(instruction), "to_matrix", qk.Gate.to_matrix)
-        if not hasattr(instruction, "__array__") and own_matrix is qk.Gate.to_matrix:
+        if not has_matrix(instruction):
             raise ValueError(
                 f"The instruction '{instruction.name}' cannot be simulated: it has neither a "
                 "matrix nor a definition. Give it one, or replace it by gates or a Kraus channel."
@@ -200,10 +205,9 @@ class Unitaries:
         angle = self._binder.number(circuit.global_phase, "global_phase")
         pieces: list[Piece] = [phase(angle)] if angle else []
         for instruction in circuit.data:
-            if not isinstance(instruction.operation, qk.Barrier | qk.Delay):
-                operands = tuple(index[qubit] for qubit in instruction.qubits)
-                pieces += self.expand(instruction.operation, operands)
-                limits.check_size(len(pieces))
+            operands = tuple(index[qubit] for qubit in instruction.qubits)
+            pieces += self.expand(instruction.operation, operands)
+            limits.check_size(len(pieces))
         return pieces
 
     def _matrix(self, instruction: Any, power: float = 1) -> Bindable:
@@ -237,6 +241,7 @@ class Unitaries:
         """Controls commute with the other modifiers, so they are applied last."""
         while isinstance(base, AnnotatedOperation):
             base, modifiers = base.base_op, [*base.modifiers, *modifiers]
+        base = by_name(base)
         count = state = 0
         others = []
         for modifier in modifiers:
@@ -321,4 +326,6 @@ def _dense_matrix(instruction: Any, power: float, free: list[Any], *values: floa
     if power == 1:
         return matrix
     exponent = int(power) if float(power).is_integer() else power
-    return np.ascontiguousarray(Operator(matrix).power(exponent).data)
+    matrix = np.ascontiguousarray(Operator(matrix).power(exponent).data)
+    check_unitary([matrix], f"{instruction.name}^{power:g}")  # a power magnifies rounding errors
+    return matrix
