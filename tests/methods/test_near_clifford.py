@@ -25,9 +25,11 @@ from qiskit.quantum_info import (
     Kraus,
     Pauli,
     SparsePauliOp,
+    pauli_basis,
     random_clifford,
     random_unitary,
 )
+from qiskit_aer.noise import PauliError
 
 from qiskit_numu import (
     KrausNoiseModel,
@@ -229,3 +231,38 @@ def test_workers_and_a_cut_checkpoint_change_nothing(tmp_path):
         path.write_bytes(path.read_bytes()[:-10])
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         assert BACKEND.run(circuit, executor=pool, **options).result().get_memory() == expected
+
+
+@needs_clifft
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_pauli_errors_that_always_act(width):
+    """Their probabilities often sum to just over 1."""
+    rng, labels = np.random.default_rng(width), pauli_basis(width).to_labels()[1:]
+    for chances in [np.ones(len(labels)), *rng.random((20, len(labels)))]:
+        chances, circuit = chances / chances.sum(), QuantumCircuit(width)
+        circuit.append(PauliError(labels, chances), circuit.qubits)
+        counts = BACKEND.run(circuit.measure_all(inplace=False), shots=4000).result().get_counts()
+        unflipped = chances[[set(label) <= {"I", "Z"} for label in labels]].sum()
+        assert counts.get("0" * width, 0) / 4000 == pytest.approx(unflipped, abs=0.035)
+
+
+@needs_clifft
+@pytest.mark.slow
+def test_more_qubits_than_clifft_takes_are_refused():
+    circuit = QuantumCircuit(2**16 + 1)
+    circuit.t(circuit.qubits)
+    with pytest.raises(ValueError, match="up to 65,536 qubits"):
+        BACKEND.run(circuit.measure_all(inplace=False))
+
+
+@pytest.mark.slow
+def test_it_is_not_advised_for_thousands_of_other_gates(monkeypatch):
+    monkeypatch.setitem(sys.modules, "clifft", None)
+    rng, circuit = np.random.default_rng(0), QuantumCircuit(60)
+    for _ in range(40):
+        circuit.t(range(60))
+        circuit.h(range(60))
+        circuit.s(range(60))
+        circuit.cx(*rng.permutation(60).reshape(2, -1).tolist())
+    reason = NumuBackend().estimate(circuit.measure_all(inplace=False)).reason
+    assert "can make it cheaper" in reason and "near_clifford" not in reason

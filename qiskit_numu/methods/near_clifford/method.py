@@ -24,6 +24,7 @@ _CHUNK_SECONDS, _MOST_SHOTS = 0.02, 4096  # of one call, which cannot be interru
 # `automatic` gives a circuit up once it has so many rotations, unless they are under such a share
 # of the operations so far.
 _MANY_TURNS, _SHARE = 200, 0.4
+_MOST_QUBITS = 65_536  # clifft's limit
 _AMPLITUDE_BYTES = 24  # with a measurement's scratch
 
 
@@ -42,10 +43,13 @@ class NearCliffordMethod(CliffordMethod):
         if not (lack := _lack()) or not reading.is_installed("stim"):
             return None
         try:
-            self._script(experiment.with_settings(method=AUTOMATIC))
+            operations, _ = self._script(experiment.with_settings(method=AUTOMATIC))
         except Refused:
             return None
-        return f"method={self.name!r}, which {lack}"
+        # Only clifft can tell how many qubits the rotations make active, and with many it is rare
+        # that those are few.
+        is_promising = sum(type(each) is Turn for each in operations) <= _MANY_TURNS
+        return f"method={self.name!r}, which {lack}" if is_promising else None
 
     def compile_anew(self, experiment: Experiment) -> Compiled:
         if lack := _lack():
@@ -70,9 +74,10 @@ class NearCliffordMethod(CliffordMethod):
         reading.check_options(experiment)
         if has_loop(experiment.circuit.body):
             raise Refused(f"takes no while loop. {INSTEAD}")
+        if len(site_of := reading.sites_of(experiment)) > _MOST_QUBITS:
+            raise Refused(f"takes up to {_MOST_QUBITS:,} qubits, not {len(site_of):,}. {INSTEAD}")
         operations = _operations(experiment)
         reading.check_observables(experiment)
-        site_of = reading.sites_of(experiment)
         text = Text(site_of, strings := Strings.of(experiment.observables, site_of))
         text.write(operations)
         bits = [text.bits[bit] for bit in range(experiment.circuit.num_bits)]

@@ -82,6 +82,6 @@ def doubts(outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, 
         "approximation": f"In '{circuit}', method={facts.method!r} has replaced channels or gates "
         f"by the nearest that it can run. That can change {' and '.join(effects)}, which is more "
         "than the error of sampling. method='trajectory' does not approximate them, but may be "
-        "far slower. Coherent errors are exact with method='near_clifford', which needs "
+        "far slower. A few coherent errors are exact with method='near_clifford', which needs "
         "pip install 'qiskit-numu[clifft]'."
     }

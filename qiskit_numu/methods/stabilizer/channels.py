@@ -27,6 +27,7 @@ MAX_FITTED_QUBITS = 4
 _MAX_RESET_QUBITS = 2
 _POPULATIONS = 1e3  # their weight in a fit; a device's T1 is kept at the cost of its T2
 _NEVER = 1e-15  # a computed probability below this is rounding
+_LEAST_IDENTITY = 1e-12  # clifft refuses errors whose probabilities, as it adds them, exceed 1
 
 
 class Mixture(NamedTuple):
@@ -103,18 +104,19 @@ def distance_bound(difference: np.ndarray) -> float:
 
 def pauli_template(channel: PauliMixture) -> str:
     """Lines for Stim that draw one of a mixture's strings, with {k} for its k-th qubit."""
-    width = channel.num_qubits
+    width, is_error = channel.num_qubits, channel.paulis.any(axis=1)
+    margin = max(_LEAST_IDENTITY - channel.probabilities[~is_error].sum(), 0.0)
     if width <= 2:
         numbers = channel.paulis @ 4 ** np.arange(width)[::-1]  # Stim's first qubit is the highest
-        chances = np.bincount(numbers, channel.probabilities, 4**width)[1:].clip(max=1).tolist()
+        chances = np.bincount(numbers, channel.probabilities / (1 + margin), 4**width)[1:].tolist()
         targets = cliffords.operands(width)
         if max(chances) - min(chances) <= TOLERANCE * max(chances):  # Stim draws these faster
-            return f"DEPOLARIZE{width}({number(min(1.0, sum(chances)))}) {targets}"
+            return f"DEPOLARIZE{width}({number(sum(chances))}) {targets}"
         return f"PAULI_CHANNEL_{width}({','.join(map(number, chances))}) {targets}"
     # Each line has the probability of its string, given that no earlier one was drawn.
-    order = np.argsort(~channel.paulis.any(axis=1), kind="stable")  # the identity comes last
+    order = np.argsort(~is_error, kind="stable")  # the identity comes last
     chances = channel.probabilities[order]
-    chances = chances / np.cumsum(chances[::-1])[::-1]
+    chances = chances / (np.cumsum(chances[::-1])[::-1] + margin)
     lines = [
         f"CORRELATED_ERROR({number(chance)}) {' '.join(cliffords.pauli_targets(letters))}"
         for chance, letters in zip(chances.tolist(), channel.paulis[order], strict=True)
