@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 from qiskit_numu.frontend.operations import (
     ON_QUBITS,
     Compute,
+    Gate,
     Inspect,
     Jump,
+    LayerEnd,
     LoweredCircuit,
     Measure,
     Noise,
+    ProductSum,
     Readout,
     Reset,
     SetState,
@@ -92,7 +95,9 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
     """Appends operations, which run to the circuit's end, to a lowered circuit."""
     candidates, blocked = _scan(operations)
     staying = _with_tied(blocked)
-    terminal, misreads = [], []
+    terminal: list[Measurement] = []
+    misreads = []
+    before_barrier: list[Measurement] = []  # the earliest terminal ones that a layer's end follows
     for position, operation in enumerate(operations):
         if type(operation) in ON_QUBITS:
             lowered.body.append(operation)
@@ -103,6 +108,9 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
                 misreads.append(operation)
         elif isinstance(operation, Measurement):
             lowered.body += [*operation.noise, Measure(operation.qubit, operation.bit)]
+        elif isinstance(operation, LayerEnd):
+            lowered.body.append(operation)
+            before_barrier = before_barrier or terminal.copy()
         else:
             lowered.body.append(
                 operation[0] if isinstance(operation, Misread | Idle) else operation
@@ -110,6 +118,10 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
     lowered.measurement_noise = [noise for each in terminal for noise in each.noise]
     lowered.measurements = [Measure(each.qubit, each.bit) for each in terminal]
     lowered.readouts = _in_stored_order(misreads, terminal)
+    if before_barrier or (terminal and Measure in map(type, lowered.body)):
+        gates = (each for each in lowered.body if isinstance(each, Gate | ProductSum))
+        used = {qubit for gate in gates for qubit in gate.qubits}
+        lowered.ends_monitored = not used <= {each.qubit for each in before_barrier or terminal}
 
 
 def _scan(operations: Sequence[Any]) -> tuple[dict[int, Measurement], list[Measurement | None]]:

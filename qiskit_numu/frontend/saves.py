@@ -124,6 +124,12 @@ def requests_of(circuit: LoweredCircuit) -> tuple[SaveRequest, ...]:
     return tuple(by_label.values())
 
 
+def per_shot_save(circuit: LoweredCircuit) -> SaveRequest | None:
+    """A save that lists a value of each shot's own state, if the circuit has one."""
+    listed = (each for each in requests_of(circuit) if each.mode == "list" and not each.is_process)
+    return next(listed, None)
+
+
 def without_processes(circuit: LoweredCircuit) -> LoweredCircuit:
     """The circuit less the saves that no method is needed for."""
     if not any(request.is_process for request in requests_of(circuit)):

@@ -2,7 +2,7 @@
 
 import math
 
-from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.frontend.saves import per_shot_save, requests_of
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Settings
 from qiskit_numu.methods.interface import Forecast, Method, Offer
 from qiskit_numu.methods.registry import METHODS, UNSPLIT
@@ -43,6 +43,7 @@ def refusal(method: Method, experiment: Experiment) -> str | None:
         "entanglement_samples": settings.entanglement_samples > 0,
         "max_bond_dimension": (settings.max_bond_dimension or bond) < bond,
         "trajectories": not settings.free.trajectories,
+        "pershot": per_shot_save(lowered) is not None,
         "unraveling": settings.unraveling != "auto",
         f"unraveling={settings.unraveling}": settings.unraveling in NEED_A_CHAIN,
     }

@@ -9,7 +9,8 @@ import numpy as np
 from qiskit.quantum_info import Clifford, DensityMatrix, StabilizerState, Statevector
 from qiskit.result import ProbDistribution
 
-from qiskit_numu.frontend.saves import SaveRequest
+from qiskit_numu.frontend.operations import LoweredCircuit, Noise, Reset
+from qiskit_numu.frontend.saves import SaveRequest, per_shot_save
 from qiskit_numu.results.totals import Total
 
 _FORMAT = 1
@@ -158,6 +159,18 @@ class SaveCollector:
         sources = np.repeat(range(len(listed)), [len(r.trajectories) for r in listed])
         order = np.argsort(np.concatenate([r.trajectories for r in listed]), kind="stable")
         return [_present(request, listed[source].value) for source in sources[order]]
+
+
+def mixed_state_warnings(circuit: LoweredCircuit) -> dict[str, str]:
+    """For a method that holds a density operator: a warning if a save wants each shot's state."""
+    request = per_shot_save(circuit)
+    if request is None or {Noise, Reset}.isdisjoint(map(type, circuit.body)):
+        return {}
+    return {
+        "pershot": f"save_{request.kind} ('{request.label}') has pershot=True, but this method "
+        "holds a mixed state, so each shot is given the mean over the noise and resets. For each "
+        "shot's own value, use method='automatic'."
+    }
 
 
 def _nbytes(value: Value | dict[int, int]) -> int:

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.saves import per_shot_save
 from qiskit_numu.linalg import costs
 from qiskit_numu.methods.chain.bonds import Links, Profile, profile
 from qiskit_numu.methods.chain.effects import Effects, effects_of
@@ -78,14 +79,16 @@ class Forecaster:
         runs = gate_runs(body)
         self._pairs = [(site[run.low], site[run.high]) for run in runs]
         self._has_wide = any(run.is_wide for run in runs)
-        self._can_choose = _FEWEST_TO_CHOOSE <= self._width <= len(self._pairs)
+        # A save for each shot shows the unraveling, so `auto` then keeps the user's operators.
+        is_shown = settings.unraveling == "auto" and per_shot_save(circuit) is not None
+        self._can_choose = _FEWEST_TO_CHOOSE <= self._width <= len(self._pairs) and not is_shown
         channels = Counter(op.channel for op in body if type(op) is ops.Noise)
         effects = [effects_of(channel, self._can_choose) for channel in channels]
         sums = [
             sum(map(operator.mul, channels.values(), each)) for each in zip(*effects, strict=True)
         ]
         self._noise = Effects(*sums)
-        is_free = settings.unraveling == "auto" and settings.may_rearrange
+        is_free = settings.unraveling == "auto" and settings.may_rearrange and not is_shown
         self.plain = (
             RARE if self._noise.rare and is_free and not settings.record_angles else "naive"
         )

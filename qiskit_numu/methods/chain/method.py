@@ -24,6 +24,7 @@ from qiskit_numu.methods.machine.representations import DensityOperator, PureSta
 from qiskit_numu.methods.prices import PRICES
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.saves import mixed_state_warnings
 from qiskit_numu.unravelings.interface import NEED_A_CHAIN, RARE, Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
@@ -59,7 +60,7 @@ class ChainMethod(Method):
         if not is_density:
             self.honours = frozenset(
                 {"entanglement_samples", "max_bond_dimension", "trajectories", "unraveling"}
-                | {f"unraveling={name}" for name in NEED_A_CHAIN}
+                | {"pershot", *(f"unraveling={name}" for name in NEED_A_CHAIN)}
             )
 
     def refusal(self, experiment: Experiment) -> str | None:
@@ -146,7 +147,8 @@ class ChainMethod(Method):
         return ChainProgram(cost=cost, terms=terms, num_sites=template.num_sites, **fields)
 
     def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
-        return dict(doubts(outcome, experiment.source.settings, circuit))
+        found = dict(doubts(outcome, experiment.source.settings, circuit))
+        return found | mixed_state_warnings(experiment.circuit) if self._is_density else found
 
     def _template(
         self, experiment: Experiment, unraveling: str | Unraveling, keeps_fans: bool

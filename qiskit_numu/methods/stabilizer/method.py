@@ -106,7 +106,7 @@ class StabilizerMethod(CliffordMethod):
     """Clifford circuits, through Stim."""
 
     name = "stabilizer"
-    honours = CliffordMethod.honours | {"tableau"}
+    honours = CliffordMethod.honours | {"pershot", "tableau"}
     prices = PRICES[name]
 
     def compile_anew(self, experiment: Experiment) -> Compiled:

@@ -119,7 +119,8 @@ def _load(tensors: Sequence[np.ndarray], dim: int) -> Load:
     if dim == 2:
         return Load(tuple(tensors), 0.0)
     canonical, log_norm = right_canonical(density_train(tensors))
-    return Load(tuple(canonical), log_norm)
+    # The train is in the basis of the Paulis over √2, and the MPDO's entries are tr(Pρ).
+    return Load(tuple(canonical), log_norm + len(tensors) * math.log(2) / 2)
 
 
 def write_classical(operation: ops.Operation, scheduler: Scheduler, home: list[int]) -> None:
