@@ -20,6 +20,7 @@ _LAST_RESORT = 3600.0  # seconds that a user would wait to be spared a coarse ap
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
 _TELLING = 3  # errors, that a trial must expect to meet before its figures replace the forecast's
 _UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
+_MOST_CUT = 10.0  # the factor by which an unfinished trial may lower a forecast
 LEAST_STEP = 1.5e-8  # counted seconds for an operation, however low the entanglement
 
 
@@ -154,9 +155,9 @@ class Candidate:
         self.tried, self.least = limit, trial.least
         lowest = math.sqrt(trial.least * min(trial.most, _UNFINISHED * trial.least))
         is_modelled = self.forecast.budget == math.inf  # else its forecast is only a lower bound
-        self.each = (
-            min(max(self.forecast.seconds, lowest), trial.most) if is_modelled else trial.most
-        )
+        # Bonds may stay small for as long as a trial lasts, and only then begin to grow.
+        most = max(trial.most, 0.0 if trial.is_finished else self.forecast.seconds / _MOST_CUT)
+        self.each = min(max(self.forecast.seconds, lowest), most) if is_modelled else trial.most
 
     def try_batch(self, size: int, limit: float) -> None:
         """Run several, to see what they share, what their shots cost and how far they scatter."""

@@ -127,11 +127,13 @@ def test_heisenberg_owns_up_to_a_wide_operator_that_its_cap_destroys(make):
 
 
 @pytest.mark.slow
-def test_maxcut_on_a_dense_graph():
-    circuit, edges = dense_maxcut(2)
-    data = NumuEstimator().run([(circuit, mean_z(28, edges))]).result()[0].data
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_maxcut_on_a_dense_graph(seed):
+    circuit, edges = dense_maxcut(seed)
+    backend = NumuBackend(max_memory_mb=2000)  # a statevector would take 4 GB
+    data = NumuEstimator(backend).run([(circuit, mean_z(28, edges))]).result()[0].data
     assert abs(data.evs - maxcut_value(edges)) <= 3 * data.stds + 1e-6 and data.stds <= 1e-3
-    assert maxcut_value(edges) == pytest.approx(0.206068, abs=1e-6)
+    assert maxcut_value(dense_maxcut(2)[1]) == pytest.approx(0.206068, abs=1e-6)
 
 
 def test_a_wide_matrix_near_the_identity_loses_nothing_in_its_decomposition():

@@ -121,12 +121,12 @@ def test_a_shallow_lattice_is_scanned_even_if_one_state_could_serve_all_shots():
 
 
 @pytest.mark.slow
-def test_a_chain_that_is_forecast_as_a_scan_but_stays_whole_is_judged_whole():
+def test_a_chain_that_is_forecast_as_a_scan_but_stays_whole_is_judged_whole(monkeypatch):
+    monkeypatch.setitem(sys.modules, "clifft", None)  # or `near_clifford` would win
     circuit = QuantumCircuit(25)
     for seed, pair in enumerate(real_jobs.in_layers(real_jobs.square(5, 5))):
         circuit.unitary(random_unitary(4, seed=seed), pair)
-    method = metadata(for_a_device(circuit), shots=1000)["method"]
-    assert method in ("trajectory", "near_clifford")  # the latter is quicker, if it is installed
+    assert metadata(for_a_device(circuit), shots=1000)["method"] == "trajectory"
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from qiskit_numu.methods.chain.forecast import Forecaster
 from qiskit_numu.methods.prices import Prices
 from qiskit_numu.planner import race
 from qiskit_numu.results.batch import Batch
+from tests.acceptance.test_wide_values import dense_maxcut
 from tests.benchmarks import real_jobs
 from tests.benchmarks.calibrate import METHODS, read
 from tests.benchmarks.job_families import FAMILIES, family_job
@@ -48,6 +49,15 @@ def test_a_trial_of_heisenberg_is_not_fooled_by_idle_qubits():
     assert result.metadata["simulator_metadata"][0]["method"] == "statevector"
     figures = NumuBackend().estimate(circuit, observables=observable).methods
     assert figures["heisenberg"].seconds > 3 * figures["statevector"].seconds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_trial_that_ends_before_the_bonds_grow_does_not_overturn_a_forecast(seed):
+    circuit, edges = dense_maxcut(seed)
+    estimate = NumuBackend().estimate(circuit, observables=mean_z(28, edges), precision=1 / 64)
+    assert estimate.method not in (None, "trajectory", "mpdo")
+    assert min(estimate.methods[name].seconds for name in ("trajectory", "mpdo")) > 3600
 
 
 def test_an_estimate_with_a_precision_names_what_the_estimator_runs():
