@@ -1,6 +1,5 @@
 """Numbers and matrices that wait for the values of a circuit's parameters."""
 
-import cmath
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
 
+from qiskit_numu.frontend.limits import MAX_NUMBER
 from qiskit_numu.frontend.operations import Gate, LoweredCircuit, Operation, ProductSum
 from qiskit_numu.linalg.qubits import permuted
 
@@ -88,9 +88,10 @@ def bind_circuit(circuit: LoweredCircuit, values: np.ndarray) -> LoweredCircuit:
 def real_number(value: Any, owner: str) -> float:
     """Checks that a parameter of the instruction named `owner` is finite and real."""
     number = complex(value)
-    if not cmath.isfinite(number) or abs(number.imag) > 1e-12:
+    if not (abs(number.real) <= MAX_NUMBER and abs(number.imag) <= 1e-12):
         raise ValueError(
-            f"A parameter of '{owner}' is {value}. It must be a real number, not NaN or infinite."
+            f"A parameter of '{owner}' is {value}. It must be a real number, not NaN or infinite, "
+            f"and at most {MAX_NUMBER:g} in size."
         )
     return number.real
 

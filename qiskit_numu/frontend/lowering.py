@@ -12,6 +12,7 @@ from qiskit_numu.frontend.boxes import annotation_of, around_noise
 from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.frontend.control_flow import LOOP_EXITS, ControlFlow, Scope, Scopes
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, phase, preparation
+from qiskit_numu.frontend.gates.opaque import by_name
 from qiskit_numu.frontend.gates.unitaries import Qubits, Unitaries, definition_of, is_standard
 from qiskit_numu.frontend.operations import Compute, Gate, LoweredCircuit, Noise, Readout
 from qiskit_numu.frontend.saves import SaveReader, is_save
@@ -146,6 +147,7 @@ class _Lowering:
     def _other(self, instruction: Any, qubits: Qubits, clbits: Any, scope: Scope) -> Scopes:
         """Any instruction but the common ones."""
         writer, bits = self._writer, [scope.clbits[bit] for bit in clbits]
+        instruction = by_name(instruction)
         if isinstance(instruction, PlacedNoise):
             self._channel(instruction, instruction.parts, qubits)
         elif (placed := instruction_channels(instruction)) is not None:

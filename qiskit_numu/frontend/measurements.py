@@ -54,6 +54,7 @@ class Measurement:
         noise: the channels before it.
         noisy: whether the model's readout errors apply.
         dynamic: whether some shots may skip or repeat it.
+        name: that of its instruction, which may have a readout error of its own.
         misreads: the model's readout errors that come straight after it.
         tied: the measurements that cannot be terminal unless this one is.
     """
@@ -64,6 +65,7 @@ class Measurement:
     noise: list[Noise]
     noisy: bool
     dynamic: bool
+    name: str = "measure"
     misreads: list[Misread] = field(default_factory=list)
     tied: list["Measurement"] = field(default_factory=list)
 

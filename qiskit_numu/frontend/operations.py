@@ -145,6 +145,8 @@ class LoweredCircuit:
         has_counts: whether anything in the circuit writes a clbit.
         channels_placed: how many errors the noise model and the circuit placed.
         warnings: messages for the user, such as noise that matched nothing.
+        ends_monitored: whether some terminal measurements look like a part of the evolution, and
+            not like its readout. The entanglement record misses their effect.
         active: once it is simplified, the qubits that ever leave |0⟩, in order; at least one.
     """
 
@@ -159,4 +161,5 @@ class LoweredCircuit:
     has_counts: bool = False
     channels_placed: int = 0
     warnings: list[str] = field(default_factory=list)
+    ends_monitored: bool = False
     active: tuple[int, ...] = ()

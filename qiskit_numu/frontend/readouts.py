@@ -66,7 +66,8 @@ def place_readouts(operations: Sequence[Any], placer: NoisePlacer) -> None:
 def _attach(together: dict[int, Measurement], last: Measurement, placer: NoisePlacer) -> None:
     """Joint errors go after `last`. A qubit's own follows them, or else its measurement."""
     after = dict(together)
-    for qubits, probabilities, rank in placer.readouts(together):
+    names = {qubit: each.name for qubit, each in together.items()}
+    for qubits, probabilities, rank in placer.readouts(together, names):
         if len(qubits) > 1:
             after.update(dict.fromkeys(qubits, last))
         readout = Readout(tuple(together[qubit].bit for qubit in qubits), probabilities)

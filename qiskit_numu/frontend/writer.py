@@ -114,7 +114,7 @@ class Writer:
             operands = qubits if len(qubits) > 1 and not made else ()
             on = operands if shared else (qubit,)
             noise = _as_noise(self.placer.before_measure(on, name)) if noisy and on else []
-            made.append(Measurement(qubit, bit, operands, noise, noisy, self.dynamic > 0))
+            made.append(Measurement(qubit, bit, operands, noise, noisy, self.dynamic > 0, name))
         if shared:
             tie(made)
         self.operations += made

@@ -184,13 +184,16 @@ def tables_of(model: Any) -> NoiseTables:
     )
 
 
-def frozen(model: Any) -> KrausNoiseModel | None:
+def frozen_model(model: Any) -> KrausNoiseModel | None:
     """Return a noise model as it is now, in a copy that later edits do not reach."""
-    if model is None:
-        return None
-    copy = KrausNoiseModel()
-    copy._tables = tables_of(model)
-    return copy
+    return None if model is None else model_of(tables_of(model))
+
+
+def model_of(tables: NoiseTables) -> KrausNoiseModel:
+    """Return a model that holds some tables as they are, with no error converted yet."""
+    model = KrausNoiseModel()
+    model._tables = tables
+    return model
 
 
 def errors_of(entry: Any) -> tuple[Error, ...]:

@@ -63,6 +63,7 @@ class NoisePlacer:
         self._found: dict[tuple[str, tuple[int, ...]], _Found] = {}
         self._layers: dict[int, _Found] = {}
         self._joint = [qubits for qubits in tables.local_readouts if len(qubits) > 1]
+        self._named = dict(tables.named_readouts)
         self._ranks: dict[int, list[int]] = {}  # each qubit's places in `_joint`
         for rank, group in enumerate(self._joint):
             for qubit in group:
@@ -149,10 +150,13 @@ class NoisePlacer:
         """Return the qubits of the joint readout errors that a qubit is part of."""
         return [each for rank in self._ranks.get(qubit, ()) for each in self._joint[rank]]
 
-    def readouts(self, qubits: Iterable[int]) -> Sequence[PlacedReadout]:
+    def readouts(
+        self, qubits: Iterable[int], names: dict[int, str] | None = None
+    ) -> Sequence[PlacedReadout]:
         """Return the readout errors of qubits that are measured together, in order.
 
         Joint errors come first. They replace the all-qubit error, but not a qubit's own.
+        `names` has the name of each qubit's measurement, whose own error replaces the qubit's.
         """
         tables = self._tables
         if not tables.has_readout:
@@ -167,6 +171,7 @@ class NoisePlacer:
         for qubit in measured:
             default = None if qubit in jointly else tables.default_readout
             entry = tables.local_readouts.get((qubit,), default)
+            entry = self._named.get((names[qubit], qubit), entry) if names else entry
             if entry is not None:
                 found.append(PlacedReadout((qubit,), _matrix(entry), len(self._joint)))
         self.placed += len(found)

@@ -13,8 +13,7 @@ from qiskit.providers import BackendV2, QubitProperties
 
 from qiskit_numu.noise import aer
 from qiskit_numu.noise.device import device_tables, lifetimes_of
-from qiskit_numu.noise.model import KrausNoiseModel, errors_of
-from qiskit_numu.noise.tables import NoiseTables
+from qiskit_numu.noise.model import errors_of, model_of
 
 _LOCAL_MODE = "qiskit_ibm_runtime.fake_provider.executor."
 _CALLERS = 5  # this module, the backend, Aer's simulator, Aer's sampler and the runtime
@@ -55,13 +54,6 @@ class DeviceNoise:
             model.add_readout_error(matrix, qubits)
         setattr(model, aer.NAMED_READOUTS, tables.named_readouts)
         return model
-
-
-def model_of(tables: NoiseTables) -> KrausNoiseModel:
-    """Return a model that holds some tables as they are, with no error converted yet."""
-    model = KrausNoiseModel()
-    model._tables = tables
-    return model
 
 
 def noise_of(device: BackendV2) -> Any:

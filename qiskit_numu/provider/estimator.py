@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparseObservable
 
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.methods.experiment import draw_seed
-from qiskit_numu.noise.model import frozen
+from qiskit_numu.noise.model import frozen_model
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.estimation import Estimation
 from qiskit_numu.provider.experiment_result import summaries
@@ -98,7 +98,7 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         options = self._run_options() | {"memory": False, "checkpoint": None}
         seed = seed_from(options["seed_simulator"])
         options["seed_simulator"] = draw_seed() if seed is None else seed
-        options["noise_model"] = frozen(options["noise_model"])
+        options["noise_model"] = frozen_model(options["noise_model"])
         (noisy,) = self.backend._with_noise([circuit.copy()], options)
         return Objective(noisy, terms, named)
 

@@ -26,6 +26,7 @@ class Records(NamedTuple):
     entanglement: Entanglement | None
     truncation: Truncation
     record_loss: float = 0.0
+    ends_monitored: bool = False
 
 
 def circuit_header(circuit: QuantumCircuit) -> dict[str, Any]:
@@ -75,7 +76,7 @@ def experiment_result(
         metadata=metadata,
         time_taken=0.0 if outcome is None else outcome.seconds,
     )
-    entry._records = None if outcome is None else _records(outcome)
+    entry._records = None if outcome is None else _records(outcome, lowered.ends_monitored)
     return entry
 
 
@@ -144,7 +145,7 @@ def _data(outcome: Outcome) -> dict[str, Any]:
     return data
 
 
-def _records(outcome: Outcome) -> Records:
+def _records(outcome: Outcome, ends_monitored: bool) -> Records:
     values = entanglement = None
     if outcome.facts.num_observables:
         values = ExpectationValues(*outcome.expectation_values, outcome.truncation_error)
@@ -154,5 +155,6 @@ def _records(outcome: Outcome) -> Records:
         bond = np.rint(bond).astype(int)
         entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.angles)
     names = _truncation_names(outcome)
-    truncation: dict[str, Any] = {name: outcome.truncation[name] for name in names}
-    return Records(values, entanglement, Truncation(**truncation), outcome.record_loss)
+    figures: dict[str, Any] = {name: outcome.truncation[name] for name in names}
+    truncation = Truncation(**figures)
+    return Records(values, entanglement, truncation, outcome.record_loss, ends_monitored)

@@ -70,6 +70,13 @@ class NumuResult(Result):
                     "more work, and raise `max_bond_dimension` if you named one.",
                     stacklevel=4,
                 )
+            if records.ends_monitored:
+                warnings.warn(
+                    "The entanglement is recorded as if the terminal measurements, those that no "
+                    "gate follows, had not been made. To make one collapse the state where it "
+                    "stands, put `circuit.rz(0, qubit)` straight after it.",
+                    stacklevel=4,
+                )
             return records.entanglement
 
         return self._each(experiment, read)

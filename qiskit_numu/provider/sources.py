@@ -17,6 +17,7 @@ from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.methods.experiment import AUTOMATIC, Experiment, Freedoms, Settings, Source
+from qiskit_numu.noise.coverage import job_warnings
 
 _AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
 _LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
@@ -59,7 +60,7 @@ class NoisyCircuit:
 def warn_of_lowering(experiments: Iterable[Experiment], stacklevel: int) -> None:
     """Give each of the front end's warnings once, such as those of noise that went unused."""
     sources = dict.fromkeys(experiment.source for experiment in experiments)
-    for message in dict.fromkeys(text for source in sources for text in source.lowered.warnings):
+    for message in job_warnings([source.lowered.warnings for source in sources]):
         warnings.warn(message, stacklevel=stacklevel + 1)
 
 

@@ -12,10 +12,9 @@ from qiskit_ibm_runtime.utils.utils import is_isa_circuit, is_simulator
 from qiskit_ibm_runtime.utils.validations import validate_rzz_pubs
 
 from qiskit_numu.noise import aer
-from qiskit_numu.noise.model import tables_of
+from qiskit_numu.noise.model import frozen_model
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.device import model_of
 from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import seed_from
 from qiskit_numu.runtime.boxing import check_decoupling
@@ -70,12 +69,11 @@ class Primitive:
         if simulator._device is not None:
             simulator.target  # noqa: B018 (made once, and shared by the copies)
         chosen, seed = simulator.options.for_run({}), self.options.simulator.seed_simulator
-        model = chosen["noise_model"]
         frozen = copy.copy(self)
         frozen.options = copy.deepcopy(self.options)
         frozen._simulator = NumuBackend.from_backend(
             simulator,
-            noise_model=None if model is None else model_of(tables_of(model)),
+            noise_model=frozen_model(chosen["noise_model"]),
             seed_simulator=seed_from(chosen["seed_simulator"] if seed is None else seed),
         )
         return frozen

@@ -187,6 +187,23 @@ def test_a_named_measurement_has_its_calibrated_error_in_both_forms_of_the_model
         assert "measure_2" not in tables.keys
 
 
+def test_a_named_measurement_errs_as_often_as_its_calibration_says():
+    circuit, backend = QuantumCircuit(2, 3), NumuBackend.from_backend(with_measure_2())
+    circuit.x([0, 1])
+    circuit.append(MidCircuitMeasure(), [0], [0])
+    circuit.append(MidCircuitMeasure(), [1], [1])
+    circuit.measure(0, 2)
+    for options in (
+        {},
+        {"noise_model": NumuBackend.from_backend(with_measure_2()).options.noise_model},
+    ):
+        found = (
+            backend.run(circuit, shots=100_000, seed_simulator=1, **options).result().get_counts()
+        )
+        wrong = [sum(n for bits, n in found.items() if bits[k] == "0") / 1e5 for k in (2, 1, 0)]
+        assert wrong == pytest.approx([0.05, 0, 0.2], abs=0.005)
+
+
 def test_a_dead_gate_is_reported_once_for_all_circuits():
     device = pair()
     device.target["cx"][0, 1].error = 1.0

@@ -17,6 +17,8 @@ from qiskit_numu.methods.interface import Forecast, Method
 from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
 from qiskit_numu.methods.machine.program import MachineProgram
 from qiskit_numu.methods.prices import PRICES
+from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.saves import mixed_state_warnings
 from qiskit_numu.unravelings.interface import Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
@@ -54,12 +56,17 @@ class DenseMethod(Method):
         self.gradient_cost = 8.0 if name in ("statevector", "density_matrix") else 0.0
         self.prices = PRICES["density_matrix" if is_density else "statevector"]
         if not is_density:
-            self.honours = frozenset({"entanglement_samples", "trajectories", "unraveling"})
+            self.honours = frozenset(
+                {"entanglement_samples", "pershot", "trajectories", "unraveling"}
+            )
         self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()
 
     def refusal(self, experiment: Experiment) -> str | None:
         lowered = experiment.source.lowered
         return refusal_of_saves(lowered, self.name, "statevector") if self._is_density else None
+
+    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+        return mixed_state_warnings(experiment.circuit) if self._is_density else {}
 
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
         layout = layout_of(experiment, self._is_density)

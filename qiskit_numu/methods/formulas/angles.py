@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_numu.frontend.bindings import ExpressionValue, Number, ParameterValue, Unbound
+from qiskit_numu.frontend.limits import MAX_NUMBER
 
 
 class Angles:
@@ -41,7 +42,10 @@ class Angles:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """[point, angle], from [point, parameter]."""
-        angles = points.take(self._columns, axis=1) * self._factors + self._offsets
+        with np.errstate(over="ignore"):
+            angles = points.take(self._columns, axis=1) * self._factors + self._offsets
+        if abs(angles).max(initial=0.0) > MAX_NUMBER:
+            raise ValueError(f"At these values, an angle is over the limit of {MAX_NUMBER:g}.")
         for place, factor, expression in self._expressions:
             angles[:, place] = [factor * expression(point) for point in points]
         return np.asarray(angles)

@@ -179,7 +179,7 @@ def _threshold(routes: Routes, aim: float) -> float:
     if routes.threshold is not None:
         return routes.threshold
     lowest = 1e-12 if aim > 1e-6 else 1e-22  # below 1e-12, a gate costs far more
-    return min(max(1e-4 * aim**2, lowest), 1e-8)
+    return min(max(1e-4 * min(aim, 1.0) ** 2, lowest), 1e-8)
 
 
 def _ladders(routes: Routes, strand: Strand, threshold: float, budget: float) -> list[_Ladder]:

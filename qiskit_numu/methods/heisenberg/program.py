@@ -110,7 +110,7 @@ class HeisenbergProgram(Program):
 
     @property
     def _own_polish(self) -> Polish:
-        return self.polish._replace(work=self.polish.work / len(self.strands))
+        return self.polish._replace(work=self.polish.work / max(len(self.strands), 1))
 
     def _climb(self, crew: Crew, part: int, budget: float, give_up: float) -> Answer | None:
         strand = self.strands[part]

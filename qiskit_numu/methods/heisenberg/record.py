@@ -36,15 +36,15 @@ def record_of(
             (spectra, attempt), work = found, budget / len(record)
             if not attempt.is_capped or 4 * attempt.work > work:
                 break
-        losses[snapshot] = 1.0 - attempt.fidelity_estimate * _weight(kept) / _weight(terms)
+        losses[snapshot] = 1.0 - attempt.fidelity_estimate * (_norm(kept) / _norm(terms)) ** 2
         for bond, values in enumerate(spectra):
             if len(values) > 1:
                 record[snapshot, bond] = _fields(values**2, settings.schmidt_tolerance)
     return record, losses
 
 
-def _weight(terms: Observable) -> float:
-    return sum(term.coefficient**2 for term in terms)
+def _norm(terms: Observable) -> float:
+    return math.hypot(*(term.coefficient for term in terms))
 
 
 def _fields(weights: np.ndarray, tolerance: float) -> tuple[float, ...]:
