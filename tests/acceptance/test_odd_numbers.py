@@ -77,7 +77,7 @@ def test_an_angle_that_overflows_is_refused(kind):
         values(free, ZZ, "trajectory", parameter_binds=[{angle: [huge]}])
 
 
-@pytest.mark.parametrize("kind", ["sum", "expression", "rotation", "evolution"])
+@pytest.mark.parametrize("kind", ["sum", "expression", "rotation", "evolution", "square"])
 def test_an_objective_refuses_it_too(kind):
     circuit, gate = QuantumCircuit(2), OVERFLOWING[kind](Parameter("a"))
     circuit.append(gate, range(gate.num_qubits))
