@@ -1,10 +1,10 @@
 import pytest
 
-from qiskit_numu.methods.registry import UNSPLIT
-from qiskit_numu.planner import entrants, race
+from qiskit_numu.methods.registry import DENSE_FORMS
+from qiskit_numu.planner import candidate, race
 
 _OF_THE_CHAIN = (
-    "tests/methods/chain/",
+    "tests/methods/mps/",
     "tests/execution/test_memory.py",
     "tests/unravelings/",
     "tests/acceptance/test_agreement.py",
@@ -12,7 +12,7 @@ _OF_THE_CHAIN = (
 
 
 def _only_split(experiment):
-    return [each for each in entrants.methods_for(experiment) if each not in UNSPLIT.values()]
+    return [each for each in candidate.methods_for(experiment) if each not in DENSE_FORMS.values()]
 
 
 @pytest.fixture(autouse=True)

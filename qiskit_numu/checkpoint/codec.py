@@ -9,28 +9,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.results.histogram import Histogram
-from qiskit_numu.results.outcome import Facts
+from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.sums import Moments
-from qiskit_numu.results.tally import Tally
+from qiskit_numu.results.tally import RECORDS, Tally
 
 _NUMBERS = ("first", "size", "shots", "rows", "max_bond_dimension")
-_LISTS = ("bits", "entanglement", "angles")
-_FACTS = {
+_METADATA = {
     "method": str,
     "unraveling": str,
     "substitutes": tuple,
     "num_snapshots": int,
     "num_observables": int,
     "deterministic": bool,
-    "exact": bool,
+    "follows_all_branches": bool,
     "is_density": bool,
     "parts": int,
     "variant": int,
     "reason": str,
-    "is_unsplit": bool,
+    "is_dense_form": bool,
     "distance": float,
     "biases": tuple,
 }
+_STORED_AS = {"follows_all_branches": "exact", "is_dense_form": "is_unsplit"}
 _SAVE = "save:"
 
 
@@ -38,22 +38,22 @@ class Stored(NamedTuple):
     """A batch of the job's experiment number `experiment`. The facts come without requests."""
 
     experiment: int
-    facts: Facts
+    metadata: RunMetadata
     tally: Tally
 
 
 def encode(stored: Stored) -> bytes:
     """Return the frame of a single batch."""
-    experiment, facts, tally = stored
+    experiment, metadata, tally = stored
     fields: dict[str, Any] = {"experiment": experiment}
     fields |= {name: int(getattr(tally, name)) for name in _NUMBERS}
-    fields |= {name: kind(getattr(facts, name)) for name, kind in _FACTS.items()}
-    arrays = {"truncation": tally.truncation, "qubit_order": np.asarray(facts.qubit_order)}
-    arrays |= {name: getattr(tally, name)[0] for name in _LISTS if getattr(tally, name)}
+    fields |= {_STORED_AS.get(k, k): kind(getattr(metadata, k)) for k, kind in _METADATA.items()}
+    arrays = {"truncation": tally.truncation, "qubit_order": np.asarray(metadata.qubit_order)}
+    arrays |= {name: rows for name, (rows,) in tally.records.items()}
     if tally.values is not None:
         fields["samples"] = tally.values.count
         arrays |= {"sums": tally.values.total, "squares": tally.values.squares}
-    if facts.parts:
+    if metadata.parts:
         arrays["sums"] = tally.totals
     if tally.histograms:
         arrays["outcomes"], arrays["counts"] = Histogram.join(tally.histograms)
@@ -74,9 +74,7 @@ def decode(payload: bytes) -> Stored:
         arrays[name] = array.reshape(shape).copy()
         offset += array.nbytes
     tally = Tally(truncation=arrays["truncation"], **{name: fields[name] for name in _NUMBERS})
-    for name in _LISTS:
-        if name in arrays:
-            getattr(tally, name).append(arrays[name])
+    tally.records = {name: [arrays[name]] for name in RECORDS if name in arrays}
     if fields.get("parts"):
         tally.totals = arrays["sums"]
     elif "sums" in arrays:
@@ -89,6 +87,7 @@ def decode(payload: bytes) -> Stored:
         saved = {name[len(_SAVE) :]: a for name, a in arrays.items() if name.startswith(_SAVE)}
         tally.saves = SaveCollector.from_arrays(saved)
     fields.setdefault("is_density", fields["method"] == "mpdo")  # the earliest frames lack it
-    known = {name: kind(fields[name]) for name, kind in _FACTS.items() if name in fields}
-    facts = Facts(qubit_order=arrays["qubit_order"], **known)
-    return Stored(fields["experiment"], facts, tally)
+    fields |= {name: fields[key] for name, key in _STORED_AS.items() if key in fields}
+    known = {name: kind(fields[name]) for name, kind in _METADATA.items() if name in fields}
+    metadata = RunMetadata(qubit_order=arrays["qubit_order"], **known)
+    return Stored(fields["experiment"], metadata, tally)

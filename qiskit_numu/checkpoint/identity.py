@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from qiskit_numu.checkpoint.digest import blind_spots, digest
-from qiskit_numu.checkpoint.fingerprint import Fingerprint
+from qiskit_numu.checkpoint.digest import Fingerprint, blind_spots, digest
 from qiskit_numu.frontend.operations import Noise, Readout
-from qiskit_numu.methods.experiment import Experiment, Settings, Source
+from qiskit_numu.machinery.experiment import Experiment, Settings, Source
 
 _PHRASES = {
     "circuit": "the circuit differs",

@@ -11,7 +11,7 @@ from typing import Any
 
 from qiskit_numu.checkpoint import codec, identity
 from qiskit_numu.checkpoint.journal import Journal
-from qiskit_numu.methods.experiment import Experiment, draw_seed
+from qiskit_numu.machinery.experiment import Experiment, draw_seed
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NAME_IN_FOLDER = "numu.checkpoint"

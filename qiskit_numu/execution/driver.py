@@ -1,24 +1,26 @@
-"""The loop on a job's own thread: hand batches out, take them back, store them, show progress."""
+"""The loop on a job's own thread: hand batches out, take them back, store them, show progress.
+
+The options that govern a whole job.
+"""
 
 from __future__ import annotations
 
 import math
+import os
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future
+from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 
 from qiskit_numu.checkpoint.codec import Stored
-from qiskit_numu.execution import parcel
+from qiskit_numu.execution import executors
 from qiskit_numu.execution.executors import StopFile, Width
-from qiskit_numu.execution.experiment_state import ExperimentState
 from qiskit_numu.execution.memory import Budget, Crowded
-from qiskit_numu.execution.options import RunOptions
-from qiskit_numu.execution.pace import Pace
-from qiskit_numu.execution.progress import Progress
-from qiskit_numu.execution.schedule import Schedule
+from qiskit_numu.execution.progress import Pace, Progress
+from qiskit_numu.execution.schedule import ExperimentState, Schedule
 from qiskit_numu.execution.sizing import batch_seconds
 from qiskit_numu.execution.task import (
     Assignment,
@@ -30,12 +32,30 @@ from qiskit_numu.execution.task import (
     planning,
     run_task,
 )
-from qiskit_numu.methods.interface import Overrun, Peak, Program
+from qiskit_numu.machinery.interface import Overrun, Peak, Program
 from qiskit_numu.planner.plan import Plan
 from qiskit_numu.planner.race import Resources
 from qiskit_numu.planner.sweeps import Sweep, shared_plans
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The checked options that govern a whole job; `seed` is the option `seed_simulator`.
+
+    With `memory`, each outcome keeps its shots in order as packed bits. With no seed, the job
+    takes that of its checkpoint, or else draws one.
+    """
+
+    seed: int | None = None
+    memory: bool = False
+    max_workers: int | None = None
+    executor: Executor | None = None
+    max_memory_mb: float | None = None
+    progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
 
 _POLL_SECONDS = 0.1
 _RETRIES = 2
@@ -177,7 +197,7 @@ class Driver:
         if state.index not in self._plans:
             common, stored = self._shared.get(state.experiment), state.stored
             shared = common.compile(state.experiment) if common else None
-            if shared and (stored is None or stored.can_join(shared[1].facts)):
+            if shared and (stored is None or stored.can_join(shared[1].metadata)):
                 return shared
             self._plans[state.index] = Plan(state.experiment, self._resources, stored)
         return self._plans[state.index], None
@@ -226,7 +246,7 @@ class Driver:
             try:
                 answer = answer.result()
             except Exception as error:
-                self._retry(task, parcel.explain(error))
+                self._retry(task, executors.explain(error))
                 return
         if self._width is not None:
             working = sum(seconds for _, seconds in answer.finished)
@@ -249,7 +269,7 @@ class Driver:
             if assignment.restarts != state.restarts:
                 continue
             if self._store is not None:
-                self._store(Stored(state.index, assignment.program.facts, tally))
+                self._store(Stored(state.index, assignment.program.metadata, tally))
             self._schedule.add(state, tally, seconds)
             if state.outcome is not None:
                 self._plans.pop(state.index, None)
@@ -270,7 +290,7 @@ class Driver:
             self._remove_stop_file()
         elif isinstance(error, MemoryError) and _holds_several_states(failed):
             state.share, failed = False, failed._replace(batch=failed.batch._replace(share=False))
-        elif isinstance(error, MemoryError | Overrun) and not failed.program.facts.is_sweep:
+        elif isinstance(error, MemoryError | Overrun) and not failed.program.metadata.is_sweep:
             with planning(self._budget, self._stop):
                 self._revise(state, error, failed.batch.limit)
             self._schedule.restart(state)
@@ -292,4 +312,4 @@ class Driver:
 
 def _holds_several_states(assignment: Assignment) -> bool:
     program, batch = assignment.program, assignment.batch
-    return batch.share and batch.size > 1 and not program.facts.certain
+    return batch.share and batch.size > 1 and not program.metadata.is_sampling_free

@@ -13,17 +13,14 @@ from collections.abc import Sequence
 
 from qiskit_numu.checkpoint.store import Checkpoint
 from qiskit_numu.execution import task
-from qiskit_numu.execution.driver import Driver
+from qiskit_numu.execution.driver import Driver, RunOptions
 from qiskit_numu.execution.executors import fork_now
-from qiskit_numu.execution.experiment_state import ExperimentState
-from qiskit_numu.execution.limits import check_saves, check_shots, check_states
-from qiskit_numu.execution.memory import Budget
-from qiskit_numu.execution.options import RunOptions
-from qiskit_numu.execution.pace import Pace
-from qiskit_numu.execution.schedule import Schedule
+from qiskit_numu.execution.memory import Budget, check_saves, check_shots, check_states
+from qiskit_numu.execution.progress import Pace
+from qiskit_numu.execution.schedule import ExperimentState, Schedule
 from qiskit_numu.execution.task import planning
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods.experiment import Experiment, draw_seed, experiment_seed
+from qiskit_numu.machinery.experiment import Experiment, draw_seed, experiment_seed
 from qiskit_numu.planner.messages import hint
 from qiskit_numu.planner.plan import check
 from qiskit_numu.planner.race import Resources
@@ -176,8 +173,8 @@ class Run:
                 for index, experiment in enumerate(self.experiments)
             ]
             if self._checkpoint is not None:
-                for index, facts, tally in self._checkpoint.batches():
-                    self._states[index].restore(facts, tally, self._checkpoint.is_early)
+                for index, metadata, tally in self._checkpoint.batches():
+                    self._states[index].restore(metadata, tally, self._checkpoint.is_early)
                     self.resumed += tally.size
                 for state in self._states:
                     state.advance()

@@ -11,13 +11,12 @@ from collections.abc import Iterable, Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from qiskit_numu.execution import parcel
+from qiskit_numu.execution import executors
 from qiskit_numu.execution.executors import StopFile
 from qiskit_numu.execution.memory import Budget, Crowded
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods.interface import Monitor, Overrun, Peak, Program
-from qiskit_numu.results.batch import Batch
-from qiskit_numu.results.tally import Tally
+from qiskit_numu.machinery.interface import Monitor, Overrun, Peak, Program
+from qiskit_numu.results.tally import Batch, Tally
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.stopping import Limits, within
 
@@ -132,7 +131,7 @@ def _copy_of_watch(budget: Budget, stop_file: StopFile | None) -> Watch:
 
 def _remote_watch(*_: object) -> None:
     """Refuse a task from a version without parcels, whose pickles call this name."""
-    raise RuntimeError(f"The job comes from an older version than the worker's. {parcel.ADVICE}")
+    raise RuntimeError(f"The job comes from an older version than the worker's. {executors.ADVICE}")
 
 
 class Task:
@@ -148,7 +147,7 @@ class Task:
         self.losses = losses
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SimpleNamespace, (), parcel.pack((self.assignments, self.watch))
+        return SimpleNamespace, (), executors.pack((self.assignments, self.watch))
 
     def __dask_tokenize__(self) -> str:
         # Spares Dask from hashing the programs, and from taking a retry for the failed task.
@@ -158,7 +157,7 @@ class Task:
 def run_task(task: Task | SimpleNamespace) -> Report:
     """Run a task. Its errors are returned, so whatever an executor raises is a worker's fault."""
     with forks.working():
-        return _run_assignments(task if isinstance(task, Task) else Task(*parcel.unpack(task)))
+        return _run_assignments(task if isinstance(task, Task) else Task(*executors.unpack(task)))
 
 
 def _run_assignments(task: Task) -> Report:

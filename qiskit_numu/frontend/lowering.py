@@ -8,7 +8,6 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit, library
 
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder
-from qiskit_numu.frontend.boxes import annotation_of, around_noise
 from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.frontend.control_flow import LOOP_EXITS, ControlFlow, Scope, Scopes
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, phase, preparation
@@ -16,7 +15,7 @@ from qiskit_numu.frontend.gates.opaque import by_name
 from qiskit_numu.frontend.gates.unitaries import Qubits, Unitaries, definition_of, is_standard
 from qiskit_numu.frontend.operations import Compute, Gate, LoweredCircuit, Noise, Readout
 from qiskit_numu.frontend.saves import SaveReader, is_save
-from qiskit_numu.frontend.timing import Timing
+from qiskit_numu.frontend.timing import Timing, annotation_of, around_noise
 from qiskit_numu.frontend.writer import GATES, Writer
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
 from qiskit_numu.noise.forms import Placed

@@ -19,7 +19,7 @@ from qiskit_numu.frontend.operations import (
     SetState,
 )
 from qiskit_numu.frontend.writer import Writer
-from qiskit_numu.linalg import trains
+from qiskit_numu.linalg import matrix_products
 from qiskit_numu.noise.aer import save_subtype
 from qiskit_numu.noise.keys import is_namesake
 
@@ -233,12 +233,12 @@ def _read_state(instruction: Any, num_qubits: int) -> tuple[np.ndarray, ...]:
     (state,) = instruction.params
     try:
         if instruction.name == "set_statevector":
-            tensors = trains.from_statevector(np.asarray(state, dtype=complex))
+            tensors = matrix_products.from_statevector(np.asarray(state, dtype=complex))
         else:
-            tensors = trains.from_vidal(*state)
+            tensors = matrix_products.from_vidal(*state)
         if len(tensors) != num_qubits:
             raise ValueError(f"it has {len(tensors)} sites for {num_qubits} qubits")
-        return tuple(trains.right_canonical(tensors)[0])
+        return tuple(matrix_products.right_canonical(tensors)[0])
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The state given to '{instruction.name}' is not valid: {error}."

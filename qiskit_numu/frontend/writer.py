@@ -8,7 +8,15 @@ import numpy as np
 
 from qiskit_numu.frontend.bindings import apply
 from qiskit_numu.frontend.gates.algebra import IDENTITY, Piece
-from qiskit_numu.frontend.measurements import Idle, Measurement, Misread, postpone, tie
+from qiskit_numu.frontend.measurements import (
+    Idle,
+    Measurement,
+    Misread,
+    Pause,
+    place_readouts,
+    postpone,
+    tie,
+)
 from qiskit_numu.frontend.operations import (
     Bindable,
     Gate,
@@ -19,7 +27,6 @@ from qiskit_numu.frontend.operations import (
     Readout,
     Reset,
 )
-from qiskit_numu.frontend.readouts import Pause, place_readouts
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.placement import NoisePlacer
 

@@ -21,8 +21,8 @@ from numba.extending import intrinsic
 from qiskit_numu.jit import activity, cache
 from qiskit_numu.jit import numba_internals as internals
 from qiskit_numu.jit.bounds import CHECKED
+from qiskit_numu.jit.cache import reach_digest
 from qiskit_numu.jit.numba_internals import cgutils, link_only
-from qiskit_numu.jit.sources import reach_digest
 from qiskit_numu.threads import forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -13,9 +13,8 @@ from qiskit_numu.jit.simd import add_scaled, load, pack_size, store, zero_pack
 from qiskit_numu.jit.structs import Floats, Scalars
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, combine_rows, overlap, scale, weight
-from qiskit_numu.linalg.meter import spectrum_cost
-from qiskit_numu.linalg.strips import project_out, strip_width
-from qiskit_numu.linalg.workspace import Workspace
+from qiskit_numu.linalg.orthonormal import project_out, strip_width
+from qiskit_numu.linalg.workspace import Workspace, spectrum_cost
 
 _LAPACK_SIZE = 160  # larger matrices go to LAPACK
 _ROOT_FREE_SIZE = 32  # from here, LAPACK finds the eigenvalues of the tridiagonal form sooner

@@ -17,7 +17,6 @@ from qiskit_numu.jit.structs import Scalars
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose
-from qiskit_numu.linalg.meter import product_cost
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
     LAPACK_COUNT,
@@ -31,7 +30,7 @@ from qiskit_numu.linalg.orthonormal import (
     trim,
 )
 from qiskit_numu.linalg.subspace import RESOLUTION, split_by_subspace
-from qiskit_numu.linalg.workspace import STRIP_SIZE, Workspace
+from qiskit_numu.linalg.workspace import STRIP_SIZE, Workspace, product_cost
 
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply

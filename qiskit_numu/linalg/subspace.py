@@ -32,9 +32,8 @@ from qiskit_numu.linalg.matrices import (
     swap,
     weight,
 )
-from qiskit_numu.linalg.meter import product_cost, subspace_cost
 from qiskit_numu.linalg.orthonormal import FAILED, Cut, orthonormalise_in_order, rows_of, trim
-from qiskit_numu.linalg.workspace import Workspace
+from qiskit_numu.linalg.workspace import Workspace, product_cost, subspace_cost
 
 RESOLUTION = 1e-13  # the least relative weight that this split can keep or drop on purpose
 _SHIFT = 0.35  # of the lightest weight in the subspace

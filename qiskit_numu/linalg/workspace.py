@@ -1,12 +1,34 @@
-"""The scratch memory and settings of matrix decompositions."""
+"""The scratch memory and settings of matrix decompositions.
+
+Counting a kernel's work by the prices of `costs`, so that it knows when to pause.
+"""
 
 import math
 
 import numpy as np
 
 from qiskit_numu.jit.buffers import Buffer, FloatBuffer, IntBuffer
+from qiskit_numu.jit.kernels import inlined
 from qiskit_numu.jit.structs import Struct, address_of
-from qiskit_numu.linalg.meter import Meter
+from qiskit_numu.linalg import costs
+
+loop_cost, product_cost = inlined(costs.loop), inlined(costs.product)
+basis_cost, spectrum_cost = inlined(costs.basis), inlined(costs.spectrum)
+mixing_cost, subspace_cost = inlined(costs.mixing), inlined(costs.subspace)
+
+
+class Meter(Struct):
+    """Nanoseconds of counted work."""
+
+    work: float
+    deadline: float
+
+
+@inlined
+def is_due(meter: Meter) -> bool:
+    """Whether it is time to return to Python."""
+    return meter.work > meter.deadline
+
 
 STRIP_SIZE = 256  # matrices with no longer side than this may be copied into strips
 _PADDING = 16  # at most so many columns complete a strip

@@ -1,17 +1,17 @@
 """The list of methods."""
 
-from qiskit_numu.methods.chain.method import ChainMethod
+from qiskit_numu.machinery.interface import Method
 from qiskit_numu.methods.dense.method import DenseMethod
 from qiskit_numu.methods.heisenberg.method import HeisenbergMethod
-from qiskit_numu.methods.interface import Method
+from qiskit_numu.methods.mps.method import MpsMethod
 from qiskit_numu.methods.near_clifford.method import NearCliffordMethod
 from qiskit_numu.methods.stabilizer.method import StabilizerMethod
 
 METHODS: dict[str, Method] = {
     method.name: method
     for method in (
-        ChainMethod("trajectory", is_density=False),
-        ChainMethod("mpdo", is_density=True),
+        MpsMethod("trajectory", is_density=False),
+        MpsMethod("mpdo", is_density=True),
         DenseMethod("statevector", is_density=False),
         DenseMethod("density_matrix", is_density=True),
         StabilizerMethod(),
@@ -21,7 +21,7 @@ METHODS: dict[str, Method] = {
 }
 
 # What a chain becomes when nothing is gained by splitting its state. It gives the same records.
-UNSPLIT: dict[str, Method] = {
+DENSE_FORMS: dict[str, Method] = {
     "trajectory": DenseMethod("trajectory", is_density=False),
     "mpdo": DenseMethod("mpdo", is_density=True),
 }

@@ -5,7 +5,11 @@ from collections.abc import Container
 from typing import Any
 
 from qiskit.circuit import Gate
-from qiskit.circuit.library import DiagonalGate, PauliGate, UnitaryGate
+from qiskit.circuit.library import (
+    DiagonalGate,
+    PauliGate,
+    UnitaryGate,
+)
 
 from qiskit_numu.noise import aer
 

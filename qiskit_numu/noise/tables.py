@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple
 
-from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.circuit.library import (
+    get_standard_gate_name_mapping,
+)
 
 from qiskit_numu.noise.forms import Placed
 

@@ -1,15 +1,20 @@
-"""One way to run an experiment, and what its forecast and its trials say of its time."""
+"""One way to run an experiment, and what its forecast and its trials say of its time.
+
+Which methods may run an experiment, and the candidates that each of them puts up.
+"""
 
 import contextlib
 import math
 from functools import cached_property
 
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Method, Offer, Program, Trial
-from qiskit_numu.methods.prices import JOB, READING
-from qiskit_numu.methods.sharing import unshared
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.frontend.saves import per_shot_save, requests_of
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment, Settings
+from qiskit_numu.machinery.interface import Forecast, Method, Offer, Program, Trial, unshared
+from qiskit_numu.machinery.prices import JOB, READING
+from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import Batch
+from qiskit_numu.unravelings.interface import NEED_AN_MPS, RARE
 
 # An optimiser needs smooth values, so an estimator samples only if that is so many times quicker,
 # and saves so many seconds. A user who names a precision accepts that much noise more readily.
@@ -43,7 +48,7 @@ class Candidate:
         self.method, self.experiment, self.offer = method, experiment, offer
         self.variant, self.unraveling = variant, unraveling
         self.forecast = forecast = offer.forecasts[unraveling]
-        self.each, self.is_certain = forecast.seconds, forecast.is_certain
+        self.each, self.is_sampling_free = forecast.seconds, forecast.is_sampling_free
         self.least = min(self.each, LEAST_STEP * len(experiment.circuit.body))
         self.trial: Trial | None = None
         self.tried, self.spent, self.handicap, self.has_batch = 0.0, 0.0, 1.0, False
@@ -54,7 +59,7 @@ class Candidate:
     def program(self) -> Program:
         """Compiled when it is first needed."""
         program = self.compile(self.experiment)
-        self.is_certain = program.facts.certain
+        self.is_sampling_free = program.metadata.is_sampling_free
         return program
 
     def compile(self, experiment: Experiment, unraveling: str | None = None) -> Program:
@@ -97,12 +102,12 @@ class Candidate:
     @property
     def count(self) -> float:
         """The trajectories that the run is likely to take."""
-        return self.experiment.trajectories if self.is_certain else self._count
+        return self.experiment.trajectories if self.is_sampling_free else self._count
 
     @property
     def repeats(self) -> float:
         """How many trajectories' worth of work they are, as some share their histories."""
-        if self.is_certain:
+        if self.is_sampling_free:
             return 1.0
         return self.count * unshared(self.forecast.errors, int(min(self.count, 1e18)))
 
@@ -128,7 +133,7 @@ class Candidate:
     def seconds_at(self, each: float) -> float:
         """Likewise for `seconds`."""
         experiment, prices = self.experiment, self.method.prices
-        values = 0.0 if self.is_certain else self.count * len(experiment.observables)
+        values = 0.0 if self.is_sampling_free else self.count * len(experiment.observables)
         fixed = JOB + prices.start + READING * len(experiment.source.lowered.body)
         fixed += self.method.planning(experiment.circuit) + prices.sample * (
             experiment.shots + values
@@ -141,7 +146,7 @@ class Candidate:
         if self.forecast.coarseness:
             least = _LAST_RESORT if self.is_coarse else _BRIEF
             seconds = max(_APPROXIMATING * seconds, least + seconds)
-        if precision is None or self.is_certain:
+        if precision is None or self.is_sampling_free:
             return seconds
         penalty = (
             _NAMED_PENALTY if precision and not self.experiment.budgeted else _SAMPLING_PENALTY
@@ -164,12 +169,12 @@ class Candidate:
         self.has_batch, shots = True, size * (self.experiment.shots > 0)
         trial = self._try(Batch(0, size, shots, 0, size, limit=1e9 * limit))
         further = (min(trial.least, 2 * limit) - self.each) / (size - 1)
-        is_telling = self.is_certain or self.forecast.errors * size >= _TELLING
+        is_telling = self.is_sampling_free or self.forecast.errors * size >= _TELLING
         forecast = 0.0 if is_telling else self.each * (self.repeats - 1) / self.count
         self._further = max(further, forecast, 0.0)
         if trial.tally is not None and (extend := self.experiment.extend) and is_telling:
             with contextlib.suppress(ValueError):  # it needs more than any job may run
-                needed = extend(Outcome(self.program.facts, trial.tally, seed=0))
+                needed = extend(Outcome(self.program.metadata, trial.tally, seed=0))
                 self._count = max(needed, self.experiment.trajectories)
 
     def overran(self, limit: float) -> None:
@@ -191,3 +196,111 @@ class Candidate:
         ratio = math.sqrt(max(weights)) / experiment.precision
         variance = _VARIANCE * min(self.forecast.errors, 1.0) * self.forecast.scatter
         return max(count, 2 * ratio, variance * ratio * ratio)
+
+
+SEVERAL = 3.0  # how many times slower an unraveling may be, to lose less at a cap
+_LOOSEST = 1e-6  # threshold
+_DENSE_HANDICAP = 2.0  # a chain that is named stays one, unless that doubles the time
+_NAIVE_MARGIN = 1.15  # another unraveling must be so much quicker than `naive`
+
+
+def methods_for(experiment: Experiment) -> list[Method]:
+    """All under `automatic`. A chain that is named and truncates nothing may also run unsplit."""
+    settings = experiment.source.settings
+    if settings.method == AUTOMATIC:
+        return list(METHODS.values())
+    method = METHODS[settings.method]
+    if method.name not in DENSE_FORMS or not settings.may_rearrange:
+        return [method]
+    fullest = method.site_size ** (len(experiment.circuit.active) // 2)
+    keeps_all = fullest <= min(settings.max_bond_dimension or math.inf, 2**20)
+    keeps_all &= settings.truncation_threshold <= Settings.truncation_threshold
+    may_be_dense = keeps_all and settings.unraveling not in NEED_AN_MPS
+    return [method, DENSE_FORMS[method.name]] if may_be_dense else [method]
+
+
+def refusal(method: Method, experiment: Experiment) -> str | None:
+    """Why a method cannot give all that was asked for, if it cannot."""
+    lowered, settings = experiment.source.lowered, experiment.source.settings
+    if experiment.source.saves_tableau and "tableau" not in method.honours:
+        return f"method={method.name!r} has no save_stabilizer or save_clifford. 'stabilizer' has."
+    if settings.method != AUTOMATIC:
+        return method.refusal(experiment)
+    bond = 2 ** min(lowered.num_qubits // 2, 62)
+    asked = {
+        "entanglement_samples": settings.entanglement_samples > 0,
+        "max_bond_dimension": (settings.max_bond_dimension or bond) < bond,
+        "trajectories": not settings.free.trajectories,
+        "pershot": per_shot_save(lowered) is not None,
+        "unraveling": settings.unraveling != "auto",
+        f"unraveling={settings.unraveling}": settings.unraveling in NEED_AN_MPS,
+    }
+    for option, is_asked in asked.items():
+        if is_asked and option not in method.honours:
+            return f"method={method.name!r} cannot honour `{option}`."
+    if experiment.shots and lowered.has_counts and not method.gives_counts:
+        return f"method={method.name!r} gives no counts, and the circuit has measurements."
+    return method.refusal(experiment)
+
+
+def candidates_of(method: Method, experiment: Experiment) -> list[Candidate]:
+    """One for each of a method's offers, with each unraveling that is worth considering."""
+    settings = experiment.source.settings
+    if settings.method == AUTOMATIC and method.bounds_truncation:
+        experiment = experiment.with_settings(truncation_threshold=_loosest_threshold(experiment))
+    elif method in DENSE_FORMS.values():
+        experiment = experiment.with_settings(float_precision="double")  # as the chain's is
+    return candidates_for(method, experiment, method.offers(experiment), 0)
+
+
+def candidates_for(
+    method: Method, experiment: Experiment, offers: list[Offer], first: int
+) -> list[Candidate]:
+    """Likewise for some offers, which are numbered from `first`."""
+    candidates, is_averaged = [], experiment.observables and experiment.precision is None
+    for variant, offer in enumerate(offers, first):
+        for name in _unravelings(offer.forecasts, experiment):
+            candidates.append(each := Candidate(method, experiment, offer, variant, name))
+            each.handicap = _DENSE_HANDICAP if method in DENSE_FORMS.values() else 1.0
+            if each.is_alternative:
+                each.handicap *= _NAIVE_MARGIN * (each.forecast.scatter if is_averaged else 1.0)
+    return candidates
+
+
+def _unravelings(forecasts: dict[str, Forecast], experiment: Experiment) -> list[str]:
+    """The one that is named; or else the plain one, and the quickest other one.
+
+    Forecasts assume a random circuit. Any structure that they cannot see favours `naive`.
+    """
+    named, count = experiment.source.settings.unraveling, experiment.trajectories
+    if len(forecasts) == 1:
+        return list(forecasts)
+    plain = next(iter(forecasts))
+    if named != "auto":
+        return [
+            next(
+                k for k in (plain if named == RARE else named, "numu", "rotated") if k in forecasts
+            )
+        ]
+    seconds = {
+        name: each.seconds * unshared(each.errors, count) for name, each in forecasts.items()
+    }
+    other = min(forecasts.keys() - {plain}, key=lambda name: (seconds[name], name))
+    return [plain, other] if seconds[other] <= SEVERAL * seconds[plain] else [plain]
+
+
+def _loosest_threshold(experiment: Experiment) -> float:
+    """All splits together may drop a tenth of the square of an error.
+
+    That is the error of sampling, or the target of the expectation values if that is less.
+    """
+    lowered, settings = experiment.source.lowered, experiment.source.settings
+    is_exact = experiment.tolerated == 0 or settings.entanglement_samples
+    if not settings.free.threshold or is_exact or any(requests_of(lowered)):
+        return settings.truncation_threshold
+    errors = [1 / math.sqrt(experiment.shots or 1)]
+    for observable in experiment.observables:
+        size = sum(abs(term.coefficient) for term in observable if term.qubits)
+        errors.append(experiment.target_error / (size or 1.0))
+    allowed = max(0.1 * min(errors) ** 2 / (1 + len(lowered.body)), settings.truncation_threshold)
+    return min(10.0 ** round(math.log10(allowed)), _LOOSEST)

@@ -1,7 +1,7 @@
 """What the planner tells the user."""
 
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.methods.registry import METHODS, UNSPLIT
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.race import Race, Resources
 
@@ -43,9 +43,9 @@ def advice(winner: Candidate) -> str:
     ways = {
         "fewer layers or qubits": True,
         "a larger precision": bool(experiment.precision),
-        "fewer shots": experiment.shots > 0 and not winner.is_certain,
+        "fewer shots": experiment.shots > 0 and not winner.is_sampling_free,
         "expectation values in place of counts": winner.experiment.circuit.has_counts,
-        "a max_bond_dimension, which accepts truncation": winner.method.name in UNSPLIT
+        "a max_bond_dimension, which accepts truncation": winner.method.name in DENSE_FORMS
         and settings.max_bond_dimension is None,
         "method='automatic'": settings.method != AUTOMATIC,
     }
@@ -97,7 +97,7 @@ def hint(experiment: Experiment, count: int, resources: Resources) -> str | None
     rival = Race(free, resources).run(_HINT_ALLOWANCE)
     if rival is None or rival.is_short or _FAR * rival.seconds > own.seconds:
         return None
-    if not (rival.is_measured or rival.forecast.is_sure):
+    if not (rival.is_measured or rival.forecast.needs_no_trial):
         return None
     return (
         f"This run is forecast to take {duration(count * own.seconds)} on one core. Pass "

@@ -1,18 +1,60 @@
-"""From an experiment to its program, and to another if that one fails."""
+"""From an experiment to its program, and to another if that one fails.
+
+How many trajectories an estimate may take when nobody has named its precision.
+
+Their cost is found by a trial that counts arithmetic. It reads no clock, so the seed still fixes
+the result.
+"""
 
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.methods.interface import Cost, Program
-from qiskit_numu.methods.registry import METHODS, UNSPLIT
-from qiskit_numu.planner import allowance, messages
-from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.planner.entrants import SEVERAL, refusal
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.interface import Cost, Program
+from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
+from qiskit_numu.planner import messages
+from qiskit_numu.planner.candidate import SEVERAL, Candidate, refusal
 from qiskit_numu.planner.race import PROMPT, Race, Resources
-from qiskit_numu.results.outcome import Facts, Outcome
+from qiskit_numu.results.outcome import Outcome, RunMetadata
+from qiskit_numu.results.tally import Batch
+
+SECONDS = 20.0  # of counted work, for each experiment
+FEWEST = 16  # trajectories, however dear they are
+OUT_OF_REACH = 2**16  # the most trajectories to spend on a precision that they cannot reach
+_TRIAL_SECONDS = 0.1
+_LARGEST_TRIAL = 4096
+_TALLY_SECONDS = 2e-7  # for each trajectory and observable; a trial leaves it out
+
+
+class Allowance:
+    """The budget of one experiment, whose random stream is `key`."""
+
+    def __init__(self, program: Program, key: int) -> None:
+        self._program, self._key = program, key
+        self._alone = self._seconds_each(1)
+
+    def grant(self, needed: int) -> int:
+        """Return how many trajectories to have in all, if the precision needs so many."""
+        if needed <= FEWEST or needed * self._alone <= SECONDS:
+            return needed
+        affordable = max(FEWEST, int(SECONDS / self._shared))
+        return needed if needed <= affordable else min(affordable, OUT_OF_REACH)
+
+    @cached_property
+    def _shared(self) -> float:
+        """The seconds of a trajectory among others, with which it may share its history."""
+        size = min(int(_TRIAL_SECONDS / self._alone), _LARGEST_TRIAL)
+        return self._seconds_each(size) if size > 1 else self._alone
+
+    def _seconds_each(self, size: int) -> float:
+        """Run the first trajectories. Infinite if they take so long that only the fewest fit."""
+        batch = Batch(self._key, size, 0, 0, size, limit=1e9 * SECONDS / FEWEST)
+        trial, values = self._program.trial(batch), 1 + self._program.metadata.num_observables
+        return trial.least / size + _TALLY_SECONDS * values if trial.is_finished else math.inf
+
 
 _REFINING = 10.0  # seconds for trials among the winning method's own candidates
 _CLEARLY = 1.5  # the factor by which a trial's loss must be lower to be believed
@@ -44,7 +86,7 @@ class Plan:
     """
 
     def __init__(
-        self, experiment: Experiment, resources: Resources, stored: Facts | None = None
+        self, experiment: Experiment, resources: Resources, stored: RunMetadata | None = None
     ) -> None:
         self._race, self._stored = Race(experiment, resources), stored
         self._settings, self._history = experiment.source.settings, ""
@@ -55,15 +97,15 @@ class Plan:
     def seconds(self) -> float:
         """The forecast for one core. An estimate that may stop at its allowance does so."""
         winner = self.winner
-        if winner.experiment.budgeted and not winner.is_certain:
-            return min(winner.seconds, max(allowance.SECONDS, allowance.FEWEST * winner.each))
+        if winner.experiment.budgeted and not winner.is_sampling_free:
+            return min(winner.seconds, max(SECONDS, FEWEST * winner.each))
         return winner.seconds
 
     def program(self) -> Program:
         """Compile the winner. Among the ways of its own method, a quicker may yet be found."""
         if (stored := self._stored) is not None:
             program = self.winner.compile(self.winner.experiment, stored.unraveling)
-            return _noted(program, stored.variant, stored.reason, stored.is_unsplit)
+            return _noted(program, stored.variant, stored.reason, stored.is_dense_form)
         race = self._race
         is_untried = self.winner.trial is None and self.seconds > _REFINING**2  # for lack of time
         if is_untried or self.winner.is_coarse:
@@ -75,14 +117,14 @@ class Plan:
             self.winner = race.run(race.spent + _REFINING, only=method) or self.winner
         self.winner = winner = self._least_lossy(self.winner)
         cost = winner.program.cost._replace(limit=1e9 * race.limit_for(winner))
-        if winner.is_measured and not winner.program.facts.parts:
+        if winner.is_measured and not winner.program.metadata.parts:
             cost = cost._replace(evolution=2 * winner.each)
         return self.noted(winner.program, reason, cost)
 
     def noted(self, program: Program, reason: str, cost: Cost) -> Program:
         """A program of the winner's, with a cost and with the choice recorded in its facts."""
-        is_unsplit = self.winner.method in UNSPLIT.values()
-        return _noted(program, self.winner.variant, reason, is_unsplit, cost=cost)
+        is_dense_form = self.winner.method in DENSE_FORMS.values()
+        return _noted(program, self.winner.variant, reason, is_dense_form, cost=cost)
 
     def revise(self, error: Exception, limit: float) -> None:
         """Choose again, after the run has passed its limit of counted nanoseconds or of memory.
@@ -116,8 +158,8 @@ class Plan:
             raise ValueError(self.warning or next(iter(self._race.refusals.values())))
         return winner
 
-    def _resume(self, stored: Facts) -> Candidate:
-        method = (UNSPLIT if stored.is_unsplit else METHODS)[stored.method]
+    def _resume(self, stored: RunMetadata) -> Candidate:
+        method = (DENSE_FORMS if stored.is_dense_form else METHODS)[stored.method]
         if self._race.of(method) and stored.variant > 0:
             self._race.search(method)
         if not (candidates := self._race.of(method)):
@@ -149,9 +191,13 @@ def _loss(candidate: Candidate) -> float | None:
         candidate.try_one(4 * _LOSS_TRIAL, cores=1)
     if candidate.trial is None or candidate.trial.tally is None:
         return None
-    return 1 - Outcome(candidate.program.facts, candidate.trial.tally, 0).truncation["cap_fidelity"]
+    return (
+        1 - Outcome(candidate.program.metadata, candidate.trial.tally, 0).truncation["cap_fidelity"]
+    )
 
 
-def _noted(program: Any, variant: int, reason: str, is_unsplit: bool, **changes: Any) -> Program:
-    facts = program.facts._replace(variant=variant, reason=reason, is_unsplit=is_unsplit)
-    return replace(program, facts=facts, **changes)
+def _noted(program: Any, variant: int, reason: str, is_dense_form: bool, **changes: Any) -> Program:
+    metadata = program.metadata._replace(
+        variant=variant, reason=reason, is_dense_form=is_dense_form
+    )
+    return replace(program, metadata=metadata, **changes)

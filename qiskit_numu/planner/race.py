@@ -10,12 +10,18 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Method
-from qiskit_numu.methods.prices import READING
-from qiskit_numu.methods.registry import UNSPLIT
-from qiskit_numu.planner.candidate import LEAST_STEP, Candidate
-from qiskit_numu.planner.entrants import candidates_for, candidates_of, methods_for, refusal
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Method
+from qiskit_numu.machinery.prices import READING
+from qiskit_numu.methods.registry import DENSE_FORMS
+from qiskit_numu.planner.candidate import (
+    LEAST_STEP,
+    Candidate,
+    candidates_for,
+    candidates_of,
+    methods_for,
+    refusal,
+)
 
 PROMPT = 1.3  # seconds of planning, after which the method is settled
 _FIRST_TRIAL, _GROWTH = 0.004, 4.0  # counted seconds, and the factor from each trial to the next
@@ -97,7 +103,7 @@ class Race:
         """Strike off a method whose state cannot fit. This is put off, as it is slow to find."""
         if method not in self._fitting and self._has_rivals:
             size = method.least_memory(self.experiment)[0] * (
-                4 if method in UNSPLIT.values() else 1
+                4 if method in DENSE_FORMS.values() else 1
             )
             if size and not self._resources.fits(size):
                 self.strike_off(method, f"needs 2^{math.log2(size):.0f} bytes, which do not fit.")
@@ -113,7 +119,7 @@ class Race:
 
     def limit_for(self, winner: Candidate) -> float:
         """The counted seconds of a trajectory after which the run should yield to a rival."""
-        if winner.is_measured or winner.forecast.is_sure or winner.is_short:
+        if winner.is_measured or winner.forecast.needs_no_trial or winner.is_short:
             return math.inf
         rivals = [each for each in self.candidates if each is not winner]
         rival = min(rivals, key=lambda each: each.score, default=None)
@@ -137,13 +143,13 @@ class Race:
         """The seconds that asking a method is taken to cost, before the circuit has been cut."""
         experiment = self.experiment
         seconds = max(method.prices.start, method.planning(experiment.source.lowered))
-        if method in UNSPLIT.values():
+        if method in DENSE_FORMS.values():
             return max(seconds, _WORTH_A_LOOK)
         # A chain seldom wins on values alone, and its trials are lost work.
         has_counts = experiment.shots and experiment.source.lowered.has_counts
         if method.seldom_wins and not has_counts:
             seconds = max(seconds, _WORTH_A_LOOK)
-        is_unlikely = method.seldom_wins or (method.name in UNSPLIT and not has_counts)
+        is_unlikely = method.seldom_wins or (method.name in DENSE_FORMS and not has_counts)
         return seconds * (_DELAY if is_unlikely else 1.0)
 
     def _admit(self, method: Method) -> None:
@@ -198,7 +204,9 @@ class Race:
         self, candidate: Candidate, leader: Candidate, stake: float, left: float
     ) -> Iterator[_Step]:
         """The next trial of one trajectory, if it could change the outcome and is cheap enough."""
-        is_doubted = not candidate.forecast.is_sure or (candidate is leader and stake > _LONG)
+        is_doubted = not candidate.forecast.needs_no_trial or (
+            candidate is leader and stake > _LONG
+        )
         if not (is_doubted and candidate.method.has_trials) or candidate.least == math.inf:
             return
         price, allowed = candidate.method.prices.work, _SHARE * stake
@@ -244,7 +252,7 @@ class Race:
         size = int(min(most, (limit - each) / (2 * likely), _BATCHES[-1]))
         candidate.has_batch = True
         is_open = experiment.shots in (0, experiment.trajectories)
-        if size >= _BATCHES[0] and is_open and (experiment.shots or not candidate.is_certain):
+        if size >= _BATCHES[0] and is_open and (experiment.shots or not candidate.is_sampling_free):
             candidate.try_batch(size, limit)
 
 

@@ -11,16 +11,13 @@ from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
 
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.provider.dead_gates import dead_gates, warn_of_dead_gates
-from qiskit_numu.provider.device import noise_of, warn_if_replaced
-from qiskit_numu.provider.errors import ErrorModel
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.provider.device import dead_gates, noise_of, warn_if_replaced, warn_of_dead_gates
 from qiskit_numu.provider.estimate import Estimate, estimate
-from qiskit_numu.provider.inputs import read_binds, read_circuits
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, for_primitive, run_options_of
-from qiskit_numu.provider.precision import StoppingRule, check_precision
-from qiskit_numu.provider.sources import NoisyCircuit, warn_of_lowering
+from qiskit_numu.provider.precision import ErrorModel, StoppingRule, check_precision
+from qiskit_numu.provider.sources import NoisyCircuit, read_binds, read_circuits, warn_of_lowering
 from qiskit_numu.provider.target import (
     NOMINAL_WIDTH,
     Blueprint,

@@ -24,7 +24,7 @@ from qiskit.exceptions import QiskitError
 from qiskit_numu.frontend.bindings import bind_circuit, is_unbound
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import Gate, ProductSum
-from qiskit_numu.methods.function import Gradient
+from qiskit_numu.machinery.interface import Gradient
 from qiskit_numu.provider.estimation import Estimates
 from qiskit_numu.provider.sources import NoisyCircuit
 
@@ -51,7 +51,7 @@ def gradient_by_differences(
     """
     frequencies = _single_frequencies(circuit.circuit, wanted)
     centre, size = estimate(point[None]), sum(abs(term.coefficient) for term in observable) or 1.0
-    method, noise = centre.outcomes[0][0].facts.method, centre.stds.item() + _ROUNDING * size
+    method, noise = centre.outcomes[0][0].metadata.method, centre.stds.item() + _ROUNDING * size
     others = [k for k in wanted if k not in frequencies]
     if wanted and noise > 1e-9 * size:
         warnings.warn(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from qiskit_numu.execution.memory import MB, Budget
 from qiskit_numu.execution.task import planning
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.methods.interface import Method
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.interface import Method
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.planner import messages
 from qiskit_numu.planner.race import PROMPT, Race, Resources

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.methods.experiment import Experiment, Source
-from qiskit_numu.planner.functions import Compiled
-from qiskit_numu.planner.sweeps import Sweep
-from qiskit_numu.provider.errors import ErrorModel, Errors
-from qiskit_numu.provider.precision import StoppingRule
+from qiskit_numu.machinery.experiment import Experiment, Source
+from qiskit_numu.planner.sweeps import Compiled, Sweep
+from qiskit_numu.provider.precision import ErrorModel, Errors, StoppingRule
 from qiskit_numu.provider.sources import NoisyCircuit
 from qiskit_numu.results.outcome import Outcome
 

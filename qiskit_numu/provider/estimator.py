@@ -12,17 +12,16 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.quantum_info import SparseObservable
 
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import draw_seed
+from qiskit_numu.machinery.experiment import draw_seed
 from qiskit_numu.noise.model import frozen_model
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.estimation import Estimation
 from qiskit_numu.provider.experiment_result import summaries
-from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.objective import Objective
 from qiskit_numu.provider.options import seed_from
 from qiskit_numu.provider.precision import DEFAULT_PRECISION, check_precision
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
-from qiskit_numu.provider.sources import NoisyCircuit
+from qiskit_numu.provider.sources import NoisyCircuit, read_pub_values
 from qiskit_numu.results.outcome import Outcome
 
 

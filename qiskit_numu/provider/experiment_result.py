@@ -1,20 +1,60 @@
-"""Turns an experiment's outcome into Qiskit's `ExperimentResult`, in the shape that Aer gives."""
+"""Turns an experiment's outcome into Qiskit's `ExperimentResult`, in the shape that Aer gives.
+
+The values of `save_unitary` and `save_superop`. They depend on no state, and so on no method.
+"""
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
+from qiskit.quantum_info import Kraus, Operator, SuperOp
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.provider.errors import ErrorModel, Errors
-from qiskit_numu.provider.processes import saved_processes
+from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.bindings import bind
+from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.noise.operators import RESET, kraus_operators
+from qiskit_numu.provider.precision import ErrorModel, Errors
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
-from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
 from qiskit_numu.results.histogram import hex_memory, hex_strings
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
+
+
+def saved_processes(experiment: Experiment, trajectories: int) -> dict[str, Any]:
+    """Return those values by label."""
+    circuit, data = experiment.source.lowered, {}
+    for request in requests_of(circuit):
+        if request.is_process:
+            phase = np.exp(1j * bind(circuit.global_phase, experiment.values))
+            process = Operator(phase * np.eye(2**circuit.num_qubits))
+            process = SuperOp(process) if request.kind == "superop" else process
+            for operation in circuit.body:
+                if type(operation) is ops.Inspect and operation.request is request:
+                    value = [process] * trajectories if request.mode == "list" else process
+                    data[request.label] = value
+                elif request.label not in data and (found := _part(operation, experiment.values)):
+                    process = process.compose(*found)
+    return data
+
+
+def _part(operation: ops.Operation, values: np.ndarray) -> tuple[Any, list[int]] | None:
+    match operation:
+        case ops.Gate(qubits, matrix):
+            return Operator(bind(matrix, values)), list(qubits)
+        case ops.ProductSum(qubits, terms):
+            products = [functools.reduce(np.kron, term[::-1]) for term in bind(terms, values)]
+            return Operator(functools.reduce(np.add, products)), list(qubits)
+        case ops.Noise(qubits, channel):
+            return Kraus(list(kraus_operators(channel))), list(qubits)
+        case ops.Reset(qubit):
+            return Kraus(list(RESET)), [qubit]
+    return None
+
 
 _LISTED_OBSERVABLES = 100  # the metadata is a summary
 
@@ -82,29 +122,29 @@ def experiment_result(
 
 def summaries(outcome: Outcome, errors: Errors | None = None) -> list[dict[str, Any]]:
     """Return the metadata of each binding, in which None stands for a number that JSON lacks."""
-    facts, figures = outcome.facts, outcome.truncations
+    metadata, figures = outcome.metadata, outcome.truncations
     shared: dict[str, Any] = {
-        "method": facts.method,
-        "unraveling": facts.unraveling,
+        "method": metadata.method,
+        "unraveling": metadata.unraveling,
         "trajectories": outcome.trajectories,
         "partial": not outcome.complete,
     }
-    if facts.reason:
-        shared["reason"] = facts.reason
-    recorded = outcome.entanglement
+    if metadata.reason:
+        shared["reason"] = metadata.reason
+    recorded = outcome.record("entanglement")
     if recorded is not None and recorded.shape[2]:
         central = recorded[:, -1, central_bonds(recorded.shape[2])].reshape(-1, recorded.shape[3])
         means = _listed(central.sum(axis=0) / len(central))
         shared["entanglement"] = dict(zip(ENTANGLEMENT_FIELDS, means, strict=True))
-    rows = [{**shared, "substitutes": [*facts.substitutes]} for _ in figures["error_bound"]]
+    rows = [{**shared, "substitutes": [*metadata.substitutes]} for _ in figures["error_bound"]]
     for name in _truncation_names(outcome):
         for row, value in zip(rows, _listed(figures[name]), strict=True):
             row[name] = value
-    if errors is not None and facts.num_observables <= _LISTED_OBSERVABLES:
+    if errors is not None and metadata.num_observables <= _LISTED_OBSERVABLES:
         _add_values(rows, outcome, errors)
-    for row in rows if facts.distance else ():
+    for row in rows if metadata.distance else ():
         record = row.setdefault("errors", {}).setdefault("approximation", {"kind": "bound"})
-        record["total_variation"] = facts.distance
+        record["total_variation"] = metadata.distance
     return rows
 
 
@@ -115,7 +155,7 @@ def _add_values(rows: list[dict[str, Any]], outcome: Outcome, errors: Errors) ->
     columns = (_listed(each + np.zeros_like(means)) for each in (means, stderrs, *sources))
     for row, mean, stderr, sampling, truncation, bound in zip(rows, *columns, strict=True):
         row["expectation_values"] = {"mean": mean, "stderr": stderr}
-        if outcome.facts.parts:
+        if outcome.metadata.parts:
             row["expectation_values"]["truncation_error"] = truncation
         row["errors"] = {
             "sampling": {"kind": "estimate", "values": sampling},
@@ -131,7 +171,7 @@ def _listed(array: np.ndarray) -> list[Any]:
 
 def _truncation_names(outcome: Outcome) -> list[str]:
     names = ["discarded_weight", "fidelity_estimate", "error_bound", "max_bond_dimension"]
-    return names + ["trace", "clipped"] * outcome.facts.is_density
+    return names + ["trace", "clipped"] * outcome.metadata.is_density
 
 
 def _data(outcome: Outcome) -> dict[str, Any]:
@@ -140,20 +180,20 @@ def _data(outcome: Outcome) -> dict[str, Any]:
     if histogram is not None:
         names = hex_strings(histogram.bits)
         data["counts"] = dict(zip(names, histogram.counts.tolist(), strict=True))
-        if outcome.bits is not None:
-            data["memory"] = hex_memory(outcome.bits, histogram, names)
+        if (bits := outcome.record("bits")) is not None:
+            data["memory"] = hex_memory(bits, histogram, names)
     return data
 
 
 def _records(outcome: Outcome, ends_monitored: bool) -> Records:
     values = entanglement = None
-    if outcome.facts.num_observables:
+    if outcome.metadata.num_observables:
         values = ExpectationValues(*outcome.expectation_values, outcome.truncation_error)
-    if outcome.entanglement is not None:
-        entropy, renyi2, rank, bond = outcome.entanglement.transpose(3, 0, 1, 2)
-        order = np.array(outcome.facts.qubit_order, dtype=int)
+    if (recorded := outcome.record("entanglement")) is not None:
+        entropy, renyi2, rank, bond = recorded.transpose(3, 0, 1, 2)
+        order = np.array(outcome.metadata.qubit_order, dtype=int)
         bond = np.rint(bond).astype(int)
-        entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.angles)
+        entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.record("angles"))
     names = _truncation_names(outcome)
     figures: dict[str, Any] = {name: outcome.truncation[name] for name in names}
     truncation = Truncation(**figures)

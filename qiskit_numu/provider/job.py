@@ -13,9 +13,9 @@ from typing import Any
 
 from qiskit.providers import BackendV2, JobError, JobStatus, JobTimeoutError, JobV1
 
-from qiskit_numu.execution.options import RunOptions
+from qiskit_numu.execution.driver import RunOptions
 from qiskit_numu.execution.run import Run, Status
-from qiskit_numu.methods.experiment import Experiment, experiment_seed
+from qiskit_numu.machinery.experiment import Experiment, experiment_seed
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.provider.experiment_result import circuit_header, experiment_result
 from qiskit_numu.provider.result import NumuResult
@@ -132,9 +132,9 @@ class NumuJob(JobV1):
         found: dict[str, list[str]] = defaultdict(list)
         for experiment, outcome in zip(self._run.experiments, outcomes, strict=True):
             if outcome is not None:
-                method, source = METHODS[outcome.facts.method], experiment.source
-                doubts = method.doubts(outcome, experiment, source.name)
-                for kind, message in doubts.items():
+                method, source = METHODS[outcome.metadata.method], experiment.source
+                accuracy_warnings = method.accuracy_warnings(outcome, experiment, source.name)
+                for kind, message in accuracy_warnings.items():
                     found[kind].append(message)
         return self._run.warnings + [
             first + f" The same holds for {len(others)} more experiment(s)." * bool(others)

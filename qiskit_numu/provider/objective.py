@@ -11,16 +11,15 @@ import numpy as np
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.task import planning
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.methods.experiment import Experiment, experiment_seed
-from qiskit_numu.methods.function import Gradient
-from qiskit_numu.planner.functions import Compiled, function_for
+from qiskit_numu.machinery.experiment import Experiment, experiment_seed
+from qiskit_numu.machinery.interface import Gradient
 from qiskit_numu.planner.race import Resources
+from qiskit_numu.planner.sweeps import Compiled, function_for
 from qiskit_numu.provider.differences import gradient_by_differences
 from qiskit_numu.provider.estimation import Estimates, Estimation
-from qiskit_numu.provider.inputs import real_values
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import run_options_of
-from qiskit_numu.provider.sources import NoisyCircuit, warn_of_lowering
+from qiskit_numu.provider.sources import NoisyCircuit, real_values, warn_of_lowering
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.stopping import Limits, within
 
@@ -109,8 +108,10 @@ class Objective:
             values = compiled.function.values(points)
         if np.count_nonzero(values.errors):
             winner, outcome = compiled.winner, compiled.program(points).outcome(values)
-            doubts = winner.method.doubts(outcome, winner.experiment, winner.experiment.source.name)
-            for message in doubts.values():
+            accuracy_warnings = winner.method.accuracy_warnings(
+                outcome, winner.experiment, winner.experiment.source.name
+            )
+            for message in accuracy_warnings.values():
                 warnings.warn(message, stacklevel=3)
         return values.means
 

@@ -15,8 +15,8 @@ from qiskit.providers import Options
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 from qiskit.transpiler import CouplingMap
 
-from qiskit_numu.execution.options import RunOptions
-from qiskit_numu.methods.experiment import AUTOMATIC, Settings
+from qiskit_numu.execution.driver import RunOptions
+from qiskit_numu.machinery.experiment import AUTOMATIC, Settings
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.provider import aer_options

@@ -9,7 +9,7 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2, JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import check_options, for_primitive, run_options_of

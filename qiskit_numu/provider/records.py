@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
+from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 
 
 class _Arrays:

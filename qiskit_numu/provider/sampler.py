@@ -13,9 +13,9 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summaries
-from qiskit_numu.provider.inputs import read_pub_values
 from qiskit_numu.provider.options import MAX_SHOTS, integer
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob, PubReader
+from qiskit_numu.provider.sources import read_pub_values
 from qiskit_numu.results.outcome import Outcome
 
 _check_shots = integer(1, MAX_SHOTS)
@@ -109,8 +109,8 @@ class _Reader:
         width = (len(clbits) + 7) // 8
         packed = np.zeros((self._size, self._shots, width), dtype=np.uint8)
         for rows, outcome in zip(packed, outcomes, strict=True):
-            if outcome.bits is not None and clbits:
-                rows[:, ::-1] = _select(outcome.bits, clbits)  # a BitArray is big-endian
+            if (bits := outcome.record("bits")) is not None and clbits:
+                rows[:, ::-1] = _select(bits, clbits)  # a BitArray is big-endian
         return BitArray(packed.reshape(*self._shape, self._shots, width), len(clbits))
 
 

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.results import sums
-from qiskit_numu.results.batch import PART_FIELDS, TRUNCATION_FIELDS
 from qiskit_numu.results.histogram import Histogram
-from qiskit_numu.results.tally import Tally
+from qiskit_numu.results.tally import PART_FIELDS, TRUNCATION_FIELDS, Tally
 
 
-class Facts(NamedTuple):
+class RunMetadata(NamedTuple):
     """What is needed to read a program's tallies.
 
     Attributes:
@@ -22,14 +21,15 @@ class Facts(NamedTuple):
         substitutes: notes on channels that it had no rule for.
         qubit_order: [snapshot, position], idle qubits included. The last snapshot is the final one.
         deterministic: whether nothing is drawn before the terminal measurements.
-        exact: whether every branch is followed, with its probability. That takes a single batch.
+        follows_all_branches: whether every outcome of the measurements in mid-circuit is followed,
+            with its probability. That takes a single batch.
         is_density: whether the state is a density operator.
         requests: what the circuit's saves ask for.
         parts: if not 0, the program is one computation in so many parts, which its batches share
             out. It has a `SummedOutcome`.
         variant: the number of the method's offer that ran; −1 if that is not known.
         reason: why `automatic` chose the method.
-        is_unsplit: whether a chain method ran in its dense form.
+        is_dense_form: whether `trajectory` or `mpdo` held its state as one dense array.
         distance: if gates or noise were approximated, a bound on the total variation of the counts.
         biases: in that case, a bound on the change in each observable's final value.
         is_sweep: whether the parts are the bindings of a sweep. It then has a `SweepOutcome`.
@@ -42,25 +42,25 @@ class Facts(NamedTuple):
     num_observables: int
     qubit_order: np.ndarray
     deterministic: bool
-    exact: bool
+    follows_all_branches: bool
     is_density: bool = False
     requests: tuple[Any, ...] = ()
     parts: int = 0
     variant: int = -1
     reason: str = ""
-    is_unsplit: bool = False
+    is_dense_form: bool = False
     distance: float = 0.0
     biases: tuple[float, ...] = ()
     is_sweep: bool = False
 
     @property
-    def certain(self) -> bool:
+    def is_sampling_free(self) -> bool:
         """Whether the expectation values are free of sampling noise."""
-        return self.deterministic or self.exact
+        return self.deterministic or self.follows_all_branches
 
-    def can_join(self, other: Facts) -> bool:
+    def can_join(self, other: RunMetadata) -> bool:
         """Whether batches with these facts and with the others add up to one result."""
-        names = "method", "unraveling", "variant", "parts", "certain"
+        names = "method", "unraveling", "variant", "parts", "is_sampling_free"
         return all(getattr(self, name) == getattr(other, name) for name in names)
 
 
@@ -74,7 +74,7 @@ class Outcome:
         seconds: the time that workers spent on it.
     """
 
-    facts: Facts
+    metadata: RunMetadata
     tally: Tally
     seed: int
     complete: bool = True
@@ -92,13 +92,12 @@ class Outcome:
         """How many shots they gave."""
         return self.tally.shots
 
-    @cached_property
-    def bits(self) -> np.ndarray | None:
-        """uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8.
-
-        None unless the job kept its memory and the circuit writes a clbit.
-        """
-        return _joined(self.tally.bits)
+    def record(self, name: str) -> np.ndarray | None:
+        """Return one of the `RECORDS`, or None if it was not kept."""
+        if len(parts := self.tally.records.get(name, [])) > 1:
+            shape = np.max([part.shape[1:] for part in parts], axis=0).astype(int)
+            parts[:] = [np.concatenate([_padded(part, shape) for part in parts])]
+        return parts[0] if parts else None
 
     @cached_property
     def histogram(self) -> Histogram | None:
@@ -109,18 +108,20 @@ class Outcome:
     def expectation_values(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its standard error, each [snapshot, observable]; the last is final.
 
-        The error is 0 if the outcome is `certain`, and else NaN for a single trajectory.
+        The error is 0 if the outcome is `is_sampling_free`, and else NaN for a single trajectory.
         """
-        shape = (self.facts.num_snapshots, self.facts.num_observables)
+        shape = (self.metadata.num_snapshots, self.metadata.num_observables)
         if self.tally.values is None:
             return np.zeros(shape), np.zeros(shape)
         mean, stderr = self.tally.values.mean_and_stderr()
-        return mean.reshape(shape), np.zeros(shape) if self.facts.certain else stderr.reshape(shape)
+        return mean.reshape(shape), np.zeros(
+            shape
+        ) if self.metadata.is_sampling_free else stderr.reshape(shape)
 
     @cached_property
     def truncation_error(self) -> np.ndarray:
         """The method's estimate for each expectation value, or NaN if it has none."""
-        return np.full((self.facts.num_snapshots, self.facts.num_observables), np.nan)
+        return np.full((self.metadata.num_snapshots, self.metadata.num_observables), np.nan)
 
     @property
     def record_loss(self) -> float:
@@ -140,29 +141,9 @@ class Outcome:
         """The same figures, each as an array over the outcome's bindings."""
         return {name: np.array([value]) for name, value in self.truncation.items()}
 
-    @cached_property
-    def entanglement(self) -> np.ndarray | None:
-        """[trajectory, snapshot, bond, field], or None if none was recorded."""
-        return _joined(self.tally.entanglement)
-
-    @cached_property
-    def angles(self) -> np.ndarray | None:
-        """[trajectory, choice, 2], padded with NaN, or None if none were recorded."""
-        parts = self.tally.angles
-        if not parts:
-            return None
-        longest = max(part.shape[1] for part in parts)
-        padded = [
-            np.pad(part, [(0, 0), (0, longest - part.shape[1]), (0, 0)], constant_values=np.nan)
-            for part in parts
-        ]
-        angles = np.concatenate(padded)
-        used = np.flatnonzero(~np.isnan(angles).all(axis=(0, 2)))
-        return angles[:, : used[-1] + 1 if len(used) else 0]
-
     def saved(self) -> dict[str, Any]:
         """Return the data of the circuit's save instructions, by label."""
-        return {} if self.tally.saves is None else self.tally.saves.finish(self.facts.requests)
+        return {} if self.tally.saves is None else self.tally.saves.finish(self.metadata.requests)
 
 
 class SummedOutcome(Outcome):
@@ -172,7 +153,7 @@ class SummedOutcome(Outcome):
 
     @cached_property
     def _sums(self) -> dict[str, np.ndarray]:
-        shape = len(PART_FIELDS), self.facts.num_snapshots, self.facts.num_observables
+        shape = len(PART_FIELDS), self.metadata.num_snapshots, self.metadata.num_observables
         totals = np.reshape(sums.rounded(self.tally.totals), shape)
         return dict(zip(PART_FIELDS, totals, strict=True))
 
@@ -206,8 +187,8 @@ class SweepOutcome(Outcome):
 
     @cached_property
     def _columns(self) -> list[np.ndarray]:
-        size = self.facts.num_observables
-        return np.hsplit(np.concatenate(self.tally.bindings), [size, 2 * size])
+        size = self.metadata.num_observables
+        return np.hsplit(np.concatenate(self.tally.records["bindings"]), [size, 2 * size])
 
     @cached_property
     def expectation_values(self) -> tuple[np.ndarray, np.ndarray]:
@@ -223,13 +204,12 @@ class SweepOutcome(Outcome):
         return figures | {"max_bond_dimension": figures["max_bond_dimension"].astype(int)}
 
 
-def outcome_of(facts: Facts, tally: Tally, seed: int = 0, seconds: float = 0.0) -> Outcome:
+def outcome_of(metadata: RunMetadata, tally: Tally, seed: int = 0, seconds: float = 0.0) -> Outcome:
     """Return the outcome of a finished program, of the class that suits it."""
-    kind = SweepOutcome if facts.is_sweep else SummedOutcome if facts.parts else Outcome
-    return kind(facts, tally, seed, True, seconds)
+    kind = SweepOutcome if metadata.is_sweep else SummedOutcome if metadata.parts else Outcome
+    return kind(metadata, tally, seed, True, seconds)
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray | None:
-    if not parts:
-        return None
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _padded(rows: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    missing = [(0, size) for size in (0, *(shape - rows.shape[1:]))]
+    return np.pad(rows, missing, constant_values=np.nan) if np.any(missing) else rows

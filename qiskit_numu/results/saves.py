@@ -11,7 +11,7 @@ from qiskit.result import ProbDistribution
 
 from qiskit_numu.frontend.operations import LoweredCircuit, Noise, Reset
 from qiskit_numu.frontend.saves import SaveRequest, per_shot_save
-from qiskit_numu.results.totals import Total
+from qiskit_numu.results.sums import Total
 
 _FORMAT = 1
 UNLIKELY = 1e-14  # outcomes less likely than this in one trajectory are left out of a dictionary

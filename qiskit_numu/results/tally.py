@@ -1,16 +1,85 @@
-"""The summary of a contiguous range of trajectories. Tallies merge without rounding."""
+"""A batch of trajectories, and the tally of what it gave.
+
+Tallies of consecutive batches merge without rounding, so a result does not depend on the batching.
+"""
 
 from __future__ import annotations
 
 import copy
+import itertools
+import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from qiskit_numu.results import sums
-from qiskit_numu.results.batch import TRUNCATION_FIELDS, Batch
 from qiskit_numu.results.histogram import Histogram
+
+
+class Batch(NamedTuple):
+    """Trajectories `first` to `first + size` of an experiment.
+
+    What a trajectory and its shots give depends on `key` and their numbers, never on the batch.
+
+    Attributes:
+        key: the experiment's random stream, below 2**64.
+        trajectories: how many the whole experiment has.
+        shots: how many the whole experiment has. They are dealt evenly to the trajectories.
+        first: the number of the batch's first trajectory.
+        size: how many trajectories the batch has.
+        share: whether to evolve equal histories once. That holds up to log2(size) + 1 states.
+        memory: whether to keep the shots in order.
+        cores: how many it may use, where that pays.
+        limit: the counted nanoseconds after which it raises `Overrun`.
+    """
+
+    key: int
+    trajectories: int
+    shots: int
+    first: int
+    size: int
+    share: bool = True
+    memory: bool = False
+    cores: int = 1
+    limit: float = math.inf
+
+    @property
+    def shot_range(self) -> range:
+        """The numbers of the shots that these trajectories give."""
+        start, stop = self.first, self.first + self.size
+        return range(*(t * self.shots // self.trajectories for t in (start, stop)))
+
+
+# What truncation did to one trajectory, as in the public `Truncation`. `cap_fidelity` is Π(1 − w)
+# over the splits at which the cap, not the threshold, set the rank.
+TRUNCATION_FIELDS = (
+    "discarded_weight",
+    "fidelity_estimate",
+    "error_bound",
+    "cap_fidelity",
+    "max_bond_dimension",
+    "trace",
+    "clipped",
+)
+UNTRUNCATED = dict(zip(TRUNCATION_FIELDS, (0.0, 1.0, 0.0, 1.0, 1, 1.0, 0.0), strict=True))
+
+# What the parts of a `SummedOutcome` add up to, for each snapshot and observable. The last is the
+# share of the weight that its entanglement record lacks.
+PART_FIELDS = ("value", "truncation_error", "record_loss")
+
+ENTANGLEMENT_FIELDS = ("entropy", "renyi2", "effective_rank", "bond_dimension")
+
+# The arrays that are kept row by row, with their axes. A tally merges them, counts their memory and
+# is stored with them, all by this table. An axis after the first that differs in length from batch
+# to batch is padded with NaN.
+RECORDS = {
+    "bits": "uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8",
+    "entanglement": "[trajectory, snapshot, bond, field of ENTANGLEMENT_FIELDS], on all qubits",
+    "angles": "[trajectory, choice, 2], the angles (θ, φ) of each mixing",
+    "bindings": "[binding, column], the table of a SweepOutcome",
+}
+
 
 if TYPE_CHECKING:
     from qiskit_numu.results.saves import SaveCollector
@@ -29,11 +98,7 @@ class Tally:
         totals: in their place, an expansion of the sums of `PART_FIELDS`, flattened likewise.
         truncation: an expansion [field, part] of the sums of `TRUNCATION_FIELDS`.
         histograms: parts that add up to the counts; none for a circuit without counts.
-        bits: consecutive parts of the packed shots, if they are kept.
-        entanglement: consecutive parts of [trajectory, snapshot, bond, field], over all the
-            circuit's qubits; see `ENTANGLEMENT_FIELDS`.
-        angles: consecutive parts of [trajectory, choice, 2], the (θ, φ) padded with NaN.
-        bindings: for a sweep, consecutive parts of its table; see `SweepOutcome`.
+        records: under each name of `RECORDS` that was asked for, consecutive parts of that array.
     """
 
     first: int
@@ -45,10 +110,7 @@ class Tally:
     values: sums.Moments | None = None
     totals: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     histograms: list[Histogram] = field(default_factory=list)
-    bits: list[np.ndarray] = field(default_factory=list)
-    entanglement: list[np.ndarray] = field(default_factory=list)
-    angles: list[np.ndarray] = field(default_factory=list)
-    bindings: list[np.ndarray] = field(default_factory=list)
+    records: dict[str, list[np.ndarray]] = field(default_factory=dict)
     saves: SaveCollector | None = None
 
     @classmethod
@@ -79,8 +141,14 @@ class Tally:
             tally.values = sums.Moments.of(values)
         if bits is not None:
             tally.histograms.append(Histogram.of(bits))
-            tally.bits += [bits] if batch.memory else []
+        if bits is not None and batch.memory:
+            tally.record("bits", bits)
         return tally
+
+    def record(self, name: str, rows: np.ndarray) -> None:
+        """Append some rows to one of the `RECORDS`."""
+        assert name in RECORDS
+        self.records.setdefault(name, []).append(rows)
 
     @property
     def stop(self) -> int:
@@ -91,7 +159,7 @@ class Tally:
     def nbytes(self) -> int:
         """The size of the arrays that grow with the number of trajectories."""
         counted = [array for histogram in self.histograms for array in histogram]
-        arrays = (*counted, *self.bits, *self.entanglement, *self.angles)
+        arrays = itertools.chain(counted, *self.records.values())
         return sum(array.nbytes for array in arrays) + (self.saves.nbytes if self.saves else 0)
 
     def absorb(self, other: Tally) -> None:
@@ -109,10 +177,8 @@ class Tally:
         self.histograms += other.histograms
         if len(self.histograms) > 16:
             self.histograms = [Histogram.join(self.histograms)]
-        self.bits += other.bits
-        self.entanglement += other.entanglement
-        self.angles += other.angles
-        self.bindings += other.bindings
+        for name, parts in other.records.items():
+            self.records.setdefault(name, []).extend(parts)
         if self.saves is None:
             self.saves = other.saves
         elif other.saves is not None:
@@ -123,8 +189,6 @@ class Tally:
         return replace(
             self,
             histograms=list(self.histograms),
-            bits=list(self.bits),
-            entanglement=list(self.entanglement),
-            angles=list(self.angles),
+            records={name: list(parts) for name, parts in self.records.items()},
             saves=copy.deepcopy(self.saves),
         )

@@ -16,7 +16,7 @@ from qiskit.transpiler import PassManager
 from qiskit_ibm_runtime import IBMInputValueError
 from samplomatic.transpiler import generate_boxing_pass_manager
 
-from qiskit_numu.frontend.boxes import Instructions, annotation_of, is_one_qubit_gate, peel
+from qiskit_numu.frontend.timing import Instructions, annotation_of, is_one_qubit_gate, peel
 from qiskit_numu.noise.convert import instruction_channels
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.placement import NoisePlacer

@@ -22,19 +22,18 @@ from qiskit_ibm_runtime.executor_estimator.utils import resolve_noise_factors, r
 from qiskit_ibm_runtime.results.quantum_program import Metadata
 
 from qiskit_numu.noise.placement import NoisePlacer
-from qiskit_numu.provider.dead_gates import warn_of_dead_gates
+from qiskit_numu.provider.device import warn_of_dead_gates
 from qiskit_numu.provider.estimator import NumuEstimator
 from qiskit_numu.provider.precision import DEFAULT_PRECISION
 from qiskit_numu.runtime import boxing
 from qiskit_numu.runtime.estimate import Estimate
-from qiskit_numu.runtime.executor import check_execution, execute
+from qiskit_numu.runtime.executor import StoppableEstimatorPub, check_execution, dressable, execute
 from qiskit_numu.runtime.job import Job, Started
 from qiskit_numu.runtime.learner import own_noise
 from qiskit_numu.runtime.messages import warn
 from qiskit_numu.runtime.mitigation import Mitigation, injects_noise, warn_of_unfolded_gates
 from qiskit_numu.runtime.options import LEARN_NOISE, SHOT_NOISE
 from qiskit_numu.runtime.primitive import Primitive
-from qiskit_numu.runtime.programs import StoppableEstimatorPub, dressable
 from qiskit_numu.threads.stopping import present_limits
 
 _LARGEST_FACTOR = 1000  # of ZNE. Folding makes a circuit so many times as long.

@@ -14,9 +14,9 @@ from qiskit_ibm_runtime import IBMInputValueError
 from qiskit_ibm_runtime.fake_provider.executor.run_quantum_program import determine_barrier_position
 from samplomatic import InjectNoise
 
-from qiskit_numu.frontend.boxes import annotation_of
+from qiskit_numu.frontend.timing import annotation_of
 from qiskit_numu.noise.convert import sized_channels
-from qiskit_numu.noise.describe import shortlist
+from qiskit_numu.noise.coverage import shortlist
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 from qiskit_numu.runtime.messages import warn
 

@@ -2,9 +2,15 @@
 
 A qubit is *twirled* from a dressing that adds random Paulis to the one that undoes them. Noise
 there becomes a Pauli channel. Elsewhere it stays as the model has it.
+
+Estimates the error of twirling each error of a circuit by itself.
+
+The errors between two dressings, and those of the dressings, meet the same random Paulis. So a
+product of what a twirl takes from two of them can survive the average, and that product is left
+out. Two shifts of one qubit have none, and a dressing's shift has none with the errors before it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,15 +19,50 @@ from qiskit.circuit import BoxOp, CircuitInstruction, Parameter, QuantumCircuit
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import PTM
 
-from qiskit_numu.frontend.boxes import Instructions
+from qiskit_numu.frontend.timing import Instructions
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.forms import PauliMixture, Placed
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
-from qiskit_numu.runtime import dressings, twirls
+from qiskit_numu.runtime import twirls
 from qiskit_numu.runtime.boxing import PLACEHOLDER, Dressing, Marks
-from qiskit_numu.runtime.doubts import Doubts
-from qiskit_numu.runtime.twirls import ROUNDING, PauliMap, Qubits
+from qiskit_numu.runtime.twirls import ROUNDING, PauliMap, Qubits, Transfer
 from qiskit_numu.threads.stopping import stoppable
+
+
+class Doubts:
+    """Adds up the sizes of those products along each qubit."""
+
+    def __init__(self, width: int) -> None:
+        self._totals = [0.0] * width
+        self._sums = [(0.0, 0.0)] * width  # of the shifts and turns under the present Paulis
+        self._cones = [frozenset([qubit]) for qubit in range(width)]
+
+    def add(self, error: Transfer, qubits: Qubits) -> None:
+        """Count an error that was twirled."""
+        for qubit in qubits:
+            shift, turn = self._sums[qubit]
+            self._totals[qubit] += error.turn * (shift + turn) + error.shift * turn
+            self._sums[qubit] = shift + error.shift, turn + error.turn
+
+    def dress(self, errors: list[Transfer], qubit: int, is_one_sided: bool) -> None:
+        """Count a dressing. With random Paulis on one side only, a turn itself can survive."""
+        shift = turn = 0.0
+        for error in errors:
+            shift, turn = shift + error.shift, turn + error.turn
+        self._totals[qubit] += turn * (sum(self._sums[qubit]) + shift + turn / 2 + is_one_sided)
+        self._sums[qubit] = shift, turn
+
+    def join(self, qubits: Qubits) -> None:
+        """Count a gate, which brings its qubits into each other's light cones."""
+        cone = frozenset[int]().union(*(self._cones[qubit] for qubit in qubits))
+        for qubit in qubits:
+            self._cones[qubit] = cone
+
+    def of(self, qubits: Iterable[int]) -> float:
+        """Return the estimate for a Pauli string on some qubits."""
+        cone = frozenset[int]().union(*(self._cones[qubit] for qubit in qubits))
+        return min(2.0, sum(self._totals[qubit] for qubit in sorted(cone)))
+
 
 _ONES = np.ones(4)
 _DEPHASING = PauliMap(np.array([1.0, 0, 0, 1]))  # a measurement that nothing reads
@@ -136,7 +177,7 @@ class Limit:
             run = []
         self._end_wait(qubit)
         undoes, angles = qubit in self._twirled, self._dressing_angles(qubit, run)
-        steps, fidelities, errors = dressings.dressed(angles, self._noise[qubit], undoes, adds)
+        steps, fidelities, errors = twirls.dressed(angles, self._noise[qubit], undoes, adds)
         for step in steps:
             self._write(step, (qubit,))
         self._fidelities[qubit] = self._fidelities[qubit] * fidelities
@@ -147,10 +188,10 @@ class Limit:
         """Return numbers, or new parameters if the angles depend on the basis or the binding."""
         if not (run or self._is_last):
             return twirls.IDLE_ANGLES
-        unitaries = dressings.unitaries_of(run, self._points)[None]
+        unitaries = twirls.unitaries_of(run, self._points)[None]
         if self._is_last:
             unitaries = _TO_Z[self._bases[:, qubit], None] @ unitaries
-        angles = dressings.angles_of(unitaries)
+        angles = twirls.angles_of(unitaries)
         if (angles == angles[0, 0]).all():
             return tuple(angles[0, 0].tolist())
         parameters = [Parameter(f"_dressing_{len(self._angles) + k}") for k in range(3)]

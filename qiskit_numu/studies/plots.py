@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_numu.provider.records import Entanglement
 from qiskit_numu.provider.result import NumuResult
-from qiskit_numu.results.batch import ENTANGLEMENT_FIELDS
+from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.studies import drawing
 from qiskit_numu.studies.convergence import trusted_depth
 from qiskit_numu.studies.point import (

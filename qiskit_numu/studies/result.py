@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
-from qiskit_numu.studies import convergence, crossover, files, storage
+from qiskit_numu.studies import convergence, crossover, storage
 from qiskit_numu.studies.convergence import Convergence
 from qiskit_numu.studies.crossover import Crossover
 from qiskit_numu.studies.point import AXES, SweepPoint, coordinates, largest_caps
@@ -121,19 +121,19 @@ class SweepResult:
             ) from error
         return pandas.DataFrame(self._rows(), columns=_COLUMNS).astype({"cap": "Int64"})
 
-    def to_csv(self, path: files.PathLike) -> None:
+    def to_csv(self, path: storage.PathLike) -> None:
         """Write the table of `to_dataframe`, without needing pandas.
 
         A name that a spreadsheet would take for a formula gets an apostrophe in front.
         """
-        files.write_table(path, [_COLUMNS, *self._rows()])
+        storage.write_table(path, [_COLUMNS, *self._rows()])
 
-    def save(self, path: files.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write everything to one file, which replaces an older one only once it is whole."""
         storage.write(path, self.points, self.settings)
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "SweepResult":
+    def load(cls, path: storage.PathLike) -> "SweepResult":
         """Read what `save` wrote. No code in the file is run.
 
         Raises:

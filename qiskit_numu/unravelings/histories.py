@@ -5,9 +5,15 @@ and the smaller part goes on. Both run the step again and draw the same numbers.
 stack is at most log2(trajectories) deep, and no result depends on who shared with whom.
 
 The state is whatever struct has registered the three kernels that copy it.
+
+Counter-based random numbers: a draw depends only on a key, a stream and its position there.
+
+The mixing function and its increment are those of SplitMix64 (Steele, Lea and Flood, 2014).
 """
 
 from typing import Any
+
+import numpy as np
 
 from qiskit_numu.jit.buffers import ByteBuffer, take
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
@@ -22,8 +28,37 @@ from qiskit_numu.jit.structs import (
     copy_structs,
     item_bytes,
 )
-from qiskit_numu.linalg.meter import Meter, loop_cost
-from qiskit_numu.unravelings.streams import trajectory_stream, uniform
+from qiskit_numu.linalg.workspace import Meter, loop_cost
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+@inlined
+def _word(stream: int, position: int) -> np.uint64:
+    z = np.uint64(stream) + np.uint64(position + 1) * _INCREMENT
+    z = (z ^ (z >> np.uint64(30))) * _FIRST
+    z = (z ^ (z >> np.uint64(27))) * _SECOND
+    return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def trajectory_stream(key: int, trajectory: int) -> int:
+    """The stream that a trajectory draws its outcomes from."""
+    return int(np.int64(_word(key, 2 * trajectory)))
+
+
+@inlined
+def shot_stream(key: int, shot: int) -> int:
+    """The stream that a shot draws its terminal measurements from."""
+    return int(np.int64(_word(key, 2 * shot + 1)))
+
+
+@inlined
+def uniform(stream: int, position: int) -> float:
+    """A number in [0, 1)."""
+    return float(np.int64(_word(stream, position) >> np.uint64(11))) * 2.0**-53
+
 
 _IMPOSSIBLE = 1e-14  # an exact program leaves out branches that are less likely
 
@@ -48,7 +83,7 @@ class Histories(Struct):
     meter: Meter
     key: int
     offset: int  # a member's number in the experiment, less that in the batch
-    exact: int
+    follows_all_branches: int
     members: Ints
     streams: Ints  # by position in `members`
     numbers: Floats  # likewise: the latest draws
@@ -92,7 +127,7 @@ def choose(histories: Histories, state: Any, probabilities: Floats, count: int) 
     """Return the group's outcome, or minus the status to stop the step with."""
     group = histories.groups
     lowest, highest = _draw(histories)
-    if histories.exact:
+    if histories.follows_all_branches:
         return _follow_next(histories, state, probabilities, count)
     outcome, boundary = locate(probabilities, count, lowest)
     if highest < boundary:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-NEED_A_CHAIN = ("geo", "lookahead")  # they judge bonds, which a dense state lacks
+NEED_AN_MPS = ("geo", "lookahead")  # they judge bonds, which a dense state lacks
 RARE = "rare"  # which `auto` takes in place of `naive`, where the two differ
 NAMES = ("auto", "naive", RARE, "projective", "rotated", "numu", "geo", "wootters", "lookahead")
 

@@ -8,7 +8,7 @@ from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Complexes, Floats, Scalars, Struct, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply
-from qiskit_numu.unravelings.choices import MAX_OUTCOMES
+from qiskit_numu.unravelings.unravel import MAX_OUTCOMES
 
 
 class Mixer(Struct):

@@ -1,18 +1,120 @@
-"""From a channel to the operators that an unraveling samples."""
+"""From a channel to the operators that an unraveling samples.
 
+A channel as a random choice between outcomes.
+
+Smaller sets of Kraus operators for the same channel.
+
+The part of Wootters' construction that does not depend on the state.
+
+For one-qubit operators, det(Σ_k u_k E_k) = uᵀ D u with a complex symmetric matrix D. Its singular
+values λ₁ ≥ λ₂ ≥ … fix the share of a qubit's concurrence that survives the channel:
+λ₁ − λ₂ − λ₃ − λ₄, or none if that is negative.
+"""
+
+import cmath
+import math
 import weakref
 from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS, transfer_matrix
+from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS, NEGLIGIBLE, transfer_matrix
 from qiskit_numu.noise.forms import Channel, PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
-from qiskit_numu.unravelings import choices
-from qiskit_numu.unravelings.choices import DRAW_KRAUS, MAX_OUTCOMES, Choice
-from qiskit_numu.unravelings.concurrence import wootters_start
 from qiskit_numu.unravelings.interface import RARE, Rotated, Unraveling
-from qiskit_numu.unravelings.kraus import minimal_operators, product_factors
+
+MAX_OUTCOMES = 16  # of a channel that a built-in rule mixes
+
+# The kinds of choice. The first two have fixed probabilities, and need no look at the state.
+DRAW_PAULI, DRAW_UNITARY, DRAW_KRAUS = range(3)
+
+
+class Choice(NamedTuple):
+    """The outcomes of a channel.
+
+    Attributes:
+        code: the kind of choice.
+        outcomes: Pauli letters [m, qubit], or little-endian matrices [m, d, d].
+        probabilities: [m]. If they depend on the state: None, or lower bounds and what those leave.
+        rule: the name of the rule that mixes the operators, "user", or None.
+        first_row: if the channel has two operators, the first row of the mixing applied so far,
+            which gives the angles to record. Two such channels drawn together keep the first's.
+        hint: the mixing [m, m] that the rule starts from, if it wants one.
+    """
+
+    code: int
+    outcomes: np.ndarray
+    probabilities: np.ndarray | None = None
+    rule: str | None = None
+    first_row: np.ndarray | None = None
+    hint: np.ndarray | None = None
+
+
+def minimal_operators(operators: np.ndarray) -> np.ndarray:
+    """The fewest operators of the same channel: orthogonal, and the heaviest first."""
+    count, dim, _ = operators.shape
+    flat = operators.reshape(count, -1)
+    if count <= dim * dim and np.count_nonzero(abs(flat @ flat.conj().T) > 1e-16) == count:
+        weights = np.sum(abs(flat) ** 2, axis=1)  # already so: keep their phases, as of Paulis
+        if weights.min() > 1e-16:
+            return operators[np.argsort(-weights, kind="stable")]
+    _, values, rows = np.linalg.svd(flat, full_matrices=False)
+    kept = values > 1e-8 * values[0]  # weights below 1e-16 are rounding error
+    return (values[kept, None] * rows[kept]).reshape(-1, dim, dim)
+
+
+def product_factors(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The operators on its first and second qubit, if a two-qubit channel is a product."""
+    legs = operators.reshape(-1, 2, 2, 2, 2)  # [k, out 1, out 0, in 1, in 0]
+    first = legs.transpose(0, 1, 3, 2, 4).reshape(-1, 2, 2) / np.sqrt(2)
+    second = legs.transpose(0, 2, 4, 1, 3).reshape(-1, 2, 2) / np.sqrt(2)
+    product = np.kron(transfer_matrix(second), transfer_matrix(first))
+    if abs(product - transfer_matrix(operators)).max() > NEGLIGIBLE:
+        return None
+    return minimal_operators(first), minimal_operators(second)
+
+
+_HADAMARD = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
+
+
+def wootters_start(operators: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A mixing [m', m] of two to four operators, and whether it is final.
+
+    A final one leaves a product state in every outcome. Any other makes D diag(λ₁, −λ₂, …).
+    """
+    flat = operators.reshape(-1, 4)
+    values, rows = _takagi(flat @ (flat[:, ::-1] * [1, -1, -1, 1]).T / 2)  # of D
+    if len(values) == 2 or values[0] >= values[1:].sum():
+        return rows * np.array([1, 1j, 1j, 1j])[: len(rows), None], False
+    phases = _closing_phases(*np.pad(values, (0, 4 - len(values))))
+    return (_HADAMARD * np.sqrt(phases))[:, : len(rows)] @ rows, True
+
+
+def _takagi(form: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values, largest first, and a unitary with rows · form · rowsᵀ = diag(values)."""
+    size = len(form)
+    doubled = np.block([[form.real, -form.imag], [-form.imag, -form.real]])
+    vectors = np.linalg.eigh(doubled)[1][:, : size - 1 : -1]
+    # In the null space both v and iv may have been picked, and QR then completes the basis.
+    rows = np.linalg.qr(vectors[:size] + 1j * vectors[size:])[0].T
+    diagonal = np.einsum("ja,ab,jb->j", rows, form, rows)
+    return abs(diagonal), rows * np.exp(-0.5j * np.angle(diagonal))[:, None]
+
+
+def _closing_phases(a: float, b: float, c: float, d: float) -> np.ndarray:
+    """Phases with which four lengths, the longest first, add up to zero."""
+    diagonal = max(a - b, c - d)
+    return np.array([*_triangle(a, b, diagonal), *(-phase for phase in _triangle(c, d, diagonal))])
+
+
+def _triangle(first: float, second: float, total: float) -> tuple[complex, complex]:
+    """Phases with which two lengths add up to a real total."""
+    product = 2 * first * second
+    cosine = (total**2 - first**2 - second**2) / product if product > 0 else 1.0
+    turn = cmath.exp(1j * math.acos(min(max(cosine, -1.0), 1.0)))
+    back = cmath.exp(-1j * cmath.phase(first + second * turn))
+    return back, back * turn
+
 
 _MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
 _UNMIXED = np.array([1.0, 0.0], complex)  # the first row of the identity
@@ -99,7 +201,7 @@ def _substitute(operators: np.ndarray, rule: str | Rotated) -> str | None:
 def _as_given(channel: Channel) -> Choice:
     if isinstance(channel, PauliMixture):
         row = _UNMIXED if len(channel.paulis) == 2 else None
-        return Choice(choices.DRAW_PAULI, channel.paulis, channel.probabilities, first_row=row)
+        return Choice(DRAW_PAULI, channel.paulis, channel.probabilities, first_row=row)
     return _fixed(channel.operators, _UNMIXED if len(channel.operators) == 2 else None)
 
 
@@ -112,7 +214,7 @@ def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
     if np.any(defects > 1e-13 * weights) or not weights.all():
         return Choice(DRAW_KRAUS, operators, first_row=first_row)
     unitaries = operators / np.sqrt(weights)[:, None, None]
-    return Choice(choices.DRAW_UNITARY, unitaries, weights / weights.sum(), first_row=first_row)
+    return Choice(DRAW_UNITARY, unitaries, weights / weights.sum(), first_row=first_row)
 
 
 def _rare(choice: Choice) -> Choice:

@@ -99,7 +99,7 @@ def test_order_route_and_unraveling_are_those_of_the_bound_circuit(reach):
     for value in (0.0, 1.5):
         alone = source_of(circuit.assign_parameters([value]), truncation_threshold=1e-6)
         first, second = bound(sweep, [value], trajectories=64), bound(alone, trajectories=64)
-        assert (first.facts.unraveling, first.cost) == (second.facts.unraveling, second.cost)
+        assert (first.metadata.unraveling, first.cost) == (second.metadata.unraveling, second.cost)
         np.testing.assert_array_equal(first.steps[:, :4], second.steps[:, :4])
 
 

@@ -18,9 +18,9 @@ from qiskit import QuantumCircuit
 
 from qiskit_numu import NumuBackend, amplitude_damping
 from qiskit_numu.execution.sizing import Sizer
-from qiskit_numu.methods.interface import Monitor
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.machinery.interface import Monitor
 from qiskit_numu.results.histogram import Histogram, hex_strings
+from qiskit_numu.results.tally import Batch
 from tests.methods.programs import compiled
 
 BATCHES = 1000

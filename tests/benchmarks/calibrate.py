@@ -1,4 +1,4 @@
-"""Fit the table of `qiskit_numu/methods/prices.py` to this machine.
+"""Fit the table of `qiskit_numu/machinery/prices.py` to this machine.
 
 It takes a few minutes, and needs clifft.
 Each method runs seeded jobs on one core. Their times are fitted, in relative error, as a sum of
@@ -16,13 +16,13 @@ from scipy.optimize import nnls
 
 from qiskit_numu import NumuBackend, NumuSampler
 from qiskit_numu.linalg import blas
-from qiskit_numu.methods import prices
-from qiskit_numu.methods.interface import Monitor
+from qiskit_numu.machinery import prices
+from qiskit_numu.machinery.interface import Monitor
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.methods.stabilizer.method import CliffordMethod
-from qiskit_numu.planner.entrants import candidates_of
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.planner.candidate import candidates_of
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import Batch
 from tests.benchmarks.job_families import doped_job, family_job
 from tests.benchmarks.real_jobs import mean_z
 from tests.benchmarks.timing import median_seconds
@@ -59,7 +59,7 @@ def measure(experiment, method):
     program, compiling = timed(lambda: best.program)
     program.prepare()
     operations, observables = len(experiment.circuit.body), len(experiment.observables)
-    for size in (program.facts.parts,) if program.facts.parts else (1, 30, 1000, 100_000):
+    for size in (program.metadata.parts,) if program.metadata.parts else (1, 30, 1000, 100_000):
         shots = size * bool(experiment.shots)
         batch = Batch(1, size, shots, 0, size, memory=True)
         trial = program.trial(batch._replace(limit=1e9 * LONGEST))
@@ -67,11 +67,11 @@ def measure(experiment, method):
             return
         fresh = best.compile(best.experiment)  # one that remembers no trial
         tally, seconds = timed(fresh.run, batch, Monitor())
-        seconds += timed(getattr, Outcome(program.facts, tally, 0), "histogram")[1]
+        seconds += timed(getattr, Outcome(program.metadata, tally, 0), "histogram")[1]
         work = trial.least + best.forecast.setup
         if isinstance(method, CliffordMethod):
             work = best.forecast.setup + size * best.forecast.seconds + shots * best.forecast.shot
-        samples = shots + size * observables * (not best.is_certain)
+        samples = shots + size * observables * (not best.is_sampling_free)
         yield [1, operations, work, samples], refusing + forecasting + compiling + seconds
 
 

@@ -1,7 +1,7 @@
 """Fit the estimates of truncation error, and check the estimator's `stds` on fresh cases.
 
 `heisenberg` and `chain` print the constants for `heisenberg/accuracy.py` and
-`provider/errors.py`. They use the seeds from 0, and `check` uses those from 100,000.
+`provider/precision.py`. They use the seeds from 0, and `check` uses those from 100,000.
 """
 
 import argparse
@@ -22,12 +22,12 @@ from scipy.optimize import differential_evolution
 from qiskit_numu import NumuEstimator
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import Experiment, Settings, Source
+from qiskit_numu.machinery.experiment import Experiment, Settings, Source
+from qiskit_numu.machinery.interface import Monitor
 from qiskit_numu.methods.heisenberg import accuracy, ladder
-from qiskit_numu.methods.heisenberg.compiling import program_of
 from qiskit_numu.methods.heisenberg.crew import Crew
-from qiskit_numu.methods.interface import Monitor
-from qiskit_numu.provider.errors import TRUNCATION_SHARES
+from qiskit_numu.methods.heisenberg.program import program_of
+from qiskit_numu.provider.precision import TRUNCATION_SHARES
 from tests.methods.heisenberg.cases import SHAPES, lattice_case
 from tests.wide_cases import FAMILIES, Case, wide_case
 

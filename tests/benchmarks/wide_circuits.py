@@ -8,8 +8,8 @@ import time
 import numpy as np
 
 from qiskit_numu import NumuBackend
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.results.tally import Batch
 from tests.benchmarks import real_jobs
 from tests.benchmarks.timing import describe_machine, peak_megabytes
 from tests.methods.programs import plan, source_of, work_of

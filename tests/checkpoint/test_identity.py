@@ -10,7 +10,7 @@ from qiskit.transpiler import Target
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, bit_flip
 from qiskit_numu.checkpoint import codec
-from qiskit_numu.checkpoint.fingerprint import Fingerprint
+from qiskit_numu.checkpoint.digest import Fingerprint
 from qiskit_numu.checkpoint.journal import Journal
 from qiskit_numu.frontend.lowering import lower
 from tests.checkpoint import stored_calls

@@ -6,13 +6,13 @@ import os
 import pytest
 
 from qiskit_numu.execution.memory import Budget
-from qiskit_numu.threads import cgroups, pool
+from qiskit_numu.threads import pool
 
 
 @pytest.fixture
 def confine(tmp_path, monkeypatch):
-    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    monkeypatch.setattr(pool, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(pool, "_MOUNT", tmp_path)
     pool._quota.cache_clear()
 
     def write(membership, files):
@@ -78,4 +78,4 @@ def test_the_tightest_memory_limit_sets_the_default(confine, membership, files, 
 
 
 def test_a_system_without_groups_has_no_limits(confine):
-    assert cgroups.cpu_quota() == cgroups.memory_headroom() == math.inf
+    assert pool.cpu_quota() == pool.memory_headroom() == math.inf

@@ -12,7 +12,7 @@ import pytest
 
 import qiskit_numu
 from qiskit_numu import version
-from qiskit_numu.execution import parcel
+from qiskit_numu.execution import executors
 from tests.execution.helpers import Slow, contents, start
 
 
@@ -22,10 +22,10 @@ class Explosive:
 
 
 def test_another_version_is_refused_before_anything_is_unpickled(monkeypatch):
-    packed, ours = SimpleNamespace(**parcel.pack(Explosive())), version.VERSION
+    packed, ours = SimpleNamespace(**executors.pack(Explosive())), version.VERSION
     monkeypatch.setattr(version, "VERSION", "99.0")
     with pytest.raises(RuntimeError, match=rf"version {ours} .* version 99\.0 .*Install the same"):
-        parcel.unpack(packed)
+        executors.unpack(packed)
 
 
 @pytest.mark.slow
@@ -33,9 +33,9 @@ def test_another_version_is_refused_before_anything_is_unpickled(monkeypatch):
 def test_a_worker_is_judged_by_its_sources_and_not_by_their_place(tmp_path, monkeypatch, edited):
     source = Path(qiskit_numu.__file__).parent
     package = shutil.copytree(source, tmp_path / "qiskit_numu")
-    (package / "methods/machine/program-checkpoint.py").write_text("left by an editor")
+    (package / "machinery/interpreter/program-checkpoint.py").write_text("left by an editor")
     if edited:
-        with (package / "methods/machine/program.py").open("a") as file:
+        with (package / "machinery/interpreter/program.py").open("a") as file:
             file.write("LOOP_LIMIT = 3\n")
     expected = contents(start().result())
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])  # a spawned worker takes it over

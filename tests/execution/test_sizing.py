@@ -1,13 +1,13 @@
 from types import SimpleNamespace
 
 from qiskit_numu.execution.sizing import Sizer, batch_seconds
-from qiskit_numu.methods.interface import Cost
-from qiskit_numu.results.outcome import Facts
+from qiskit_numu.machinery.interface import Cost
+from qiskit_numu.results.outcome import RunMetadata
 
 
 def sizer(cost=1e-3, is_large=False, **changes):
-    facts = Facts("trajectory", "naive", (), 1, 0, None, False, False)._replace(**changes)
-    program = SimpleNamespace(facts=facts, cost=Cost(cost, 2e-6, is_large))
+    metadata = RunMetadata("trajectory", "naive", (), 1, 0, None, False, False)._replace(**changes)
+    program = SimpleNamespace(metadata=metadata, cost=Cost(cost, 2e-6, is_large))
     source = SimpleNamespace(lowered=SimpleNamespace(num_clbits=40, has_counts=True))
     return Sizer(program, SimpleNamespace(source=source, shots=1, trajectories=1), None, None)
 
@@ -47,7 +47,7 @@ def test_a_dear_state_is_evolved_once():
     assert sizer(deterministic=True, cost=1e-3).size(5000, 0, 2) == 2500
     assert sizer(deterministic=True, cost=5).size(5000, 0, 2) == 5000
     assert sizer(deterministic=True, cost=1e-3, is_large=True).size(5000, 0, 2) == 5000
-    assert sizer(exact=True, cost=5).size(5000, 0, 2) == 5000
+    assert sizer(follows_all_branches=True, cost=5).size(5000, 0, 2) == 5000
 
 
 def test_many_observables_keep_batches_small():

@@ -13,9 +13,9 @@ from numba import types
 from numba.extending import intrinsic
 
 from qiskit_numu.jit.bounds import bare
+from qiskit_numu.jit.cache import reach_digest
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.jit.numba_internals import cgutils
-from qiskit_numu.jit.sources import reach_digest
 from qiskit_numu.jit.structs import Bytes, Struct
 
 _RESULT_BYTES = 4096
@@ -72,8 +72,8 @@ def _entry(kernel, source, kinds, classes, scalar):
     structs = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Struct)]
     origins = [kernel, *structs, *dict(classes)]
     digests = [_digest(each) for each in origins]
-    facts = repr((source, kinds, digests, [each.__qualname__ for each in origins]))
-    name = f"call_{hashlib.sha256(facts.encode()).hexdigest()[:16]}"
+    metadata = repr((source, kinds, digests, [each.__qualname__ for each in origins]))
+    name = f"call_{hashlib.sha256(metadata.encode()).hexdigest()[:16]}"
     name += "" if all(digests) else f"<{id(kernel)}>"  # such a name is not cached
     annotations = {"result": Bytes} | {f"field{i}": kind for i, kind in enumerate(kinds)}
     box_class = type(name, (Struct,), {"__annotations__": annotations})

@@ -21,8 +21,7 @@ from qiskit_numu.jit.structs import (
     local_floats,
 )
 from qiskit_numu.linalg import lapack
-from qiskit_numu.linalg.meter import Meter
-from qiskit_numu.linalg.workspace import Workspace
+from qiskit_numu.linalg.workspace import Meter, Workspace
 from tests.jit.calling import call
 
 checked = pytest.mark.skipif(not CHECKED, reason="needs QISKIT_NUMU_CHECK_BOUNDS=1")

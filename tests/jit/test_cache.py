@@ -196,13 +196,13 @@ def test_checked_code_is_kept_apart(site):
 
 
 def test_the_interpreter_depends_on_its_kernels_and_not_on_the_provider(monkeypatch):
-    from qiskit_numu.jit import sources
+    from qiskit_numu.jit import cache
     from qiskit_numu.linalg import lapack
-    from qiskit_numu.methods.machine import interpreter
+    from qiskit_numu.machinery.interpreter import kernels
 
-    read, original = [], sources._text
-    monkeypatch.setattr(sources, "_text", lambda path: read.append(path) or original(path))
-    assert sources.reach_digest(interpreter.__name__)
+    read, original = [], cache._text
+    monkeypatch.setattr(cache, "_text", lambda path: read.append(path) or original(path))
+    assert cache.reach_digest(kernels.__name__)
     assert Path(lapack.__file__) in read
     assert not {"provider", "studies", "execution"} & {path.parent.name for path in read}
 

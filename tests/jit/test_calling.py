@@ -5,7 +5,7 @@ import pytest
 
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.linalg.matrices import Matrix, transpose
-from qiskit_numu.linalg.meter import Meter
+from qiskit_numu.linalg.workspace import Meter
 from tests.jit.calling import call
 
 

@@ -12,12 +12,12 @@ from pathlib import Path
 import pytest
 
 import qiskit_numu
-from qiskit_numu.jit import kernels, sources
-from qiskit_numu.methods.dense.kernels.loops import Loop, find_gradient, find_values
-from qiskit_numu.methods.formulas.kernels import Evaluation, evaluate_entry, pull_back_entry
+from qiskit_numu.jit import cache, kernels
+from qiskit_numu.machinery.formulas.kernels import Evaluation, evaluate_entry, pull_back_entry
+from qiskit_numu.machinery.interpreter.runner import Runner
+from qiskit_numu.methods.dense.kernels.bindings import Loop, find_gradient, find_values
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
-from qiskit_numu.methods.machine.runner import Runner
 from qiskit_numu.methods.stabilizer.kernels import Tableaus, advance
 
 
@@ -69,12 +69,12 @@ def test_every_kernel_belongs_to_an_entry_that_is_tried_here(modules, entries):
 
 @pytest.mark.slow
 def test_an_edit_to_a_kernel_renames_its_entries(monkeypatch, entries):
-    read = sources._text
+    read = cache._text
     for function, machine in entries:
         structs = (machine.numba_type(),)
         before = kernels._cache_name(function, structs)
         for module in modules_used(function, machine):
             file = Path(sys.modules[module].__file__)
             with monkeypatch.context() as patch:
-                patch.setattr(sources, "_text", lambda p, file=file: read(p) + "#" * (p == file))
+                patch.setattr(cache, "_text", lambda p, file=file: read(p) + "#" * (p == file))
                 assert kernels._cache_name(function, structs) != before, (function, module)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from qiskit_numu.linalg.matrices import Matrix
-from qiskit_numu.linalg.meter import Meter
 from qiskit_numu.linalg.split import split
-from qiskit_numu.linalg.workspace import Workspace
+from qiskit_numu.linalg.workspace import Meter, Workspace
 from tests.jit.calling import call
 
 

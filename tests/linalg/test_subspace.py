@@ -6,9 +6,8 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from qiskit_numu.linalg.matrices import Matrix
-from qiskit_numu.linalg.meter import Meter
 from qiskit_numu.linalg.split import split_exactly
-from qiskit_numu.linalg.workspace import Workspace
+from qiskit_numu.linalg.workspace import Meter, Workspace
 from tests.jit.calling import call
 from tests.linalg.splitting import run_split, with_spectrum
 from tests.linalg.test_split import assert_is_honest, tail_weights

@@ -4,7 +4,7 @@ import numpy as np
 
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import Experiment, Settings, Source
+from qiskit_numu.machinery.experiment import Experiment, Settings, Source
 from qiskit_numu.planner.plan import Plan
 from qiskit_numu.planner.race import Resources
 

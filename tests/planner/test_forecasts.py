@@ -10,11 +10,11 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, brickwork_circuit
-from qiskit_numu.execution import pace
-from qiskit_numu.methods.chain.forecast import Forecaster
-from qiskit_numu.methods.prices import Prices
+from qiskit_numu.execution import progress
+from qiskit_numu.machinery.prices import Prices
+from qiskit_numu.methods.mps.forecast import Forecaster
 from qiskit_numu.planner import race
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.results.tally import Batch
 from tests.acceptance.test_wide_values import dense_maxcut
 from tests.benchmarks import real_jobs
 from tests.benchmarks.calibrate import METHODS, read
@@ -87,7 +87,7 @@ def test_a_long_job_says_so_as_it_starts_with_what_would_help():
 
 def test_a_job_that_overruns_its_forecast_says_so(monkeypatch):
     for name in ("_SETTLING", "LONG", "_AGAIN"):
-        monkeypatch.setattr(pace, name, 0.0)
+        monkeypatch.setattr(progress, name, 0.0)
     with pytest.warns(UserWarning, match="has run for .* and will take"):
         NumuBackend().run(brickwork_circuit(3, 2, seed=1).measure_all(inplace=False)).result()
 
@@ -98,7 +98,7 @@ def misjudged(monkeypatch):
     of_whole = Forecaster.of_whole
 
     def too_low(self):
-        changes = {"seconds": 1e-6, "shot": 0.0, "setup": 0.0, "is_sure": False}
+        changes = {"seconds": 1e-6, "shot": 0.0, "setup": 0.0, "needs_no_trial": False}
         return {name: each._replace(**changes) for name, each in of_whole(self).items()}
 
     monkeypatch.setattr(Forecaster, "of_whole", too_low)

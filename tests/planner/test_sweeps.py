@@ -9,7 +9,7 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, Statevector
 from scipy.stats import chisquare
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping
-from qiskit_numu.execution import pace
+from qiskit_numu.execution import progress
 from qiskit_numu.planner import sweeps
 from qiskit_numu.planner.plan import Plan
 from qiskit_numu.planner.sweeps import FEWEST_BINDINGS
@@ -94,7 +94,7 @@ def test_a_checkpoint_keeps_the_shared_plan(tmp_path):
 
 
 def test_a_long_sweep_of_values_says_so(monkeypatch):
-    monkeypatch.setattr(pace, "LONG", 0.0)
+    monkeypatch.setattr(progress, "LONG", 0.0)
     pub = damped_ring(), SparsePauliOp("ZZZZ"), np.linspace(0, 1, 20_000)[:, None]
     with pytest.warns(UserWarning, match="This job is forecast to take"):
         NumuEstimator().run([pub]).result()

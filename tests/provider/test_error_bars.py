@@ -18,7 +18,7 @@ from qiskit_numu import (
     brickwork_circuit,
     depolarizing,
 )
-from qiskit_numu.planner import allowance
+from qiskit_numu.planner import plan
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This job")
 
@@ -167,7 +167,7 @@ def test_a_named_precision_has_no_budget():
 
 
 def test_dear_trajectories_get_fewer(monkeypatch):
-    monkeypatch.setattr(allowance, "SECONDS", 0.02)
+    monkeypatch.setattr(plan, "SECONDS", 0.02)
     noise = KrausNoiseModel()
     noise.add_layer_noise(amplitude_damping(0.1))
     estimator, counts = (

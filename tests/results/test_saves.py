@@ -16,9 +16,9 @@ from qiskit.quantum_info import (
 
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import Inspect
-from qiskit_numu.linalg import trains
-from qiskit_numu.methods.chain import saves as chain_saves
-from qiskit_numu.methods.chain.saves import StateView
+from qiskit_numu.linalg import matrix_products
+from qiskit_numu.methods.mps import saves as chain_saves
+from qiskit_numu.methods.mps.saves import StateView
 from qiskit_numu.results.saves import SaveCollector, Visit
 
 pytest.importorskip("qiskit_aer")
@@ -144,7 +144,7 @@ def test_pure_saves_come_from_the_last_shot_in_qubit_order():
     again.set_matrix_product_state(data["matrix_product_state"])
     again.set_statevector(state)
     for operation in lower(again, None).body:
-        vector = trains.statevector(operation.tensors, range(4))
+        vector = matrix_products.statevector(operation.tensors, range(4))
         np.testing.assert_allclose(vector, state.data, atol=1e-12)
 
 

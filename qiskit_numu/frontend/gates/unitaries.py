@@ -14,9 +14,16 @@ from qiskit.synthesis import synth_permutation_basic
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder, BindFirstError, apply, is_unbound, real_number
 from qiskit_numu.frontend.gates import algebra, formulas
-from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, controlled, phase
+from qiskit_numu.frontend.gates.algebra import (
+    SMALL_GATE,
+    Piece,
+    check_unitary,
+    controlled,
+    multiplexer,
+    phase,
+    read_multiplexer,
+)
 from qiskit_numu.frontend.gates.evolution import PAULI_OF, evolution
-from qiskit_numu.frontend.gates.multiplexers import multiplexer, read_multiplexer
 from qiskit_numu.frontend.gates.opaque import by_name, has_matrix
 from qiskit_numu.frontend.operations import Bindable, Gate
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qiskit_numu.frontend.gates.multiplexers import cases_of
+from qiskit_numu.frontend.gates.algebra import cases_of
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
 from qiskit_numu.noise.forms import PauliMixture

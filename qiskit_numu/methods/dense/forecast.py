@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg import costs
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Forecast
+from qiskit_numu.machinery.interpreter.emitter import MAX_BRANCHING_BITS
 from qiskit_numu.methods.dense.layout import RUN_BITS, TILE_BITS, UNTILED_BITS, Layout
-from qiskit_numu.methods.dense.representations import unravel_densely, widest_transfer
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Forecast
-from qiskit_numu.methods.machine.binding import MAX_EXACT_BITS
+from qiskit_numu.methods.dense.template import unravel_densely, widest_transfer
 from qiskit_numu.noise.forms import Channel, PauliMixture
-from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_PAULI
 from qiskit_numu.unravelings.interface import Unraveling
+from qiskit_numu.unravelings.unravel import DRAW_KRAUS, DRAW_PAULI
 
 _HOPELESS_BITS = 200  # larger states get no figures, which would overflow
 _ON_TWO = 6.4  # a complex matrix [4, 4] costs as much as a real one of this size
@@ -94,7 +94,7 @@ def memory_of(experiment: Experiment, layout: Layout) -> int:
 def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unraveling) -> Forecast:
     """A loop counts as one turn, and a conditional gate as one that is applied."""
     if layout.bits > _HOPELESS_BITS:
-        return Forecast(math.inf, nbytes=math.inf, is_sure=True)
+        return Forecast(math.inf, nbytes=math.inf, needs_no_trial=True)
     census, settings = _census(experiment.circuit), experiment.source.settings
     kinds, bits = census.kinds, census.kinds[ops.Measure] + census.kinds[ops.Readout]
     snapshots = 1 + kinds[ops.LayerEnd] * (settings.snapshots == "layers")
@@ -105,9 +105,9 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
     work += (kinds[ops.Inspect] + kinds[ops.SetState]) * _in_numpy(layout, 2)
     errors = 0.5 * kinds[ops.Measure]
     if layout.is_density:
-        is_certain = not bits or (bits <= MAX_EXACT_BITS and not census.has_loops)
+        is_sampling_free = not bits or (bits <= MAX_BRANCHING_BITS and not census.has_loops)
         work += snapshots * terms * costs.loop(0) + bits * _look(layout)
-        work *= max(1.0, 2.0**bits / 2) if is_certain else 1.0
+        work *= max(1.0, 2.0**bits / 2) if is_sampling_free else 1.0
         recorded = min(settings.entanglement_samples, 1)
     else:
         drawing, forks = _draws(census, layout, unraveling)
@@ -115,8 +115,10 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
         reads = snapshots * (terms + bool(terms)) + experiment.circuit.has_counts
         work += reads * costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
         errors += forks + 0.5 * kinds[ops.Reset]
-        is_certain = not (errors or bits)
-        recorded = min(settings.entanglement_samples, 1 if is_certain else experiment.trajectories)
+        is_sampling_free = not (errors or bits)
+        recorded = min(
+            settings.entanglement_samples, 1 if is_sampling_free else experiment.trajectories
+        )
     setup = costs.TERM * terms + costs.first_touch(layout.nbytes)
     setup += recorded and recorded * snapshots * _spectra(layout)
     return Forecast(
@@ -126,8 +128,8 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
         shot=1e-9 * costs.dense_shot(layout.num_sites),
         setup=1e-9 * setup,
         nbytes=memory_of(experiment, layout),
-        is_certain=is_certain,
-        is_sure=not census.has_loops and not (layout.is_density and bits),
+        is_sampling_free=is_sampling_free,
+        needs_no_trial=not census.has_loops and not (layout.is_density and bits),
     )
 
 

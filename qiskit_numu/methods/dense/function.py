@@ -6,7 +6,18 @@ from typing import Any, cast
 import numpy as np
 
 from qiskit_numu.jit.kernels import entry
-from qiskit_numu.methods.dense.kernels.loops import (
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.formulas.fused import Blocks
+from qiskit_numu.machinery.interface import (
+    Function,
+    Gradient,
+    Method,
+    TrialMonitor,
+    Unsupported,
+    Values,
+)
+from qiskit_numu.machinery.interpreter.codes import NONE
+from qiskit_numu.methods.dense.kernels.bindings import (
     COLUMNS,
     BlockRow,
     Loop,
@@ -14,12 +25,7 @@ from qiskit_numu.methods.dense.kernels.loops import (
     find_values,
 )
 from qiskit_numu.methods.dense.runner import DenseRunner
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.function import Function, Gradient, Unsupported, Values
-from qiskit_numu.methods.interface import Method, TrialMonitor
-from qiskit_numu.methods.machine.blocks import Blocks
-from qiskit_numu.methods.machine.codes import NONE
-from qiskit_numu.results.batch import TRUNCATION_FIELDS, UNTRUNCATED, Batch
+from qiskit_numu.results.tally import TRUNCATION_FIELDS, UNTRUNCATED, Batch
 from qiskit_numu.threads.stopping import present_limits
 
 _MOST_KEPT = 2**30  # bytes of states; beyond them, running the circuit again is about as quick
@@ -43,7 +49,7 @@ class DenseFunction(Function):
         self._idle: list[tuple[Loop, list[DenseRunner]]] = []  # one for each thread so far
         layout = self._program.layout
         self.nbytes = self._program.nbytes
-        self.facts = self._program.facts
+        self.metadata = self._program.metadata
         figures = UNTRUNCATED | {"max_bond_dimension": layout.dim ** (layout.num_sites // 2)}
         self._truncation = np.array([[figures[name] for name in TRUNCATION_FIELDS]])
 
@@ -63,7 +69,7 @@ class DenseFunction(Function):
         if kernel is find_gradient and len(runners) == 1:
             self._prepare_gradient(loop, runners)
         loop.angles, loop.count = self._blocks.formulas.angles.at(points), len(points)
-        loop.values = means = np.empty((len(points), self._program.facts.num_observables))
+        loop.values = means = np.empty((len(points), self._program.metadata.num_observables))
         for runner in runners:
             runner.monitor = TrialMonitor()
         entry(kernel, self._kind).call(loop.address)

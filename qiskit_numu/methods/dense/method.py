@@ -6,17 +6,20 @@ from typing import Any
 
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Forecast, Function, Method
+from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields, refusal_of_saves
+from qiskit_numu.machinery.interpreter.program import MachineProgram
+from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.methods.dense.forecast import forecast_of, layout_of, memory_of
 from qiskit_numu.methods.dense.layout import UNTILED_BITS, Layout
-from qiskit_numu.methods.dense.representations import DenseOperator, DenseVector
-from qiskit_numu.methods.dense.template import Template, suits_all_values
-from qiskit_numu.methods.dense.words import Terms, Words, terms_of
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.function import Function
-from qiskit_numu.methods.interface import Forecast, Method
-from qiskit_numu.methods.machine.binding import cost_of, program_fields, refusal_of_saves
-from qiskit_numu.methods.machine.program import MachineProgram
-from qiskit_numu.methods.prices import PRICES
+from qiskit_numu.methods.dense.pauli_strings import Terms, Words, terms_of
+from qiskit_numu.methods.dense.template import (
+    DenseOperator,
+    DenseVector,
+    Template,
+    suits_all_values,
+)
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.saves import mixed_state_warnings
 from qiskit_numu.unravelings.interface import Unraveling
@@ -65,7 +68,9 @@ class DenseMethod(Method):
         lowered = experiment.source.lowered
         return refusal_of_saves(lowered, self.name, "statevector") if self._is_density else None
 
-    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+    def accuracy_warnings(
+        self, outcome: Outcome, experiment: Experiment, circuit: str
+    ) -> dict[str, str]:
         return mixed_state_warnings(experiment.circuit) if self._is_density else {}
 
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
@@ -96,7 +101,7 @@ class DenseMethod(Method):
         fields = program_fields(experiment, self.name, template, orders)
         forecast, is_large = forecast_of(experiment, layout, unraveling), layout.bits > UNTILED_BITS
         return DenseProgram(
-            cost=cost_of(experiment, fields["facts"], forecast.seconds, forecast.shot, is_large),
+            cost=cost_of(experiment, fields["metadata"], forecast.seconds, forecast.shot, is_large),
             layout=layout,
             terms=terms_of(experiment.observables, template.site_of, self._is_density),
             words=template.words,

@@ -1,33 +1,73 @@
-"""Running a batch on a dense state."""
+"""Running a batch on a dense state.
+
+Sharing the tiles of one pass between threads.
+"""
 
 import ctypes
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 
 from qiskit_numu.frontend.operations import Noise
 from qiskit_numu.jit.kernels import Entry, entry
-from qiskit_numu.linalg import trains
+from qiskit_numu.linalg import matrix_products
 from qiskit_numu.linalg.workspace import Workspace, aligned
+from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
+from qiskit_numu.machinery.interpreter.runner import Runner
+from qiskit_numu.machinery.interpreter.structs import Machine
 from qiskit_numu.methods.dense import arrays, saves
-from qiskit_numu.methods.dense.crew import run_tiles
 from qiskit_numu.methods.dense.kernels import state
-from qiskit_numu.methods.dense.kernels.gates import apply_tiles
-from qiskit_numu.methods.dense.kernels.machine import DenseMachine, interpret_dense
-from qiskit_numu.methods.dense.kernels.snapshots import Observer, TermRow
-from qiskit_numu.methods.dense.kernels.spectra import Spectra, take_spectrum
+from qiskit_numu.methods.dense.kernels.passes import (
+    apply_tiles,
+    multiply_tiles,
+    overlap_tiles,
+    weigh_tiles,
+    word_tiles,
+)
+from qiskit_numu.methods.dense.kernels.snapshots import Observer, Spectra, TermRow, take_spectrum
 from qiskit_numu.methods.dense.kernels.state import Dense, Pending, Share, WordRow
-from qiskit_numu.methods.dense.kernels.wide import multiply_tiles
-from qiskit_numu.methods.dense.kernels.words import overlap_tiles, weigh_tiles, word_tiles
+from qiskit_numu.methods.dense.kernels.steps import DenseMachine, interpret_dense
 from qiskit_numu.methods.dense.layout import UNTILED_BITS
-from qiskit_numu.methods.dense.words import spread
-from qiskit_numu.methods.machine.program import Apply, Load, Show
-from qiskit_numu.methods.machine.runner import Runner
-from qiskit_numu.methods.machine.structs import Machine
+from qiskit_numu.methods.dense.pauli_strings import spread
 from qiskit_numu.results.saves import Value
+from qiskit_numu.threads.pool import submit
+
+_MOST_AT_ONCE = 1e6  # nanoseconds of counted work that a thread takes at a time
+
+
+def run_tiles(
+    kernel: Callable[..., int], dense: Dense, shares: Sequence[Share], poll: Callable[[], None]
+) -> None:
+    """Run the present pass, with a thread for each share. The first is the caller's, and polls."""
+    tiles, firsts = dense.tiles, SimpleQueue[int]()
+    size = max(1, int(tiles / max(dense.work / _MOST_AT_ONCE, 4 * len(shares))))
+    for first in range(0, tiles, size):
+        firsts.put(first)
+    errors: list[BaseException] = []
+
+    def work(share: Share, between: Callable[[], None] = lambda: None) -> None:
+        try:
+            while not errors:
+                share.first = first = firsts.get_nowait()
+                share.last = min(first + size, tiles)
+                kernel(dense.address, share.address)
+                between()
+        except Empty:
+            return
+        except BaseException as error:
+            errors.append(error)
+
+    helpers = [submit(functools.partial(work, share)) for share in shares[1:tiles]]
+    work(shares[0], poll)
+    wait(helpers)
+    if errors:
+        raise errors.pop()
+
 
 _THREADED_WORK = 6e5  # nanoseconds: a longer pass repays the start of threads
 _WATCHED_WORK = 2e7  # and one longer than this is broken up in any case, so that it can be stopped
@@ -46,7 +86,7 @@ def _passes(program: Any) -> dict[int, Entry]:
     passes = {state.APPLY: _pass(apply_tiles, layout.real)}
     if program.widest > 2 + is_pure:
         passes[state.MULTIPLY] = _pass(multiply_tiles, program.scalar)
-    if is_pure and (program.has_looks or program.facts.num_observables):
+    if is_pure and (program.has_looks or program.metadata.num_observables):
         passes[state.OVERLAP] = _pass(overlap_tiles, layout.real)
     if is_pure and program.has_counts:
         passes[state.WEIGH] = _pass(weigh_tiles, layout.real)
@@ -185,7 +225,7 @@ class DenseRunner(Runner):
             numbers[first : first + _CLEARED_TOGETHER] = 0.0
             self.poll()
         if load is not None:
-            vector = trains.statevector(load.tensors, range(layout.num_sites))
+            vector = matrix_products.statevector(load.tensors, range(layout.num_sites))
             if layout.is_density:
                 vector = arrays.to_paulis(np.outer(vector, vector.conj())[None], self.poll)[:, 0]
             self._store(vector)

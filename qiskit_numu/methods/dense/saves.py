@@ -7,9 +7,9 @@ import numpy as np
 
 from qiskit_numu.frontend.observables import Term
 from qiskit_numu.frontend.saves import SaveRequest
-from qiskit_numu.linalg import trains
+from qiskit_numu.linalg import matrix_products
 from qiskit_numu.methods.dense.arrays import Poll, on_each_site, sites_first, to_matrices
-from qiskit_numu.methods.dense.words import spread, terms_of
+from qiskit_numu.methods.dense.pauli_strings import spread, terms_of
 from qiskit_numu.results.saves import ENTRY_BYTES, UNLIKELY, Value
 
 _TO_OUTCOMES = np.array([[0.5, 0.5], [0.5, -0.5]])  # from the values of I and Z
@@ -71,17 +71,17 @@ def _with_idle(table: np.ndarray, places: list[int], width: int) -> np.ndarray:
 def _pick(table: np.ndarray, places: list[int], indices: Sequence[int]) -> np.ndarray:
     """Some entries of a widened vector."""
     idle = ~sum(1 << place for place in places)
-    rows = (1 << np.arange(len(places))) @ trains.basis_bits(indices, places)
+    rows = (1 << np.arange(len(places))) @ matrix_products.basis_bits(indices, places)
     return table[rows] * np.array([not index & idle for index in indices], float)
 
 
 def _as_train(view: DenseView, width: int) -> list[np.ndarray]:
-    held, tensors, bond = trains.from_statevector(view.state), [], 1
+    held, tensors, bond = matrix_products.from_statevector(view.state), [], 1
     for qubit in range(width):
         site = view.site_of.get(qubit)
         tensors.append(np.eye(bond)[:, None] * [[1], [0j]] if site is None else held[site])
         bond = tensors[-1].shape[2]
-    gammas, lambdas = trains.vidal_form(tensors, range(width))
+    gammas, lambdas = matrix_products.vidal_form(tensors, range(width))
     return gammas + lambdas
 
 

@@ -1,22 +1,121 @@
-"""The steps of a circuit on a dense state, before its parameters are bound."""
+"""The steps of a circuit on a dense state, before its parameters are bound.
 
+What dense states make of operations, where that differs from the chain.
+"""
+
+import functools
+import weakref
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.operations import Gate, Noise, Operation, ProductSum
+from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS
+from qiskit_numu.machinery.experiment import Settings
+from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter.codes import NONE, Step
+from qiskit_numu.machinery.interpreter.emitter import Emitter
+from qiskit_numu.machinery.interpreter.fusion import Bundle, segments
+from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
+from qiskit_numu.machinery.interpreter.representations import (
+    Action,
+    DensityOperator,
+    Draw,
+    Map,
+    Misread,
+    PureState,
+    Representation,
+    Wide,
+)
 from qiskit_numu.methods.dense.layout import SETTLE, TILE_BITS, UNTILED_BITS, WORDS, Layout
-from qiskit_numu.methods.dense.words import Words, words_of_gate
-from qiskit_numu.methods.experiment import Settings
-from qiskit_numu.methods.machine import codes
-from qiskit_numu.methods.machine.actions import Action, Draw, Map, Misread, Wide
-from qiskit_numu.methods.machine.codes import NONE, Step
-from qiskit_numu.methods.machine.emitter import Emitter
-from qiskit_numu.methods.machine.fusion import Bundle, segments
-from qiskit_numu.methods.machine.program import Apply, Load, Show
-from qiskit_numu.methods.machine.representations import Representation
-from qiskit_numu.unravelings.choices import DRAW_KRAUS, DRAW_PAULI
+from qiskit_numu.methods.dense.pauli_strings import Words, words_of_gate
+from qiskit_numu.noise.forms import Channel
+from qiskit_numu.unravelings.interface import NEED_AN_MPS, Rotated, Unraveling
+from qiskit_numu.unravelings.unravel import (
+    DRAW_KRAUS,
+    DRAW_PAULI,
+    Choice,
+    Factor,
+    Unravelled,
+    unravel,
+)
+
+_WIDEST_GAP = 0.9  # bounds that leave more open are not worth a draw
+_SLACK = 1e-9  # by which a bound lies under its probability, whatever the rounding
+
+_known: weakref.WeakKeyDictionary[Channel, dict[object, Unravelled]] = weakref.WeakKeyDictionary()
+
+
+def unravel_densely(channel: Channel, unraveling: str | Unraveling) -> Unravelled:
+    """Like `unravel`, with lower bounds on the probabilities of fixed Kraus operators."""
+    key = unraveling if isinstance(unraveling, str) or type(unraveling) is Rotated else None
+    known = _known.setdefault(channel, {})
+    if key not in known:
+        is_replaced = key in NEED_AN_MPS
+        factors, note = unravel(channel, "numu" if is_replaced else unraveling)
+        if is_replaced and any(factor.choice.rule for factor in factors):
+            note = f"numu for all channels, as {unraveling} needs a matrix product state"
+        bounded = tuple(Factor(operands, _with_bounds(choice)) for operands, choice in factors)
+        known[key] = Unravelled(bounded, note)
+    return known[key]
+
+
+def _with_bounds(choice: Choice) -> Choice:
+    """An operator F has at least the probability of the smallest eigenvalue of F†F."""
+    if choice.code != DRAW_KRAUS or choice.rule is not None:
+        return choice
+    values = np.linalg.eigvalsh(choice.outcomes.conj().swapaxes(1, 2) @ choice.outcomes)
+    bounds = values[:, 0] * (values[:, 0] > NEGLIGIBLE * values[:, -1])
+    bounds *= (1.0 - _SLACK) / max(1.0, bounds.sum())
+    gap = 1.0 - bounds.sum()
+    return choice if gap > _WIDEST_GAP else choice._replace(probabilities=np.append(bounds, gap))
+
+
+def widest_transfer(num_sites: int) -> int:
+    """The qubits of the widest transfer matrix that saves more time than it takes to make."""
+    return 3 if num_sites < 10 else 4
+
+
+class DenseVector(PureState):
+    """A sum of products on more than three qubits stays one."""
+
+    def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
+        return type(operation) is Gate or len(operation.qubits) <= 3
+
+    def unravel(self, channel: Channel) -> Unravelled:
+        return unravel_densely(channel, self._rule)
+
+
+class DenseOperator(DensityOperator):
+    """Finds the transfer matrices of a circuit's small gates all at once."""
+
+    def __init__(self, operations: Iterable[Operation], num_sites: int) -> None:
+        super().__init__()
+        self._widest = widest_transfer(num_sites)
+        matrices = {id(op.matrix): op.matrix for op in operations if type(op) is Gate}.values()
+        for size in (2, 4):
+            if group := [m for m in matrices if not callable(m) and len(m) == size]:
+                for matrix, transfer in zip(group, _transfers(np.array(group)), strict=True):
+                    self._remembered[id(matrix), None] = (matrix, transfer)
+
+    def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
+        return len(operation.qubits) <= self._widest
+
+
+def _transfers(unitaries: np.ndarray) -> np.ndarray:
+    count, size, _ = unitaries.shape
+    doubled = unitaries[:, :, None, :, None] * unitaries.conj()[:, None, :, None, :]
+    strings = _strings(size)
+    return (strings.conj() @ doubled.reshape(count, size**2, -1) @ strings.T).real / size
+
+
+@functools.cache
+def _strings(size: int) -> np.ndarray:
+    """The Pauli strings on one qubit or two, each as a row."""
+    return (PAULIS if size == 2 else np.kron(PAULIS, PAULIS)).reshape(size**2, -1)
+
 
 _LOOK_AHEAD = 64  # bundles that may be passed over in filling a tile
 

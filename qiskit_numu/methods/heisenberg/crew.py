@@ -6,11 +6,11 @@ import weakref
 from concurrent.futures import Future, wait
 from typing import NamedTuple
 
+from qiskit_numu.machinery.interface import Monitor, Peak
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
 from qiskit_numu.methods.heisenberg.evaluator import Evaluator
-from qiskit_numu.methods.heisenberg.route import Route
-from qiskit_numu.methods.heisenberg.seeds import Seed
-from qiskit_numu.methods.interface import Monitor, Peak
+from qiskit_numu.methods.heisenberg.geometry import Route
+from qiskit_numu.methods.heisenberg.terms import Seed
 from qiskit_numu.threads.pool import submit
 
 

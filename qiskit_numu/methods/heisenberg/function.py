@@ -9,23 +9,21 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from qiskit_numu.linalg.orthonormal import ROUNDING
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.formulas.kernels import Evaluation
-from qiskit_numu.methods.function import Function, Gradient, Values
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.formulas.fused import Blocks
+from qiskit_numu.machinery.formulas.kernels import Evaluation
+from qiskit_numu.machinery.interface import Function, Gradient, TrialMonitor, Values
 from qiskit_numu.methods.heisenberg.accuracy import Effort, error_of
-from qiskit_numu.methods.heisenberg.compiling import program_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
+from qiskit_numu.methods.heisenberg.geometry import along_circuit, transfer_slopes
 from qiskit_numu.methods.heisenberg.ladder import Routes, uncapped_effort
 from qiskit_numu.methods.heisenberg.maps import Transfer
-from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
+from qiskit_numu.methods.heisenberg.program import HeisenbergProgram, program_of
 from qiskit_numu.methods.heisenberg.recorder import Recorder
-from qiskit_numu.methods.heisenberg.route import along_circuit, transfer_slopes
-from qiskit_numu.methods.heisenberg.seeds import seed_of
-from qiskit_numu.methods.interface import TrialMonitor
-from qiskit_numu.methods.machine.blocks import Blocks
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.methods.heisenberg.terms import seed_of
 from qiskit_numu.results.outcome import SummedOutcome
+from qiskit_numu.results.tally import Batch
 
 _ACCURACY = 0.006  # as a share of the largest entry; the rest of 1% is left to the nudges below
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
@@ -58,7 +56,7 @@ class HeisenbergFunction(Function):
         angles = self._formulas.angles.at(experiment.values[None])[0]
         layers = [self._transfers(self._formulas.evaluate(angles).numbers)]
         self._program = program_of(experiment, method, layers)
-        self.facts = self._program.facts
+        self.metadata = self._program.metadata
         factors = [factor for each in self._program.strands for _, factor in each.uses]
         self._size, self._norm = sum(map(abs, factors)), math.hypot(*factors)
 
@@ -66,9 +64,9 @@ class HeisenbergFunction(Function):
         load_kernels()
         outcomes = []
         for angles in self._formulas.angles.at(points):
-            program, parts = self._at(self._formulas.evaluate(angles)), self._program.facts.parts
+            program, parts = self._at(self._formulas.evaluate(angles)), self._program.metadata.parts
             tally = program.run(Batch(0, parts, 0, 0, parts), TrialMonitor())
-            outcomes.append(SummedOutcome(program.facts, tally, 0))
+            outcomes.append(SummedOutcome(program.metadata, tally, 0))
         return Values(
             np.array([each.expectation_values[0][-1] for each in outcomes]),
             np.array([each.truncation_error[-1] for each in outcomes]),

@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort, error_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
-from qiskit_numu.methods.heisenberg.moves import Move
-from qiskit_numu.methods.heisenberg.route import Route, along_line
-from qiskit_numu.methods.heisenberg.seeds import seed_of
-from qiskit_numu.methods.heisenberg.strands import Strand
+from qiskit_numu.methods.heisenberg.geometry import Move, Route, along_line
+from qiskit_numu.methods.heisenberg.terms import Strand, seed_of
 
 _CAPS = sorted({2, *(base << k for base in (4, 6) for k in range(11))})
 _GLANCE_CAP, _GLANCE_WORK = 64, 2e6

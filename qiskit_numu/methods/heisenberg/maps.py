@@ -8,11 +8,9 @@ import numpy as np
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.gates.shannon import decompose
 from qiskit_numu.linalg.qubits import LETTER_MATRICES
-from qiskit_numu.methods.machine.actions import Map, Wide
-from qiskit_numu.methods.machine.fusion import segments
-from qiskit_numu.methods.machine.representations import DensityOperator
-from qiskit_numu.methods.tensors.mpo import Mpo
-from qiskit_numu.methods.tensors.mpo_builder import MpoBuilder
+from qiskit_numu.machinery.interpreter.fusion import segments
+from qiskit_numu.machinery.interpreter.representations import DensityOperator, Map, Wide
+from qiskit_numu.machinery.tensors.mpo import Mpo, MpoBuilder
 from qiskit_numu.noise.forms import KrausChannel
 from qiskit_numu.threads.stopping import stoppable
 

@@ -1,10 +1,9 @@
 """The method "heisenberg"."""
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.function import Function
-from qiskit_numu.methods.interface import Forecast, Method, Program
-from qiskit_numu.methods.prices import PRICES
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Forecast, Function, Method, Program
+from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
@@ -40,11 +39,13 @@ class HeisenbergMethod(Method):
         circuit = experiment.circuit
         seconds = STRAND_SECONDS * len({t[1:] for o in experiment.observables for t in o})
         setup = sum(_wide_seconds(op) for op in circuit.body if type(op) is ops.Gate)
-        least = Forecast(seconds, setup=setup, nbytes=2**20, is_certain=True, budget=BUDGET_SECONDS)
+        least = Forecast(
+            seconds, setup=setup, nbytes=2**20, is_sampling_free=True, budget=BUDGET_SECONDS
+        )
         return {"none": least}
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
-        from qiskit_numu.methods.heisenberg.compiling import program_of  # and with it Numba
+        from qiskit_numu.methods.heisenberg.program import program_of  # and with it Numba
 
         return program_of(experiment, self.name)
 
@@ -53,7 +54,9 @@ class HeisenbergMethod(Method):
 
         return HeisenbergFunction(experiment, self.name)
 
-    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+    def accuracy_warnings(
+        self, outcome: Outcome, experiment: Experiment, circuit: str
+    ) -> dict[str, str]:
         errors, settings = outcome.truncation_error, experiment.source.settings
         rounding = 1e-10 * (1.0 + abs(outcome.expectation_values[0]))
         if (errors <= experiment.target_error + rounding).all():

@@ -16,10 +16,10 @@ from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
 from qiskit_numu.methods.heisenberg.evaluator import Evaluator
+from qiskit_numu.methods.heisenberg.geometry import Route
+from qiskit_numu.methods.heisenberg.kernels.network import ROWS_AT_ONCE, Note
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
-from qiskit_numu.methods.heisenberg.kernels.tape import ROWS_AT_ONCE, Note
-from qiskit_numu.methods.heisenberg.route import Route
-from qiskit_numu.methods.heisenberg.seeds import Seed
+from qiskit_numu.methods.heisenberg.terms import Seed
 from qiskit_numu.threads.stopping import present_limits
 
 _LEAST = 2**14  # numbers on the tape

@@ -9,11 +9,10 @@ from typing import Any
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.light_cone import has_loop
 from qiskit_numu.linalg import costs
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
-from qiskit_numu.methods.near_clifford.channels import parts_of
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.methods.near_clifford.sampler import NearSampler, Script, shape_of
-from qiskit_numu.methods.near_clifford.text import Text
-from qiskit_numu.methods.prices import PRICES
+from qiskit_numu.methods.near_clifford.text import Text, parts_of
 from qiskit_numu.methods.stabilizer import reading
 from qiskit_numu.methods.stabilizer.method import CliffordMethod, Compiled, priced
 from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, Turn
@@ -55,20 +54,20 @@ class NearCliffordMethod(CliffordMethod):
         if lack := _lack():
             raise Refused(f"{lack}.")
         operations, script = self._script(experiment)
-        facts = self.facts_of(operations, experiment)
-        shape = shape_of((script := script._replace(num_snapshots=facts.num_snapshots)).text)
-        values = facts.num_snapshots * (facts.num_observables + len(script.strings.letters))
+        metadata = self.metadata_of(operations, experiment)
+        shape = shape_of((script := script._replace(num_snapshots=metadata.num_snapshots)).text)
+        values = metadata.num_snapshots * (metadata.num_observables + len(script.strings.letters))
         work = costs.NEAR_OPERATION * shape.operations + costs.NEAR_AMPLITUDE * shape.amplitudes
         sample = 1e-9 * (
             work + costs.STIM_SAMPLE + costs.FRAME_STEP * (values + len(script.readouts))
         )
         chunk = min(math.ceil(_CHUNK_SECONDS / sample), _MOST_SHOTS)
-        if facts.certain and not reading.wants_counts(experiment):
+        if metadata.is_sampling_free and not reading.wants_counts(experiment):
             chunk = 1
         each = shape.operations + 3 * len(script.bits) + 24 * (values + len(script.readouts))
         nbytes = (_AMPLITUDE_BYTES << shape.width) + 8 * len(script.text) + chunk * each
         setup = 1e-9 * costs.STIM_START + sample * (chunk + 1) / 2
-        return priced(experiment, facts, (NearSampler, script, chunk, nbytes), setup, sample)
+        return priced(experiment, metadata, (NearSampler, script, chunk, nbytes), setup, sample)
 
     def _script(self, experiment: Experiment) -> tuple[list[Any], Script]:
         reading.check_options(experiment)

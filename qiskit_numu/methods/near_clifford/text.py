@@ -3,10 +3,13 @@
 clifft has no classical bits, only a *record* of its measurements, and under a condition only X and
 Z. So every bit and every condition is held as a parity of the record, and other gates are put under
 a condition by way of Paulis that reverse half of a rotation.
+
+Recognises a channel that is Pauli noise before or after a gate, such as a coherent error.
 """
 
 import functools
 import math
+import weakref
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,14 +17,54 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.methods.stabilizer import parities
-from qiskit_numu.methods.stabilizer.channels import number, pauli_template
-from qiskit_numu.methods.stabilizer.cliffords import Clifford
+from qiskit_numu.linalg.qubits import transfer_matrix
+from qiskit_numu.methods.stabilizer import parities, rotations
+from qiskit_numu.methods.stabilizer.channels import number, pauli_channel, pauli_template
+from qiskit_numu.methods.stabilizer.cliffords import TOLERANCE, Clifford
 from qiskit_numu.methods.stabilizer.parities import ALWAYS, NEVER
 from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, Turn
 from qiskit_numu.methods.stabilizer.steps import Act, Snapshot
 from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 from qiskit_numu.threads.stopping import stoppable
+
+_MAX_QUBITS = 4
+Parts = list[tuple[tuple[int, ...], Any]]  # as in `rotations`, and with Pauli channels
+_known = weakref.WeakKeyDictionary[KrausChannel, Parts | None]()
+
+
+def parts_of(channel: Channel) -> Parts | None:
+    """A channel's parts in the order of time, or None if it is of another kind."""
+    if isinstance(channel, PauliMixture):
+        return [(tuple(range(channel.num_qubits)), channel)]
+    if channel not in _known:
+        _known[channel] = _split(channel.operators, channel.num_qubits)
+    return _known[channel]
+
+
+def _split(operators: np.ndarray, width: int) -> Parts | None:
+    """The heaviest of the canonical Kraus operators is the gate, up to a Pauli string."""
+    if len(operators) == 1:
+        return rotations.from_matrix(operators[0])
+    if width > _MAX_QUBITS:
+        return None
+    transfer, places = transfer_matrix(operators), tuple(range(width))
+    if _is_diagonal(transfer):
+        return [(places, pauli_channel(transfer.diagonal()))]
+    heaviest = np.linalg.svd(operators.reshape(len(operators), -1), full_matrices=False)[2][0]
+    for guess in (heaviest.reshape(operators.shape[1:]), operators[0]):  # weights may be equal
+        left, _, right = np.linalg.svd(guess)
+        inverse = transfer_matrix(unitary := left @ right).T
+        for noise, order in ((transfer @ inverse, 1), (inverse @ transfer, -1)):
+            if _is_diagonal(noise) and (gate := rotations.from_matrix(unitary)) is not None:
+                both: list[Parts] = [gate, [(places, pauli_channel(noise.diagonal()))]]
+                return [part for each in both[::order] for part in each]
+    return None
+
+
+def _is_diagonal(matrix: np.ndarray) -> bool:
+    return bool(abs(matrix - np.diag(matrix.diagonal())).max() <= TOLERANCE)
+
 
 # Stim's elementary gates as rotations: the letters on the gate's qubits, and the quarter turns.
 _QUARTER_TURNS: dict[str, list[tuple[tuple[int, ...], int]]] = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.light_cone import EVERY_QUBIT, has_loop
-from qiskit_numu.methods.experiment import Experiment
+from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, wants_counts
 from qiskit_numu.results.outcome import Outcome
 
@@ -66,22 +66,22 @@ def _cones(operations: Sequence[Any]) -> dict[int, float]:
     return totals
 
 
-def doubts(outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
+def accuracy_warnings(outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
     """A warning, if a bound exceeds the error of sampling."""
-    facts, effects = outcome.facts, []
+    metadata, effects = outcome.metadata, []
     sampling = 0.5 / math.sqrt(max(outcome.shots, outcome.trajectories))  # of any probability
-    if (wants_counts(experiment) or facts.requests) and facts.distance > sampling:
-        effects.append(f"a probability by up to {facts.distance:.2g}")
-    if facts.biases:
+    if (wants_counts(experiment) or metadata.requests) and metadata.distance > sampling:
+        effects.append(f"a probability by up to {metadata.distance:.2g}")
+    if metadata.biases:
         least = min(experiment.target_error, _NOTICEABLE)
-        if (facts.biases > np.fmax(outcome.expectation_values[1][-1], least)).any():
-            effects.append(f"an expectation value by up to {max(facts.biases):.2g}")
+        if (metadata.biases > np.fmax(outcome.expectation_values[1][-1], least)).any():
+            effects.append(f"an expectation value by up to {max(metadata.biases):.2g}")
     if not effects:
         return {}
     return {
-        "approximation": f"In '{circuit}', method={facts.method!r} has replaced channels or gates "
-        f"by the nearest that it can run. That can change {' and '.join(effects)}, which is more "
-        "than the error of sampling. method='trajectory' does not approximate them, but may be "
-        "far slower. A few coherent errors are exact with method='near_clifford', which needs "
+        "approximation": f"In '{circuit}', method={metadata.method!r} has replaced channels or "
+        f"gates by the nearest that it can run. That can change {' and '.join(effects)}, which is "
+        "more than the error of sampling. method='trajectory' does not approximate them, but may "
+        "be far slower. A few coherent errors are exact with method='near_clifford', which needs "
         "pip install 'qiskit-numu[clifft]'."
     }

@@ -18,7 +18,7 @@ import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.stabilizer import cliffords, rotations
 from qiskit_numu.methods.stabilizer.channels import distance_bound
 from qiskit_numu.methods.stabilizer.cliffords import Clifford

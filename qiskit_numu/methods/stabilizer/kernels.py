@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.lanes import count_ones
+from qiskit_numu.jit.simd import count_ones
 from qiskit_numu.jit.status import DONE
 from qiskit_numu.jit.structs import Bytes, Ints, Struct, copy
 

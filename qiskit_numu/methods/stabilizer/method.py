@@ -10,10 +10,10 @@ import numpy as np
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.saves import SaveRequest, requests_of
 from qiskit_numu.linalg import costs
-from qiskit_numu.methods.experiment import Experiment
-from qiskit_numu.methods.interface import Cost, Forecast, Method, Offer
-from qiskit_numu.methods.prices import PRICES
-from qiskit_numu.methods.stabilizer import approximation, exact, frames, reading, saves
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Cost, Forecast, Method, Offer
+from qiskit_numu.machinery.prices import PRICES
+from qiskit_numu.methods.stabilizer import approximation, exact, reading, sampler, saves
 from qiskit_numu.methods.stabilizer.approximation import Approximation
 from qiskit_numu.methods.stabilizer.cancelling import without_rotations
 from qiskit_numu.methods.stabilizer.channels import MAX_FITTED_QUBITS, from_channel, on_populations
@@ -24,7 +24,7 @@ from qiskit_numu.methods.stabilizer.sampler import Script, StimSampler
 from qiskit_numu.methods.stabilizer.steps import Act, Path, Stretch, Writer, choose_path
 from qiskit_numu.methods.stabilizer.strings import Strings
 from qiskit_numu.noise.forms import KrausChannel, PauliMixture
-from qiskit_numu.results.outcome import Facts, Outcome
+from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.interface import Unraveling
 
@@ -67,8 +67,10 @@ class CliffordMethod(Method):
         self._latest.pop(experiment, None)
         return program
 
-    def doubts(self, outcome: Outcome, experiment: Experiment, circuit: str) -> dict[str, str]:
-        return approximation.doubts(outcome, experiment, circuit)
+    def accuracy_warnings(
+        self, outcome: Outcome, experiment: Experiment, circuit: str
+    ) -> dict[str, str]:
+        return approximation.accuracy_warnings(outcome, experiment, circuit)
 
     def compiled(self, experiment: Experiment) -> Compiled:
         """Compile an experiment, unless it is the latest, or raise `Refused`."""
@@ -81,7 +83,7 @@ class CliffordMethod(Method):
     def compile_anew(self, experiment: Experiment) -> Compiled:
         """Compile an experiment, or raise `Refused`."""
 
-    def facts_of(self, operations: list[Any], experiment: Experiment) -> Facts:
+    def metadata_of(self, operations: list[Any], experiment: Experiment) -> RunMetadata:
         """Those of an experiment whose gates and channels have become `Act`s and `Turn`s."""
         circuit = experiment.circuit
         snapshots = 1
@@ -89,7 +91,7 @@ class CliffordMethod(Method):
             snapshots += sum(type(each) is ops.LayerEnd for each in circuit.body)
         ending = len(circuit.measurement_noise) + len(circuit.measurements) + len(circuit.readouts)
         body = operations[: len(operations) - ending * wants_counts(experiment)]
-        return Facts(
+        return RunMetadata(
             method=self.name,
             unraveling="none",
             substitutes=(),
@@ -97,7 +99,7 @@ class CliffordMethod(Method):
             num_observables=len(experiment.observables),
             qubit_order=np.arange(circuit.num_qubits)[None].repeat(snapshots, axis=0),
             deterministic=not any(map(_is_random, body)),
-            exact=False,
+            follows_all_branches=False,
             **Approximation.of(operations, experiment)._asdict(),
         )
 
@@ -117,8 +119,8 @@ class StabilizerMethod(CliffordMethod):
         reading.check_observables(experiment)
         _check_saves(requests := requests_of(experiment.circuit))
         operations = _with_mixtures(operations)
-        facts = self.facts_of(operations, experiment)._replace(requests=requests)
-        return _compile(operations, facts, experiment)
+        metadata = self.metadata_of(operations, experiment)._replace(requests=requests)
+        return _compile(operations, metadata, experiment)
 
 
 def _check_saves(requests: tuple[SaveRequest, ...]) -> None:
@@ -167,41 +169,45 @@ def _fitted(noise: ops.Noise) -> Act:
 
 def _sampler_class(path: Path) -> type[StimSampler]:
     if path is not Path.TABLEAUS:
-        return exact.ExactSampler if path is Path.EXACT else frames.FrameSampler
+        return exact.ExactSampler if path is Path.EXACT else sampler.FrameSampler
     from qiskit_numu.methods.stabilizer.tableaus import TableauSampler  # which loads Numba
 
     return TableauSampler
 
 
-def _compile(operations: list[Any], facts: Facts, experiment: Experiment) -> Compiled:
+def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experiment) -> Compiled:
     circuit, site_of = experiment.circuit, reading.sites_of(experiment)
     path = choose_path(operations, wants_counts(experiment))
-    saves_once = bool(facts.requests) and facts.deterministic
+    saves_once = bool(metadata.requests) and metadata.deterministic
     saves_once = saves_once and {ops.Jump, ops.Compute}.isdisjoint(map(type, operations))
-    path = Path.TABLEAUS if facts.requests and not saves_once else path
-    facts = facts._replace(exact=path is Path.EXACT and not facts.deterministic)
+    path = Path.TABLEAUS if metadata.requests and not saves_once else path
+    metadata = metadata._replace(
+        follows_all_branches=path is Path.EXACT and not metadata.deterministic
+    )
     writer = Writer(path, site_of)
     writer.write(operations)
     script = Script(
         writer.steps, Strings.of(experiment.observables, site_of), site_of, circuit.num_bits
     )
-    setup, sample = _seconds(script, path, writer, facts)
-    saving = 1e-9 * sum(_saving(request, len(site_of)) for request in facts.requests)
+    setup, sample = _seconds(script, path, writer, metadata)
+    saving = 1e-9 * sum(_saving(request, len(site_of)) for request in metadata.requests)
     setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
-    chunk = {Path.EXACT: 1, Path.FRAMES: frames.CHUNK}.get(path)
+    chunk = {Path.EXACT: 1, Path.FRAMES: sampler.CHUNK}.get(path)
     chunk = chunk or min(math.ceil(_CHUNK_SECONDS / sample), _MOST_TABLEAUS)
-    nbytes = _nbytes(script, facts, exact.CHUNK if path is Path.EXACT else chunk)
-    nbytes += (path is Path.TABLEAUS) * chunk * (1 + len(facts.requests)) * (len(site_of) + 64) ** 2
+    nbytes = _nbytes(script, metadata, exact.CHUNK if path is Path.EXACT else chunk)
+    nbytes += (
+        (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests)) * (len(site_of) + 64) ** 2
+    )
     program, forecast = priced(
-        experiment, facts, (_sampler_class(path), script, chunk, nbytes), setup, sample
+        experiment, metadata, (_sampler_class(path), script, chunk, nbytes), setup, sample
     )
     program.saves_once = saves_once
-    return Compiled(program, forecast._replace(is_sure=not writer.has_loops))
+    return Compiled(program, forecast._replace(needs_no_trial=not writer.has_loops))
 
 
 def priced(
     experiment: Experiment,
-    facts: Facts,
+    metadata: RunMetadata,
     sampling: tuple[Any, Any, int, int],
     setup: float,
     sample: float,
@@ -212,18 +218,18 @@ def priced(
     """
     circuit, shot = experiment.circuit, sample * wants_counts(experiment)
     shots_each = experiment.shots / experiment.trajectories
-    cost = Cost(setup if facts.certain else max(sample, shot * shots_each), shot)
-    program = StabilizerProgram(facts, cost, *sampling, circuit.num_clbits, circuit.has_counts)
-    is_read = (experiment.observables or facts.requests) and not facts.certain
+    cost = Cost(setup if metadata.is_sampling_free else max(sample, shot * shots_each), shot)
+    program = StabilizerProgram(metadata, cost, *sampling, circuit.num_clbits, circuit.has_counts)
+    is_read = (experiment.observables or metadata.requests) and not metadata.is_sampling_free
     forecast = Forecast(
         seconds=sample if is_read else 0.0,
-        errors=0.0 if facts.certain else math.inf,
+        errors=0.0 if metadata.is_sampling_free else math.inf,
         shot=shot,
         setup=setup,
         nbytes=program.nbytes,
-        is_certain=facts.certain,
-        is_sure=True,
-        coarseness=Approximation(facts.distance, facts.biases).coarseness(experiment),
+        is_sampling_free=metadata.is_sampling_free,
+        needs_no_trial=True,
+        coarseness=Approximation(metadata.distance, metadata.biases).coarseness(experiment),
     )
     return Compiled(program, forecast)
 
@@ -234,20 +240,22 @@ def _is_random(operation: Any) -> bool:
     return type(operation) in (ops.Measure, ops.Reset, ops.Readout)
 
 
-def _seconds(script: Script, path: Path, writer: Writer, facts: Facts) -> tuple[float, float]:
+def _seconds(
+    script: Script, path: Path, writer: Writer, metadata: RunMetadata
+) -> tuple[float, float]:
     """The time to get a sampler ready, and then that of each sample."""
-    strings = facts.num_snapshots * len(script.strings.letters)
-    certain = writer.collapses - _random_outcomes(script, path, writer.collapses)
-    evolution = writer.tableau_work - certain * costs.tableau_collapse(script.num_sites)
+    strings = metadata.num_snapshots * len(script.strings.letters)
+    is_sampling_free = writer.collapses - _random_outcomes(script, path, writer.collapses)
+    evolution = writer.tableau_work - is_sampling_free * costs.tableau_collapse(script.num_sites)
     tableau = evolution + strings * costs.tableau_peek(script.num_sites)
-    setup = tableau + costs.STIM_START * (1 + facts.num_snapshots * bool(strings))
-    sample = costs.STIM_SAMPLE * (1 + facts.num_snapshots * facts.num_observables)
+    setup = tableau + costs.STIM_START * (1 + metadata.num_snapshots * bool(strings))
+    sample = costs.STIM_SAMPLE * (1 + metadata.num_snapshots * metadata.num_observables)
     if path is Path.TABLEAUS:
         sample += evolution + (strings + script.num_sites) * costs.tableau_gate(script.num_sites)
         setup += costs.SHOT_STEP * sum(len(getattr(step, "entries", ())) for step in script.steps)
     elif path is Path.FRAMES:
         sample += writer.frame_work + costs.loop(strings)
-        setup += sample * frames.CHUNK / 2  # the part of the last chunk that goes unused
+        setup += sample * sampler.CHUNK / 2  # the part of the last chunk that goes unused
     else:
         setup += writer.frame_work * (strings + exact.CHUNK)
     return 1e-9 * setup, 1e-9 * sample
@@ -279,7 +287,7 @@ def _saving(request: SaveRequest, sites: int) -> float:
     return 50 * costs.SHOT_STEP + 2 * peeks * costs.tableau_peek(sites) + request.value_bytes
 
 
-def _nbytes(script: Script, facts: Facts, chunk: int) -> int:
+def _nbytes(script: Script, metadata: RunMetadata, chunk: int) -> int:
     """A tableau with its working copies, Stim's circuits and strings, and one chunk."""
     stretches = [step for step in script.steps if isinstance(step, Stretch)]
     text = sum(sum(map(len, s.lines)) + 64 * (len(s.lines) + len(s.entries)) for s in stretches)
@@ -287,6 +295,8 @@ def _nbytes(script: Script, facts: Facts, chunk: int) -> int:
     records = sum(probes) + sum(len(stretch.bits) for stretch in stretches)
     misread = max((len(stretch.readouts) for stretch in stretches), default=0)
     sites, strings = script.num_sites, len(script.strings.letters)
-    values = strings * (2 + facts.num_snapshots) + facts.num_snapshots * facts.num_observables
+    values = (
+        strings * (2 + metadata.num_snapshots) + metadata.num_snapshots * metadata.num_observables
+    )
     each = 3 * (sites + script.num_bits) + records // 4 + 8 * values + 16 * max([misread, *probes])
     return 2 * sites**2 + 3 * text + strings * (sites + 128) + chunk * each

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.frontend.operations import Inspect
-from qiskit_numu.methods.experiment import stream_key
-from qiskit_numu.methods.interface import Cost, Monitor, Program, Trial
+from qiskit_numu.machinery.experiment import stream_key
+from qiskit_numu.machinery.interface import Cost, Monitor, Program, Trial
 from qiskit_numu.methods.stabilizer import saves
 from qiskit_numu.methods.stabilizer.sampler import Sampler, Seen, StimSampler
-from qiskit_numu.results.batch import TRUNCATION_FIELDS, Batch
-from qiskit_numu.results.outcome import Facts
+from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.saves import SaveCollector, Visit
-from qiskit_numu.results.tally import Tally
+from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch, Tally
 
 _REPORT_SECONDS = 0.05
 _ONES = ("fidelity_estimate", "cap_fidelity", "trace")
@@ -49,7 +48,7 @@ class StabilizerProgram(Program):
         saves_once: whether all samples reach the saves in the state of the run without noise.
     """
 
-    facts: Facts
+    metadata: RunMetadata
     cost: Cost
     sampler_class: type[Sampler]
     script: Any
@@ -68,17 +67,17 @@ class StabilizerProgram(Program):
 
     def trial(self, batch: Batch) -> Trial:
         """Its work is not counted, but follows from the circuit."""
-        seconds = self.cost.evolution * (1 if self.facts.certain else batch.size)
+        seconds = self.cost.evolution * (1 if self.metadata.is_sampling_free else batch.size)
         return Trial(0.0, seconds, seconds, is_finished=True)
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
-        facts, progress = self.facts, _Progress(monitor)
+        metadata, progress = self.metadata, _Progress(monitor)
         shots = batch.shot_range if self.has_counts else range(0)
         own = range(batch.first, batch.first + batch.size)
-        rows = range(1) if facts.certain else own
-        shape = len(rows), facts.num_snapshots, facts.num_observables
-        rows = rows if facts.num_observables else range(0)
-        saved = own if facts.requests and not self.saves_once else range(0)
+        rows = range(1) if metadata.is_sampling_free else own
+        shape = len(rows), metadata.num_snapshots, metadata.num_observables
+        rows = rows if metadata.num_observables else range(0)
+        saved = own if metadata.requests and not self.saves_once else range(0)
         width, collector = (self.num_clbits + 7) // 8, SaveCollector()
         held = self.nbytes + len(shots) * width + 8 * len(rows) * shape[1] * shape[2]
 
@@ -86,7 +85,7 @@ class StabilizerProgram(Program):
             try:
                 monitor.reserve(held + collector.nbytes + more)
             except MemoryError as error:
-                where = f"method={facts.method!r} on {facts.qubit_order.shape[1]} qubits"
+                where = f"method={metadata.method!r} on {metadata.qubit_order.shape[1]} qubits"
                 raise MemoryError(f"For {where}, {error}") from None
 
         reserve(0)
@@ -111,11 +110,11 @@ class StabilizerProgram(Program):
             progress.done += batch.size / len(chunks)
             progress.poll()
         monitor.report(batch.size)
-        record = dict.fromkeys(_ONES, 1.0) | {"error_bound": facts.distance}
+        record = dict.fromkeys(_ONES, 1.0) | {"error_bound": metadata.distance}
         truncation = np.array([[record.get(name, 0.0) for name in TRUNCATION_FIELDS]])
         tally = Tally.of(batch, values, truncation, bits if self.has_counts else None)
-        tally.saves = collector if facts.requests else None
-        if not facts.exact:
+        tally.saves = collector if metadata.requests else None
+        if not metadata.follows_all_branches:
             tally.rows, tally.truncation = batch.size, batch.size * tally.truncation
         return tally
 

@@ -14,7 +14,7 @@ import numpy as np
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import bind
 from qiskit_numu.frontend.saves import requests_of
-from qiskit_numu.methods.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.stabilizer import rotations
 from qiskit_numu.methods.stabilizer.rotations import Part, Rotation
 from qiskit_numu.methods.stabilizer.steps import Act, Snapshot

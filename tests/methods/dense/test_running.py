@@ -11,10 +11,10 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
-from qiskit_numu.methods.interface import Monitor
-from qiskit_numu.methods.registry import METHODS, UNSPLIT
-from qiskit_numu.results.batch import Batch
+from qiskit_numu.machinery.interface import Monitor
+from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import Batch
 from tests.acceptance.test_agreement import random_noisy_circuit
 from tests.methods.dense.test_states import methods, run, scrambled, with_wide_gates
 from tests.methods.programs import plan, work_of
@@ -35,8 +35,13 @@ def numbers(program, shots, cuts=(), **batch):
     )
     for other in others:
         tally.absorb(other)
-    outcome = Outcome(program.facts, tally, 0)
-    arrays = outcome.bits, *outcome.expectation_values, outcome.entanglement, outcome.angles
+    outcome = Outcome(program.metadata, tally, 0)
+    arrays = (
+        outcome.record("bits"),
+        *outcome.expectation_values,
+        outcome.record("entanglement"),
+        outcome.record("angles"),
+    )
     return [a if a is None else a.tobytes() for a in arrays], outcome.truncation
 
 
@@ -176,10 +181,12 @@ def test_a_schmidt_tolerance_asks_for_a_record(method):
 
 
 def test_a_stand_in_for_the_chain_records_under_its_name():
-    program = UNSPLIT["trajectory"].compile(experiment_of(random_noisy_circuit(0), 300), "naive")
+    program = DENSE_FORMS["trajectory"].compile(
+        experiment_of(random_noisy_circuit(0), 300), "naive"
+    )
     tally = program.run(Batch(0, 300, 300, 0, 300), Monitor())
-    assert program.facts.method == "trajectory"
-    assert Outcome(program.facts, tally, 0).entanglement.shape == (256, 1, 3, 4)
+    assert program.metadata.method == "trajectory"
+    assert Outcome(program.metadata, tally, 0).record("entanglement").shape == (256, 1, 3, 4)
 
 
 @pytest.mark.parametrize("unraveling", ["geo", "lookahead"])
@@ -201,5 +208,5 @@ def test_the_forecast_is_near_the_counted_work(method, width):
     experiment = experiment_of(circuit.measure_all(inplace=False), method=method)
     (forecast,) = METHODS[method].forecast(experiment).values()
     counted = work_of(plan(experiment), Batch(0, 1, 1, 0, 1), np.inf)
-    assert forecast.is_sure and forecast.is_certain == (method == "density_matrix")
+    assert forecast.needs_no_trial and forecast.is_sampling_free == (method == "density_matrix")
     assert 0.5 < 1e9 * forecast.seconds / counted < 2

@@ -21,13 +21,13 @@ from qiskit_numu import (
 )
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
-from qiskit_numu.methods.experiment import Experiment, Settings, Source
-from qiskit_numu.methods.interface import Monitor
+from qiskit_numu.machinery.experiment import Experiment, Settings, Source
+from qiskit_numu.machinery.interface import Monitor
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.methods.stabilizer.channels import from_channel
 from qiskit_numu.noise.forms import KrausChannel
-from qiskit_numu.results.batch import Batch
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import Batch
 
 BACKEND = NumuBackend(method="stabilizer", seed_simulator=5)
 PATHS = pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_the_records_are_those_of_an_exact_run():
     assert truncation.max_bond_dimension == 0
     with pytest.raises(QiskitError, match="entanglement"):
         result.get_entanglement()
-    assert program_of(bell(), 5, 5).facts.deterministic
+    assert program_of(bell(), 5, 5).metadata.deterministic
 
 
 def test_empty_circuits_run():
@@ -158,7 +158,7 @@ def test_batching_and_pickling_change_nothing(channel, shots):
     whole, parts = run(program, 0, 2500), run(program, 0, 1)
     for first, stop in [(1, 1024), (1024, 1031), (1031, 2500)]:
         parts.absorb(run(pickle.loads(pickle.dumps(program)), first, stop))
-    one, other = (Outcome(program.facts, tally, 0) for tally in (whole, parts))
+    one, other = (Outcome(program.metadata, tally, 0) for tally in (whole, parts))
     assert len(one.bits) == shots
     assert np.array_equal(one.bits, other.bits)
     assert np.array_equal(one.expectation_values, other.expectation_values)

@@ -6,11 +6,11 @@ tile by tile, once the next matrix would not fit in the same tiles.
 """
 
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
-from qiskit_numu.jit.lanes import count_ones
-from qiskit_numu.jit.simd import add_scaled, load, pack_size, store, zero_pack
+from qiskit_numu.jit.simd import add_scaled, count_ones, load, pack_size, store, zero_pack
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, copy
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.matrices import Matrix
+from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.methods.dense.kernels.state import (
     APPLY,
     FEWEST_COLUMNS,
@@ -25,7 +25,6 @@ from qiskit_numu.methods.dense.kernels.state import (
     wide_cost,
 )
 from qiskit_numu.methods.dense.layout import TILE_BITS
-from qiskit_numu.methods.machine.codes import NONE
 
 _product_cost = inlined(costs.pending_product)
 

@@ -20,7 +20,7 @@ from qiskit_numu.jit.structs import (
     item_bytes,
 )
 from qiskit_numu.linalg import costs
-from qiskit_numu.linalg.meter import Meter, is_due
+from qiskit_numu.linalg.workspace import Meter, is_due
 from qiskit_numu.methods.dense.layout import GATE_BITS, TILE_BITS
 
 APPLY, MULTIPLY, OVERLAP, WEIGH, KEEP, ADD, NO_PASS = range(7)  # the kinds of pass

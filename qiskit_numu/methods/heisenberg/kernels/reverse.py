@@ -12,8 +12,16 @@ from qiskit_numu.jit.structs import Floats, Ints, Struct, copy
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose
-from qiskit_numu.methods.heisenberg.kernels.network import Network, has_room, temporary
-from qiskit_numu.methods.heisenberg.kernels.tape import MERGE, PERMUTE, RESIZE, UPDATE, Note
+from qiskit_numu.methods.heisenberg.kernels.network import (
+    MERGE,
+    PERMUTE,
+    RESIZE,
+    UPDATE,
+    Network,
+    Note,
+    has_room,
+    temporary,
+)
 
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 

@@ -13,7 +13,6 @@ from qiskit_numu.jit.status import DONE, GROW, NEXT, NO_CONVERGENCE
 from qiskit_numu.jit.structs import Floats, copy
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, gram, multiply, scale, transpose, weight
-from qiskit_numu.linalg.meter import product_cost
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
     ROUNDING,
@@ -23,19 +22,23 @@ from qiskit_numu.linalg.orthonormal import (
     rows_of,
 )
 from qiskit_numu.linalg.split import split
+from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.methods.heisenberg.kernels.network import (
+    UPDATE,
     Leg,
     Network,
     Node,
+    add_note,
     data_of,
     growth,
     has_room,
+    keep,
     normalise,
     resize,
     take_out,
+    tape_fits,
     temporary,
 )
-from qiskit_numu.methods.heisenberg.kernels.tape import UPDATE, add_note, keep, tape_fits
 
 # How a tensor's basis is held: not at all, as rows, or as the tensor with a Cholesky factor.
 _UNIT, _ROWS, _CHOLESKY = range(3)

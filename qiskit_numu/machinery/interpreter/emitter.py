@@ -1,0 +1,311 @@
+"""From finished steps to the program of one experiment.
+
+Writing steps, and the pools that they point into.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qiskit_numu.frontend.bindings import apply, bind
+from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Match
+from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.linalg import costs
+from qiskit_numu.linalg.qubits import permuted
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Cost, Unsupported
+from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter.codes import NONE, USER_RULE, Step
+from qiskit_numu.machinery.interpreter.program import Show, Terminal
+from qiskit_numu.machinery.interpreter.representations import Draw, Representation
+from qiskit_numu.results.outcome import RunMetadata
+from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
+from qiskit_numu.unravelings.interface import Rotated, Unraveling
+from qiskit_numu.unravelings.unravel import DRAW_PAULI
+
+_MANY_UNBOUND = 64
+
+
+class Pool:
+    """Arrays laid end to end. One that is added twice is stored once."""
+
+    def __init__(self, dtype: type) -> None:
+        self._dtype, self._size = dtype, 0
+        self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
+        self._offsets: dict[int, tuple[int, Any]] = {}
+        self._unbound: list[tuple[int, int, Callable[[np.ndarray], np.ndarray]]] = []
+
+    def add(self, array: Bindable, size: int = 0) -> int:
+        """Return an array's offset. A parametric one needs its size."""
+        known = self._offsets.get(id(array))
+        if known is None:
+            known = self._offsets[id(array)] = (self._size, array)
+            if callable(array):
+                self._unbound.append((self._size, size, array))
+                array = np.zeros(size)
+            self._parts.append(array.ravel())
+            self._size += array.size
+        return known[0]
+
+    def bind(self, values: np.ndarray) -> np.ndarray:
+        """The whole pool at these parameter values."""
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts, dtype=self._dtype)]
+        pool = self._parts[0].copy() if self._unbound else self._parts[0]
+        if (quick := self._formulas) is not None:
+            formulas, targets, sources = quick
+            pool[targets] = formulas.evaluate(formulas.angles.at(values[None])[0]).numbers[sources]
+            return pool
+        for offset, _, function in self._unbound:
+            array = function(values)
+            pool[offset : offset + array.size] = array.ravel()
+        return pool
+
+    @cached_property
+    def _formulas(self) -> tuple[Any, np.ndarray, np.ndarray] | None:
+        """Many matrices are left to a kernel, if they have formulas. With them: what goes where."""
+        if len(self._unbound) < _MANY_UNBOUND:
+            return None
+        from qiskit_numu.machinery.formulas.table import Formulas  # and with it Numba
+
+        offsets, sizes, functions = zip(*self._unbound, strict=True)
+        try:
+            formulas = Formulas(functions, 2 if self._dtype is complex else 4)
+        except Unsupported:
+            return None
+        within = np.concatenate([np.arange(size) for size in sizes])
+        return (
+            formulas,
+            np.repeat(offsets, sizes) + within,
+            np.repeat(formulas.starts, sizes) + within,
+        )
+
+
+class Emitter:
+    """The steps of one program, before its parameters are bound."""
+
+    def __init__(self, representation: Representation, record_angles: bool) -> None:
+        self.representation, self._record_angles = representation, record_angles
+        self._forms: list[Step] = []  # the distinct steps, but for their sites
+        self._form_numbers: dict[tuple[Any, ...], int] = {}
+        self._steps: list[int] = []  # for each step, its form
+        self._sites: list[int] = []
+        self.scalars, self.reals = Pool(complex if representation.dim == 2 else float), Pool(float)
+        self.indices: list[int] = []
+        self.host_calls: list[Any] = []
+        self.rules: list[str] = []
+        self.operator_room = 32
+        self.random_bits = 0  # an upper bound on log2 of the number of histories
+        self.has_loops = False
+        self._labels: dict[int, int] = {}
+
+    def emit(self, step: Step) -> None:
+        """Append a step."""
+        self._steps.append(len(self._forms))
+        self._sites.append(step.site)
+        self._forms.append(step)
+
+    def _repeat(self, key: tuple[Any, ...], site: int) -> bool:
+        """Append a step like an earlier one. If there is none, the next `emit` is it."""
+        form = self._form_numbers.get(key)
+        if form is None:
+            self._form_numbers[key] = len(self._forms)
+            return False
+        self._steps.append(form)
+        self._sites.append(site)
+        return True
+
+    def map(self, matrix: Bindable, sites: Sequence[int]) -> None:
+        """Apply a dense map to consecutive sites, given in the order of its operands."""
+        matrix, direction = self._oriented(matrix, sites)
+        site, size = min(sites), self.representation.dim ** (2 * len(sites))
+        if not self._repeat((codes.GATE, id(matrix), direction), site):
+            self.operator_room = max(self.operator_room, size)
+            offset = self.scalars.add(matrix, size)
+            self.emit(Step(codes.GATE, site, len(sites), direction, 0, NONE, offset))
+
+    def _oriented(self, matrices: Bindable, sites: Sequence[int]) -> tuple[Bindable, int]:
+        if len(sites) <= 2:
+            return matrices, -1 if sites[0] < sites[-1] else 1
+        order, dim = tuple(np.argsort(sites).tolist()), self.representation.dim
+        return self.representation.once(
+            matrices, ("dense", order), lambda: apply(lambda m: permuted(m, order, dim), matrices)
+        ), 1
+
+    def _listed(self, sites: Sequence[int]) -> int:
+        """Where `indices` lists a matrix's sites, for a state that needs such a list."""
+        return 0
+
+    def draw(self, action: Draw, sites: Sequence[int]) -> None:
+        """Draw an outcome of a channel or measurement."""
+        code, outcomes, probabilities, rule, first_row, hint = action.choice
+        self.random_bits += (len(outcomes) - 1).bit_length()
+        is_anywhere = code == DRAW_PAULI  # it lists its sites, and needs no matrices
+        matrices, direction = (outcomes, 1) if is_anywhere else self._oriented(outcomes, sites)
+        indices = 0 if is_anywhere else self._listed(sites)
+        where = sites if is_anywhere else (direction, indices)
+        key = (id(action.choice), action.bit, id(matrices), *where)
+        if self._repeat(key, min(sites)):
+            return
+        scalars = 0
+        if is_anywhere:
+            indices = self._table([*sites, *outcomes.ravel().tolist()])
+        else:
+            scalars = self.scalars.add(matrices)
+            self.operator_room = max(self.operator_room, outcomes.size, 8 * len(outcomes))
+        reals = NONE if probabilities is None else self.reals.add(probabilities)
+        angles = NONE
+        if self._record_angles and first_row is not None:
+            angles = self.scalars.add(first_row)
+        place = (min(sites), len(sites), direction)
+        rest = (len(outcomes), action.bit, scalars, reals, indices, self._rule(rule), angles)
+        self.emit(Step(code, *place, *rest, NONE if hint is None else self.scalars.add(hint)))
+
+    def _rule(self, name: str | None) -> int:
+        if name is None or name == "user":
+            return NONE if name is None else USER_RULE
+        if name not in self.rules:
+            self.rules.append(name)
+        return self.rules.index(name)
+
+    def _table(self, numbers: Iterable[int]) -> int:
+        offset = len(self.indices)
+        self.indices += numbers
+        return offset
+
+    def readout_step(self, bits: Sequence[int], probabilities: np.ndarray) -> Step:
+        """The step that redraws some bits."""
+        reals, indices = self.reals.add(probabilities), self._table(bits)
+        return Step(codes.READOUT, width=len(bits), reals=reals, indices=indices)
+
+    def readout(self, bits: Sequence[int], probabilities: np.ndarray) -> None:
+        """Redraw some bits in the middle of the circuit."""
+        self.random_bits += len(bits)
+        self.emit(self.readout_step(bits, probabilities))
+
+    def label(self, name: int) -> None:
+        """Name the next step."""
+        self._labels[name] = len(self._steps)
+
+    def jump(self, jump: Jump) -> None:
+        """Go to a label, perhaps on a condition."""
+        self.has_loops |= jump.label in self._labels
+        condition = jump.condition or Match((), ())
+        self.emit(
+            Step(
+                codes.JUMP if isinstance(condition, Match) else codes.JUMP_TABLE,
+                width=len(condition.bits),
+                count=jump.when or jump.condition is None,
+                target=jump.label,
+                indices=self._table([*condition[0], *condition[1]]),
+            )
+        )
+
+    def host(self, call: Any) -> None:
+        """Return to Python."""
+        self.emit(Step(codes.HOST, target=len(self.host_calls)))
+        self.host_calls.append(call)
+
+    def finish(self, circuit: LoweredCircuit, site_of: Mapping[int, int]) -> None:
+        """Make the tables `steps`, `terminal` and `index_pool`, for qubits at these sites."""
+        size = len(site_of)  # stands for the site of an idle qubit
+        written = sorted((site_of.get(qubit, size), bit) for qubit, bit in circuit.measurements)
+        sites, bits = np.array(written, np.int64).reshape(-1, 2).T.copy()
+        readouts = step_table([self.readout_step(*readout) for readout in circuit.readouts])
+        self.terminal = Terminal(np.searchsorted(sites, np.arange(size + 1)), bits, readouts)
+        self.index_pool = np.array(self.indices, np.int64)
+        self.emit(Step(codes.END))
+        self.steps = steps = step_table(self._forms).take(self._steps, axis=0)
+        steps[:, Step._fields.index("site")] = self._sites
+        if self._labels:
+            jumps = np.isin(steps[:, 0], (codes.JUMP, codes.JUMP_TABLE))
+            targets = steps[:, Step._fields.index("target")]
+            targets[jumps] = [self._labels[name] for name in targets[jumps].tolist()]
+
+
+def step_table(steps: Sequence[Step]) -> np.ndarray:
+    """Steps as int64 [step, field]."""
+    fields = np.fromiter(itertools.chain.from_iterable(steps), np.int64)
+    return fields.reshape(-1, len(Step._fields))
+
+
+MAX_BRANCHING_BITS = 10  # a density operator follows every branch of up to so many random bits
+
+
+def program_fields(
+    experiment: Experiment, method: str, emitter: Emitter, orders: Sequence[tuple[int, ...]]
+) -> dict[str, Any]:
+    """The fields of a `MachineProgram`, but for its cost. `orders` is [snapshot, site]."""
+    circuit, settings = experiment.circuit, experiment.source.settings
+    representation, values = emitter.representation, experiment.values
+    is_density, active = representation.dim == 4, tuple(sorted(orders[0]))
+    follows_all_branches = is_density and emitter.random_bits <= MAX_BRANCHING_BITS
+    follows_all_branches &= not (emitter.has_loops and emitter.random_bits)
+    qubit_order = np.arange(circuit.num_qubits)[None].repeat(len(orders), axis=0)
+    if circuit.num_qubits and orders.count(active) < len(orders):
+        qubit_order[:, active] = orders
+    metadata = RunMetadata(
+        method=method,
+        unraveling=representation.unraveling,
+        substitutes=tuple(sorted(representation.substitutes)),
+        num_snapshots=len(orders),
+        num_observables=len(experiment.observables),
+        qubit_order=qubit_order,
+        deterministic=emitter.random_bits == 0,
+        follows_all_branches=follows_all_branches,
+        is_density=is_density,
+        requests=tuple(call.request for call in emitter.host_calls if type(call) is Show),
+    )
+    return {
+        "metadata": metadata,
+        "settings": replace(settings, unraveling="none") if is_density else settings,
+        "num_qubits": circuit.num_qubits,
+        "num_clbits": circuit.num_clbits,
+        "num_bits": circuit.num_bits,
+        "has_counts": circuit.has_counts,
+        "active": active,
+        "global_phase": float(bind(circuit.global_phase, values)),
+        "steps": emitter.steps,
+        "scalars": emitter.scalars.bind(values),
+        "reals": emitter.reals.bind(values),
+        "indices": emitter.index_pool,
+        "terminal": emitter.terminal,
+        "host_calls": tuple(emitter.host_calls),
+        "rules": tuple(emitter.rules),
+        "operator_room": emitter.operator_room,
+        "branches": 2**emitter.random_bits if follows_all_branches else 0,
+    }
+
+
+def cost_of(
+    experiment: Experiment, metadata: RunMetadata, evolution: float, shot: float, is_large: bool
+) -> Cost:
+    """Add what Python does to the seconds that the kernels take to evolve one trajectory."""
+    settings, qubits = experiment.source.settings, metadata.qubit_order.shape[1]
+    evolution += 1e-9 * costs.RETURN_TO_PYTHON * len(metadata.requests) * qubits / 3
+    is_users = (
+        isinstance(settings.unraveling, Unraveling) and type(settings.unraveling) is not Rotated
+    )
+    if is_users and not (metadata.is_density or metadata.deterministic):
+        evolution = max(evolution, 1.0)  # the user's code may take any time
+    recorded = min(
+        settings.entanglement_samples, 1 if metadata.is_density else experiment.trajectories
+    )
+    record_bytes = 8 * recorded * metadata.num_snapshots * qubits * len(ENTANGLEMENT_FIELDS)
+    return Cost(evolution, shot, is_large, record_bytes)
+
+
+def refusal_of_saves(circuit: LoweredCircuit, method: str, instead: str) -> str | None:
+    """Why a method that holds a density operator cannot give a circuit's saves, if it cannot."""
+    for request in requests_of(circuit):
+        if request.needs_pure_state:
+            return (
+                f"save_{request.kind} ('{request.label}') needs a pure state, and "
+                f"method={method!r} holds a mixed one. Use save_density_matrix or "
+                f"save_probabilities, or method={instead!r}."
+            )
+    return None

@@ -1,0 +1,305 @@
+"""The kernel that runs a program until it ends or needs Python.
+
+The steps that draw an outcome: channels, measurements and readout errors.
+"""
+
+import math
+
+from qiskit_numu.jit.buffers import take
+from qiskit_numu.jit.kernels import by_scalar, kernel
+from qiskit_numu.jit.status import AGAIN, ASK_USER, CALL_HOST, DONE, ENDLESS, GROW, NEXT, PAUSE
+from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy
+from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
+from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
+from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter.codes import NONE, USER_RULE
+from qiskit_numu.machinery.interpreter.shots import first_shot_of
+from qiskit_numu.machinery.interpreter.step_row import StepRow
+from qiskit_numu.machinery.interpreter.structs import (
+    ENTANGLEMENT_SIZE,
+    Legs,
+    Machine,
+    apply_matrix,
+    legs_of,
+    present_step,
+    reduce_state,
+    run_own_step,
+    weigh_zero,
+)
+from qiskit_numu.results.tally import TRUNCATION_FIELDS
+from qiskit_numu.unravelings.histories import choose, pop
+from qiskit_numu.unravelings.mixer import reset_mixing
+from qiskit_numu.unravelings.unravel import DRAW_KRAUS, DRAW_PAULI
+
+
+@kernel
+def _channel_on_state(machine: Machine, step: StepRow) -> int:
+    group, has_angles = machine.histories.groups, step.angles != NONE
+    channels = step.count // 2  # if recorded: one of two operators, or two drawn together
+    if has_angles and group.angles + channels > machine.angle_capacity:
+        machine.angles_wanted = group.angles + channels
+        return GROW
+    if step.code != DRAW_KRAUS:
+        status = _sample_unitary(machine, step)
+    elif step.reals == NONE or machine.ledger.is_in_gap:
+        status = _sample_kraus(machine, step)
+    else:
+        status = _sample_unseen(machine, step)
+    if status == NEXT and has_angles:
+        row = machine.scalars[step.angles :] if step.rule == NONE else machine.mixer.mixing
+        copy(machine.angles[2 * group.angles :], row, 2 * channels)
+        group.angles += channels
+    return status
+
+
+@kernel
+def _sample_unitary(machine: Machine, step: StepRow) -> int:
+    """A mixture of unitaries needs no look at the state."""
+    outcome = choose(machine.histories, machine, machine.reals[step.reals :], step.count)
+    if outcome < 0:
+        return -outcome
+    if step.code != DRAW_PAULI:
+        matrix = machine.scalars[step.scalars + (outcome << 2 * step.width) :]
+        apply_matrix(machine, legs_of(step), matrix, machine.mixer.scratch)
+        return NEXT
+    sites = machine.indices[step.indices :]
+    letters = sites[(outcome + 1) * step.width :]
+    for k in range(step.width):
+        if letters[k] != 0:
+            pauli = machine.letters[4 * letters[k] :]
+            apply_matrix(machine, Legs(sites[k], 1, 1), pauli, machine.mixer.scratch)
+    return NEXT
+
+
+@kernel
+def _sample_unseen(machine: Machine, step: StepRow) -> int:
+    """Draw by lower bounds on the probabilities (Isakov et al., arXiv:2111.02396).
+
+    That needs no look at the state, which is left with a norm of 1 or somewhat more. The last
+    outcome is the gap between the bounds' sum and 1, and has the step run again with a look.
+    """
+    bounds, size = machine.reals[step.reals :], 1 << 2 * step.width
+    outcome = choose(machine.histories, machine, bounds, step.count + 1)
+    if outcome < 0:
+        return -outcome
+    if outcome == step.count:
+        machine.ledger.is_in_gap = 1
+        return AGAIN
+    operator = machine.scalars[step.scalars + outcome * size :]
+    _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
+    return NEXT
+
+
+@kernel
+def _apply_scaled(
+    machine: Machine, step: StepRow, factor: float, operator: Scalars, size: int
+) -> None:
+    """Apply a multiple of an operator of so many elements to the step's sites."""
+    scaled = take(machine.mixer.scratch, size)
+    scale(scaled, factor, operator, size)
+    apply_matrix(machine, legs_of(step), scaled, machine.mixer.scratch[size:])
+
+
+@kernel
+def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -> None:
+    """The probabilities of the outcomes, given that the first draw fell in the gap."""
+    gap = 0.0
+    for j in range(count):
+        out[j] = max(probabilities[j] - bounds[j], 0.0)
+        gap += out[j]
+    for j in range(count):
+        out[j] /= gap
+
+
+@kernel
+def _sample_kraus(machine: Machine, step: StepRow) -> int:
+    mixer, operators = machine.mixer, machine.scalars[step.scalars :]
+    if mixer.answered:
+        mixer.answered = 0
+    else:
+        mixer.dim, mixer.count = 1 << step.width, step.count
+        reduce_state(machine, legs_of(step))
+        status = NEXT if step.rule == NONE else _adapt(machine, step)
+        if status != NEXT:
+            return status
+    if step.rule != NONE:
+        operators = mixer.operators
+    _weigh_operators(machine, operators)
+    chances, ledger = mixer.probabilities, machine.ledger
+    if ledger.is_in_gap:
+        chances = chances[mixer.count :]
+        _share_gap(chances, mixer.probabilities, machine.reals[step.reals :], mixer.count)
+    outcome = choose(machine.histories, machine, chances, mixer.count)
+    if outcome < 0:
+        return -outcome
+    size, ledger.is_in_gap = mixer.dim * mixer.dim, 0
+    factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + ledger.excess))
+    _apply_scaled(machine, step, factor, operators[outcome * size :], size)
+    if step.target != NONE:
+        machine.histories.bits[step.target] = outcome
+    return NEXT
+
+
+@kernel
+def _adapt(machine: Machine, step: StepRow) -> int:
+    mixer = machine.mixer
+    copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
+    if step.rule == USER_RULE:
+        return ASK_USER
+    mixer.hint = machine.scalars[max(step.hint, 0) :]
+    reset_mixing(mixer)
+    machine.meter.work += mixing_cost(mixer.dim, step.count)
+    return call_entry(machine.rules[step.rule], mixer, machine)
+
+
+@kernel
+def _weigh_operators(machine: Machine, operators: Scalars) -> None:
+    """p_j = tr F_j ρ F_j†."""
+    mixer, size = machine.mixer, machine.mixer.dim * machine.mixer.dim
+    stacked = Matrix(operators, mixer.count * mixer.dim, mixer.dim)
+    products = take(mixer.scratch, mixer.count * size)
+    multiply(products, stacked, mixer.rho, mixer.dim)
+    for j in range(mixer.count):
+        probability = overlap(operators[j * size :], products[j * size :], size).real
+        mixer.probabilities[j] = max(probability, 0.0)
+    machine.meter.work += loop_cost(mixer.count * size)
+
+
+@kernel
+def _measure_density(machine: Machine, step: StepRow) -> int:
+    """The operators are the two projections: on a density operator, any channel is a GATE."""
+    probabilities, ledger = machine.mixer.probabilities, machine.ledger
+    status = weigh_zero(machine, step.site)
+    if status != NEXT:
+        return status
+    zero = probabilities[0]
+    ledger.negative = max(ledger.negative, -zero, zero - 1.0)
+    probabilities[0] = min(max(zero, 0.0), 1.0)
+    probabilities[1] = 1.0 - probabilities[0]
+    outcome = choose(machine.histories, machine, probabilities, 2)
+    if outcome < 0:
+        return -outcome
+    projection = machine.scalars[step.scalars + 16 * outcome :]
+    _apply_scaled(machine, step, 1.0 / probabilities[outcome], projection, 16)
+    machine.histories.bits[step.target] = outcome
+    return NEXT
+
+
+sample_channel = by_scalar(_channel_on_state, _measure_density)
+
+
+@kernel
+def read_bits(machine: Machine, step: StepRow) -> int:
+    """The number that a step's bits make, least significant first."""
+    value = 0
+    for k in range(step.width):
+        value |= machine.histories.bits[machine.indices[step.indices + k]] << k
+    return value
+
+
+@kernel
+def sample_readout(machine: Machine, step: StepRow) -> int:
+    """Redraw bits in the middle of a circuit."""
+    row = machine.reals[step.reals + (read_bits(machine, step) << step.width) :]
+    outcome = choose(machine.histories, machine, row, 1 << step.width)
+    if outcome < 0:
+        return -outcome
+    for k in range(step.width):
+        machine.histories.bits[machine.indices[step.indices + k]] = (outcome >> k) & 1
+    return NEXT
+
+
+_TRUNCATION_SIZE = len(TRUNCATION_FIELDS)
+
+
+@kernel
+def interpret(machine: Machine) -> int:
+    """Run steps, and return the first status that Python has to act on."""
+    while not is_due(machine.meter):
+        status = _execute(machine, present_step(machine))
+        if status == NEXT:
+            machine.histories.groups.position += 1
+        elif status != AGAIN:
+            return status
+    return PAUSE
+
+
+@kernel
+def _execute(machine: Machine, step: StepRow) -> int:
+    code = step.code
+    if code >= codes.FOCUS:
+        return run_own_step(machine, step)
+    if code == codes.GATE:
+        apply_matrix(machine, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
+        return NEXT
+    if code < codes.GATE:
+        return sample_channel(machine, step)
+    if code == codes.READOUT:
+        return sample_readout(machine, step)
+    if code <= codes.JUMP_TABLE:
+        return _jump(machine, step)
+    return CALL_HOST if code == codes.HOST else _end_group(machine)
+
+
+@kernel
+def _jump(machine: Machine, step: StepRow) -> int:
+    group, bits = machine.histories.groups, machine.indices[step.indices :]
+    if step.code == codes.JUMP_TABLE:
+        truth = bits[step.width + read_bits(machine, step)]
+    else:
+        truth = 1
+        for k in range(step.width):
+            truth &= machine.histories.bits[bits[k]] == bits[step.width + k]
+    if truth != step.count:
+        return NEXT
+    machine.meter.work += loop_cost(step.width)
+    group.loops += step.target <= group.position
+    group.position = step.target
+    return ENDLESS if group.loops > codes.LOOP_LIMIT else AGAIN
+
+
+@kernel
+def _end_group(machine: Machine) -> int:
+    """Hand the group's results to each of its members, and take up the next group."""
+    histories, results, shots = machine.histories, machine.results, machine.shots
+    group, count = histories.groups, 0
+    for i in range(group.first, group.last):
+        number = histories.offset + histories.members[i]
+        count += first_shot_of(shots, number + 1) - first_shot_of(shots, number)
+    shots.clipped /= max(count, 1)
+    for i in range(group.first, group.last):
+        member = histories.members[i]
+        if not histories.follows_all_branches:
+            _write_row(machine, member)
+        if member < results.recorded:
+            _write_entanglement(machine, member)
+    if histories.follows_all_branches:
+        _write_row(machine, results.branches)
+        results.probabilities[results.branches] = group.probability
+    results.finished += group.last - group.first
+    results.branches += 1
+    shots.clipped, shots.member = 0.0, 0
+    if histories.depth == 0:
+        return DONE
+    pop(histories, machine)
+    return AGAIN
+
+
+@kernel
+def _write_row(machine: Machine, row: int) -> None:
+    results, readings, ledger = machine.results, machine.readings, machine.ledger
+    size = readings.num_snapshots * readings.num_observables
+    copy(results.values[row * size :], readings.values, size)
+    out: Floats = results.truncation[row * _TRUNCATION_SIZE :]
+    out[0], out[1], out[2] = ledger.discarded_weight, ledger.fidelity_estimate, ledger.error_bound
+    out[3], out[4] = ledger.cap_fidelity, ledger.max_bond_dimension
+    out[5], out[6] = readings.trace, max(machine.shots.clipped, ledger.negative)
+
+
+@kernel
+def _write_entanglement(machine: Machine, member: int) -> None:
+    results = machine.results
+    size = machine.readings.num_snapshots * machine.readings.num_bonds * ENTANGLEMENT_SIZE
+    copy(results.entanglement[member * size :], machine.readings.entanglement, size)
+    angles = results.angles[2 * member * machine.angle_capacity :]
+    copy(angles, machine.angles, 2 * machine.histories.groups.angles)

@@ -1,0 +1,105 @@
+"""A compiled circuit: steps, and the pools of numbers that they point into."""
+
+from abc import abstractmethod
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
+from qiskit_numu.machinery.experiment import Settings
+from qiskit_numu.machinery.interface import Cost, Monitor, Program, Trial, TrialMonitor
+from qiskit_numu.machinery.interpreter.codes import LOOP_LIMIT
+from qiskit_numu.results.outcome import RunMetadata
+from qiskit_numu.results.tally import Batch, Tally
+
+ENDLESS_LOOP = (
+    f"A loop ran more than {LOOP_LIMIT:,} times in one shot, which is the limit. Check that its "
+    "condition can become false."
+)
+
+
+class Terminal(NamedTuple):
+    """The terminal measurements.
+
+    Attributes:
+        starts: [site + 1]; site i is written to the clbits `bits[starts[i] : starts[i + 1]]`.
+        bits: those clbits, followed by those of measured idle qubits.
+        readouts: a table of READOUT steps, drawn for every shot.
+    """
+
+    starts: np.ndarray
+    bits: np.ndarray
+    readouts: np.ndarray
+
+
+class Show(NamedTuple):
+    """A host call that reads the state for a save; `order` has the qubit at each site."""
+
+    request: Any
+    order: tuple[int, ...]
+
+
+class Load(NamedTuple):
+    """A host call that replaces the state by right-canonical tensors [left, physical, right]."""
+
+    tensors: tuple[np.ndarray, ...]
+    log_norm: float
+
+
+class Apply(NamedTuple):
+    """A host call that applies an operation which no kernel takes. Its qubits are sites."""
+
+    operation: Gate | ProductSum | Noise
+
+
+@dataclass(frozen=True)
+class MachineProgram(Program):
+    """A program for the interpreter. It pickles if its host calls and its unraveling do."""
+
+    metadata: RunMetadata
+    cost: Cost
+    settings: Settings
+    num_qubits: int
+    num_clbits: int
+    num_bits: int
+    has_counts: bool
+    active: tuple[int, ...]  # where the sites lie among the circuit's qubits
+    global_phase: float
+
+    steps: np.ndarray  # [step, field of Step]
+    scalars: np.ndarray
+    reals: np.ndarray
+    indices: np.ndarray
+    terminal: Terminal
+    host_calls: tuple[Any, ...]  # each a Show, Load or Apply, or a function that edits the bits
+    rules: tuple[str, ...]
+    operator_room: int  # elements in the largest matrix or set of Kraus operators
+    branches: int  # at most so many, if exact
+
+    @property
+    def scalar(self) -> type:
+        """The type of the state's elements."""
+        return float if self.metadata.is_density else complex
+
+    @property
+    def recorded(self) -> int:
+        """How many trajectories have their entanglement recorded."""
+        return min(self.settings.entanglement_samples, 1 if self.metadata.is_density else 2**62)
+
+    @abstractmethod
+    def runner(self) -> Any:
+        """Import the subclass of `Runner` that holds this kind of state, and with it Numba."""
+
+    def prepare(self) -> None:
+        self.runner().load_kernels(self)
+
+    def run(self, batch: Batch, monitor: Monitor) -> Tally:
+        with closing(self.runner()(self, batch, monitor)) as runner:
+            return runner.run()
+
+    def trial(self, batch: Batch) -> Trial:
+        unrecorded = replace(self, settings=replace(self.settings, entanglement_samples=0))
+        with closing(self.runner()(unrecorded, batch, TrialMonitor())) as runner:
+            return runner.trial()

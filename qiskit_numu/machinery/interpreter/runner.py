@@ -1,0 +1,322 @@
+"""Running a batch: call the interpreter, do what it asks for, and call it again.
+
+The cost of a whole batch, from that of its beginning.
+"""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
+
+import numpy as np
+
+from qiskit_numu.jit import status
+from qiskit_numu.jit.kernels import entry
+from qiskit_numu.jit.structs import Struct
+from qiskit_numu.linalg import blas, costs
+from qiskit_numu.linalg.workspace import with_headroom
+from qiskit_numu.machinery.interface import Monitor, Overrun, Peak, Trial
+from qiskit_numu.machinery.interpreter.assembly import common_parts, fixed_bytes
+from qiskit_numu.machinery.interpreter.program import (
+    ENDLESS_LOOP,
+    Apply,
+    Load,
+    MachineProgram,
+    Show,
+)
+from qiskit_numu.machinery.interpreter.structs import Machine
+from qiskit_numu.results.saves import SaveCollector, Value, Visit
+from qiskit_numu.results.tally import Batch, Tally
+from qiskit_numu.unravelings.interface import Unraveling, checked_mixing
+from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
+from qiskit_numu.unravelings.numu import numu_rule
+from qiskit_numu.unravelings.wootters import wootters_rule
+
+
+def extrapolated(progress: list[tuple[float, float]], size: int) -> Trial:
+    """`progress` has the trajectories' worth that was done, and its seconds, at each report.
+
+    At the least, the rest goes at the latest rate. At the most, that rate goes on rising as it did.
+    """
+    done, seconds = np.transpose([(0.0, 0.0), *progress])
+    spent = float(seconds[-1])
+    early, middle, late = np.interp(spent * np.array([1 / 8, 1 / 2, 1]), seconds, done) / size
+    if not early < middle < late:  # it is in a loop, or in one long step
+        return Trial(spent, 2 * spent, math.inf)
+    before, rate, rest = 3 / 8 * spent / (middle - early), spent / 2 / (late - middle), 1 - late
+    growth = min(max(math.log(rate / before) * 2 / (late - early) * rest, 1e-6), 300.0)
+    least = max(spent + min(rate, 2 * spent / late) * rest, 1.1 * spent)
+    return Trial(spent, least, max(least, spent + rate * rest * math.expm1(growth) / growth))
+
+
+_REPORT_WORK = 4e7  # nanoseconds of counted work between reports
+_REPORT_SECONDS = 0.05
+_TRIAL_REPORTS = 16
+_FAILURES = {
+    status.NO_CONVERGENCE: (
+        "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
+        "non-finite numbers, or change truncation_threshold."
+    ),
+    status.ENDLESS: ENDLESS_LOOP,
+    status.NO_TRACE: (
+        "Truncation left the density operator without a trace. Raise max_bond_dimension or "
+        "lower truncation_threshold."
+    ),
+}
+
+
+class Runner(ABC):
+    """Runs one batch. A subclass holds one kind of state.
+
+    Attributes:
+        machine_class: the subclass of `Machine` that has the state's fields.
+        interpreter: a plain function of such a machine that calls `interpret`.
+        rules: the adaptive unravelings that it has, each with the class of machine that it takes.
+        parts: the other entries that the interpreter calls by address.
+    """
+
+    machine_class: ClassVar[type[Machine]]
+    interpreter: ClassVar[Callable[..., int]]
+    parts: ClassVar[tuple[Callable[..., int], ...]] = ()
+    rules: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
+        "numu": (numu_rule, AnyMachine),
+        "wootters": (wootters_rule, AnyMachine),
+    }
+
+    def __init__(self, program: MachineProgram, batch: Batch, monitor: Monitor) -> None:
+        self.program, self.batch, self.monitor = program, batch, monitor
+        self.blas = blas.Limit(1)
+        self._kernel, self._addresses = self.load_kernels(program)
+        self._limit, self._stretch, self._reported = batch.limit, _REPORT_WORK, time.monotonic()
+        self._is_trial, self._foreseen = False, 0.0
+        self._progress: list[tuple[float, float]] = []
+        self._held = {"fixed": 0}
+        self._saves = SaveCollector() if program.metadata.requests else None
+
+    @classmethod
+    def load_kernels(cls, program: MachineProgram) -> tuple[Callable[..., int], np.ndarray]:
+        """Compile or load the interpreter, and the rules that a program needs, as addresses."""
+        rules = [cls.rules[name] for name in program.rules]
+        entries = [entry(rule, Mixer.numba_type(), kind.numba_type()) for rule, kind in rules]
+        interpreter = entry(cls.interpreter, cls.machine_class.numba_type(program.scalar))
+        return interpreter.call, np.array([each.address for each in entries], np.int64)
+
+    @abstractmethod
+    def assemble(self, parts: dict[str, Any]) -> Machine:
+        """Make the machine, from the fields that every machine has."""
+
+    @abstractmethod
+    def load_state(self, load: Load | None) -> None:
+        """Replace the state by the one given, or by |0…0⟩."""
+
+    @abstractmethod
+    def grow_state(self) -> None:
+        """Give the state's kernels the room that they have asked for, if any."""
+
+    @abstractmethod
+    def evaluate(self, show: Show) -> Value:
+        """The value of a save."""
+
+    @abstractmethod
+    def explain(self, shortage: str) -> str:
+        """A message on a shortage of memory that says where the run was, and what helps."""
+
+    def apply(self, call: Apply) -> None:
+        """Change the state in Python, for a kind of state whose programs ask for that."""
+        raise NotImplementedError
+
+    def peak(self) -> Peak | None:
+        """What the progress bar shows."""
+        return None
+
+    def reserve(self, name: str, size: int) -> None:
+        """Ask the monitor before the part of the memory with this name grows to so many bytes."""
+        self._held[name] = size
+        self.monitor.reserve(sum(self._held.values()))
+
+    def poll(self) -> None:
+        """Report if that is due by the clock, as the work that Python does is not all counted."""
+        if time.monotonic() > self._reported + _REPORT_SECONDS:
+            self.report()
+
+    def foresee(self, work: float) -> None:
+        """End a trial before a step that would take it far beyond its limit."""
+        if self._is_trial and work > self._limit / 2:
+            self._progress.append((self._done, 1e-9 * self.machine.meter.work))
+            self._foreseen = 1e-9 * work
+            raise Overrun
+
+    def note_negative(self, size: float) -> None:
+        """Note a negative probability that a save found in the state."""
+        self.machine.ledger.negative = max(self.machine.ledger.negative, size)
+
+    def close(self) -> None:
+        """Free the state at once. Callbacks tie it into a cycle, which Python collects late."""
+        vars(self).clear()
+
+    def run(self) -> Tally:
+        """Take the batch from start to end."""
+        self._evolve_all()
+        self.monitor.report(self.batch.size, self.peak())
+        return self._tally()
+
+    def trial(self) -> Trial:
+        """Run the batch as far as its limit allows."""
+        self._is_trial, self._stretch = True, min(_REPORT_WORK, self.batch.limit / _TRIAL_REPORTS)
+        try:
+            self._evolve_all()
+        except MemoryError:
+            return Trial(0.0, math.inf, math.inf)
+        except Overrun:
+            trial = extrapolated(self._progress, self.batch.size)
+            least = max(trial.least, trial.spent + self._foreseen)
+            bond = self.machine.ledger.max_bond_dimension
+            return Trial(trial.spent, least, max(trial.most, least), bond=bond)
+        seconds, tally = 1e-9 * self.machine.meter.work, self._tally()
+        return Trial(seconds, seconds, seconds, True, tally, tally.max_bond_dimension)
+
+    def prepare_machine(self) -> None:
+        """Make `machine`."""
+        self.reserve("fixed", fixed_bytes(self.program, self.batch))
+        parts = common_parts(self.program, self.batch) | {"rules": self._addresses}
+        self.machine = self.assemble(parts)
+        self.machine.meter.deadline = min(self._stretch, self._limit)
+
+    def _evolve_all(self) -> None:
+        program, size = self.program, self.batch.size
+        together = size if self.batch.share or program.metadata.is_sampling_free else 1
+        try:
+            self.prepare_machine()
+            with self.blas:
+                for first in range(0, size, together):
+                    self._evolve(first, first + together)
+        except MemoryError as error:
+            is_limit = "max_memory_mb" in str(error)
+            shortage = str(error) if is_limit else f"the system ran out of memory ({error!r})."
+            raise MemoryError(self.explain(shortage)) from None
+
+    def _evolve(self, first: int, last: int) -> None:
+        histories, ledger = self.machine.histories, self.machine.ledger
+        histories.groups.raw[0] = histories.bits[0] = ledger.raw[0] = 0
+        histories.groups.first, histories.groups.last = first, last
+        histories.groups.probability = ledger.fidelity_estimate = ledger.cap_fidelity = 1.0
+        self.load_state(None)
+        while (reason := self.resume()) != status.DONE:
+            if reason in _FAILURES:
+                raise RuntimeError(_FAILURES[reason])
+            self._ANSWERS[reason](self)
+            self.poll()
+
+    def resume(self) -> int:
+        """Let the interpreter go on, and return the status that it stops with."""
+        return self._kernel(self.machine.address)
+
+    def _grow(self) -> None:
+        machine, histories = self.machine, self.machine.histories
+        if histories.stack_wanted > len(histories.stack):
+            size = with_headroom(max(histories.stack_wanted // 16, 1024)) * 16
+            self.reserve("stack", size)
+            stack = np.empty(size, np.uint8)
+            stack[: histories.stack_used] = histories.stack[: histories.stack_used]
+            histories.stack = stack
+        if machine.angles_wanted > machine.angle_capacity:
+            size = with_headroom(machine.angles_wanted)
+            self.reserve("angles", 32 * size * (1 + machine.results.recorded))
+            more = [(0, size - machine.angle_capacity), (0, 0)]
+            machine.angles, machine.angle_capacity = np.pad(machine.angles, more), size
+            angles = machine.results.angles
+            machine.results.angles = np.pad(angles, [(0, 0), *more], constant_values=np.nan)
+        self.grow_state()
+
+    @property
+    def _done(self) -> float:
+        """The trajectories' worth of work that is done."""
+        machine, group = self.machine, self.machine.histories.groups
+        evolved = (group.last - group.first) * group.position / len(self.program.steps)
+        return machine.results.finished + (machine.shots.member or evolved)
+
+    def report(self) -> None:
+        """Tell the monitor how far the batch has come."""
+        machine, meter, done = self.machine, self.machine.meter, self._done
+        if not self._is_trial and (machine.shots.member or machine.results.finished):
+            self._limit = math.inf  # that of a real run is for its first evolution alone
+        if meter.work >= meter.deadline:  # and not merely the clock has asked for this report
+            if self._is_trial:
+                self._progress.append((done, 1e-9 * meter.work))
+            if meter.work >= self._limit:
+                raise Overrun
+            meter.deadline = min(meter.work + self._stretch, self._limit)
+        self.monitor.report(done, self.peak())
+        self._reported = time.monotonic()
+
+    def _call_host(self) -> None:
+        group = self.machine.histories.groups
+        call = self.program.host_calls[self.machine.steps[group.position].target]
+        if isinstance(call, Show) and self._saves is not None:
+            self._saves.add(call.request, self._visit(), lambda: self.evaluate(call))
+        elif isinstance(call, Load):
+            self.load_state(call)
+        elif isinstance(call, Apply):
+            self.apply(call)
+        else:
+            call(self.machine.histories.bits[0])
+        self.machine.meter.work += costs.RETURN_TO_PYTHON
+        group.position += 1
+
+    def _visit(self) -> Visit:
+        histories, group = self.machine.histories, self.machine.histories.groups
+        clbits = np.packbits(histories.bits[0, : self.program.num_clbits], bitorder="little")
+        return Visit(
+            trajectories=np.sort(histories.members[group.first : group.last]) + self.batch.first,
+            clbits=int.from_bytes(clbits.tobytes(), "little"),
+            probability=group.probability if self.program.metadata.follows_all_branches else None,
+        )
+
+    def _ask_user(self) -> None:
+        mixer = self.machine.mixer
+        count, dim = mixer.count, mixer.dim
+        kraus = mixer.operators[: count * dim * dim].reshape(count, dim, dim).copy()
+        rho = mixer.rho[: dim * dim].reshape(dim, dim).copy()
+        mixing = checked_mixing(cast(Unraveling, self.program.settings.unraveling), kraus, rho)
+        mixed = (mixing @ kraus.reshape(count, -1)).ravel()
+        if len(mixed) > len(mixer.operators):
+            mixer.resize(len(mixed), complex)
+            mixer.rho[: rho.size] = rho.ravel()
+        mixer.operators[: len(mixed)] = mixed
+        mixer.mixing[:2] = mixing[0] if mixing.shape == (2, 2) else np.nan
+        mixer.count, mixer.answered = len(mixing), 1
+        self.machine.meter.work += costs.RETURN_TO_PYTHON
+
+    _ANSWERS: ClassVar = {
+        status.GROW: _grow,
+        status.PAUSE: report,
+        status.CALL_HOST: _call_host,
+        status.ASK_USER: _ask_user,
+    }
+
+    def _tally(self) -> Tally:
+        program, metadata, results = self.program, self.program.metadata, self.machine.results
+        rows = results.branches if metadata.follows_all_branches else self.batch.size
+        tally = Tally.of(
+            self.batch,
+            results.values[: 1 if metadata.deterministic else rows],
+            results.truncation[:rows],
+            self.machine.shots.out if program.has_counts else None,
+            results.probabilities[:rows] if metadata.follows_all_branches else None,
+        )
+        tally.saves = self._saves
+        if results.recorded:
+            # A cut of the circuit's qubits is the bond after the active sites to its left.
+            bonds = np.searchsorted(program.active, np.arange(1, program.num_qubits))
+            tally.record("entanglement", results.entanglement.take(bonds, axis=2))
+        if results.recorded and program.settings.record_angles:
+            tally.record("angles", _angles(results.angles))
+        return tally
+
+
+def _angles(rows: np.ndarray) -> np.ndarray:
+    """(θ, φ) from the first rows (cos θ e^(iφ), sin θ e^(−iφ)) of mixings, up to their phases."""
+    used = np.flatnonzero(~np.isnan(rows[..., 0]).all(axis=0))
+    first, second = np.moveaxis(rows[:, : used[-1] + 1 if len(used) else 0], -1, 0)
+    return np.stack([np.arctan2(abs(second), abs(first)), np.angle(first * second.conj()) / 2], -1)

@@ -1,0 +1,173 @@
+"""The MPOs of a circuit's actions, each built once for an order of its qubits.
+
+Operators on scattered sites as matrix product operators (MPOs).
+
+An MPO is a list of tensors [rank before, out, in, rank after], one for each qubit in the order
+given. Its ranks depend on the operator's values, so parameters are bound before it is made.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qiskit_numu.frontend.gates.algebra import cases_of
+from qiskit_numu.frontend.operations import Bindable, Gate, Noise, ProductSum
+from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS, permuted
+from qiskit_numu.machinery.interpreter.representations import Action, Map, Representation, Wide
+from qiskit_numu.noise.forms import PauliMixture
+
+Mpo = list[np.ndarray]
+_COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+
+
+def _rank(values: np.ndarray) -> int:
+    return int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
+
+
+def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> Mpo:
+    """Decompose a dense operator."""
+    width = len(order)
+    legs = permuted(matrix, order, dim).reshape((dim,) * (2 * width))
+    pairs = legs.transpose([k + shift for k in range(width) for shift in (0, width)])
+    cores = _train(pairs.reshape((dim**2,) * width))
+    return [core.reshape(len(core), dim, dim, -1) for core in cores]
+
+
+def from_cases(cases: np.ndarray, order: Sequence[int]) -> Mpo:
+    """Decompose a multiplexer. Its ranks are at most about the root of its number of cases."""
+    legs = cases.reshape((2,) * (len(order) - 1) + (4,)).T  # [target, control 0, control 1, ...]
+    return [
+        core[:, :, None] * np.eye(2)[:, :, None] if operand else core.reshape(len(core), 2, 2, -1)
+        for operand, core in zip(order, _train(legs.transpose(order)), strict=True)
+    ]
+
+
+def _train(tensor: np.ndarray) -> list[np.ndarray]:
+    """A tensor as a product of cores [rank before, index, rank after], one for each index."""
+    rest, cores = tensor.reshape(1, -1), []
+    for size in tensor.shape[:-1]:
+        left, values, right = np.linalg.svd(rest.reshape(len(rest) * size, -1), False)
+        rank = _rank(values)
+        cores.append(left[:, :rank].reshape(len(rest), size, rank))
+        rest = values[:rank, None] * right[:rank]
+    return [*cores, rest[:, :, None]]
+
+
+def from_terms(terms: np.ndarray, order: Sequence[int]) -> Mpo:
+    """A sum of products. It is not compressed: a term on 100 controls has next to no norm."""
+    tensors = [np.einsum("tab,tu->tabu", terms[:, k], np.eye(len(terms))) for k in order]
+    tensors[0] = tensors[0].sum(axis=0, keepdims=True)
+    tensors[-1] = tensors[-1].sum(axis=3, keepdims=True)
+    return tensors
+
+
+def from_pauli_mixture(channel: PauliMixture, order: Sequence[int]) -> Mpo:
+    """The transfer matrix of a mixture of Pauli strings, which is diagonal."""
+    rest, cores = channel.probabilities[None, :], []
+    for k in order:  # `rest` is [rank, branch]; the factors 2 keep its norm from drifting
+        grown = rest[:, None, :] * _COMMUTATION[channel.paulis[:, k]].T / 2
+        left, values, right = np.linalg.svd(grown.reshape(4 * len(rest), -1), False)
+        rank = _rank(values)
+        cores.append(2 * left[:, :rank].reshape(len(rest), 4, rank))
+        rest = values[:rank, None] * right[:rank]
+    cores[-1] = cores[-1] @ rest.sum(axis=1, keepdims=True)
+    for k in range(len(cores) - 1, 0, -1):
+        left, values, right = np.linalg.svd(cores[k].reshape(len(cores[k]), -1) / 2, False)
+        rank = _rank(values)
+        cores[k] = 2 * right[:rank].reshape(rank, 4, -1)
+        cores[k - 1] = cores[k - 1] @ (left[:, :rank] * values[:rank])
+    return [np.einsum("lar,ab->labr", core, np.eye(4)) for core in cores]
+
+
+@functools.lru_cache(maxsize=16)
+def _hermitian_phases(rank: int) -> np.ndarray:
+    """With these, c·X + conj(c)·Xᵀ is a unitary map from Hermitian matrices to real ones."""
+    upper = np.triu(np.ones((rank, rank)), 1)
+    return (upper + 1j * upper.T) / np.sqrt(2) + np.eye(rank) / 2
+
+
+def _to_real_bonds(pairs: np.ndarray) -> np.ndarray:
+    """Change the two (ket, bra) index pairs of [l, l', ..., r, r'] to real bases."""
+    before, after = _hermitian_phases(len(pairs)), _hermitian_phases(pairs.shape[-1])
+    pairs = after * pairs + after.conj() * pairs.swapaxes(-1, -2)
+    before = before.reshape(before.shape + (1,) * (pairs.ndim - 2))
+    pairs = before.conj() * pairs + before * pairs.swapaxes(0, 1)
+    return pairs.real.reshape(len(pairs) ** 2, *pairs.shape[2:-2], -1)
+
+
+def doubled(mpo: Mpo) -> Mpo:
+    """ρ → WρW† as a real MPO in the Pauli basis, with squared ranks."""
+    recipe = "pba,lacr,qcd,mbds->lmpqrs"
+    return [
+        _to_real_bonds(np.einsum(recipe, PAULIS, w, PAULIS, w.conj(), optimize=True) / 2)
+        for w in mpo
+    ]
+
+
+def density_train(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """|ψ⟩⟨ψ| of an MPS as real tensors [left, Pauli, right]."""
+    basis = PAULIS / np.sqrt(2)
+    return [
+        _to_real_bonds(np.einsum("pba,lar,mbs->lmprs", basis, a, a.conj(), optimize=True))
+        for a in tensors
+    ]
+
+
+_HIGH_RANK = 32  # of a gate's MPO; its tensors for an MPDO grow with the fourth power
+_CASES_PER_PART = 128  # a multiplexer with only so many cases in use has a rank of 17 at most
+
+
+def can_be_mpo(action: Action) -> bool:
+    """Whether an action can be applied without its qubits being neighbours."""
+    is_pair = type(action) is Map and len(action.qubits) == 2 and not callable(action.matrix)
+    return is_pair or type(action) is Wide
+
+
+class MpoBuilder:
+    """An `order` lists an action's operands as the chain meets them."""
+
+    def __init__(self, representation: Representation) -> None:
+        self._dim, self._once = representation.dim, representation.once
+
+    def rank_bits(self, action: Map, is_sharp: bool = True) -> float:
+        """log2 of a map's operator Schmidt rank, or a bound on it that costs nothing."""
+        if len(action.qubits) > 2 or not is_sharp or callable(action.matrix):
+            return len(action.qubits) * math.log2(self._dim)
+        return math.log2(len(self._of_matrix(action.matrix, (0, 1), self._dim)[1]))
+
+    def build(self, action: Map | Wide, order: tuple[int, ...]) -> list[Mpo]:
+        """The MPOs that make up an action, one after another."""
+        if isinstance(action, Map):
+            return [self._of_matrix(action.matrix, order, self._dim)]
+        operation = action.operation
+        return self._once(operation[1], ("wide", order), lambda: self._of_wide(operation, order))
+
+    def _of_matrix(self, matrix: Bindable, order: tuple[int, ...], dim: int) -> Mpo:
+        return self._once(matrix, order, lambda: from_matrix(_bound(matrix), order, dim))
+
+    def _of_wide(self, operation: Gate | ProductSum | Noise, order: tuple[int, ...]) -> list[Mpo]:
+        if isinstance(operation, Noise):
+            assert isinstance(operation.channel, PauliMixture)
+            return [from_pauli_mixture(operation.channel, order)]
+        if isinstance(operation, Gate):
+            parts = [self._of_matrix(operation.matrix, order, 2)]
+        elif (cases := cases_of(operation.terms)) is None:
+            parts = [from_terms(_bound(operation.terms), order)]
+        else:
+            parts = [from_cases(cases, order)]
+            if self._dim == 4 and max(map(len, parts[0])) >= _HIGH_RANK:
+                parts = [from_cases(some, order) for some in _in_parts(cases)]
+        return parts if self._dim == 2 else [*map(doubled, parts)]
+
+
+def _in_parts(cases: np.ndarray) -> Iterator[np.ndarray]:
+    """Multiplexers that each have some of the cases, and identities for the rest."""
+    part = np.arange(len(cases)) // _CASES_PER_PART
+    return (np.where((part == k)[:, None, None], cases, np.eye(2)) for k in range(part[-1] + 1))
+
+
+def _bound(array: Bindable) -> np.ndarray:
+    assert not callable(array), "A circuit whose ranks matter is bound before it is compiled."
+    return array

@@ -1,0 +1,135 @@
+"""Wide gates and observables as sums of *words*.
+
+A word (flips, signs, mask, value) takes the basis state i to i ^ flips, times −1 to the count of
+ones in i & signs, if i & mask equals value, and to zero otherwise. Pauli strings, projectors and
+matrix units are words.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_numu.frontend.gates.algebra import cases_of
+from qiskit_numu.frontend.observables import Observable
+from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
+
+_MOST_PER_TERM = 16  # words, on average; a gate that needs more is left to NumPy
+_OF_IDLE_QUBIT = dict(zip(LETTERS, LETTER_MATRICES[:, 0, 0].real.tolist(), strict=True))
+_AXES = dict(zip(LETTERS, (0, 1, 2, 3, 3, 3, 1, 1, 2, 2), strict=True))  # each letter's Pauli
+
+_Word = tuple[int, int, int, int]
+
+
+class Words(NamedTuple):
+    """A table [word, 4], and the complex coefficient of each word."""
+
+    table: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, words: Sequence[_Word], coefficients: Sequence[complex]) -> "Words":
+        """From two lists."""
+        return cls(np.array(words, np.int64).reshape(-1, 4), np.array(coefficients, complex))
+
+
+class Terms(NamedTuple):
+    """Observables, with a word for each term.
+
+    On a density operator a word means something else: `flips` is the index of the term's Pauli
+    string, with each projector (1 ± P)/2 as its P. `mask` has the lower bit of each such site, and
+    `signs` has it where the sign is minus.
+
+    Attributes:
+        table: [term, 3] of the sites to turn from X to Z first, those to turn from Y to Z, and the
+            observable. It is sorted. Turning makes words of the projectors along X and Y.
+    """
+
+    table: np.ndarray
+    words: Words
+
+
+def spread(numbers: np.ndarray, places: Sequence[int]) -> np.ndarray:
+    """Move bit k of each number to `places[k]`."""
+    return sum(((numbers >> k & 1) << place for k, place in enumerate(places)), 0 * numbers)
+
+
+def words_of_gate(terms: np.ndarray, sites: Sequence[int]) -> Words | None:
+    """U − 1, for the terms of a `ProductSum` U; None if that takes too many words."""
+    if (cases := cases_of(terms)) is not None:
+        return _of_cases(cases - np.eye(2), sites)
+    total: dict[_Word, complex] = defaultdict(complex, {(0, 0, 0, 0): -1.0 + 0j})
+    room = _MOST_PER_TERM * len(terms)
+    for term in terms.tolist():
+        factors = [_of_factor(matrix, 1 << site) for matrix, site in zip(term, sites, strict=True)]
+        if (room := room - math.prod(map(len, factors))) < 0:
+            return None
+        products = [((0, 0, 0, 0), 1.0 + 0j)]
+        for factor in factors:
+            products = [
+                ((a[0] | b[0], a[1] | b[1], a[2] | b[2], a[3] | b[3]), x * y)
+                for a, x in products
+                for b, y in factor
+            ]
+        for word, coefficient in products:
+            total[word] += coefficient
+    kept = [word for word in total if total[word]]
+    return Words.of(kept, [total[word] for word in kept])
+
+
+def _of_cases(cases: np.ndarray, sites: Sequence[int]) -> Words:
+    case, row, column = found = np.nonzero(cases)
+    table = np.zeros((len(case), 4), np.int64)
+    table[:, 0], table[:, 2] = (row ^ column) << sites[0], sum(1 << site for site in sites)
+    table[:, 3] = spread(2 * case + column, sites)
+    return Words(table, cases[found])
+
+
+def _of_factor(matrix: list[list[complex]], bit: int) -> list[tuple[_Word, complex]]:
+    words = []
+    for flips, zero, one in ((0, matrix[0][0], matrix[1][1]), (bit, matrix[1][0], matrix[0][1])):
+        if zero == one or zero == -one:
+            words.append(((flips, bit * (zero != one), 0, 0), zero))
+        else:
+            words += [((flips, 0, bit, 0), zero), ((flips, 0, bit, bit), one)]
+    return [word for word in words if word[1]]
+
+
+def terms_of(
+    observables: Sequence[Observable], site_of: Mapping[int, int], is_density: bool
+) -> Terms:
+    """A qubit that has no site is in |0⟩."""
+    rows = []
+    for index, observable in enumerate(observables):
+        for coefficient, letters, qubits in observable:
+            placed = []
+            for qubit, letter in zip(qubits, letters, strict=True):
+                if qubit not in site_of:
+                    coefficient *= _OF_IDLE_QUBIT[letter]
+                elif letter != "I":
+                    placed.append((site_of[qubit], letter))
+            turns, word, factor = (_on_density if is_density else _on_state)(placed)
+            rows.append(((*turns, index), word, factor * coefficient))
+    rows.sort(key=lambda row: row[0])
+    table = np.array([row[0] for row in rows], np.int64).reshape(-1, 3)
+    return Terms(table, Words.of([row[1] for row in rows], [row[2] for row in rows]))
+
+
+def _on_state(placed: list[tuple[int, str]]) -> tuple[tuple[int, int], _Word, complex]:
+    at = dict.fromkeys(LETTERS, 0)
+    for site, letter in placed:
+        at[letter] |= 1 << site
+    turns, ones = (at["+"] | at["-"], at["r"] | at["l"]), at["1"] | at["-"] | at["l"]
+    word = at["X"] | at["Y"], at["Z"] | at["Y"], at["0"] | ones | turns[0] | turns[1], ones
+    return turns, word, 1j ** (at["Y"].bit_count() % 4)
+
+
+def _on_density(placed: list[tuple[int, str]]) -> tuple[tuple[int, int], _Word, complex]:
+    index = signs = mask = 0
+    for site, letter in placed:
+        index |= _AXES[letter] << 2 * site
+        signs |= (letter in "1-l") << 2 * site
+        mask |= (letter not in "XYZ") << 2 * site
+    return (0, 0), (index, signs, mask, 0), 0.5 ** mask.bit_count()

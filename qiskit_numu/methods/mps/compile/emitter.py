@@ -1,0 +1,74 @@
+"""Writing the steps that only a chain has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_numu.frontend.operations import Bindable
+from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter.codes import Step
+from qiskit_numu.machinery.interpreter.emitter import Emitter
+from qiskit_numu.machinery.interpreter.representations import Representation
+from qiskit_numu.machinery.tensors.mpo import Mpo
+
+
+class ChainEmitter(Emitter):
+    """Also moves the block, and applies MPOs."""
+
+    def __init__(self, representation: Representation, record_angles: bool) -> None:
+        super().__init__(representation, record_angles)
+        self.may_guard = representation.dim == 2 and not record_angles
+        self._identities: dict[int, int] = {}
+        self._unsettled: int | None = None
+
+    def focus(self, site: int, width: int, truncate_all: bool = False) -> None:
+        """Move the block."""
+        if self._unsettled is not None:
+            self._sites[self._unsettled] += site > self._sites[self._unsettled]
+            self._unsettled = None
+        if not self._repeat((codes.FOCUS, width, truncate_all), site):
+            self.emit(Step(codes.FOCUS, site, width, 1, truncate_all))
+
+    def settle(self, site: int, width: int) -> None:
+        """Shrink the block to one of its sites: of two, the nearer to where it goes next."""
+        self.focus(site, 1)
+        self._unsettled = len(self._steps) - 1 if width > 1 else None
+
+    def mpo(self, mpo: Mpo, sites: Sequence[int]) -> None:
+        """Apply an MPO whose tensors belong to these sites, from the first one on."""
+        direction = 1 if sites[0] < sites[-1] else -1
+        tensors = self.representation.once(mpo, self, lambda: self._lay_out(mpo))
+        pending, rank, dim = dict(zip(sites, tensors, strict=True)), 1, self.representation.dim
+        self.focus(sites[0], 1)
+        for site in range(sites[0], sites[-1] + direction, direction):
+            offset, after = pending.get(site) or (self._identity(rank, dim), rank)
+            if not self._repeat((codes.MPO, offset, direction), site):
+                self.emit(Step(codes.MPO, site, 1, direction, rank, after, offset))
+            rank = after
+        self.focus(sites[0], 1, truncate_all=True)
+
+    def guard(
+        self, product: Bindable, chances: np.ndarray, sites: Sequence[int], size: int
+    ) -> None:
+        """Let a product stand for the next so many steps, if their channels all do nothing."""
+        direction = self._oriented(product, sites)[1]
+        if not self._repeat((codes.GUARD, id(product), direction), min(sites)):
+            pools = self.scalars.add(product, 4 ** len(sites)), self.reals.add(chances)
+            self.emit(
+                Step(codes.GUARD, min(sites), len(sites), direction, len(chances), size, *pools)
+            )
+
+    def resize(self, code: int, site: int) -> None:
+        """Add a site, or drop one."""
+        if not self._repeat((code,), site):
+            self.emit(Step(code, site, 1))
+
+    def _lay_out(self, mpo: Mpo) -> list[tuple[int, int]]:
+        """Pool each tensor as [(out, rank after), (rank before, in)]; give offsets and ranks."""
+        return [(self.scalars.add(t.transpose(1, 3, 0, 2)), t.shape[3]) for t in mpo]
+
+    def _identity(self, rank: int, dim: int) -> int:
+        if rank not in self._identities:
+            tensor = np.eye(rank * dim).reshape(rank, dim, -1).transpose(1, 0, 2)
+            self._identities[rank] = self.scalars.add(tensor)
+        return self._identities[rank]

@@ -1,0 +1,240 @@
+"""Terminal measurements, drawn for many shots at once.
+
+The block is at one end of the chain, facing the other. Shots with the same outcomes so far share a
+*node*: a vector on the next bond. One matrix product per site advances all the nodes.
+
+Once every shot of a pure state has a node to itself, half of that product would go unused. Each
+shot then tries only the outcome that its random number makes likelier. The sites are isometries,
+so the weight of one outcome tells whether it was the right one.
+"""
+
+import math
+
+from qiskit_numu.jit.buffers import Buffer, take
+from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
+from qiskit_numu.jit.status import GROW, NEXT, PAUSE
+from qiskit_numu.jit.structs import Scalars, Struct, copy
+from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, weight
+from qiskit_numu.linalg.workspace import is_due, loop_cost, product_cost
+from qiskit_numu.machinery.interpreter.shots import (
+    CHUNK,
+    Shots,
+    begin_shots,
+    end_chunk,
+    has_more,
+    next_chunk,
+    write_outcome,
+)
+from qiskit_numu.methods.mps.kernels.canonical import face, outward
+from qiskit_numu.methods.mps.kernels.environments import LEFT_TRACE, RIGHT_TRACE, Environments, at
+from qiskit_numu.unravelings.histories import uniform
+
+# Trying outcomes pays from so many shots in a chunk, and elements in one outcome's matrix.
+_TRIAL_SHOTS, _TRIAL_ELEMENTS = 32, 256
+
+
+class Branch(Struct):
+    """One of the two outcomes that follow a node."""
+
+    weight: float
+    probability: float
+    node: int  # the one it leads to, once a shot has taken it
+
+
+class Sampler(Struct):
+    """Measures a chunk of shots, site by site."""
+
+    shots: Shots
+    environments: Environments
+    passed: int  # how many sites the present chunk has measured
+    nodes: int  # and how many nodes it has there
+    branches: Branch
+    memory: Buffer
+    vectors: Scalars  # in it: [node, bond], followed by four times that room to work in
+    room: int  # for a chunk's vectors on the widest bond
+
+
+@kernel
+def sample(sampler: Sampler, num_sites: int) -> int:
+    """Draw all the shots of the group being evolved, from so many sites."""
+    chain, shots = sampler.environments.chain, sampler.shots
+    face(chain, 1 if chain.centre.low == 0 else -1)
+    widest = 1
+    for k in range(num_sites):
+        widest = max(widest, outward(chain, chain.centre.low + k * chain.centre.facing).last)
+    sampler.room = CHUNK * widest
+    chain.needs.samples = 5 * sampler.room
+    if chain.needs.samples > len(sampler.memory):
+        return GROW
+    sampler.vectors = take(sampler.memory, chain.needs.samples)
+    begin_shots(shots)
+    while sampler.passed or has_more(shots):
+        if sampler.passed == 0:
+            next_chunk(shots)
+            sampler.nodes = min(shots.count, 1)
+            _start(sampler)
+        while sampler.passed < num_sites:
+            _measure(sampler, chain.centre.low + sampler.passed * chain.centre.facing)
+            sampler.passed += 1
+            if is_due(chain.meter):
+                return PAUSE
+        end_chunk(shots, chain.num_sites)
+        sampler.passed = 0
+        if is_due(chain.meter):
+            return PAUSE
+    return NEXT
+
+
+@kernel
+def _measure_nodes(sampler: Sampler, site: int) -> None:
+    """Work out both outcomes of every node, as products [node, physical, bond]."""
+    chain, nodes = sampler.environments.chain, sampler.nodes
+    products = sampler.vectors[sampler.room :]
+    data, first, last = outward(chain, site)
+    multiply(products, Matrix(sampler.vectors, nodes, first), data, chain.dim * last)
+    chain.meter.work += product_cost(nodes, first, chain.dim * last) + loop_cost(
+        4 * sampler.shots.count
+    )
+    children = Matrix(products, 2 * nodes, last)
+    _weigh(sampler, children, site)
+    sampler.nodes = _draw_site(sampler, site)
+    _advance(sampler, children)
+
+
+@kernel
+def _measure_state(sampler: Sampler, site: int) -> None:
+    """Shot i has node i if none is shared. While it waits to try an outcome, it has ~outcome."""
+    shots = sampler.shots
+    _, first, last = outward(sampler.environments.chain, site)
+    is_worthwhile = shots.count >= max(_TRIAL_SHOTS, first) and first * last >= _TRIAL_ELEMENTS
+    if sampler.nodes < shots.count or not is_worthwhile:
+        _measure_nodes(sampler, site)
+        return
+    for i in range(shots.count):
+        shots.chunk[i].node = ~int(uniform(shots.chunk[i].stream, site) >= 0.5)
+    for turn in range(3):  # outcome 0, outcome 1, and 0 for those that tried 1 in vain
+        _settle(sampler, site, turn % 2, _try_outcome(sampler, site, turn % 2))
+    copy(sampler.vectors, sampler.vectors[sampler.room :], shots.count * last)
+
+
+@kernel
+def _try_outcome(sampler: Sampler, site: int, outcome: int) -> Matrix:
+    """The vectors that an outcome leads to, for the shots that wait to try it."""
+    chain, shots, room, rows = sampler.environments.chain, sampler.shots, sampler.room, 0
+    data, first, last = outward(chain, site)
+    waiting = sampler.vectors[2 * room :]
+    matrix, products = waiting[room:], waiting[2 * room :]
+    for i in range(shots.count):
+        if shots.chunk[i].node == ~outcome:
+            copy(waiting[rows * first :], sampler.vectors[i * first :], first)
+            rows += 1
+    for k in range(first):
+        copy(matrix[k * last :], data[(2 * k + outcome) * last :], last)
+    multiply(products, Matrix(waiting, rows, first), matrix, last)
+    chain.meter.work += product_cost(rows, first, last) + loop_cost(4 * rows)
+    return Matrix(products, rows, last)
+
+
+@kernel
+def _settle(sampler: Sampler, site: int, outcome: int, tried: Matrix) -> None:
+    """Give the outcome to the shots that drew it, and let the others wait for the other one."""
+    shots, row = sampler.shots, 0
+    data, _, size = tried
+    for i in range(shots.count):
+        shot = shots.chunk[i]
+        if shot.node != ~outcome:
+            continue
+        vector, number = data[row * size :], uniform(shot.stream, site)
+        row += 1
+        probability = weight(vector, size)
+        is_drawn = number >= 1.0 - probability if outcome else number < probability
+        if is_drawn or int(number >= 0.5) != outcome:  # a second try is the last
+            factor = 1.0 / math.sqrt(probability)
+            scale(sampler.vectors[sampler.room + i * size :], factor, vector, size)
+            write_outcome(shots, shot, site, outcome)
+            shot.node = i
+        else:
+            shot.node = ~(1 - outcome)
+
+
+@kernel
+def _draw_site(sampler: Sampler, site: int) -> int:
+    """Move every shot to a child of its node, and return how many children were taken."""
+    shots, branches, nodes = sampler.shots, sampler.branches, 0
+    for i in range(shots.count):
+        shot = shots.chunk[i]
+        zero = branches[2 * shot.node].probability
+        if not 0.0 <= zero <= 1.0:  # only in a truncated MPDO
+            shots.clipped += max(-zero, zero - 1.0)
+        outcome = int(uniform(shot.stream, site) >= zero)
+        branch = branches[2 * shot.node + outcome]
+        is_new = branch.node < 0
+        shot.node = branch.node = nodes if is_new else branch.node
+        nodes += is_new
+        write_outcome(shots, shot, site, outcome)
+    return nodes
+
+
+@inlined
+def _set_branches(pair: Branch, zero: float, one: float) -> None:
+    pair.weight, pair.node, pair[1].weight, pair[1].node = zero, -1, one, -1
+    pair.probability = zero / (zero + one)
+
+
+@kernel
+def _start_state(sampler: Sampler) -> None:
+    sampler.vectors[0] = 1.0
+
+
+@kernel
+def _weigh_state(sampler: Sampler, children: Matrix, site: int) -> None:
+    data, count, size = children
+    for k in range(0, count, 2):
+        zero, one = weight(data[k * size :], size), weight(data[(k + 1) * size :], size)
+        _set_branches(sampler.branches[k], zero, one)
+
+
+@kernel
+def _advance_state(sampler: Sampler, children: Matrix) -> None:
+    data, count, size = children
+    for k in range(count):
+        branch = sampler.branches[k]
+        if branch.node >= 0:
+            factor = 1.0 / math.sqrt(branch.weight)
+            scale(sampler.vectors[branch.node * size :], factor, data[k * size :], size)
+
+
+@kernel
+def _start_density(sampler: Sampler) -> None:
+    """An MPDO is sampled from the left, and its trace vectors are ready."""
+    sampler.vectors[0] = at(sampler.environments, LEFT_TRACE, 0)[0]
+
+
+@kernel
+def _weigh_density(sampler: Sampler, children: Matrix, site: int) -> None:
+    """Turn each node's I, X, Y, Z parts into I + Z at place 0 and I − Z at place 2."""
+    data, count, size = children
+    right = at(sampler.environments, RIGHT_TRACE, site + 1)
+    for k in range(0, count, 2):
+        parts = data[2 * k * size :]
+        for i in range(size):
+            identity, z = parts[i], parts[3 * size + i]
+            parts[i], parts[2 * size + i] = identity + z, identity - z
+        zero, one = overlap(parts, right, size), overlap(parts[2 * size :], right, size)
+        _set_branches(sampler.branches[k], zero, one)
+
+
+@kernel
+def _advance_density(sampler: Sampler, children: Matrix) -> None:
+    data, count, size = children
+    for k in range(count):
+        branch = sampler.branches[k]
+        if branch.node >= 0:
+            vector = sampler.vectors[branch.node * size :]
+            scale(vector, 1.0 / branch.weight, data[2 * k * size :], size)
+
+
+_measure = by_scalar(_measure_state, _measure_nodes)
+_start = by_scalar(_start_state, _start_density)
+_weigh = by_scalar(_weigh_state, _weigh_density)
+_advance = by_scalar(_advance_state, _advance_density)

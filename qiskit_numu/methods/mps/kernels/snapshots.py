@@ -1,0 +1,193 @@
+"""Entanglement and expectation values of the present state."""
+
+import math
+
+from qiskit_numu.jit.buffers import take
+from qiskit_numu.jit.kernels import by_scalar, kernel
+from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, PAUSE
+from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy
+from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
+from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, transpose
+from qiskit_numu.linalg.workspace import is_due
+from qiskit_numu.machinery.interpreter.structs import Readings, record_spectrum
+from qiskit_numu.methods.mps.kernels.canonical import heading
+from qiskit_numu.methods.mps.kernels.environments import (
+    GRAM,
+    LEFT_TRACE,
+    RIGHT_TRACE,
+    WALK,
+    Environments,
+    advance_trace,
+    at,
+    close,
+    compute_end_grams,
+    compute_gram,
+    compute_traces,
+    enter,
+    lay_out,
+)
+from qiskit_numu.methods.mps.kernels.operators import Slices, act
+
+
+class TermRow(Struct):
+    """A row of `Terms.table`."""
+
+    observable: int
+    site: int
+    length: int
+    shared: int
+    letters: int
+
+
+class Observer(Struct):
+    """Takes snapshots. The observables are those of `Terms`."""
+
+    environments: Environments
+    readings: Readings
+    terms: TermRow
+    coefficients: Floats
+    letters: Ints
+    ranges: Ints
+    constants: Floats
+    alphabet: Scalars  # [letter, 4]: a 2×2 matrix, or its Pauli coefficients for an MPDO
+    done: int  # how many parts of a paused snapshot are done
+    walked: int  # and how many sites of the term that it paused in
+
+
+@kernel
+def _take_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
+    environments, chain = observer.environments, observer.environments.chain
+    size = environments.bonds[bond]
+    reduced, weights = take(chain.space.factor, size * size), take(chain.space.weights, size)
+    copy(reduced, at(environments, GRAM, bond), size * size)
+    weights[0] = 1.0
+    if chain.ledger.is_lifted and not _join_ends(environments, bond):
+        return NO_CONVERGENCE
+    if size > 1 and not diagonalise(chain.space, reduced, size, False):
+        return NO_CONVERGENCE
+    record_spectrum(observer.readings, snapshot, bond, weights, size)
+    return NEXT
+
+
+@kernel
+def _join_ends(environments: Environments, bond: int) -> bool:
+    """Replace the left overlaps L in `space.factor` by √L · R · √L, with the right ones R."""
+    space, size = environments.chain.space, environments.bonds[bond]
+    overlaps, half = take(space.factor, size * size), take(space.basis, size * size)
+    has_converged = diagonalise(space, overlaps, size, True)
+    root, weights = Matrix(take(space.operand, size * size), size, size), take(space.weights, size)
+    leading_vectors(root.data, space, Matrix(overlaps, size, size))
+    for k in range(size):
+        row = root.data[k * size :]
+        scale(row, math.sqrt(max(weights[k], 0.0)), row, size)
+    multiply(half, root, at(environments, WALK, bond), size)
+    turned = transpose(take(space.isometry, size * size), root)
+    multiply(overlaps, Matrix(half, size, size), turned.data, size)
+    return has_converged
+
+
+@kernel
+def _walk_state(observer: Observer, term: TermRow, site: int) -> None:
+    environments, chain = observer.environments, observer.environments.chain
+    tensor = heading(chain, site, 1)
+    ket, letter = tensor.data, observer.letters[term.letters + site - term.site]
+    if site > term.site or site > chain.centre.low:
+        ket = enter(chain, at(environments, WALK if site > term.site else GRAM, site), tensor)
+    if letter != 0:
+        matrix = Matrix(observer.alphabet[4 * letter :], 2, 2)
+        image = take(chain.space.factor, 2 * tensor.first * tensor.last)
+        act(image, matrix, Slices(ket, tensor.first, 2, tensor.last))
+        ket = image
+    close(at(environments, WALK, site + 1), chain, tensor, ket)
+
+
+@kernel
+def _walk_density(observer: Observer, term: TermRow, site: int) -> None:
+    left = at(observer.environments, WALK if site > term.site else LEFT_TRACE, site)
+    letter = observer.letters[term.letters + site - term.site]
+    advance_trace(observer.environments, site, left, observer.alphabet[4 * letter :])
+
+
+@kernel
+def _end_on_state(environments: Environments, bond: int) -> float:
+    size, value = environments.bonds[bond], 0.0
+    left, right = at(environments, WALK, bond), at(environments, GRAM, bond)
+    if bond > environments.chain.centre.low:
+        for i in range(size):
+            value += left[i * size + i].real
+    else:
+        for i in range(size * size):
+            value += (left[i] * right[i]).real
+    return value
+
+
+@kernel
+def _end_on_density(environments: Environments, bond: int) -> float:
+    left, right = at(environments, WALK, bond), at(environments, RIGHT_TRACE, bond)
+    value, ledger = overlap(left, right, environments.bonds[bond]), environments.chain.ledger
+    ledger.negative = max(ledger.negative, 0.5 * (abs(value) - 1.0))
+    return value
+
+
+@kernel
+def _trace_of_state(environments: Environments) -> float:
+    return 1.0
+
+
+_walk = by_scalar(_walk_state, _walk_density)  # takes one site of a term into WALK
+_end = by_scalar(_end_on_state, _end_on_density)  # closes WALK, which gives the term's value
+_trace = by_scalar(_trace_of_state, compute_traces)
+
+
+@kernel
+def _add_term(observer: Observer, snapshot: int, index: int) -> int:
+    term, chain = observer.terms[index], observer.environments.chain
+    for passed in range(max(term.shared, observer.walked), term.length):
+        _walk(observer, term, term.site + passed)
+        if is_due(chain.meter):
+            observer.walked = passed + 1
+            return PAUSE
+    observer.walked = 0
+    value = observer.coefficients[index] * _end(observer.environments, term.site + term.length)
+    observer.readings.values[snapshot * observer.readings.num_observables + term.observable] += (
+        value
+    )
+    return NEXT
+
+
+@kernel
+def _begin(observer: Observer, snapshot: int, is_needed: bool) -> int:
+    if (is_needed or observer.environments.chain.dim == 4) and not lay_out(observer.environments):
+        return GROW
+    observer.readings.trace = _trace(observer.environments)
+    size = observer.readings.num_observables
+    copy(observer.readings.values[snapshot * size :], observer.constants, size)
+    return NO_TRACE if math.isnan(observer.readings.trace) else NEXT
+
+
+@kernel
+def take_snapshot(observer: Observer, snapshot: int, with_entanglement: bool) -> int:
+    """Fill in one row of the observer's arrays. Its parts are Gram environments, spectra, terms."""
+    chain, has_terms = observer.environments.chain, observer.readings.num_observables > 0
+    spectra = (chain.num_sites + 1) * with_entanglement
+    grams = chain.num_sites + 1 if has_terms and chain.dim == 2 else spectra
+    first, last = observer.ranges[2 * snapshot], observer.ranges[2 * snapshot + 1]
+    status = NEXT
+    if observer.done == 0:
+        status = _begin(observer, snapshot, with_entanglement or has_terms)
+    while status == NEXT and observer.done < grams + spectra + last - first:
+        part = observer.done
+        if part < grams and chain.ledger.is_lifted:
+            compute_end_grams(observer.environments, part)
+        elif part < grams:
+            compute_gram(observer.environments, part)
+        elif part < grams + spectra:
+            status = _take_spectrum(observer, snapshot, part - grams)
+        else:
+            status = _add_term(observer, snapshot, first + part - grams - spectra)
+        observer.done += status == NEXT
+        if status == NEXT and is_due(chain.meter):
+            return PAUSE
+    if status == NEXT:
+        observer.done = 0
+    return status
