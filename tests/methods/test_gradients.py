@@ -139,6 +139,24 @@ def test_light_directions_on_a_ring_are_kept(seed):
     check_coverage(circuit, spin_chain(7), x)
 
 
+def test_light_values_of_a_bond_lose_no_derivative():
+    """Small angles give bonds weights down to rounding, which the next split then drops."""
+    rng, circuit = np.random.default_rng(0), QuantumCircuit(12)
+    angles = iter(ParameterVector("t", 6 * 23))
+    for _ in range(6):
+        for qubit in range(12):
+            getattr(circuit, rng.choice(["rx", "ry", "rz"]))(next(angles), qubit)
+        for qubit in rng.permutation(11).tolist():
+            circuit.crx(next(angles), qubit, qubit + 1)
+    x, observable = rng.choice([0.02, 0.04, 0.9, -2.6], 6 * 23), SparsePauliOp("IIIIIIZIIIII")
+    exact, found = (
+        NumuEstimatorGradient(NumuBackend(method=method)).run([circuit], [observable], [x]).result()
+        for method in ("statevector", "heisenberg")
+    )
+    assert found.gradients[0] == approx(exact.gradients[0], abs=3 * found.metadata[0]["error"])
+    assert found.metadata[0]["error"] < 1e-5
+
+
 def check_coverage(circuit, observable, x):
     exact, truncated = (
         NumuEstimatorGradient(backend_of(method)).run([circuit], [observable], [x]).result()

@@ -1,8 +1,10 @@
 """Going back over a network's tape, for the derivative of its value by each gate's matrix.
 
 A tensor's *adjoint* is the derivative of the value by it. It takes the tensor's place on the tape.
-No decomposition is differentiated. A split of M into U R is taken to change as the matrices of its
-rank can: R by Uᵀ dM, and U by (1 − U Uᵀ) dM R⁺.
+No decomposition is differentiated. A split M = U R, with R = T Q for a triangular T and orthonormal
+rows Q, is taken to change as the matrices of its rank can. A change of M along u_k ⊗ q_l could be
+given to either factor. It goes to the heavier of the bond's values k and l: to column l of U if
+l < k, and else to row k of R. On the lighter value, a later split could drop it.
 """
 
 from qiskit_numu.jit.buffers import take
@@ -69,7 +71,7 @@ def _room(note: Note, first: Note, takes: int) -> int:
         room += first[k].rows * first[k].length
     if note.kind == UPDATE:
         lengths = note.first * first.length + note.second * first[1].length
-        room += note.length * (3 * lengths + 2 * note.length + 192 * note.rows) + 1024
+        room += note.length * (3 * lengths + 3 * note.length + 192 * note.rows) + 1024
     return 2 * room
 
 
@@ -185,17 +187,29 @@ def _unsplit(reversal: Reversal, note: Note, first: Note, second: Note) -> bool:
     copy(remainder.data, weights[rank * (1 + a) :], rank * b)
     _divide(basis, 1.0, weights)
     _divide(remainder, 1.0, weights)
-    along = Matrix(_overlaps(reversal, Matrix(own, rank, a), lefts, rank), rank, rank)
-    multiply(outside.data, along, lefts, a)
-    for i in range(rank * a):
-        outside.data[i] = own[i] - outside.data[i]
-    if not factor_rows(along.data, remainder, 1e-14):
+    triangle = temporary(network, rank * rank)
+    if not factor_rows(triangle, remainder, 1e-14):
         return False
-    divide_rows(remainder, along.data)
-    divide_rows(outside, along.data)
-    copy(rights, _adjoint(reversal, second.node, rank * b), rank * b)
+    divide_rows(remainder, triangle)
+    divide_rows(Matrix(own, rank, a), triangle)
+    _project_out(reversal, outside, own, basis.data, 1)
+    other = _adjoint(reversal, second.node, rank * b)
+    _project_out(reversal, Matrix(rights, rank, b), other, remainder.data, 0)
     _through_gate(reversal, note, first, lefts, rights)
     return True
+
+
+@kernel
+def _project_out(reversal: Reversal, out: Matrix, rows: Floats, basis: Floats, extra: int) -> None:
+    """Write each row k less its parts along the first k + `extra` rows of an orthonormal basis."""
+    data, rank, length = out
+    along = _overlaps(reversal, Matrix(rows, rank, length), basis, rank)
+    for k in range(rank):
+        for j in range(k + extra, rank):
+            along[k * rank + j] = 0.0
+    multiply(data, Matrix(along, rank, rank), basis, length)
+    for i in range(rank * length):
+        data[i] = rows[i] - data[i]
 
 
 @kernel
