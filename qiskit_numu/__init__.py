@@ -1,4 +1,12 @@
-"""A Qiskit backend for noisy circuits, with six methods and a planner to choose among them."""
+"""A Qiskit backend for noisy circuits, with seven methods and a planner to choose among them.
+
+A job passes through the folders in this order. `provider` has the backend, and checks the options.
+`frontend` turns the circuit and its `noise` into a flat list of gates and channels. The `planner`
+chooses one of the `methods`, which compiles that list into a program. `execution` runs batches of
+trajectories of that program, and `results` adds up what they give.
+
+Start at `NumuBackend.run` in `provider/backend.py`, or for the physics at `methods/mps`.
+"""
 
 import importlib
 import sys

@@ -31,11 +31,12 @@ _METADATA = {
     "biases": tuple,
 }
 _STORED_AS = {"follows_all_branches": "exact", "is_dense_form": "is_unsplit"}
+_EARLIEST_DENSITY = "mpdo"  # the earliest entries lack `is_density`, which was true of this alone
 _SAVE = "save:"
 
 
 class Stored(NamedTuple):
-    """A batch of the job's experiment number `experiment`. The facts come without requests."""
+    """A batch of the job's experiment number `experiment`. Its metadata lacks the saves."""
 
     experiment: int
     metadata: RunMetadata
@@ -43,7 +44,7 @@ class Stored(NamedTuple):
 
 
 def encode(stored: Stored) -> bytes:
-    """Return the frame of a single batch."""
+    """Return the journal's entry for a single batch."""
     experiment, metadata, tally = stored
     fields: dict[str, Any] = {"experiment": experiment}
     fields |= {name: int(getattr(tally, name)) for name in _NUMBERS}
@@ -86,7 +87,7 @@ def decode(payload: bytes) -> Stored:
 
         saved = {name[len(_SAVE) :]: a for name, a in arrays.items() if name.startswith(_SAVE)}
         tally.saves = SaveCollector.from_arrays(saved)
-    fields.setdefault("is_density", fields["method"] == "mpdo")  # the earliest frames lack it
+    fields.setdefault("is_density", fields["method"] == _EARLIEST_DENSITY)
     fields |= {name: fields[key] for name, key in _STORED_AS.items() if key in fields}
     known = {name: kind(fields[name]) for name, kind in _METADATA.items() if name in fields}
     metadata = RunMetadata(qubit_order=arrays["qubit_order"], **known)

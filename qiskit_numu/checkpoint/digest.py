@@ -1,12 +1,11 @@
-"""A hash of circuits and plain data that is the same in every process.
+"""Hashes of circuits and plain data that are the same in every process.
 
-It follows what a circuit does, and so leaves out the names of circuits, registers and composite
-gates, which Qiskit often makes up from a counter. Numbers are rounded to 12 digits, because
-machines differ in the last ones. Checkpoints hold these hashes, so they cannot change.
+`digest` follows what a user's circuit does, and so leaves out the names of circuits, registers and
+composite gates, which Qiskit often makes up from a counter. A `Fingerprint` hashes the lowered
+circuit instead: there every matrix shows, whatever it was made from, and so does all noise.
 
-A hash of what is simulated: a lowered circuit's operations, with their parameters bound.
-
-Whatever a gate is made from, its matrix shows here, and so does all noise and what decides it.
+Numbers are rounded to 12 digits, because machines differ in the last ones. Checkpoints hold these
+hashes, so neither they nor the names of the classes and fields that enter them can change.
 """
 
 import dataclasses
@@ -44,6 +43,10 @@ from qiskit_numu.noise.keys import is_namesake
 _LOOP_VARIABLE = re.compile(r"_loop_i_\d+")
 _EXPRESSION_FIELDS = ("op", "name", "var", "value", "operand", "left", "right", "target", "index")
 _HUGE = 1e6  # 12 digits of a larger angle leave more than a millionth of a radian open
+# `digest` keeps 12 decimals of an array. Entries in this range also count by their size, to within
+# a few percent. Smaller ones are rounding error.
+_TINY = (1e-14, 1e-10)
+_STEPS_PER_DOUBLING = 16
 
 
 def digest(value: Any) -> str:
@@ -184,12 +187,6 @@ def _classical(item: Any, clbits: dict[Clbit, int]) -> Any:
             fields = [repr(item.value)]
         return [type(item).__name__, repr(item.type), partial(_classical, fields, clbits)]
     return "default" if item is CASE_DEFAULT else item
-
-
-# `digest` keeps 12 decimals of an array. Entries in this range also count by their size, to within
-# a few percent. Smaller ones are rounding error.
-_TINY = (1e-14, 1e-10)
-_STEPS_PER_DOUBLING = 16
 
 
 class Fingerprint:

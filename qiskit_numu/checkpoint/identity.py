@@ -21,6 +21,7 @@ _PHRASES = {
     "named": "truncation_threshold or entanglement_samples is named in only one of the two",
     "budgeted": "a precision is named in only one of the two",
 }
+_EARLIEST_METHODS = ("trajectory", "mpdo")  # whose headers never said which options were named
 # Every header has these aspects. The earliest ones have no others.
 _REQUIRED = frozenset(
     {"experiments", "circuit", "noise_model", "parameter_binds", "observables", "memory", "shots"}
@@ -60,7 +61,7 @@ def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
 
 def _named(settings: Settings) -> str:
     """The options that act differently once they are named, even at their default values."""
-    if settings.method in ("trajectory", "mpdo"):
+    if settings.method in _EARLIEST_METHODS:
         return ""
     free = settings.free
     options = {"entanglement_samples": free.record_size, "truncation_threshold": free.threshold}
@@ -90,8 +91,8 @@ def as_stored(experiments: Sequence[Experiment], stored: dict[str, Any]) -> list
     @functools.cache
     def earlier(source: Source) -> Source:
         settings = source.settings
-        if settings.free.method and stored["method"] == "trajectory":
-            settings = replace(settings, method="trajectory")
+        if settings.free.method and stored["method"] == Settings.method:
+            settings = replace(settings, method=Settings.method)
         if is_early(stored):
             threshold = 1e-12 if settings.free.threshold else settings.truncation_threshold
             settings = replace(settings, truncation_threshold=threshold, may_rearrange=False)

@@ -1,8 +1,8 @@
-"""An append-only file of checksummed frames, held by one job at a time.
+"""An append-only file of checksummed entries, held by one job at a time.
 
-The file starts with the line `qiskit-numu checkpoint <format>`. Each frame is the marker `NUMU`,
-the payload's length (8 bytes) and its CRC-32 (4 bytes), both little-endian, and the payload. A
-frame counts only if it is whole, and a reader finds the next one by its marker.
+The file starts with the line `qiskit-numu checkpoint <format>`. Each entry is the marker `NUMU`,
+the payload's length (8 bytes) and its CRC-32 (4 bytes), both little-endian, and the payload. An
+entry counts only if it is whole, and a reader finds the next one by its marker.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ FORMAT = 1
 _TITLE = b"qiskit-numu checkpoint "
 _FIRST_LINE = _TITLE + b"%d\n" % FORMAT
 _MARKER = b"NUMU"
-_FRAME_HEAD = struct.Struct("<4sQI")
+_ENTRY_HEAD = struct.Struct("<4sQI")
 _SYNC_SECONDS = 1.0
 
 _open: "weakref.WeakSet[Journal]" = weakref.WeakSet()
@@ -52,19 +52,19 @@ class Journal:
             )
 
     def header(self) -> bytes | None:
-        """Return the first frame, or None if the file ends before that does.
+        """Return the first entry, or None if the file ends before that does.
 
         Raises:
             ValueError: if the file is something else, of another format, or damaged.
         """
         size = os.fstat(self._file.fileno()).st_size
         self._file.seek(0)
-        start = self._file.read(min(size, len(_FIRST_LINE) + _FRAME_HEAD.size))
+        start = self._file.read(min(size, len(_FIRST_LINE) + _ENTRY_HEAD.size))
         if not _FIRST_LINE.startswith(start[: len(_FIRST_LINE)]):
             raise ValueError(self._foreign(start))
-        if len(start) < len(_FIRST_LINE) + _FRAME_HEAD.size:
+        if len(start) < len(_FIRST_LINE) + _ENTRY_HEAD.size:
             return None
-        marker, length, checksum = _FRAME_HEAD.unpack_from(start, len(_FIRST_LINE))
+        marker, length, checksum = _ENTRY_HEAD.unpack_from(start, len(_FIRST_LINE))
         payload = self._file.read(min(length, size))
         if len(payload) == length and zlib.crc32(payload) == checksum:
             return payload
@@ -79,16 +79,16 @@ class Journal:
             "call it belongs to. Delete it, or choose another path."
         )
 
-    def frames(self) -> Iterator[bytes]:
-        """Yield every whole frame after the header."""
+    def entries(self) -> Iterator[bytes]:
+        """Yield every whole entry after the header."""
         # Through a handle of its own, which does not keep the lock alive.
         with open(self.path, "rb") as file:
             data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         with data:
             position = len(_FIRST_LINE)
-            while 0 <= position <= len(data) - _FRAME_HEAD.size:
-                marker, length, checksum = _FRAME_HEAD.unpack_from(data, position)
-                start = position + _FRAME_HEAD.size
+            while 0 <= position <= len(data) - _ENTRY_HEAD.size:
+                marker, length, checksum = _ENTRY_HEAD.unpack_from(data, position)
+                start = position + _ENTRY_HEAD.size
                 plausible = marker == _MARKER and length <= len(data) - start
                 payload = data[start : start + length] if plausible else b""
                 if payload and zlib.crc32(payload) == checksum:
@@ -102,13 +102,13 @@ class Journal:
         """Start the file afresh."""
         if os.fstat(self._file.fileno()).st_size:
             self._file.truncate(0)
-        self._write(_FIRST_LINE + _framed(header))
+        self._write(_FIRST_LINE + _as_entry(header))
 
     def append(self, payload: bytes) -> None:
-        """Add a frame, unless the file has been closed."""
+        """Add an entry, unless the file has been closed."""
         with self._lock:
             if not self._file.closed:
-                self._write(_framed(payload))
+                self._write(_as_entry(payload))
                 if time.monotonic() - self._synced > _SYNC_SECONDS:
                     os.fsync(self._file.fileno())
                     self._synced = time.monotonic()
@@ -144,7 +144,7 @@ class Journal:
             except BlockingIOError:
                 return False
             except OSError:
-                pass  # a file system without locks; a reader skips garbled and repeated frames
+                pass  # a file system without locks; a reader skips garbled and repeated entries
         return True
 
     def _foreign(self, start: bytes) -> str:
@@ -157,8 +157,8 @@ class Journal:
         return f"{self.path} exists and is not a qiskit-numu checkpoint. Choose another path."
 
 
-def _framed(payload: bytes) -> bytes:
-    return _FRAME_HEAD.pack(_MARKER, len(payload), zlib.crc32(payload)) + payload
+def _as_entry(payload: bytes) -> bytes:
+    return _ENTRY_HEAD.pack(_MARKER, len(payload), zlib.crc32(payload)) + payload
 
 
 def _let_go() -> None:

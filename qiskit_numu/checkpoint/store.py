@@ -70,7 +70,7 @@ class Checkpoint:
     def batches(self) -> Iterator[codec.Stored]:
         """Yield the batches that are stored."""
         if self._journal is not None and self._resuming:
-            yield from map(codec.decode, self._journal.frames())
+            yield from map(codec.decode, self._journal.entries())
 
     def store(self, batch: codec.Stored) -> None:
         """Append a finished batch."""
@@ -89,32 +89,32 @@ class Checkpoint:
             self._complain(error)
 
     def _accept(self, stored: dict[str, Any], memory: bool) -> None:
-        """Refuse the header of another call, and warn of what an early one leaves in doubt."""
-        self.is_early, doubts, given = identity.is_early(stored), [], self.experiments
+        """Refuse the header of another call, and warn of what an early one does not record."""
+        self.is_early, caveats, given = identity.is_early(stored), [], self.experiments
         self.experiments = identity.as_stored(given, stored)
         call = identity.describe(self.experiments, memory) | {"seed_simulator": self.seed}
         if self.is_early:
             if unchecked := identity.unchecked(given):
-                doubts.append(
+                caveats.append(
                     f"does not record {', or '.join(unchecked)}, so a change goes unnoticed"
                 )
             if _thresholds(given) != _thresholds(self.experiments):
                 threshold = stored["truncation_threshold"]
-                doubts.append(
+                caveats.append(
                     f"keeps truncation_threshold={threshold}, which loses tiny amplitudes"
                 )
             differs = stored["noise_model"] != call["noise_model"]
             if differs and identity.may_place_readouts_otherwise(given):
                 call["noise_model"] = stored["noise_model"]
-                doubts.append("has another noise model, or placed its readout errors otherwise")
+                caveats.append("has another noise model, or placed its readout errors otherwise")
         if differences := identity.differences(stored, call):
             raise ValueError(
                 f"The checkpoint {self._path} belongs to another call: {'; '.join(differences)}. "
                 "It was left as it is. Repeat the call that made it, or choose another path."
             )
-        for doubt in doubts:
+        for caveat in caveats:
             warnings.warn(
-                f"The checkpoint {self._path} is from an earlier version, and {doubt}. It is "
+                f"The checkpoint {self._path} is from an earlier version, and {caveat}. It is "
                 "resumed; choose another path to start afresh.",
                 stacklevel=6,  # the caller of `NumuBackend.run`
             )

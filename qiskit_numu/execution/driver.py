@@ -1,7 +1,4 @@
-"""The loop on a job's own thread: hand batches out, take them back, store them, show progress.
-
-The options that govern a whole job.
-"""
+"""The loop on a job's own thread: hand batches out, take them back, store them, show progress."""
 
 from __future__ import annotations
 
@@ -39,6 +36,13 @@ from qiskit_numu.planner.sweeps import Sweep, shared_plans
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
 
+_POLL_SECONDS = 0.1
+_RETRIES = 2
+_MOST_AT_ONCE = 256  # assignments in one task
+# Handing a batch to another thread is not worth it if the batch is shorter than the first of
+# these, or if it is the last batch and shorter than the second.
+_INLINE_SECONDS, _INLINE_LAST_SECONDS = 0.0005, 0.1
+
 
 @dataclass(frozen=True)
 class RunOptions:
@@ -55,14 +59,6 @@ class RunOptions:
     max_memory_mb: float | None = None
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
-
-
-_POLL_SECONDS = 0.1
-_RETRIES = 2
-_MOST_AT_ONCE = 256  # assignments in one task
-# Handing a batch to another thread is not worth it if the batch is shorter than the first of
-# these, or if it is the last batch and shorter than the second.
-_INLINE_SECONDS, _INLINE_LAST_SECONDS = 0.0005, 0.1
 
 
 class Driver:

@@ -1,10 +1,9 @@
-"""What executors offer no standard way to do: count their workers, fork early, and stop.
-
-Packs work for another process, which opens it only if it has the very same package.
+"""Working with the user's executor: sending it work, counting its workers, and stopping them.
 
 Kernels read a program through bare pointers, so a program from other sources could crash a worker
-or give wrong numbers. A parcel is therefore made of the standard library's types, with our objects
-pickled inside it. Every version must keep its field `build`.
+or give wrong numbers. Work therefore travels as a *parcel*, which a process opens only if it has
+the very same package. A parcel is made of the standard library's types, with our objects pickled
+inside it. Every version must keep its field `build`.
 """
 
 import contextlib
@@ -26,6 +25,7 @@ from qiskit_numu.threads.pool import usable_cores
 from qiskit_numu.unravelings.interface import Unraveling
 
 ADVICE = "Install the same qiskit-numu everywhere, then restart the workers and your own process."
+_REFRESH_SECONDS = 2.0
 
 
 class _Packer(pickle.Pickler):
@@ -87,9 +87,6 @@ def explain(error: Exception) -> Exception:
 
 def _build() -> str:
     return f"version {version.VERSION} (sources {package_digest()[:12]})"
-
-
-_REFRESH_SECONDS = 2.0
 
 
 class Width:

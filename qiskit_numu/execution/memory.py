@@ -1,6 +1,7 @@
-"""The memory limit, judged on what the batches really hold.
+"""The limit on a job's memory.
 
-Refuses, before a job starts, the states and results that could never be held.
+States and results that could never be held are refused before the job starts. From then on the
+limit is judged on what the running batches really hold.
 """
 
 import os
@@ -20,6 +21,7 @@ from qiskit_numu.threads.forks import after_fork
 MB = 2**20
 _SHARE_OF_FREE = 0.8
 _NEGLIGIBLE = 16 * MB  # below this, finding out what is free costs more than it is worth
+_ABSURD = 2**60  # bytes
 
 
 class Crowded(Exception):
@@ -120,9 +122,6 @@ def free_bytes() -> float:
             if cap != resource.RLIM_INFINITY:
                 free = min(free, cap - getattr(used, field, 0))
     return max(free, 0)
-
-
-_ABSURD = 2**60  # bytes
 
 
 def check_states(experiments: Sequence[Experiment], budget: Budget) -> None:

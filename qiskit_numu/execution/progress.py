@@ -1,7 +1,4 @@
-"""The progress bar.
-
-Warns of a job that will take long: first by its forecast, and then by its progress.
-"""
+"""Telling the user how a job goes: the progress bar, and the warning that it will take long."""
 
 import contextlib
 import importlib.util
@@ -18,6 +15,9 @@ from qiskit_numu.planner.messages import advice, duration, lacks_a_method
 _DELAY_SECONDS = 2.0
 _REDRAW_SECONDS = 0.2
 _FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} {unit} [{elapsed}<{remaining}{postfix}]"
+LONG = 60.0  # seconds
+_AGAIN = 5.0  # a further warning needs so many times the seconds that the last one named
+_SETTLING = 1.5  # seconds of progress, before their rate is believed
 
 
 class Progress:
@@ -76,11 +76,6 @@ class Progress:
 def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
-LONG = 60.0  # seconds
-_AGAIN = 5.0  # a further warning needs so many times the seconds that the last one named
-_SETTLING = 1.5  # seconds of progress, before their rate is believed
 
 
 class Pace:

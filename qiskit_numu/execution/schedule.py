@@ -1,7 +1,4 @@
-"""Cuts a job's experiments into batches.
-
-The state of one experiment during a job: what is handed out, and what has come back.
-"""
+"""Dividing a job's experiments into batches, and joining the tallies that come back."""
 
 import math
 import threading
@@ -29,8 +26,8 @@ class ExperimentState:
         total: how many trajectories are wanted so far.
         cursor: the first trajectory that no batch has taken.
         prefix: the tally of the finished trajectories.
-        facts: those of the program, once it is compiled or read from a checkpoint.
-        stored: those of a checkpoint's batches, which further ones must follow.
+        metadata: that of the program, once it is compiled or read from a checkpoint.
+        stored: the metadata of a checkpoint's batches, which further ones must follow.
         program, sizer: there from `open` until the experiment is complete.
         share: whether its batches evolve equal histories once.
         batches: how many have come back.

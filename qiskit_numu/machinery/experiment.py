@@ -128,7 +128,7 @@ class Experiment:
             many are needed in all; `outcome.trajectories` or less ends the experiment. It runs in
             the job's thread, must depend on its argument alone, and may raise to fail the job.
         precision: an estimator's. It is None for any other job.
-        budgeted: whether an `Allowance` may cut `trajectories`, and what `extend` asks for.
+        budgeted: whether an `Allowance` may reduce `trajectories`, and what `extend` asks for.
     """
 
     source: Source

@@ -1,8 +1,7 @@
 """What a method is. The planner and the execution know methods only through these classes.
 
-Expectation values as a function of a circuit's parameters, compiled once for all bindings.
-
-How much of a run is saved because trajectories share their histories.
+A `Method` compiles an experiment into a `Program`, which runs batches of trajectories. Some can
+also compile it into a `Function` of the circuit's parameters, for all bindings at once.
 """
 
 import math
@@ -37,7 +36,7 @@ class Gradient(NamedTuple):
     """A value and its derivatives. `error` is an estimate of the largest error of those."""
 
     value: float
-    slopes: np.ndarray
+    derivatives: np.ndarray
     error: float = 0.0
 
 
@@ -210,7 +209,7 @@ class Method(ABC):
         gradient_cost: if it has a `function`, how many values' time a gradient takes.
         bounds_truncation: whether the weight that it drops bounds its error.
         seldom_wins: whether the planner should ask for its forecast only once a job looks long.
-        site_size: for a chain, the size of a qubit's leg.
+        site_size: for an MPS or MPDO, the size of a qubit's leg.
     """
 
     name: str

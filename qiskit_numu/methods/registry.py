@@ -20,7 +20,10 @@ METHODS: dict[str, Method] = {
     )
 }
 
-# What a chain becomes when nothing is gained by splitting its state. It gives the same records.
+TABLEAU_METHOD = "stabilizer"  # the only one that can save a stabilizer state or a Clifford gate
+RECORD_ON_REQUEST = ("statevector", "density_matrix")  # record no entanglement unless asked to
+
+# What an MPS or MPDO becomes when one dense array is quicker. That gives the same records.
 DENSE_FORMS: dict[str, Method] = {
     "trajectory": DenseMethod("trajectory", is_density=False),
     "mpdo": DenseMethod("mpdo", is_density=True),

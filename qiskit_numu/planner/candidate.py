@@ -27,6 +27,10 @@ _TELLING = 3  # errors, that a trial must expect to meet before its figures repl
 _UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
 _MOST_CUT = 10.0  # the factor by which an unfinished trial may lower a forecast
 LEAST_STEP = 1.5e-8  # counted seconds for an operation, however low the entanglement
+SEVERAL = 3.0  # how many times slower an unraveling may be, to lose less at a cap
+_LOOSEST = 1e-6  # threshold
+_DENSE_HANDICAP = 2.0  # a chain that is named stays one, unless that doubles the time
+_NAIVE_MARGIN = 1.15  # another unraveling must be so much quicker than `naive`
 
 
 class Candidate:
@@ -196,12 +200,6 @@ class Candidate:
         ratio = math.sqrt(max(weights)) / experiment.precision
         variance = _VARIANCE * min(self.forecast.errors, 1.0) * self.forecast.scatter
         return max(count, 2 * ratio, variance * ratio * ratio)
-
-
-SEVERAL = 3.0  # how many times slower an unraveling may be, to lose less at a cap
-_LOOSEST = 1e-6  # threshold
-_DENSE_HANDICAP = 2.0  # a chain that is named stays one, unless that doubles the time
-_NAIVE_MARGIN = 1.15  # another unraveling must be so much quicker than `naive`
 
 
 def methods_for(experiment: Experiment) -> list[Method]:

@@ -27,6 +27,9 @@ OUT_OF_REACH = 2**16  # the most trajectories to spend on a precision that they 
 _TRIAL_SECONDS = 0.1
 _LARGEST_TRIAL = 4096
 _TALLY_SECONDS = 2e-7  # for each trajectory and observable; a trial leaves it out
+_REFINING = 10.0  # seconds for trials among the winning method's own candidates
+_CLEARLY = 1.5  # the factor by which a trial's loss must be lower to be believed
+_LOSS_TRIAL = 0.25  # seconds
 
 
 class Allowance:
@@ -54,11 +57,6 @@ class Allowance:
         batch = Batch(self._key, size, 0, 0, size, limit=1e9 * SECONDS / FEWEST)
         trial, values = self._program.trial(batch), 1 + self._program.metadata.num_observables
         return trial.least / size + _TALLY_SECONDS * values if trial.is_finished else math.inf
-
-
-_REFINING = 10.0  # seconds for trials among the winning method's own candidates
-_CLEARLY = 1.5  # the factor by which a trial's loss must be lower to be believed
-_LOSS_TRIAL = 0.25  # seconds
 
 
 def check(experiments: Iterable[Experiment]) -> None:

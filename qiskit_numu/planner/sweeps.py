@@ -27,9 +27,13 @@ from qiskit_numu.planner.race import LEAST_LIMIT, PROMPT, Race, Resources
 _BRIEF = 0.05  # seconds; a value that takes longer is worth comparing with all other methods
 _QUICK = 0.003  # seconds; about what "heisenberg" spends on a point outside its kernel
 _SLOWER = 2.0  # by which a function may lose to them
+FEWEST_BINDINGS = 16  # in a smaller sweep, each binding runs as it would alone
+# The first, middle and last bindings of a scan often have special angles, such as 0 or π.
+_TYPICAL = 0.382
+_OVERRUN = 5.0  # a binding that takes so many times the typical one's work gets its own plan
 
 
-class Compiled(NamedTuple):
+class CompiledFunction(NamedTuple):
     """A function, and the candidate that it was compiled from."""
 
     function: Function
@@ -60,7 +64,7 @@ def _at_generic_point(experiment: Experiment) -> Experiment:
 
 def function_for(
     experiment: Experiment, resources: Resources, for_gradient: bool = False
-) -> Compiled | None:
+) -> CompiledFunction | None:
     """None if no method has one for the circuit, or if a run for each binding is far quicker."""
     experiment = _at_generic_point(experiment)
     race = Race(experiment, resources)
@@ -77,7 +81,7 @@ def function_for(
         if other is not None and _SLOWER * other.score < best.score:
             return None
     with contextlib.suppress(Unsupported):
-        return Compiled(best.method.function(best.experiment), best)
+        return CompiledFunction(best.method.function(best.experiment), best)
     return None
 
 
@@ -96,18 +100,12 @@ def _handicap(candidate: Candidate, for_gradient: bool) -> float:
     return candidate.method.gradient_cost if for_gradient else 1.0
 
 
-FEWEST_BINDINGS = 16  # in a smaller sweep, each binding runs as it would alone
-# The first, middle and last bindings of a scan often have special angles, such as 0 or π.
-_TYPICAL = 0.382
-_OVERRUN = 5.0  # a binding that takes so many times the typical one's work gets its own plan
-
-
 @dataclass(frozen=True, eq=False)
 class Sweep(Experiment):
     """An experiment that stands for the same estimate at all `points` [binding, parameter]."""
 
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    compiled: Compiled | None = None
+    compiled: CompiledFunction | None = None
 
 
 def resolved(experiments: Sequence[Experiment], resources: Resources) -> list[Experiment]:

@@ -1,7 +1,4 @@
-"""The backend as a device: the noise of `from_backend`, and being mistaken for a device.
-
-Warns of gates that a device's calibration marks as out of order.
-"""
+"""Imitating a device: the noise of `from_backend`, and the warnings that go with it."""
 
 import copy
 import itertools
@@ -23,6 +20,8 @@ from qiskit_numu.noise.model import errors_of, model_of
 
 _LOCAL_MODE = "qiskit_ibm_runtime.fake_provider.executor."
 _CALLERS = 5  # this module, the backend, Aer's simulator, Aer's sampler and the runtime
+_SHOWN = 5
+_Placed = tuple[str, tuple[int, ...]]  # a gate's name, and the qubits that it acts on
 
 
 class DeviceNoise:
@@ -92,11 +91,6 @@ def warn_if_replaced() -> None:
                 stacklevel=1,
             )
             return
-
-
-_SHOWN = 5
-
-_Placed = tuple[str, tuple[int, ...]]  # a gate's name, and the qubits that it acts on
 
 
 def dead_gates(target: Target) -> set[_Placed]:

@@ -34,7 +34,7 @@ _ROTATIONS = frozenset(
 )
 # The weights of f(θ + kh) − f(θ − kh), for k = 1, 2, 3, in the central differences of two orders.
 _SIXTH, _FOURTH = np.array([3 / 4, -3 / 20, 1 / 60]), np.array([2 / 3, -1 / 12, 0.0])
-_ROUNDING = 1e-14  # of a value, as a share of the observable's size
+_VALUE_ROUNDING = 1e-14  # of a value, as a share of the observable's size
 _JUMP = 0.01  # a gate that changes by more than this in a tiny step was synthesised anew
 
 
@@ -51,7 +51,10 @@ def gradient_by_differences(
     """
     frequencies = _single_frequencies(circuit.circuit, wanted)
     centre, size = estimate(point[None]), sum(abs(term.coefficient) for term in observable) or 1.0
-    method, noise = centre.outcomes[0][0].metadata.method, centre.stds.item() + _ROUNDING * size
+    method, noise = (
+        centre.outcomes[0][0].metadata.method,
+        centre.stds.item() + _VALUE_ROUNDING * size,
+    )
     others = [k for k in wanted if k not in frequencies]
     if wanted and noise > 1e-9 * size:
         warnings.warn(
@@ -70,13 +73,16 @@ def gradient_by_differences(
         points = (point + np.stack([moves, -moves])).reshape(-1, len(point))
         found = estimate(points, stream, tightening=tightening)
         means, stds = found.means.reshape(2, *steps.shape), found.stds.reshape(2, *steps.shape)
-        return means[0] - means[1], np.hypot(*stds) + _ROUNDING * size
+        return means[0] - means[1], np.hypot(*stds) + _VALUE_ROUNDING * size
 
-    slopes, errors = np.zeros((2, len(point)))
+    derivatives, errors = np.zeros((2, len(point)))
     if frequencies:
         numbers, omega = [*frequencies], np.array([[*frequencies.values()]]).T
         change, error = differences(numbers, np.pi / 2 / omega, stream=1)
-        slopes[numbers], errors[numbers] = (omega * change / 2)[:, 0], (omega * error / 2)[:, 0]
+        derivatives[numbers], errors[numbers] = (
+            (omega * change / 2)[:, 0],
+            (omega * error / 2)[:, 0],
+        )
     gates = [_Gates(circuit, observable, point, k) for k in others]
     # A parameter of n gates gets the trajectories that shifting each gate on its own would take.
     tightening = math.sqrt(max([1, *(each.count for each in gates)]))
@@ -85,7 +91,7 @@ def gradient_by_differences(
         # This Ωh balances the two errors, for a value that swings by a share of its range.
         steps = np.array([each.step(min(1.0, (100 * noise / size) ** 0.2)) for each in gates])
         change, error = differences(others, np.outer(steps, [1, 2, 3]), stream, tightening)
-        slopes[others] = change @ _SIXTH / steps
+        derivatives[others] = change @ _SIXTH / steps
         errors[others] = (
             np.hypot(np.sqrt(error**2 @ _SIXTH**2), change @ (_SIXTH - _FOURTH)) / steps
         )
@@ -93,7 +99,7 @@ def gradient_by_differences(
         if error.max() < 100 * noise:
             break
         noise = error.max()
-    return Gradient(centre.means.item(), slopes[list(wanted)], errors.max(initial=0.0)), method
+    return Gradient(centre.means.item(), derivatives[list(wanted)], errors.max(initial=0.0)), method
 
 
 class _Gates:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.machinery.experiment import Experiment, Source
-from qiskit_numu.planner.sweeps import Compiled, Sweep
+from qiskit_numu.planner.sweeps import CompiledFunction, Sweep
 from qiskit_numu.provider.precision import ErrorModel, Errors, StoppingRule
 from qiskit_numu.provider.sources import NoisyCircuit
 from qiskit_numu.results.outcome import Outcome
@@ -55,7 +55,7 @@ class Estimation:
         chosen: np.ndarray,
         precision: float | None,
         tightening: float = 1.0,
-        compiled: Compiled | None = None,
+        compiled: CompiledFunction | None = None,
     ) -> None:
         @functools.cache  # bindings with the same source and observables share a rule
         def rule_for(source: Source, row: tuple[int, ...]) -> tuple[StoppingRule, np.ndarray]:

@@ -74,7 +74,7 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         options = self._run_options() | {"memory": False}
         tables = read_pub_values(coerced)
         noisy = self.backend._with_noise([pub.circuit for pub in coerced], options)
-        readers = [_Reader(*each) for each in zip(coerced, noisy, tables, strict=True)]
+        readers = [_EstimatorReader(*each) for each in zip(coerced, noisy, tables, strict=True)]
         experiments = [each for reader in readers for each in reader.estimation.experiments]
         return self._start(experiments, readers, options)
 
@@ -106,7 +106,7 @@ def _named_precision(name: str, precision: float | None) -> float | None:
     return None if precision is None else check_precision(name, precision)
 
 
-class _Reader:
+class _EstimatorReader:
     """Broadcasts a pub's observables against its bindings, and shapes the result likewise."""
 
     def __init__(self, pub: EstimatorPub, circuit: NoisyCircuit, points: np.ndarray) -> None:

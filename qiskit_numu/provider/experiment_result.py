@@ -1,6 +1,6 @@
 """Turns an experiment's outcome into Qiskit's `ExperimentResult`, in the shape that Aer gives.
 
-The values of `save_unitary` and `save_superop`. They depend on no state, and so on no method.
+The values of `save_unitary` and `save_superop` depend on no state, so they are computed here.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ from qiskit_numu.provider.records import Entanglement, ExpectationValues, Trunca
 from qiskit_numu.results.histogram import hex_memory, hex_strings
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
+
+_LISTED_OBSERVABLES = 100  # the metadata is a summary
 
 
 def saved_processes(experiment: Experiment, trajectories: int) -> dict[str, Any]:
@@ -54,9 +56,6 @@ def _part(operation: ops.Operation, values: np.ndarray) -> tuple[Any, list[int]]
         case ops.Reset(qubit):
             return Kraus(list(RESET)), [qubit]
     return None
-
-
-_LISTED_OBSERVABLES = 100  # the metadata is a summary
 
 
 class Records(NamedTuple):

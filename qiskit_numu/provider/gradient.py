@@ -110,7 +110,7 @@ class NumuEstimatorGradient:
                 raise ValueError(f"The circuit '{circuit.name}' has no parameter '{unknown[0]}'.")
             objective = objective_of(id(circuit), id(observable), own_precision)
             found, how = objective._gradient(point, [numbers[each] for each in chosen])
-            result.gradients.append(found.slopes)
+            result.gradients.append(found.derivatives)
             result.metadata.append(
                 {"parameters": chosen, "value": found.value, "error": found.error, **how}
             )

@@ -14,7 +14,7 @@ from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.machinery.experiment import Experiment, experiment_seed
 from qiskit_numu.machinery.interface import Gradient
 from qiskit_numu.planner.race import Resources
-from qiskit_numu.planner.sweeps import Compiled, function_for
+from qiskit_numu.planner.sweeps import CompiledFunction, function_for
 from qiskit_numu.provider.differences import gradient_by_differences
 from qiskit_numu.provider.estimation import Estimates, Estimation
 from qiskit_numu.provider.job import NumuJob
@@ -41,14 +41,14 @@ class Objective:
         self._circuit, self._observable, self._precision = circuit, observable, precision
         self._size = circuit.circuit.num_parameters
         self._budget = Budget(circuit.options["max_memory_mb"])
-        self._compiled: dict[bool, Compiled | None] = {}
+        self._compiled: dict[bool, CompiledFunction | None] = {}
         if circuit.source is not None:
             warn_of_lowering([Experiment(circuit.source)], stacklevel=3)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, (self._circuit, self._observable, self._precision)
 
-    def _function(self, point: np.ndarray, for_gradient: bool) -> Compiled | None:
+    def _function(self, point: np.ndarray, for_gradient: bool) -> CompiledFunction | None:
         """Return the circuit's compiled function, if it has one. The first call compiles it."""
         if for_gradient not in self._compiled:
             compiled = None
@@ -75,7 +75,7 @@ class Objective:
     def value_and_gradient(self, x: Any) -> tuple[float, np.ndarray]:
         """Return the value at one point, and its gradient. This suits `minimize(jac=True)`."""
         found = self._gradient(x, range(self._size))[0]
-        return found.value, found.slopes
+        return found.value, found.derivatives
 
     def _points(self, x: Any) -> np.ndarray:
         points = real_values(x, "the circuit's parameters")
@@ -101,7 +101,7 @@ class Objective:
         job = NumuJob(None, estimation.experiments, replace(run_options_of(options), seed=seed))
         return estimation.read(iter(job._outcomes()), stacklevel=3)
 
-    def _evaluate_here(self, compiled: Compiled, points: np.ndarray) -> np.ndarray:
+    def _evaluate_here(self, compiled: CompiledFunction, points: np.ndarray) -> np.ndarray:
         """Run a job's program in the calling thread, where more threads would gain nothing."""
         is_brief = compiled.seconds < _BRIEF  # limiting BLAS would take as long as the function
         with within(Limits(require=self._budget.require)) if is_brief else planning(self._budget):
@@ -126,12 +126,12 @@ class Objective:
             return found, {"method": method, "mode": "shifts"}
         with forks.working(however_long=True), planning(self._budget):
             found = compiled.function.gradient(point)
-        if found.error > max(_ACCURACY * abs(found.slopes).max(initial=0.0), 1e-4):
+        if found.error > max(_ACCURACY * abs(found.derivatives).max(initial=0.0), 1e-4):
             warnings.warn(
                 f"A gradient has an estimated truncation error of {found.error:.2g}, which is over "
                 "1% of its largest entry. Fewer layers would help, or a higher max_bond_dimension "
                 "if you named one.",
                 stacklevel=3,
             )
-        found = found._replace(slopes=found.slopes[list(wanted)])
+        found = found._replace(derivatives=found.derivatives[list(wanted)])
         return found, {"method": compiled.winner.method.name, "mode": "reverse"}

@@ -1,14 +1,11 @@
-"""How many trajectories an estimate needs.
+"""The errors of expectation values, and how many trajectories a precision needs.
 
-The errors of expectation values, in one form for every method.
+Let J be the most that one error in the circuit can move an observable. The scatter of n
+trajectories says nothing of an error too rare to have occurred in them. So the variance of their
+mean is taken to be s²/n + 3 (J/n)², where s² is the sample variance: as if three more of them had
+jumped by J.
 
-J is the most that one error in the circuit can move an observable.
-
-The scatter of n trajectories says nothing of an error too rare to have occurred in them. So the
-variance of their mean is taken to be s²/n + 3 (J/n)², where s² is the sample variance: as if three
-more of them had jumped by J.
-
-If the splits of a chain drop the weight w in all, the dropped part can interfere with the rest. So
+If the splits of an MPS drop the weight w in all, the dropped part can interfere with the rest. So
 the observable is taken to move by a fixed share of J √w. `heisenberg` has its own estimate.
 """
 
@@ -30,8 +27,14 @@ from qiskit_numu.results.outcome import Outcome
 UNSEEN = 3  # the fewest for which two standard errors cover 95% at any rate of errors
 # `python -m tests.benchmarks.fit_errors chain` fits these shares of J √w.
 TRUNCATION_SHARES = {"trajectory": 0.17, "mpdo": 0.4}
-_ROUNDING = 1e-24  # of weight
+_NEGLIGIBLE_WEIGHT = 1e-24  # of weight
 _PROJECTORS = frozenset("01+-rl")
+DEFAULT_PRECISION = 1 / 64
+MAX_ESTIMATOR_TRAJECTORIES = 10**9
+check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and at least 0")
+_FIRST_ROUND = (32, 1024)
+_MARGIN = 1.05  # saves a last small round
+_COUNTLESS = 1e18
 
 
 class Errors(NamedTuple):
@@ -74,7 +77,9 @@ class ErrorModel:
             none = np.zeros_like(outcome.truncation_error)
             return Errors(none, none, outcome.truncation_error)
         truncation, weight = outcome.truncation_error[-1], outcome.truncation["discarded_weight"]
-        if (share := TRUNCATION_SHARES.get(outcome.metadata.method)) and weight > _ROUNDING:
+        if (
+            share := TRUNCATION_SHARES.get(outcome.metadata.method)
+        ) and weight > _NEGLIGIBLE_WEIGHT:
             lowest, highest, reach = self._bounds
             truncation = np.fmin(share * reach * math.sqrt(weight), highest - lowest)
         truncation, none = np.fmax(truncation, 0.0), np.zeros(len(truncation))
@@ -112,15 +117,6 @@ def _range(term: Term) -> tuple[float, float]:
         return value, value
     other = 0.0 if _PROJECTORS.issuperset(term.letters) else -value
     return min(value, other), max(value, other)
-
-
-DEFAULT_PRECISION = 1 / 64
-MAX_ESTIMATOR_TRAJECTORIES = 10**9
-check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and at least 0")
-
-_FIRST_ROUND = (32, 1024)
-_MARGIN = 1.05  # saves a last small round
-_COUNTLESS = 1e18
 
 
 class StoppingRule:

@@ -66,7 +66,7 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
         if not all(pub.circuit.cregs for pub in coerced):
             message = "A circuit has no classical register, so its result is empty. Measure it."
             warnings.warn(message, stacklevel=2)
-        readers: list[PubReader] = [_Reader(pub) for pub in coerced]
+        readers: list[PubReader] = [_SamplerReader(pub) for pub in coerced]
         tables, experiments = read_pub_values(coerced), []
         noisy = self.backend._with_noise([pub.circuit for pub in coerced], options)
         for pub, circuit, table in zip(coerced, noisy, tables, strict=True):
@@ -76,7 +76,7 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
         return self._start(experiments, readers, options)
 
 
-class _Reader:
+class _SamplerReader:
     """Remembers what a pub's result needs of its circuit, which the user may change later."""
 
     def __init__(self, pub: SamplerPub) -> None:

@@ -1,9 +1,8 @@
-"""Puts the noise into a job's circuits, and resolves their options.
+"""From the circuits and parameter values that a job is given to its experiments.
 
-This happens in the caller's thread: errors and warnings are prompt, and nothing that the user
-changes afterwards can reach the job.
-
-Reads the circuits and parameter values that a job is given.
+This reads the values, puts the noise into each circuit, and resolves its options. It happens in
+the caller's thread: errors and warnings are prompt, and nothing that the user changes afterwards
+can reach the job.
 """
 
 import contextlib
@@ -20,11 +19,15 @@ from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment, Freedoms, Settings, Source
+from qiskit_numu.methods.registry import RECORD_ON_REQUEST, TABLEAU_METHOD
 from qiskit_numu.noise.coverage import job_warnings
 
 MAX_EXPERIMENTS = 10**6
 _NAMES_SHOWN = 5
 _NO_VALUES = np.empty((1, 0))
+_AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
+_LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
+_RECORD_OPTIONS = ("entanglement_samples", "schmidt_tolerance")
 
 
 def read_circuits(run_input: Any) -> list[QuantumCircuit]:
@@ -141,11 +144,6 @@ def _columns(bind: Mapping) -> dict[str, np.ndarray]:
     return columns
 
 
-_AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
-_LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
-_RECORD_OPTIONS = ("entanglement_samples", "schmidt_tolerance")
-
-
 class NoisyCircuit:
     """A circuit with its noise model and options. Runs, sweeps and objectives all bind by this.
 
@@ -190,7 +188,7 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
     """Resolve a run's options for one circuit. No later code asks which of them were named."""
     named, method, cap = options["named"], options["method"], options["max_bond_dimension"]
     if "method" not in named and any(each.is_tableau for each in requests_of(lowered)):
-        method = "stabilizer"
+        method = TABLEAU_METHOD
     free = Freedoms(
         method="method" not in named,
         threshold="truncation_threshold" not in named,
@@ -199,8 +197,7 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
         record=named.isdisjoint(_RECORD_OPTIONS) and not options["record_angles"],
         record_size="entanglement_samples" not in named,
     )
-    # These methods record entanglement only when they are asked to.
-    is_dense = method in ("statevector", "density_matrix") and "snapshots" not in named
+    is_dense = method in RECORD_ON_REQUEST and "snapshots" not in named
     is_unrecorded = free.record and (is_dense or method == AUTOMATIC)
     # Amplitudes and probabilities are read to many digits however small they are.
     saves_entries = not all(each.kind.startswith("expectation") for each in requests_of(lowered))

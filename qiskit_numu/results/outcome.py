@@ -59,7 +59,7 @@ class RunMetadata(NamedTuple):
         return self.deterministic or self.follows_all_branches
 
     def can_join(self, other: RunMetadata) -> bool:
-        """Whether batches with these facts and with the others add up to one result."""
+        """Whether batches with this metadata and with the other add up to one result."""
         names = "method", "unraveling", "variant", "parts", "is_sampling_free"
         return all(getattr(self, name) == getattr(other, name) for name in names)
 

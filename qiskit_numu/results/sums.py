@@ -1,11 +1,11 @@
-"""Sums of floats without rounding, so that the way they are batched cannot show.
+"""Sums without rounding, so that the way in which their terms are batched cannot show.
 
-A sum is held as an expansion [column, part]: a few floats per column whose exact total is the
-exact total of the terms. Parts are peeled off with the error-free extraction of Rump, Ogita and
-Oishi (Accurate floating-point summation, 2008). Unlike one fixed-point scale, this keeps the
-relative precision of tiny values, such as a projector on many qubits.
+A sum of floats is held as an *expansion* [column, part]: a few floats per column whose exact total
+is the exact total of the terms. Parts are peeled off with the error-free extraction of Rump, Ogita
+and Oishi (Accurate floating-point summation, 2008). Unlike one fixed-point scale, this keeps the
+relative accuracy of tiny values, such as a projector on many qubits.
 
-Weighted sums for saves, kept in integers so that the order of the terms changes no bit.
+The weighted sums of saves can be whole density matrices, so `Total` keeps them in integers.
 """
 
 import math
@@ -16,6 +16,12 @@ import numpy as np
 
 _SHORT = 12  # an expansion of so many parts is not worth shortening
 _SPLITTER = 2.0**27 + 1  # cuts a float into halves of 26 bits
+# A *limb* is one digit of a sum in base 2**24. An int64 has room to add 2**39 of them.
+_LIMB_BITS = 24
+# An array of more than `_LONG` entries keeps only the `_LONG_LIMBS` most significant limbs.
+_LONG = 1024
+_LONG_LIMBS = 4
+_DICT_BITS = 128
 
 
 def expansion(terms: np.ndarray) -> np.ndarray:
@@ -100,14 +106,6 @@ def _ratio(parts: list[float]) -> tuple[int, int]:
     ratios = [part.as_integer_ratio() for part in parts if part]
     denominator = max([bottom for _, bottom in ratios], default=1)
     return sum([top * (denominator // bottom) for top, bottom in ratios]), denominator
-
-
-# A *limb* is one digit of a sum in base 2**24. An int64 has room to add 2**39 of them.
-_LIMB_BITS = 24
-# An array of more than `_LONG` entries keeps only the `_LONG_LIMBS` most significant limbs.
-_LONG = 1024
-_LONG_LIMBS = 4
-_DICT_BITS = 128
 
 
 @dataclass

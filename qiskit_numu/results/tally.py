@@ -16,6 +16,33 @@ import numpy as np
 from qiskit_numu.results import sums
 from qiskit_numu.results.histogram import Histogram
 
+# What truncation did to one trajectory, as in the public `Truncation`. `cap_fidelity` is Π(1 − w)
+# over the splits at which the cap, not the threshold, set the rank.
+TRUNCATION_FIELDS = (
+    "discarded_weight",
+    "fidelity_estimate",
+    "error_bound",
+    "cap_fidelity",
+    "max_bond_dimension",
+    "trace",
+    "clipped",
+)
+UNTRUNCATED = dict(zip(TRUNCATION_FIELDS, (0.0, 1.0, 0.0, 1.0, 1, 1.0, 0.0), strict=True))
+# What the parts of a `SummedOutcome` add up to, for each snapshot and observable. The last is the
+# share of the weight that its entanglement record lacks.
+PART_FIELDS = ("value", "truncation_error", "record_loss")
+ENTANGLEMENT_FIELDS = ("entropy", "renyi2", "effective_rank", "bond_dimension")
+# The arrays that are kept row by row, with their axes. A tally merges them, counts their memory and
+# is stored with them, all by this table. An axis after the first that differs in length from batch
+# to batch is padded with NaN.
+RECORDS = {
+    "bits": "uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8",
+    "entanglement": "[trajectory, snapshot, bond, field of ENTANGLEMENT_FIELDS], on all qubits",
+    "angles": "[trajectory, choice, 2], the angles (θ, φ) of each mixing",
+    "bindings": "[binding, column], the table of a SweepOutcome",
+}
+_BOND = TRUNCATION_FIELDS.index("max_bond_dimension")
+
 
 class Batch(NamedTuple):
     """Trajectories `first` to `first + size` of an experiment.
@@ -51,40 +78,8 @@ class Batch(NamedTuple):
         return range(*(t * self.shots // self.trajectories for t in (start, stop)))
 
 
-# What truncation did to one trajectory, as in the public `Truncation`. `cap_fidelity` is Π(1 − w)
-# over the splits at which the cap, not the threshold, set the rank.
-TRUNCATION_FIELDS = (
-    "discarded_weight",
-    "fidelity_estimate",
-    "error_bound",
-    "cap_fidelity",
-    "max_bond_dimension",
-    "trace",
-    "clipped",
-)
-UNTRUNCATED = dict(zip(TRUNCATION_FIELDS, (0.0, 1.0, 0.0, 1.0, 1, 1.0, 0.0), strict=True))
-
-# What the parts of a `SummedOutcome` add up to, for each snapshot and observable. The last is the
-# share of the weight that its entanglement record lacks.
-PART_FIELDS = ("value", "truncation_error", "record_loss")
-
-ENTANGLEMENT_FIELDS = ("entropy", "renyi2", "effective_rank", "bond_dimension")
-
-# The arrays that are kept row by row, with their axes. A tally merges them, counts their memory and
-# is stored with them, all by this table. An axis after the first that differs in length from batch
-# to batch is padded with NaN.
-RECORDS = {
-    "bits": "uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8",
-    "entanglement": "[trajectory, snapshot, bond, field of ENTANGLEMENT_FIELDS], on all qubits",
-    "angles": "[trajectory, choice, 2], the angles (θ, φ) of each mixing",
-    "bindings": "[binding, column], the table of a SweepOutcome",
-}
-
-
 if TYPE_CHECKING:
     from qiskit_numu.results.saves import SaveCollector
-
-_BOND = TRUNCATION_FIELDS.index("max_bond_dimension")
 
 
 @dataclass

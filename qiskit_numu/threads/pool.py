@@ -1,11 +1,10 @@
-"""The threads that jobs run on.
+"""The threads that jobs run on, and how many of them the machine allows.
 
 `ThreadPoolExecutor` will not do: it joins its threads at exit, so a forgotten job would keep the
 interpreter alive, and a forked child inherits it without its threads.
 
-The limits of Linux's control groups, by which containers, Slurm and systemd confine a process.
-
-A limit on any group above the process's own binds it too. Versions 1 and 2 name their files
+Containers, Slurm and systemd confine a process by Linux's control groups. A limit on any group
+above the process's own binds it too. Versions 1 and 2 of those groups name their files
 differently, so each folder is asked for both.
 """
 
@@ -31,6 +30,10 @@ _MEMORY_NAMES = (
     ("memory.high", "memory.current", "inactive_file"),  # beyond it, the process is throttled
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+
+Value = TypeVar("Value")
+_IDLE_SECONDS = 30.0
+_Inbox = SimpleQueue[Callable[[], None]]
 
 
 def cpu_quota() -> float:
@@ -85,11 +88,6 @@ def _words(path: Path) -> list[str]:
     return _text(path).split()
 
 
-Value = TypeVar("Value")
-
-_IDLE_SECONDS = 30.0
-
-_Inbox = SimpleQueue[Callable[[], None]]
 _idle: list[_Inbox] = []  # appending, popping and removing are atomic
 
 

@@ -92,9 +92,9 @@ def series_of(family, seed):
         return []
     source = Source(circuit, lower(circuit, None), Settings(entanglement_samples=0), False)
     program = program_of(Experiment(source, observables=terms), "heisenberg")
-    strand, crew = program.strands[0]._replace(tolerance=1e-5), Crew(Monitor(), False)
+    strand, crew = program.terms[0]._replace(tolerance=1e-5), Crew(Monitor())
     with contextlib.suppress(MemoryError):
-        ladder.climb(crew, program.routes[strand.is_local], strand, ladder.Polish(), WORK, WORK)
+        ladder.climb(crew, program.geometries[strand.is_local], strand, ladder.Polish(), WORK, WORK)
     by_route = {}
     for (route, effort), attempt in crew.known.items():
         if attempt is not None and effort.cap:

@@ -33,7 +33,7 @@ def path(tmp_path):
 
 def stored_sizes(path):
     journal = Journal(path)
-    sizes = [codec.decode(frame).tally.size for frame in journal.frames()]
+    sizes = [codec.decode(entry).tally.size for entry in journal.entries()]
     journal.close()
     return sizes
 
@@ -198,10 +198,10 @@ def test_the_stored_unraveling_overrules_auto(path):
     start(checkpoint=path, unraveling="rotated", shots=2).result()
     journal = Journal(path)
     header = json.loads(journal.header()) | {"unraveling": "auto", "shots": 60, "trajectories": 60}
-    frames = list(journal.frames())
+    entries = list(journal.entries())
     journal.begin(json.dumps(header).encode())
-    for frame in frames:
-        journal.append(frame)
+    for entry in entries:
+        journal.append(entry)
     journal.close()
     expected = contents(start(unraveling="rotated").result())
     assert contents(start(checkpoint=path).result()) == expected

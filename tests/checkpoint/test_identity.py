@@ -145,12 +145,12 @@ def test_the_operations_have_the_same_hash_in_every_process():
 def rewrite(path, header=None, kept=None):
     """Replace a checkpoint's header or keep some batches, and return their trajectories."""
     journal = Journal(path)
-    header, frames = header or journal.header(), list(journal.frames())[:kept]
+    header, entries = header or journal.header(), list(journal.entries())[:kept]
     journal.begin(header)
-    for frame in frames:
-        journal.append(frame)
+    for entry in entries:
+        journal.append(entry)
     journal.close()
-    return sum(codec.decode(frame).tally.size for frame in frames)
+    return sum(codec.decode(entry).tally.size for entry in entries)
 
 
 @pytest.mark.parametrize(

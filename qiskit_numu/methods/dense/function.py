@@ -7,7 +7,6 @@ import numpy as np
 
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.formulas.fused import Blocks
 from qiskit_numu.machinery.interface import (
     Function,
     Gradient,
@@ -17,6 +16,7 @@ from qiskit_numu.machinery.interface import (
     Values,
 )
 from qiskit_numu.machinery.interpreter.codes import NONE
+from qiskit_numu.machinery.linear_maps import FusedCircuit
 from qiskit_numu.methods.dense.kernels.bindings import (
     COLUMNS,
     BlockRow,
@@ -35,7 +35,7 @@ class DenseFunction(Function):
     """It is exact. A state and its observables are those of a program without gates."""
 
     def __init__(self, method: Method, experiment: Experiment, is_density: bool) -> None:
-        self._blocks = blocks = Blocks(experiment.circuit, is_density)
+        self._blocks = blocks = FusedCircuit(experiment.circuit, is_density)
         bare = replace(experiment)
         vars(bare)["circuit"] = replace(experiment.circuit, body=[])
         self._program = cast(Any, method.compile(bare, "naive"))

@@ -17,15 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+BUDGET_SECONDS = 180.0  # of counted work, for the values of one experiment
+TERM_SECONDS = 1.5e-4  # that Python spends on a term
 _PROGRESS = 1.3  # an earlier attempt counts as evidence if it lost so much more than the next
 _COMPARED = 2  # the most earlier attempts that a value is compared with
-_ROUNDING = 1e-13
+_VALUE_ROUNDING = 1e-13
 # Weights on bonds ignore the loops through them, and on a short loop they can be far too small. The
 # error then falls only as this power of the norm that is dropped, by the length of the loop.
 _LOOP_POWERS = {3: 1 / 2, 4: 2 / 3, 5: 2 / 3, 6: 2 / 3}
 
 
-class Factors(NamedTuple):
+class ErrorFactors(NamedTuple):
     """The factors of the estimate's terms.
 
     Attributes:
@@ -45,7 +47,7 @@ class Factors(NamedTuple):
     triangle: float
 
 
-FITTED = Factors(3.0, 1.5, 0.4, 0.15, 0.045, 0.01, 0.1)
+FITTED = ErrorFactors(3.0, 1.5, 0.4, 0.15, 0.045, 0.01, 0.1)
 
 
 class Effort(NamedTuple):
@@ -89,9 +91,12 @@ class Attempt(NamedTuple):
 
 
 def error_of(
-    attempts: Sequence[Attempt], is_pauli: bool, shortest_loop: float, factors: Factors = FITTED
+    attempts: Sequence[Attempt],
+    is_pauli: bool,
+    shortest_loop: float,
+    factors: ErrorFactors = FITTED,
 ) -> float:
-    """Estimate the error of the last of some ever better attempts on one route.
+    """Estimate the error of the last of some ever better attempts on one geometry.
 
     `is_pauli` says whether the operator is made of local Pauli strings. Only for those does the
     plain norm of a loss tell its effect.
@@ -103,17 +108,17 @@ def error_of(
     aligned = min(abs(last.value), 1.0) * math.sqrt(last.discarded_weight)
     if not last.is_capped:
         error = max(factors.uncapped * root, dropped, aligned)
-        return float(np.fmin(error + _ROUNDING, 1.0 + abs(last.value)))
-    moves, newer = [], losses[-1]
+        return float(np.fmin(error + _VALUE_ROUNDING, 1.0 + abs(last.value)))
+    changes, newer = [], losses[-1]
     for attempt, loss in zip(reversed(attempts), reversed(losses), strict=True):
         if loss > _PROGRESS * newer:  # a move from where the loss was far larger counts for less
-            moves.append(abs(attempt.value - last.value) * (losses[-1] / loss) ** 0.25)
+            changes.append(abs(attempt.value - last.value) * (losses[-1] / loss) ** 0.25)
             newer = loss
     # Values can agree by chance, but the more attempts there are, the less likely that is.
-    chance = max(factors.later * 0.8 ** (len(moves) - 2), factors.least)
-    chance = (factors.first, factors.second, chance)[min(len(moves), 2)]
+    chance = max(factors.later * 0.8 ** (len(changes) - 2), factors.least)
+    chance = (factors.first, factors.second, chance)[min(len(changes), 2)]
     chance = max(chance, factors.triangle * (shortest_loop == 3))
     # If all attempts lose most of the operator, they agree on 0, even where an echo gives 1.
     echo = min(1.0, last.scaled_loss) * (1.0 - last.fidelity_estimate) ** 2
-    error = factors.moved * max(moves[:_COMPARED], default=0.0) + chance * dropped + echo
-    return float(np.fmin(error + _ROUNDING, 1.0 + abs(last.value)))
+    error = factors.moved * max(changes[:_COMPARED], default=0.0) + chance * dropped + echo
+    return float(np.fmin(error + _VALUE_ROUNDING, 1.0 + abs(last.value)))

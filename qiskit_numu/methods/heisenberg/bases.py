@@ -2,11 +2,11 @@
 
 In the Pauli basis, truncation minimises the error on a state drawn at random. That can drop all
 that matters: the AND of 40 qubits has a weight of 2⁻⁴⁰ there, and the value 1 if all are set. So
-each qubit has a *frame*, in which the squared norm of A is tr(ρA²) ≥ ⟨A⟩², for a guess ρ at its
-state at that time. The guess evolves the circuit as a product of marginals. It changes only what is
-dropped, and on the benchmarks it makes the error at a given cap five to ten times smaller.
+each qubit has its own basis, in which the squared norm of A is tr(ρA²) ≥ ⟨A⟩², for a guess ρ at
+its state at that time. The guess is the mean-field one: it evolves the circuit as a product of
+one-qubit states. A poor guess is no error, since the basis changes only what is dropped.
 
-A frame's first coordinate is the mean in ρ, and the identity is (1, 0, 0, 0) in every frame.
+The first coordinate is the mean tr(ρA), and the identity is (1, 0, 0, 0) in every such basis.
 """
 
 import itertools
@@ -14,8 +14,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qiskit_numu.machinery.linear_maps import Transfer
 from qiskit_numu.machinery.tensors.mpo import Mpo
-from qiskit_numu.methods.heisenberg.maps import Transfer
 from qiskit_numu.threads.stopping import stoppable
 
 _TRUST = 0.9  # the guess's Bloch vector is shortened to this, so that no operator has norm 0
@@ -23,7 +23,7 @@ GROUND = np.array([1.0, 0.0, 0.0, 1.0])  # tr(Pρ) of |0⟩
 
 
 def marginals_after(transfers: Sequence[Transfer], num_qubits: int) -> np.ndarray:
-    """tr(Pρ) of the guess [qubit of a transfer, Pauli], just after each transfer in turn."""
+    """The guess's tr(Pρ) [operand, Pauli], for each qubit of each transfer just after it acts."""
     present, found = [GROUND] * num_qubits, []
     for qubits, operator in stoppable(transfers):
         if isinstance(operator, list):
@@ -47,12 +47,12 @@ def _through_mpo(mpo: Mpo, marginals: list[np.ndarray]) -> list[np.ndarray]:
     return [np.einsum("l,lor,r->o", *triple) for triple in triples]
 
 
-def frames_for(marginals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices [k, 4, 4] from Pauli coefficients to each frame's coordinates, and back."""
+def bases_for(marginals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices [k, 4, 4] from Pauli coefficients to coordinates in each basis, and back."""
     bloch = _TRUST * marginals[:, 1:]
     root = np.sqrt(1.0 - np.minimum((bloch**2).sum(axis=1), _TRUST**2))[:, None, None]
     along = bloch[:, :, None] * bloch[:, None, :] / (1.0 + root)
-    frames = np.tile(np.eye(4), (len(bloch), 1, 1))
-    frames[:, 0, 1:] = bloch
-    frames[:, 1:, 1:] -= along
-    return frames, np.linalg.inv(frames)
+    bases = np.tile(np.eye(4), (len(bloch), 1, 1))
+    bases[:, 0, 1:] = bloch
+    bases[:, 1:, 1:] -= along
+    return bases, np.linalg.inv(bases)

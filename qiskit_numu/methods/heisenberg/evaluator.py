@@ -1,6 +1,8 @@
-"""Taking one operator along a route at one accuracy: Python's side of the kernels.
+"""Evolving one operator through one geometry at one cap: Python's side of the kernels.
 
-The operator entanglement of an observable, once it has been pulled back to the start.
+The kernels never allocate. They return when they need more room or when a report is due, and are
+called again. An operator that is evolved without closing its qubits also gives the record of
+operator entanglement.
 """
 
 import math
@@ -15,15 +17,25 @@ from qiskit_numu.linalg.matrix_products import centred
 from qiskit_numu.linalg.workspace import Meter, Workspace, with_headroom
 from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
-from qiskit_numu.methods.heisenberg.geometry import FIRST_QUBIT, NO_LEG, Route, Start
-from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, MoveRow, evolve
-from qiskit_numu.methods.heisenberg.kernels.network import MAX_LEGS, Leg, Network, Node, Note, Tape
-from qiskit_numu.methods.heisenberg.terms import Seed, seed_of, widest_crossing
+from qiskit_numu.methods.heisenberg.geometry import FIRST_QUBIT, NO_LEG, Geometry, Start
+from qiskit_numu.methods.heisenberg.kernels.evolution import ApplicationRow, Evolution, evolve
+from qiskit_numu.methods.heisenberg.kernels.network import (
+    MAX_LEGS,
+    Leg,
+    Network,
+    NetworkNode,
+    Note,
+    Tape,
+)
+from qiskit_numu.methods.heisenberg.terms import InitialOperator, initial_operator, widest_crossing
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.quantities import effective_schmidt_rank
 
-_LEAST = 2**10  # numbers in each buffer
-_ROOM = 4  # of a node at the start
+_REPORT_WORK = 4e7  # between two reports
+_LEAST = 2**10  # the fewest numbers in each buffer
+_ROOM = 4  # the numbers that each node has room for at the start
+_MOST_TERMS = 300  # that may cross one bond; of more, the heaviest are taken
+_CAPS = tuple(4 << k for k in range(11))
 
 
 class _Abandoned(Exception):
@@ -41,13 +53,9 @@ class Evaluator:
     Args:
         reserve: called with their bytes before they grow.
         report: called now and then, with the largest bond so far.
-        stretch: the nanoseconds of counted work between reports.
     """
 
-    def __init__(
-        self, reserve: Callable[[int], None], report: Callable[[int], None], stretch: float = 4e7
-    ) -> None:
-        self._stretch = stretch
+    def __init__(self, reserve: Callable[[int], None], report: Callable[[int], None]) -> None:
         self._kernel, self._reserve, self._report = load_kernels(), reserve, report
         self._meter, empty = Meter(), np.empty(0)
         space = Workspace(meter=self._meter)
@@ -56,14 +64,16 @@ class Evaluator:
             space=space, meter=self._meter, arena=empty, scratch=empty, tape=tape
         )
         self._evolution = Evolution(network=self._network)
-        self._route: Route | None = None
+        self._geometry: Geometry | None = None
         self._nbytes = 0  # of the buffers, without the tape
 
-    def value(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> Attempt | None:
+    def value(
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+    ) -> Attempt | None:
         """The operator's expectation value, or None if that takes more work than is allowed."""
         network = self._network
         try:
-            self._pull_back(route, seed, snapshot, effort)
+            self._pull_back(geometry, initial, snapshot, effort)
             gates = self._attempt()
             self._legs["lost"] = self._legs["scaled_lost"] = 0.0
             network.space.threshold = effort.threshold / 100
@@ -81,31 +91,33 @@ class Evaluator:
         )
 
     def spectra(
-        self, route: Route, seed: Seed, snapshot: int, effort: Effort
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
     ) -> tuple[list[np.ndarray], Attempt] | None:
-        """The operator's Schmidt values on each bond of a plain line, and what was lost."""
+        """The operator's Schmidt values on each bond of a line, and what was dropped."""
         try:
-            self._pull_back(route, seed, snapshot, effort)
+            self._pull_back(geometry, initial, snapshot, effort)
         except _Abandoned:
             return None
         attempt = self._attempt()
         if self._network.log_scale == -math.inf:
-            return [np.ones(1)] * len(route.bonds), attempt
-        return centred([self._export(site) for site in range(len(route.order))])[1], attempt
+            return [np.ones(1)] * len(geometry.bonds), attempt
+        return centred([self._export(site) for site in range(len(geometry.order))])[1], attempt
 
-    def _pull_back(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> None:
-        if route is not self._route:
-            self._lay_out(route)
-        self._load(route, seed, route.starts[snapshot])
+    def _pull_back(
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+    ) -> None:
+        if geometry is not self._geometry:
+            self._lay_out(geometry)
+        self._load(geometry, initial, geometry.starts[snapshot])
         evolution, space = self._evolution, self._network.space
-        evolution.position, evolution.busy_until = route.starts[snapshot].move, 0
+        evolution.position, evolution.busy_until = geometry.starts[snapshot].application, 0
         evolution.is_dense, evolution.largest = effort.cap is None, 0
         space.threshold, space.cap = effort.threshold, effort.cap or 1
         self._meter.work = 0.0
         self._run(effort)
 
     def _attempt(self) -> Attempt:
-        """What the gates have cost and lost, as yet without a value."""
+        """The work and the truncation so far, as an attempt that has no value yet."""
         network, lost, scaled = self._network, self._legs["lost"], self._legs["scaled_lost"]
         return Attempt(
             math.nan,
@@ -120,7 +132,7 @@ class Evaluator:
 
     def _run(self, effort: Effort) -> None:
         while self._network.log_scale > -math.inf:
-            self._meter.deadline = min(self._meter.work + self._stretch, effort.work)
+            self._meter.deadline = min(self._meter.work + _REPORT_WORK, effort.work)
             reason = self._kernel(self._evolution.address)
             if reason == status.DONE:
                 return
@@ -154,27 +166,30 @@ class Evaluator:
         if room > space.capacity:
             space.resize(room, float)
 
-    def _lay_out(self, route: Route) -> None:
-        """Make the tables for a route, and blank copies of them to start each attempt from."""
-        network, size = self._network, len(route.order)
+    def _lay_out(self, geometry: Geometry) -> None:
+        """Make the tables for a geometry, and blank copies of them to start each attempt from."""
+        network, size = self._network, len(geometry.order)
         network.num_nodes, network.first_bond = size, FIRST_QUBIT + size
-        network.num_legs = network.first_bond + len(route.bonds)
-        network.nodes, network.legs = Node.table(size), Leg.table(network.num_legs)
+        network.num_legs = network.first_bond + len(geometry.bonds)
+        network.nodes, network.legs = NetworkNode.table(size), Leg.table(network.num_legs)
         network.order = np.empty((size, MAX_LEGS), np.int64)
         self._nodes, self._legs = nodes, legs = network.nodes.columns, network.legs.columns
         nodes["start"], nodes["room"], nodes["is_identity"] = _ROOM * np.arange(size), _ROOM, 1
         legs["size"], legs["first"], legs["second"] = 1, -1, -1
         legs["first"][FIRST_QUBIT : network.first_bond] = np.arange(size)
         bonds = legs[network.first_bond :]
-        bonds["first"], bonds["second"] = np.reshape([*route.bonds], (-1, 2)).T
+        bonds["first"], bonds["second"] = np.reshape([*geometry.bonds], (-1, 2)).T
         self._blank = network.nodes.raw.copy(), network.legs.raw.copy()
-        evolution, self._route = self._evolution, route
-        evolution.moves, evolution.stop = MoveRow.over(route.table), len(route.moves)
-        evolution.matrices = route.matrices
+        evolution, self._geometry = self._evolution, geometry
+        evolution.applications, evolution.stop = (
+            ApplicationRow.over(geometry.table),
+            len(geometry.applications),
+        )
+        evolution.matrices = geometry.matrices
 
-    def _load(self, route: Route, seed: Seed, start: Start) -> None:
-        network, size = self._network, len(route.order)
-        arrays = [*seed.tensors.values(), *seed.weights.values()]
+    def _load(self, geometry: Geometry, initial: InitialOperator, start: Start) -> None:
+        network, size = self._network, len(geometry.order)
+        arrays = [*initial.tensors.values(), *initial.weights.values()]
         network.used, network.wanted_scratch, network.wanted_space = 0, 0, 0
         network.wanted_arena = _ROOM * size + sum(array.size + _ROOM for array in arrays)
         if network.wanted_arena > len(network.arena):
@@ -186,15 +201,15 @@ class Evaluator:
         network.order[:, 0] = FIRST_QUBIT + np.arange(size)
         arena[: _ROOM * size] = 0.0
         arena[: _ROOM * size : _ROOM], network.used = 1.0, _ROOM * size
-        for site, weights in seed.weights.items():
+        for site, weights in initial.weights.items():
             self._place(legs[network.first_bond + site], weights)
-        for site, tensor in seed.tensors.items():
+        for site, tensor in initial.tensors.items():
             self._place(nodes[site], tensor)
             own = [leg for leg, n in zip(self._line_legs(site), tensor.shape, strict=True) if n > 1]
             network.order[site, : len(own)] = own
             nodes["degree"][site], nodes["is_identity"][site] = len(own), 0
-        network.log_scale, network.discarded_weight, network.is_capped = seed.log_scale, 0.0, 0
-        network.log_gain = route.log_growth - seed.log_scale
+        network.log_scale, network.discarded_weight, network.is_capped = initial.log_scale, 0.0, 0
+        network.log_gain = geometry.log_growth - initial.log_scale
         network.fidelity_estimate = network.max_bond_dimension = 1
 
     def _place(self, slot: np.void, array: np.ndarray) -> None:
@@ -222,25 +237,21 @@ class Evaluator:
         return tensor / network.arena[network.legs[wanted[2]].start :][: tensor.shape[2]]
 
 
-_MOST_TERMS = 300  # that may cross one bond; of more, the heaviest are taken
-_CAPS = tuple(4 << k for k in range(11))
-
-
 def record_of(
-    evaluator: Evaluator, route: Route, terms: Observable, settings: Settings, budget: float
+    evaluator: Evaluator, geometry: Geometry, terms: Observable, settings: Settings, budget: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The record [snapshot, bond, field], and the share of the weight that each snapshot lost."""
-    record = np.zeros((len(route.starts), len(route.bonds), len(ENTANGLEMENT_FIELDS)))
+    record = np.zeros((len(geometry.starts), len(geometry.bonds), len(ENTANGLEMENT_FIELDS)))
     record[:, :, 2:] = 1.0
     losses, highest = np.zeros(len(record)), settings.max_bond_dimension or _CAPS[-1]
-    for snapshot, start in enumerate(route.starts if terms and route.bonds else ()):
+    for snapshot, start in enumerate(geometry.starts if terms and geometry.bonds else ()):
         kept = terms
         if widest_crossing(terms, start) > _MOST_TERMS:
             kept = tuple(sorted(terms, key=lambda term: -abs(term.coefficient))[:_MOST_TERMS])
-        seed, work = seed_of(kept, start), math.inf  # the lowest cap is always finished
+        initial, work = initial_operator(kept, start), math.inf  # the lowest cap is always finished
         for cap in sorted({min(cap, highest) for cap in _CAPS}):
             effort = Effort(cap, settings.truncation_threshold, work)
-            if (found := evaluator.spectra(route, seed, snapshot, effort)) is None:
+            if (found := evaluator.spectra(geometry, initial, snapshot, effort)) is None:
                 break
             (spectra, attempt), work = found, budget / len(record)
             if not attempt.is_capped or 4 * attempt.work > work:

@@ -1,4 +1,9 @@
-"""The method "heisenberg" as a function of a circuit's parameters, with its gradient."""
+"""The method "heisenberg" as a function of a circuit's parameters, with its gradient.
+
+Each term is differentiated by the matrices of its geometry, in reverse mode. The chain rule then
+leads from those to the transfer matrices, the gates' angles and the parameters. Under a cap, the
+change of the gradient at two thirds of the cap estimates its error.
+"""
 
 import functools
 import itertools
@@ -10,18 +15,17 @@ import numpy as np
 
 from qiskit_numu.linalg.orthonormal import ROUNDING
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.formulas.fused import Blocks
 from qiskit_numu.machinery.formulas.kernels import Evaluation
 from qiskit_numu.machinery.interface import Function, Gradient, TrialMonitor, Values
+from qiskit_numu.machinery.linear_maps import FusedCircuit, Transfer
 from qiskit_numu.methods.heisenberg.accuracy import Effort, error_of
 from qiskit_numu.methods.heisenberg.crew import Crew, Order
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
-from qiskit_numu.methods.heisenberg.geometry import along_circuit, transfer_slopes
-from qiskit_numu.methods.heisenberg.ladder import Routes, uncapped_effort
-from qiskit_numu.methods.heisenberg.maps import Transfer
+from qiskit_numu.methods.heisenberg.geometry import along_circuit, transfer_derivatives
+from qiskit_numu.methods.heisenberg.ladder import Geometries, uncapped_effort
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram, program_of
 from qiskit_numu.methods.heisenberg.recorder import Recorder
-from qiskit_numu.methods.heisenberg.terms import seed_of
+from qiskit_numu.methods.heisenberg.terms import initial_operator
 from qiskit_numu.results.outcome import SummedOutcome
 from qiskit_numu.results.tally import Batch
 
@@ -38,26 +42,26 @@ _TINY_NUDGE, _NUDGE, _NEAR = 1e-7, 0.005, 1e-7
 _MOST_BENDING = 200  # angles that bend one entry of a gradient, each by up to half a squared nudge
 
 
-class _Slopes(NamedTuple):
+class _Derivatives(NamedTuple):
     """A value with its `error`, its derivatives, and their `change` at lower caps."""
 
     value: float
     error: float
-    slopes: np.ndarray
+    derivatives: np.ndarray
     change: np.ndarray
 
 
 class HeisenbergFunction(Function):
-    """Only the matrices and the frames of the experiment's program change from point to point."""
+    """Only the matrices and the bases of the experiment's program change from point to point."""
 
     def __init__(self, experiment: Experiment, method: str) -> None:
-        self._blocks = Blocks(experiment.circuit, is_density=True)
-        self._formulas, self._width = self._blocks.formulas, experiment.circuit.num_qubits
+        self._fused = FusedCircuit(experiment.circuit, is_density=True)
+        self._formulas, self._width = self._fused.formulas, experiment.circuit.num_qubits
         angles = self._formulas.angles.at(experiment.values[None])[0]
         layers = [self._transfers(self._formulas.evaluate(angles).numbers)]
         self._program = program_of(experiment, method, layers)
         self.metadata = self._program.metadata
-        factors = [factor for each in self._program.strands for _, factor in each.uses]
+        factors = [factor for each in self._program.terms for _, factor in each.uses]
         self._size, self._norm = sum(map(abs, factors)), math.hypot(*factors)
 
     def values(self, points: np.ndarray) -> Values:
@@ -76,22 +80,24 @@ class HeisenbergFunction(Function):
     def gradient(self, point: np.ndarray) -> Gradient:
         angles = self._formulas.angles.at(point[None])[0]
         if not self._is_special(angles):
-            value, slopes, error, _ = self._converged(point, [angles])
-            return Gradient(value, slopes, error + 1e-5 * abs(slopes).max(initial=0.0))
+            value, derivatives, error, _ = self._converged(point, [angles])
+            return Gradient(value, derivatives, error + 1e-5 * abs(derivatives).max(initial=0.0))
         sensitivity, nudge = self._formulas.angles.sensitivity(point), self._nudge(_TINY_NUDGE)
-        is_forest = all(routes.graph.is_forest for routes in self._program.routes.values())
-        if is_forest and (found := self._slopes(angles + nudge, tolerance=None)):
+        is_forest = all(
+            geometries.graph.is_forest for geometries in self._program.geometries.values()
+        )
+        if is_forest and (found := self._derivatives(angles + nudge, tolerance=None)):
             # No second derivative exceeds the observable's size, and the nudges have random signs.
             bias = math.hypot(*nudge) * self._size * sensitivity
-            slopes = self._formulas.angles.pull_back(found.slopes, point)
-            return Gradient(found.value - found.slopes @ nudge, slopes, bias)
+            derivatives = self._formulas.angles.pull_back(found.derivatives, point)
+            return Gradient(found.value - found.derivatives @ nudge, derivatives, bias)
         nudge = self._nudge(_NUDGE)
-        _, slopes, error, spread = self._converged(point, [angles + nudge, angles - nudge])
+        _, derivatives, error, spread = self._converged(point, [angles + nudge, angles - nudge])
         bending = min(int(np.count_nonzero(nudge)), _MOST_BENDING) * _NUDGE**2 / 2
-        bias = bending * abs(slopes).max(initial=0.0) + _NUDGE * spread
+        bias = bending * abs(derivatives).max(initial=0.0) + _NUDGE * spread
         # Pairs of nudges move even an entry that vanishes here with its first derivatives.
         bias += _NUDGE**2 * self._norm * sensitivity
-        return Gradient(float(self.values(point[None]).means[0, 0]), slopes, error + bias)
+        return Gradient(float(self.values(point[None]).means[0, 0]), derivatives, error + bias)
 
     def _converged(
         self, point: np.ndarray, sides: list[np.ndarray]
@@ -102,13 +108,15 @@ class HeisenbergFunction(Function):
         """
         pull_back = functools.partial(self._formulas.angles.pull_back, point=point)
         for tolerance in _FIRST_TOLERANCE * _TIGHTER ** np.arange(_ROUNDS):
-            found = [cast(_Slopes, self._slopes(angles, tolerance)) for angles in sides]
-            pulled = np.array([[pull_back(each.slopes), pull_back(each.change)] for each in found])
-            slopes, change = pulled.mean(axis=0)
+            found = [cast(_Derivatives, self._derivatives(angles, tolerance)) for angles in sides]
+            pulled = np.array(
+                [[pull_back(each.derivatives), pull_back(each.change)] for each in found]
+            )
+            derivatives, change = pulled.mean(axis=0)
             error = abs(change).max(initial=0.0) + max(each.error for each in found)
-            if error <= max(_ACCURACY * abs(slopes).max(initial=0.0), 1e-7 * self._size):
+            if error <= max(_ACCURACY * abs(derivatives).max(initial=0.0), 1e-7 * self._size):
                 break
-        return found[0].value, slopes, error, np.ptp(pulled[:, 0], axis=0).max(initial=0.0)
+        return found[0].value, derivatives, error, np.ptp(pulled[:, 0], axis=0).max(initial=0.0)
 
     def _is_special(self, angles: np.ndarray) -> bool:
         """Whether an angle is near a Clifford angle, or two angles may cancel."""
@@ -122,7 +130,7 @@ class HeisenbergFunction(Function):
         return size * varies * rng.choice([-1, 1], len(varies)) * rng.uniform(0.7, 1.3, len(varies))
 
     def _transfers(self, numbers: np.ndarray) -> list[Transfer]:
-        places = zip(self._blocks.qubits, self._formulas.starts, strict=True)
+        places = zip(self._fused.qubits, self._formulas.starts, strict=True)
         return [
             Transfer(
                 qubits, numbers[start : start + 16 ** len(qubits)].reshape(4 ** len(qubits), -1)
@@ -132,62 +140,70 @@ class HeisenbergFunction(Function):
 
     def _at(self, evaluation: Evaluation) -> HeisenbergProgram:
         layers = [self._transfers(evaluation.numbers)]
-        routes = {
-            is_local: Routes(along_circuit(layers, self._width, is_local), old.cap, old.threshold)
-            for is_local, old in self._program.routes.items()
+        geometries = {
+            is_local: Geometries(
+                along_circuit(layers, self._width, is_local), old.cap, old.threshold
+            )
+            for is_local, old in self._program.geometries.items()
         }
-        return replace(self._program, routes=routes, _known={})
+        return replace(self._program, geometries=geometries, _known={})
 
-    def _slopes(self, angles: np.ndarray, tolerance: float | None) -> _Slopes | None:
+    def _derivatives(self, angles: np.ndarray, tolerance: float | None) -> _Derivatives | None:
         """With no tolerance, this gives up at the first term that needs a cap."""
         evaluation = self._formulas.evaluate(angles)
-        program, crew = self._at(evaluation), Crew(TrialMonitor(), False)
-        strands = [s._replace(tolerance=min(s.tolerance, tolerance or 0)) for s in program.strands]
-        program, value = replace(program, strands=strands), float(program.constants[0])
-        sums = {k: np.zeros((2, len(each.graph.matrices))) for k, each in program.routes.items()}
-        error, recorder = 0.0, Recorder(crew.reserve_beside, crew.report)
+        program, crew = self._at(evaluation), Crew(TrialMonitor())
+        terms = [s._replace(tolerance=min(s.tolerance, tolerance or 0)) for s in program.terms]
+        program, value = replace(program, terms=terms), float(program.constants[0])
+        sums = {
+            k: np.zeros((2, len(each.graph.matrices))) for k, each in program.geometries.items()
+        }
+        error, recorder = 0.0, Recorder(crew.reserve, crew.report)
         for part in itertools.chain(*program.strata):  # the hardest first, to give up soon
             found = _uncapped(program, part, recorder)
             if found is None and tolerance is None:
                 return None
             own = found or _capped(program, part, recorder, crew)
-            factor, total = sum(f for _, f in strands[part].uses), sums[strands[part].is_local]
+            factor, total = sum(f for _, f in terms[part].uses), sums[terms[part].is_local]
             value, error = value + factor * own.value, math.hypot(error, factor * own.error)
-            total[0] += factor * own.slopes[: total.shape[1]]
+            total[0] += factor * own.derivatives[: total.shape[1]]
             total[1, : len(own.change)] += factor * own.change[: total.shape[1]]
         gradients = []
         for row in range(2):
             for is_local, total in sums.items():
-                by_transfer = transfer_slopes(program.routes[is_local].graph, total[row])
+                by_transfer = transfer_derivatives(program.geometries[is_local].graph, total[row])
                 for start, slope in zip(self._formulas.starts, by_transfer, strict=True):
                     evaluation.adjoints[start : start + slope.size] += slope.ravel()
             gradients.append(self._formulas.pull_back(evaluation))
-        return _Slopes(value, error, *gradients)
+        return _Derivatives(value, error, *gradients)
 
 
-def _uncapped(program: HeisenbergProgram, part: int, recorder: Recorder) -> _Slopes | None:
-    """A term's derivatives by its route's matrices, if its light cone needs no cap."""
-    strand = program.strands[part]
-    routes = program.routes[strand.is_local]
-    limits = Effort(min(routes.cap or _FIRST_CAP, _FIRST_CAP), _THRESHOLD, _FIRST_WORK)
-    if program.is_blind or (effort := uncapped_effort(routes, strand, limits)) is None:
+def _uncapped(program: HeisenbergProgram, part: int, recorder: Recorder) -> _Derivatives | None:
+    """A term's derivatives by its geometry's matrices, if its light cone needs no cap."""
+    evolved = program.terms[part]
+    geometries = program.geometries[evolved.is_local]
+    limits = Effort(min(geometries.cap or _FIRST_CAP, _FIRST_CAP), _THRESHOLD, _FIRST_WORK)
+    if program.is_blind or (effort := uncapped_effort(geometries, evolved, limits)) is None:
         return None
-    order = Order(routes.graph, seed_of(strand.terms, routes.graph.starts[0]), 0, effort)
+    order = Order(
+        geometries.graph, initial_operator(evolved.products, geometries.graph.starts[0]), 0, effort
+    )
     if (attempt := recorder.record(*order)) is None or attempt.is_capped:
         return None
-    error = error_of([attempt], strand.is_pauli, routes.graph.shortest_loop)
-    return _Slopes(attempt.value, error, recorder.slopes(*order), np.empty(0))
+    error = error_of([attempt], evolved.is_pauli, geometries.graph.shortest_loop)
+    return _Derivatives(attempt.value, error, recorder.derivatives(*order), np.empty(0))
 
 
-def _capped(program: HeisenbergProgram, part: int, recorder: Recorder, crew: Crew) -> _Slopes:
-    """The same at the cap that the term's value needs."""
+def _capped(program: HeisenbergProgram, part: int, recorder: Recorder, crew: Crew) -> _Derivatives:
+    """A term's derivatives at the cap that its value needs, and their change at a lower cap."""
     best, error, *_ = program.answer(crew, part)
-    route, effort = next(key for key, attempt in crew.known.items() if attempt is best)
+    geometry, effort = next(key for key, attempt in crew.known.items() if attempt is best)
     effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD), work=math.inf)
-    order = Order(route, seed_of(program.strands[part].terms, route.starts[0]), 0, effort)
-    taped, slopes, change = recorder.record(*order), recorder.slopes(*order), np.empty(0)
+    order = Order(
+        geometry, initial_operator(program.terms[part].products, geometry.starts[0]), 0, effort
+    )
+    taped, derivatives, change = recorder.record(*order), recorder.derivatives(*order), np.empty(0)
     if taped is not None and taped.is_capped:
         lower = effort._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
         recorder.record(*(rougher := order._replace(effort=lower)))
-        change = slopes - recorder.slopes(*rougher)
-    return _Slopes(best.value, error, slopes, change)
+        change = derivatives - recorder.derivatives(*rougher)
+    return _Derivatives(best.value, error, derivatives, change)

@@ -1,6 +1,11 @@
-"""The moves that take an observable back through a circuit, last gate first.
+"""A circuit's adjoint channels, last first, laid out on the graph that an operator is held on.
 
-What the network's kernels are told to do.
+On the circuit's own graph each qubit is a site, and two sites share a bond if a gate joins them. On
+a line, swaps bring the qubits of each gate together. Either way the result is a `Geometry`: a table
+of gate applications, and the matrices that they point into.
+
+An operator's leg for a qubit has size 4. Going back past the qubit's first gate, the leg is
+contracted with |0⟩ and has size 1 from then on. The qubit is then called *closed*.
 """
 
 import itertools
@@ -15,9 +20,9 @@ import numpy as np
 import rustworkx
 
 from qiskit_numu.linalg.matrix_products import centred
+from qiskit_numu.machinery.linear_maps import Transfer
 from qiskit_numu.machinery.tensors.ordering import choose_order
-from qiskit_numu.methods.heisenberg.bases import GROUND, frames_for, marginals_after
-from qiskit_numu.methods.heisenberg.maps import Transfer
+from qiskit_numu.methods.heisenberg.bases import GROUND, bases_for, marginals_after
 from qiskit_numu.threads.stopping import stoppable
 
 # Two legs come before those of the qubits and the bonds. The first always has size 1. The second
@@ -25,17 +30,16 @@ from qiskit_numu.threads.stopping import stoppable
 NO_LEG, CARRY, FIRST_QUBIT = range(3)
 
 
-class Move(NamedTuple):
-    """A matrix on the legs of two sites, or of one if they are the same.
+class Application(NamedTuple):
+    """One gate application: a matrix on the legs of two sites, or of one if they are the same.
 
     Attributes:
         bond: the leg between them.
         matrix: the offset of [(first, second, carry), (first, second)].
-        first_size, second_size: those of their legs afterwards: 4, or 1 once a qubit is *closed*,
-            that is, contracted with |0⟩ because it has no earlier gate.
+        first_size, second_size: the sizes of the two legs afterwards: 4, or 1 for a closed qubit.
         carry_size: the size of an MPO's open index, which is left at the second site.
         takes_carry: whether the first leg is such an index, and not that site's qubit.
-        span: for the first move of a gate, how many it has.
+        span: for the first application of a gate, how many applications the gate has.
     """
 
     first: int
@@ -50,45 +54,45 @@ class Move(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Where a snapshot's observables set out.
+    """Where the evolution of a snapshot's observables begins.
 
     Attributes:
-        move: the first to make.
-        frames: [qubit, 4, 4], from Pauli coefficients to what the qubit's leg holds.
-        sizes: [qubit], of those legs. Only so many rows of a frame count.
-        sites: [qubit].
+        application: the number of the first one to apply.
+        bases: [qubit, 4, 4], from Pauli coefficients to what the qubit's leg holds.
+        sizes: [qubit], of those legs. Only so many rows of a basis count.
+        sites: [qubit], the site that holds each.
     """
 
-    move: int
-    frames: np.ndarray
+    application: int
+    bases: np.ndarray
     sizes: np.ndarray
     sites: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
-    """Moves, the matrices that they point into, and a start for each snapshot.
+class Geometry:
+    """Gate applications, the matrices that they point into, and a start for each snapshot.
 
     Attributes:
         order: the qubit at each site, at the end.
         bonds: the number of the leg between each pair of sites, the lower first.
         log_growth: bounds the logarithm of the factor by which the circuit raises the ratio of an
             operator's largest value to its norm. Only noise that is not unital does that.
-        frames: on the circuit's own graph, each operand's frame before it and the inverse after.
+        bases: on the circuit's own graph, the basis before each operand, and the inverse after it.
     """
 
-    moves: list[Move]
+    applications: list[Application]
     matrices: np.ndarray
     bonds: dict[tuple[int, int], int]
     starts: list[Start]
     order: list[int]
     log_growth: float
-    frames: tuple[np.ndarray, np.ndarray] | None = None
+    bases: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def table(self) -> np.ndarray:
-        """The moves as int64 [move, field]."""
-        return np.array(self.moves, np.int64).reshape(-1, len(Move._fields))
+        """The applications as int64 [application, field]."""
+        return np.array(self.applications, np.int64).reshape(-1, len(Application._fields))
 
     @cached_property
     def degree(self) -> int:
@@ -138,11 +142,11 @@ class Route:
         return sizes
 
 
-class _Writer:
-    """Collects the moves of a route."""
+class _GeometryWriter:
+    """Collects the gate applications of a geometry."""
 
     def __init__(self, num_qubits: int, pool: Sequence[np.ndarray] = ()) -> None:
-        self.moves: list[Move] = []
+        self.applications: list[Application] = []
         self.starts: list[Start] = []
         self._first_bond = FIRST_QUBIT + num_qubits
         self._bonds: dict[tuple[int, int], int] = {}
@@ -155,33 +159,33 @@ class _Writer:
 
     def add(self, first: int, second: int, matrix: int, *rest: Any) -> None:
         bond = NO_LEG if first == second else self.bond(min(first, second), max(first, second))
-        self.moves.append(Move(first, second, bond, matrix, *rest))
+        self.applications.append(Application(first, second, bond, matrix, *rest))
 
     def bond(self, low: int, high: int) -> int:
         return self._bonds.setdefault((low, high), self._first_bond + len(self._bonds))
 
-    def route(self, order: list[int], log_growth: float) -> Route:
+    def geometry(self, order: list[int], log_growth: float) -> Geometry:
         matrices, starts = np.concatenate(self._pool), self.starts[::-1]
-        return Route(self.moves, matrices, self._bonds, starts, order, log_growth)
+        return Geometry(self.applications, matrices, self._bonds, starts, order, log_growth)
 
 
 def along_circuit(
-    layers: list[list[Transfer]], num_qubits: int, has_frames: bool, closes: bool = True
-) -> Route:
-    """The route on which each qubit is a site, and each pair with a gate has a bond.
+    layers: list[list[Transfer]], num_qubits: int, is_adapted: bool, closes: bool = True
+) -> Geometry:
+    """The geometry in which each qubit is a site, and each pair with a gate has a bond.
 
-    Without frames it stays in the Pauli basis. Unless it closes qubits, it ends on the whole
-    operator.
+    Unless it `is_adapted` to the state, the operator stays in the Pauli basis. Unless it `closes`
+    qubits, the evolution ends with the whole operator, and not with its value.
     """
     transfers = [transfer for layer in layers for transfer in layer]
-    # Frame 0 is that of a qubit before its first gate. Frame k + 1 follows the k-th operand.
+    # Basis 0 is that of a qubit before its first gate. Basis k + 1 follows the k-th operand.
     marginals = np.zeros((1 + sum(len(transfer.qubits) for transfer in transfers), 4))
-    if has_frames:
+    if is_adapted:
         marginals[1:] = marginals_after(transfers, num_qubits)
-    frames, inverses = frames_for(marginals)
+    bases, inverses = bases_for(marginals)
     sizes = [1 if closes else 4] + [4] * len(marginals)
     if closes:
-        frames[0] = np.outer([1, 0, 0, 0], GROUND)
+        bases[0] = np.outer([1, 0, 0, 0], GROUND)
     present, before, ends = [0] * num_qubits, [], []
     for layer in layers:
         for qubits, _ in layer:
@@ -189,37 +193,45 @@ def along_circuit(
                 before.append(present[qubit])
                 present[qubit] = len(before)
         ends.append(present.copy())
-    pulled = _pulled_back(transfers, frames[before], inverses[1:])
-    writer, operand = _Writer(num_qubits), len(before)
+    pulled = _pulled_back(transfers, bases[before], inverses[1:])
+    writer, operand = _GeometryWriter(num_qubits), len(before)
     for layer, end in zip(layers[::-1], ends[::-1], strict=True):
-        start = Start(len(writer.moves), frames[end], np.take(sizes, end), np.arange(num_qubits))
+        start = Start(
+            len(writer.applications), bases[end], np.take(sizes, end), np.arange(num_qubits)
+        )
         writer.starts.append(start)
         for qubits, _ in stoppable(reversed(layer)):
             operand -= len(qubits)
-            left = [sizes[frame] for frame in before[operand : operand + len(qubits)]]
+            left = [sizes[basis] for basis in before[operand : operand + len(qubits)]]
             _write(writer, qubits, pulled.pop(), left)
-    route = writer.route(list(range(num_qubits)), sum(map(_log_growth, transfers)))
-    return replace(route, frames=(frames[before], inverses[1:]))
+    geometry = writer.geometry(list(range(num_qubits)), sum(map(_log_growth, transfers)))
+    return replace(geometry, bases=(bases[before], inverses[1:]))
 
 
-def transfer_slopes(route: Route, slopes: np.ndarray) -> list[np.ndarray]:
-    """The derivatives by each transfer on one or two qubits, from those by the route's matrices."""
-    assert route.frames is not None
-    (before, after), moves = route.frames, route.moves[::-1]
-    is_pair = np.array([move.first != move.second for move in moves], bool)
+def transfer_derivatives(geometry: Geometry, derivatives: np.ndarray) -> list[np.ndarray]:
+    """The derivatives by each transfer, from those by the matrices of the circuit's own graph."""
+    assert geometry.bases is not None
+    (before, after), applications = geometry.bases, geometry.applications[::-1]
+    is_pair = np.array(
+        [application.first != application.second for application in applications], bool
+    )
     operands, pairs = np.cumsum(1 + is_pair) - 1 - is_pair, np.zeros((is_pair.sum(), 4, 4, 16))
-    for pair, move in zip(pairs, itertools.compress(moves, is_pair), strict=True):
-        own = slopes[move.matrix :][: 16 * move.first_size * move.second_size]
-        pair[: move.first_size, : move.second_size] = own.reshape(move.first_size, -1, 16)
+    for pair, application in zip(pairs, itertools.compress(applications, is_pair), strict=True):
+        own = derivatives[application.matrix :][
+            : 16 * application.first_size * application.second_size
+        ]
+        pair[: application.first_size, : application.second_size] = own.reshape(
+            application.first_size, -1, 16
+        )
     first = operands[is_pair]
     left, right = (_kron(each[first], each[first + 1]).swapaxes(1, 2) for each in (before, after))
     pairs = (left @ pairs.reshape(-1, 16, 16) @ right).reshape(-1, 4, 4, 4, 4)
     found, stacked = [], iter(pairs.transpose(0, 4, 3, 2, 1))
-    for move, operand, has_two in zip(moves, operands, is_pair, strict=True):
+    for application, operand, has_two in zip(applications, operands, is_pair, strict=True):
         if has_two:
             found.append(next(stacked))
             continue
-        own = slopes[move.matrix :][: 4 * move.second_size].reshape(-1, 4)
+        own = derivatives[application.matrix :][: 4 * application.second_size].reshape(-1, 4)
         found.append(after[operand] @ own.T @ before[operand, : len(own)])
     return found
 
@@ -233,7 +245,7 @@ def _log_growth(transfer: Transfer) -> float:
 
 
 def _pulled_back(transfers: list[Transfer], before: np.ndarray, after: np.ndarray) -> list[Any]:
-    """Transpose each transfer, and put it between its operands' frames before and inverses after.
+    """Transpose each transfer, and put it between its operands' bases before and inverses after.
 
     A matrix on two qubits becomes [first, second, (first, second)], and any other transfer a list
     of [qubit, carry, (carry, qubit)].
@@ -250,8 +262,8 @@ def _pulled_back(transfers: list[Transfer], before: np.ndarray, after: np.ndarra
             pulled.append(next(stacked))
             continue
         mpo = operator if isinstance(operator, list) else [operator[None, :, :, None]]
-        frames = zip(before[operand:], mpo, after[operand:], strict=False)
-        pulled.append([np.einsum("ai,loir,ob->arlb", *each) for each in frames])
+        bases = zip(before[operand:], mpo, after[operand:], strict=False)
+        pulled.append([np.einsum("ai,loir,ob->arlb", *each) for each in bases])
     return pulled
 
 
@@ -259,7 +271,7 @@ def _kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(-1, 16, 16)
 
 
-def _write(writer: _Writer, qubits: tuple[int, ...], pulled: Any, sizes: list[int]) -> None:
+def _write(writer: _GeometryWriter, qubits: tuple[int, ...], pulled: Any, sizes: list[int]) -> None:
     if not isinstance(pulled, list):
         writer.add(qubits[0], qubits[1], writer.pooled(pulled[: sizes[0], : sizes[1]]), *sizes)
         return
@@ -268,37 +280,41 @@ def _write(writer: _Writer, qubits: tuple[int, ...], pulled: Any, sizes: list[in
         writer.add(qubits[max(k - 1, 0)], qubits[k], writer.pooled(tensor[:size]), *rest)
 
 
-def along_line(route: Route, is_fixed: bool = False) -> Route:
+def along_line(geometry: Geometry, is_fixed: bool = False) -> Geometry:
     """The same gates on a line of sites, with swaps that bring a gate's second qubit to its first.
 
     On a fixed line, site i holds qubit i at the start and at the end.
     """
-    order = list(range(len(route.order)))
-    if not is_fixed and any(high - low > 1 for low, high in route.bonds):
-        edges = Counter((min(move[:2]), max(move[:2])) for move in route.moves if move.bond)
+    order = list(range(len(geometry.order)))
+    if not is_fixed and any(high - low > 1 for low, high in geometry.bonds):
+        edges = Counter(
+            (min(application[:2]), max(application[:2]))
+            for application in geometry.applications
+            if application.bond
+        )
         linked = choose_order(sorted(set(itertools.chain(*edges))), edges, max_bits=5.0)
         order = linked + sorted(set(order).difference(linked))
-    line, starts = _Line(route, order), route.starts.copy()
-    for position in stoppable(range(len(route.moves) + 1)):
-        while starts and starts[-1].move == position:
+    line, starts = _Line(geometry, order), geometry.starts.copy()
+    for position in stoppable(range(len(geometry.applications) + 1)):
+        while starts and starts[-1].application == position:
             line.starts.append(
-                starts.pop()._replace(move=len(line.moves), sites=np.array(line.site))
+                starts.pop()._replace(application=len(line.applications), sites=np.array(line.site))
             )
-        if position < len(route.moves):
-            line.follow(route.moves[position])
+        if position < len(geometry.applications):
+            line.follow(geometry.applications[position])
     for qubit in range(len(order) if is_fixed else 0):
         while line.site[qubit] > qubit:
             line.swap(line.site[qubit] - 1)
-    return line.route(line.order, route.log_growth)
+    return line.geometry(line.order, geometry.log_growth)
 
 
-class _Line(_Writer):
-    """Knows where each qubit is, and the size of its leg."""
+class _Line(_GeometryWriter):
+    """Writes the applications on a line. It tracks each qubit's site, and the size of its leg."""
 
-    def __init__(self, route: Route, order: list[int]) -> None:
-        super().__init__(len(order), [route.matrices])
+    def __init__(self, geometry: Geometry, order: list[int]) -> None:
+        super().__init__(len(order), [geometry.matrices])
         self.order, self.site = order, np.argsort(order).tolist()
-        self._sizes, self._opening = route.starts[-1].sizes.tolist(), 0
+        self._sizes, self._opening = geometry.starts[-1].sizes.tolist(), 0
         self._swaps = {
             (a, b): self.pooled(np.eye(a * b).reshape(a, b, -1).swapaxes(0, 1))
             for a, b in itertools.product((1, 4), repeat=2)
@@ -312,13 +328,18 @@ class _Line(_Writer):
         self.add(low, low + 1, self._swaps[sizes], *sizes[::-1])
         self.order[low : low + 2], self.site[a], self.site[b] = (b, a), low + 1, low
 
-    def follow(self, move: Move) -> None:
-        site, moves = self.site, self.moves
-        while abs(distance := site[move.second] - site[move.first]) > 1:
-            self.swap(site[move.second] - (distance > 0))
-        if not move.takes_carry:
-            self._opening, self._sizes[move.first] = len(moves), move.first_size
-        self._sizes[move.second] = move.second_size
-        self.add(site[move.first], site[move.second], *move[3:])
-        if move.takes_carry:
-            moves[self._opening] = moves[self._opening]._replace(span=len(moves) - self._opening)
+    def follow(self, application: Application) -> None:
+        site, applications = self.site, self.applications
+        while abs(distance := site[application.second] - site[application.first]) > 1:
+            self.swap(site[application.second] - (distance > 0))
+        if not application.takes_carry:
+            self._opening, self._sizes[application.first] = (
+                len(applications),
+                application.first_size,
+            )
+        self._sizes[application.second] = application.second_size
+        self.add(site[application.first], site[application.second], *application[3:])
+        if application.takes_carry:
+            applications[self._opening] = applications[self._opening]._replace(
+                span=len(applications) - self._opening
+            )

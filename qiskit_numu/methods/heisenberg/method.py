@@ -4,12 +4,11 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Forecast, Function, Method, Program
 from qiskit_numu.machinery.prices import PRICES
+from qiskit_numu.methods.heisenberg.accuracy import BUDGET_SECONDS, TERM_SECONDS
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
-BUDGET_SECONDS = 180.0  # of counted work, for the values of one experiment
-STRAND_SECONDS = 1.5e-4  # that Python spends on a strand
 _WIDEST = {ops.Gate: ("gate", 8), ops.Noise: ("channel", 4)}  # if only their matrices are known
 
 
@@ -37,7 +36,7 @@ class HeisenbergMethod(Method):
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         """The least that it can take. Only a trial tells how far the operators spread."""
         circuit = experiment.circuit
-        seconds = STRAND_SECONDS * len({t[1:] for o in experiment.observables for t in o})
+        seconds = TERM_SECONDS * len({t[1:] for o in experiment.observables for t in o})
         setup = sum(_wide_seconds(op) for op in circuit.body if type(op) is ops.Gate)
         least = Forecast(
             seconds, setup=setup, nbytes=2**20, is_sampling_free=True, budget=BUDGET_SECONDS

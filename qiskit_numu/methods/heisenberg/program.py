@@ -1,7 +1,4 @@
-"""Running strands, and summing them up.
-
-From an experiment to its routes and strands.
-"""
+"""Compiling an experiment into terms and geometries, evolving the terms, and summing them up."""
 
 import functools
 import math
@@ -18,18 +15,17 @@ from qiskit_numu.frontend.operations import LoweredCircuit, ProductSum
 from qiskit_numu.linalg import blas
 from qiskit_numu.machinery.experiment import Experiment, Settings
 from qiskit_numu.machinery.interface import Cost, Monitor, Overrun, Program, Trial, TrialMonitor
-from qiskit_numu.methods.heisenberg.accuracy import Attempt
+from qiskit_numu.machinery.linear_maps import Transfer, transfers_of
+from qiskit_numu.methods.heisenberg.accuracy import BUDGET_SECONDS, TERM_SECONDS, Attempt
 from qiskit_numu.methods.heisenberg.crew import Crew, Known
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels, record_of
-from qiskit_numu.methods.heisenberg.geometry import Route, along_circuit, along_line
-from qiskit_numu.methods.heisenberg.ladder import Answer, Polish, Routes, climb, glance
-from qiskit_numu.methods.heisenberg.maps import Transfer, layers_of
-from qiskit_numu.methods.heisenberg.method import BUDGET_SECONDS, STRAND_SECONDS
+from qiskit_numu.methods.heisenberg.geometry import Geometry, along_circuit, along_line
+from qiskit_numu.methods.heisenberg.ladder import Answer, Geometries, Polish, climb, glance
 from qiskit_numu.methods.heisenberg.terms import (
-    Strand,
+    EvolvedTerm,
     constants_of,
     is_local,
-    strands_of,
+    terms_of,
     varying,
     widest_crossing,
 )
@@ -47,31 +43,36 @@ BUDGET = 1e9 * BUDGET_SECONDS  # nanoseconds
 _RECORD_BUDGET = 0.1e9  # for a record that nobody has asked for by name
 _WORK_POWER = 0.4  # the work grows about as this power of the accuracy
 _VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
+_MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
+_MOST_CONTROLS = 64  # each halves the weight of what the gate does, and splits resolve about 2^-80
+_STRATA = (0.75, 0.35)  # shares of the largest light cone, at which strata meet
+_SMOOTH = Polish(2e-6, 0.05e9)  # an optimiser names no precision, but takes differences of values
+_MOST_EXACT = Polish(1e-9, 20e9)
 
 
 @dataclass(frozen=True)
 class HeisenbergProgram(Program):
-    """Its parts are the strands, then the observables to record, and at least one.
+    """Its parts are the terms, then the observables to record, and at least one.
 
     Attributes:
-        routes: by whether a strand is local.
-        strata: the numbers of the last snapshot's strands, in groups of like cost, hardest first.
-        polish: its work is that of all strands together.
-        constants: [observable], to be added to the strands.
-        plain: the route of the record, if there is one.
+        geometries: by whether a term is local.
+        strata: the numbers of the last snapshot's terms, in groups of like cost, hardest first.
+        polish: its work is that of all terms together.
+        constants: [observable], to be added to the terms.
+        plain: the geometry of the record, if there is one.
         is_blind: whether a gate has a part that matters and yet looks like rounding.
     """
 
     metadata: RunMetadata
     cost: Cost
     settings: Settings
-    routes: dict[bool, Routes]
-    strands: list[Strand]
+    geometries: dict[bool, Geometries]
+    terms: list[EvolvedTerm]
     strata: list[list[int]]
     polish: Polish
     constants: np.ndarray
     recorded: tuple[Observable, ...]
-    plain: Route | None
+    plain: Geometry | None
     is_blind: bool
     _known: dict[int, Known] = field(default_factory=dict)  # what trials have found
 
@@ -79,27 +80,27 @@ class HeisenbergProgram(Program):
         load_kernels()
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
-        crew, sheet = Crew(monitor, batch.cores > 1), _Sheet(self.metadata, batch)
+        crew, totals = Crew(monitor), _PartSums(self.metadata, batch)
         if batch.first == 0:
             for snapshot in range(self.metadata.num_snapshots):
                 for observable, constant in enumerate(self.constants):
-                    sheet.add(_VALUE, snapshot, observable, constant)
+                    totals.add(_VALUE, snapshot, observable, constant)
         try:
             with blas.Limit(max(1, batch.cores // 2)):
                 for part in range(batch.first, batch.first + batch.size):
-                    if part < len(self.strands):
-                        sheet.add_answer(self.strands[part], self.answer(crew, part, batch.limit))
+                    if part < len(self.terms):
+                        totals.add_answer(self.terms[part], self.answer(crew, part, batch.limit))
                     elif self.plain is not None:
-                        self._record(crew, self.plain, part - len(self.strands), sheet)
+                        self._record(crew, self.plain, part - len(self.terms), totals)
                     crew.done += 1
                     crew.report()
         except MemoryError as error:
             raise MemoryError(f"{error} Raise max_memory_mb, or use fewer qubits.") from None
-        return sheet.tally()
+        return totals.tally()
 
     def trial(self, batch: Batch) -> Trial:
-        """Judge the whole program by the middle strand of each stratum."""
-        crew, spent, seconds = Crew(TrialMonitor(), batch.cores > 1), 0.0, 0.0
+        """Judge the whole program by the middle term of each stratum."""
+        crew, spent, seconds = Crew(TrialMonitor()), 0.0, 0.0
         limit, polish, is_finished = batch.limit / max(len(self.strata), 1), self._own_polish, True
         for stratum in self.strata:
             part = stratum[len(stratum) // 2]
@@ -116,35 +117,32 @@ class HeisenbergProgram(Program):
                 work, is_finished = work * excess**_WORK_POWER, False
             elif answer and answer.error > polish.error and answer.bid < math.inf:
                 work = max(work, polish.work)
-            seconds += len(stratum) * (1e-9 * work + STRAND_SECONDS)
+            seconds += len(stratum) * (1e-9 * work + TERM_SECONDS)
         seconds *= self.metadata.num_snapshots
         return Trial(spent, seconds if is_finished else seconds / 4, seconds, is_finished)
 
     def _excess(self, part: int, answer: Answer) -> float:
         """How many times an answer's error exceeds its tolerance."""
-        return answer.error / max(self.strands[part].tolerance, 1e-12)
+        return answer.error / max(self.terms[part].tolerance, 1e-12)
 
     @property
     def _share(self) -> float:
-        return BUDGET / len(self.strands)
+        return BUDGET / len(self.terms)
 
     @property
     def _own_polish(self) -> Polish:
-        return self.polish._replace(work=self.polish.work / max(len(self.strands), 1))
+        return self.polish._replace(work=self.polish.work / max(len(self.terms), 1))
 
     def _climb(self, crew: Crew, part: int, budget: float, give_up: float) -> Answer | None:
-        strand = self.strands[part]
+        evolved = self.terms[part]
         crew.known = self._known.get(part, {})
-        try:
-            routes, polish = self.routes[strand.is_local], self._own_polish
-            answer = glance(crew, routes, strand, polish.error)
-            answer = answer or climb(crew, routes, strand, polish, budget, give_up)
-            return answer._replace(error=1.0, bid=math.inf) if answer and self.is_blind else answer
-        finally:
-            crew.rest()
+        geometries, polish = self.geometries[evolved.is_local], self._own_polish
+        answer = glance(crew, geometries, evolved, polish.error)
+        answer = answer or climb(crew, geometries, evolved, polish, budget, give_up)
+        return answer._replace(error=1.0, bid=math.inf) if answer and self.is_blind else answer
 
     def answer(self, crew: Crew, part: int, limit: float = math.inf) -> Answer:
-        """`limit` is for the whole program. The hardest strands may each take thrice their part."""
+        """`limit` is for the whole program. The hardest terms may each take thrice their part."""
         budget, limit = self._share, limit * min(1.0, 3 / len(self.strata[0]))
         while (answer := self._climb(crew, part, budget, limit)) is None and limit == math.inf:
             budget *= 8  # one attempt is finished, whatever it takes
@@ -152,13 +150,13 @@ class HeisenbergProgram(Program):
             raise Overrun
         return answer
 
-    def _record(self, crew: Crew, route: Route, index: int, sheet: "_Sheet") -> None:
+    def _record(self, crew: Crew, geometry: Geometry, index: int, totals: "_PartSums") -> None:
         budget = _RECORD_BUDGET if self.settings.free.record_size else BUDGET / 3
         arguments = self.recorded[index], self.settings, budget / len(self.recorded)
-        record, losses = record_of(crew.evaluator, route, *arguments)
-        sheet.records.append(record)
+        record, losses = record_of(crew.evaluator, geometry, *arguments)
+        totals.records.append(record)
         for snapshot, loss in enumerate(losses):
-            sheet.add(_RECORD_LOSS, snapshot, index, loss)
+            totals.add(_RECORD_LOSS, snapshot, index, loss)
 
 
 def _truncation_of(attempt: Attempt) -> list[float]:
@@ -166,7 +164,7 @@ def _truncation_of(attempt: Attempt) -> list[float]:
     return [float(figures.get(name, 1.0)) for name in TRUNCATION_FIELDS]
 
 
-class _Sheet:
+class _PartSums:
     """The terms of a batch's sums. They are kept apart, since a tally adds without rounding."""
 
     def __init__(self, metadata: RunMetadata, batch: Batch) -> None:
@@ -179,11 +177,11 @@ class _Sheet:
     def add(self, kind: int, snapshot: int, observable: int, term: float) -> None:
         self._terms[kind, snapshot, observable].append(term)
 
-    def add_answer(self, strand: Strand, answer: Answer) -> None:
-        for observable, factor in strand.uses:
+    def add_answer(self, evolved: EvolvedTerm, answer: Answer) -> None:
+        for observable, factor in evolved.uses:
             value = min(max(answer.attempt.value, -1.0), 1.0)
-            self.add(_VALUE, strand.snapshot, observable, factor * value)
-            self.add(_ERROR, strand.snapshot, observable, abs(factor) * answer.error)
+            self.add(_VALUE, evolved.snapshot, observable, factor * value)
+            self.add(_ERROR, evolved.snapshot, observable, abs(factor) * answer.error)
         self._truncation.append(_truncation_of(answer.attempt))
 
     def tally(self) -> Tally:
@@ -201,13 +199,6 @@ class _Sheet:
         return tally
 
 
-_MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
-_MOST_CONTROLS = 64  # each halves the weight of what the gate does, and splits resolve about 2^-80
-_STRATA = (0.75, 0.35)  # shares of the largest light cone, at which strata meet
-_SMOOTH = Polish(2e-6, 0.05e9)  # an optimiser names no precision, but takes differences of values
-_MOST_EXACT = Polish(1e-9, 20e9)
-
-
 def program_of(
     experiment: Experiment, method: str, layers: list[list[Transfer]] | None = None
 ) -> HeisenbergProgram:
@@ -217,24 +208,27 @@ def program_of(
     if not layers and (len(experiment.values) or experiment.shots or settings.entanglement_samples):
         circuit = bind_circuit(circuit, experiment.values)
         circuit = light_cone(circuit, masks_of(observables), with_counts=False)
-    layers, width = layers or layers_of(circuit, settings.snapshots == "layers"), circuit.num_qubits
+    layers, width = (
+        layers or transfers_of(circuit, settings.snapshots == "layers"),
+        circuit.num_qubits,
+    )
     threshold = None if settings.free.threshold else settings.truncation_threshold
     target = experiment.target_error
 
     @functools.cache
-    def routes_for(is_local: bool) -> Routes:
-        graph = along_circuit(layers, width, has_frames=is_local)
-        return Routes(graph, settings.max_bond_dimension, threshold)
+    def geometries_for(is_local: bool) -> Geometries:
+        graph = along_circuit(layers, width, is_adapted=is_local)
+        return Geometries(graph, settings.max_bond_dimension, threshold)
 
     sums = [tuple(filter(is_local, varying(each))) for each in observables]
     is_whole = [
-        len(s) >= _MANY_TERMS and _is_better_whole(s, routes_for(True), target) for s in sums
+        len(s) >= _MANY_TERMS and _is_better_whole(s, geometries_for(True), target) for s in sums
     ]
-    strands = strands_of(observables, is_whole, len(layers), target)
-    routes = {kind: routes_for(kind) for kind in {strand.is_local for strand in strands}}
+    terms = terms_of(observables, is_whole, len(layers), target)
+    geometries = {kind: geometries_for(kind) for kind in {evolved.is_local for evolved in terms}}
     recorded, plain = observables[: settings.entanglement_samples], None
     if recorded:
-        whole = along_circuit(layers, width, has_frames=False, closes=False)
+        whole = along_circuit(layers, width, is_adapted=False, closes=False)
         plain = along_line(whole, is_fixed=settings.qubit_order == "fixed")
     metadata = RunMetadata(
         method=method,
@@ -245,19 +239,19 @@ def program_of(
         qubit_order=np.tile(plain.order if plain else range(width), (len(layers), 1)),
         deterministic=True,
         follows_all_branches=False,
-        parts=max(1, len(strands) + len(recorded)),
+        parts=max(1, len(terms) + len(recorded)),
     )
     record_bytes = 8 * len(recorded) * len(layers) * width * len(ENTANGLEMENT_FIELDS)
     cost = Cost(2e-4 + 2e-5 * sum(map(len, layers)), record_bytes=record_bytes)
     constants = constants_of(observables)
-    polish, strata = _polish(experiment), _strata(strands, circuit, len(layers))
+    polish, strata = _polish(experiment), _strata(terms, circuit, len(layers))
     is_blind = any(type(op) is ProductSum and _has_faint_term(op) for op in circuit.body)
     return HeisenbergProgram(
         metadata,
         cost,
         settings,
-        routes,
-        strands,
+        geometries,
+        terms,
         strata,
         polish,
         constants,
@@ -267,19 +261,19 @@ def program_of(
     )
 
 
-def _strata(strands: list[Strand], circuit: LoweredCircuit, snapshots: int) -> list[list[int]]:
-    """Group the last snapshot's strands by their kind, and by the gates in their light cones."""
-    parts = range(snapshots - 1, len(strands), snapshots)
+def _strata(terms: list[EvolvedTerm], circuit: LoweredCircuit, snapshots: int) -> list[list[int]]:
+    """Group the last snapshot's terms by their kind, and by the gates in their light cones."""
+    parts = range(snapshots - 1, len(terms), snapshots)
     if len(parts) <= 1:
         return [list(parts)] * len(parts)
     pasts, sizes = past_gates(circuit), {}
     for part in parts:
-        cones = (pasts[qubit] for term in strands[part].terms for qubit in term.qubits)
+        cones = (pasts[qubit] for term in terms[part].products for qubit in term.qubits)
         sizes[part] = functools.reduce(operator.or_, cones).bit_count()
     strata, largest = defaultdict[tuple[int, bool, bool], list[int]](list), max(sizes.values())
     for part in sorted(parts, key=sizes.__getitem__, reverse=True):
         level = sum(sizes[part] < share * largest for share in _STRATA)
-        strata[level, strands[part].is_local, len(strands[part].terms) > 1].append(part)
+        strata[level, terms[part].is_local, len(terms[part].products) > 1].append(part)
     return list(strata.values())
 
 
@@ -301,13 +295,13 @@ def _polish(experiment: Experiment) -> Polish:
     return _SMOOTH if experiment.budgeted else Polish()
 
 
-def _is_better_whole(terms: Observable, routes: Routes, target: float) -> bool:
+def _is_better_whole(terms: Observable, geometries: Geometries, target: float) -> bool:
     """On a line, a sum of local terms is cheaper than its terms once their cones are deep."""
-    if not routes.graph.is_path:
+    if not geometries.graph.is_path:
         return False
-    if widest_crossing(terms, routes.line.starts[-1]) > _WIDEST_SUM:
+    if widest_crossing(terms, geometries.line.starts[-1]) > _WIDEST_SUM:
         return False
-    snapshots = len(routes.graph.starts)
-    strands = strands_of([terms], [False], 1, target)
-    middle = strands[len(strands) // 2]._replace(snapshot=snapshots - 1)
-    return glance(Crew(TrialMonitor(), False), routes, middle) is None
+    snapshots = len(geometries.graph.starts)
+    apart = terms_of([terms], [False], 1, target)
+    middle = apart[len(apart) // 2]._replace(snapshot=snapshots - 1)
+    return glance(Crew(TrialMonitor()), geometries, middle) is None

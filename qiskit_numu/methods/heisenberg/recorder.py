@@ -1,8 +1,9 @@
-"""The derivatives of one operator's value by the matrices of its route.
+"""The derivatives of one operator's value by the matrices of its geometry, in reverse mode.
 
-The way forwards writes a tape, which `kernels.reverse` then goes back over. When the tape cannot
-grow within the job's memory, it is wiped and goes on from there. After the way back over its last
-part, the way forwards is repeated up to where that part began, and so on to the start.
+The forward pass writes a tape, which `kernels.reverse` then reads backwards. When the tape cannot
+grow within the job's memory, it is wiped and the pass goes on from there. After the backward pass
+over the tape's last part, the forward pass is repeated up to where that part began, and so on to
+the start.
 """
 
 import contextlib
@@ -16,10 +17,10 @@ from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
 from qiskit_numu.methods.heisenberg.evaluator import Evaluator
-from qiskit_numu.methods.heisenberg.geometry import Route
+from qiskit_numu.methods.heisenberg.geometry import Geometry
 from qiskit_numu.methods.heisenberg.kernels.network import ROWS_AT_ONCE, Note
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
-from qiskit_numu.methods.heisenberg.terms import Seed
+from qiskit_numu.methods.heisenberg.terms import InitialOperator
 from qiskit_numu.threads.stopping import present_limits
 
 _LEAST = 2**14  # numbers on the tape
@@ -27,11 +28,11 @@ _SPARE = 3  # the tape grows only while so many times its size would fit
 
 
 class _Arrived(Exception):
-    """A repeated way forwards has gone as far as it was to go."""
+    """A repeated forward pass has gone as far as it was to go."""
 
 
 class _Mark(NamedTuple):
-    """A place on the way forwards: the notes before it, and each tensor's size and checksum."""
+    """A place in the forward pass: the notes before it, and each tensor's size and checksum."""
 
     notes: float
     sizes: list[int]
@@ -43,22 +44,26 @@ class Recorder(Evaluator):
 
     _start = _stop = _Mark(0, [], [])  # of the part that is on the tape
 
-    def record(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> Attempt | None:
+    def record(
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+    ) -> Attempt | None:
         """`value`, with the tape running."""
         self._begin(_Mark(math.inf, [], []))
-        return self.value(route, seed, snapshot, effort)
+        return self.value(geometry, initial, snapshot, effort)
 
-    def slopes(self, route: Route, seed: Seed, snapshot: int, effort: Effort) -> np.ndarray:
-        """The derivatives by the route's matrices, of the value that was recorded last."""
-        network, slopes = self._network, np.zeros(len(route.matrices))
-        order = route, seed, snapshot, effort._replace(work=math.inf)
+    def derivatives(
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+    ) -> np.ndarray:
+        """The derivatives by the geometry's matrices, of the value that was recorded last."""
+        network, derivatives = self._network, np.zeros(len(geometry.matrices))
+        order = geometry, initial, snapshot, effort._replace(work=math.inf)
         if network.log_scale == -math.inf:
-            return slopes
+            return derivatives
         # The value is the product of the scalars, so the adjoint of each is that of the others.
         scalars = network.arena[self._nodes["start"]]
         before, after = (np.cumprod(np.r_[1.0, each[:-1]]) for each in (scalars, scalars[::-1]))
         adjoints = math.exp(network.log_scale) * before * after[::-1]
-        places = self._go_back(adjoints, np.arange(len(scalars)), route, slopes)
+        places = self._go_back(adjoints, np.arange(len(scalars)), geometry, derivatives)
         while self._start.notes:
             sizes, numbers = self._start.sizes, self._tape.numbers
             adjoints = np.concatenate([numbers[k:][:n] for k, n in zip(places, sizes, strict=True)])
@@ -66,8 +71,8 @@ class Recorder(Evaluator):
             with contextlib.suppress(_Arrived):
                 self.value(*order)
             self._check_arrival()
-            places = self._go_back(adjoints, np.cumsum([0, *sizes[:-1]]), route, slopes)
-        return slopes
+            places = self._go_back(adjoints, np.cumsum([0, *sizes[:-1]]), geometry, derivatives)
+        return derivatives
 
     def _begin(self, stop: _Mark) -> None:
         self._start, self._stop, self._tape.is_on = _Mark(0, [], []), stop, 1
@@ -90,15 +95,18 @@ class Recorder(Evaluator):
             )
 
     def _go_back(
-        self, adjoints: np.ndarray, starts: np.ndarray, route: Route, slopes: np.ndarray
+        self, adjoints: np.ndarray, starts: np.ndarray, geometry: Geometry, derivatives: np.ndarray
     ) -> np.ndarray:
-        """Add the tape's part to the slopes. Return where each node's adjoint then is on it."""
+        """Add the tape's part to the derivatives. Return where each node's adjoint lies."""
         tape = self._tape
         tape.is_on, places = 0, tape.used + starts
         self._lengthen(tape.used + len(adjoints))
         tape.numbers[tape.used :][: len(adjoints)] = adjoints
         reversal = Reversal(
-            network=self._network, places=places, matrices=route.matrices, slopes=slopes
+            network=self._network,
+            places=places,
+            matrices=geometry.matrices,
+            derivatives=derivatives,
         )
         kernel = entry(go_back, Reversal.numba_type(float)).call
         while (reason := kernel(reversal.address)) == status.GROW:

@@ -1,6 +1,9 @@
-"""An operator as the network that it starts from.
+"""The terms of the observables, and the tensor network that each of them starts as.
 
-Dividing observables into strands: operators that are pulled back, each on its own.
+Each product of one-qubit operators is evolved on its own, within its own light cone, and the
+observables that contain it share the result. A long sum of local products on a line may instead
+be evolved whole, as one MPO. Tensors are [left bond, qubit, right bond], where the qubit's leg
+holds four coordinates in the basis that `bases` chooses.
 """
 
 import itertools
@@ -17,30 +20,33 @@ from qiskit_numu.methods.heisenberg.geometry import Start
 
 # The most qubits of a local term, without projectors and with them.
 _LOCAL_PAULIS, _LOCAL_PROJECTOR = 4, 2
+_BEFORE, _AFTER = 0, 1  # a bond's first two values: no term has begun, or one has ended
 
 
-class Strand(NamedTuple):
-    """One term or a sum, at one snapshot. The sizes of its coefficients add up to 1.
+class EvolvedTerm(NamedTuple):
+    """An operator that is evolved on its own, back from one snapshot.
 
     Attributes:
+        products: one product of one-qubit operators, or several that are evolved as a sum. The
+            absolute values of their coefficients add up to 1.
         tolerance: the error that it may have.
         uses: the observables that it is part of, each as its number and a factor.
     """
 
-    terms: Observable
+    products: Observable
     snapshot: int
     tolerance: float
     uses: tuple[tuple[int, float], ...]
 
     @property
     def is_local(self) -> bool:
-        """Whether it is truncated in frames, which suit only local terms."""
-        return is_local(self.terms[0])
+        """Whether it is truncated in bases adapted to the state, which suit only local terms."""
+        return is_local(self.products[0])
 
     @property
     def is_pauli(self) -> bool:
         """Whether it is made of local Pauli strings."""
-        return self.is_local and all(map(_is_pauli, self.terms))
+        return self.is_local and all(map(_is_pauli, self.products))
 
 
 def _is_pauli(term: Term) -> bool:
@@ -53,19 +59,19 @@ def is_local(term: Term) -> bool:
 
 
 def constants_of(observables: Sequence[Observable]) -> np.ndarray:
-    """The multiple of the identity in each, which no strand has."""
+    """The multiple of the identity in each observable, which needs no evolving."""
     return np.array([sum(t.coefficient for t in each if not t.qubits) for each in observables])
 
 
 def varying(observable: Observable) -> Observable:
-    """The other terms."""
+    """The terms of an observable that are neither zero nor a multiple of the identity."""
     return tuple(term for term in observable if term.qubits and term.coefficient)
 
 
-def strands_of(
+def terms_of(
     observables: Sequence[Observable], is_whole: Sequence[bool], snapshots: int, target: float
-) -> list[Strand]:
-    """A strand for the local terms of each observable that stays whole, and for each other term.
+) -> list[EvolvedTerm]:
+    """Return the distinct terms to evolve. An observable that `is_whole` keeps its local sum.
 
     The errors of terms often have one sign, so the target is divided by the sum of their sizes.
     """
@@ -81,16 +87,13 @@ def strands_of(
             uses.setdefault(key, []).append((index, factor))
             tolerances[key] = min(tolerances.get(key, np.inf), target / size)
     return [
-        Strand(terms, snapshot, tolerances[terms], tuple(own))
+        EvolvedTerm(terms, snapshot, tolerances[terms], tuple(own))
         for terms, own in uses.items()
         for snapshot in range(snapshots)
     ]
 
 
-_BEFORE, _AFTER = 0, 1  # a bond's first two values: no term has begun, or one has ended
-
-
-class Seed(NamedTuple):
+class InitialOperator(NamedTuple):
     """The sites on which an operator is no identity.
 
     Attributes:
@@ -104,30 +107,30 @@ class Seed(NamedTuple):
     log_scale: float
 
 
-def seed_of(terms: Observable, start: Start) -> Seed:
-    """One term on any route, or a sum on a line."""
+def initial_operator(terms: Observable, start: Start) -> InitialOperator:
+    """The network of one product on any geometry, or of a sum of products on a line."""
     products = [_vectors(term, start) for term in terms]
     if len(terms) > 1:
         return _of_sum(products, start)
     norms = {site: math.sqrt(vector @ vector) for site, vector in products[0].items()}
     if not all(norms.values()):
-        return Seed({}, {}, -math.inf)
+        return InitialOperator({}, {}, -math.inf)
     tensors = {site: (products[0][site] / norms[site]).reshape(1, -1, 1) for site in norms}
-    return Seed(tensors, {}, sum(map(math.log, norms.values())))
+    return InitialOperator(tensors, {}, sum(map(math.log, norms.values())))
 
 
 def _vectors(term: Term, start: Start) -> dict[int, np.ndarray]:
     """A term's factor on each site. The first has the coefficient."""
     vectors, factor = {}, term.coefficient
     for letter, qubit in zip(term.letters or "I", term.qubits or (0,), strict=True):
-        frame = start.frames[qubit, : start.sizes[qubit]]
-        vectors[int(start.sites[qubit])] = factor * frame.dot(LETTER_PAULIS[LETTERS.index(letter)])
+        basis = start.bases[qubit, : start.sizes[qubit]]
+        vectors[int(start.sites[qubit])] = factor * basis.dot(LETTER_PAULIS[LETTERS.index(letter)])
         factor = 1.0
     return vectors
 
 
-def _of_sum(products: list[dict[int, np.ndarray]], start: Start) -> Seed:
-    """Each term that crosses a bond has a value of that bond to itself."""
+def _of_sum(products: list[dict[int, np.ndarray]], start: Start) -> InitialOperator:
+    """Build the MPO of a sum, in which each product that crosses a bond has its own index there."""
     spans = [(min(product), max(product)) for product in products]
     low, high = min(spans)[0], max(last for _, last in spans)
     places: list[dict[int, int]] = [{} for _ in range(low, high + 2)]
@@ -149,8 +152,8 @@ def _of_sum(products: list[dict[int, np.ndarray]], start: Start) -> Seed:
     try:
         centres, spectra, log_norm = centred(tensors)
     except ValueError:  # every term is zero on |0⟩
-        return Seed({}, {}, -math.inf)
-    return Seed(dict(enumerate(centres, low)), dict(enumerate(spectra, low)), log_norm)
+        return InitialOperator({}, {}, -math.inf)
+    return InitialOperator(dict(enumerate(centres, low)), dict(enumerate(spectra, low)), log_norm)
 
 
 def widest_crossing(terms: Observable, start: Start) -> int:

@@ -1,9 +1,8 @@
-"""Taking a network through a table of moves, and contracting it at the end.
+"""Applying a table of gates to a network, and contracting the network at the end.
 
-Contracting a network that has no open leg, by merging its nodes two at a time.
-
-That is exact, loops included, while the tensors stay within a given size. Beyond it, bonds are
-truncated until they do, and what that drops is noted like any other loss.
+Once every qubit is closed, no leg is open, and the nodes are merged two at a time. That is exact,
+loops included, while the tensors stay within a given size. Beyond it, bonds are truncated until
+they do, and what that drops counts like any other truncation.
 """
 
 import math
@@ -164,8 +163,8 @@ def _truncate(network: Network, bond: int, cap: int) -> int:
     return status
 
 
-class MoveRow(Struct):
-    """A `Move`, as kernels read it."""
+class ApplicationRow(Struct):
+    """An `Application`, as kernels read it."""
 
     first: int
     second: int
@@ -179,10 +178,10 @@ class MoveRow(Struct):
 
 
 class Evolution(Struct):
-    """A network on its way through the moves from `position` to `stop`."""
+    """A network on its way through the gate applications from `position` to `stop`."""
 
     network: Network
-    moves: MoveRow
+    applications: ApplicationRow
     matrices: Floats
     position: int
     stop: int
@@ -196,7 +195,7 @@ def evolve(evolution: Evolution) -> int:
     status = NEXT
     while status <= AGAIN and not is_due(evolution.network.meter):
         if evolution.position < evolution.stop:
-            status = _make(evolution, evolution.moves[evolution.position])
+            status = _make(evolution, evolution.applications[evolution.position])
             evolution.position += status == NEXT
         else:
             status = contract(evolution.network, evolution.largest) if evolution.largest else DONE
@@ -209,49 +208,53 @@ def _node_of(network: Network, site: int) -> int:
 
 
 @kernel
-def _is_idle(evolution: Evolution, move: MoveRow) -> bool:
-    """Whether a move, with the rest of its gate, meets only identities."""
+def _is_idle(evolution: Evolution, application: ApplicationRow) -> bool:
+    """Whether an application, with the rest of its gate, meets only identities."""
     network = evolution.network
     if evolution.position < evolution.busy_until:
         return False
-    for k in range(max(move.span, 1)):
-        for site in (move[k].first, move[k].second):
+    for k in range(max(application.span, 1)):
+        for site in (application[k].first, application[k].second):
             if not network.nodes[_node_of(network, site)].is_identity:
-                evolution.busy_until = evolution.position + move.span
+                evolution.busy_until = evolution.position + application.span
                 return False
     return True
 
 
 @kernel
-def _make(evolution: Evolution, move: MoveRow) -> int:
+def _make(evolution: Evolution, application: ApplicationRow) -> int:
     network = evolution.network
-    has_two = move.first != move.second and not move.takes_carry
-    network.tape.gate = move.matrix
-    if _is_idle(evolution, move):
+    has_two = application.first != application.second and not application.takes_carry
+    network.tape.gate = application.matrix
+    if _is_idle(evolution, application):
         if not tape_fits(network.tape, 8):
             return GROW
         if has_two:
-            _resize_identity(network, move.first, move.first_size)
-        _resize_identity(network, move.second, move.second_size)
+            _resize_identity(network, application.first, application.first_size)
+        _resize_identity(network, application.second, application.second_size)
         return NEXT
-    own = FIRST_QUBIT + move.first if has_two else (CARRY if move.takes_carry else NO_LEG)
-    left = End(_node_of(network, move.first), own, move.first_size)
+    own = (
+        FIRST_QUBIT + application.first
+        if has_two
+        else (CARRY if application.takes_carry else NO_LEG)
+    )
+    left = End(_node_of(network, application.first), own, application.first_size)
     right = End(
-        _node_of(network, move.second),
-        FIRST_QUBIT + move.second,
-        move.second_size * move.carry_size,
+        _node_of(network, application.second),
+        FIRST_QUBIT + application.second,
+        application.second_size * application.carry_size,
     )
     columns = network.legs[left.leg].size * network.legs[right.leg].size
-    gate = Matrix(evolution.matrices[move.matrix :], left.size * right.size, columns)
+    gate = Matrix(evolution.matrices[application.matrix :], left.size * right.size, columns)
     if left.node == right.node:
         status = _apply_within(network, left, right, gate)
     elif evolution.is_dense:
         status = merge(network, left.node, right.node, NO_LEG)
         return AGAIN if status == NEXT else status
     else:
-        status = update(network, left, right, move.bond, gate)
+        status = update(network, left, right, application.bond, gate)
     if status == NEXT:
-        _list_legs(network, move, left, right, evolution.is_dense)
+        _list_legs(network, application, left, right, evolution.is_dense)
     return status
 
 
@@ -285,18 +288,20 @@ def _apply_within(network: Network, left: End, right: End, gate: Matrix) -> int:
 
 
 @kernel
-def _list_legs(network: Network, move: MoveRow, left: End, right: End, is_dense: int) -> None:
-    """A move leaves [bond, first] and [bond, second, carry] in front, or on one node no bond."""
-    network.legs[left.leg].size, network.legs[right.leg].size = left.size, move.second_size
-    if move.carry_size > 1:
-        network.legs[CARRY].size = move.carry_size
+def _list_legs(
+    network: Network, application: ApplicationRow, left: End, right: End, is_dense: int
+) -> None:
+    """List the legs that a gate leaves in front: [bond, first] and [bond, second, carry]."""
+    network.legs[left.leg].size, network.legs[right.leg].size = left.size, application.second_size
+    if application.carry_size > 1:
+        network.legs[CARRY].size = application.carry_size
         prepend(network, right.node, CARRY)
     prepend(network, right.node, right.leg)
     if left.leg != CARRY:
         prepend(network, left.node, left.leg)
     for end in (left, right):
         if left.node != right.node:
-            prepend(network, end.node, move.bond)
+            prepend(network, end.node, application.bond)
         node = network.nodes[end.node]
         is_alone = node.size == network.legs[end.leg].size and end.leg >= FIRST_QUBIT
         rest = weight(data_of(network, node)[1:], node.size - 1) if is_alone else 1.0

@@ -1,11 +1,12 @@
-"""A real tensor network on any graph, and the moves of its legs.
+"""A real tensor network on any graph, and the operations that rearrange a tensor's legs.
 
 A *node* holds one tensor, row-major over the legs that `order` lists for it. Legs of size 1 are not
-listed. A leg is a qubit's, or a *bond* between two nodes. Each bond has weights λ, which estimate
-its Schmidt values. Both of its tensors include them, so a tensor is its own best picture of the
-whole, and the network stands for exp(`log_scale`) times the contraction with 1/λ on every bond.
+listed. A leg is a qubit's, or a bond between two nodes. Each bond has weights λ, which estimate
+its Schmidt values. Both of its tensors include them, so each tensor can be truncated as if it were
+the centre of a canonical form. The network stands for exp(`log_scale`) times the contraction of
+all tensors, with 1/λ on every bond. Tensors and weights lie in one array, the *arena*.
 
-What the operations on a network leave behind for a gradient; see `reverse`.
+For a gradient, each operation also writes its inputs to a tape, which `reverse` reads.
 """
 
 import math
@@ -17,9 +18,10 @@ from qiskit_numu.jit.structs import Floats, Ints, Struct, copy
 from qiskit_numu.linalg.matrices import Matrix, scale, weight
 from qiskit_numu.linalg.workspace import Meter, Workspace, loop_cost
 
-# Each operation first takes its tensors out, and then notes itself.
+# The kinds of note on the tape. An operation notes each tensor that it takes, and then itself.
 TAKE, PERMUTE, RESIZE, WITHIN, MERGE, UPDATE = range(6)
 ROWS_AT_ONCE = 4
+MAX_LEGS = 40  # of a node; its tensor would fill any memory first
 
 
 class Note(Struct):
@@ -42,12 +44,12 @@ class Note(Struct):
     second: int
     first_stride: int
     second_stride: int
-    gate: int  # its offset among the route's matrices, or −1
+    gate: int  # its offset among the geometry's matrices, or −1
     factor: float
 
 
 class Tape(Struct):
-    """It is written only if it `is_on`."""
+    """The notes and numbers that a gradient needs. They are written only if the tape `is_on`."""
 
     is_on: int
     notes: Note
@@ -56,7 +58,7 @@ class Tape(Struct):
     numbers: FloatBuffer
     used: int
     wanted: int  # the numbers asked for with GROW
-    gate: int  # that of the present move
+    gate: int  # that of the present gate application
 
 
 @kernel
@@ -83,18 +85,15 @@ def keep(tape: Tape, data: Floats, size: int) -> None:
     tape.used += size
 
 
-MAX_LEGS = 40  # of a node; its tensor would fill any memory first
-
-
 class Slot(Struct):
-    """Some of the arena: `size` numbers from `start` on, with room for more."""
+    """A part of the arena: `size` numbers from `start` on, with room for more."""
 
     start: int
     size: int
     room: int
 
 
-class Node(Slot):
+class NetworkNode(Slot):
     """A tensor."""
 
     degree: int
@@ -102,7 +101,7 @@ class Node(Slot):
 
 
 class Leg(Slot):
-    """Its size and its nodes. Only a bond has a second node, and weights in the arena."""
+    """A leg's size and its nodes. Only a bond has a second node, and weights in the arena."""
 
     first: int
     second: int
@@ -112,16 +111,16 @@ class Leg(Slot):
 
 
 class Network(Struct):
-    """`scratch` holds the temporary arrays of one operation, one after another."""
+    """An operator. `scratch` holds the temporary arrays of one operation, one after another."""
 
-    nodes: Node
+    nodes: NetworkNode
     num_nodes: int
     legs: Leg
     first_bond: int
     num_legs: int
     order: Ints  # [node, MAX_LEGS]
     log_scale: float
-    log_gain: float  # the operator's largest value is at most e^this times the scale, and 1
+    log_gain: float  # log of a bound on the ratio of the operator's largest value to the scale
     arena: FloatBuffer
     used: int
     scratch: FloatBuffer

@@ -31,12 +31,12 @@ Four = tuple[int, int, int, int]
 
 
 class Reversal(Struct):
-    """`places` has where each node's adjoint is on the tape. `slopes` is laid out as `matrices`."""
+    """`places` locates each node's adjoint on the tape. `derivatives` mirrors `matrices`."""
 
     network: Network
     places: Ints
     matrices: Floats
-    slopes: Floats
+    derivatives: Floats
 
 
 def go_back(reversal: Reversal) -> int:
@@ -145,9 +145,9 @@ def _unapply(reversal: Reversal, note: Note, taken: Note) -> None:
     """The node became gate · tensor."""
     tensor, rows = _taken(reversal, taken), note.rows
     own = _adjoint(reversal, taken.node, rows * tensor.columns)
-    slopes = _overlaps(reversal, Matrix(own, rows, tensor.columns), tensor.data, tensor.rows)
+    derivatives = _overlaps(reversal, Matrix(own, rows, tensor.columns), tensor.data, tensor.rows)
     for i in range(rows * tensor.rows):
-        reversal.slopes[note.gate + i] += slopes[i]
+        reversal.derivatives[note.gate + i] += derivatives[i]
     gate = Matrix(reversal.matrices[note.gate :], rows, tensor.rows)
     turned = transpose(temporary(reversal.network, rows * tensor.rows), gate)
     _put_back(reversal, taken, _times(reversal, turned, own, tensor.columns))
@@ -229,10 +229,10 @@ def _through_gate(
     of_right = _arranged(reversal, of_right, (s, q, n, bond), (bond * q, 1, s * bond * q, q))
     to_left, to_right = of_right, of_left
     if note.gate >= 0:
-        slopes = _overlaps(reversal, Matrix(of_left, r * p, n * bond), of_right, s * q)
-        slopes = _arranged(reversal, slopes, (r, s, p, q), (p * s * q, q, s * q, 1))
+        derivatives = _overlaps(reversal, Matrix(of_left, r * p, n * bond), of_right, s * q)
+        derivatives = _arranged(reversal, derivatives, (r, s, p, q), (p * s * q, q, s * q, 1))
         for i in range(r * s * p * q):
-            reversal.slopes[note.gate + i] += slopes[i]
+            reversal.derivatives[note.gate + i] += derivatives[i]
         gate = reversal.matrices[note.gate :]
         by_left = _arranged(reversal, gate, (r, p, s, q), (s * p * q, q, p * q, 1))
         by_right = _arranged(reversal, gate, (s, q, r, p), (p * q, 1, s * p * q, q))

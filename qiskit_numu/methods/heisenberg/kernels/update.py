@@ -27,7 +27,7 @@ from qiskit_numu.methods.heisenberg.kernels.network import (
     UPDATE,
     Leg,
     Network,
-    Node,
+    NetworkNode,
     add_note,
     data_of,
     growth,
@@ -154,7 +154,7 @@ def _factor(network: Network, tensor: Matrix) -> _Factored:
 
 
 @kernel
-def _restore(network: Network, node: Node, old: _Factored, small: Floats, rows: int) -> None:
+def _restore(network: Network, node: NetworkNode, old: _Factored, small: Floats, rows: int) -> None:
     """Write the tensor small · basis, for a new small matrix [rows, rank]."""
     basis, rank, rest = old.basis
     out = resize(network, node, rows * rest)
