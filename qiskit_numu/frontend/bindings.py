@@ -149,7 +149,7 @@ class ExpressionValue:
             return real_number(value, self.owner)
         return ExpressionValue(value, {p: self.positions[p] for p in value.parameters}, self.owner)
 
-    def slopes(self, values: np.ndarray) -> list[tuple[int, float]]:
+    def derivatives(self, values: np.ndarray) -> list[tuple[int, float]]:
         """The position of each of its parameters, and the derivative by that."""
         return [(position, bind(slope, values)) for position, slope in self._derivatives.items()]
 

@@ -87,7 +87,7 @@ class Angles:
         """The gradient by the parameters, from that by the angles."""
         found = np.bincount(self._columns, gradient * self._factors, len(point)).astype(float)
         for place, factor, expression in self._expressions:
-            for position, slope in expression.slopes(point):
+            for position, slope in expression.derivatives(point):
                 found[position] += factor * slope * gradient[place]
         return found
 
@@ -95,7 +95,7 @@ class Angles:
         """The largest norm of the angles' derivatives by one parameter."""
         squares = np.bincount(self._columns, self._factors**2, len(point)).astype(float)
         for _, factor, expression in self._expressions:
-            for position, slope in expression.slopes(point):
+            for position, slope in expression.derivatives(point):
                 squares[position] += (factor * slope) ** 2
         return float(np.sqrt(squares.max(initial=0.0)))
 

@@ -9,7 +9,12 @@ from qiskit_numu.linalg.workspace import Meter
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.shots import CHUNK, Shot, Shots
 from qiskit_numu.machinery.interpreter.step_row import StepRow
-from qiskit_numu.machinery.interpreter.structs import ENTANGLEMENT_SIZE, Ledger, Readings, Results
+from qiskit_numu.machinery.interpreter.structs import (
+    ENTANGLEMENT_SIZE,
+    Readings,
+    Results,
+    RunningTotals,
+)
 from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch
 from qiskit_numu.unravelings.histories import Group, Histories
 from qiskit_numu.unravelings.mixer import Mixer
@@ -54,7 +59,7 @@ def common_parts(program: MachineProgram, batch: Batch) -> dict[str, Any]:
         "indices": program.indices,
         "letters": LETTER_PAULIS if metadata.is_density else LETTER_MATRICES,
         "meter": meter,
-        "ledger": Ledger(),
+        "totals": RunningTotals(),
         "histories": histories,
         "mixer": mixer,
         "readings": readings,

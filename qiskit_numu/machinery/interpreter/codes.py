@@ -29,7 +29,7 @@ SNAPSHOT = 11  # record snapshot number `target`
 SAMPLE = 12  # draw the shots from `count` sites
 ADD_SITE = 13  # put a new site in |0⟩ into the block, before `site`
 DROP_SITE = 14  # take `site`, which is in the block and in |0⟩ or |1⟩, out of the state
-GUARD = 15  # if the next `count` draws are below `reals`, act as a GATE, and skip `target` steps
+NO_JUMP = 15  # if the next `count` draws are below `reals`, act as a GATE, and skip `target` steps
 
 NONE = -1
 USER_RULE = -2  # as a `rule`: ask the `Unraveling` of the settings

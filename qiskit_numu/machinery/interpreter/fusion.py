@@ -35,7 +35,7 @@ _MAX_LAZY_FUSIONS = 32
 
 
 @dataclass(eq=False, slots=True)
-class Bundle:
+class FusedGate:
     """Actions on some qubits, in order. Its links are those of them that join several sites."""
 
     qubits: tuple[int, ...]
@@ -56,7 +56,7 @@ def is_loose(action: Action) -> bool:
 
 def segments(
     operations: Iterable[Operation], representation: Representation, multiply: bool = True
-) -> Iterator[list[Bundle] | Operation]:
+) -> Iterator[list[FusedGate] | Operation]:
     """Yield lists of bundles, and between them the operations that nothing may move across.
 
     Without `multiply`, maps stay apart, for a state that multiplies them as it runs.
@@ -87,8 +87,8 @@ def segments(
 class _Segment:
     def __init__(self, representation: Representation, multiply: bool) -> None:
         self._representation, self._multiply = representation, multiply
-        self._bundles: list[Bundle] = []
-        self._latest: dict[int, Bundle] = {}
+        self._bundles: list[FusedGate] = []
+        self._latest: dict[int, FusedGate] = {}
         # Circuits repeat their gates. An entry holds its factors, so that their ids stay theirs.
         self._products: dict[tuple[int, int, _Places], tuple[Bindable, Map, Map]] = {}
 
@@ -97,7 +97,7 @@ class _Segment:
         bundle = latest.get(qubits[0])
         if len(qubits) == 1:
             if bundle is None:
-                bundle = latest[qubits[0]] = Bundle(qubits)
+                bundle = latest[qubits[0]] = FusedGate(qubits)
         elif (
             bundle is None or len(qubits) != len(bundle.qubits) or not self._is_open(bundle, qubits)
         ):
@@ -109,7 +109,7 @@ class _Segment:
         ):
             bundle.actions.append(action)
 
-    def _join(self, bundle: Bundle, new: Draw) -> bool:
+    def _join(self, bundle: FusedGate, new: Draw) -> bool:
         """Draw a channel together with that of the bundle's other qubit, if its rule can."""
         if not can_join(new.choice) or len(bundle.qubits) != 2 or not bundle.actions:
             return False
@@ -123,11 +123,11 @@ class _Segment:
         bundle.actions[-1] = Draw(old.qubits + new.qubits, choice)
         return True
 
-    def _is_open(self, bundle: Bundle, qubits: tuple[int, ...]) -> bool:
+    def _is_open(self, bundle: FusedGate, qubits: tuple[int, ...]) -> bool:
         return [*map(self._latest.get, qubits)].count(bundle) == len(qubits)
 
-    def _open(self, qubits: tuple[int, ...]) -> Bundle:
-        bundle = Bundle(qubits)
+    def _open(self, qubits: tuple[int, ...]) -> FusedGate:
+        bundle = FusedGate(qubits)
         for qubit in qubits:
             waiting = self._latest.get(qubit)
             if waiting is not None and len(waiting.qubits) == 1:
@@ -136,14 +136,14 @@ class _Segment:
         self._bundles.append(bundle)
         return bundle
 
-    def close(self) -> list[Bundle]:
+    def close(self) -> list[FusedGate]:
         for bundle in self._bundles:
             bundle.links = [i for i in bundle.actions if len(i.qubits) > 1 and not is_loose(i)]
         bundles = self._bundles + [b for b in self._latest.values() if len(b.qubits) == 1]
         self._bundles, self._latest = [], {}
         return bundles
 
-    def _fuse(self, bundle: Bundle, new: Map) -> None:
+    def _fuse(self, bundle: FusedGate, new: Map) -> None:
         """Multiply a map with those just before it on its qubits."""
         actions = bundle.actions
         free = set(new.qubits)  # no later action stands in the way on these
@@ -164,7 +164,7 @@ class _Segment:
         actions.append(new)
 
     @staticmethod
-    def _may_fuse(bundle: Bundle, old: Map, new: Map) -> bool:
+    def _may_fuse(bundle: FusedGate, old: Map, new: Map) -> bool:
         if callable(old.matrix) or callable(new.matrix):
             bundle.lazy_fusions += 1
             return bundle.lazy_fusions <= _MAX_LAZY_FUSIONS

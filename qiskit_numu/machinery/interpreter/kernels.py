@@ -41,7 +41,7 @@ def _channel_on_state(machine: Machine, step: StepRow) -> int:
         return GROW
     if step.code != DRAW_KRAUS:
         status = _sample_unitary(machine, step)
-    elif step.reals == NONE or machine.ledger.is_in_gap:
+    elif step.reals == NONE or machine.totals.is_in_gap:
         status = _sample_kraus(machine, step)
     else:
         status = _sample_unseen(machine, step)
@@ -83,7 +83,7 @@ def _sample_unseen(machine: Machine, step: StepRow) -> int:
     if outcome < 0:
         return -outcome
     if outcome == step.count:
-        machine.ledger.is_in_gap = 1
+        machine.totals.is_in_gap = 1
         return AGAIN
     operator = machine.scalars[step.scalars + outcome * size :]
     _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
@@ -125,15 +125,15 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     if step.rule != NONE:
         operators = mixer.operators
     _weigh_operators(machine, operators)
-    chances, ledger = mixer.probabilities, machine.ledger
-    if ledger.is_in_gap:
+    chances, totals = mixer.probabilities, machine.totals
+    if totals.is_in_gap:
         chances = chances[mixer.count :]
         _share_gap(chances, mixer.probabilities, machine.reals[step.reals :], mixer.count)
     outcome = choose(machine.histories, machine, chances, mixer.count)
     if outcome < 0:
         return -outcome
-    size, ledger.is_in_gap = mixer.dim * mixer.dim, 0
-    factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + ledger.excess))
+    size, totals.is_in_gap = mixer.dim * mixer.dim, 0
+    factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + totals.excess))
     _apply_scaled(machine, step, factor, operators[outcome * size :], size)
     if step.target != NONE:
         machine.histories.bits[step.target] = outcome
@@ -168,12 +168,12 @@ def _weigh_operators(machine: Machine, operators: Scalars) -> None:
 @kernel
 def _measure_density(machine: Machine, step: StepRow) -> int:
     """The operators are the two projections: on a density operator, any channel is a GATE."""
-    probabilities, ledger = machine.mixer.probabilities, machine.ledger
+    probabilities, totals = machine.mixer.probabilities, machine.totals
     status = weigh_zero(machine, step.site)
     if status != NEXT:
         return status
     zero = probabilities[0]
-    ledger.negative = max(ledger.negative, -zero, zero - 1.0)
+    totals.negative = max(totals.negative, -zero, zero - 1.0)
     probabilities[0] = min(max(zero, 0.0), 1.0)
     probabilities[1] = 1.0 - probabilities[0]
     outcome = choose(machine.histories, machine, probabilities, 2)
@@ -287,13 +287,13 @@ def _end_group(machine: Machine) -> int:
 
 @kernel
 def _write_row(machine: Machine, row: int) -> None:
-    results, readings, ledger = machine.results, machine.readings, machine.ledger
+    results, readings, totals = machine.results, machine.readings, machine.totals
     size = readings.num_snapshots * readings.num_observables
     copy(results.values[row * size :], readings.values, size)
     out: Floats = results.truncation[row * _TRUNCATION_SIZE :]
-    out[0], out[1], out[2] = ledger.discarded_weight, ledger.fidelity_estimate, ledger.error_bound
-    out[3], out[4] = ledger.cap_fidelity, ledger.max_bond_dimension
-    out[5], out[6] = readings.trace, max(machine.shots.clipped, ledger.negative)
+    out[0], out[1], out[2] = totals.discarded_weight, totals.fidelity_estimate, totals.error_bound
+    out[3], out[4] = totals.cap_fidelity, totals.max_bond_dimension
+    out[5], out[6] = readings.trace, max(machine.shots.clipped, totals.negative)
 
 
 @kernel

@@ -149,7 +149,7 @@ class Runner(ABC):
 
     def note_negative(self, size: float) -> None:
         """Note a negative probability that a save found in the state."""
-        self.machine.ledger.negative = max(self.machine.ledger.negative, size)
+        self.machine.totals.negative = max(self.machine.totals.negative, size)
 
     def close(self) -> None:
         """Free the state at once. Callbacks tie it into a cycle, which Python collects late."""
@@ -171,7 +171,7 @@ class Runner(ABC):
         except Overrun:
             trial = extrapolated(self._progress, self.batch.size)
             least = max(trial.least, trial.spent + self._foreseen)
-            bond = self.machine.ledger.max_bond_dimension
+            bond = self.machine.totals.max_bond_dimension
             return Trial(trial.spent, least, max(trial.most, least), bond=bond)
         seconds, tally = 1e-9 * self.machine.meter.work, self._tally()
         return Trial(seconds, seconds, seconds, True, tally, tally.max_bond_dimension)
@@ -197,10 +197,10 @@ class Runner(ABC):
             raise MemoryError(self.explain(shortage)) from None
 
     def _evolve(self, first: int, last: int) -> None:
-        histories, ledger = self.machine.histories, self.machine.ledger
-        histories.groups.raw[0] = histories.bits[0] = ledger.raw[0] = 0
+        histories, totals = self.machine.histories, self.machine.totals
+        histories.groups.raw[0] = histories.bits[0] = totals.raw[0] = 0
         histories.groups.first, histories.groups.last = first, last
-        histories.groups.probability = ledger.fidelity_estimate = ledger.cap_fidelity = 1.0
+        histories.groups.probability = totals.fidelity_estimate = totals.cap_fidelity = 1.0
         self.load_state(None)
         while (reason := self.resume()) != status.DONE:
             if reason in _FAILURES:

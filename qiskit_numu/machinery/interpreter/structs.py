@@ -26,7 +26,7 @@ _NOISE_FLOOR = 1e-15  # smaller squared Schmidt values, relative to the largest,
 ENTANGLEMENT_SIZE = len(ENTANGLEMENT_FIELDS)
 
 
-class Ledger(Struct):
+class RunningTotals(Struct):
     """What goes with a state, starting with what truncation did; see `TRUNCATION_FIELDS`."""
 
     discarded_weight: float
@@ -103,7 +103,7 @@ class Machine(Struct):
     rules: Ints  # the addresses of their entries
     letters: Scalars  # [letter, 4]: a 2×2 matrix, or on a density operator its Pauli coefficients
     meter: Meter
-    ledger: Ledger
+    totals: RunningTotals
     histories: Histories
     mixer: Mixer
     readings: Readings
@@ -149,7 +149,7 @@ def apply_matrix(machine: Machine, legs: Legs, matrix: Scalars, scratch: Buffer)
 def reduce_state(machine: Machine, legs: Legs) -> None:
     """For a pure state: write the density matrix of some sites of the block to `mixer.rho`.
 
-    It has trace 1. A state that is not kept normalised also sets `ledger.excess`.
+    It has trace 1. A state that is not kept normalised also sets `totals.excess`.
     """
 
 

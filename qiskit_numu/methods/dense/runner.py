@@ -190,7 +190,7 @@ class DenseRunner(Runner):
         threshold = max(threshold, _SINGLE_NOISE * layout.is_single)
         space = Workspace(threshold=threshold, meter=parts["meter"])
         space.resize(layout.elements, self.program.scalar)
-        return Spectra(space=space, readings=parts["readings"], ledger=parts["ledger"])
+        return Spectra(space=space, readings=parts["readings"], totals=parts["totals"])
 
     def _serve(self) -> None:
         """Called by the kernels for a long pass, or when a report is due. It must not raise."""
@@ -220,7 +220,7 @@ class DenseRunner(Runner):
         self._dense.pending.raw[0] = 0
         self._dense.pending.live = -layout.is_density
         if not self.program.recorded:  # no rank will be found, so report the fullest bond
-            self.machine.ledger.max_bond_dimension = layout.dim ** (layout.num_sites // 2)
+            self.machine.totals.max_bond_dimension = layout.dim ** (layout.num_sites // 2)
         for first in range(0, len(numbers), _CLEARED_TOGETHER):
             numbers[first : first + _CLEARED_TOGETHER] = 0.0
             self.poll()

@@ -17,7 +17,7 @@ from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import NONE, Step
 from qiskit_numu.machinery.interpreter.emitter import Emitter
-from qiskit_numu.machinery.interpreter.fusion import Bundle, segments
+from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
 from qiskit_numu.machinery.interpreter.representations import (
     Action,
@@ -168,14 +168,14 @@ class Template(Emitter):
                 for action in bundle.actions:
                     self._write_action(action)
 
-    def _by_tiles(self, bundles: list[Bundle]) -> Iterator[Bundle]:
+    def _by_tiles(self, bundles: list[FusedGate]) -> Iterator[FusedGate]:
         """Reorder bundles so that long runs of them act within the bits of one tile."""
         layout = self._layout
         left = deque((b, sum(layout.bits_of(self.site_of[q]) for q in b.qubits)) for b in bundles)
         while left:
             first, tile = left.popleft()
             yield first
-            tile, blocked, passed = tile | layout.always_in_tile, 0, deque[tuple[Bundle, int]]()
+            tile, blocked, passed = tile | layout.always_in_tile, 0, deque[tuple[FusedGate, int]]()
             while left and len(passed) < _LOOK_AHEAD:
                 bundle, bits = left.popleft()
                 if bits & blocked or (tile | bits).bit_count() > TILE_BITS:

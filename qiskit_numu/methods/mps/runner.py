@@ -18,7 +18,7 @@ from qiskit_numu.machinery.interface import Peak
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.machinery.interpreter.shots import CHUNK
-from qiskit_numu.machinery.interpreter.structs import Ledger, Machine
+from qiskit_numu.machinery.interpreter.structs import Machine, RunningTotals
 from qiskit_numu.methods.mps import saves
 from qiskit_numu.methods.mps.adaptive.geo import geo_rule
 from qiskit_numu.methods.mps.adaptive.lookahead import lookahead_rule
@@ -92,12 +92,12 @@ class Storage:
 
     def load_ground_state(self) -> None:
         """Set the state to |0…0⟩."""
-        chain, ledger = self._chain, self._chain.ledger
+        chain, totals = self._chain, self._chain.totals
         is_pure = self._scalar is complex
         site = [1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)]
         self._load(site * chain.num_sites, [1] * (chain.num_sites + 1))
-        ledger.max_bond_dimension = 1
-        ledger.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
+        totals.max_bond_dimension = 1
+        totals.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
 
     def load(self, tensors: Sequence[np.ndarray], log_norm: float) -> None:
         """Replace the state by right-canonical tensors [left, physical, right]."""
@@ -106,7 +106,7 @@ class Storage:
         self.grow()
         bonds = [*(len(tensor) for tensor in tensors), 1]
         self._load(np.concatenate([tensor.ravel() for tensor in tensors]), bonds)
-        self._chain.ledger.log_norm = log_norm
+        self._chain.totals.log_norm = log_norm
 
     def _load(self, elements: np.ndarray | list[float], bonds: list[int]) -> None:
         chain, centre, dim = self._chain, self._chain.centre, self._chain.dim
@@ -151,18 +151,18 @@ class ChainRunner(Runner):
         "lookahead": (lookahead_rule, ChainMachine),
     }
     program: Any  # a `ChainProgram`
-    _ledger: Ledger | None = None
+    _ledger: RunningTotals | None = None
 
     def assemble(self, parts: dict[str, Any]) -> Machine:
         program, settings, terms = self.program, self.program.settings, self.program.terms
         sites, cap = program.num_sites, settings.max_bond_dimension or _NO_CAP
-        self._ledger = parts["ledger"]
+        self._ledger = parts["totals"]
         chain = Chain(
             num_sites=sites,
             dim=4 if program.metadata.is_density else 2,
             centre=Centre(),
             sites=Site.table(sites),
-            ledger=self._ledger,
+            totals=self._ledger,
             space=Workspace(threshold=settings.truncation_threshold, cap=cap, meter=parts["meter"]),
             needs=Needs(),
             large=LargeSplit(),

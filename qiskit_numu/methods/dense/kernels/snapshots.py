@@ -24,7 +24,7 @@ from qiskit_numu.linalg.hermitian import diagonalise
 from qiskit_numu.linalg.matrices import Matrix, gram, scale
 from qiskit_numu.linalg.workspace import Workspace, loop_cost, product_cost
 from qiskit_numu.machinery.interpreter.codes import NONE
-from qiskit_numu.machinery.interpreter.structs import Ledger, Readings, record_spectrum
+from qiskit_numu.machinery.interpreter.structs import Readings, RunningTotals, record_spectrum
 from qiskit_numu.methods.dense.kernels.pending import absorb, settle
 from qiskit_numu.methods.dense.kernels.state import (
     OVERLAP,
@@ -47,7 +47,7 @@ class Spectra(Struct):
 
     space: Workspace
     readings: Readings
-    ledger: Ledger
+    totals: RunningTotals
     snapshot: int
     bond: int
 
@@ -68,7 +68,7 @@ def take_spectrum(dense: Dense, spectra: Spectra) -> int:
         return NO_CONVERGENCE
     rank = _rank(space, size)
     record_spectrum(spectra.readings, spectra.snapshot, bond, weights, rank)
-    spectra.ledger.max_bond_dimension = max(spectra.ledger.max_bond_dimension, rank)
+    spectra.totals.max_bond_dimension = max(spectra.totals.max_bond_dimension, rank)
     return NEXT
 
 

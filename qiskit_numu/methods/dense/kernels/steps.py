@@ -207,7 +207,7 @@ def _apply_matrix(machine: DenseMachine, legs: Legs, matrix: Scalars, scratch: B
 def _reduce_state(machine: DenseMachine, legs: Legs) -> None:
     sites = machine.indices[present_step(machine).indices :]
     weight = reduced_state(machine.mixer.rho, machine.dense, sites, legs.width)
-    machine.ledger.excess = weight - 1.0
+    machine.totals.excess = weight - 1.0
 
 
 @weigh_zero.register(DenseMachine)
@@ -224,7 +224,7 @@ def _weigh_zero(machine: DenseMachine, site: int) -> int:
 @state_bytes.register(DenseMachine)
 def _state_bytes(machine: DenseMachine) -> int:
     dense = machine.dense
-    tables = item_bytes(dense.pending) + item_bytes(machine.ledger) + 2 * item_bytes(dense.targets)
+    tables = item_bytes(dense.pending) + item_bytes(machine.totals) + 2 * item_bytes(dense.targets)
     queue = dense.pending.queued * (TARGETS + MATRIX) * item_bytes(dense.matrices)
     return tables + queue + dim_of(dense) ** 4 * item_bytes(dense.product) + dense.nbytes
 
@@ -244,7 +244,7 @@ def _copy_state(machine: DenseMachine, packed: Bytes, is_packing: bool) -> None:
     """What is pending stays so: to apply it at a fork would make the rounding depend on sharing."""
     dense = machine.dense
     packed = copy_part(packed, dense.pending, 1, is_packing)
-    packed = copy_part(packed, machine.ledger, 1, is_packing)
+    packed = copy_part(packed, machine.totals, 1, is_packing)
     packed = copy_part(packed, dense.open_sites, 2, is_packing)
     packed = copy_part(packed, dense.product, dim_of(dense) ** 4, is_packing)
     packed = copy_part(packed, dense.targets, dense.pending.queued * TARGETS, is_packing)

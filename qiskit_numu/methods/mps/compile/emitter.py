@@ -52,10 +52,10 @@ class ChainEmitter(Emitter):
     ) -> None:
         """Let a product stand for the next so many steps, if their channels all do nothing."""
         direction = self._oriented(product, sites)[1]
-        if not self._repeat((codes.GUARD, id(product), direction), min(sites)):
+        if not self._repeat((codes.NO_JUMP, id(product), direction), min(sites)):
             pools = self.scalars.add(product, 4 ** len(sites)), self.reals.add(chances)
             self.emit(
-                Step(codes.GUARD, min(sites), len(sites), direction, len(chances), size, *pools)
+                Step(codes.NO_JUMP, min(sites), len(sites), direction, len(chances), size, *pools)
             )
 
     def resize(self, code: int, site: int) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_numu.machinery.interpreter.fusion import Bundle
+from qiskit_numu.machinery.interpreter.fusion import FusedGate
 from qiskit_numu.machinery.interpreter.representations import Map
 from qiskit_numu.methods.mps.compile.scheduling import Scheduler
 from qiskit_numu.threads.stopping import stoppable
@@ -22,9 +22,9 @@ class FanScheduler(Scheduler):
 
     _hub: int | None = None
 
-    def run(self, bundles: Sequence[Bundle]) -> None:
+    def run(self, bundles: Sequence[FusedGate]) -> None:
         self.expect(bundles)
-        done: set[Bundle] = set()
+        done: set[FusedGate] = set()
         for bundle in stoppable(bundles):
             if bundle in done:
                 continue
@@ -39,7 +39,7 @@ class FanScheduler(Scheduler):
             if self._hub is not None:
                 self._move(hub, home)
 
-    def _fan(self, hub: int) -> list[Bundle]:
+    def _fan(self, hub: int) -> list[FusedGate]:
         """The hub's next bundles on two qubits, as far as each is its partner's next one too."""
         fan = []
         for bundle in self._queues[hub]:
@@ -48,7 +48,7 @@ class FanScheduler(Scheduler):
             fan.append(bundle)
         return fan
 
-    def _in_order(self, fan: list[Bundle], hub: int) -> list[Bundle]:
+    def _in_order(self, fan: list[FusedGate], hub: int) -> list[FusedGate]:
         """Along the chain, if they commute. The first and last may hold other gates on the hub."""
         first, *inner, last = fan
         site = self.layout.site
@@ -63,7 +63,7 @@ class FanScheduler(Scheduler):
         return int(left == self._hub)
 
 
-def _commute(bundles: list[Bundle], hub: int) -> bool:
+def _commute(bundles: list[FusedGate], hub: int) -> bool:
     """Maps commute if their parts on the hub do. A generic mixture stands for each one's parts."""
     parts: list[np.ndarray] = []
     for bundle in bundles:

@@ -8,7 +8,7 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import Step
-from qiskit_numu.machinery.interpreter.fusion import Bundle, segments
+from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.representations import Representation
 from qiskit_numu.methods.mps.compile.emitter import ChainEmitter
 from qiskit_numu.methods.mps.compile.layout import Layout
@@ -57,7 +57,7 @@ class StripScheduler(Scheduler):
         emitter.resize(codes.DROP_SITE, 0)  # the chain starts with its block on a site
         self._high = 0
 
-    def run(self, bundles: Sequence[Bundle]) -> None:
+    def run(self, bundles: Sequence[FusedGate]) -> None:
         for bundle in stoppable(bundles):
             self.admit(bundle.qubits)
             for life in bundle.qubits:
@@ -166,5 +166,5 @@ class ScanTemplate:
         self.emitter.finish(replace(circuit, measurements=idle), {})
 
 
-def _bundles(parts: list[Part]) -> list[Bundle]:
+def _bundles(parts: list[Part]) -> list[FusedGate]:
     return [bundle for part in parts if isinstance(part, list) for bundle in part]

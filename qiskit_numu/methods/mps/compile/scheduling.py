@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.linalg.qubits import swap_matrix
-from qiskit_numu.machinery.interpreter.fusion import Bundle, is_loose
+from qiskit_numu.machinery.interpreter.fusion import FusedGate, is_loose
 from qiskit_numu.machinery.interpreter.representations import Action, Draw, Map, Misread, Wide
 from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo
 from qiskit_numu.methods.mps.compile.emitter import ChainEmitter
@@ -37,7 +37,7 @@ class Scheduler:
         self._guards = Guards(emitter.representation)
         self._low, self._high, self._heading = 0, 1, 1
         self._is_known = True
-        self._queues: dict[int, deque[Bundle]] = defaultdict(deque)
+        self._queues: dict[int, deque[FusedGate]] = defaultdict(deque)
 
     @property
     def centre(self) -> int:
@@ -66,13 +66,13 @@ class Scheduler:
             self._is_known = False
         self._heading = 1 if self._low + self._high < len(self.layout.order) else -1
 
-    def expect(self, bundles: Sequence[Bundle]) -> None:
+    def expect(self, bundles: Sequence[FusedGate]) -> None:
         """Note bundles that are to come."""
         for bundle in bundles:
             for qubit in bundle.qubits:
                 self._queues[qubit].append(bundle)
 
-    def run(self, bundles: Sequence[Bundle]) -> None:
+    def run(self, bundles: Sequence[FusedGate]) -> None:
         """Emit a segment, always taking the ready bundle that is nearest to the centre."""
         self.expect(bundles)
         for bundle in stoppable(itertools.islice(self._nearest_ready(), len(bundles))):
@@ -80,7 +80,7 @@ class Scheduler:
                 self._queues[qubit].popleft()
             self._emit(bundle)
 
-    def _nearest_ready(self) -> Iterator[Bundle]:
+    def _nearest_ready(self) -> Iterator[FusedGate]:
         """Yield one bundle after another, each to be emitted before the next is asked for.
 
         After a one-qubit bundle that leaves the block where it was, the search goes on from there.
@@ -98,7 +98,7 @@ class Scheduler:
                     continue
                 break
 
-    def _is_ready(self, bundle: Bundle) -> bool:
+    def _is_ready(self, bundle: FusedGate) -> bool:
         """Whether it is the next bundle of each of its qubits."""
         queues, qubits = self._queues, bundle.qubits
         ends_agree = queues[qubits[0]][0] is bundle is queues[qubits[-1]][0]
@@ -113,7 +113,7 @@ class Scheduler:
                 if 0 <= site < size:
                     yield site
 
-    def _emit(self, bundle: Bundle) -> None:
+    def _emit(self, bundle: FusedGate) -> None:
         qubits = bundle.qubits
         if len(qubits) > 1 and not self._stands_together(bundle):
             for action in bundle.actions:
@@ -165,7 +165,7 @@ class Scheduler:
             self._emit_action(action)
         return True
 
-    def _stands_together(self, bundle: Bundle) -> bool:
+    def _stands_together(self, bundle: FusedGate) -> bool:
         """Whether to open one block over all the qubits, and split it once."""
         joining = bundle.links
         if not joining:

@@ -15,7 +15,7 @@ from qiskit_numu.linalg.matrix_products import right_canonical
 from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import Step
-from qiskit_numu.machinery.interpreter.fusion import Bundle, segments
+from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.representations import Map, Representation
 from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo, density_train
@@ -25,7 +25,7 @@ from qiskit_numu.methods.mps.compile.fans import FanScheduler
 from qiskit_numu.methods.mps.compile.layout import Layout
 from qiskit_numu.methods.mps.compile.scheduling import Policy, Scheduler
 
-Part = list[Bundle] | ops.Operation
+Part = list[FusedGate] | ops.Operation
 _ORDERING_BITS = 9.0  # beyond such bonds a run is hopeless, so the order minimises swaps instead
 
 
@@ -90,7 +90,7 @@ def build_template(
     return min(templates, key=lambda template: template.layout.seconds).finish(circuit)
 
 
-def _is_distant(bundle: Bundle, site: dict[int, int]) -> bool:
+def _is_distant(bundle: FusedGate, site: dict[int, int]) -> bool:
     return bool(bundle.links) and _is_scattered(bundle.qubits, site)
 
 
@@ -100,7 +100,7 @@ def _is_scattered(qubits: tuple[int, ...], site: dict[int, int]) -> bool:
 
 
 def _interactions(
-    bundles: Sequence[Bundle], representation: Representation
+    bundles: Sequence[FusedGate], representation: Representation
 ) -> dict[tuple[int, int], float]:
     mpos = MpoBuilder(representation)
     edges: dict[tuple[int, int], float] = defaultdict(float)

@@ -22,7 +22,7 @@ from qiskit_numu.linalg.matrices import Matrix, multiply, scale
 from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Cut
 from qiskit_numu.linalg.split import is_small, split, split_exactly, split_small
 from qiskit_numu.linalg.workspace import Meter, Workspace, is_due, product_cost
-from qiskit_numu.machinery.interpreter.structs import Ledger
+from qiskit_numu.machinery.interpreter.structs import RunningTotals
 from qiskit_numu.methods.mps.kernels.density_split import move_density, split_density
 
 # How a site leaves the block: whole, truncated, or whole while an MPO's open index is ahead.
@@ -77,7 +77,7 @@ class Chain(Struct):
     dim: int
     centre: Centre
     sites: Site
-    ledger: Ledger
+    totals: RunningTotals
     tensors: Buffer
     block: Buffer
     spare: Buffer
@@ -263,7 +263,7 @@ def shed(chain: Chain, how: int) -> int:
         cut = Cut(call.rank, call.total, call.dropped)
     if cut.rank == FAILED:
         return NO_CONVERGENCE
-    chain.ledger.is_lifted |= space.has_lifted
+    chain.totals.is_lifted |= space.has_lifted
     if how == TRUNCATED:
         _account(chain, cut)
     keep_spare(chain)
@@ -274,24 +274,24 @@ def shed(chain: Chain, how: int) -> int:
         return NO_CONVERGENCE
     if abs(kept - 1.0) > 1e-14:
         scale(block_of(chain), 1.0 / math.sqrt(kept), block_of(chain), centre.size)
-        chain.ledger.log_norm += 0.5 * math.log(kept)
+        chain.totals.log_norm += 0.5 * math.log(kept)
     return NEXT
 
 
 @kernel
 def _account(chain: Chain, cut: Cut) -> None:
-    ledger, space = chain.ledger, chain.space
-    ledger.max_bond_dimension = max(ledger.max_bond_dimension, cut.rank)
+    totals, space = chain.totals, chain.space
+    totals.max_bond_dimension = max(totals.max_bond_dimension, cut.rank)
     dropped = cut.dropped / cut.total
     if dropped > 2.0 * ROUNDING:
-        ledger.discarded_weight += dropped
-        ledger.fidelity_estimate *= 1.0 - dropped
+        totals.discarded_weight += dropped
+        totals.fidelity_estimate *= 1.0 - dropped
         distance = math.sqrt(dropped)
         if chain.dim == 4:  # ½‖δ‖₁ ≤ ½ · 2^(n/2) ‖δ‖₂, and nothing tighter holds in general
-            distance = 0.5 * math.exp(ledger.log_norm) * math.sqrt(cut.dropped)
-        ledger.error_bound = min(ledger.error_bound + distance, 1.0)
+            distance = 0.5 * math.exp(totals.log_norm) * math.sqrt(cut.dropped)
+        totals.error_bound = min(totals.error_bound + distance, 1.0)
         if cut.rank == space.cap and dropped > space.threshold:
-            ledger.cap_fidelity *= 1.0 - dropped
+            totals.cap_fidelity *= 1.0 - dropped
 
 
 @kernel

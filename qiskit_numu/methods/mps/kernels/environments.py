@@ -112,7 +112,7 @@ def compute_end_grams(environments: Environments, part: int) -> None:
 def compute_traces(environments: Environments) -> float:
     """Fill in an MPDO's trace vectors, scaled so that left · right = 1, and return its trace."""
     chain, scales = environments.chain, environments.scales
-    logarithm = chain.ledger.log_norm
+    logarithm = chain.totals.log_norm
     at(environments, RIGHT_TRACE, chain.num_sites)[0] = 1.0
     for site in range(chain.num_sites - 1, -1, -1):
         data, first, last = heading(chain, site, 1)

@@ -61,7 +61,7 @@ def _take_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
     reduced, weights = take(chain.space.factor, size * size), take(chain.space.weights, size)
     copy(reduced, at(environments, GRAM, bond), size * size)
     weights[0] = 1.0
-    if chain.ledger.is_lifted and not _join_ends(environments, bond):
+    if chain.totals.is_lifted and not _join_ends(environments, bond):
         return NO_CONVERGENCE
     if size > 1 and not diagonalise(chain.space, reduced, size, False):
         return NO_CONVERGENCE
@@ -124,8 +124,8 @@ def _end_on_state(environments: Environments, bond: int) -> float:
 @kernel
 def _end_on_density(environments: Environments, bond: int) -> float:
     left, right = at(environments, WALK, bond), at(environments, RIGHT_TRACE, bond)
-    value, ledger = overlap(left, right, environments.bonds[bond]), environments.chain.ledger
-    ledger.negative = max(ledger.negative, 0.5 * (abs(value) - 1.0))
+    value, totals = overlap(left, right, environments.bonds[bond]), environments.chain.totals
+    totals.negative = max(totals.negative, 0.5 * (abs(value) - 1.0))
     return value
 
 
@@ -177,7 +177,7 @@ def take_snapshot(observer: Observer, snapshot: int, with_entanglement: bool) ->
         status = _begin(observer, snapshot, with_entanglement or has_terms)
     while status == NEXT and observer.done < grams + spectra + last - first:
         part = observer.done
-        if part < grams and chain.ledger.is_lifted:
+        if part < grams and chain.totals.is_lifted:
             compute_end_grams(observer.environments, part)
         elif part < grams:
             compute_gram(observer.environments, part)

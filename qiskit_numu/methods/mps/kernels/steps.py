@@ -116,7 +116,7 @@ def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
     chain = machine.chain
     if step.code == codes.FOCUS:
         return focus(chain, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
-    if step.code == codes.GUARD:
+    if step.code == codes.NO_JUMP:
         return _guard(machine, step)
     if step.code == codes.MPO:
         rows, columns = chain.dim * step.target, chain.dim * step.count
@@ -191,7 +191,7 @@ def _weigh_zero(machine: ChainMachine, site: int) -> int:
 def _state_bytes(machine: ChainMachine) -> int:
     chain, centre, block = machine.chain, machine.chain.centre, block_of(machine.chain)
     tables = (
-        item_bytes(centre) + item_bytes(chain.ledger) + chain.num_sites * item_bytes(chain.sites)
+        item_bytes(centre) + item_bytes(chain.totals) + chain.num_sites * item_bytes(chain.sites)
     )
     return tables + (centre.left_used + centre.right_used + centre.size) * item_bytes(block)
 
@@ -211,7 +211,7 @@ def _copy_state(chain: Chain, packed: Bytes, is_packing: bool) -> None:
     """The centre comes first, as it has the sizes of the rest."""
     centre = chain.centre
     packed = copy_part(packed, centre, 1, is_packing)
-    packed = copy_part(packed, chain.ledger, 1, is_packing)
+    packed = copy_part(packed, chain.totals, 1, is_packing)
     packed = copy_part(packed, chain.sites, chain.num_sites, is_packing)
     packed = copy_part(packed, take(chain.tensors, centre.left_used), centre.left_used, is_packing)
     right = take(chain.tensors[len(chain.tensors) - centre.right_used :], centre.right_used)
