@@ -87,7 +87,7 @@ def test_auto_takes_rare_under_a_devices_noise_and_a_named_unraveling_stays(samp
 
 def test_guards_change_no_shot_and_neither_do_the_workers(monkeypatch):
     circuit = device_like().measure_all(inplace=False)
-    assert codes.GUARD in compiled(circuit).steps[:, 0]
+    assert codes.NO_JUMP in compiled(circuit).steps[:, 0]
 
     def shots(**options):
         job = NumuBackend().run(circuit, shots=3000, memory=True, seed_simulator=1, **options)
@@ -96,7 +96,7 @@ def test_guards_change_no_shot_and_neither_do_the_workers(monkeypatch):
     guarded = shots(max_workers=1)
     assert shots(max_workers=3) == guarded
     monkeypatch.setattr(no_jump, "_FEWEST_STEPS", 10**6)
-    assert codes.GUARD not in compiled(circuit).steps[:, 0] and shots() == guarded
+    assert codes.NO_JUMP not in compiled(circuit).steps[:, 0] and shots() == guarded
 
 
 def full_ansatz(width, reps=2, channel=None):
