@@ -1,14 +1,16 @@
-"""Shared histories: trajectories with the same outcomes so far are one group with one state.
+"""Drawing outcomes for many trajectories at once, which share a state until their outcomes differ.
 
-When a group disagrees on an outcome, a copy of the state waits on a stack with the larger part,
-and the smaller part goes on. Both run the step again and draw the same numbers. So the
-stack is at most log2(trajectories) deep, and no result depends on who shared with whom.
+Trajectories with the same outcomes so far are one *group* with one state. When a group disagrees on
+an outcome, it forks: the larger part waits on a stack with a copy of the state, and the smaller
+part goes on. So the stack is at most log2(trajectories) deep. The state is any struct that has
+registered `state_bytes`, `pack_state` and `unpack_state`.
 
-The state is whatever struct has registered the three kernels that copy it.
+Random numbers are counter-based, by SplitMix64 (Steele, Lea and Flood, 2014): a draw depends only
+on the experiment's key, the trajectory or shot, and how many draws came before. After a fork both
+parts run the step again and see the same numbers, so no result depends on who shared with whom.
 
-Counter-based random numbers: a draw depends only on a key, a stream and its position there.
-
-The mixing function and its increment are those of SplitMix64 (Steele, Lea and Flood, 2014).
+With `follows_all_branches`, every possible outcome is followed, even one that no trajectory drew,
+and each branch carries its probability. That gives exact averages.
 """
 
 from typing import Any
@@ -30,6 +32,7 @@ from qiskit_numu.jit.structs import (
 )
 from qiskit_numu.linalg.workspace import Meter, loop_cost
 
+_IMPOSSIBLE = 1e-14  # `follows_all_branches` leaves out outcomes that are less likely
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
@@ -60,20 +63,17 @@ def uniform(stream: int, position: int) -> float:
     return float(np.int64(_word(stream, position) >> np.uint64(11))) * 2.0**-53
 
 
-_IMPOSSIBLE = 1e-14  # an exact program leaves out branches that are less likely
-
-
 class Group(Struct):
     """The trajectories `members[first:last]`, and how far they have come."""
 
     first: int
     last: int
     position: int  # in the program
-    draws: int
-    loops: int
-    angles: int  # how many are recorded
-    floor: int  # exact programs: the first outcome here that is still to be followed
-    probability: float  # exact programs: that of this branch
+    draws: int  # how many random numbers each member has used
+    loops: int  # backward jumps taken
+    angles: int  # how many mixings have had their angles recorded
+    floor: int  # if all branches are followed: the first outcome of this step still to follow
+    probability: float  # if all branches are followed: the probability of this one
     packed: int  # where on the stack its state is, while it waits
 
 
@@ -82,7 +82,7 @@ class Histories(Struct):
 
     meter: Meter
     key: int
-    offset: int  # a member's number in the experiment, less that in the batch
+    offset: int  # added to a member's number in the batch, gives its number in the experiment
     follows_all_branches: int
     members: Ints
     streams: Ints  # by position in `members`
@@ -90,7 +90,7 @@ class Histories(Struct):
     num_bits: int
     depth: int
     groups: Group
-    bits: Bytes
+    bits: Bytes  # [row, num_bits], the classical bits
     stack: ByteBuffer  # the waiting states, one after another
     stack_used: int
     stack_wanted: int  # the capacity asked for with GROW
@@ -124,7 +124,10 @@ def copy_part(packed: Bytes, part: Any, count: int, is_packing: bool) -> Bytes:
 
 @kernel
 def choose(histories: Histories, state: Any, probabilities: Floats, count: int) -> int:
-    """Return the group's outcome, or minus the status to stop the step with."""
+    """Draw one of `count` outcomes for the group, and return it.
+
+    A negative result is minus a status: AGAIN after a fork, or GROW if the stack needs room.
+    """
     group = histories.groups
     lowest, highest = _draw(histories)
     if histories.follows_all_branches:
@@ -137,24 +140,25 @@ def choose(histories: Histories, state: Any, probabilities: Floats, count: int) 
 
 
 @kernel
-def foresee_quiet(histories: Histories, state: Any, chances: Floats, count: int) -> int:
-    """Whether each of the next draws would be below its chance, or minus the status to stop with.
+def draw_no_jump(histories: Histories, state: Any, chances: Floats, count: int) -> int:
+    """Return 1 if each of the next `count` draws is below its chance of no jump, and else 0.
 
-    If so, those draws are used up.
+    The draws are used up only in the first case. If the members disagree, the group forks, and the
+    result is minus a status, as in `choose`.
     """
-    group, quiet = histories.groups, 0
+    group, without_jump = histories.groups, 0
     _open_streams(histories)
     for i in range(group.first, group.last):
-        is_quiet, stream = True, histories.streams[i]
+        has_no_jump, stream = True, histories.streams[i]
         for k in range(count):
-            is_quiet &= uniform(stream, group.draws + k) < chances[k]
-        histories.numbers[i] = not is_quiet
-        quiet += is_quiet
+            has_no_jump &= uniform(stream, group.draws + k) < chances[k]
+        histories.numbers[i] = not has_no_jump
+        without_jump += has_no_jump
     histories.meter.work += loop_cost(count * (group.last - group.first))
-    if 0 < quiet < group.last - group.first:
+    if 0 < without_jump < group.last - group.first:
         return _fork(histories, state, 0.5)
-    group.draws += count * (quiet > 0)
-    return int(quiet > 0)
+    group.draws += count * (without_jump > 0)
+    return int(without_jump > 0)
 
 
 @kernel
@@ -186,6 +190,7 @@ def locate(probabilities: Floats, count: int, number: float) -> tuple[int, float
 
 @inlined
 def _open_streams(histories: Histories) -> None:
+    """Give the members their streams, if the group has not drawn yet."""
     group = histories.groups
     for i in range(group.first, group.last if group.draws == 0 else 0):
         number = histories.offset + histories.members[i]
@@ -194,6 +199,7 @@ def _open_streams(histories: Histories) -> None:
 
 @kernel
 def _draw(histories: Histories) -> tuple[float, float]:
+    """Write each member's next number to `numbers`, and give the lowest and the highest."""
     group, streams, numbers = histories.groups, histories.streams, histories.numbers
     first, last, position = group.first, group.last, group.draws
     _open_streams(histories)
@@ -241,6 +247,7 @@ def _follow_next(histories: Histories, state: Any, probabilities: Floats, count:
 
 @kernel
 def _push(histories: Histories, state: Any) -> bool:
+    """Put a copy of the group and its state on the stack. If there is no room, ask for it."""
     depth, size = histories.depth + 1, state_bytes(state)
     histories.stack_wanted = histories.stack_used + size
     if histories.stack_wanted > len(histories.stack):
@@ -256,7 +263,7 @@ def _push(histories: Histories, state: Any) -> bool:
 
 @kernel
 def pop(histories: Histories, state: Any) -> None:
-    """Take up the group that has waited the shortest."""
+    """Go on with the group on top of the stack, and restore its state."""
     depth = histories.depth
     copy_structs(histories.groups, histories.groups[depth], 1)
     copy(histories.bits, histories.bits[depth * histories.num_bits :], histories.num_bits)

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-NEED_AN_MPS = ("geo", "lookahead")  # they judge bonds, which a dense state lacks
-RARE = "rare"  # which `auto` takes in place of `naive`, where the two differ
+NEED_AN_MPS = ("geo", "lookahead")  # these look at bonds, which a dense state lacks
+RARE = "rare"  # `auto` takes this unraveling in place of `naive`, where the two differ
 NAMES = ("auto", "naive", RARE, "projective", "rotated", "numu", "geo", "wootters", "lookahead")
 
 
 class Unraveling(ABC):
-    """A rule that chooses which Kraus operators to sample. Subclass it to write your own.
+    """A choice of which Kraus operators to sample. Subclass it to write your own.
 
-    The rule runs in Python at every channel, so it is slower than the built-in ones. It must
-    depend on its arguments alone, and be picklable to run on an executor.
+    A subclass runs in Python at every channel, so it is slower than the built-in unravelings. Its
+    mixing must depend on the arguments alone, and it must be picklable to run on an executor.
     """
 
     @abstractmethod
@@ -53,10 +53,10 @@ class Rotated(Unraveling):
         return np.array([[cos, sin], [-sin, cos]]) * np.exp([1j * self.phi, -1j * self.phi])
 
 
-def checked_mixing(rule: Unraveling, kraus: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """Ask a rule for its mixing, and refuse one that would change the channel."""
-    name, count = f"{type(rule).__name__}.mixing", len(kraus)
-    answer = rule.mixing(kraus.copy(), rho.copy())
+def checked_mixing(unraveling: Unraveling, kraus: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """Ask an unraveling for its mixing, and refuse one that would change the channel."""
+    name, count = f"{type(unraveling).__name__}.mixing", len(kraus)
+    answer = unraveling.mixing(kraus.copy(), rho.copy())
     try:
         mixing = np.asarray(answer, dtype=complex)
     except (TypeError, ValueError) as error:

@@ -26,10 +26,10 @@ from qiskit_numu.unravelings.mixer import AnyMachine, Mixer, rotate_pair
 # state, and this floor on B's least eigenvalue picks a finite one.
 _SINGULAR = 1e-14
 _MAX_ROUNDS = 200
-_FIXED_ROUNDS = 25  # later ones gain less than a part in a thousand
+_FIXED_ROUNDS = 25  # in `fixed_mixing`; later rounds gain less than a part in a thousand
 
 
-def numu_rule(mixer: Mixer, machine: Any) -> int:
+def mix_numu(mixer: Mixer, machine: Any) -> int:
     """One round over all pairs, which for two operators is the global maximum."""
     for first in range(mixer.count):
         for second in range(first + 1, mixer.count):
@@ -142,11 +142,11 @@ def _non_unitarity(operators: np.ndarray, rho: np.ndarray) -> float:
     return float(np.sum(np.sum(abs(effects[possible]) ** 2, (1, 2)) / probabilities[possible]))
 
 
-def _climb(
+def _ascend(
     kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, rounds: int = _MAX_ROUNDS
 ) -> tuple[float, np.ndarray]:
-    """Make rounds from a mixing until the non-unitarity stops rising."""
-    improve = entry(numu_rule, Mixer.numba_type(), AnyMachine.numba_type()).call
+    """Repeat `mix_numu` from a mixing until the non-unitarity stops rising. Gives both."""
+    improve = entry(mix_numu, Mixer.numba_type(), AnyMachine.numba_type()).call
     mixer = Mixer(dim=len(rho), count=len(kraus), scratch=np.empty(4 * rho.size, complex))
     mixer.rho, mixer.mixing = np.array(rho, complex, order="C"), np.array(start, complex, order="C")
     mixer.operators = np.tensordot(mixer.mixing, kraus, 1)
@@ -163,18 +163,18 @@ def _climb(
 def fixed_mixing(kraus: np.ndarray) -> np.ndarray:
     """A unitary that maximises the non-unitarity on the maximally mixed state.
 
-    It is the best of a few climbs: from a generic unitary, the Fourier matrix and Hadamard's.
+    It is the best of a few ascents: from a generic unitary, the Fourier matrix and Hadamard's.
     """
     count, dim, _ = kraus.shape
     real, imaginary = np.random.default_rng(0).normal(size=(2, count, count))
     starts = [np.linalg.qr(real + 1j * imaginary)[0], np.fft.fft(np.eye(count), norm="ortho")]
     if count & (count - 1) == 0:
         starts.append(scipy.linalg.hadamard(count) / math.sqrt(count))
-    climbs = [_climb(kraus, np.eye(dim) / dim, start, _FIXED_ROUNDS) for start in starts]
-    return max(climbs, key=lambda climb: climb[0])[1]
+    ascents = [_ascend(kraus, np.eye(dim) / dim, start, _FIXED_ROUNDS) for start in starts]
+    return max(ascents, key=lambda ascent: ascent[0])[1]
 
 
 def numu_mixing(kraus: np.ndarray, rho: np.ndarray) -> np.ndarray:
     """The global maximum for two operators; for more, a local one near the fixed optimum."""
     kraus = np.asarray(kraus, complex)
-    return _climb(kraus, rho, fixed_mixing(kraus) if len(kraus) > 2 else np.eye(len(kraus)))[1]
+    return _ascend(kraus, rho, fixed_mixing(kraus) if len(kraus) > 2 else np.eye(len(kraus)))[1]

@@ -1,18 +1,20 @@
-"""From a channel to the operators that an unraveling samples.
+"""From a channel to the outcomes that a trajectory draws from. This runs before any state exists.
 
-A channel as a random choice between outcomes.
+`unravel` gives a `Choice` for each independent part of a channel. What it holds depends on the
+unraveling:
 
-Smaller sets of Kraus operators for the same channel.
+| Unraveling | Outcomes |
+|---|---|
+| naive | the operators as given |
+| rare | a multiple of the identity first, so that most draws leave the state alone |
+| projective | for a Pauli flip: nothing, or a measurement of that Pauli |
+| rotated | the fewest operators of the channel, under a fixed mixing |
+| numu, geo, wootters, lookahead | the fewest operators, which a kernel mixes at run time |
+| a user's `Unraveling` | the operators as given, which Python mixes at run time |
 
-The part of Wootters' construction that does not depend on the state.
-
-For one-qubit operators, det(Σ_k u_k E_k) = uᵀ D u with a complex symmetric matrix D. Its singular
-values λ₁ ≥ λ₂ ≥ … fix the share of a qubit's concurrence that survives the channel:
-λ₁ − λ₂ − λ₃ − λ₄, or none if that is negative.
+Operators are arrays [operator, row, column], with the first qubit least significant.
 """
 
-import cmath
-import math
 import weakref
 from typing import NamedTuple
 
@@ -23,9 +25,12 @@ from qiskit_numu.noise.forms import Channel, PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.unravelings.interface import RARE, Rotated, Unraveling
 
-MAX_OUTCOMES = 16  # of a channel that a built-in rule mixes
+MAX_OUTCOMES = 16  # of a channel that a built-in unraveling mixes
+_MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
+_UNMIXED = np.array([1.0, 0.0], complex)  # the first row of the identity
 
-# The kinds of choice. The first two have fixed probabilities, and need no look at the state.
+# The kinds of choice: among Pauli strings, unitaries, or general Kraus operators. The probabilities
+# of the first two kinds do not depend on the state.
 DRAW_PAULI, DRAW_UNITARY, DRAW_KRAUS = range(3)
 
 
@@ -35,100 +40,31 @@ class Choice(NamedTuple):
     Attributes:
         code: the kind of choice.
         outcomes: Pauli letters [m, qubit], or little-endian matrices [m, d, d].
-        probabilities: [m]. If they depend on the state: None, or lower bounds and what those leave.
-        rule: the name of the rule that mixes the operators, "user", or None.
+        probabilities: [m]. For DRAW_KRAUS they depend on the state, so this is None, or [m + 1]:
+            a lower bound on each, and then 1 minus the sum of the bounds.
+        adaptive: the name of the unraveling that mixes the operators at run time, "user", or None.
         first_row: if the channel has two operators, the first row of the mixing applied so far,
             which gives the angles to record. Two such channels drawn together keep the first's.
-        hint: the mixing [m, m] that the rule starts from, if it wants one.
+        hint: the mixing [m, m] that the adaptive unraveling starts from, if it needs one.
     """
 
     code: int
     outcomes: np.ndarray
     probabilities: np.ndarray | None = None
-    rule: str | None = None
+    adaptive: str | None = None
     first_row: np.ndarray | None = None
     hint: np.ndarray | None = None
 
 
-def minimal_operators(operators: np.ndarray) -> np.ndarray:
-    """The fewest operators of the same channel: orthogonal, and the heaviest first."""
-    count, dim, _ = operators.shape
-    flat = operators.reshape(count, -1)
-    if count <= dim * dim and np.count_nonzero(abs(flat @ flat.conj().T) > 1e-16) == count:
-        weights = np.sum(abs(flat) ** 2, axis=1)  # already so: keep their phases, as of Paulis
-        if weights.min() > 1e-16:
-            return operators[np.argsort(-weights, kind="stable")]
-    _, values, rows = np.linalg.svd(flat, full_matrices=False)
-    kept = values > 1e-8 * values[0]  # weights below 1e-16 are rounding error
-    return (values[kept, None] * rows[kept]).reshape(-1, dim, dim)
-
-
-def product_factors(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The operators on its first and second qubit, if a two-qubit channel is a product."""
-    legs = operators.reshape(-1, 2, 2, 2, 2)  # [k, out 1, out 0, in 1, in 0]
-    first = legs.transpose(0, 1, 3, 2, 4).reshape(-1, 2, 2) / np.sqrt(2)
-    second = legs.transpose(0, 2, 4, 1, 3).reshape(-1, 2, 2) / np.sqrt(2)
-    product = np.kron(transfer_matrix(second), transfer_matrix(first))
-    if abs(product - transfer_matrix(operators)).max() > NEGLIGIBLE:
-        return None
-    return minimal_operators(first), minimal_operators(second)
-
-
-_HADAMARD = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
-
-
-def wootters_start(operators: np.ndarray) -> tuple[np.ndarray, bool]:
-    """A mixing [m', m] of two to four operators, and whether it is final.
-
-    A final one leaves a product state in every outcome. Any other makes D diag(λ₁, −λ₂, …).
-    """
-    flat = operators.reshape(-1, 4)
-    values, rows = _takagi(flat @ (flat[:, ::-1] * [1, -1, -1, 1]).T / 2)  # of D
-    if len(values) == 2 or values[0] >= values[1:].sum():
-        return rows * np.array([1, 1j, 1j, 1j])[: len(rows), None], False
-    phases = _closing_phases(*np.pad(values, (0, 4 - len(values))))
-    return (_HADAMARD * np.sqrt(phases))[:, : len(rows)] @ rows, True
-
-
-def _takagi(form: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values, largest first, and a unitary with rows · form · rowsᵀ = diag(values)."""
-    size = len(form)
-    doubled = np.block([[form.real, -form.imag], [-form.imag, -form.real]])
-    vectors = np.linalg.eigh(doubled)[1][:, : size - 1 : -1]
-    # In the null space both v and iv may have been picked, and QR then completes the basis.
-    rows = np.linalg.qr(vectors[:size] + 1j * vectors[size:])[0].T
-    diagonal = np.einsum("ja,ab,jb->j", rows, form, rows)
-    return abs(diagonal), rows * np.exp(-0.5j * np.angle(diagonal))[:, None]
-
-
-def _closing_phases(a: float, b: float, c: float, d: float) -> np.ndarray:
-    """Phases with which four lengths, the longest first, add up to zero."""
-    diagonal = max(a - b, c - d)
-    return np.array([*_triangle(a, b, diagonal), *(-phase for phase in _triangle(c, d, diagonal))])
-
-
-def _triangle(first: float, second: float, total: float) -> tuple[complex, complex]:
-    """Phases with which two lengths add up to a real total."""
-    product = 2 * first * second
-    cosine = (total**2 - first**2 - second**2) / product if product > 0 else 1.0
-    turn = cmath.exp(1j * math.acos(min(max(cosine, -1.0), 1.0)))
-    back = cmath.exp(-1j * cmath.phase(first + second * turn))
-    return back, back * turn
-
-
-_MAX_DENSE_PAULI_WIDTH = 3  # wider mixtures of Pauli strings never become matrices
-_UNMIXED = np.array([1.0, 0.0], complex)  # the first row of the identity
-
-
 class Factor(NamedTuple):
-    """A part of a channel, on some of its operands."""
+    """An independent part of a channel. `operands` are positions among the channel's qubits."""
 
     operands: tuple[int, ...]
     choice: Choice
 
 
 class Unravelled(NamedTuple):
-    """A channel's factors, and a note for the metadata if a substitute rule was used."""
+    """A channel's factors, and a note for the metadata if another unraveling had to stand in."""
 
     factors: tuple[Factor, ...]
     substitute: str | None = None
@@ -146,7 +82,7 @@ def name_of(unraveling: str | Unraveling) -> str:
 
 
 def unravel(channel: Channel, unraveling: str | Unraveling) -> Unravelled:
-    """Prepare a channel, once for as long as it lives."""
+    """The choices that a channel becomes. They are cached for as long as the channel exists."""
     key = unraveling if isinstance(unraveling, str) or type(unraveling) is Rotated else "user"
     known = _known.setdefault(channel, {})
     if key not in known:
@@ -154,14 +90,14 @@ def unravel(channel: Channel, unraveling: str | Unraveling) -> Unravelled:
     return known[key]
 
 
-def _unravel(channel: Channel, rule: str | Rotated) -> Unravelled:
+def _unravel(channel: Channel, unraveling: str | Rotated) -> Unravelled:
     operands = tuple(range(channel.num_qubits))
     as_given = (Factor(operands, _as_given(channel)),)
-    if rule == "naive" or len(as_given[0].choice.outcomes) == 1:
+    if unraveling == "naive" or len(as_given[0].choice.outcomes) == 1:
         return Unravelled(as_given)
-    if rule == RARE:
+    if unraveling == RARE:
         return Unravelled((Factor(operands, _rare(as_given[0].choice)),))
-    if rule == "projective":
+    if unraveling == "projective":
         projective = _projective(channel)
         if projective is None:
             return Unravelled(as_given, "naive for channels other than a Pauli flip with p <= 1/2")
@@ -169,26 +105,26 @@ def _unravel(channel: Channel, rule: str | Rotated) -> Unravelled:
     if isinstance(channel, PauliMixture) and len(operands) > _MAX_DENSE_PAULI_WIDTH:
         return Unravelled(as_given, "naive for Pauli errors on more than three qubits")
     operators = kraus_operators(channel)
-    if rule == "user":
+    if unraveling == "user":
         row = _UNMIXED if len(operators) == 2 else None
         return Unravelled((Factor(operands, Choice(DRAW_KRAUS, operators, None, "user", row)),))
-    parts = _reduced(operators, operands)
+    parts = _smallest_parts(operators, operands)
     if any(len(part) > MAX_OUTCOMES for _, part in parts):
         return Unravelled(as_given, f"naive for channels of more than {MAX_OUTCOMES} operators")
-    notes = [_substitute(part, rule) for _, part in parts]
+    notes = [_substitute(part, unraveling) for _, part in parts]
     factors = [
-        Factor(where, _mixed(part, "numu" if note else rule))
+        Factor(where, _mixed(part, "numu" if note else unraveling))
         for (where, part), note in zip(parts, notes, strict=True)
     ]
     return Unravelled(tuple(factors), next(filter(None, notes), None))
 
 
-def _substitute(operators: np.ndarray, rule: str | Rotated) -> str | None:
-    """The note for the metadata, if a rule leaves these operators to NUMU."""
+def _substitute(operators: np.ndarray, unraveling: str | Rotated) -> str | None:
+    """The note for the metadata if NUMU must stand in for the unraveling here, or else None."""
     count, dim, _ = operators.shape
-    if count == 1 or rule not in ("geo", "wootters", "lookahead"):
+    if count == 1 or unraveling not in ("geo", "wootters", "lookahead"):
         return None
-    if rule != "lookahead":
+    if unraveling != "lookahead":
         return "numu for channels on two or more qubits" if dim > 2 else None
     if dim > 4 or count > 4:
         return "numu for channels of more than two qubits or four operators"
@@ -206,7 +142,7 @@ def _as_given(channel: Channel) -> Choice:
 
 
 def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
-    """Operators that no rule mixes. Multiples of unitaries are drawn without reading the state."""
+    """Operators that are not mixed at run time. Multiples of unitaries become DRAW_UNITARY."""
     dim = operators.shape[1]
     effects = operators.conj().transpose(0, 2, 1) @ operators
     weights = np.einsum("kaa->k", effects).real / dim
@@ -218,25 +154,26 @@ def _fixed(operators: np.ndarray, first_row: np.ndarray | None) -> Choice:
 
 
 def _rare(choice: Choice) -> Choice:
-    """Mix the operators so that the first is the identity, if that leaves errors about as rare.
+    """Mix the operators so that the first is a multiple of the identity, which is "no error".
 
-    The identity Σ c_k K_k has the largest weight, 1/|c|², for the shortest such c. A reflection
-    takes c to the first place, and leaves alone each operator that has no part in it.
+    If 1 = Σ c_k E_k, that outcome can have the probability 1/|c|², so the shortest c is best. The
+    mixing is the reflection that takes c to the first place. The choice is left as it is if there
+    is no such c, as for pure amplitude damping, or if the other outcomes would become too frequent.
     """
     if choice.code != DRAW_KRAUS:
         return choice
     count, dim, _ = choice.outcomes.shape
     flat, identity = choice.outcomes.reshape(count, -1), np.eye(dim).ravel()
-    parts = np.linalg.lstsq(flat.T, identity, rcond=1e-9)[0]
-    chance = 1 / np.vdot(parts, parts).real
+    c = np.linalg.lstsq(flat.T, identity, rcond=1e-9)[0]
+    no_error = 1 / np.vdot(c, c).real
     errors = 1 - (abs(flat) ** 2).sum(axis=1).max() / dim
-    if abs(parts @ flat - identity).max() > 1e-13 or not 0 < 1 - chance < min(3 * errors, 0.2):
+    if abs(c @ flat - identity).max() > 1e-13 or not 0 < 1 - no_error < min(3 * errors, 0.2):
         return choice
-    unit, pivot = parts * np.sqrt(chance), int(abs(parts).argmax())
-    first, phase = np.sqrt(chance) * identity, unit[pivot] / abs(unit[pivot])
+    unit, pivot = c * np.sqrt(no_error), int(abs(c).argmax())
+    first, phase = np.sqrt(no_error) * identity, unit[pivot] / abs(unit[pivot])
     rest = flat - np.outer(unit.conj(), first + phase * flat[pivot]) / (1 + abs(unit[pivot]))
     operators = np.vstack([first, np.delete(rest, pivot, axis=0)]).reshape(count, dim, dim)
-    return Choice(DRAW_KRAUS, operators, np.r_[chance, np.zeros(count - 1), 1 - chance])
+    return Choice(DRAW_KRAUS, operators, np.r_[no_error, np.zeros(count - 1), 1 - no_error])
 
 
 def _projective(channel: Channel) -> Choice | None:
@@ -254,46 +191,87 @@ def _projective(channel: Channel) -> Choice | None:
     return None
 
 
-def _reduced(
+def _smallest_parts(
     operators: np.ndarray, operands: tuple[int, ...]
 ) -> list[tuple[tuple[int, ...], np.ndarray]]:
-    """The fewest operators, on the fewest qubits. Two stay as given: angles refer to them."""
+    """The channel as (operands, operators), with the fewest operators on the fewest qubits.
+
+    A channel of two operators stays as given, because the angles (θ, φ) refer to those two.
+    """
     if len(operators) == 2:
         return [(operands, operators)]
-    factors = product_factors(operators) if len(operands) == 2 else None
+    factors = _split_product_channel(operators) if len(operands) == 2 else None
     if factors is not None:
         return [((0,), factors[0]), ((1,), factors[1])]
     return [(operands, minimal_operators(operators))]
 
 
-def _mixed(operators: np.ndarray, rule: str | Rotated) -> Choice:
+def minimal_operators(operators: np.ndarray) -> np.ndarray:
+    """The fewest operators of the same channel: orthogonal, and the heaviest first."""
+    count, dim, _ = operators.shape
+    flat = operators.reshape(count, -1)
+    if count <= dim * dim and np.count_nonzero(abs(flat @ flat.conj().T) > 1e-16) == count:
+        weights = np.sum(
+            abs(flat) ** 2, axis=1
+        )  # orthogonal already: only sort, to keep the phases
+        if weights.min() > 1e-16:
+            return operators[np.argsort(-weights, kind="stable")]
+    _, values, rows = np.linalg.svd(flat, full_matrices=False)
+    kept = values > 1e-8 * values[0]  # weights below 1e-16 are rounding error
+    return (values[kept, None] * rows[kept]).reshape(-1, dim, dim)
+
+
+def _split_product_channel(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The operators on its first and second qubit, if a two-qubit channel is a product.
+
+    This tests the map, whatever its operators. `noise.factors.kraus_factors` splits a channel only
+    if the operators themselves are products, since "naive" must sample them as given.
+    """
+    legs = operators.reshape(-1, 2, 2, 2, 2)  # [k, out 1, out 0, in 1, in 0]
+    first = legs.transpose(0, 1, 3, 2, 4).reshape(-1, 2, 2) / np.sqrt(2)
+    second = legs.transpose(0, 2, 4, 1, 3).reshape(-1, 2, 2) / np.sqrt(2)
+    product = np.kron(transfer_matrix(second), transfer_matrix(first))
+    if abs(product - transfer_matrix(operators)).max() > NEGLIGIBLE:
+        return None
+    return minimal_operators(first), minimal_operators(second)
+
+
+def _mixed(operators: np.ndarray, unraveling: str | Rotated) -> Choice:
+    """Apply what is fixed of an unraveling's mixing, and name the kernel that does the rest."""
     count, dim, _ = operators.shape
     if count == 1:
         return _fixed(operators, None)
     row = _UNMIXED if count == 2 else None
-    if rule == "wootters":
+    if unraveling == "wootters":
+        from qiskit_numu.unravelings.wootters import wootters_start  # imports Numba
+
         start, is_final = wootters_start(operators)
         if is_final:
             return _fixed(np.tensordot(start, operators, 1), None)
         return Choice(DRAW_KRAUS, operators, None, "wootters", row, start)
-    if rule in ("numu", "geo") and count == 2:
-        return Choice(DRAW_KRAUS, operators, None, str(rule), row)
-    mixing = (Rotated() if isinstance(rule, str) else rule).mixing(operators, np.eye(dim) / dim)
-    if rule == "lookahead":
+    if unraveling in ("numu", "geo") and count == 2:
+        return Choice(DRAW_KRAUS, operators, None, str(unraveling), row)
+    mixing = (Rotated() if isinstance(unraveling, str) else unraveling).mixing(
+        operators, np.eye(dim) / dim
+    )
+    if unraveling == "lookahead":
         return Choice(DRAW_KRAUS, operators, None, "lookahead", row, mixing)
     mixed = np.tensordot(mixing, operators, 1)
-    if isinstance(rule, str):  # an adaptive rule starts from the fixed optimum
-        return Choice(DRAW_KRAUS, mixed, None, rule)
+    if isinstance(unraveling, str):  # numu and geo start from the fixed optimum
+        return Choice(DRAW_KRAUS, mixed, None, unraveling)
     return _fixed(mixed, mixing[0] if count == 2 else None)
 
 
 def can_join(choice: Choice) -> bool:
-    """Whether a channel is better drawn together with a like one on the next qubit."""
-    return choice.rule == "lookahead" and choice.outcomes.shape == (2, 2, 2)
+    """Whether this is a one-qubit channel of two operators under "lookahead".
+
+    Two of those on the qubits of one gate are drawn together, so that a mixing can span both.
+    """
+    return choice.adaptive == "lookahead" and choice.outcomes.shape == (2, 2, 2)
 
 
 def joined(first: Choice, second: Choice) -> Choice:
-    """The product of two such channels, in which the first one's qubit and index run fastest."""
+    """The product of two channels that `can_join`. The first one's qubit and index run fastest."""
     assert first.hint is not None and second.hint is not None
     outcomes, start = np.kron(second.outcomes, first.outcomes), np.kron(second.hint, first.hint)
     return first._replace(outcomes=outcomes, hint=start)

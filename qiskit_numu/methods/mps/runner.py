@@ -1,59 +1,79 @@
-"""Running a batch on the chain.
+"""The Python side of a batch on an MPS or an MPDO.
 
-The buffers that grow with the bond dimension, and Python's access to the state in them.
+Kernels cannot allocate. When a bond outgrows a buffer they return GROW, and `Storage` enlarges it.
+`MpsRunner` builds the structs that the kernels work on, and loads and saves states for them.
+`kernels.canonical` describes how the tensors are laid out.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.workspace import Workspace, aligned, with_headroom
-from qiskit_numu.machinery.interface import Peak
+from qiskit_numu.machinery.interface import Monitor, Peak
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.machinery.interpreter.shots import CHUNK
 from qiskit_numu.machinery.interpreter.structs import Machine, RunningTotals
 from qiskit_numu.methods.mps import saves
-from qiskit_numu.methods.mps.adaptive.geo import geo_rule
-from qiskit_numu.methods.mps.adaptive.lookahead import lookahead_rule
+from qiskit_numu.methods.mps.adaptive.geo import mix_geo
+from qiskit_numu.methods.mps.adaptive.lookahead import mix_lookahead
 from qiskit_numu.methods.mps.kernels.canonical import (
     Centre,
-    Chain,
     LargeSplit,
+    Mps,
     Needs,
     Site,
     split_large,
 )
 from qiskit_numu.methods.mps.kernels.environments import Environments
-from qiskit_numu.methods.mps.kernels.sampling import Branch, Sampler
-from qiskit_numu.methods.mps.kernels.snapshots import Observer, TermRow
-from qiskit_numu.methods.mps.kernels.steps import ChainMachine, interpret_chain
+from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, NodeOutcome
+from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, MpsTermRow
+from qiskit_numu.methods.mps.kernels.steps import MpsMachine, interpret_mps
 from qiskit_numu.results.saves import Value
+from qiskit_numu.results.tally import Batch
 
-_SMALLEST = {"block": 1024, "tensors": 4096, "environments": 4096, "samples": 4096}
+_NO_CAP = 2**40
+# Below this real bond dimension BLAS threads gain little, and on a busy machine their waiting for
+# each other can make a run tens of times slower.
+_THREADED_BOND = 192
+
+
+class BufferPolicy(NamedTuple):
+    """How many elements the buffers start with, and how many one gets if a kernel needs n."""
+
+    first_block: int = 1024
+    first_others: int = 4096
+    grown: Callable[[int], int] = with_headroom
 
 
 class Storage:
-    """Owns the chain's large buffers, and calls `reserve` with their bytes before any grows."""
+    """Owns the large buffers, and calls `reserve` with their total bytes before any grows."""
 
-    def __init__(self, machine: ChainMachine, scalar: type, reserve: Callable[[int], None]) -> None:
-        self._machine, self._chain, self._scalar = machine, machine.chain, scalar
-        self._reserve = reserve
-        self._sizes = dict.fromkeys(_SMALLEST, 0)
-        self._resize(_SMALLEST | {"tensors": _SMALLEST["tensors"] + 8 * machine.chain.num_sites})
+    def __init__(
+        self,
+        machine: MpsMachine,
+        scalar: type,
+        reserve: Callable[[int], None],
+        policy: BufferPolicy,
+    ) -> None:
+        self._machine, self._mps, self._scalar = machine, machine.mps, scalar
+        self._reserve, self._grown, room = reserve, policy.grown, policy.first_others
+        sizes = {"block": policy.first_block, "tensors": room + 8 * machine.mps.num_sites}
+        sizes |= {"environments": room, "samples": room}
+        self._sizes = dict.fromkeys(sizes, 0)
+        self._resize(sizes)
 
     def grow(self) -> None:
         """Give a kernel that returned GROW what it asked for."""
-        wanted = {name: getattr(self._chain.needs, name) for name in self._sizes}
-        self._resize(
-            {name: with_headroom(n) for name, n in wanted.items() if n > self._sizes[name]}
-        )
+        wanted = {name: getattr(self._mps.needs, name) for name in self._sizes}
+        self._resize({name: self._grown(n) for name, n in wanted.items() if n > self._sizes[name]})
 
     def _resize(self, changes: dict[str, int]) -> None:
         sizes = self._sizes | changes
@@ -65,24 +85,25 @@ class Storage:
         self._sizes = sizes
 
     def _block(self) -> np.ndarray:
-        chain = self._chain
-        return (chain.spare if chain.swaps % 2 else chain.block)[: chain.centre.size]
+        """The block's elements. Python does not see the kernels swap the two buffers."""
+        mps = self._mps
+        return (mps.spare if mps.swaps % 2 else mps.block)[: mps.centre.size]
 
     def _resize_block(self, size: int) -> None:
-        chain = self._chain
+        mps = self._mps
         kept = self._block() if self._sizes["block"] else np.empty(0)
-        chain.space.resize(size, self._scalar)
-        both = aligned(2 * chain.space.capacity, self._scalar).reshape(2, -1)
-        chain.block, chain.spare, chain.swaps = both[0], both[1], 0
-        chain.block[: len(kept)] = kept
+        mps.space.resize(size, self._scalar)
+        both = aligned(2 * mps.space.capacity, self._scalar).reshape(2, -1)
+        mps.block, mps.spare, mps.swaps = both[0], both[1], 0
+        mps.block[: len(kept)] = kept
 
     def _resize_tensors(self, size: int) -> None:
-        chain, tensors = self._chain, aligned(size, self._scalar)
-        left, right = chain.centre.left_used, chain.centre.right_used
+        mps, tensors = self._mps, aligned(size, self._scalar)
+        left, right = mps.centre.left_used, mps.centre.right_used
         if self._sizes["tensors"]:
-            tensors[:left] = chain.tensors[:left]
-            tensors[size - right :] = chain.tensors[len(chain.tensors) - right :]
-        chain.tensors = tensors
+            tensors[:left] = mps.tensors[:left]
+            tensors[size - right :] = mps.tensors[len(mps.tensors) - right :]
+        mps.tensors = tensors
 
     def _resize_environments(self, size: int) -> None:
         self._machine.observer.environments.data = np.empty(size, self._scalar)
@@ -92,98 +113,99 @@ class Storage:
 
     def load_ground_state(self) -> None:
         """Set the state to |0…0⟩."""
-        chain, totals = self._chain, self._chain.totals
+        mps, totals = self._mps, self._mps.totals
         is_pure = self._scalar is complex
         site = [1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)]
-        self._load(site * chain.num_sites, [1] * (chain.num_sites + 1))
+        self._load(site * mps.num_sites, [1] * (mps.num_sites + 1))
         totals.max_bond_dimension = 1
-        totals.log_norm = 0.0 if is_pure else chain.num_sites * math.log(2) / 2
+        totals.log_norm = 0.0 if is_pure else mps.num_sites * math.log(2) / 2
 
     def load(self, tensors: Sequence[np.ndarray], log_norm: float) -> None:
         """Replace the state by right-canonical tensors [left, physical, right]."""
-        needs = self._chain.needs
+        needs = self._mps.needs
         needs.block, needs.tensors = max(t.size for t in tensors), sum(t.size for t in tensors)
         self.grow()
         bonds = [*(len(tensor) for tensor in tensors), 1]
         self._load(np.concatenate([tensor.ravel() for tensor in tensors]), bonds)
-        self._chain.totals.log_norm = log_norm
+        self._mps.totals.log_norm = log_norm
 
     def _load(self, elements: np.ndarray | list[float], bonds: list[int]) -> None:
-        chain, centre, dim = self._chain, self._chain.centre, self._chain.dim
+        mps, centre, dim = self._mps, self._mps.centre, self._mps.dim
         sizes = [left * dim * right for left, right in itertools.pairwise(bonds)]
         starts = list(itertools.accumulate(reversed(sizes)))[::-1]
-        chain.sites.raw.T[:] = starts, bonds[:-1], bonds[1:]
-        centre.low, centre.high, centre.facing, centre.behind = 0, 1, 1, 1
-        centre.ahead, centre.size = bonds[1], sizes[0]
+        mps.sites.raw.T[:] = starts, bonds[:-1], bonds[1:]
+        centre.low, centre.high, centre.direction, centre.first_bond = 0, 1, 1, 1
+        centre.last_bond, centre.size = bonds[1], sizes[0]
         centre.left_used, centre.right_used = 0, len(elements) - sizes[0]
         self._block()[:] = elements[: sizes[0]]
-        chain.tensors[len(chain.tensors) - centre.right_used :] = elements[sizes[0] :]
+        mps.tensors[len(mps.tensors) - centre.right_used :] = elements[sizes[0] :]
 
     def export(self) -> list[np.ndarray]:
         """Copy out every site as [left, physical, right], while the block covers one site."""
-        chain, centre, tensors = self._chain, self._chain.centre, []
-        for site, (start, inner, outer) in enumerate(chain.sites.raw.tolist()):
+        mps, centre, tensors = self._mps, self._mps.centre, []
+        for site, (start, inner, outer) in enumerate(mps.sites.raw.tolist()):
             if site == centre.low:
-                tensor = self._block().reshape(centre.behind, chain.dim, centre.ahead)
-                is_mirrored = centre.facing < 0
+                tensor = self._block().reshape(centre.first_bond, mps.dim, centre.last_bond)
+                is_mirrored = centre.direction < 0
             else:
                 is_mirrored = site < centre.low
-                data = chain.tensors[start if is_mirrored else -start :]
-                tensor = data[: inner * chain.dim * outer].reshape(inner, chain.dim, outer)
+                data = mps.tensors[start if is_mirrored else -start :]
+                tensor = data[: inner * mps.dim * outer].reshape(inner, mps.dim, outer)
             tensors.append((tensor.T if is_mirrored else tensor).copy())
         return tensors
 
 
-_NO_CAP = 2**40
-# Below this real bond dimension BLAS threads gain little, and on a busy machine their waiting for
-# each other can make a run tens of times slower.
-_THREADED_BOND = 192
-
-
-class ChainRunner(Runner):
+class MpsRunner(Runner):
     """Holds an MPS or an MPDO."""
 
-    machine_class = ChainMachine
-    interpreter = staticmethod(interpret_chain)
+    machine_class = MpsMachine
+    interpreter = staticmethod(interpret_mps)
     parts = (split_large,)
     rules: ClassVar = Runner.rules | {
-        "geo": (geo_rule, ChainMachine),
-        "lookahead": (lookahead_rule, ChainMachine),
+        "geo": (mix_geo, MpsMachine),
+        "lookahead": (mix_lookahead, MpsMachine),
     }
-    program: Any  # a `ChainProgram`
-    _ledger: RunningTotals | None = None
+    program: Any  # the one that `method.py` compiles
+
+    def __init__(
+        self, program: Any, batch: Batch, monitor: Monitor, policy: BufferPolicy | None = None
+    ) -> None:
+        super().__init__(program, batch, monitor)
+        self._policy = policy or BufferPolicy()
+        self._totals: RunningTotals | None = None
 
     def assemble(self, parts: dict[str, Any]) -> Machine:
         program, settings, terms = self.program, self.program.settings, self.program.terms
         sites, cap = program.num_sites, settings.max_bond_dimension or _NO_CAP
-        self._ledger = parts["totals"]
-        chain = Chain(
+        self._totals = parts["totals"]
+        mps = Mps(
             num_sites=sites,
             dim=4 if program.metadata.is_density else 2,
             centre=Centre(),
             sites=Site.table(sites),
-            totals=self._ledger,
+            totals=self._totals,
             space=Workspace(threshold=settings.truncation_threshold, cap=cap, meter=parts["meter"]),
             needs=Needs(),
             large=LargeSplit(),
             meter=parts["meter"],
         )
         starts, bonds = np.empty((2, sites + 1), np.int64)
-        environments = Environments(chain=chain, starts=starts, bonds=bonds, scales=np.empty(sites))
-        observer = Observer(
+        environments = Environments(mps=mps, starts=starts, bonds=bonds, scales=np.empty(sites))
+        observer = MpsObserver(
             environments=environments,
             readings=parts["readings"],
-            terms=TermRow.over(terms.table),
+            terms=MpsTermRow.over(terms.table),
             coefficients=terms.coefficients,
             letters=terms.letters,
             ranges=terms.ranges,
             constants=terms.constants,
             alphabet=parts["letters"],
         )
-        branches = Branch.table(2 * CHUNK)
-        sampler = Sampler(shots=parts["shots"], environments=environments, branches=branches)
-        machine = ChainMachine(chain=chain, observer=observer, sampler=sampler, **parts)
-        self._storage = Storage(machine, program.scalar, functools.partial(self.reserve, "chain"))
+        branches = NodeOutcome.table(2 * CHUNK)
+        sampler = MpsSampler(shots=parts["shots"], environments=environments, branches=branches)
+        machine = MpsMachine(mps=mps, observer=observer, sampler=sampler, **parts)
+        reserve = functools.partial(self.reserve, "mps")
+        self._storage = Storage(machine, program.scalar, reserve, self._policy)
         return machine
 
     def load_state(self, load: Load | None) -> None:
@@ -193,12 +215,12 @@ class ChainRunner(Runner):
             self._storage.load(*load)
 
     def grow_state(self) -> None:
-        chain = cast(ChainMachine, self.machine).chain
-        side = min(math.isqrt(chain.needs.block), chain.dim * self._bond)
-        self.foresee(costs.gate(side, side, side / chain.dim))
-        if chain.large.is_wanted and not chain.large.code:
-            kinds = (kind.numba_type(self.program.scalar) for kind in (Chain, LargeSplit))
-            chain.large.code = entry(split_large, *kinds).address
+        mps = cast(MpsMachine, self.machine).mps
+        side = min(math.isqrt(mps.needs.block), mps.dim * self._bond)
+        self.foresee(costs.gate(side, side, side / mps.dim))
+        if mps.large.is_wanted and not mps.large.code:
+            kinds = (kind.numba_type(self.program.scalar) for kind in (Mps, LargeSplit))
+            mps.large.code = entry(split_large, *kinds).address
         if self._bond >= _THREADED_BOND:
             self.blas.change(self.batch.cores)
         self._storage.grow()
@@ -214,6 +236,7 @@ class ChainRunner(Runner):
         )
 
     def evaluate(self, show: Show) -> Value:
+        """Export the tensors, with a site in |0⟩ for each idle qubit, and compute a save."""
         program, is_density = self.program, self.program.metadata.is_density
         ground = np.array([1.0, 0.0, 0.0, 1.0] if is_density else [1.0 + 0j, 0j])
         held = zip(show.order, self._storage.export(), strict=True)
@@ -233,4 +256,4 @@ class ChainRunner(Runner):
 
     @property
     def _bond(self) -> int:
-        return 1 if self._ledger is None else max(self._ledger.max_bond_dimension, 1)
+        return 1 if self._totals is None else max(self._totals.max_bond_dimension, 1)

@@ -31,21 +31,20 @@ from qiskit_numu.linalg.matrices import Matrix, gram, multiply, overlap
 from qiskit_numu.linalg.workspace import Workspace, loop_cost, product_cost
 from qiskit_numu.methods.mps.adaptive.sketch import RANK
 from qiskit_numu.methods.mps.kernels.operators import Slices
-from qiskit_numu.unravelings.axis_search import Axis, Effort, minimiser
-from qiskit_numu.unravelings.mixer import Mixer, rotate_pair
+from qiskit_numu.unravelings.mixer import Axis, Mixer, SearchBudget, minimiser, rotate_pair
 
 _MAX_CUTS = 5
 _MAX_ROWS = 2 * RANK  # of an outcome across a cut
 _MAX_ENTRIES = _MAX_ROWS * _MAX_ROWS  # of its ρ
 
-# How many coordinates a form has room for: those of four operators, or those of a pair among them.
+# How many coordinates a form has room for: 16 for four operators, or 4 for a pair among them.
 # A pair's are (1, x, y, z), for the outcome along the axis (x, y, z).
 _ALL, _PAIR = 16, 4
 
 # The sizes of arrays on the stack.
 CUTS_ROOM = _MAX_CUTS * 2 * (_ALL + _ALL * _ALL)
 _PAIRS_ROOM = 2 * _MAX_CUTS * 2 * (_PAIR + _PAIR * _PAIR)
-_TERMS_ROOM, _CHART_ROOM = _ALL * _MAX_ENTRIES, _PAIR * _ALL
+_TERMS_ROOM, _EMBEDDING_ROOM = _ALL * _MAX_ENTRIES, _PAIR * _ALL
 
 _FLOOR = 1e-4  # added to every w_i, so that no weight too small to matter steers the choice
 _UNLIKELY = 1e-9  # below this probability, an outcome's forms are mostly rounding error
@@ -175,32 +174,32 @@ def _write_overlaps(out: Floats, vectors: Floats, count: int, size: int) -> None
 @kernel
 def add_pair(pairs: Pairs, cuts: Cuts, mixer: Mixer, rows: tuple[int, int]) -> Pairs:
     """Restrict the forms of every cut to the mixtures of two rows of the present mixing."""
-    count, mixing, chart = mixer.count, mixer.mixing, local_floats(_CHART_ROOM)
-    _write_chart(chart, mixing[rows[0] * count :], mixing[rows[1] * count :], count)
+    count, mixing, embedding = mixer.count, mixer.mixing, local_floats(_EMBEDDING_ROOM)
+    _write_embedding(embedding, mixing[rows[0] * count :], mixing[rows[1] * count :], count)
     for cut in range(cuts.number):
         full = _forms_at(cuts.forms, cut, _ALL)
         out = _forms_at(pairs.forms, pairs.number * cuts.number + cut, _PAIR)
         for a in range(_PAIR):
-            out.p[a] = overlap(chart[_ALL * a :], full.p, count * count)
-            out.q[a] = overlap(chart[_ALL * a :], full.q, count * count)
-        _restrict_quadratic(out.purity, full.purity, chart, count * count)
-        _restrict_quadratic(out.g, full.g, chart, count * count)
+            out.p[a] = overlap(embedding[_ALL * a :], full.p, count * count)
+            out.q[a] = overlap(embedding[_ALL * a :], full.q, count * count)
+        _restrict_quadratic(out.purity, full.purity, embedding, count * count)
+        _restrict_quadratic(out.g, full.g, embedding, count * count)
     return Pairs(pairs.forms, pairs.number + 1, cuts.number)
 
 
 @inlined
-def _restrict_quadratic(out: Floats, form: Floats, chart: Floats, coordinates: int) -> None:
-    """Write the lower triangle of chart · form · chartᵀ."""
+def _restrict_quadratic(out: Floats, form: Floats, embedding: Floats, coordinates: int) -> None:
+    """Write the lower triangle of embedding · form · chartᵀ."""
     image = local_floats(_ALL)
     for a in range(_PAIR):
         for k in range(coordinates):
-            image[k] = overlap(chart[_ALL * a :], form[_ALL * k :], coordinates)
+            image[k] = overlap(embedding[_ALL * a :], form[_ALL * k :], coordinates)
         for b in range(a + 1):
-            out[_PAIR * a + b] = overlap(chart[_ALL * b :], image, coordinates)
+            out[_PAIR * a + b] = overlap(embedding[_ALL * b :], image, coordinates)
 
 
 @kernel
-def _write_chart(out: Floats, first: Complexes, second: Complexes, count: int) -> None:
+def _write_embedding(out: Floats, first: Complexes, second: Complexes, count: int) -> None:
     """Write the matrix [_PAIR, _ALL] that turns a pair's coordinates into all the operators'."""
     for k in range(count):
         for m in range(k, count):
@@ -245,7 +244,7 @@ def _outcome_cost(pairs: Pairs, pair: int, axis: Axis) -> float:
 
 @kernel
 def mean_cost(pairs: Pairs, axis: Axis) -> float:
-    """Σ p · cost over the outcomes of turning all the pairs to one axis."""
+    """Σ p · cost over the outcomes, if all the pairs are rotated along one axis."""
     total, opposite = 0.0, (-axis[0], -axis[1], -axis[2])
     for pair in range(pairs.number):
         total += _outcome_cost(pairs, pair, axis) + _outcome_cost(pairs, pair, opposite)
@@ -256,14 +255,16 @@ _minimise = minimiser(mean_cost)
 
 
 @kernel
-def turn(mixer: Mixer, cuts: Cuts, rows: tuple[tuple[int, int], ...], effort: Effort) -> None:
-    """Turn one or two pairs of operators, all to the same axis: that of the least mean cost."""
+def optimise_pairs(
+    mixer: Mixer, cuts: Cuts, rows: tuple[tuple[int, int], ...], budget: SearchBudget
+) -> None:
+    """Rotate one or two pairs of operators along the same axis: that of the least mean cost."""
     pairs = Pairs(local_floats(_PAIRS_ROOM), 0, 0)
     for first, second in rows:
         pairs = add_pair(pairs, cuts, mixer, (first, second))
-    axis = _minimise(pairs, effort)
+    axis = _minimise(pairs, budget)
     for first, second in rows:
         rotate_pair(mixer, first, second, axis)
     # Restricting the forms takes about as long as ten evaluations. Each has four quadratic forms.
-    evaluations = cuts.number * pairs.number * (10 + effort.points + 6 * effort.rounds)
+    evaluations = cuts.number * pairs.number * (10 + budget.points + 6 * budget.rounds)
     cuts.space.meter.work += product_cost(evaluations, _PAIR * _PAIR, 4)

@@ -1,8 +1,10 @@
-"""2-GEO: the mixing of a one-qubit channel that leaves the least entropy on a bond.
+"""2-GEO: the mixing of a one-qubit channel that leaves the least mean entropy on a bond.
 
-The bond is the one that the gate before the channel crossed. Without such a gate it is the
-larger of the qubit's two bonds. The search starts from NUMU's choice, and treats more than two
-operators pair by pair.
+The bond is the one that the gate before the channel crossed. Without such a gate it is the larger
+of the qubit's two bonds. Let X_k be the block after operator k, as a matrix across that bond. A row
+u of the mixing leaves the reduced state Σ_kl u_k u_l* X_k X_l†, so the products X_k X_l† are
+computed once, and each axis tried costs two diagonalisations. The search starts from NUMU's choice,
+and treats more than two operators pair by pair.
 """
 
 import math
@@ -16,14 +18,20 @@ from qiskit_numu.linalg.hermitian import diagonalise
 from qiskit_numu.linalg.matrices import Matrix, gram, transpose
 from qiskit_numu.linalg.workspace import Workspace, product_cost
 from qiskit_numu.machinery.interpreter.structs import Legs, present_step
-from qiskit_numu.methods.mps.kernels.canonical import Chain, fits
+from qiskit_numu.methods.mps.kernels.canonical import Mps, fits
 from qiskit_numu.methods.mps.kernels.operators import act, block_slices
-from qiskit_numu.methods.mps.kernels.steps import ChainMachine
-from qiskit_numu.unravelings.axis_search import Axis, Effort, minimiser
-from qiskit_numu.unravelings.mixer import Mixer, order_pair, rotate_pair
-from qiskit_numu.unravelings.numu import numu_rule
+from qiskit_numu.methods.mps.kernels.steps import MpsMachine
+from qiskit_numu.unravelings.mixer import (
+    Axis,
+    Mixer,
+    SearchBudget,
+    minimiser,
+    order_pair,
+    rotate_pair,
+)
+from qiskit_numu.unravelings.numu import mix_numu
 
-_maximise_non_unitarity = kernel(numu_rule)
+_maximise_non_unitarity = kernel(mix_numu)
 
 
 class _Pair(NamedTuple):
@@ -34,35 +42,37 @@ class _Pair(NamedTuple):
     space: Workspace
 
 
-def geo_rule(mixer: Mixer, machine: ChainMachine) -> int:
+def mix_geo(mixer: Mixer, machine: MpsMachine) -> int:
     """One round over all pairs."""
-    if not fits(machine.chain, 4 * machine.chain.centre.size):
+    if not fits(machine.mps, 4 * machine.mps.centre.size):
         return GROW
     _maximise_non_unitarity(mixer, machine)
-    effort = Effort(10, 12, 2e-3) if mixer.count == 2 else Effort(4, 3, 2e-2)
+    budget = SearchBudget(10, 12, 2e-3) if mixer.count == 2 else SearchBudget(4, 3, 2e-2)
     for first in range(mixer.count):
         for second in range(first + 1, mixer.count):
-            rotate_pair(mixer, first, second, _minimise(_pair(machine, first, second), effort))
+            rotate_pair(mixer, first, second, _minimise(_pair(machine, first, second), budget))
     order_pair(mixer)
     return NEXT
 
 
 @kernel
-def _is_bond_ahead(chain: Chain, site: int) -> bool:
-    """Whether the bond lies ahead of the site, as the block faces."""
-    centre = chain.centre
+def _is_bond_after(mps: Mps, site: int) -> bool:
+    """Whether the bond to be judged comes after the site, in the sweep direction."""
+    centre = mps.centre
     if centre.high - centre.low > 1:
-        return site == (centre.low if centre.facing > 0 else centre.high - 1)
-    return centre.ahead > centre.behind or (centre.ahead == centre.behind and centre.facing > 0)
+        return site == (centre.low if centre.direction > 0 else centre.high - 1)
+    return centre.last_bond > centre.first_bond or (
+        centre.last_bond == centre.first_bond and centre.direction > 0
+    )
 
 
 @kernel
-def _pair(machine: ChainMachine, first: int, second: int) -> _Pair:
-    chain, mixer, site = machine.chain, machine.mixer, present_step(machine).site
-    space, total, slices = chain.space, chain.centre.size, block_slices(chain, Legs(site, 1, 1))
-    rows = 2 * slices.before if _is_bond_ahead(chain, site) else slices.before
+def _pair(machine: MpsMachine, first: int, second: int) -> _Pair:
+    mps, mixer, site = machine.mps, machine.mixer, present_step(machine).site
+    space, total, slices = mps.space, mps.centre.size, block_slices(mps, Legs(site, 1, 1))
+    rows = 2 * slices.before if _is_bond_after(mps, site) else slices.before
     size = min(rows, total // rows)
-    outcomes, scratch = take(chain.spare, 2 * total), take(space.operand, 2 * total)
+    outcomes, scratch = take(mps.spare, 2 * total), take(space.operand, 2 * total)
     for k in range(2):
         outcome = outcomes[k * total :]
         act(outcome, Matrix(mixer.operators[4 * (second if k else first) :], 2, 2), slices)

@@ -1,7 +1,8 @@
 """A small stand-in for the state around the block, made of its heaviest Schmidt vectors.
 
-Making one costs O(χ²), and all that is done with it O(1). It only guides the choice of a mixing:
-the state itself is never truncated here.
+Each bond of this *sketch* is projected on `RANK` vectors. That costs O(χ²) at bond dimension χ, and
+all later work is independent of χ. A sketch only guides the choice of a mixing: the state itself is
+never truncated here.
 """
 
 import math
@@ -20,15 +21,23 @@ from qiskit_numu.linalg.matrices import (
     weight,
 )
 from qiskit_numu.linalg.workspace import loop_cost, product_cost
-from qiskit_numu.methods.mps.adaptive.coming_gates import identity
-from qiskit_numu.methods.mps.kernels.canonical import Chain, Tensor, stored
+from qiskit_numu.methods.mps.kernels.canonical import Mps, Tensor, stored
 from qiskit_numu.methods.mps.kernels.operators import Slices, act
 
 RANK = 4  # of every bond of a sketch; more made no measurable difference
 
 
 @kernel
-def _leading_basis(buffer: Buffer, chain: Chain, matrix: Matrix) -> Matrix:
+def identity(out: Complexes, size: int) -> None:
+    """Write the unit matrix."""
+    for i in range(size * size):
+        out[i] = 0.0
+    for i in range(size):
+        out[i * size + i] = 1.0
+
+
+@kernel
+def _leading_basis(buffer: Buffer, mps: Mps, matrix: Matrix) -> Matrix:
     """Orthonormal rows Z for which Z · matrix keeps nearly the most weight.
 
     They span the heaviest rows of matrix · matrix†, which is one round of subspace iteration.
@@ -38,7 +47,7 @@ def _leading_basis(buffer: Buffer, chain: Chain, matrix: Matrix) -> Matrix:
     if rows <= RANK:
         identity(out, rows)
         return Matrix(out, rows, rows)
-    norms, found = take(chain.space.reals, rows), 0
+    norms, found = take(mps.space.reals, rows), 0
     for i in range(rows):
         norms[i] = weight(data[i * columns :], columns)
     for _ in range(RANK):
@@ -51,7 +60,7 @@ def _leading_basis(buffer: Buffer, chain: Chain, matrix: Matrix) -> Matrix:
         if after > 1e-20 * before:
             scale(row, 1.0 / math.sqrt(after), row, rows)
             found += 1
-    chain.meter.work += loop_cost(rows * columns) + product_cost(RANK, columns + RANK, rows)
+    mps.meter.work += loop_cost(rows * columns) + product_cost(RANK, columns + RANK, rows)
     return Matrix(out, found, rows)
 
 
@@ -66,62 +75,62 @@ def _take_largest(values: Floats, count: int) -> int:
 
 
 @kernel
-def shrink_block(out: Complexes, chain: Chain, block: Slices) -> tuple[Slices, Matrix, Matrix]:
-    """Shrink both bonds. Also gives the bases kept behind and ahead, in `space.isometry`."""
+def shrink_block(out: Complexes, mps: Mps, block: Slices) -> tuple[Slices, Matrix, Matrix]:
+    """Shrink both bonds. Also gives the bases kept on the first and last, in `space.isometry`."""
     data, before, middle, after = block
-    space = chain.space
-    behind = _leading_basis(space.isometry, chain, Matrix(data, before, middle * after))
-    size = behind.rows * middle * after
-    shrunk = take(chain.spare, size)
-    multiply(shrunk, behind, data, middle * after)
-    turned = transpose(take(space.operand, size), Matrix(shrunk, behind.rows * middle, after))
-    ahead = _leading_basis(space.isometry[behind.rows * before :], chain, turned)
-    multiply(shrunk, ahead, turned.data, turned.columns)
-    transpose(out, Matrix(shrunk, ahead.rows, turned.columns))
-    return Slices(out, behind.rows, middle, ahead.rows), behind, ahead
+    space = mps.space
+    first = _leading_basis(space.isometry, mps, Matrix(data, before, middle * after))
+    size = first.rows * middle * after
+    shrunk = take(mps.spare, size)
+    multiply(shrunk, first, data, middle * after)
+    turned = transpose(take(space.operand, size), Matrix(shrunk, first.rows * middle, after))
+    last = _leading_basis(space.isometry[first.rows * before :], mps, turned)
+    multiply(shrunk, last, turned.data, turned.columns)
+    transpose(out, Matrix(shrunk, last.rows, turned.columns))
+    return Slices(out, first.rows, middle, last.rows), first, last
 
 
 @kernel
-def take_in_site(chain: Chain, basis: Matrix, x: int) -> Tensor:
-    """Contract a bond's basis with the site x beyond it: [basis, x, outer bond], in `chain.spare`.
+def contract_site(mps: Mps, basis: Matrix, x: int) -> Tensor:
+    """Contract a bond's basis with the site x beyond it: [basis, x, outer bond], in `mps.spare`.
 
     The basis is overwritten.
     """
-    tensor = stored(chain, x)
+    tensor = stored(mps, x)
     conjugate(basis.data, basis.rows * basis.columns)
-    out = take(chain.spare, 2 * basis.rows * tensor.last)
+    out = take(mps.spare, 2 * basis.rows * tensor.last)
     multiply(out, basis, tensor.data, 2 * tensor.last)
-    chain.meter.work += product_cost(basis.rows, tensor.first, 2 * tensor.last)
+    mps.meter.work += product_cost(basis.rows, tensor.first, 2 * tensor.last)
     return Tensor(out, basis.rows, tensor.last)
 
 
 @kernel
-def take_in_gate(chain: Chain, taken: Tensor, y: int, gate: Complexes) -> Tensor:
+def contract_gate(mps: Mps, taken: Tensor, y: int, gate: Complexes) -> Tensor:
     """Go on to the next site y, and apply a gate on (x, y): [basis, x, (y, outer bond)]."""
-    tensor, rank = stored(chain, y), taken.first
+    tensor, rank = stored(mps, y), taken.first
     size = 4 * rank * tensor.last
-    operand, out = take(chain.space.operand, size), take(chain.spare, size)
+    operand, out = take(mps.space.operand, size), take(mps.spare, size)
     multiply(operand, Matrix(taken.data, 2 * rank, tensor.first), tensor.data, 2 * tensor.last)
     act(out, Matrix(gate, 4, 4), Slices(operand, rank, 4, tensor.last))
-    chain.meter.work += product_cost(2 * rank, tensor.first, 2 * tensor.last)
+    mps.meter.work += product_cost(2 * rank, tensor.first, 2 * tensor.last)
     return Tensor(out, rank, 2 * tensor.last)
 
 
 @kernel
-def shrink_neighbour(out: Complexes, chain: Chain, neighbour: Tensor, core: Slices) -> Matrix:
-    """Shrink the last leg of what was taken in, and write it as [(that leg, x), basis].
+def shrink_neighbour(out: Complexes, mps: Mps, neighbour: Tensor, core: Slices) -> Matrix:
+    """Shrink the last leg of the contracted sites, and write it as [(that leg, x), basis].
 
     Each vector of the basis counts by its weight in the block's sketch, `core`.
     """
     data, inner, outer = neighbour
-    space, size = chain.space, core.middle * core.after
+    space, size = mps.space, core.middle * core.after
     factor = take(space.factor, 2 * inner * outer)
     turned = transpose(take(space.operand, 2 * inner * outer), Matrix(data, 2 * inner, outer))
     for k in range(inner):
         amplitude = math.sqrt(weight(core.data[k * size :], size))
         scale(data[2 * k * outer :], amplitude, data[2 * k * outer :], 2 * outer)
     weighted = transpose(factor, Matrix(data, 2 * inner, outer))
-    basis = _leading_basis(space.basis, chain, weighted)
+    basis = _leading_basis(space.basis, mps, weighted)
     multiply(factor, basis, turned.data, 2 * inner)
     for i in range(basis.rows):
         transpose(out[2 * inner * i :], Matrix(factor[2 * inner * i :], inner, 2))

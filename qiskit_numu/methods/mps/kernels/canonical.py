@@ -1,14 +1,17 @@
-"""A tensor train in mixed-canonical form, and the moves of its centre.
+"""An MPS or an MPDO in mixed-canonical form, and how its orthogonality centre moves.
 
-It holds an MPS (complex, physical dimension 2) or an MPDO (real, dimension 4).
+An MPS is complex, with physical dimension 2. An MPDO is real, with dimension 4: its legs index the
+Paulis I, X, Y, Z. Bond b lies between sites b − 1 and b. All tensors are row-major.
 
-The centre is a *block* over the sites `low` to `high`, which may be none. It faces right (+1) or
-left (−1), and its legs are [behind, physical legs in the order faced, ahead]. It moves by
-absorbing the site ahead and shedding the site behind. Its norm is 1.
+The centre is one tensor, the *block*, over the sites `low` to `high` − 1. If `low` equals `high`,
+it is a matrix on a bond. Its legs are [first bond, physical legs, last bond], in the order of the
+sweep: from left to right if `direction` is +1, and from right to left if it is −1. It moves by
+absorbing the site beyond its last bond and splitting off its first site, which rescales it to norm
+1.
 
-Every other site has a tensor [inner, physical, outer] with orthonormal rows, whose inner leg
-points at the centre. So the two sides mirror each other, and one routine serves both directions.
-They are two stacks in one buffer, growing from its ends. Bond b lies between sites b − 1 and b.
+Every other site has a tensor [inner, physical, outer] with orthonormal rows, whose inner leg points
+at the centre. So the two sides mirror each other, and one routine serves both directions. The two
+sides are two stacks in one buffer, which grow from its ends towards its middle.
 """
 
 import math
@@ -25,12 +28,13 @@ from qiskit_numu.linalg.workspace import Meter, Workspace, is_due, product_cost
 from qiskit_numu.machinery.interpreter.structs import RunningTotals
 from qiskit_numu.methods.mps.kernels.density_split import move_density, split_density
 
-# How a site leaves the block: whole, truncated, or whole while an MPO's open index is ahead.
+# How a site is split off the block: exactly, with truncation, or exactly while an MPO is being
+# applied, when the block's last bond includes the MPO's open index.
 WHOLE, TRUNCATED, UNDER_MPO = range(3)
 
 
 class Site(Struct):
-    """A stored tensor. It starts `start` elements from the left end, or from the right one."""
+    """A stored tensor. `start` counts from the end of `Mps.tensors` on the site's own side."""
 
     start: int
     inner: int
@@ -42,11 +46,11 @@ class Centre(Struct):
 
     low: int
     high: int
-    facing: int
-    behind: int
-    ahead: int
-    size: int
-    left_used: int
+    direction: int  # of the sweep: +1 to the right, −1 to the left
+    first_bond: int  # the dimension of the bond that the sweep came through
+    last_bond: int  # and of the bond that it goes on through
+    size: int  # elements in the block
+    left_used: int  # elements in the left stack
     right_used: int
 
 
@@ -60,27 +64,27 @@ class Needs(Struct):
 
 
 class LargeSplit(Struct):
-    """A call of the entry `split_large`, which is compiled only once a job needs it."""
+    """The argument and results of `split_large`, which is compiled only once a job needs it."""
 
     code: int  # the address of the entry, or 0
-    is_wanted: int
-    how: int
+    is_wanted: int  # asks Python to compile the entry
+    how: int  # WHOLE, TRUNCATED or UNDER_MPO
     rank: int
     total: float
     dropped: float
 
 
-class Chain(Struct):
+class Mps(Struct):
     """The state being evolved. `block` and `spare` hold `space.capacity` elements each."""
 
     num_sites: int
-    dim: int
+    dim: int  # of a physical leg
     centre: Centre
     sites: Site
     totals: RunningTotals
-    tensors: Buffer
+    tensors: Buffer  # the two stacks
     block: Buffer
-    spare: Buffer
+    spare: Buffer  # where the next block is written; see `keep_spare`
     swaps: int  # how often `block` and `spare` have traded places
     space: Workspace
     needs: Needs
@@ -97,47 +101,47 @@ class Tensor(NamedTuple):
 
 
 @inlined
-def stored(chain: Chain, index: int) -> Tensor:
+def stored(mps: Mps, index: int) -> Tensor:
     """The tensor of a site outside the block."""
-    site = chain.sites[index]
-    start = site.start if index < chain.centre.low else len(chain.tensors) - site.start
-    data = take(chain.tensors[start:], site.inner * chain.dim * site.outer)
+    site = mps.sites[index]
+    start = site.start if index < mps.centre.low else len(mps.tensors) - site.start
+    data = take(mps.tensors[start:], site.inner * mps.dim * site.outer)
     return Tensor(data, site.inner, site.outer)
 
 
 @inlined
-def block_of(chain: Chain) -> Scalars:
+def block_of(mps: Mps) -> Scalars:
     """The elements of the block."""
-    return take(chain.block, chain.centre.size)
+    return take(mps.block, mps.centre.size)
 
 
 @inlined
-def outward(chain: Chain, index: int) -> Tensor:
+def outward(mps: Mps, index: int) -> Tensor:
     """Like `stored`, but the block, which must cover one site, counts as that site's tensor."""
-    if index == chain.centre.low:
-        return Tensor(block_of(chain), chain.centre.behind, chain.centre.ahead)
-    return stored(chain, index)
+    if index == mps.centre.low:
+        return Tensor(block_of(mps), mps.centre.first_bond, mps.centre.last_bond)
+    return stored(mps, index)
 
 
 @kernel
-def heading(chain: Chain, index: int, direction: int) -> Tensor:
-    """Any site with its legs in the order met in a direction, while the block covers one site.
+def oriented(mps: Mps, index: int, direction: int) -> Tensor:
+    """Any site's tensor, with its legs in the order that a sweep in `direction` meets them.
 
-    A tensor that has to be turned round for that is put in `spare`.
+    The block must cover one site. A tensor whose legs have to be reversed is written to `spare`.
     """
-    tensor, offset = outward(chain, index), index - chain.centre.low
-    if (offset if offset else chain.centre.facing) * direction > 0:
+    tensor, offset = outward(mps, index), index - mps.centre.low
+    if (offset if offset else mps.centre.direction) * direction > 0:
         return tensor
-    turned = take(chain.spare, tensor.first * chain.dim * tensor.last)
-    reverse_legs(turned, tensor, chain.dim, 1)
+    turned = take(mps.spare, tensor.first * mps.dim * tensor.last)
+    reverse_legs(turned, tensor, mps.dim, 1)
     return Tensor(turned, tensor.last, tensor.first)
 
 
 @inlined
-def keep_spare(chain: Chain) -> None:
+def keep_spare(mps: Mps) -> None:
     """Make what was written to `spare` the block."""
-    chain.block, chain.spare = chain.spare, chain.block
-    chain.swaps += 1
+    mps.block, mps.spare = mps.spare, mps.block
+    mps.swaps += 1
 
 
 @inlined
@@ -168,37 +172,41 @@ def reverse_legs(out: Scalars, tensor: Tensor, dim: int, sites: int) -> None:
 
 
 @kernel
-def face(chain: Chain, direction: int) -> None:
-    """Turn the block round, if need be. This only permutes its elements."""
-    centre = chain.centre
-    if centre.facing != direction:
-        block = Tensor(block_of(chain), centre.behind, centre.ahead)
-        reverse_legs(take(chain.spare, centre.size), block, chain.dim, centre.high - centre.low)
-        keep_spare(chain)
-        centre.facing, centre.behind, centre.ahead = direction, centre.ahead, centre.behind
+def set_direction(mps: Mps, direction: int) -> None:
+    """Set the sweep direction. A change reverses the block's legs, and does no arithmetic."""
+    centre = mps.centre
+    if centre.direction != direction:
+        block = Tensor(block_of(mps), centre.first_bond, centre.last_bond)
+        reverse_legs(take(mps.spare, centre.size), block, mps.dim, centre.high - centre.low)
+        keep_spare(mps)
+        centre.direction, centre.first_bond, centre.last_bond = (
+            direction,
+            centre.last_bond,
+            centre.first_bond,
+        )
 
 
 @kernel
-def fits(chain: Chain, size: int) -> bool:
+def fits(mps: Mps, size: int) -> bool:
     """Whether a block of this size fits. If not, ask for room."""
-    chain.needs.block = size
-    return size <= chain.space.capacity
+    mps.needs.block = size
+    return size <= mps.space.capacity
 
 
 @kernel
-def absorb(chain: Chain) -> int:
-    """Take the site ahead into the block."""
-    centre = chain.centre
-    tensor = stored(chain, centre.high if centre.facing > 0 else centre.low - 1)
-    rows, columns = centre.size // tensor.first, chain.dim * tensor.last
-    if not fits(chain, rows * columns):
+def absorb(mps: Mps) -> int:
+    """Contract the block with the next site in the sweep direction."""
+    centre = mps.centre
+    tensor = stored(mps, centre.high if centre.direction > 0 else centre.low - 1)
+    rows, columns = centre.size // tensor.first, mps.dim * tensor.last
+    if not fits(mps, rows * columns):
         return GROW
-    block = Matrix(block_of(chain), rows, tensor.first)
-    multiply(take(chain.spare, rows * columns), block, tensor.data, columns)
-    keep_spare(chain)
-    chain.meter.work += product_cost(rows, tensor.first, columns)
-    centre.size, centre.ahead = rows * columns, tensor.last
-    if centre.facing > 0:
+    block = Matrix(block_of(mps), rows, tensor.first)
+    multiply(take(mps.spare, rows * columns), block, tensor.data, columns)
+    keep_spare(mps)
+    mps.meter.work += product_cost(rows, tensor.first, columns)
+    centre.size, centre.last_bond = rows * columns, tensor.last
+    if centre.direction > 0:
         centre.high += 1
         centre.right_used -= tensor.first * columns
     else:
@@ -208,86 +216,86 @@ def absorb(chain: Chain) -> int:
 
 
 @kernel
-def _split_state(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
-    remainder = take(chain.spare, chain.centre.size)
+def _split_state(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+    remainder = take(mps.spare, mps.centre.size)
     if how == TRUNCATED:
-        return split(remainder, chain.space, matrix, expect_cap)
-    return split_exactly(remainder, chain.space, matrix)
+        return split(remainder, mps.space, matrix, expect_cap)
+    return split_exactly(remainder, mps.space, matrix)
 
 
 @kernel
-def _split_operator(chain: Chain, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
-    remainder = take(chain.spare, chain.centre.size)
+def _split_operator(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+    remainder = take(mps.spare, mps.centre.size)
     if how == TRUNCATED:
-        return split_density(remainder, chain.space, matrix, expect_cap)
+        return split_density(remainder, mps.space, matrix, expect_cap)
     pivot = 0
-    for j in range(matrix.columns if how == UNDER_MPO else 0):  # no column is the marginal
+    # Under an MPO, column 0 need not hold the trace, so the pivot is the largest entry of row 0.
+    for j in range(matrix.columns if how == UNDER_MPO else 0):
         pivot = j if abs(matrix.data[j]) > abs(matrix.data[pivot]) else pivot
-    return move_density(remainder, chain.space, matrix, pivot)
+    return move_density(remainder, mps.space, matrix, pivot)
 
 
 _split_block = by_scalar(_split_state, _split_operator)
 
 
 @inlined
-def _as_matrix(chain: Chain) -> Matrix:
-    """The block, with the site behind as its rows."""
-    rows = chain.centre.behind * chain.dim
-    return Matrix(block_of(chain), rows, chain.centre.size // rows)
+def _as_matrix(mps: Mps) -> Matrix:
+    """The block as a matrix whose rows are its first bond and its first site."""
+    rows = mps.centre.first_bond * mps.dim
+    return Matrix(block_of(mps), rows, mps.centre.size // rows)
 
 
-def split_large(chain: Chain, call: LargeSplit) -> int:
+def split_large(mps: Mps, call: LargeSplit) -> int:
     """The entry that splits any block."""
-    expect_cap = min(chain.centre.behind, chain.centre.ahead) >= chain.space.cap
-    call.rank, call.total, call.dropped = _split_block(
-        chain, _as_matrix(chain), call.how, expect_cap
-    )
+    expect_cap = min(mps.centre.first_bond, mps.centre.last_bond) >= mps.space.cap
+    call.rank, call.total, call.dropped = _split_block(mps, _as_matrix(mps), call.how, expect_cap)
     return NEXT
 
 
 @kernel
-def shed(chain: Chain, how: int) -> int:
-    """Split the site behind off the block."""
-    centre, space = chain.centre, chain.space
-    chain.needs.tensors = centre.left_used + centre.right_used + centre.size
-    if chain.needs.tensors > len(chain.tensors):
+def split_off(mps: Mps, how: int) -> int:
+    """Store the block's first site as an isometry, and keep the normalised rest as the block."""
+    centre, space = mps.centre, mps.space
+    mps.needs.tensors = centre.left_used + centre.right_used + centre.size
+    if mps.needs.tensors > len(mps.tensors):
         return GROW
-    matrix, call = _as_matrix(chain), chain.large
-    if chain.dim == 2 and is_small(space, matrix):
-        cut = split_small(take(chain.spare, centre.size), space, matrix, how == TRUNCATED)
+    matrix, call = _as_matrix(mps), mps.large
+    if mps.dim == 2 and is_small(space, matrix):
+        cut = split_small(take(mps.spare, centre.size), space, matrix, how == TRUNCATED)
     else:
         call.how, call.is_wanted = how, 1
         if call.code == 0:
             return GROW
-        call_entry(call.code, chain, call)
+        call_entry(call.code, mps, call)
         cut = Cut(call.rank, call.total, call.dropped)
     if cut.rank == FAILED:
         return NO_CONVERGENCE
-    chain.totals.is_lifted |= space.has_lifted
+    mps.totals.is_lifted |= space.has_lifted
     if how == TRUNCATED:
-        _account(chain, cut)
-    keep_spare(chain)
-    _push_isometry(chain, cut.rank)
-    centre.behind, centre.size = cut.rank, cut.rank * matrix.columns
+        _account(mps, cut)
+    keep_spare(mps)
+    _push_isometry(mps, cut.rank)
+    centre.first_bond, centre.size = cut.rank, cut.rank * matrix.columns
     kept = cut.total - cut.dropped
     if not kept > 0.0:
         return NO_CONVERGENCE
     if abs(kept - 1.0) > 1e-14:
-        scale(block_of(chain), 1.0 / math.sqrt(kept), block_of(chain), centre.size)
-        chain.totals.log_norm += 0.5 * math.log(kept)
+        scale(block_of(mps), 1.0 / math.sqrt(kept), block_of(mps), centre.size)
+        mps.totals.log_norm += 0.5 * math.log(kept)
     return NEXT
 
 
 @kernel
-def _account(chain: Chain, cut: Cut) -> None:
-    totals, space = chain.totals, chain.space
+def _account(mps: Mps, cut: Cut) -> None:
+    """Add the truncation error of one split to the running totals."""
+    totals, space = mps.totals, mps.space
     totals.max_bond_dimension = max(totals.max_bond_dimension, cut.rank)
     dropped = cut.dropped / cut.total
     if dropped > 2.0 * ROUNDING:
         totals.discarded_weight += dropped
         totals.fidelity_estimate *= 1.0 - dropped
         distance = math.sqrt(dropped)
-        if chain.dim == 4:  # ½‖δ‖₁ ≤ ½ · 2^(n/2) ‖δ‖₂, and nothing tighter holds in general
+        if mps.dim == 4:  # ½‖δ‖₁ ≤ ½ · 2^(n/2) ‖δ‖₂, and nothing tighter holds in general
             distance = 0.5 * math.exp(totals.log_norm) * math.sqrt(cut.dropped)
         totals.error_bound = min(totals.error_bound + distance, 1.0)
         if cut.rank == space.cap and dropped > space.threshold:
@@ -295,10 +303,10 @@ def _account(chain: Chain, cut: Cut) -> None:
 
 
 @kernel
-def _push_isometry(chain: Chain, rank: int) -> None:
-    """Store the workspace's isometry [rank, behind, physical] as the site behind."""
-    centre, dim, outer = chain.centre, chain.dim, chain.centre.behind
-    if centre.facing > 0:
+def _push_isometry(mps: Mps, rank: int) -> None:
+    """Store the workspace's isometry [rank, first bond, physical] as the site just split off."""
+    centre, dim, outer = mps.centre, mps.dim, mps.centre.first_bond
+    if centre.direction > 0:
         index, start = centre.low, centre.left_used
         centre.low += 1
         centre.left_used += rank * dim * outer
@@ -306,9 +314,9 @@ def _push_isometry(chain: Chain, rank: int) -> None:
         centre.high -= 1
         centre.right_used += rank * dim * outer
         index, start = centre.high, centre.right_used
-    site = chain.sites[index]
+    site = mps.sites[index]
     site.start, site.inner, site.outer = start, rank, outer
-    target, source = stored(chain, index).data, take(chain.space.isometry, rank * dim * outer)
+    target, source = stored(mps, index).data, take(mps.space.isometry, rank * dim * outer)
     for k in range(rank):
         for digit in range(dim):
             for i in range(outer):
@@ -316,24 +324,25 @@ def _push_isometry(chain: Chain, rank: int) -> None:
 
 
 @kernel
-def focus(chain: Chain, low: int, high: int, passing: int) -> int:
-    """Move the block to the sites `low` to `high`.
+def focus(mps: Mps, low: int, high: int, passing: int) -> int:
+    """Move the block so that it covers the sites `low` to `high` − 1.
 
-    Splitting two of its sites apart truncates. The sites that it only passes leave as `passing`.
+    A bond inside the block is truncated when it is split. A bond that the block only passes over is
+    treated as `passing` says: WHOLE or TRUNCATED.
     """
-    centre = chain.centre
+    centre = mps.centre
     while centre.low != low or centre.high != high:
-        if is_due(chain.meter):
+        if is_due(mps.meter):
             return PAUSE
         must_leave = centre.low < low or centre.high > high
         if must_leave:
-            face(chain, 1 if centre.low < low else -1)
+            set_direction(mps, 1 if centre.low < low else -1)
         elif centre.high == high or centre.low == low:
-            face(chain, -1 if centre.high == high else 1)
+            set_direction(mps, -1 if centre.high == high else 1)
         if must_leave and centre.high > centre.low:
-            status = shed(chain, TRUNCATED if centre.high - centre.low > 1 else passing)
+            status = split_off(mps, TRUNCATED if centre.high - centre.low > 1 else passing)
         else:
-            status = absorb(chain)
+            status = absorb(mps)
         if status != NEXT:
             return status
     return NEXT

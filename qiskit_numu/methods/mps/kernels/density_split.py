@@ -24,7 +24,7 @@ from qiskit_numu.linalg.split import split, split_exactly
 from qiskit_numu.linalg.workspace import Workspace
 
 _FAINT = 1e-4  # a part with less than this share of the L² weight
-_MOST_LIFT = math.sqrt(2.0)  # no more can one site hide: ‖A‖₁ ≤ √2 ‖A‖₂ on a qubit
+_MOST_LIFT = math.sqrt(2.0)  # for rows without the trace, per site: ‖A‖₁ ≤ √2 ‖A‖₂ on a qubit
 
 
 class Parts(NamedTuple):
@@ -87,7 +87,10 @@ def _take_apart(out: Floats, matrix: Matrix, pivot: int) -> Parts:
 
 @kernel
 def _put_together(remainder: Floats, space: Workspace, parts: Parts, kept: Matrix) -> float:
-    """Put the marginals before the `kept` rows of the correlations; give the new weight."""
+    """Undo `_take_apart`, with only the `kept` rows of the correlations. Gives the new weight.
+
+    The marginals become row 0 of the isometry and of the remainder.
+    """
     rows, columns, pivot = parts.correlations.rows + 1, parts.correlations.columns + 1, parts.pivot
     rank = kept.rows + 1
     basis, isometry = take(space.operand, rank * rows), take(space.isometry, rank * rows)

@@ -1,4 +1,9 @@
-"""Operators on the physical legs of a chain, and the reduced states that they are chosen from."""
+"""Applying operators to an MPS or MPDO, and the reduced states that give their probabilities.
+
+The sites outside the block are isometries, so both need the block alone. It is read as `Slices`
+[before, middle, after], where `middle` joins the physical legs acted on. A matrix on several sites
+has its digits in the order of `Legs.direction`, and is mirrored if the block's order is the other.
+"""
 
 from typing import NamedTuple
 
@@ -12,15 +17,15 @@ from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.interpreter.structs import Legs
 from qiskit_numu.methods.mps.kernels.canonical import (
     UNDER_MPO,
-    Chain,
+    Mps,
     absorb,
     block_of,
-    face,
     fits,
     keep_spare,
     reversed_digits,
-    shed,
+    set_direction,
     span,
+    split_off,
     stored,
 )
 
@@ -43,17 +48,21 @@ def act(out: Scalars, matrix: Matrix, slices: Slices) -> None:
 
 
 @inlined
-def block_slices(chain: Chain, legs: Legs) -> Slices:
-    """The block with the given legs in the middle, in the order that it faces."""
-    centre, site, width = chain.centre, legs.site, legs.width
+def block_slices(mps: Mps, legs: Legs) -> Slices:
+    """The block with the given legs in the middle, in the order of the sweep direction."""
+    centre, site, width = mps.centre, legs.site, legs.width
     left, right = site - centre.low, centre.high - site - width
-    passed, coming = (left, right) if centre.facing > 0 else (right, left)
-    before, after = centre.behind * span(chain.dim, passed), centre.ahead * span(chain.dim, coming)
-    return Slices(block_of(chain), before, span(chain.dim, width), after)
+    passed, coming = (left, right) if centre.direction > 0 else (right, left)
+    before, after = (
+        centre.first_bond * span(mps.dim, passed),
+        centre.last_bond * span(mps.dim, coming),
+    )
+    return Slices(block_of(mps), before, span(mps.dim, width), after)
 
 
 @kernel
 def _mirror(out: Scalars, matrix: Scalars, dim: int, width: int) -> None:
+    """Write a matrix on `width` sites with those sites in the opposite order."""
     size = span(dim, width)
     for row in range(size):
         source = matrix[reversed_digits(row, dim, width) * size :]
@@ -62,31 +71,31 @@ def _mirror(out: Scalars, matrix: Scalars, dim: int, width: int) -> None:
 
 
 @kernel
-def apply(chain: Chain, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
+def apply(mps: Mps, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     """Apply a matrix within the block, or a one-site isometry anywhere."""
-    centre, dim = chain.centre, chain.dim
+    centre, dim = mps.centre, mps.dim
     if not centre.low <= legs.site < centre.high:
-        data, inner, outer = stored(chain, legs.site)
-        image = take(chain.spare, inner * dim * outer)
+        data, inner, outer = stored(mps, legs.site)
+        image = take(mps.spare, inner * dim * outer)
         act(image, Matrix(matrix, dim, dim), Slices(data, inner, dim, outer))
         copy(data, image, inner * dim * outer)
         return
-    slices = block_slices(chain, legs)
-    if legs.width > 1 and legs.direction != centre.facing:
+    slices = block_slices(mps, legs)
+    if legs.width > 1 and legs.direction != centre.direction:
         mirrored = take(scratch, slices.middle * slices.middle)
         _mirror(mirrored, matrix, dim, legs.width)
         matrix = mirrored
-    act(take(chain.spare, centre.size), Matrix(matrix, slices.middle, slices.middle), slices)
-    keep_spare(chain)
-    chain.meter.work += product_cost(slices.middle, slices.middle, slices.before * slices.after)
+    act(take(mps.spare, centre.size), Matrix(matrix, slices.middle, slices.middle), slices)
+    keep_spare(mps)
+    mps.meter.work += product_cost(slices.middle, slices.middle, slices.before * slices.after)
 
 
 @kernel
-def reduced_state(out: Scalars, chain: Chain, legs: Legs, scratch: Buffer) -> None:
+def reduced_state(out: Scalars, mps: Mps, legs: Legs, scratch: Buffer) -> None:
     """The density matrix of some sites in the block of an MPS, with trace 1."""
-    slices = block_slices(chain, legs)
+    slices = block_slices(mps, legs)
     size, trace = slices.middle, 0.0
-    is_mirrored = legs.width > 1 and legs.direction != chain.centre.facing
+    is_mirrored = legs.width > 1 and legs.direction != mps.centre.direction
     rho = take(scratch, size * size) if is_mirrored else out
     for row in range(size):
         for column in range(row + 1):
@@ -94,9 +103,9 @@ def reduced_state(out: Scalars, chain: Chain, legs: Legs, scratch: Buffer) -> No
             rho[row * size + column], rho[column * size + row] = value, value.conjugate()
         trace += rho[row * size + row].real
     if is_mirrored:
-        _mirror(out, rho, chain.dim, legs.width)
+        _mirror(out, rho, mps.dim, legs.width)
     scale(out, 1.0 / trace, out, size * size)
-    chain.meter.work += product_cost(size, slices.before * slices.after, size)
+    mps.meter.work += product_cost(size, slices.before * slices.after, size)
 
 
 @inlined
@@ -111,25 +120,25 @@ def _slice_overlap(slices: Slices, bra: int, ket: int) -> complex:
 
 
 @kernel
-def apply_mpo(chain: Chain, site: int, direction: int, tensor: Matrix) -> int:
-    """Apply the next tensor [(physical, rank ahead), (rank behind, physical)] of an MPO.
+def apply_mpo(mps: Mps, site: int, direction: int, tensor: Matrix) -> int:
+    """Apply the next tensor [(physical out, next rank), (previous rank, physical in)] of an MPO.
 
-    The block covers this site, or the one before it. The MPO's open index rides on the block's
-    leg ahead. Nothing is truncated: a FOCUS back over the MPO does that.
+    The block covers this site, or the one before it. The MPO's open index is kept as part of the
+    block's last bond. Nothing is truncated here: a FOCUS back over the MPO's sites does that.
     """
-    centre = chain.centre
-    face(chain, direction)
+    centre = mps.centre
+    set_direction(mps, direction)
     while not centre.low <= site < centre.high:
-        status = shed(chain, UNDER_MPO) if centre.high > centre.low else absorb(chain)
+        status = split_off(mps, UNDER_MPO) if centre.high > centre.low else absorb(mps)
         if status != NEXT:
             return status
-    size = centre.behind * tensor.rows * centre.ahead
-    if not fits(chain, size):
+    size = centre.first_bond * tensor.rows * centre.last_bond
+    if not fits(mps, size):
         return GROW
-    block = Slices(block_of(chain), centre.behind, tensor.columns, centre.ahead)
-    act(take(chain.spare, size), tensor, block)
-    keep_spare(chain)
+    block = Slices(block_of(mps), centre.first_bond, tensor.columns, centre.last_bond)
+    act(take(mps.spare, size), tensor, block)
+    keep_spare(mps)
     centre.size = size
-    centre.ahead *= tensor.rows // chain.dim
-    chain.meter.work += product_cost(centre.size, tensor.columns, 1)
+    centre.last_bond *= tensor.rows // mps.dim
+    mps.meter.work += product_cost(centre.size, tensor.columns, 1)
     return NEXT

@@ -1,11 +1,13 @@
-"""Terminal measurements, drawn for many shots at once.
+"""Terminal measurements, drawn site by site for a chunk of shots at once.
 
-The block is at one end of the chain, facing the other. Shots with the same outcomes so far share a
-*node*: a vector on the next bond. One matrix product per site advances all the nodes.
+The block is at one end of the MPS, and the sweep runs to the other. Shots with the same outcomes so
+far share a *node*: the vector on the next bond, given those outcomes. One matrix product per site
+gives both children of every node. An outcome's probability is in proportion to its child's squared
+norm for an MPS, and to the child's product with the right trace vector for an MPDO.
 
-Once every shot of a pure state has a node to itself, half of that product would go unused. Each
-shot then tries only the outcome that its random number makes likelier. The sites are isometries,
-so the weight of one outcome tells whether it was the right one.
+Once every shot of an MPS has a node to itself, half of that product would go unused. Each shot then
+guesses the outcome that its random number makes likelier, and computes only that child. The sites
+are isometries, so the weight of that child tells whether the guess was right.
 """
 
 import math
@@ -25,48 +27,48 @@ from qiskit_numu.machinery.interpreter.shots import (
     next_chunk,
     write_outcome,
 )
-from qiskit_numu.methods.mps.kernels.canonical import face, outward
+from qiskit_numu.methods.mps.kernels.canonical import outward, set_direction
 from qiskit_numu.methods.mps.kernels.environments import LEFT_TRACE, RIGHT_TRACE, Environments, at
 from qiskit_numu.unravelings.histories import uniform
 
-# Trying outcomes pays from so many shots in a chunk, and elements in one outcome's matrix.
-_TRIAL_SHOTS, _TRIAL_ELEMENTS = 32, 256
+# Guessing pays from so many shots in a chunk, and so many elements in one outcome's matrix.
+_GUESS_SHOTS, _GUESS_ELEMENTS = 32, 256
 
 
-class Branch(Struct):
+class NodeOutcome(Struct):
     """One of the two outcomes that follow a node."""
 
     weight: float
-    probability: float
-    node: int  # the one it leads to, once a shot has taken it
+    probability: float  # set for outcome 0 only
+    node: int  # the node that it leads to, or −1 until a shot has taken it
 
 
-class Sampler(Struct):
+class MpsSampler(Struct):
     """Measures a chunk of shots, site by site."""
 
     shots: Shots
     environments: Environments
     passed: int  # how many sites the present chunk has measured
     nodes: int  # and how many nodes it has there
-    branches: Branch
+    branches: NodeOutcome
     memory: Buffer
-    vectors: Scalars  # in it: [node, bond], followed by four times that room to work in
-    room: int  # for a chunk's vectors on the widest bond
+    vectors: Scalars  # in `memory`: [node, bond], followed by four times that room as scratch
+    room: int  # elements in a chunk's vectors on the widest bond
 
 
 @kernel
-def sample(sampler: Sampler, num_sites: int) -> int:
+def sample(sampler: MpsSampler, num_sites: int) -> int:
     """Draw all the shots of the group being evolved, from so many sites."""
-    chain, shots = sampler.environments.chain, sampler.shots
-    face(chain, 1 if chain.centre.low == 0 else -1)
+    mps, shots = sampler.environments.mps, sampler.shots
+    set_direction(mps, 1 if mps.centre.low == 0 else -1)
     widest = 1
     for k in range(num_sites):
-        widest = max(widest, outward(chain, chain.centre.low + k * chain.centre.facing).last)
+        widest = max(widest, outward(mps, mps.centre.low + k * mps.centre.direction).last)
     sampler.room = CHUNK * widest
-    chain.needs.samples = 5 * sampler.room
-    if chain.needs.samples > len(sampler.memory):
+    mps.needs.samples = 5 * sampler.room
+    if mps.needs.samples > len(sampler.memory):
         return GROW
-    sampler.vectors = take(sampler.memory, chain.needs.samples)
+    sampler.vectors = take(sampler.memory, mps.needs.samples)
     begin_shots(shots)
     while sampler.passed or has_more(shots):
         if sampler.passed == 0:
@@ -74,25 +76,25 @@ def sample(sampler: Sampler, num_sites: int) -> int:
             sampler.nodes = min(shots.count, 1)
             _start(sampler)
         while sampler.passed < num_sites:
-            _measure(sampler, chain.centre.low + sampler.passed * chain.centre.facing)
+            _measure(sampler, mps.centre.low + sampler.passed * mps.centre.direction)
             sampler.passed += 1
-            if is_due(chain.meter):
+            if is_due(mps.meter):
                 return PAUSE
-        end_chunk(shots, chain.num_sites)
+        end_chunk(shots, mps.num_sites)
         sampler.passed = 0
-        if is_due(chain.meter):
+        if is_due(mps.meter):
             return PAUSE
     return NEXT
 
 
 @kernel
-def _measure_nodes(sampler: Sampler, site: int) -> None:
+def _measure_nodes(sampler: MpsSampler, site: int) -> None:
     """Work out both outcomes of every node, as products [node, physical, bond]."""
-    chain, nodes = sampler.environments.chain, sampler.nodes
+    mps, nodes = sampler.environments.mps, sampler.nodes
     products = sampler.vectors[sampler.room :]
-    data, first, last = outward(chain, site)
-    multiply(products, Matrix(sampler.vectors, nodes, first), data, chain.dim * last)
-    chain.meter.work += product_cost(nodes, first, chain.dim * last) + loop_cost(
+    data, first, last = outward(mps, site)
+    multiply(products, Matrix(sampler.vectors, nodes, first), data, mps.dim * last)
+    mps.meter.work += product_cost(nodes, first, mps.dim * last) + loop_cost(
         4 * sampler.shots.count
     )
     children = Matrix(products, 2 * nodes, last)
@@ -102,11 +104,14 @@ def _measure_nodes(sampler: Sampler, site: int) -> None:
 
 
 @kernel
-def _measure_state(sampler: Sampler, site: int) -> None:
-    """Shot i has node i if none is shared. While it waits to try an outcome, it has ~outcome."""
+def _measure_state(sampler: MpsSampler, site: int) -> None:
+    """Measure one site of an MPS, by guessing if that pays.
+
+    Then shot i has node i, so its field `node` is free to hold ~outcome while it waits to try one.
+    """
     shots = sampler.shots
-    _, first, last = outward(sampler.environments.chain, site)
-    is_worthwhile = shots.count >= max(_TRIAL_SHOTS, first) and first * last >= _TRIAL_ELEMENTS
+    _, first, last = outward(sampler.environments.mps, site)
+    is_worthwhile = shots.count >= max(_GUESS_SHOTS, first) and first * last >= _GUESS_ELEMENTS
     if sampler.nodes < shots.count or not is_worthwhile:
         _measure_nodes(sampler, site)
         return
@@ -118,10 +123,10 @@ def _measure_state(sampler: Sampler, site: int) -> None:
 
 
 @kernel
-def _try_outcome(sampler: Sampler, site: int, outcome: int) -> Matrix:
+def _try_outcome(sampler: MpsSampler, site: int, outcome: int) -> Matrix:
     """The vectors that an outcome leads to, for the shots that wait to try it."""
-    chain, shots, room, rows = sampler.environments.chain, sampler.shots, sampler.room, 0
-    data, first, last = outward(chain, site)
+    mps, shots, room, rows = sampler.environments.mps, sampler.shots, sampler.room, 0
+    data, first, last = outward(mps, site)
     waiting = sampler.vectors[2 * room :]
     matrix, products = waiting[room:], waiting[2 * room :]
     for i in range(shots.count):
@@ -131,13 +136,13 @@ def _try_outcome(sampler: Sampler, site: int, outcome: int) -> Matrix:
     for k in range(first):
         copy(matrix[k * last :], data[(2 * k + outcome) * last :], last)
     multiply(products, Matrix(waiting, rows, first), matrix, last)
-    chain.meter.work += product_cost(rows, first, last) + loop_cost(4 * rows)
+    mps.meter.work += product_cost(rows, first, last) + loop_cost(4 * rows)
     return Matrix(products, rows, last)
 
 
 @kernel
-def _settle(sampler: Sampler, site: int, outcome: int, tried: Matrix) -> None:
-    """Give the outcome to the shots that drew it, and let the others wait for the other one."""
+def _settle(sampler: MpsSampler, site: int, outcome: int, tried: Matrix) -> None:
+    """Give the outcome to the shots that guessed right. The rest wait to try the other one."""
     shots, row = sampler.shots, 0
     data, _, size = tried
     for i in range(shots.count):
@@ -158,7 +163,7 @@ def _settle(sampler: Sampler, site: int, outcome: int, tried: Matrix) -> None:
 
 
 @kernel
-def _draw_site(sampler: Sampler, site: int) -> int:
+def _draw_site(sampler: MpsSampler, site: int) -> int:
     """Move every shot to a child of its node, and return how many children were taken."""
     shots, branches, nodes = sampler.shots, sampler.branches, 0
     for i in range(shots.count):
@@ -176,18 +181,18 @@ def _draw_site(sampler: Sampler, site: int) -> int:
 
 
 @inlined
-def _set_branches(pair: Branch, zero: float, one: float) -> None:
+def _set_branches(pair: NodeOutcome, zero: float, one: float) -> None:
     pair.weight, pair.node, pair[1].weight, pair[1].node = zero, -1, one, -1
     pair.probability = zero / (zero + one)
 
 
 @kernel
-def _start_state(sampler: Sampler) -> None:
+def _start_state(sampler: MpsSampler) -> None:
     sampler.vectors[0] = 1.0
 
 
 @kernel
-def _weigh_state(sampler: Sampler, children: Matrix, site: int) -> None:
+def _weigh_state(sampler: MpsSampler, children: Matrix, site: int) -> None:
     data, count, size = children
     for k in range(0, count, 2):
         zero, one = weight(data[k * size :], size), weight(data[(k + 1) * size :], size)
@@ -195,7 +200,7 @@ def _weigh_state(sampler: Sampler, children: Matrix, site: int) -> None:
 
 
 @kernel
-def _advance_state(sampler: Sampler, children: Matrix) -> None:
+def _advance_state(sampler: MpsSampler, children: Matrix) -> None:
     data, count, size = children
     for k in range(count):
         branch = sampler.branches[k]
@@ -205,13 +210,13 @@ def _advance_state(sampler: Sampler, children: Matrix) -> None:
 
 
 @kernel
-def _start_density(sampler: Sampler) -> None:
+def _start_density(sampler: MpsSampler) -> None:
     """An MPDO is sampled from the left, and its trace vectors are ready."""
     sampler.vectors[0] = at(sampler.environments, LEFT_TRACE, 0)[0]
 
 
 @kernel
-def _weigh_density(sampler: Sampler, children: Matrix, site: int) -> None:
+def _weigh_density(sampler: MpsSampler, children: Matrix, site: int) -> None:
     """Turn each node's I, X, Y, Z parts into I + Z at place 0 and I − Z at place 2."""
     data, count, size = children
     right = at(sampler.environments, RIGHT_TRACE, site + 1)
@@ -225,7 +230,7 @@ def _weigh_density(sampler: Sampler, children: Matrix, site: int) -> None:
 
 
 @kernel
-def _advance_density(sampler: Sampler, children: Matrix) -> None:
+def _advance_density(sampler: MpsSampler, children: Matrix) -> None:
     data, count, size = children
     for k in range(count):
         branch = sampler.branches[k]

@@ -1,4 +1,10 @@
-"""Entanglement and expectation values of the present state."""
+"""Snapshots: the entanglement spectra and the expectation values of the present state.
+
+The spectra are the eigenvalues of the Gram environments (see `environments`). An observable is a
+sum of terms, each a product of one-site operators, or *letters*, on consecutive sites. A term is
+contracted from left to right, with the partial result on each bond kept in WALK. The terms are
+sorted, so each can start from the sites that it shares with the one before.
+"""
 
 import math
 
@@ -10,7 +16,7 @@ from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, transpose
 from qiskit_numu.linalg.workspace import is_due
 from qiskit_numu.machinery.interpreter.structs import Readings, record_spectrum
-from qiskit_numu.methods.mps.kernels.canonical import heading
+from qiskit_numu.methods.mps.kernels.canonical import oriented
 from qiskit_numu.methods.mps.kernels.environments import (
     GRAM,
     LEFT_TRACE,
@@ -29,7 +35,7 @@ from qiskit_numu.methods.mps.kernels.environments import (
 from qiskit_numu.methods.mps.kernels.operators import Slices, act
 
 
-class TermRow(Struct):
+class MpsTermRow(Struct):
     """A row of `Terms.table`."""
 
     observable: int
@@ -39,12 +45,12 @@ class TermRow(Struct):
     letters: int
 
 
-class Observer(Struct):
+class MpsObserver(Struct):
     """Takes snapshots. The observables are those of `Terms`."""
 
     environments: Environments
     readings: Readings
-    terms: TermRow
+    terms: MpsTermRow
     coefficients: Floats
     letters: Ints
     ranges: Ints
@@ -55,15 +61,15 @@ class Observer(Struct):
 
 
 @kernel
-def _take_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
-    environments, chain = observer.environments, observer.environments.chain
+def _take_spectrum(observer: MpsObserver, snapshot: int, bond: int) -> int:
+    environments, mps = observer.environments, observer.environments.mps
     size = environments.bonds[bond]
-    reduced, weights = take(chain.space.factor, size * size), take(chain.space.weights, size)
+    reduced, weights = take(mps.space.factor, size * size), take(mps.space.weights, size)
     copy(reduced, at(environments, GRAM, bond), size * size)
     weights[0] = 1.0
-    if chain.totals.is_lifted and not _join_ends(environments, bond):
+    if mps.totals.is_lifted and not _join_ends(environments, bond):
         return NO_CONVERGENCE
-    if size > 1 and not diagonalise(chain.space, reduced, size, False):
+    if size > 1 and not diagonalise(mps.space, reduced, size, False):
         return NO_CONVERGENCE
     record_spectrum(observer.readings, snapshot, bond, weights, size)
     return NEXT
@@ -72,7 +78,7 @@ def _take_spectrum(observer: Observer, snapshot: int, bond: int) -> int:
 @kernel
 def _join_ends(environments: Environments, bond: int) -> bool:
     """Replace the left overlaps L in `space.factor` by √L · R · √L, with the right ones R."""
-    space, size = environments.chain.space, environments.bonds[bond]
+    space, size = environments.mps.space, environments.bonds[bond]
     overlaps, half = take(space.factor, size * size), take(space.basis, size * size)
     has_converged = diagonalise(space, overlaps, size, True)
     root, weights = Matrix(take(space.operand, size * size), size, size), take(space.weights, size)
@@ -87,22 +93,22 @@ def _join_ends(environments: Environments, bond: int) -> bool:
 
 
 @kernel
-def _walk_state(observer: Observer, term: TermRow, site: int) -> None:
-    environments, chain = observer.environments, observer.environments.chain
-    tensor = heading(chain, site, 1)
+def _walk_state(observer: MpsObserver, term: MpsTermRow, site: int) -> None:
+    environments, mps = observer.environments, observer.environments.mps
+    tensor = oriented(mps, site, 1)
     ket, letter = tensor.data, observer.letters[term.letters + site - term.site]
-    if site > term.site or site > chain.centre.low:
-        ket = enter(chain, at(environments, WALK if site > term.site else GRAM, site), tensor)
+    if site > term.site or site > mps.centre.low:
+        ket = enter(mps, at(environments, WALK if site > term.site else GRAM, site), tensor)
     if letter != 0:
         matrix = Matrix(observer.alphabet[4 * letter :], 2, 2)
-        image = take(chain.space.factor, 2 * tensor.first * tensor.last)
+        image = take(mps.space.factor, 2 * tensor.first * tensor.last)
         act(image, matrix, Slices(ket, tensor.first, 2, tensor.last))
         ket = image
-    close(at(environments, WALK, site + 1), chain, tensor, ket)
+    close(at(environments, WALK, site + 1), mps, tensor, ket)
 
 
 @kernel
-def _walk_density(observer: Observer, term: TermRow, site: int) -> None:
+def _walk_density(observer: MpsObserver, term: MpsTermRow, site: int) -> None:
     left = at(observer.environments, WALK if site > term.site else LEFT_TRACE, site)
     letter = observer.letters[term.letters + site - term.site]
     advance_trace(observer.environments, site, left, observer.alphabet[4 * letter :])
@@ -112,7 +118,7 @@ def _walk_density(observer: Observer, term: TermRow, site: int) -> None:
 def _end_on_state(environments: Environments, bond: int) -> float:
     size, value = environments.bonds[bond], 0.0
     left, right = at(environments, WALK, bond), at(environments, GRAM, bond)
-    if bond > environments.chain.centre.low:
+    if bond > environments.mps.centre.low:
         for i in range(size):
             value += left[i * size + i].real
     else:
@@ -124,7 +130,7 @@ def _end_on_state(environments: Environments, bond: int) -> float:
 @kernel
 def _end_on_density(environments: Environments, bond: int) -> float:
     left, right = at(environments, WALK, bond), at(environments, RIGHT_TRACE, bond)
-    value, totals = overlap(left, right, environments.bonds[bond]), environments.chain.totals
+    value, totals = overlap(left, right, environments.bonds[bond]), environments.mps.totals
     totals.negative = max(totals.negative, 0.5 * (abs(value) - 1.0))
     return value
 
@@ -140,11 +146,11 @@ _trace = by_scalar(_trace_of_state, compute_traces)
 
 
 @kernel
-def _add_term(observer: Observer, snapshot: int, index: int) -> int:
-    term, chain = observer.terms[index], observer.environments.chain
+def _add_term(observer: MpsObserver, snapshot: int, index: int) -> int:
+    term, mps = observer.terms[index], observer.environments.mps
     for passed in range(max(term.shared, observer.walked), term.length):
         _walk(observer, term, term.site + passed)
-        if is_due(chain.meter):
+        if is_due(mps.meter):
             observer.walked = passed + 1
             return PAUSE
     observer.walked = 0
@@ -156,8 +162,8 @@ def _add_term(observer: Observer, snapshot: int, index: int) -> int:
 
 
 @kernel
-def _begin(observer: Observer, snapshot: int, is_needed: bool) -> int:
-    if (is_needed or observer.environments.chain.dim == 4) and not lay_out(observer.environments):
+def _begin(observer: MpsObserver, snapshot: int, is_needed: bool) -> int:
+    if (is_needed or observer.environments.mps.dim == 4) and not lay_out(observer.environments):
         return GROW
     observer.readings.trace = _trace(observer.environments)
     size = observer.readings.num_observables
@@ -166,18 +172,22 @@ def _begin(observer: Observer, snapshot: int, is_needed: bool) -> int:
 
 
 @kernel
-def take_snapshot(observer: Observer, snapshot: int, with_entanglement: bool) -> int:
-    """Fill in one row of the observer's arrays. Its parts are Gram environments, spectra, terms."""
-    chain, has_terms = observer.environments.chain, observer.readings.num_observables > 0
-    spectra = (chain.num_sites + 1) * with_entanglement
-    grams = chain.num_sites + 1 if has_terms and chain.dim == 2 else spectra
+def take_snapshot(observer: MpsObserver, snapshot: int, with_entanglement: bool) -> int:
+    """Fill in one snapshot of the readings.
+
+    The work is done in numbered parts, so that it can pause and resume: first the Gram
+    environments, then the spectra, then the terms.
+    """
+    mps, has_terms = observer.environments.mps, observer.readings.num_observables > 0
+    spectra = (mps.num_sites + 1) * with_entanglement
+    grams = mps.num_sites + 1 if has_terms and mps.dim == 2 else spectra
     first, last = observer.ranges[2 * snapshot], observer.ranges[2 * snapshot + 1]
     status = NEXT
     if observer.done == 0:
         status = _begin(observer, snapshot, with_entanglement or has_terms)
     while status == NEXT and observer.done < grams + spectra + last - first:
         part = observer.done
-        if part < grams and chain.totals.is_lifted:
+        if part < grams and mps.totals.is_lifted:
             compute_end_grams(observer.environments, part)
         elif part < grams:
             compute_gram(observer.environments, part)
@@ -186,7 +196,7 @@ def take_snapshot(observer: Observer, snapshot: int, with_entanglement: bool) ->
         else:
             status = _add_term(observer, snapshot, first + part - grams - spectra)
         observer.done += status == NEXT
-        if status == NEXT and is_due(chain.meter):
+        if status == NEXT and is_due(mps.meter):
             return PAUSE
     if status == NEXT:
         observer.done = 0

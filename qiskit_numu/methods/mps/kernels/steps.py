@@ -1,9 +1,11 @@
-"""The chain as the state of a machine.
+"""What the interpreter needs from an MPS or MPDO: its own steps, and the kernels that it registers.
 
-Adding sites to an MPS and dropping them, so that it holds only the qubits that are in use.
+The shared interpreter draws the outcomes of channels, and reaches the state through `apply_matrix`
+and `reduce_state`. `histories` copies the state when trajectories part ways.
 
-The chain keeps its `num_sites`. Those not in use are in |0⟩ at its right end, where the block never
-goes. The very last is never used, so its entry in the table of sites can stand for any of them.
+With qubit reuse, ADD_SITE and DROP_SITE let the MPS hold only the qubits in use. `num_sites` stays
+fixed: unused sites are in |0⟩ at the right end, where the block never goes. The very last site is
+never used, so its entry in the table of sites can be copied for any other unused one.
 """
 
 import math
@@ -31,12 +33,12 @@ from qiskit_numu.machinery.interpreter.structs import (
 from qiskit_numu.methods.mps.kernels.canonical import (
     TRUNCATED,
     WHOLE,
-    Chain,
+    Mps,
     block_of,
-    face,
     fits,
     focus,
     keep_spare,
+    set_direction,
 )
 from qiskit_numu.methods.mps.kernels.environments import (
     LEFT_TRACE,
@@ -49,83 +51,47 @@ from qiskit_numu.methods.mps.kernels.environments import (
     lay_out,
 )
 from qiskit_numu.methods.mps.kernels.operators import apply, apply_mpo, block_slices, reduced_state
-from qiskit_numu.methods.mps.kernels.sampling import Sampler, sample
-from qiskit_numu.methods.mps.kernels.snapshots import Observer, take_snapshot
+from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, sample
+from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, take_snapshot
 from qiskit_numu.unravelings.histories import (
     copy_part,
-    foresee_quiet,
+    draw_no_jump,
     pack_state,
     state_bytes,
     unpack_state,
 )
 
-
-@kernel
-def add_site(chain: Chain, site: int) -> int:
-    """Give the block one more leg, in |0⟩. The sites from `site` on move up by one."""
-    centre = chain.centre
-    if not fits(chain, 2 * centre.size):
-        return GROW
-    out = take(chain.spare, 2 * centre.size)
-    data, before, _, after = block_slices(chain, Legs(site, 0, 1))
-    for i in range(before):
-        for j in range(after):
-            out[2 * i * after + j], out[(2 * i + 1) * after + j] = data[i * after + j], 0.0
-    keep_spare(chain)
-    for index in range(chain.num_sites - 2, centre.high, -1):
-        copy_structs(chain.sites[index], chain.sites[index - 1], 1)
-    centre.high, centre.size = centre.high + 1, 2 * centre.size
-    chain.meter.work += loop_cost(centre.size)
-    return NEXT
-
-
-@kernel
-def drop_site(chain: Chain, site: int) -> int:
-    """Remove a leg of the block that was just measured. One of its two slices is zero."""
-    centre, out = chain.centre, take(chain.spare, chain.centre.size // 2)
-    data, before, _, after = block_slices(chain, Legs(site, 1, 1))
-    for i in range(before):
-        for j in range(after):
-            out[i * after + j] = data[2 * i * after + j] + data[(2 * i + 1) * after + j]
-    keep_spare(chain)
-    for index in range(centre.high, chain.num_sites):
-        copy_structs(chain.sites[index - 1], chain.sites[index], 1)
-    centre.high, centre.size = centre.high - 1, centre.size // 2
-    chain.meter.work += loop_cost(centre.size)
-    return NEXT
-
-
 _ZERO_LETTER = LETTERS.index("0")
 
 
-class ChainMachine(Machine):
+class MpsMachine(Machine):
     """A machine whose state is an MPS or an MPDO."""
 
-    chain: Chain
-    observer: Observer
-    sampler: Sampler
+    mps: Mps
+    observer: MpsObserver
+    sampler: MpsSampler
 
 
-def interpret_chain(machine: ChainMachine) -> int:
+def interpret_mps(machine: MpsMachine) -> int:
     """The entry that Python calls."""
     return interpret(machine)
 
 
-@run_own_step.register(ChainMachine)
-def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
-    chain = machine.chain
+@run_own_step.register(MpsMachine)
+def _run_own_step(machine: MpsMachine, step: StepRow) -> int:
+    mps = machine.mps
     if step.code == codes.FOCUS:
-        return focus(chain, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
+        return focus(mps, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
     if step.code == codes.NO_JUMP:
-        return _guard(machine, step)
+        return _no_jump_shortcut(machine, step)
     if step.code == codes.MPO:
-        rows, columns = chain.dim * step.target, chain.dim * step.count
+        rows, columns = mps.dim * step.target, mps.dim * step.count
         tensor = Matrix(machine.scalars[step.scalars :], rows, columns)
-        return apply_mpo(chain, step.site, step.direction, tensor)
+        return apply_mpo(mps, step.site, step.direction, tensor)
     if step.code == codes.ADD_SITE:
-        return add_site(chain, step.site)
+        return _add_site(mps, step.site)
     if step.code == codes.DROP_SITE:
-        return drop_site(chain, step.site)
+        return _drop_site(mps, step.site)
     if step.code == codes.SNAPSHOT:
         return take_snapshot(machine.observer, step.target, is_recorded(machine))
     status = _prepare_sampling(machine.sampler)
@@ -133,26 +99,62 @@ def _run_own_step(machine: ChainMachine, step: StepRow) -> int:
 
 
 @kernel
-def _guard(machine: ChainMachine, step: StepRow) -> int:
-    is_quiet = foresee_quiet(machine.histories, machine, machine.reals[step.reals :], step.count)
-    if is_quiet < 0:
-        return -is_quiet
-    if is_quiet:
-        apply(machine.chain, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
+def _no_jump_shortcut(machine: MpsMachine, step: StepRow) -> int:
+    """If no channel in the next steps would jump, apply their gates as one and skip them."""
+    has_no_jump = draw_no_jump(machine.histories, machine, machine.reals[step.reals :], step.count)
+    if has_no_jump < 0:
+        return -has_no_jump
+    if has_no_jump:
+        apply(machine.mps, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
         machine.histories.groups.position += step.target
     return NEXT
 
 
 @kernel
-def _prepare_state(sampler: Sampler) -> int:
+def _add_site(mps: Mps, site: int) -> int:
+    """Give the block one more leg, in |0⟩. The sites from `site` on move up by one."""
+    centre = mps.centre
+    if not fits(mps, 2 * centre.size):
+        return GROW
+    out = take(mps.spare, 2 * centre.size)
+    data, before, _, after = block_slices(mps, Legs(site, 0, 1))
+    for i in range(before):
+        for j in range(after):
+            out[2 * i * after + j], out[(2 * i + 1) * after + j] = data[i * after + j], 0.0
+    keep_spare(mps)
+    for index in range(mps.num_sites - 2, centre.high, -1):
+        copy_structs(mps.sites[index], mps.sites[index - 1], 1)
+    centre.high, centre.size = centre.high + 1, 2 * centre.size
+    mps.meter.work += loop_cost(centre.size)
     return NEXT
 
 
 @kernel
-def _prepare_density(sampler: Sampler) -> int:
-    if sampler.passed or sampler.shots.member or sampler.shots.shot:  # after a pause
+def _drop_site(mps: Mps, site: int) -> int:
+    """Remove a site of the block that was just measured, by adding its slices: one is zero."""
+    centre, out = mps.centre, take(mps.spare, mps.centre.size // 2)
+    data, before, _, after = block_slices(mps, Legs(site, 1, 1))
+    for i in range(before):
+        for j in range(after):
+            out[i * after + j] = data[2 * i * after + j] + data[(2 * i + 1) * after + j]
+    keep_spare(mps)
+    for index in range(centre.high, mps.num_sites):
+        copy_structs(mps.sites[index - 1], mps.sites[index], 1)
+    centre.high, centre.size = centre.high - 1, centre.size // 2
+    mps.meter.work += loop_cost(centre.size)
+    return NEXT
+
+
+@kernel
+def _prepare_state(sampler: MpsSampler) -> int:
+    return NEXT
+
+
+@kernel
+def _prepare_density(sampler: MpsSampler) -> int:
+    if sampler.passed or sampler.shots.member or sampler.shots.shot:  # resuming after a PAUSE
         return NEXT
-    face(sampler.environments.chain, 1)
+    set_direction(sampler.environments.mps, 1)
     return _find_traces(sampler.environments)
 
 
@@ -166,18 +168,18 @@ def _find_traces(environments: Environments) -> int:
     return NO_TRACE if math.isnan(compute_traces(environments)) else NEXT
 
 
-@apply_matrix.register(ChainMachine)
-def _apply_matrix(machine: ChainMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
-    apply(machine.chain, legs, matrix, scratch)
+@apply_matrix.register(MpsMachine)
+def _apply_matrix(machine: MpsMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
+    apply(machine.mps, legs, matrix, scratch)
 
 
-@reduce_state.register(ChainMachine)
-def _reduce_state(machine: ChainMachine, legs: Legs) -> None:
-    reduced_state(machine.mixer.rho, machine.chain, legs, machine.mixer.scratch)
+@reduce_state.register(MpsMachine)
+def _reduce_state(machine: MpsMachine, legs: Legs) -> None:
+    reduced_state(machine.mixer.rho, machine.mps, legs, machine.mixer.scratch)
 
 
-@weigh_zero.register(ChainMachine)
-def _weigh_zero(machine: ChainMachine, site: int) -> int:
+@weigh_zero.register(MpsMachine)
+def _weigh_zero(machine: MpsMachine, site: int) -> int:
     environments, letter = machine.observer.environments, machine.letters[4 * _ZERO_LETTER :]
     status = _find_traces(environments)
     if status == NEXT:
@@ -187,33 +189,31 @@ def _weigh_zero(machine: ChainMachine, site: int) -> int:
     return status
 
 
-@state_bytes.register(ChainMachine)
-def _state_bytes(machine: ChainMachine) -> int:
-    chain, centre, block = machine.chain, machine.chain.centre, block_of(machine.chain)
-    tables = (
-        item_bytes(centre) + item_bytes(chain.totals) + chain.num_sites * item_bytes(chain.sites)
-    )
+@state_bytes.register(MpsMachine)
+def _state_bytes(machine: MpsMachine) -> int:
+    mps, centre, block = machine.mps, machine.mps.centre, block_of(machine.mps)
+    tables = item_bytes(centre) + item_bytes(mps.totals) + mps.num_sites * item_bytes(mps.sites)
     return tables + (centre.left_used + centre.right_used + centre.size) * item_bytes(block)
 
 
-@pack_state.register(ChainMachine)
-def _pack_state(machine: ChainMachine, out: Bytes) -> None:
-    _copy_state(machine.chain, out, True)
+@pack_state.register(MpsMachine)
+def _pack_state(machine: MpsMachine, out: Bytes) -> None:
+    _copy_state(machine.mps, out, True)
 
 
-@unpack_state.register(ChainMachine)
-def _unpack_state(machine: ChainMachine, packed: Bytes) -> None:
-    _copy_state(machine.chain, packed, False)
+@unpack_state.register(MpsMachine)
+def _unpack_state(machine: MpsMachine, packed: Bytes) -> None:
+    _copy_state(machine.mps, packed, False)
 
 
 @kernel
-def _copy_state(chain: Chain, packed: Bytes, is_packing: bool) -> None:
-    """The centre comes first, as it has the sizes of the rest."""
-    centre = chain.centre
+def _copy_state(mps: Mps, packed: Bytes, is_packing: bool) -> None:
+    """Copy the state to `packed`, or back. The centre goes first: it has the other sizes."""
+    centre = mps.centre
     packed = copy_part(packed, centre, 1, is_packing)
-    packed = copy_part(packed, chain.totals, 1, is_packing)
-    packed = copy_part(packed, chain.sites, chain.num_sites, is_packing)
-    packed = copy_part(packed, take(chain.tensors, centre.left_used), centre.left_used, is_packing)
-    right = take(chain.tensors[len(chain.tensors) - centre.right_used :], centre.right_used)
+    packed = copy_part(packed, mps.totals, 1, is_packing)
+    packed = copy_part(packed, mps.sites, mps.num_sites, is_packing)
+    packed = copy_part(packed, take(mps.tensors, centre.left_used), centre.left_used, is_packing)
+    right = take(mps.tensors[len(mps.tensors) - centre.right_used :], centre.right_used)
     packed = copy_part(packed, right, centre.right_used, is_packing)
-    copy_part(packed, block_of(chain), centre.size, is_packing)
+    copy_part(packed, block_of(mps), centre.size, is_packing)
