@@ -1,4 +1,4 @@
-"""The adaptive rules on chains: what they gain, and what they must leave alone."""
+"""The adaptive unravelings on an MPS: what they gain, and what they must leave alone."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ from qiskit_numu import (
     phase_flip,
 )
 
-RULES = ["geo", "wootters", "lookahead"]
+ADAPTIVE = ["geo", "wootters", "lookahead"]
 
 
 def run(circuits, unraveling, layer_noise=None, **options):
@@ -101,7 +101,7 @@ def test_lookahead_reads_the_next_gates_in_either_operand_order_and_in_pieces():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unraveling", RULES)
+@pytest.mark.parametrize("unraveling", ADAPTIVE)
 def test_outcomes_do_not_depend_on_what_is_recorded_or_on_the_workers(unraveling):
     circuit = brickwork_circuit(10, 8, seed=1)
     circuit.measure_all()
@@ -113,7 +113,7 @@ def test_outcomes_do_not_depend_on_what_is_recorded_or_on_the_workers(unraveling
     assert memories[0] == memories[1] == memories[2]
 
 
-@pytest.mark.parametrize("unraveling", RULES)
+@pytest.mark.parametrize("unraveling", ADAPTIVE)
 @pytest.mark.parametrize("rate", [0.0, 1e-9, 0.4, 1.0])
 def test_impossible_outcomes_do_no_harm(unraveling, rate):
     circuit = QuantumCircuit(4)
@@ -141,7 +141,7 @@ def test_two_unlike_channels_drawn_together_keep_their_qubits():
     assert np.all(abs(values.mean - exact) < 4.5 * values.stderr)
 
 
-@pytest.mark.parametrize("unraveling", RULES)
+@pytest.mark.parametrize("unraveling", ADAPTIVE)
 def test_there_is_one_pair_of_angles_for_each_channel(unraveling):
     circuit = brickwork_circuit(5, 4, seed=0)
     result = run(circuit, unraveling, amplitude_damping(0.2), shots=3, record_angles=True)

@@ -91,7 +91,7 @@ def test_cutting_at_the_effective_rank_drops_less_than_the_tolerance(tolerance):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "words"),
+    ("arguments", "message"),
     [
         (([],), "non-empty"),
         (([[0.5, 0.5]],), "flat"),
@@ -102,14 +102,14 @@ def test_cutting_at_the_effective_rank_drops_less_than_the_tolerance(tolerance):
         (([1], np.nan), "tolerance"),
     ],
 )
-def test_bad_spectra_are_refused(arguments, words):
-    with pytest.raises(ValueError, match=words):
+def test_bad_spectra_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
         effective_schmidt_rank(*arguments)
 
 
 @pytest.mark.parametrize("function", [post_channel_non_unitarity, optimal_mixing])
 @pytest.mark.parametrize(
-    ("kraus", "rho", "words"),
+    ("kraus", "rho", "message"),
     [
         ([np.eye(2), np.eye(2)], MIXED, "identity"),
         ([np.eye(2), np.eye(3)], MIXED, "regular array"),
@@ -121,6 +121,6 @@ def test_bad_spectra_are_refused(arguments, words):
         (phase_flip(0.1), [[np.inf, 0], [0, 0]], "finite"),
     ],
 )
-def test_bad_channels_and_states_are_refused(function, kraus, rho, words):
-    with pytest.raises(ValueError, match=words):
+def test_bad_channels_and_states_are_refused(function, kraus, rho, message):
+    with pytest.raises(ValueError, match=message):
         function(kraus, rho)

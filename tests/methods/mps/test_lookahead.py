@@ -98,17 +98,17 @@ def test_the_chosen_mixing_is_as_good_as_the_twins(qubit, seed):
     backend = NumuBackend(unraveling="lookahead", record_angles=True, seed_simulator=1)
     chosen = backend.run(circuit.compose(coming), shots=1).result().get_entanglement().angles[0, 0]
 
-    def costs(angles, faces_up):
-        cuts = [across(before, 3, faces_up), across(before, 1, True), across(before, 5, False)]
+    def costs(angles, sweeps_right):
+        cuts = [across(before, 3, sweeps_right), across(before, 1, True), across(before, 5, False)]
         cuts += [across(after, 2, True), across(after, 4, False)]
         mixings = [Rotated(*pair).mixing(channel.data, None) for pair in angles]
         return np.array([sum(twin_cost(cut, mixing) for cut in cuts) for mixing in mixings])
 
     grid = np.linspace(0, np.pi / 2, 11)
     others = [(theta, phi) for theta in grid for phi in grid]
-    # The rows of the middle cut are the side behind the block, which may face either way.
+    # The rows of the middle cut are the side that the sweep came from, which may be either.
     regrets = []
-    for faces_up in (True, False):
-        own, *rest = costs([chosen, *others], faces_up)
+    for sweeps_right in (True, False):
+        own, *rest = costs([chosen, *others], sweeps_right)
         regrets.append((own - min(rest)) / np.ptp(rest))
     assert min(regrets) < 0.001

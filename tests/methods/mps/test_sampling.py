@@ -1,4 +1,4 @@
-"""Terminal measurements of wide chains, where shots soon stop sharing their outcomes."""
+"""Terminal measurements of a wide MPS, where shots soon stop sharing their outcomes."""
 
 import pytest
 

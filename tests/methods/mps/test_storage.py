@@ -4,37 +4,49 @@ import numpy as np
 import pytest
 
 from qiskit_numu import KrausNoiseModel, amplitude_damping, brickwork_circuit
-from qiskit_numu.methods.mps import runner
-from tests.acceptance.test_agreement import random_noisy_circuit, random_routed_circuit, run
+from qiskit_numu.machinery.interface import Monitor
+from qiskit_numu.methods.mps.runner import BufferPolicy, MpsRunner
+from qiskit_numu.results.tally import Batch
+from tests.acceptance.test_agreement import random_noisy_circuit, random_routed_circuit
+from tests.methods.programs import compiled
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fidelity")
+LEAST_ROOM = BufferPolicy(first_block=64, first_others=64, grown=lambda size: size)
 
 
-def fingerprint(circuit, **options):
+class Reservations(Monitor):
+    count = 0
+
+    def reserve(self, total_bytes):
+        self.count += 1
+
+
+def fingerprint(program, shots, policy):
+    """The shots, values and entanglement of a batch, and how often it asked for memory."""
+    batch, monitor = Batch(11, shots, shots, 0, shots, memory=True), Reservations()
+    tally = MpsRunner(program, batch, monitor, policy).run()
+    arrays = [*tally.records["bits"], tally.values.total, *tally.records["entanglement"]]
+    return [array.tolist() for array in arrays], monitor.count
+
+
+def assert_room_changes_nothing(circuit, shots, noise_model=None, **settings):
     labels = ["XZ" * (circuit.num_qubits // 2), "I" * (circuit.num_qubits - 2) + "YY"]
     measured = circuit.measure_all(inplace=False)
-    result = run(measured, observables=labels, snapshots="layers", max_workers=1, **options)
-    values = result.get_expectation_values(by_layer=True).mean
-    return result.get_counts(), values.tolist(), result.get_entanglement().entropy.tolist()
-
-
-def assert_room_changes_nothing(monkeypatch, circuit, **options):
-    roomy = fingerprint(circuit, **options)
-    with monkeypatch.context() as patch:
-        patch.setattr(runner, "_SMALLEST", dict.fromkeys(runner._SMALLEST, 64))
-        patch.setattr(runner, "with_headroom", lambda size: size)
-        assert fingerprint(circuit, **options) == roomy
+    program = compiled(measured, noise_model, shots, labels, snapshots="layers", **settings)
+    roomy, few = fingerprint(program, shots, BufferPolicy())
+    tight, many = fingerprint(program, shots, LEAST_ROOM)
+    assert tight == roomy
+    assert many > few
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unraveling", ["naive", "numu", "geo", "wootters", "lookahead"])
 @pytest.mark.parametrize("seed", range(4))
-def test_trajectories_in_the_least_room(monkeypatch, unraveling, seed):
+def test_trajectories_in_the_least_room(unraveling, seed):
     circuit = random_routed_circuit(np.random.default_rng(seed), 10)
     circuit.compose(random_noisy_circuit(seed, width=10, gates=25), inplace=True)
     cap = (None, 5, 13, 2)[seed]
     options = {"shots": 6, "unraveling": unraveling, "max_bond_dimension": cap}
-    assert_room_changes_nothing(monkeypatch, circuit, **options)
+    assert_room_changes_nothing(circuit, **options)
 
 
 @pytest.mark.slow
@@ -49,10 +61,10 @@ def test_trajectories_in_the_least_room(monkeypatch, unraveling, seed):
         ("mpdo", 10, 70, 1e-10),
     ],
 )
-def test_large_bonds_in_the_least_room(monkeypatch, method, width, cap, threshold):
+def test_large_bonds_in_the_least_room(method, width, cap, threshold):
     noise = KrausNoiseModel()
     noise.add_layer_noise(amplitude_damping(0.01))
     circuit = brickwork_circuit(width, 11, seed=1)
     circuit.cx(1, width - 2)
     options = {"method": method, "max_bond_dimension": cap, "truncation_threshold": threshold}
-    assert_room_changes_nothing(monkeypatch, circuit, shots=1, noise_model=noise, **options)
+    assert_room_changes_nothing(circuit, shots=1, noise_model=noise, **options)
