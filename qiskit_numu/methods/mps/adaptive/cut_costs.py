@@ -189,7 +189,7 @@ def add_pair(pairs: Pairs, cuts: Cuts, mixer: Mixer, rows: tuple[int, int]) -> P
 
 @inlined
 def _restrict_quadratic(out: Floats, form: Floats, embedding: Floats, coordinates: int) -> None:
-    """Write the lower triangle of embedding · form · chartᵀ."""
+    """Write the lower triangle of embedding · form · embeddingᵀ."""
     image = local_floats(_ALL)
     for a in range(_PAIR):
         for k in range(coordinates):

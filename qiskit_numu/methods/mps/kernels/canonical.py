@@ -6,8 +6,7 @@ Paulis I, X, Y, Z. Bond b lies between sites b − 1 and b. All tensors are row-
 The centre is one tensor, the *block*, over the sites `low` to `high` − 1. If `low` equals `high`,
 it is a matrix on a bond. Its legs are [first bond, physical legs, last bond], in the order of the
 sweep: from left to right if `direction` is +1, and from right to left if it is −1. It moves by
-absorbing the site beyond its last bond and splitting off its first site, which rescales it to norm
-1.
+absorbing the site beyond its last bond and splitting off its first site, which also normalises it.
 
 Every other site has a tensor [inner, physical, outer] with orthonormal rows, whose inner leg points
 at the centre. So the two sides mirror each other, and one routine serves both directions. The two
