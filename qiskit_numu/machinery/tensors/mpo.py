@@ -1,9 +1,9 @@
-"""The MPOs of a circuit's actions, each built once for an order of its qubits.
+"""Gates and channels on scattered sites as matrix product operators (MPOs).
 
-Operators on scattered sites as matrix product operators (MPOs).
-
-An MPO is a list of tensors [rank before, out, in, rank after], one for each qubit in the order
-given. Its ranks depend on the operator's values, so parameters are bound before it is made.
+An MPO is a list of tensors [rank before, out, in, rank after], one for each qubit. An `order` lists
+the operator's operands in the order of those tensors. `dim` is the size of a physical leg: 2 for an
+MPS, and 4 for an MPDO, which is real in the Pauli basis. Most MPOs come from successive SVDs. Their
+ranks depend on the operator's values, so parameters are bound first.
 """
 
 import functools
@@ -19,6 +19,9 @@ from qiskit_numu.machinery.interpreter.representations import Action, Map, Repre
 from qiskit_numu.noise.forms import PauliMixture
 
 Mpo = list[np.ndarray]
+_HIGH_RANK = 32  # of a gate's MPO; its tensors for an MPDO grow with the fourth power
+_CASES_PER_PART = 128  # a multiplexer with only so many cases in use has a rank of 17 at most
+# +1 where two of I, X, Y and Z commute, and −1 where they anticommute.
 _COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
 
@@ -31,20 +34,21 @@ def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> Mpo:
     width = len(order)
     legs = permuted(matrix, order, dim).reshape((dim,) * (2 * width))
     pairs = legs.transpose([k + shift for k in range(width) for shift in (0, width)])
-    cores = _train(pairs.reshape((dim**2,) * width))
+    cores = _cores(pairs.reshape((dim**2,) * width))
     return [core.reshape(len(core), dim, dim, -1) for core in cores]
 
 
 def from_cases(cases: np.ndarray, order: Sequence[int]) -> Mpo:
-    """Decompose a multiplexer. Its ranks are at most about the root of its number of cases."""
+    """Decompose a multiplexer: one 2 × 2 matrix on the target for each case of its controls."""
+    # The ranks are at most about the square root of the number of cases.
     legs = cases.reshape((2,) * (len(order) - 1) + (4,)).T  # [target, control 0, control 1, ...]
     return [
         core[:, :, None] * np.eye(2)[:, :, None] if operand else core.reshape(len(core), 2, 2, -1)
-        for operand, core in zip(order, _train(legs.transpose(order)), strict=True)
+        for operand, core in zip(order, _cores(legs.transpose(order)), strict=True)
     ]
 
 
-def _train(tensor: np.ndarray) -> list[np.ndarray]:
+def _cores(tensor: np.ndarray) -> list[np.ndarray]:
     """A tensor as a product of cores [rank before, index, rank after], one for each index."""
     rest, cores = tensor.reshape(1, -1), []
     for size in tensor.shape[:-1]:
@@ -56,7 +60,7 @@ def _train(tensor: np.ndarray) -> list[np.ndarray]:
 
 
 def from_terms(terms: np.ndarray, order: Sequence[int]) -> Mpo:
-    """A sum of products. It is not compressed: a term on 100 controls has next to no norm."""
+    """A sum of products, uncompressed: an SVD would drop a term on 100 controls as negligible."""
     tensors = [np.einsum("tab,tu->tabu", terms[:, k], np.eye(len(terms))) for k in order]
     tensors[0] = tensors[0].sum(axis=0, keepdims=True)
     tensors[-1] = tensors[-1].sum(axis=3, keepdims=True)
@@ -106,17 +110,13 @@ def doubled(mpo: Mpo) -> Mpo:
     ]
 
 
-def density_train(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """|ψ⟩⟨ψ| of an MPS as real tensors [left, Pauli, right]."""
+def mpdo_of(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The MPDO |ψ⟩⟨ψ| of an MPS, as real tensors [left, Pauli over √2, right]."""
     basis = PAULIS / np.sqrt(2)
     return [
         _to_real_bonds(np.einsum("pba,lar,mbs->lmprs", basis, a, a.conj(), optimize=True))
         for a in tensors
     ]
-
-
-_HIGH_RANK = 32  # of a gate's MPO; its tensors for an MPDO grow with the fourth power
-_CASES_PER_PART = 128  # a multiplexer with only so many cases in use has a rank of 17 at most
 
 
 def can_be_mpo(action: Action) -> bool:
@@ -126,13 +126,13 @@ def can_be_mpo(action: Action) -> bool:
 
 
 class MpoBuilder:
-    """An `order` lists an action's operands as the chain meets them."""
+    """Builds the MPOs of a circuit's actions, each once for an order of its operands."""
 
     def __init__(self, representation: Representation) -> None:
         self._dim, self._once = representation.dim, representation.once
 
     def rank_bits(self, action: Map, is_sharp: bool = True) -> float:
-        """log2 of a map's operator Schmidt rank, or a bound on it that costs nothing."""
+        """log2 of a map's operator Schmidt rank; without `is_sharp`, a bound that needs no SVD."""
         if len(action.qubits) > 2 or not is_sharp or callable(action.matrix):
             return len(action.qubits) * math.log2(self._dim)
         return math.log2(len(self._of_matrix(action.matrix, (0, 1), self._dim)[1]))

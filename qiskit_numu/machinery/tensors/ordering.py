@@ -1,9 +1,12 @@
-"""A first order of the qubits along the chain, from the graph of their interactions.
+"""The order of the qubits along an MPS, from the graph of their interactions.
 
-A graph drawn in the plane, from its edges alone, and the orders of its nodes that this suggests.
+A cut that gates with b bits of entanglement cross costs (1 + b)·4^b, where the exponent is limited
+by what the bond can hold. `choose_order` takes the cheapest of several orders, after improving some
+by sifting. An order is an array of the qubit at each site.
 
-The drawing is multidimensional scaling of the distances to some pivot nodes (Brandes and Pich,
-"Eigensolver methods for progressive multidimensional scaling of large data").
+Some orders are read off a `Drawing` of the graph in the plane, which recovers a lattice's geometry
+from its edges alone. It is multidimensional scaling of the distances to some pivot nodes (Brandes
+and Pich, "Eigensolver methods for progressive multidimensional scaling of large data").
 """
 
 import math
@@ -15,7 +18,14 @@ import numpy as np
 from qiskit_numu.linalg import blas
 from qiskit_numu.threads.stopping import stoppable
 
-_TILT = 0.01  # it keeps the nodes of a lattice's row in order
+Edges = Mapping[tuple[int, int], float]  # the bits of entanglement that each pair's gates can make
+
+MIN_DRAWN = 20  # qubits; sifting finds a good order of fewer from any start
+_MAX_REFINED = 400  # qubits; larger graphs are not sifted
+_NARROW = 3  # sites; an order with no longer edge leaves a drawing nothing to gain
+_PASSES = 4  # of sifting
+
+_TILT = 0.01  # radians off a lattice's axis, so that the nodes of one row do not tie
 AXES = tuple(math.pi * k / 4 + _TILT for k in range(4))
 ANGLES = (  # with the mirror image of each, as a drawing may come out either way
     *AXES,
@@ -25,12 +35,15 @@ ANGLES = (  # with the mirror image of each, as a drawing may come out either wa
 _PIVOTS = 64
 _SMALLEST = 6  # nodes; a smaller component is drawn as a line
 _ALIGNED = 0.5  # how well the edges of a square lattice keep to two directions, from 0 to 1
-_ROUND = 0.1  # the ratio of two axes' eigenvalues above which a graph is no long strip
-_BENDS = 6  # the degree of the polynomials in x that y is kept free of
+_ROUND = 0.1  # the ratio of two axes' eigenvalues above which a graph is not long and narrow
+_BENDS = 6  # polynomials in x up to this degree are projected out of y
 
 
 class Drawing:
-    """Of `size` nodes and the edges `ends` [2, edge]. An order takes one component at a time."""
+    """A graph of `size` nodes and the edges `ends` [2, edge], and some orders of its nodes.
+
+    Each order finishes one connected component before it begins the next.
+    """
 
     def __init__(self, size: int, ends: np.ndarray) -> None:
         from scipy.sparse import csgraph, csr_array  # slow to import, and seldom needed
@@ -69,7 +82,7 @@ class Drawing:
         return np.array(order)
 
     def along(self, angle: float) -> np.ndarray:
-        """The nodes as a straight front meets them, which moves at an angle to the long axis."""
+        """The nodes sorted by their coordinate in a direction at an angle to the long axis."""
         return np.lexsort((self._turned(angle).real, self._component))
 
     def in_bands(self, angle: float, width: float) -> np.ndarray:
@@ -102,13 +115,13 @@ class Drawing:
 
         graph = self._graph[nodes][:, nodes]
         pivots = np.arange(len(nodes))
-        if len(nodes) > 2 * _PIVOTS:  # golden steps fall in with no period of a lattice
+        if len(nodes) > 2 * _PIVOTS:  # golden-ratio steps match no period of a lattice
             pivots = (np.arange(_PIVOTS) * (math.sqrt(5) - 1) / 2 % 1 * len(nodes)).astype(int)
         squares = csgraph.dijkstra(graph, indices=pivots, unweighted=True).T ** 2
         squares -= squares.mean(axis=0)
         squares -= squares.mean(axis=1, keepdims=True)
         x = _main_axis(squares)
-        # On a long strip, a bend of the first axis would outweigh the true second one.
+        # In a long, narrow graph, a bend of the first axis would outweigh the true second one.
         minor, major = np.linalg.eigvalsh(squares.T @ squares)[-2:]
         degree = 1 if minor > _ROUND * major else min(_BENDS, len(nodes) // _SMALLEST)
         bends = np.linalg.qr(np.polynomial.chebyshev.chebvander(x / abs(x).max(), degree))[0]
@@ -124,25 +137,17 @@ class Drawing:
 
 
 def _main_axis(matrix: np.ndarray) -> np.ndarray:
-    """The leading left singular vector, in any scale, with a sign that LAPACK has no say in."""
+    """The leading left singular vector, in any scale, with a sign independent of LAPACK's."""
     axis = matrix @ np.linalg.eigh(matrix.T @ matrix)[1][:, -1]
     return np.asarray(-axis if axis @ np.arange(len(axis)) < 0 else axis)
-
-
-Edges = Mapping[tuple[int, int], float]  # the bits of entanglement that each pair's gates can make
-
-MIN_DRAWN = 20  # qubits; sifting finds a good order of fewer from any start
-_MAX_REFINED = 400  # qubits; larger graphs are not sifted
-_NARROW = 3  # sites; an order with no longer edge leaves a drawing nothing to gain
-_PASSES = 4
 
 
 def choose_order(
     qubits: Sequence[int], edges: Edges, max_bits: float, may_draw: bool = True
 ) -> list[int]:
-    """An order with cheap cuts, where no bond holds more than `max_bits`.
+    """An order with cheap cuts, if no bond holds more than `max_bits`.
 
-    Without `may_draw` it is the order that early checkpoints were run in.
+    Without `may_draw` no `Drawing` is used. Checkpoints without `may_rearrange` need that order.
     """
     from scipy.sparse import csgraph, csr_array  # slow to import, and seldom needed
 
@@ -173,7 +178,7 @@ def choose_order(
 
 
 def _cut_costs(bits: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """The gates that pass a cut, times what each costs there."""
+    """For each cut: the gates that cross it, times what each costs there."""
     return (1.0 + bits) * 4.0 ** np.minimum(bits, limits)
 
 

@@ -1,4 +1,4 @@
-"""Writing the steps that only a chain has."""
+"""Writing the steps that only an MPS or MPDO has. `interpreter.codes` defines them."""
 
 from collections.abc import Sequence
 
@@ -12,17 +12,17 @@ from qiskit_numu.machinery.interpreter.representations import Representation
 from qiskit_numu.machinery.tensors.mpo import Mpo
 
 
-class ChainEmitter(Emitter):
-    """Also moves the block, and applies MPOs."""
+class MpsEmitter(Emitter):
+    """An emitter that also moves the block, applies MPOs, and adds and drops sites."""
 
     def __init__(self, representation: Representation, record_angles: bool) -> None:
         super().__init__(representation, record_angles)
-        self.may_guard = representation.dim == 2 and not record_angles
+        self.takes_shortcuts = representation.dim == 2 and not record_angles
         self._identities: dict[int, int] = {}
-        self._unsettled: int | None = None
+        self._unsettled: int | None = None  # the step of a `settle` whose site may yet change
 
     def focus(self, site: int, width: int, truncate_all: bool = False) -> None:
-        """Move the block."""
+        """Move the block to `width` sites from `site`, perhaps truncating every bond passed."""
         if self._unsettled is not None:
             self._sites[self._unsettled] += site > self._sites[self._unsettled]
             self._unsettled = None
@@ -47,10 +47,10 @@ class ChainEmitter(Emitter):
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
 
-    def guard(
+    def no_jump(
         self, product: Bindable, chances: np.ndarray, sites: Sequence[int], size: int
     ) -> None:
-        """Let a product stand for the next so many steps, if their channels all do nothing."""
+        """Apply `product` in place of the next `size` steps, if none of their channels jumps."""
         direction = self._oriented(product, sites)[1]
         if not self._repeat((codes.NO_JUMP, id(product), direction), min(sites)):
             pools = self.scalars.add(product, 4 ** len(sites)), self.reals.add(chances)
@@ -59,7 +59,7 @@ class ChainEmitter(Emitter):
             )
 
     def resize(self, code: int, site: int) -> None:
-        """Add a site, or drop one."""
+        """Add or drop a site: `code` is ADD_SITE or DROP_SITE."""
         if not self._repeat((code,), site):
             self.emit(Step(code, site, 1))
 

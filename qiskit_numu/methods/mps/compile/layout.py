@@ -1,4 +1,7 @@
-"""Which qubit is at which site, and a bound on the entanglement that this puts on each bond."""
+"""Which qubit is at which site, and a bound on the entanglement that this puts on each bond.
+
+Bond k lies to the left of site k. Its *bits* are log2 of its dimension.
+"""
 
 import math
 from collections import defaultdict
@@ -9,22 +12,24 @@ from qiskit_numu.linalg import costs
 _MAX_BITS = 24.0  # no machine holds such a bond, so larger bounds say nothing more
 
 
-class Layout:
+class MpsLayout:
     """Follows a program as it is scheduled, and adds up what its splits may cost.
 
     A bond holds no more bits than the gates across it made, than the cap allows, and than a
-    neighbouring bond and one site hold together.
+    neighbouring bond and one site hold together. `counted_seconds` is the work of all splits
+    at those bounds, times 1e-9 as in a `Forecast`.
     """
 
     def __init__(self, order: Sequence[int], dim: int, cap: int | None) -> None:
         self.order = list(order)
         self.site = {qubit: site for site, qubit in enumerate(order)}
-        self.seconds = 0.0
+        self.counted_seconds = 0.0
         self.most_bits = 0.0
         self._dim, self._site_bits = dim, math.log2(dim)
         self._cap_bits = min(math.log2(cap or math.inf), _MAX_BITS)
         self._bits = [0.0] * (len(order) + 1)  # by bond
-        self._crossing = [0.0] * (len(order) + 1)
+        self._crossing = [0.0] * (len(order) + 1)  # by bond: the bits of the gates across it
+        # By pair of qubits: the bits of the gates between them.
         self._shared: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
 
     def entangle(self, first: int, second: int, bits: float) -> None:
@@ -44,7 +49,7 @@ class Layout:
             self._split(bond, self._bits[bond], 2.0**bits)
 
     def swap(self, site: int, is_free: bool = False) -> None:
-        """Exchange the qubits at a site and the next."""
+        """Exchange the qubits at a site and the next. It is free if the two are open already."""
         self._exchange(site, site + 1)
         partners = self._shared[self.order[site]]
         pull = sum(bits if self.site[q] > site else -bits for q, bits in partners.items())
@@ -85,4 +90,4 @@ class Layout:
         if bits > self.most_bits:
             self.most_bits = bits
         rows, columns = 2.0**before * self._dim, 2.0**after * self._dim
-        self.seconds += 1e-9 * passes * costs.gate(rows, columns, 2.0**bits)
+        self.counted_seconds += 1e-9 * passes * costs.gate(rows, columns, 2.0**bits)

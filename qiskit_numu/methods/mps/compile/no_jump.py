@@ -1,8 +1,8 @@
-"""A short cut through weak noise.
+"""The no-jump shortcut through weak noise.
 
-A *guard* stands before a run of gates and channels. It looks at the random numbers that the
-channels are about to draw. If none gives an error, it applies the product of the gates and skips
-the run. So a trajectory is the same with guards and without, but for rounding.
+A NO_JUMP step stands before a run of gates and channels on one or two qubits. It looks at the
+random numbers that the channels are about to draw. If none gives an error, it applies the product
+of the gates and skips the run. So the shortcut changes no trajectory, but for rounding.
 """
 
 import functools
@@ -15,14 +15,14 @@ from qiskit_numu.frontend.operations import Bindable
 from qiskit_numu.machinery.interpreter.representations import Action, Draw, Map, Representation
 from qiskit_numu.unravelings.unravel import DRAW_PAULI, Choice
 
-# In a run that is worth a guard. With parameters, each nests the function of the product deeper.
+# The length of a run with a shortcut. Each parametric gate nests the product's function deeper.
 _FEWEST_STEPS, _MOST_STEPS = 4, 100
 _IDENTITIES: dict[int, Bindable] = {1: np.eye(2, dtype=complex), 2: np.eye(4, dtype=complex)}
-_LEAST_CHANCE = 0.8  # that a channel does nothing
+_LEAST_CHANCE = 0.8  # of no jump, for a channel to be part of such a run
 
 
-def _quiet_chance(choice: Choice) -> float:
-    """The probability of a first outcome that does nothing and needs no look at the state."""
+def _no_jump_chance(choice: Choice) -> float:
+    """The probability of the first outcome, if that is the identity and is fixed; otherwise 0."""
     if choice.probabilities is None:
         return 0.0
     first = choice.outcomes[0]
@@ -30,21 +30,21 @@ def _quiet_chance(choice: Choice) -> float:
     return 0.0 if rest.any() else float(choice.probabilities[0])
 
 
-class Guards:
-    """Finds the guards of a program."""
+class NoJumpShortcuts:
+    """Finds the runs of actions that are worth a shortcut, and multiplies their gates."""
 
     def __init__(self, representation: Representation) -> None:
         self._once = representation.once
-        self._known: dict[tuple, tuple] = {}  # each holds its actions, so that ids stay theirs
+        self._known: dict[tuple, tuple] = {}  # keyed by ids, so each entry keeps its run alive
 
     def can_skip(self, action: Action) -> bool:
-        """Whether an action can be part of a guarded run."""
+        """Whether an action can be part of a run that a shortcut skips."""
         if type(action) is Draw:
             return self._chance(action) >= _LEAST_CHANCE
         return type(action) is Map
 
     def of(self, run: Sequence, qubits: tuple[int, ...]) -> tuple[Bindable, np.ndarray] | None:
-        """The product of a run's gates, and each channel's chance of no error, if a guard pays."""
+        """The product of a run's gates and each channel's chance of no jump, or None if no gain."""
         if not _FEWEST_STEPS <= len(run) <= _MOST_STEPS or len(qubits) > 2:
             return None
         places = [tuple(map(qubits.index, action.qubits)) for action in run]
@@ -61,5 +61,5 @@ class Guards:
 
     def _chance(self, draw: Draw) -> float:
         return float(
-            self._once(draw.choice, "quiet", functools.partial(_quiet_chance, draw.choice))
+            self._once(draw.choice, "no jump", functools.partial(_no_jump_chance, draw.choice))
         )

@@ -1,4 +1,4 @@
-"""Laying observables out along the chain, for every order that the qubits have at a snapshot."""
+"""Observables as strings of letters on sites, for each order that the qubits have at a snapshot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,12 +14,12 @@ _CODES = bytes.maketrans(LETTERS.encode(), bytes(range(len(LETTERS))))
 _Product = tuple[int, float, list[tuple[int, str]]]  # observable, coefficient, (qubit, letter)s
 
 
-class Terms(NamedTuple):
+class MpsTerms(NamedTuple):
     """Observables as sums of products on consecutive sites, sorted to share their beginnings.
 
     Attributes:
-        table: [term, 5] of observable, first site, length, how many sites are as in the term
-            before, and the offset of its letters.
+        table: [term, 5] of observable, first site, length, how many leading letters it shares
+            with the term before, and the offset of its letters.
         coefficients: [term].
         letters: indices into `LETTERS`.
         ranges: [snapshot, 2], the terms to use there; the order of the qubits may differ.
@@ -33,8 +33,8 @@ class Terms(NamedTuple):
     constants: np.ndarray
 
 
-def lay_out_terms(observables: Sequence[Observable], orders: Sequence[tuple[int, ...]]) -> Terms:
-    """Idle qubits are in no order; their part of each term is known in advance."""
+def lay_out_terms(observables: Sequence[Observable], orders: Sequence[tuple[int, ...]]) -> MpsTerms:
+    """`orders` is [snapshot, site]. An idle qubit has no site: it gives its value in |0⟩."""
     products, constants = _on_active_qubits(observables, set(orders[0]))
     table: list[tuple[int, ...]] = []
     coefficients: list[float] = []
@@ -42,14 +42,14 @@ def lay_out_terms(observables: Sequence[Observable], orders: Sequence[tuple[int,
     ranges: dict[tuple[int, ...], tuple[int, int]] = {}
     for order in dict.fromkeys(orders):
         first, before = len(table), (-1, "")
-        for start, word, observable, coefficient in _words(products, order):
-            shared = _shared_length(word, before[1]) if start == before[0] else 0
-            table.append((observable, start, len(word), shared, len(letters)))
+        for start, string, observable, coefficient in _strings(products, order):
+            shared = _shared_length(string, before[1]) if start == before[0] else 0
+            table.append((observable, start, len(string), shared, len(letters)))
             coefficients.append(coefficient)
-            letters += word.encode()
-            before = (start, word)
+            letters += string.encode()
+            before = (start, string)
         ranges[order] = (first, len(table))
-    return Terms(
+    return MpsTerms(
         table=np.array(table, np.int64).reshape(-1, 5),
         coefficients=np.array(coefficients, float),
         letters=np.frombuffer(letters.translate(_CODES), np.uint8).astype(np.int64),
@@ -77,16 +77,16 @@ def _on_active_qubits(
     return products, constants
 
 
-def _words(products: list[_Product], order: tuple[int, ...]) -> list[tuple[int, str, int, float]]:
+def _strings(products: list[_Product], order: tuple[int, ...]) -> list[tuple[int, str, int, float]]:
     """Each product as its first site and the letters from there on, sorted."""
-    site, words = {qubit: k for k, qubit in enumerate(order)}, []
+    site, strings = {qubit: k for k, qubit in enumerate(order)}, []
     for observable, coefficient, factors in products:
         placed = {site[qubit]: letter for qubit, letter in factors}
-        word = "".join(placed.get(k, "I") for k in range(min(placed), max(placed) + 1))
-        words.append((min(placed), word, observable, coefficient))
-    return sorted(words)
+        string = "".join(placed.get(k, "I") for k in range(min(placed), max(placed) + 1))
+        strings.append((min(placed), string, observable, coefficient))
+    return sorted(strings)
 
 
-def _shared_length(word: str, other: str) -> int:
-    differences = (k for k, (a, b) in enumerate(zip(word, other, strict=False)) if a != b)
-    return next(differences, min(len(word), len(other)))
+def _shared_length(string: str, other: str) -> int:
+    differences = (k for k, (a, b) in enumerate(zip(string, other, strict=False)) if a != b)
+    return next(differences, min(len(string), len(other)))

@@ -1,4 +1,8 @@
-"""The steps of a scan. A life has a site only from its first bundle to its last."""
+"""The steps of a `MeasurementOrder`, on an MPS that gains and loses sites as it runs.
+
+The qubits here are the virtual ones of `measurement_orders`. Each gets a site in |0⟩ before its
+first fused gate, and loses the site after its last, which ends in a measurement or a reset.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -10,22 +14,22 @@ from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import Step
 from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.representations import Representation
-from qiskit_numu.methods.mps.compile.emitter import ChainEmitter
-from qiskit_numu.methods.mps.compile.layout import Layout
-from qiskit_numu.methods.mps.compile.measurement_orders import Scan
-from qiskit_numu.methods.mps.compile.scheduling import Policy, Scheduler
+from qiskit_numu.methods.mps.compile.emitter import MpsEmitter
+from qiskit_numu.methods.mps.compile.layout import MpsLayout
+from qiskit_numu.methods.mps.compile.measurement_orders import MeasurementOrder
+from qiskit_numu.methods.mps.compile.scheduling import GatePolicy, Scheduler
 from qiskit_numu.methods.mps.compile.template import Part, write_classical
 from qiskit_numu.threads.stopping import stoppable
 
-_BUNDLES_AHEAD = 4  # a life that is out of place matters for at most so many of its bundles
+_NEXT_GATES = 4  # a qubit that is out of place matters for at most so many of its gates
 
 
-class Strip(Layout):
-    """The lives that have a site. It bounds no bonds, as measurements keep them far lower."""
+class ReuseLayout(MpsLayout):
+    """The qubits that have a site. It bounds no bonds, as measurements keep them far lower."""
 
     def __init__(self) -> None:
         super().__init__((), 2, None)
-        self.longest = 0
+        self.most_sites = 0
 
     def entangle(self, first: int, second: int, bits: float) -> None:
         pass
@@ -33,53 +37,49 @@ class Strip(Layout):
     def swap(self, site: int, is_free: bool = False) -> None:
         self._exchange(site, site + 1)
 
-    def add(self, life: int, site: int) -> None:
-        """Put a life before a site."""
-        self.order.insert(site, life)
+    def add(self, qubit: int, site: int) -> None:
+        """Insert a qubit before a site."""
+        self.order.insert(site, qubit)
         self.site.update(zip(self.order[site:], itertools.count(site)))
-        self.longest = max(self.longest, len(self.order))
+        self.most_sites = max(self.most_sites, len(self.order))
 
-    def drop(self, life: int) -> None:
-        """Close the gap that a life leaves."""
-        site = self.site.pop(life)
+    def drop(self, qubit: int) -> None:
+        """Remove a qubit, and close the gap."""
+        site = self.site.pop(qubit)
         del self.order[site]
         self.site.update(zip(self.order[site:], itertools.count(site)))
 
 
-class StripScheduler(Scheduler):
-    """Emits bundles in the order given. `places` has each life's place across the strip."""
+class ReuseScheduler(Scheduler):
+    """Emits fused gates in the order given. `places` is that of the `MeasurementOrder`."""
 
-    layout: Strip
+    layout: ReuseLayout
+    _truncates_all = True  # a measurement lowers distant bonds too, but only a new split shows it
 
-    def __init__(self, emitter: ChainEmitter, places: Sequence[int], prefer_mpos: bool) -> None:
-        super().__init__(emitter, Strip(), Policy(prefer_mpos, may_relabel=False, is_routed=False))
+    def __init__(self, emitter: MpsEmitter, places: Sequence[int], prefer_mpos: bool) -> None:
+        policy = GatePolicy(prefer_mpos, may_relabel=False, has_distant_gates=False)
+        super().__init__(emitter, ReuseLayout(), policy)
         self._places = places
-        emitter.resize(codes.DROP_SITE, 0)  # the chain starts with its block on a site
+        emitter.resize(codes.DROP_SITE, 0)  # every MPS starts with one site
         self._high = 0
 
-    def run(self, bundles: Sequence[FusedGate]) -> None:
-        for bundle in stoppable(bundles):
-            self.admit(bundle.qubits)
-            for life in bundle.qubits:
-                self._queues[life].popleft()
-            self._emit(bundle)
-            for life in bundle.qubits:
-                self._release(life)
+    def run(self, gates: Sequence[FusedGate]) -> None:
+        for fused in stoppable(gates):
+            self.admit(fused.qubits)
+            for qubit in fused.qubits:
+                self._queues[qubit].popleft()
+            self._emit(fused)
+            for qubit in fused.qubits:
+                self._release(qubit)
 
-    def focus(self, site: int, width: int) -> None:
-        """A measurement narrows distant bonds too, which shows only if they are split anew."""
-        if not self._is_known or site != self._low or site + width != self._high:
-            self.emitter.focus(site, width, truncate_all=True)
-            self._moved(site, width)
-
-    def admit(self, lives: Sequence[int]) -> None:
-        """Give a site to those of some lives that have none, beside the others if it may."""
-        strip = self.layout
-        for life in lives:
-            if life in strip.site:
+    def admit(self, qubits: Sequence[int]) -> None:
+        """Give a site to each qubit that lacks one: beside the others, unless gates are MPOs."""
+        layout = self.layout
+        for qubit in qubits:
+            if qubit in layout.site:
                 continue
-            site = self._site_of(life)
-            partner = next((strip.site[other] for other in lives if other in strip.site), None)
+            site = self._site_of(qubit)
+            partner = next((layout.site[other] for other in qubits if other in layout.site), None)
             if partner is not None and not self._policy.prefer_mpos:
                 site = partner + (site > partner)
             if partner is not None and site - partner in (0, 1):
@@ -87,68 +87,70 @@ class StripScheduler(Scheduler):
             else:
                 self.focus(site, 0)
             self.emitter.resize(codes.ADD_SITE, site)
-            strip.add(life, site)
+            layout.add(qubit, site)
             self._high += 1
 
     def _site_of(self, qubit: int) -> int:
-        """A life's site, or the one that its place would give it."""
-        strip, places = self.layout, self._places
-        if qubit in strip.site:
-            return strip.site[qubit]
-        return sum(places[other] <= places[qubit] for other in strip.order)
+        """A qubit's site, or the one that its place would give it."""
+        layout, places = self.layout, self._places
+        if qubit in layout.site:
+            return layout.site[qubit]
+        return sum(places[other] <= places[qubit] for other in layout.order)
 
     def _choose_anchor(self, left: int, right: int) -> int:
         """Move the qubit that upsets the planned order less, weighted by its gates to come."""
-        strip, places = self.layout, self._places
-        between = [places[life] for life in strip.order[strip.site[left] + 1 : strip.site[right]]]
+        layout, places = self.layout, self._places
+        between = [
+            places[qubit] for qubit in layout.order[layout.site[left] + 1 : layout.site[right]]
+        ]
         harms = []
-        for life, heading in ((left, 1), (right, -1)):
-            passed = sum((places[life] < place) - (places[life] > place) for place in between)
-            harms.append(heading * passed * min(len(self._queues[life]), _BUNDLES_AHEAD))
+        for qubit, direction in ((left, 1), (right, -1)):
+            passed = sum((places[qubit] < place) - (places[qubit] > place) for place in between)
+            harms.append(direction * passed * min(len(self._queues[qubit]), _NEXT_GATES))
         if harms[0] == harms[1]:
             return super()._choose_anchor(left, right)
         return int(harms[0] < harms[1])
 
-    def _release(self, life: int) -> None:
-        """Drop the site of a life that has no bundle to come."""
-        if self._queues[life] or life not in self.layout.site:
+    def _release(self, qubit: int) -> None:
+        """Drop a qubit's site if it has no gate to come."""
+        if self._queues[qubit] or qubit not in self.layout.site:
             return
-        site = self.layout.site[life]
+        site = self.layout.site[qubit]
         if not (self._is_known and self._low <= site < self._high):
             self.focus(site, 1)
         self.emitter.resize(codes.DROP_SITE, site)
-        self.layout.drop(life)
+        self.layout.drop(qubit)
         self._high -= 1
 
 
-class ScanTemplate:
-    """The steps of a scan, with the attributes that a program takes from a `Template`."""
+class ReuseTemplate:
+    """The steps of a measurement order. A program reads it as it does an `MpsTemplate`."""
 
     def __init__(
         self,
         circuit: ops.LoweredCircuit,
         representation: Representation,
         settings: Settings,
-        scan: Scan,
+        order: MeasurementOrder,
     ) -> None:
-        self.emitter = ChainEmitter(representation, settings.record_angles)
+        self.emitter = MpsEmitter(representation, settings.record_angles)
         self.orders = [circuit.active]
-        self._scheduler = scheduler = StripScheduler(self.emitter, scan.places, scan.prefer_mpos)
+        self._scheduler = scheduler = ReuseScheduler(self.emitter, order.places, order.prefer_mpos)
         runs = []
-        for is_flow, nodes in itertools.groupby(scan.nodes(), lambda node: node.is_flow and node):
+        for is_flow, nodes in itertools.groupby(order.nodes(), lambda node: node.is_flow and node):
             operations = (operation for node in nodes for operation in node.operations)
             runs.append((bool(is_flow), list(segments(operations, representation))))
-            scheduler.expect(_bundles(runs[-1][1]))
+            scheduler.expect(_fused_gates(runs[-1][1]))
         for is_flow, parts in runs:
             self._write(parts, is_flow)
         self._finish(circuit)
-        self.layout, self.num_sites = scheduler.layout, scheduler.layout.longest + 1
+        self.layout, self.num_sites = scheduler.layout, scheduler.layout.most_sites + 1
 
     def _write(self, parts: list[Part], is_flow: bool) -> None:
-        """All the paths through a branch or a loop have the same sites."""
+        """A branch or a loop gets all its sites first, so that every path has the same ones."""
         scheduler = self._scheduler
-        for bundle in _bundles(parts) if is_flow else ():
-            scheduler.admit(bundle.qubits)
+        for fused in _fused_gates(parts) if is_flow else ():
+            scheduler.admit(fused.qubits)
         home = list(scheduler.layout.order)
         for part in parts:
             if isinstance(part, list):
@@ -157,7 +159,7 @@ class ScanTemplate:
                 write_classical(part, scheduler, home)
 
     def _finish(self, circuit: ops.LoweredCircuit) -> None:
-        """Every life is over. What is left to sample is idle qubits, and the readout errors."""
+        """No active qubit is left. What remains is to sample idle qubits and readout errors."""
         self._scheduler.admit([0])  # a snapshot needs a site
         self.emitter.emit(Step(codes.SNAPSHOT, target=0))
         self.emitter.emit(Step(codes.SAMPLE))
@@ -166,5 +168,5 @@ class ScanTemplate:
         self.emitter.finish(replace(circuit, measurements=idle), {})
 
 
-def _bundles(parts: list[Part]) -> list[FusedGate]:
-    return [bundle for part in parts if isinstance(part, list) for bundle in part]
+def _fused_gates(parts: list[Part]) -> list[FusedGate]:
+    return [fused for part in parts if isinstance(part, list) for fused in part]

@@ -1,4 +1,9 @@
-"""Ordering bundles so that the block moves little, and bringing distant qubits together."""
+"""Ordering fused gates so that the block moves little, and bringing distant qubits together.
+
+A gate on neighbouring sites is applied in a block that covers them, and moving the block on splits
+it again. A gate on distant qubits becomes an MPO, or else swaps bring its qubits together. A fused
+gate is *ready* once all earlier ones on its qubits have been emitted.
+"""
 
 import itertools
 import math
@@ -12,31 +17,35 @@ from qiskit_numu.linalg.qubits import swap_matrix
 from qiskit_numu.machinery.interpreter.fusion import FusedGate, is_loose
 from qiskit_numu.machinery.interpreter.representations import Action, Draw, Map, Misread, Wide
 from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo
-from qiskit_numu.methods.mps.compile.emitter import ChainEmitter
-from qiskit_numu.methods.mps.compile.layout import Layout
-from qiskit_numu.methods.mps.compile.no_jump import Guards
+from qiskit_numu.methods.mps.compile.emitter import MpsEmitter
+from qiskit_numu.methods.mps.compile.layout import MpsLayout
+from qiskit_numu.methods.mps.compile.no_jump import NoJumpShortcuts
 from qiskit_numu.threads.stopping import stoppable
 
-_PARTNERS_AHEAD = 3  # how many of a qubit's next bundles decide which qubit of a pair travels
+_NEXT_PARTNERS = 3  # how many of a qubit's next gates decide which qubit of a pair travels
+_SMALLEST_FAN = 3  # gates
 
 
-class Policy(NamedTuple):
+class GatePolicy(NamedTuple):
     """How distant gates are done."""
 
     prefer_mpos: bool  # else lazy swaps, which leave the qubits where the gate needed them
     may_relabel: bool  # a swap gate may just exchange two names
-    is_routed: bool  # whether any gate is distant, which makes exact ranks worth finding
+    has_distant_gates: bool  # only then are the exact ranks of gates worth finding
 
 
 class Scheduler:
-    """Emits segments of bundles. It knows where the block is, except right after a label."""
+    """Emits fused gates, and tracks where the block will be when the steps run."""
 
-    def __init__(self, emitter: ChainEmitter, layout: Layout, policy: Policy) -> None:
+    _truncates_all = False  # whether a move of the block truncates every bond that it passes
+
+    def __init__(self, emitter: MpsEmitter, layout: MpsLayout, policy: GatePolicy) -> None:
         self.emitter, self.layout, self._policy = emitter, layout, policy
         self._mpos = MpoBuilder(emitter.representation)
-        self._guards = Guards(emitter.representation)
-        self._low, self._high, self._heading = 0, 1, 1
-        self._is_known = True
+        self._shortcuts = NoJumpShortcuts(emitter.representation)
+        self._low, self._high = 0, 1  # the block is the sites in range(low, high)
+        self._direction = 1  # of the sweep: +1 to the right, −1 to the left
+        self._is_known = True  # whether the block is certain to be there
         self._queues: dict[int, deque[FusedGate]] = defaultdict(deque)
 
     @property
@@ -45,18 +54,18 @@ class Scheduler:
         return self._low
 
     def forget_centre(self) -> None:
-        """Note that the next step can be reached from elsewhere."""
+        """Note that the block may be anywhere, as after a label that a jump can reach."""
         self._is_known = False
 
     def focus(self, site: int, width: int) -> None:
         """Make the block cover exactly these sites."""
         if not self._is_known or site != self._low or site + width != self._high:
-            self.emitter.focus(site, width)
+            self.emitter.focus(site, width, self._truncates_all)
             self._moved(site, width)
 
     def _moved(self, site: int, width: int) -> None:
         if site != self._low:
-            self._heading = 1 if site > self._low else -1
+            self._direction = 1 if site > self._low else -1
         self._low, self._high, self._is_known = site, site + width, True
 
     def settle(self) -> None:
@@ -64,70 +73,74 @@ class Scheduler:
         if not self._is_known or self._high - self._low > 1:
             self.emitter.settle(self._low, self._high - self._low)
             self._is_known = False
-        self._heading = 1 if self._low + self._high < len(self.layout.order) else -1
+        self._direction = 1 if self._low + self._high < len(self.layout.order) else -1
 
-    def expect(self, bundles: Sequence[FusedGate]) -> None:
-        """Note bundles that are to come."""
-        for bundle in bundles:
-            for qubit in bundle.qubits:
-                self._queues[qubit].append(bundle)
+    def expect(self, gates: Sequence[FusedGate]) -> None:
+        """Queue fused gates that are to come, on each of their qubits."""
+        for fused in gates:
+            for qubit in fused.qubits:
+                self._queues[qubit].append(fused)
 
-    def run(self, bundles: Sequence[FusedGate]) -> None:
-        """Emit a segment, always taking the ready bundle that is nearest to the centre."""
-        self.expect(bundles)
-        for bundle in stoppable(itertools.islice(self._nearest_ready(), len(bundles))):
-            for qubit in bundle.qubits:
+    def run(self, gates: Sequence[FusedGate]) -> None:
+        """Emit fused gates, always taking the ready one that is nearest to the block."""
+        self.expect(gates)
+        for fused in stoppable(itertools.islice(self._nearest_ready(), len(gates))):
+            for qubit in fused.qubits:
                 self._queues[qubit].popleft()
-            self._emit(bundle)
+            self._emit(fused)
 
     def _nearest_ready(self) -> Iterator[FusedGate]:
-        """Yield one bundle after another, each to be emitted before the next is asked for.
+        """Yield one ready gate after another, each to be emitted before the next is asked for.
 
-        After a one-qubit bundle that leaves the block where it was, the search goes on from there.
+        The search starts again from the block, unless a one-qubit gate has left the block in place.
         """
         queues, order = self._queues, self.layout.order
         while True:
-            block = self._low, self._high, self._heading
+            block = self._low, self._high, self._direction
             for site in self._sites_outward():
                 queue = queues.get(order[site])
                 while queue and self._is_ready(queue[0]):
-                    yield (bundle := queue[0])
-                    if len(bundle.qubits) > 1 or block != (self._low, self._high, self._heading):
+                    yield (fused := queue[0])
+                    if len(fused.qubits) > 1 or block != (self._low, self._high, self._direction):
                         break
                 else:
                     continue
                 break
 
-    def _is_ready(self, bundle: FusedGate) -> bool:
-        """Whether it is the next bundle of each of its qubits."""
-        queues, qubits = self._queues, bundle.qubits
-        ends_agree = queues[qubits[0]][0] is bundle is queues[qubits[-1]][0]
-        return ends_agree and (len(qubits) <= 2 or all(queues[q][0] is bundle for q in qubits))
+    def _is_ready(self, fused: FusedGate) -> bool:
+        """Whether a fused gate is the next one on each of its qubits."""
+        queues, qubits = self._queues, fused.qubits
+        ends_agree = queues[qubits[0]][0] is fused is queues[qubits[-1]][0]
+        return ends_agree and (len(qubits) <= 2 or all(queues[q][0] is fused for q in qubits))
 
     def _sites_outward(self) -> Iterator[int]:
-        """At each distance the side behind comes first, so that nothing is left to return for."""
+        """The sites by their distance from the block.
+
+        Of two, the one that the sweep has passed comes first, so that no gate is left behind.
+        """
         low, high, size = self._low, self._high - 1, len(self.layout.order)
-        yield from range(low, high + 1)[:: self._heading]
+        yield from range(low, high + 1)[:: self._direction]
         for distance in range(1, max(low, size - 1 - high) + 1):
-            for site in (low - distance, high + distance)[:: self._heading]:
+            for site in (low - distance, high + distance)[:: self._direction]:
                 if 0 <= site < size:
                     yield site
 
-    def _emit(self, bundle: FusedGate) -> None:
-        qubits = bundle.qubits
-        if len(qubits) > 1 and not self._stands_together(bundle):
-            for action in bundle.actions:
+    def _emit(self, fused: FusedGate) -> None:
+        """Emit one fused gate, with the swaps and the moves of the block that it needs."""
+        qubits = fused.qubits
+        if len(qubits) > 1 and not self._needs_one_block(fused):
+            for action in fused.actions:
                 self._emit_apart(action)
             return
         self._gather(qubits)
         row = sorted(qubits, key=self.layout.site.__getitem__)
         is_open = False
-        for can_skip, group in itertools.groupby(bundle.actions, self._can_skip):
+        for can_skip, group in itertools.groupby(fused.actions, self._can_skip):
             run = list(group)
             if not is_open and len(row) > 1:
                 self.focus(self.layout.site[row[0]], len(row))
                 is_open = True
-            if can_skip and self._emit_guarded(run, qubits):
+            if can_skip and self._emit_with_shortcut(run, qubits):
                 continue
             for action in run:
                 # An MPDO is measured with the block on one site.
@@ -140,39 +153,39 @@ class Scheduler:
                     self.focus(self.layout.site[row[0]], len(row))
                     is_open = True
                 self._emit_action(action)
-        bits = sum(map(self._bits_of, bundle.links))
+        bits = sum(map(self._bits_of, fused.links))
         for k in range(1, len(row)):
             self.layout.entangle(row[k - 1], row[k], bits)
 
     def _bits_of(self, link: Action) -> float:
-        """A bound on the entanglement that a link in the open block makes. A channel's counts."""
+        """log2 of the most that an action in the block can multiply a bond's dimension by."""
         if type(link) is Map:
-            return self._mpos.rank_bits(link, self._policy.is_routed)
+            return self._mpos.rank_bits(link, self._policy.has_distant_gates)
         return 0.0 if type(link) is Wide else len(link.qubits)
 
     def _can_skip(self, action: Action) -> bool:
-        return self.emitter.may_guard and self._guards.can_skip(action)
+        return self.emitter.takes_shortcuts and self._shortcuts.can_skip(action)
 
-    def _emit_guarded(self, run: list[Action], qubits: tuple[int, ...]) -> bool:
-        """Emit a run behind a guard, and return True, if that pays."""
-        if (guard := self._guards.of(run, qubits)) is None:
+    def _emit_with_shortcut(self, run: list[Action], qubits: tuple[int, ...]) -> bool:
+        """Emit a run after a no-jump shortcut and return True, or do nothing if that is no gain."""
+        if (shortcut := self._shortcuts.of(run, qubits)) is None:
             return False
         sites = [*map(self.layout.site.__getitem__, qubits)]
         if len(sites) == 1 and not all(map(is_loose, run)):
             self.focus(sites[0], 1)
-        self.emitter.guard(*guard, sites, len(run))
+        self.emitter.no_jump(*shortcut, sites, len(run))
         for action in run:
             self._emit_action(action)
         return True
 
-    def _stands_together(self, bundle: FusedGate) -> bool:
+    def _needs_one_block(self, fused: FusedGate) -> bool:
         """Whether to open one block over all the qubits, and split it once."""
-        joining = bundle.links
+        joining = fused.links
         if not joining:
             return False
-        if len(bundle.qubits) > 2:
+        if len(fused.qubits) > 2:
             return not all(map(can_be_mpo, joining))
-        if self._spread(bundle.qubits) == 0 or not all(map(can_be_mpo, joining)):
+        if self._spread(fused.qubits) == 0 or not all(map(can_be_mpo, joining)):
             return True
         return not (self._policy.prefer_mpos or all(map(self._is_relabelling, joining)))
 
@@ -185,6 +198,7 @@ class Scheduler:
         return max(sites) - min(sites) + 1 - len(sites)
 
     def _emit_apart(self, action: Action) -> None:
+        """Emit an action without opening a block over several sites."""
         if is_loose(action):
             self._emit_action(action)
         elif len(action.qubits) == 1:
@@ -243,7 +257,7 @@ class Scheduler:
         site = self.layout.site
         gains = []
         for qubit, goal in ((left, site[right] - 1), (right, site[left] + 1)):
-            coming = itertools.islice(self._queues[qubit], _PARTNERS_AHEAD)
+            coming = itertools.islice(self._queues[qubit], _NEXT_PARTNERS)
             partners = [self._site_of(q) for each in coming for q in each.qubits if q != qubit]
             gain = sum(
                 (abs(p - site[qubit]) - abs(p - goal)) / 2**k for k, p in enumerate(partners)
@@ -275,3 +289,73 @@ class Scheduler:
                 if rank[present[site]] > rank[present[site + 1]]:
                     self._swap(site)
             sites = sites[::-1]
+
+
+class FanScheduler(Scheduler):
+    """Emits fused gates in the order written, except that it finishes a fan once it has begun.
+
+    A *fan* is a run of gates between one qubit, the *hub*, and many others, as in a fan-out or a
+    Fourier transform. The hub is swapped past its partners, and then back. That at most doubles a
+    pure state's bonds on the way, whatever the gates and their noise. Fans that are begun
+    together, or hubs that stay away, can raise the bonds far above those of the result.
+    """
+
+    _hub: int | None = None
+
+    def run(self, gates: Sequence[FusedGate]) -> None:
+        self.expect(gates)
+        done: set[FusedGate] = set()
+        for fused in stoppable(gates):
+            if fused in done:
+                continue
+            hub = max(fused.qubits, key=lambda qubit: len(self._fan(qubit)))
+            fan, home = self._fan(hub), self.layout.site[hub]
+            self._hub = hub if len(fan) >= _SMALLEST_FAN else None
+            for each in [fused] if self._hub is None else self._in_order(fan, hub):
+                for qubit in each.qubits:
+                    self._queues[qubit].remove(each)
+                self._emit(each)
+                done.add(each)
+            if self._hub is not None:
+                self._move(hub, home)
+
+    def _fan(self, hub: int) -> list[FusedGate]:
+        """The hub's next gates on two qubits, as far as each is its partner's next one too."""
+        fan = []
+        for fused in self._queues[hub]:
+            if len(fused.qubits) != 2 or self._queues[sum(fused.qubits) - hub][0] is not fused:
+                break
+            fan.append(fused)
+        return fan
+
+    def _in_order(self, fan: list[FusedGate], hub: int) -> list[FusedGate]:
+        """Sort a fan by site, if its gates commute. The ends stay: they may hold other gates."""
+        first, *inner, last = fan
+        site = self.layout.site
+        along = sorted(inner, key=lambda fused: site[sum(fused.qubits) - hub])
+        if inner in (along, along[::-1]) or not _commute(inner, hub):
+            return fan
+        return [first, *along, last]
+
+    def _choose_anchor(self, left: int, right: int) -> int:
+        if self._hub is None:
+            return super()._choose_anchor(left, right)
+        return int(left == self._hub)
+
+
+def _commute(gates: list[FusedGate], hub: int) -> bool:
+    """Whether gates that share only the hub commute, as they do if their factors on the hub do.
+
+    Each gate is Σ_k A_k ⊗ B_k with A_k on the hub. One generic combination stands for all its A_k.
+    """
+    factors: list[np.ndarray] = []
+    for fused in gates:
+        action, *others = fused.actions
+        if others or type(action) is not Map or callable(action.matrix):
+            return False
+        dim = round(len(action.matrix) ** 0.5)
+        weights = np.sqrt(np.arange(dim * dim) + np.pi + len(factors)).reshape(dim, dim)
+        recipe = "aibj,ab->ij" if action.qubits[0] == hub else "iajb,ab->ij"
+        factors.append(np.einsum(recipe, action.matrix.reshape((dim,) * 4), np.sin(7 * weights)))
+    stack = np.array(factors)
+    return all(abs(each @ stack - stack @ each).max() < 1e-13 for each in stack)

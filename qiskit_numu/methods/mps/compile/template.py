@@ -1,4 +1,8 @@
-"""The part of a program that does not depend on parameter values or observables."""
+"""From a circuit to its *template*: the steps that depend on no parameter value or observable.
+
+The qubits start in the order `home`. Swaps may leave them elsewhere, so each snapshot notes its
+own order. They return home wherever paths of control flow meet.
+"""
 
 import itertools
 import math
@@ -18,22 +22,22 @@ from qiskit_numu.machinery.interpreter.codes import Step
 from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.representations import Map, Representation
-from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo, density_train
+from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo, mpdo_of
 from qiskit_numu.machinery.tensors.ordering import choose_order
-from qiskit_numu.methods.mps.compile.emitter import ChainEmitter
-from qiskit_numu.methods.mps.compile.fans import FanScheduler
-from qiskit_numu.methods.mps.compile.layout import Layout
-from qiskit_numu.methods.mps.compile.scheduling import Policy, Scheduler
+from qiskit_numu.methods.mps.compile.emitter import MpsEmitter
+from qiskit_numu.methods.mps.compile.layout import MpsLayout
+from qiskit_numu.methods.mps.compile.scheduling import FanScheduler, GatePolicy, Scheduler
 
-Part = list[FusedGate] | ops.Operation
+Part = list[FusedGate] | ops.Operation  # no gate may move across such an operation
 _ORDERING_BITS = 9.0  # beyond such bonds a run is hopeless, so the order minimises swaps instead
 
 
 def suits_all_values(circuit: ops.LoweredCircuit, settings: Settings) -> bool:
     """Whether one template is as good as any, whatever the values of the circuit's parameters.
 
-    Values reach it only through the ranks of gates. Those count when a gate becomes an MPO,
-    and when distant gates leave a choice of order and route. Qubits that form a path leave none.
+    Values affect a template only through the operator ranks of gates. Ranks matter when a gate
+    becomes an MPO, and when distant gates leave a choice of qubit order and of swaps. There is no
+    such choice if the couplings form paths, which can be laid out straight.
     """
     site = {qubit: k for k, qubit in enumerate(circuit.active)}
     groups = set()
@@ -61,37 +65,37 @@ def build_template(
     representation: Representation,
     settings: Settings,
     keeps_fans: bool,
-) -> "Template":
-    """Fuse, order, route and emit. With distant gates, take the cheaper way of doing them."""
+) -> "MpsTemplate":
+    """Fuse, order and emit. Distant gates are tried with swaps and as MPOs; the cheaper wins."""
     body = list(segments(circuit.body, representation))
     tail = list(segments(circuit.measurement_noise, representation))
     if keeps_fans:
-        policy = Policy(
-            prefer_mpos=False, may_relabel=settings.qubit_order == "auto", is_routed=False
+        policy = GatePolicy(
+            prefer_mpos=False, may_relabel=settings.qubit_order == "auto", has_distant_gates=False
         )
-        template = Template(representation, settings, list(circuit.active), policy, FanScheduler)
+        template = MpsTemplate(representation, settings, list(circuit.active), policy, FanScheduler)
         return template.written(body, tail).finish(circuit)
     site = {qubit: k for k, qubit in enumerate(circuit.active)}
-    bundles = [b for part in body if type(part) is list for b in part if len(b.qubits) > 1]
-    distant = [bundle for bundle in bundles if _is_distant(bundle, site)]
+    gates = [each for part in body if type(part) is list for each in part if len(each.qubits) > 1]
+    distant = [fused for fused in gates if _is_distant(fused, site)]
     may_reorder = bool(distant) and settings.qubit_order == "auto"
     home = list(circuit.active)
     if may_reorder and not sets_state(circuit.body):
         max_bits = min(math.log2(settings.max_bond_dimension or math.inf), _ORDERING_BITS)
-        edges = _interactions(bundles, representation)
+        edges = _interactions(gates, representation)
         home = choose_order(home, edges, max_bits, may_draw=settings.may_rearrange)
         site = {qubit: k for k, qubit in enumerate(home)}
-        distant = [bundle for bundle in bundles if _is_distant(bundle, site)]
-    has_choice = any(len(b.qubits) == 2 and all(map(can_be_mpo, b.links)) for b in distant)
+        distant = [fused for fused in gates if _is_distant(fused, site)]
+    has_choice = any(len(each.qubits) == 2 and all(map(can_be_mpo, each.links)) for each in distant)
     templates = []
     for prefer_mpos in (False, True)[: 1 + has_choice]:
-        policy = Policy(prefer_mpos, may_relabel=may_reorder, is_routed=bool(distant))
-        templates.append(Template(representation, settings, home, policy).written(body, tail))
-    return min(templates, key=lambda template: template.layout.seconds).finish(circuit)
+        policy = GatePolicy(prefer_mpos, may_relabel=may_reorder, has_distant_gates=bool(distant))
+        templates.append(MpsTemplate(representation, settings, home, policy).written(body, tail))
+    return min(templates, key=lambda template: template.layout.counted_seconds).finish(circuit)
 
 
-def _is_distant(bundle: FusedGate, site: dict[int, int]) -> bool:
-    return bool(bundle.links) and _is_scattered(bundle.qubits, site)
+def _is_distant(fused: FusedGate, site: dict[int, int]) -> bool:
+    return bool(fused.links) and _is_scattered(fused.qubits, site)
 
 
 def _is_scattered(qubits: tuple[int, ...], site: dict[int, int]) -> bool:
@@ -100,12 +104,13 @@ def _is_scattered(qubits: tuple[int, ...], site: dict[int, int]) -> bool:
 
 
 def _interactions(
-    bundles: Sequence[FusedGate], representation: Representation
+    gates: Sequence[FusedGate], representation: Representation
 ) -> dict[tuple[int, int], float]:
+    """For each coupled pair of qubits, how many sites' worth of entanglement its gates can make."""
     mpos = MpoBuilder(representation)
     edges: dict[tuple[int, int], float] = defaultdict(float)
-    for bundle in bundles:
-        for action in bundle.links:
+    for fused in gates:
+        for action in fused.links:
             bits = mpos.rank_bits(action) if type(action) is Map else 1.0
             for pair in itertools.pairwise(sorted(action.qubits)):
                 edges[pair] += max(bits / math.log2(representation.dim), 0.1)
@@ -116,8 +121,8 @@ def _load(tensors: Sequence[np.ndarray], dim: int) -> Load:
     """The host call that sets the state to an MPS, which has norm 1 and is right-canonical."""
     if dim == 2:
         return Load(tuple(tensors), 0.0)
-    canonical, log_norm = right_canonical(density_train(tensors))
-    # The train is in the basis of the Paulis over √2, and the MPDO's entries are tr(Pρ).
+    canonical, log_norm = right_canonical(mpdo_of(tensors))
+    # These tensors are in the basis of the Paulis over √2, but a stored MPDO's entries are tr(Pρ).
     return Load(tuple(canonical), log_norm + len(tensors) * math.log(2) / 2)
 
 
@@ -138,8 +143,8 @@ def write_classical(operation: ops.Operation, scheduler: Scheduler, home: list[i
             emitter.host(function)
 
 
-class Template:
-    """The steps of a circuit under one policy. Their pools are in the emitter, still unbound.
+class MpsTemplate:
+    """The steps of a circuit under one policy. Their matrices are in the emitter, still unbound.
 
     Attributes:
         orders: the qubit at each site, for each snapshot that is recorded.
@@ -150,12 +155,12 @@ class Template:
         representation: Representation,
         settings: Settings,
         home: list[int],
-        policy: Policy,
+        policy: GatePolicy,
         scheduler: type[Scheduler] = Scheduler,
     ) -> None:
         self._settings, self._home = settings, home
-        self.emitter = ChainEmitter(representation, settings.record_angles)
-        self.layout = Layout(home, representation.dim, settings.max_bond_dimension)
+        self.emitter = MpsEmitter(representation, settings.record_angles)
+        self.layout = MpsLayout(home, representation.dim, settings.max_bond_dimension)
         self._scheduler = scheduler(self.emitter, self.layout, policy)
         self.orders: list[tuple[int, ...]] = []
         self.num_sites = len(home)
@@ -168,16 +173,16 @@ class Template:
         return self
 
     def _write(self, parts: Sequence[Part]) -> None:
-        """Emit lists of bundles, and the operations between them."""
+        """Emit lists of fused gates, and the operations between them."""
         for part in parts:
             if isinstance(part, list):
                 self._scheduler.run(part)
             else:
-                self._write_fence(part)
+                self._write_operation(part)
 
-    def _write_fence(self, fence: ops.Operation) -> None:
+    def _write_operation(self, operation: ops.Operation) -> None:
         emitter, scheduler = self.emitter, self._scheduler
-        match fence:
+        match operation:
             case ops.LayerEnd():
                 self.snapshot(is_recorded=self._settings.snapshots == "layers")
             case ops.Inspect(request):
@@ -191,7 +196,7 @@ class Template:
                 emitter.focus(0, 1, truncate_all=True)
                 scheduler.forget_centre()
             case _:
-                write_classical(fence, scheduler, self._home)
+                write_classical(operation, scheduler, self._home)
 
     def snapshot(self, is_recorded: bool) -> None:
         """End a layer. The state goes through the same steps whether it is recorded or not."""
@@ -215,7 +220,7 @@ class Template:
         return self
 
     def _sample(self, measured: list[int]) -> None:
-        """Sample from the end of the chain that is less work to reach and to start from."""
+        """Sample from the end that is less work to reach and sweep from; an MPDO from the left."""
         last, centre, count = len(self._home) - 1, self._scheduler.centre, 0
         if measured:
             from_left, from_right = measured[-1] + 1, last - measured[0] + 1
