@@ -14,9 +14,10 @@ from scipy import stats
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing, phase_flip
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interpreter import codes
-from qiskit_numu.methods.mps.compile import measurement_orders
-from qiskit_numu.methods.mps.compile.dependencies import Cones
+from qiskit_numu.methods.mps.compile.measurement_orders import LightCones
+from qiskit_numu.methods.mps.forecast import Forecaster
 from qiskit_numu.methods.mps.method import MpsMethod
+from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.results.tally import Batch
 from tests.benchmarks import real_jobs, wide_circuits, workloads
 from tests.methods.programs import plan, source_of, work_of
@@ -24,24 +25,25 @@ from tests.methods.programs import plan, source_of, work_of
 SHOTS = 20_000
 
 
+class OneOrder(MpsMethod):
+    """Offers only the measurement order with some number, even for the smallest circuit."""
+
+    def __init__(self, number):
+        super().__init__("trajectory", is_density=False)
+        self.number, self.was_asked = 2 * number + number % 2, False  # odd ones prefer MPOs
+
+    def offers(self, experiment):
+        self.was_asked = True
+        forecaster = Forecaster(experiment.circuit, experiment.source.settings, experiment.values)
+        offers = self.reuse_offers(experiment, forecaster, first=0)
+        return [offers[self.number % len(offers)]._replace(parent=None)]
+
+
 @pytest.fixture
-def scan_number(monkeypatch):
-    """Scan even the smallest circuit, in the way with some number. Odd ones prefer MPOs."""
-    taken = []
-
-    def use(number):
-        def only_one(self, experiment, offers=MpsMethod.offers):
-            whole = offers(self, experiment)[0]
-            early = whole.more() if whole.more else []
-            if early:
-                taken.append(early[(2 * number + number % 2) % len(early)]._replace(parent=None))
-            return taken[-1:] if early else [whole]
-
-        monkeypatch.setattr(measurement_orders, "_DENSE", 1.0)
-        monkeypatch.setattr(MpsMethod, "offers", only_one)
-
-    yield use
-    assert taken
+def use_order(monkeypatch):
+    """Registers a `OneOrder`, so that it runs through the backend and the planner."""
+    yield lambda number: monkeypatch.setitem(METHODS, "trajectory", OneOrder(number))
+    assert METHODS["trajectory"].was_asked
 
 
 def frequencies(circuit, shots=SHOTS, **options):
@@ -82,7 +84,7 @@ def experiment_of(circuit, noise_model=None, shots=100, trajectories=None, **set
     return Experiment(source_of(circuit, noise_model, **settings), shots, trajectories or shots)
 
 
-def is_scanned(program):
+def reuses_qubits(program):
     return codes.DROP_SITE in program.steps[:, 0]
 
 
@@ -98,8 +100,8 @@ def is_scanned(program):
         pytest.param(5, amplitude_damping(0.2), "geo", marks=pytest.mark.slow),
     ],
 )
-def test_a_lattice_agrees_with_its_density_matrix(scan_number, number, channel, unraveling):
-    scan_number(number)
+def test_a_lattice_agrees_with_its_density_matrix(use_order, number, channel, unraveling):
+    use_order(number)
     circuit, shots = noisy_lattice(channel), 2000 if unraveling in ("lookahead", "geo") else SHOTS
     observed = frequencies(circuit.measure_all(inplace=False), shots, unraveling=unraveling)
     assert_follows(observed, DensityMatrix(circuit).probabilities())
@@ -150,7 +152,7 @@ def random_dynamic_circuit(seed):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The noise model's multi-qubit errors")
 @pytest.mark.parametrize("seed", range(12))
-def test_dynamic_circuits_agree_with_the_order_as_written(scan_number, seed):
+def test_dynamic_circuits_agree_with_the_order_as_written(use_order, seed):
     model = noise.NoiseModel()
     model.add_all_qubit_readout_error([[0.9, 0.1], [0.25, 0.75]])
     model.add_all_qubit_quantum_error(noise.depolarizing_error(0.1, 2), "cx")
@@ -159,12 +161,12 @@ def test_dynamic_circuits_agree_with_the_order_as_written(scan_number, seed):
     model.add_quantum_error(tilt, "measure", [2])
     circuit = random_dynamic_circuit(seed)
     written = frequencies(circuit, noise_model=model, qubit_order="fixed", seed_simulator=2)
-    scan_number(5 * seed)
+    use_order(5 * seed)
     assert_alike(frequencies(circuit, noise_model=model), written)
 
 
-def test_each_binding_is_scanned_at_its_own_values(scan_number):
-    scan_number(0)
+def test_each_binding_is_ordered_at_its_own_values(use_order):
+    use_order(0)
     angle, circuit = Parameter("a"), noisy_lattice(phase_flip(0.1))
     circuit.rxx(angle, 0, 5)
     backend = NumuBackend(entanglement_samples=0, seed_simulator=1)
@@ -177,8 +179,8 @@ def test_each_binding_is_scanned_at_its_own_values(scan_number):
 
 
 @pytest.mark.slow
-def test_the_truncation_bound_holds(scan_number):
-    scan_number(0)
+def test_the_truncation_bound_holds(use_order):
+    use_order(0)
     circuit = noisy_lattice(phase_flip(0.01), 2, 4)
     backend = NumuBackend(entanglement_samples=0, truncation_threshold=3e-3, seed_simulator=1)
     result = backend.run(circuit.measure_all(inplace=False), shots=SHOTS).result()
@@ -196,8 +198,8 @@ def test_gates_that_commute_do_not_widen_a_cone():
             circuit.rzz(0.5, qubit, qubit + 1)
             circuit.append(channel, [qubit + 1])
         circuit.h(range(12))
-        cones = Cones(experiment_of(circuit.measure_all(inplace=False)).circuit)
-        turns = cones.turns(np.array([[11 - each.qubit] for each in cones.stretches]))
+        cones = LightCones(experiment_of(circuit.measure_all(inplace=False)).circuit)
+        turns = cones.turns(np.array([[11 - each.qubit] for each in cones.intervals]))
         return sum(turns[node, 0] == 0 for node, *_ in cones.links)
 
     assert cone_of_the_last_qubit(phase_flip(0.1)) == 1
@@ -205,9 +207,9 @@ def test_gates_that_commute_do_not_widen_a_cone():
 
 
 @pytest.mark.slow
-def test_only_a_run_that_needs_nothing_but_counts_is_scanned():
+def test_only_a_run_that_needs_nothing_but_counts_reuses_qubits():
     circuit = wide_circuits.kicked(real_jobs.square(10, 4), 2)
-    assert is_scanned(plan(experiment_of(circuit)))
+    assert reuses_qubits(plan(experiment_of(circuit)))
     for change in (
         {"entanglement_samples": 1},
         {"may_rearrange": False},
@@ -215,13 +217,13 @@ def test_only_a_run_that_needs_nothing_but_counts_is_scanned():
         {"trajectories": 10},
         {"method": "mpdo"},
     ):
-        assert not is_scanned(plan(experiment_of(circuit, **change)))
+        assert not reuses_qubits(plan(experiment_of(circuit, **change)))
 
 
 @pytest.mark.parametrize("make", [workloads.weak_noise, workloads.noiseless, workloads.dynamic])
 def test_shared_histories_are_kept_where_they_pay(make):
     job = make()
-    assert not is_scanned(
+    assert not reuses_qubits(
         plan(experiment_of(job.circuit, job.options.get("noise_model"), job.shots))
     )
 
@@ -242,7 +244,7 @@ def test_the_numbering_of_the_qubits_hardly_matters(make):
 
 
 @pytest.mark.slow
-def test_a_longer_lattice_needs_no_longer_chain():
+def test_a_longer_lattice_needs_no_longer_mps():
     model = real_jobs.depolarizing(0.01, "rzz")
     short, long = (
         work_and_sites(wide_circuits.kicked(real_jobs.square(rows, 4), 2), model)
@@ -253,15 +255,15 @@ def test_a_longer_lattice_needs_no_longer_chain():
 
 
 @pytest.mark.slow
-def test_a_surface_codes_detectors_fire_as_in_stim(scan_number):
+def test_a_surface_codes_detectors_fire_as_in_stim(use_order):
     pytest.importorskip("stim")
-    scan_number(0)
+    use_order(0)
     assert abs(wide_circuits.detector_scores(3, 3, 0.02, 4000)).max() < 4
 
 
 def test_a_plan_does_not_keep_its_circuit_alive():
     experiment = experiment_of(wide_circuits.kicked(real_jobs.square(10, 4), 2))
-    assert is_scanned(plan(experiment))
+    assert reuses_qubits(plan(experiment))
     circuit = weakref.ref(experiment.circuit)
     del experiment
     gc.collect()

@@ -1,4 +1,4 @@
-"""Guards, `rare`, fans and shortened runs of CX gates change no result."""
+"""No-jump shortcuts, `rare`, fans and shortened runs of CX gates change no result."""
 
 import numpy as np
 import pytest
@@ -12,13 +12,16 @@ from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import Gate
 from qiskit_numu.frontend.simplify import with_short_runs
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Monitor
 from qiskit_numu.machinery.interpreter import codes
-from qiskit_numu.methods.mps.compile import no_jump
-from qiskit_numu.methods.mps.method import MpsMethod
+from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.operators import kraus_operators
+from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import Batch
 from qiskit_numu.unravelings.unravel import unravel
-from tests.methods.programs import compiled
+from tests.methods.programs import compiled, source_of
 
 
 def relaxation(t2, time=3.0):
@@ -44,17 +47,19 @@ def device_like(width=5):
     return circuit
 
 
+def assert_follows(circuit, shots, outcomes, counts):
+    expected = DensityMatrix(circuit).probabilities()
+    found = np.bincount(outcomes, counts, len(expected))
+    assert stats.chisquare(found, shots * expected / expected.sum()).pvalue > 1e-4
+
+
 def assert_counts_agree(circuit, shots=60_000, **options):
     """Returns the metadata."""
     job = NumuBackend().run(
         circuit.measure_all(inplace=False), shots=shots, seed_simulator=1, **options
     )
-    counts, expected = (
-        job.result().get_counts().int_outcomes(),
-        DensityMatrix(circuit).probabilities(),
-    )
-    found = np.bincount([*counts], [*counts.values()], len(expected))
-    assert stats.chisquare(found, shots * expected / expected.sum()).pvalue > 1e-4
+    counts = job.result().get_counts().int_outcomes()
+    assert_follows(circuit, shots, [*counts], [*counts.values()])
     return job.result().results[0].metadata
 
 
@@ -85,7 +90,7 @@ def test_auto_takes_rare_under_a_devices_noise_and_a_named_unraveling_stays(samp
     )
 
 
-def test_guards_change_no_shot_and_neither_do_the_workers(monkeypatch):
+def test_no_jump_shortcuts_change_no_shot_and_neither_do_the_workers():
     circuit = device_like().measure_all(inplace=False)
     assert codes.NO_JUMP in compiled(circuit).steps[:, 0]
 
@@ -93,10 +98,11 @@ def test_guards_change_no_shot_and_neither_do_the_workers(monkeypatch):
         job = NumuBackend().run(circuit, shots=3000, memory=True, seed_simulator=1, **options)
         return job.result().get_memory()
 
-    guarded = shots(max_workers=1)
-    assert shots(max_workers=3) == guarded
-    monkeypatch.setattr(no_jump, "_FEWEST_STEPS", 10**6)
-    assert codes.NO_JUMP not in compiled(circuit).steps[:, 0] and shots() == guarded
+    with_shortcuts = shots(max_workers=1)
+    assert shots(max_workers=3) == with_shortcuts
+    every_step = {"unraveling": "rare", "record_angles": True}  # a record needs every draw
+    assert codes.NO_JUMP not in compiled(circuit, **every_step).steps[:, 0]
+    assert shots(**every_step) == with_shortcuts
 
 
 def full_ansatz(width, reps=2, channel=None):
@@ -169,10 +175,17 @@ def stars(width, channel):
 
 @pytest.mark.parametrize("method", ["trajectory", "mpdo"])
 @pytest.mark.parametrize("channel", [None, amplitude_damping(0.05), depolarizing(0.05)])
-def test_fans_that_are_kept_whole_give_the_right_counts(method, channel, monkeypatch):
-    offers = MpsMethod.offers
-    monkeypatch.setattr(MpsMethod, "offers", lambda *given: offers(*given)[1:])
-    assert_counts_agree(stars(7, channel), shots=20_000, method=method)
+def test_fans_that_are_kept_whole_give_the_right_counts(method, channel):
+    circuit, shots = stars(7, channel), 20_000
+    count = shots if method == "trajectory" else 1
+    source = source_of(circuit.measure_all(inplace=False), method=method)
+    experiment = Experiment(source, shots, count)
+    _, fans = METHODS[method].offers(experiment)
+    program = fans.compile(experiment, next(iter(fans.forecasts)))
+    program.prepare()
+    tally = program.run(Batch(1, count, shots, 0, count), Monitor())
+    bits, counts = Outcome(program.metadata, tally, 1).histogram
+    assert_follows(circuit, shots, bits[:, 0], counts)
 
 
 @pytest.mark.slow
