@@ -1,7 +1,7 @@
-"""Evaluating a table of nodes in order, and differentiating it in reverse.
+"""Evaluating a table of nodes in order, and differentiating it in reverse mode.
 
-Each node is a square matrix in `numbers`. Its *adjoint* has the same place in `adjoints`: the
-matrix A for which the result changes by Re Σ conj(A) dM.
+Each node is a square, row-major matrix M in `numbers`. Its *adjoint* has the same place in
+`adjoints`: the matrix A for which the final result changes by Re Σ_ij conj(A_ij) dM_ij.
 """
 
 import math
@@ -10,15 +10,15 @@ from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct
 from qiskit_numu.linalg.matrices import Matrix, conjugate, multiply, overlap, transpose
 
-WAVES, GATHER, PRODUCT = range(3)
+FOURIER, GATHER, PRODUCT = range(3)
 
 
 class NodeRow(Struct):
     """A matrix [size, size] at `out`, made from the numbers at `first`.
 
-    WAVES has `count` waves, with their frequencies at `second` and `width` angles from `angle` on.
-    GATHER takes the elements that `sources` lists at `second`, where −1 gives 0. PRODUCT multiplies
-    by the matrix at `second`.
+    FOURIER sums a `FourierSeries` of `count` terms, whose frequencies are at `second`, in the
+    `width` angles from `angle` on. GATHER takes the elements that `sources` lists at `second`,
+    where −1 gives 0. PRODUCT multiplies on the right by the matrix at `second`.
     """
 
     kind: int
@@ -43,17 +43,17 @@ class Evaluation(Struct):
     adjoints: Scalars
     scratch: Scalars  # for two matrices
     angles: Floats
-    gradient: Floats  # by the angles
+    gradient: Floats  # with respect to the angles
 
 
 def evaluate_entry(evaluation: Evaluation) -> int:
-    """`evaluate`, for Python."""
+    """The entry by which Python calls `evaluate`."""
     evaluate(evaluation, evaluation.angles)
     return 0
 
 
 def pull_back_entry(evaluation: Evaluation) -> int:
-    """`pull_back`, for Python."""
+    """The entry by which Python calls `pull_back`."""
     pull_back(evaluation, evaluation.angles, evaluation.gradient)
     return 0
 
@@ -74,16 +74,16 @@ def evaluate(evaluation: Evaluation, angles: Floats) -> None:
         else:
             for i in range(length):
                 out[i] = 0.0
-            for wave in range(node.count):
-                phase, parts = _phase(evaluation, node, wave, angles), first[2 * wave * length :]
+            for term in range(node.count):
+                phase, parts = _phase(evaluation, node, term, angles), first[2 * term * length :]
                 cos, sin = math.cos(phase), math.sin(phase)
                 for i in range(length):
                     out[i] += cos * parts[i] + sin * parts[length + i]
 
 
 @inlined
-def _phase(evaluation: Evaluation, node: NodeRow, wave: int, angles: Floats) -> float:
-    phase, frequencies = 0.0, evaluation.frequencies[node.second + wave * node.width :]
+def _phase(evaluation: Evaluation, node: NodeRow, term: int, angles: Floats) -> float:
+    phase, frequencies = 0.0, evaluation.frequencies[node.second + term * node.width :]
     for k in range(node.width):
         phase += frequencies[k] * angles[node.angle + k]
     return phase
@@ -91,7 +91,7 @@ def _phase(evaluation: Evaluation, node: NodeRow, wave: int, angles: Floats) -> 
 
 @kernel
 def pull_back(evaluation: Evaluation, angles: Floats, gradient: Floats) -> None:
-    """Add to the gradient, from the adjoints of the outermost matrices, and clear them all."""
+    """Propagate the adjoints back to the angles and add them to `gradient`. Then clear them."""
     adjoints = evaluation.adjoints
     for index in range(evaluation.num_nodes - 1, -1, -1):
         node = evaluation.nodes[index]
@@ -104,26 +104,28 @@ def pull_back(evaluation: Evaluation, angles: Floats, gradient: Floats) -> None:
                 if sources[i] >= 0:
                     adjoints[node.first + sources[i]] += own[i]
         else:
-            for wave in range(node.count):
-                phase = _phase(evaluation, node, wave, angles)
-                parts = evaluation.numbers[node.first + 2 * wave * length :]
-                slope = math.cos(phase) * overlap(own, parts[length:], length).real
-                slope -= math.sin(phase) * overlap(own, parts, length).real
-                frequencies = evaluation.frequencies[node.second + wave * node.width :]
+            for term in range(node.count):
+                phase = _phase(evaluation, node, term, angles)
+                parts = evaluation.numbers[node.first + 2 * term * length :]
+                derivative = math.cos(phase) * overlap(own, parts[length:], length).real
+                derivative -= math.sin(phase) * overlap(own, parts, length).real
+                frequencies = evaluation.frequencies[node.second + term * node.width :]
                 for k in range(node.width):
-                    gradient[node.angle + k] += slope * frequencies[k]
+                    gradient[node.angle + k] += derivative * frequencies[k]
     for i in range(evaluation.num_numbers):
         adjoints[i] = 0.0
 
 
 @kernel
 def _pull_product(evaluation: Evaluation, node: NodeRow) -> None:
+    """For M = L R with the adjoint A, add A R† to the adjoint of L, and L† A to that of R."""
     size, numbers, adjoints = node.size, evaluation.numbers, evaluation.adjoints
-    own, turned, part = adjoints[node.out :], evaluation.scratch, evaluation.scratch[size * size :]
-    multiply(part, Matrix(own, size, size), adjoint(turned, numbers[node.second :], size), size)
+    own, daggered = adjoints[node.out :], evaluation.scratch
+    part = daggered[size * size :]
+    multiply(part, Matrix(own, size, size), adjoint(daggered, numbers[node.second :], size), size)
     for i in range(size * size):
         adjoints[node.first + i] += part[i]
-    multiply(part, Matrix(adjoint(turned, numbers[node.first :], size), size, size), own, size)
+    multiply(part, Matrix(adjoint(daggered, numbers[node.first :], size), size, size), own, size)
     for i in range(size * size):
         adjoints[node.second + i] += part[i]
 

@@ -1,8 +1,9 @@
-"""From matrices that wait for parameters to the table of nodes that kernels evaluate.
+"""From matrices that depend on parameters to the table of nodes that kernels evaluate.
 
-The angles of a circuit's gates, for many values of its parameters at once.
-
-A gate's matrix as a trigonometric polynomial of its angles θ.
+`Angles` maps the circuit's parameters to the angles θ of its gates. A gate's matrix, and its Pauli
+transfer matrix, is a finite Fourier series in its angles. A fused gate is a product of such
+matrices, each embedded in two sites if need be. `Formulas` lists these series, embeddings and
+products as nodes, in an order in which each comes after its inputs.
 """
 
 import functools
@@ -30,9 +31,9 @@ from qiskit_numu.frontend.operations import Bindable
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg.qubits import transfer_matrix
 from qiskit_numu.machinery.formulas.kernels import (
+    FOURIER,
     GATHER,
     PRODUCT,
-    WAVES,
     Evaluation,
     NodeRow,
     evaluate_entry,
@@ -40,6 +41,8 @@ from qiskit_numu.machinery.formulas.kernels import (
 )
 from qiskit_numu.machinery.interface import Unsupported
 from qiskit_numu.threads.stopping import stoppable
+
+_SAMPLES = 5  # for each angle: the standard gates have the frequencies 0, ±1/2 and ±1
 
 
 class Angles:
@@ -63,8 +66,8 @@ class Angles:
         elif (line := number.as_line()) is None:
             self._expressions.append((place, factor, number))
         else:
-            self._columns[place], slope, offset = line
-            self._factors[place], self._offsets[place] = factor * slope, factor * offset
+            self._columns[place], scale, offset = line
+            self._factors[place], self._offsets[place] = factor * scale, factor * offset
 
     @property
     def varies(self) -> np.ndarray:
@@ -74,7 +77,7 @@ class Angles:
         return np.asarray(varies)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """[point, angle], from [point, parameter]."""
+        """The angles [point, angle] at some values of the parameters [point, parameter]."""
         with np.errstate(over="ignore"):
             angles = points.take(self._columns, axis=1) * self._factors + self._offsets
         if abs(angles).max(initial=0.0) > MAX_NUMBER:
@@ -84,34 +87,31 @@ class Angles:
         return np.asarray(angles)
 
     def pull_back(self, gradient: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """The gradient by the parameters, from that by the angles."""
+        """Turn a gradient with respect to the angles into one with respect to the parameters."""
         found = np.bincount(self._columns, gradient * self._factors, len(point)).astype(float)
         for place, factor, expression in self._expressions:
-            for position, slope in expression.derivatives(point):
-                found[position] += factor * slope * gradient[place]
+            for position, derivative in expression.derivatives(point):
+                found[position] += factor * derivative * gradient[place]
         return found
 
     def sensitivity(self, point: np.ndarray) -> float:
-        """The largest norm of the angles' derivatives by one parameter."""
+        """The largest norm of ∂θ/∂x, over the parameters x."""
         squares = np.bincount(self._columns, self._factors**2, len(point)).astype(float)
         for _, factor, expression in self._expressions:
-            for position, slope in expression.derivatives(point):
-                squares[position] += (factor * slope) ** 2
+            for position, derivative in expression.derivatives(point):
+                squares[position] += (factor * derivative) ** 2
         return float(np.sqrt(squares.max(initial=0.0)))
 
 
-_SAMPLES = 5  # for each angle: the standard gates have the frequencies 0, ±1/2 and ±1
-
-
-class Waves(NamedTuple):
+class FourierSeries(NamedTuple):
     """The matrix Σ_w cos(f_w·θ) parts[w, 0] + sin(f_w·θ) parts[w, 1], for `frequencies` f."""
 
     frequencies: np.ndarray
     parts: np.ndarray
 
 
-def waves_of(matrix: Unbound) -> tuple[Waves, tuple[Number, ...]]:
-    """Those of a unitary or of its transfer matrix, and its angles."""
+def series_of(matrix: Unbound) -> tuple[FourierSeries, tuple[Number, ...]]:
+    """The Fourier series of a parametric unitary or transfer matrix, and the angles it takes."""
     is_transfer = matrix.function is transfer_matrix
     unitary = matrix.arguments[0] if is_transfer else matrix
     function, arguments = unitary.function, unitary.arguments
@@ -127,8 +127,8 @@ def waves_of(matrix: Unbound) -> tuple[Waves, tuple[Number, ...]]:
 
 
 @functools.cache
-def _sampled(name: str, count: int, is_transfer: bool) -> Waves:
-    """By a Fourier transform. The name is that of a standard gate, or a rotation's letters."""
+def _sampled(name: str, count: int, is_transfer: bool) -> FourierSeries:
+    """The series of a standard gate, or of a rotation about these Pauli letters, by an FFT."""
     gate = get_standard_gate_name_mapping().get(name)
     grid = itertools.product(4 * np.pi * np.arange(_SAMPLES) / _SAMPLES, repeat=count)
     samples = [
@@ -141,8 +141,8 @@ def _sampled(name: str, count: int, is_transfer: bool) -> Waves:
     return _from_exponentials(terms, is_transfer)
 
 
-def _from_exponentials(terms: list[Any], is_transfer: bool) -> Waves:
-    """From the pairs (f, C) of a unitary Σ C exp(i f·θ)."""
+def _from_exponentials(terms: list[Any], is_transfer: bool) -> FourierSeries:
+    """The series of the unitary Σ C exp(i f·θ), or of its transfer matrix, from pairs (f, C)."""
     if is_transfer:
         pairs = itertools.product(terms, repeat=2)
         terms = [(np.subtract(f, g), transfer_matrix(a, b)) for (f, a), (g, b) in pairs]
@@ -152,7 +152,7 @@ def _from_exponentials(terms: list[Any], is_transfer: bool) -> Waves:
         sign = 1 if own >= opposite else -1
         parts[max(own, opposite)] += np.array([matrix, 1j * sign * matrix])
     stacked = np.array([*parts.values()])
-    return Waves(np.array([*parts]), stacked.real.copy() if is_transfer else stacked)
+    return FourierSeries(np.array([*parts]), stacked.real.copy() if is_transfer else stacked)
 
 
 class Formulas:
@@ -170,7 +170,7 @@ class Formulas:
         self._rows: list[tuple[int, ...]] = []
         self._pools: dict[str, list[np.ndarray]] = {"numbers": [], "frequencies": [], "sources": []}
         self._sizes = dict.fromkeys(self._pools, 0)
-        self._known: dict[Any, tuple[Any, Any]] = {}  # each holds its object, to keep the id
+        self._known: dict[Any, tuple[Any, Any]] = {}  # by id; an entry keeps its object alive
         self._numbers: list[Number] = []
         self.starts = [self._matrix(matrix)[0] for matrix in stoppable(matrices)]
         self.angles, self.num_angles = Angles(self._numbers), len(self._numbers)
@@ -179,7 +179,7 @@ class Formulas:
         del self._known, self._pools, self._rows
 
     def evaluation(self) -> Evaluation:
-        """New memory for one thread."""
+        """A new `Evaluation`. Each thread needs its own."""
         numbers = self._arrays["numbers"].astype(self.scalar)
         return Evaluation(
             nodes=NodeRow.over(self._table),
@@ -202,7 +202,7 @@ class Formulas:
         return evaluation
 
     def pull_back(self, evaluation: Evaluation) -> np.ndarray:
-        """The gradient by the angles, once the matrices' `adjoints` are filled in."""
+        """The gradient with respect to the angles, once the matrices' `adjoints` are filled in."""
         evaluation.gradient[:] = 0.0
         entry(pull_back_entry, Evaluation.numba_type(self.scalar)).call(evaluation.address)
         return evaluation.gradient.copy()
@@ -220,7 +220,7 @@ class Formulas:
         return out, size
 
     def _matrix(self, matrix: Bindable) -> tuple[int, int]:
-        """Where it starts, and its size."""
+        """Add a matrix if it is new, and return its offset in `numbers` and its size."""
         if not callable(matrix):
             return self._pooled("numbers", matrix), len(matrix)
         if id(matrix) not in self._known:
@@ -235,13 +235,13 @@ class Formulas:
             factors = zip(matrix.arguments, product.places, strict=True)
             starts = [self._embedded(factor, places, width) for factor, places in factors]
             return self._node(PRODUCT, self._dim**width, *starts)
-        (frequencies, parts), angles = waves_of(matrix)
+        (frequencies, parts), angles = series_of(matrix)
         if parts.shape[-1] > self._dim**2:
             raise Unsupported
         starts = [self._pooled("numbers", parts), self._pooled("frequencies", frequencies)]
         self._numbers += angles
         rest = *frequencies.shape, len(self._numbers) - len(angles)
-        return self._node(WAVES, parts.shape[-1], *starts, *rest)
+        return self._node(FOURIER, parts.shape[-1], *starts, *rest)
 
     def _embedded(self, matrix: Bindable, places: tuple[int, ...], width: int) -> int:
         if places == (0, 1)[:width]:
@@ -252,6 +252,6 @@ class Formulas:
 
 @functools.cache
 def _sources(places: tuple[int, ...], dim: int) -> np.ndarray:
-    """Which element of a matrix on these places goes where in one on two sites."""
+    """For each element of a matrix embedded in two sites, its index in the matrix, or −1."""
     size = dim ** len(places)
     return embedded(np.arange(1, size * size + 1).reshape(size, size), places, 2, dim) - 1

@@ -1,4 +1,4 @@
-"""Building the parts of a machine that every kind of state has."""
+"""Allocating the parts of a machine that every kind of state has."""
 
 from typing import Any
 
@@ -7,13 +7,15 @@ import numpy as np
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTER_PAULIS
 from qiskit_numu.linalg.workspace import Meter
 from qiskit_numu.machinery.interpreter.program import MachineProgram
-from qiskit_numu.machinery.interpreter.shots import CHUNK, Shot, Shots
-from qiskit_numu.machinery.interpreter.step_row import StepRow
+from qiskit_numu.machinery.interpreter.shots import CHUNK
 from qiskit_numu.machinery.interpreter.structs import (
     ENTANGLEMENT_SIZE,
     Readings,
     Results,
     RunningTotals,
+    Shot,
+    Shots,
+    StepRow,
 )
 from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch
 from qiskit_numu.unravelings.histories import Group, Histories
@@ -30,7 +32,7 @@ def _recorded(program: MachineProgram, batch: Batch) -> int:
 
 
 def fixed_bytes(program: MachineProgram, batch: Batch) -> int:
-    """About how much memory the machine and its output take, but for the state."""
+    """About how much memory the machine and its output take, not counting the state."""
     metadata = program.metadata
     per_row = metadata.num_snapshots * metadata.num_observables + len(TRUNCATION_FIELDS) + 3
     per_record = metadata.num_snapshots * (program.num_qubits + len(program.active) + 1) * 4
@@ -40,7 +42,7 @@ def fixed_bytes(program: MachineProgram, batch: Batch) -> int:
 
 
 def common_parts(program: MachineProgram, batch: Batch) -> dict[str, Any]:
-    """The fields of a `Machine`, but for its rules."""
+    """The fields of a `Machine`, except `unravelings`."""
     metadata, meter, mixer = program.metadata, Meter(), Mixer()
     mixer.resize(program.operator_room, program.scalar)
     histories, bonds = _histories(program, batch, meter), len(program.active) + 1

@@ -1,6 +1,7 @@
-"""From finished steps to the program of one experiment.
+"""Writing actions as steps, and making the finished steps into the program of one experiment.
 
-Writing steps, and the pools that they point into.
+Matrices and probabilities go into *pools*, flat arrays that the steps point into. Only the pools
+hold the values of parameters, so the bindings of a sweep can share their steps.
 """
 
 import itertools
@@ -13,13 +14,12 @@ import numpy as np
 
 from qiskit_numu.frontend.bindings import apply, bind
 from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Match
-from qiskit_numu.frontend.saves import requests_of
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.qubits import permuted
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Cost, Unsupported
 from qiskit_numu.machinery.interpreter import codes
-from qiskit_numu.machinery.interpreter.codes import NONE, USER_RULE, Step
+from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING, Step
 from qiskit_numu.machinery.interpreter.program import Show, Terminal
 from qiskit_numu.machinery.interpreter.representations import Draw, Representation
 from qiskit_numu.results.outcome import RunMetadata
@@ -27,7 +27,8 @@ from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.interface import Rotated, Unraveling
 from qiskit_numu.unravelings.unravel import DRAW_PAULI
 
-_MANY_UNBOUND = 64
+MAX_BRANCHING_BITS = 10  # a density operator follows every branch of up to so many random bits
+_MANY_UNBOUND = 64  # from so many parametric arrays on, a kernel evaluates them
 
 
 class Pool:
@@ -40,7 +41,7 @@ class Pool:
         self._unbound: list[tuple[int, int, Callable[[np.ndarray], np.ndarray]]] = []
 
     def add(self, array: Bindable, size: int = 0) -> int:
-        """Return an array's offset. A parametric one needs its size."""
+        """Add an array, and return its offset. `size` is needed if it depends on parameters."""
         known = self._offsets.get(id(array))
         if known is None:
             known = self._offsets[id(array)] = (self._size, array)
@@ -56,8 +57,8 @@ class Pool:
         if len(self._parts) > 1:
             self._parts = [np.concatenate(self._parts, dtype=self._dtype)]
         pool = self._parts[0].copy() if self._unbound else self._parts[0]
-        if (quick := self._formulas) is not None:
-            formulas, targets, sources = quick
+        if self._formulas is not None:
+            formulas, targets, sources = self._formulas
             pool[targets] = formulas.evaluate(formulas.angles.at(values[None])[0]).numbers[sources]
             return pool
         for offset, _, function in self._unbound:
@@ -67,10 +68,13 @@ class Pool:
 
     @cached_property
     def _formulas(self) -> tuple[Any, np.ndarray, np.ndarray] | None:
-        """Many matrices are left to a kernel, if they have formulas. With them: what goes where."""
+        """Formulas for the parametric arrays, if there are enough to be worth a kernel.
+
+        They come with each element's index in the pool, and its index in the formulas' numbers.
+        """
         if len(self._unbound) < _MANY_UNBOUND:
             return None
-        from qiskit_numu.machinery.formulas.table import Formulas  # and with it Numba
+        from qiskit_numu.machinery.formulas.table import Formulas  # late, as it loads Numba
 
         offsets, sizes, functions = zip(*self._unbound, strict=True)
         try:
@@ -90,14 +94,14 @@ class Emitter:
 
     def __init__(self, representation: Representation, record_angles: bool) -> None:
         self.representation, self._record_angles = representation, record_angles
-        self._forms: list[Step] = []  # the distinct steps, but for their sites
+        self._forms: list[Step] = []  # the steps that differ in more than their site
         self._form_numbers: dict[tuple[Any, ...], int] = {}
-        self._steps: list[int] = []  # for each step, its form
+        self._steps: list[int] = []  # for each step, its index in `_forms`
         self._sites: list[int] = []
         self.scalars, self.reals = Pool(complex if representation.dim == 2 else float), Pool(float)
         self.indices: list[int] = []
         self.host_calls: list[Any] = []
-        self.rules: list[str] = []
+        self.unravelings: list[str] = []
         self.operator_room = 32
         self.random_bits = 0  # an upper bound on log2 of the number of histories
         self.has_loops = False
@@ -110,7 +114,10 @@ class Emitter:
         self._forms.append(step)
 
     def _repeat(self, key: tuple[Any, ...], site: int) -> bool:
-        """Append a step like an earlier one. If there is none, the next `emit` is it."""
+        """Append a copy of the step with this key, at another site.
+
+        Returns False if the key is new. The caller must then `emit` the step that it stands for.
+        """
         form = self._form_numbers.get(key)
         if form is None:
             self._form_numbers[key] = len(self._forms)
@@ -129,6 +136,7 @@ class Emitter:
             self.emit(Step(codes.GATE, site, len(sites), direction, 0, NONE, offset))
 
     def _oriented(self, matrices: Bindable, sites: Sequence[int]) -> tuple[Bindable, int]:
+        """The matrices and the `direction` with which a step acts on these sites."""
         if len(sites) <= 2:
             return matrices, -1 if sites[0] < sites[-1] else 1
         order, dim = tuple(np.argsort(sites).tolist()), self.representation.dim
@@ -142,17 +150,17 @@ class Emitter:
 
     def draw(self, action: Draw, sites: Sequence[int]) -> None:
         """Draw an outcome of a channel or measurement."""
-        code, outcomes, probabilities, rule, first_row, hint = action.choice
+        code, outcomes, probabilities, adaptive, first_row, hint = action.choice
         self.random_bits += (len(outcomes) - 1).bit_length()
-        is_anywhere = code == DRAW_PAULI  # it lists its sites, and needs no matrices
-        matrices, direction = (outcomes, 1) if is_anywhere else self._oriented(outcomes, sites)
-        indices = 0 if is_anywhere else self._listed(sites)
-        where = sites if is_anywhere else (direction, indices)
+        is_pauli = code == DRAW_PAULI  # such a step lists its sites, and needs no matrices
+        matrices, direction = (outcomes, 1) if is_pauli else self._oriented(outcomes, sites)
+        indices = 0 if is_pauli else self._listed(sites)
+        where = sites if is_pauli else (direction, indices)
         key = (id(action.choice), action.bit, id(matrices), *where)
         if self._repeat(key, min(sites)):
             return
         scalars = 0
-        if is_anywhere:
+        if is_pauli:
             indices = self._table([*sites, *outcomes.ravel().tolist()])
         else:
             scalars = self.scalars.add(matrices)
@@ -161,16 +169,16 @@ class Emitter:
         angles = NONE
         if self._record_angles and first_row is not None:
             angles = self.scalars.add(first_row)
-        place = (min(sites), len(sites), direction)
-        rest = (len(outcomes), action.bit, scalars, reals, indices, self._rule(rule), angles)
-        self.emit(Step(code, *place, *rest, NONE if hint is None else self.scalars.add(hint)))
+        start = NONE if hint is None else self.scalars.add(hint)
+        head = code, min(sites), len(sites), direction, len(outcomes), action.bit
+        self.emit(Step(*head, scalars, reals, indices, self._unraveling(adaptive), angles, start))
 
-    def _rule(self, name: str | None) -> int:
+    def _unraveling(self, name: str | None) -> int:
         if name is None or name == "user":
-            return NONE if name is None else USER_RULE
-        if name not in self.rules:
-            self.rules.append(name)
-        return self.rules.index(name)
+            return NONE if name is None else USER_UNRAVELING
+        if name not in self.unravelings:
+            self.unravelings.append(name)
+        return self.unravelings.index(name)
 
     def _table(self, numbers: Iterable[int]) -> int:
         offset = len(self.indices)
@@ -192,7 +200,7 @@ class Emitter:
         self._labels[name] = len(self._steps)
 
     def jump(self, jump: Jump) -> None:
-        """Go to a label, perhaps on a condition."""
+        """Go to a label, if the jump has no condition or its condition is met."""
         self.has_loops |= jump.label in self._labels
         condition = jump.condition or Match((), ())
         self.emit(
@@ -206,7 +214,7 @@ class Emitter:
         )
 
     def host(self, call: Any) -> None:
-        """Return to Python."""
+        """Return to Python for a host call; see `MachineProgram.host_calls`."""
         self.emit(Step(codes.HOST, target=len(self.host_calls)))
         self.host_calls.append(call)
 
@@ -233,13 +241,10 @@ def step_table(steps: Sequence[Step]) -> np.ndarray:
     return fields.reshape(-1, len(Step._fields))
 
 
-MAX_BRANCHING_BITS = 10  # a density operator follows every branch of up to so many random bits
-
-
 def program_fields(
     experiment: Experiment, method: str, emitter: Emitter, orders: Sequence[tuple[int, ...]]
 ) -> dict[str, Any]:
-    """The fields of a `MachineProgram`, but for its cost. `orders` is [snapshot, site]."""
+    """The fields of a `MachineProgram` except `cost`. `orders[snapshot][site]` is a qubit."""
     circuit, settings = experiment.circuit, experiment.source.settings
     representation, values = emitter.representation, experiment.values
     is_density, active = representation.dim == 4, tuple(sorted(orders[0]))
@@ -275,7 +280,7 @@ def program_fields(
         "indices": emitter.index_pool,
         "terminal": emitter.terminal,
         "host_calls": tuple(emitter.host_calls),
-        "rules": tuple(emitter.rules),
+        "unravelings": tuple(emitter.unravelings),
         "operator_room": emitter.operator_room,
         "branches": 2**emitter.random_bits if follows_all_branches else 0,
     }
@@ -284,7 +289,7 @@ def program_fields(
 def cost_of(
     experiment: Experiment, metadata: RunMetadata, evolution: float, shot: float, is_large: bool
 ) -> Cost:
-    """Add what Python does to the seconds that the kernels take to evolve one trajectory."""
+    """A program's cost: `evolution`, the kernels' work for one trajectory, plus Python's."""
     settings, qubits = experiment.source.settings, metadata.qubit_order.shape[1]
     evolution += 1e-9 * costs.RETURN_TO_PYTHON * len(metadata.requests) * qubits / 3
     is_users = (
@@ -297,15 +302,3 @@ def cost_of(
     )
     record_bytes = 8 * recorded * metadata.num_snapshots * qubits * len(ENTANGLEMENT_FIELDS)
     return Cost(evolution, shot, is_large, record_bytes)
-
-
-def refusal_of_saves(circuit: LoweredCircuit, method: str, instead: str) -> str | None:
-    """Why a method that holds a density operator cannot give a circuit's saves, if it cannot."""
-    for request in requests_of(circuit):
-        if request.needs_pure_state:
-            return (
-                f"save_{request.kind} ('{request.label}') needs a pure state, and "
-                f"method={method!r} holds a mixed one. Use save_density_matrix or "
-                f"save_probabilities, or method={instead!r}."
-            )
-    return None

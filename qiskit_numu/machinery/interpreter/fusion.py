@@ -1,7 +1,9 @@
-"""Gathering actions into bundles, which are applied together, and multiplying adjacent maps.
+"""Gathering actions into fused gates, and multiplying adjacent maps.
 
-What follows a two-qubit gate on its qubits joins that gate's bundle, so that on a chain noise
-acts before the split. What precedes a qubit's first such gate waits for it.
+A *fused gate* is a gate on several qubits together with the actions that follow on those qubits,
+such as its noise. An MPS applies them all to its open block, and so splits the block only once.
+One-qubit actions that come before a qubit's first such gate join that gate. A *fence* is an
+operation that nothing may be moved across, such as a jump, a save or the end of a layer.
 """
 
 from collections.abc import Iterable, Iterator
@@ -22,42 +24,42 @@ from qiskit_numu.machinery.interpreter.representations import (
     Action,
     Draw,
     Map,
-    Misread,
+    ReadoutDraw,
     Representation,
 )
 from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.unravel import DRAW_PAULI, DRAW_UNITARY, can_join, joined
 
-_Places = tuple[tuple[int, ...], tuple[int, ...]]  # of two factors' operands, in their product
+_Places = tuple[tuple[int, ...], tuple[int, ...]]  # where two factors act within their product
 _QUANTUM = {Gate, ProductSum, Noise, Measure, Reset}
-# Of parametric maps in one bundle: each nests the function that binds the product a level deeper.
-_MAX_LAZY_FUSIONS = 32
+# For one fused gate. Each product of parametric maps nests the function that binds it more deeply.
+_MAX_PARAMETRIC_PRODUCTS = 32
 
 
 @dataclass(eq=False, slots=True)
 class FusedGate:
-    """Actions on some qubits, in order. Its links are those of them that join several sites."""
+    """Actions on some qubits, in order. `links` are the ones that can entangle several sites."""
 
     qubits: tuple[int, ...]
     actions: list[Action] = field(default_factory=list)
     links: list[Action] = field(default_factory=list)
-    lazy_fusions: int = 0
+    parametric_products: int = 0
 
 
 def is_loose(action: Action) -> bool:
-    """Whether an action can act wherever the block is."""
+    """Whether an action keeps the canonical form, and so can act on sites outside the block."""
     if type(action) is Map:
         return action.is_isometry and len(action.qubits) == 1
     if type(action) is Draw:
         code = action.choice.code
         return code == DRAW_PAULI or (code == DRAW_UNITARY and len(action.qubits) == 1)
-    return type(action) is Misread
+    return type(action) is ReadoutDraw
 
 
 def segments(
     operations: Iterable[Operation], representation: Representation, multiply: bool = True
 ) -> Iterator[list[FusedGate] | Operation]:
-    """Yield lists of bundles, and between them the operations that nothing may move across.
+    """Yield lists of fused gates, and between them the fences.
 
     Without `multiply`, maps stay apart, for a state that multiplies them as it runs.
     """
@@ -76,7 +78,7 @@ def segments(
             type(operation) is Readout and len(operation.bits) == 1 and operation.bits[0] in writers
         ):
             bit = operation.bits[0]
-            segment.add(Misread((writers[bit],), bit, operation.probabilities))
+            segment.add(ReadoutDraw((writers[bit],), bit, operation.probabilities))
         else:
             yield segment.close()
             writers.clear()
@@ -85,73 +87,75 @@ def segments(
 
 
 class _Segment:
+    """Collects the fused gates between two fences."""
+
     def __init__(self, representation: Representation, multiply: bool) -> None:
         self._representation, self._multiply = representation, multiply
-        self._bundles: list[FusedGate] = []
-        self._latest: dict[int, FusedGate] = {}
-        # Circuits repeat their gates. An entry holds its factors, so that their ids stay theirs.
+        self._gates: list[FusedGate] = []
+        self._latest: dict[int, FusedGate] = {}  # the last fused gate on each qubit
+        # Cached by the ids of the factors. An entry keeps them alive, so that no id is reused.
         self._products: dict[tuple[int, int, _Places], tuple[Bindable, Map, Map]] = {}
 
     def add(self, action: Action) -> None:
         qubits, latest = action.qubits, self._latest
-        bundle = latest.get(qubits[0])
+        fused = latest.get(qubits[0])
         if len(qubits) == 1:
-            if bundle is None:
-                bundle = latest[qubits[0]] = FusedGate(qubits)
+            if fused is None:
+                fused = latest[qubits[0]] = FusedGate(qubits)
         elif (
-            bundle is None or len(qubits) != len(bundle.qubits) or not self._is_open(bundle, qubits)
+            fused is None or len(qubits) != len(fused.qubits) or not self._is_latest(fused, qubits)
         ):
-            bundle = self._open(qubits)
-        if self._multiply and type(action) is Map and bundle.actions and len(qubits) <= 2:
-            self._fuse(bundle, action)
+            fused = self._open(qubits)
+        if self._multiply and type(action) is Map and fused.actions and len(qubits) <= 2:
+            self._append_map(fused, action)
         elif (
-            type(action) is not Draw or action.choice.hint is None or not self._join(bundle, action)
+            type(action) is not Draw or action.choice.hint is None or not self._join(fused, action)
         ):
-            bundle.actions.append(action)
+            fused.actions.append(action)
 
-    def _join(self, bundle: FusedGate, new: Draw) -> bool:
-        """Draw a channel together with that of the bundle's other qubit, if its rule can."""
-        if not can_join(new.choice) or len(bundle.qubits) != 2 or not bundle.actions:
+    def _join(self, fused: FusedGate, new: Draw) -> bool:
+        """Draw a channel jointly with the one on the gate's other qubit, if `can_join` allows."""
+        if not can_join(new.choice) or len(fused.qubits) != 2 or not fused.actions:
             return False
-        old = bundle.actions[-1]
+        old = fused.actions[-1]
         if type(old) is not Draw or not can_join(old.choice) or old.qubits == new.qubits:
             return False
-        # The entry holds both choices, so that their ids stay theirs.
+        # The cache keeps both choices alive, so that neither id is reused.
         choice, _ = self._representation.once(
             old.choice, id(new.choice), lambda: (joined(old.choice, new.choice), new.choice)
         )
-        bundle.actions[-1] = Draw(old.qubits + new.qubits, choice)
+        fused.actions[-1] = Draw(old.qubits + new.qubits, choice)
         return True
 
-    def _is_open(self, bundle: FusedGate, qubits: tuple[int, ...]) -> bool:
-        return [*map(self._latest.get, qubits)].count(bundle) == len(qubits)
+    def _is_latest(self, fused: FusedGate, qubits: tuple[int, ...]) -> bool:
+        return [*map(self._latest.get, qubits)].count(fused) == len(qubits)
 
     def _open(self, qubits: tuple[int, ...]) -> FusedGate:
-        bundle = FusedGate(qubits)
+        fused = FusedGate(qubits)
         for qubit in qubits:
             waiting = self._latest.get(qubit)
             if waiting is not None and len(waiting.qubits) == 1:
-                bundle.actions += waiting.actions
-            self._latest[qubit] = bundle
-        self._bundles.append(bundle)
-        return bundle
+                fused.actions += waiting.actions
+            self._latest[qubit] = fused
+        self._gates.append(fused)
+        return fused
 
     def close(self) -> list[FusedGate]:
-        for bundle in self._bundles:
-            bundle.links = [i for i in bundle.actions if len(i.qubits) > 1 and not is_loose(i)]
-        bundles = self._bundles + [b for b in self._latest.values() if len(b.qubits) == 1]
-        self._bundles, self._latest = [], {}
-        return bundles
+        for fused in self._gates:
+            fused.links = [i for i in fused.actions if len(i.qubits) > 1 and not is_loose(i)]
+        gates = self._gates + [g for g in self._latest.values() if len(g.qubits) == 1]
+        self._gates, self._latest = [], {}
+        return gates
 
-    def _fuse(self, bundle: FusedGate, new: Map) -> None:
-        """Multiply a map with those just before it on its qubits."""
-        actions = bundle.actions
+    def _append_map(self, fused: FusedGate, new: Map) -> None:
+        """Append a map, multiplied into the maps that directly precede it on its qubits."""
+        actions = fused.actions
         free = set(new.qubits)  # no later action stands in the way on these
         for index in range(len(actions) - 1, -1, -1):
             old = actions[index]
             if free.isdisjoint(old.qubits):
                 continue
-            if type(old) is Map and len(old.qubits) <= 2 and self._may_fuse(bundle, old, new):
+            if type(old) is Map and len(old.qubits) <= 2 and self._may_multiply(fused, old, new):
                 if free.issuperset(old.qubits):
                     new = self._product(new, actions.pop(index))  # type: ignore[arg-type]
                     continue
@@ -164,10 +168,10 @@ class _Segment:
         actions.append(new)
 
     @staticmethod
-    def _may_fuse(bundle: FusedGate, old: Map, new: Map) -> bool:
+    def _may_multiply(fused: FusedGate, old: Map, new: Map) -> bool:
         if callable(old.matrix) or callable(new.matrix):
-            bundle.lazy_fusions += 1
-            return bundle.lazy_fusions <= _MAX_LAZY_FUSIONS
+            fused.parametric_products += 1
+            return fused.parametric_products <= _MAX_PARAMETRIC_PRODUCTS
         return True
 
     def _product(self, later: Map, earlier: Map) -> Map:

@@ -1,6 +1,31 @@
-"""The kernel that runs a program until it ends or needs Python.
+"""The interpreter's loop, and the steps that draw an outcome.
 
-The steps that draw an outcome: channels, measurements and readout errors.
+Take amplitude damping on a pure state, with the Kraus operators E₀ = diag(1, √(1 − γ)) and
+E₁ = √γ |0⟩⟨1|. It is compiled to one DRAW_KRAUS step, which `_sample_kraus` runs:
+
+1. `reduce_state` finds the reduced state ρ of the qubit. On an MPS, earlier steps have brought its
+   site into the block, so that no other tensor is needed.
+2. The unraveling gives operators F_j = Σ_k u_jk E_k, which are the same channel for any isometry u.
+   "naive" has u = 1, and another fixed u was multiplied in by `unravelings.unravel`. An adaptive
+   unraveling such as "numu" chooses u here, for this state (`_mix_adaptively`).
+3. Outcome j has the probability p_j = tr F_j ρ F_j†. For u = 1, the jump has p₁ = γ ⟨1|ρ|1⟩.
+4. `histories.choose` takes the trajectory's next uniform random number r, and returns the first j
+   with r < p₀ + … + p_j. Trajectories share one state, as a *group*, while their outcomes agree.
+   When they disagree, `choose` forks the group and returns a negative status instead. Each part
+   then runs the step again with the same r.
+5. The state becomes F_j|ψ⟩/√p_j.
+
+Measurements and resets of a pure state are drawn in the same way. Two kinds of draw avoid ρ:
+
+- A mixture of Pauli strings or of unitaries has fixed probabilities (`_sample_unitary`).
+- If lower bounds b_j ≤ p_j hold for every state, outcome j is drawn with probability b_j
+  (`_sample_by_bounds`; Isakov et al., arXiv:2111.02396). Only with the remaining probability
+  1 − Σ b_j, the *gap*, is ρ found, and a second number then picks j in proportion to p_j − b_j.
+  A dense state has such bounds for fixed operators: b = (1 − γ, 0) for the damping above. The
+  unraveling "rare" gets b₀ by making F₀ a multiple of the identity, if the channel allows.
+
+On an MPS, a NO_JUMP step can skip several such draws at once (see `codes`).
+Matrices are row-major, and a set of operators is [operator, row, column].
 """
 
 import math
@@ -12,13 +37,13 @@ from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
 from qiskit_numu.machinery.interpreter import codes
-from qiskit_numu.machinery.interpreter.codes import NONE, USER_RULE
+from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING
 from qiskit_numu.machinery.interpreter.shots import first_shot_of
-from qiskit_numu.machinery.interpreter.step_row import StepRow
 from qiskit_numu.machinery.interpreter.structs import (
     ENTANGLEMENT_SIZE,
     Legs,
     Machine,
+    StepRow,
     apply_matrix,
     legs_of,
     present_step,
@@ -31,11 +56,43 @@ from qiskit_numu.unravelings.histories import choose, pop
 from qiskit_numu.unravelings.mixer import reset_mixing
 from qiskit_numu.unravelings.unravel import DRAW_KRAUS, DRAW_PAULI
 
+_TRUNCATION_SIZE = len(TRUNCATION_FIELDS)
+
 
 @kernel
-def _channel_on_state(machine: Machine, step: StepRow) -> int:
+def interpret(machine: Machine) -> int:
+    """Run steps, and return the first status that Python has to act on."""
+    while not is_due(machine.meter):
+        status = _execute(machine, present_step(machine))
+        if status == NEXT:
+            machine.histories.groups.position += 1
+        elif status != AGAIN:
+            return status
+    return PAUSE
+
+
+@kernel
+def _execute(machine: Machine, step: StepRow) -> int:
+    code = step.code
+    if code >= codes.FOCUS:
+        return run_own_step(machine, step)
+    if code == codes.GATE:
+        apply_matrix(machine, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
+        return NEXT
+    if code < codes.GATE:
+        return _sample_channel(machine, step)
+    if code == codes.READOUT:
+        return _sample_readout(machine, step)
+    if code <= codes.JUMP_TABLE:
+        return _jump(machine, step)
+    return CALL_HOST if code == codes.HOST else _end_group(machine)
+
+
+@kernel
+def _sample_on_pure_state(machine: Machine, step: StepRow) -> int:
+    """Draw and apply an outcome, and record the first row of the mixing if that is wanted."""
     group, has_angles = machine.histories.groups, step.angles != NONE
-    channels = step.count // 2  # if recorded: one of two operators, or two drawn together
+    channels = step.count // 2  # a recorded step draws one or two channels of two operators each
     if has_angles and group.angles + channels > machine.angle_capacity:
         machine.angles_wanted = group.angles + channels
         return GROW
@@ -44,9 +101,9 @@ def _channel_on_state(machine: Machine, step: StepRow) -> int:
     elif step.reals == NONE or machine.totals.is_in_gap:
         status = _sample_kraus(machine, step)
     else:
-        status = _sample_unseen(machine, step)
+        status = _sample_by_bounds(machine, step)
     if status == NEXT and has_angles:
-        row = machine.scalars[step.angles :] if step.rule == NONE else machine.mixer.mixing
+        row = machine.scalars[step.angles :] if step.unraveling == NONE else machine.mixer.mixing
         copy(machine.angles[2 * group.angles :], row, 2 * channels)
         group.angles += channels
     return status
@@ -54,7 +111,7 @@ def _channel_on_state(machine: Machine, step: StepRow) -> int:
 
 @kernel
 def _sample_unitary(machine: Machine, step: StepRow) -> int:
-    """A mixture of unitaries needs no look at the state."""
+    """Draw from a mixture of Pauli strings or of unitaries, without reading the state."""
     outcome = choose(machine.histories, machine, machine.reals[step.reals :], step.count)
     if outcome < 0:
         return -outcome
@@ -72,11 +129,10 @@ def _sample_unitary(machine: Machine, step: StepRow) -> int:
 
 
 @kernel
-def _sample_unseen(machine: Machine, step: StepRow) -> int:
-    """Draw by lower bounds on the probabilities (Isakov et al., arXiv:2111.02396).
+def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
+    """Draw by the lower bounds b_j, and apply F_j/√b_j, which leaves a norm of 1 or somewhat more.
 
-    That needs no look at the state, which is left with a norm of 1 or somewhat more. The last
-    outcome is the gap between the bounds' sum and 1, and has the step run again with a look.
+    The last outcome is the gap. The step then runs again, and goes to `_sample_kraus`.
     """
     bounds, size = machine.reals[step.reals :], 1 << 2 * step.width
     outcome = choose(machine.histories, machine, bounds, step.count + 1)
@@ -113,16 +169,17 @@ def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -
 
 @kernel
 def _sample_kraus(machine: Machine, step: StepRow) -> int:
+    """Draw by the exact p_j. If `answered`, a user's unraveling has just mixed the operators."""
     mixer, operators = machine.mixer, machine.scalars[step.scalars :]
     if mixer.answered:
         mixer.answered = 0
     else:
         mixer.dim, mixer.count = 1 << step.width, step.count
         reduce_state(machine, legs_of(step))
-        status = NEXT if step.rule == NONE else _adapt(machine, step)
+        status = NEXT if step.unraveling == NONE else _mix_adaptively(machine, step)
         if status != NEXT:
             return status
-    if step.rule != NONE:
+    if step.unraveling != NONE:
         operators = mixer.operators
     _weigh_operators(machine, operators)
     chances, totals = mixer.probabilities, machine.totals
@@ -133,6 +190,7 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     if outcome < 0:
         return -outcome
     size, totals.is_in_gap = mixer.dim * mixer.dim, 0
+    # Earlier draws by bounds may have left ⟨ψ|ψ⟩ = 1 + excess, which is divided out here too.
     factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + totals.excess))
     _apply_scaled(machine, step, factor, operators[outcome * size :], size)
     if step.target != NONE:
@@ -141,20 +199,21 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
 
 
 @kernel
-def _adapt(machine: Machine, step: StepRow) -> int:
+def _mix_adaptively(machine: Machine, step: StepRow) -> int:
+    """Have the step's adaptive unraveling write the mixed operators to `mixer.operators`."""
     mixer = machine.mixer
     copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
-    if step.rule == USER_RULE:
+    if step.unraveling == USER_UNRAVELING:
         return ASK_USER
     mixer.hint = machine.scalars[max(step.hint, 0) :]
     reset_mixing(mixer)
     machine.meter.work += mixing_cost(mixer.dim, step.count)
-    return call_entry(machine.rules[step.rule], mixer, machine)
+    return call_entry(machine.unravelings[step.unraveling], mixer, machine)
 
 
 @kernel
 def _weigh_operators(machine: Machine, operators: Scalars) -> None:
-    """p_j = tr F_j ρ F_j†."""
+    """Write p_j = tr F_j ρ F_j† to `mixer.probabilities`."""
     mixer, size = machine.mixer, machine.mixer.dim * machine.mixer.dim
     stacked = Matrix(operators, mixer.count * mixer.dim, mixer.dim)
     products = take(mixer.scratch, mixer.count * size)
@@ -167,7 +226,7 @@ def _weigh_operators(machine: Machine, operators: Scalars) -> None:
 
 @kernel
 def _measure_density(machine: Machine, step: StepRow) -> int:
-    """The operators are the two projections: on a density operator, any channel is a GATE."""
+    """Measure a site of a density operator. Its channels need no draw: they are GATE steps."""
     probabilities, totals = machine.mixer.probabilities, machine.totals
     status = weigh_zero(machine, step.site)
     if status != NEXT:
@@ -185,11 +244,11 @@ def _measure_density(machine: Machine, step: StepRow) -> int:
     return NEXT
 
 
-sample_channel = by_scalar(_channel_on_state, _measure_density)
+_sample_channel = by_scalar(_sample_on_pure_state, _measure_density)
 
 
 @kernel
-def read_bits(machine: Machine, step: StepRow) -> int:
+def _read_bits(machine: Machine, step: StepRow) -> int:
     """The number that a step's bits make, least significant first."""
     value = 0
     for k in range(step.width):
@@ -198,9 +257,9 @@ def read_bits(machine: Machine, step: StepRow) -> int:
 
 
 @kernel
-def sample_readout(machine: Machine, step: StepRow) -> int:
+def _sample_readout(machine: Machine, step: StepRow) -> int:
     """Redraw bits in the middle of a circuit."""
-    row = machine.reals[step.reals + (read_bits(machine, step) << step.width) :]
+    row = machine.reals[step.reals + (_read_bits(machine, step) << step.width) :]
     outcome = choose(machine.histories, machine, row, 1 << step.width)
     if outcome < 0:
         return -outcome
@@ -209,43 +268,11 @@ def sample_readout(machine: Machine, step: StepRow) -> int:
     return NEXT
 
 
-_TRUNCATION_SIZE = len(TRUNCATION_FIELDS)
-
-
-@kernel
-def interpret(machine: Machine) -> int:
-    """Run steps, and return the first status that Python has to act on."""
-    while not is_due(machine.meter):
-        status = _execute(machine, present_step(machine))
-        if status == NEXT:
-            machine.histories.groups.position += 1
-        elif status != AGAIN:
-            return status
-    return PAUSE
-
-
-@kernel
-def _execute(machine: Machine, step: StepRow) -> int:
-    code = step.code
-    if code >= codes.FOCUS:
-        return run_own_step(machine, step)
-    if code == codes.GATE:
-        apply_matrix(machine, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
-        return NEXT
-    if code < codes.GATE:
-        return sample_channel(machine, step)
-    if code == codes.READOUT:
-        return sample_readout(machine, step)
-    if code <= codes.JUMP_TABLE:
-        return _jump(machine, step)
-    return CALL_HOST if code == codes.HOST else _end_group(machine)
-
-
 @kernel
 def _jump(machine: Machine, step: StepRow) -> int:
     group, bits = machine.histories.groups, machine.indices[step.indices :]
     if step.code == codes.JUMP_TABLE:
-        truth = bits[step.width + read_bits(machine, step)]
+        truth = bits[step.width + _read_bits(machine, step)]
     else:
         truth = 1
         for k in range(step.width):
@@ -287,13 +314,15 @@ def _end_group(machine: Machine) -> int:
 
 @kernel
 def _write_row(machine: Machine, row: int) -> None:
+    """Write the group's expectation values, and its `TRUNCATION_FIELDS`, to a row of results."""
     results, readings, totals = machine.results, machine.readings, machine.totals
     size = readings.num_snapshots * readings.num_observables
     copy(results.values[row * size :], readings.values, size)
-    out: Floats = results.truncation[row * _TRUNCATION_SIZE :]
-    out[0], out[1], out[2] = totals.discarded_weight, totals.fidelity_estimate, totals.error_bound
-    out[3], out[4] = totals.cap_fidelity, totals.max_bond_dimension
-    out[5], out[6] = readings.trace, max(machine.shots.clipped, totals.negative)
+    out = results.truncation[row * _TRUNCATION_SIZE :]
+    out[0], out[1] = totals.discarded_weight, totals.fidelity_estimate
+    out[2], out[3] = totals.error_bound, totals.cap_fidelity
+    out[4], out[5] = totals.max_bond_dimension, readings.trace
+    out[6] = max(machine.shots.clipped, totals.negative)
 
 
 @kernel

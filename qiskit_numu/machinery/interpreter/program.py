@@ -35,7 +35,7 @@ class Terminal(NamedTuple):
 
 
 class Show(NamedTuple):
-    """A host call that reads the state for a save; `order` has the qubit at each site."""
+    """A host call that evaluates a save. `order` has the qubit at each site."""
 
     request: Any
     order: tuple[int, ...]
@@ -56,7 +56,7 @@ class Apply(NamedTuple):
 
 @dataclass(frozen=True)
 class MachineProgram(Program):
-    """A program for the interpreter. It pickles if its host calls and its unraveling do."""
+    """A program for the interpreter. It can be pickled if its host calls and unraveling can."""
 
     metadata: RunMetadata
     cost: Cost
@@ -69,14 +69,14 @@ class MachineProgram(Program):
     global_phase: float
 
     steps: np.ndarray  # [step, field of Step]
-    scalars: np.ndarray
-    reals: np.ndarray
-    indices: np.ndarray
+    scalars: np.ndarray  # the pool of matrices
+    reals: np.ndarray  # the pool of probabilities
+    indices: np.ndarray  # the pool of sites, bits and Pauli letters
     terminal: Terminal
-    host_calls: tuple[Any, ...]  # each a Show, Load or Apply, or a function that edits the bits
-    rules: tuple[str, ...]
+    host_calls: tuple[Any, ...]  # work for Python: the three classes above, or functions of bits
+    unravelings: tuple[str, ...]  # the names of the adaptive unravelings that the steps use
     operator_room: int  # elements in the largest matrix or set of Kraus operators
-    branches: int  # at most so many, if exact
+    branches: int  # an upper bound on their number, if the program follows all branches
 
     @property
     def scalar(self) -> type:
@@ -90,7 +90,7 @@ class MachineProgram(Program):
 
     @abstractmethod
     def runner(self) -> Any:
-        """Import the subclass of `Runner` that holds this kind of state, and with it Numba."""
+        """Import and return the subclass of `Runner` for this kind of state. That loads Numba."""
 
     def prepare(self) -> None:
         self.runner().load_kernels(self)

@@ -1,6 +1,8 @@
-"""How each representation turns gates, channels, measurements and resets into actions.
+"""How gates, channels, measurements and resets become *actions* on a given kind of state.
 
-What operations become once the representation and the unraveling are known.
+A pure state has 2 amplitudes for each qubit, and its channels are unravelled into random draws. A
+density operator has 4 real Pauli coefficients for each qubit, and its gates and channels are Pauli
+transfer matrices. The first of an action's qubits is the least significant in its matrices.
 """
 
 import functools
@@ -35,21 +37,21 @@ class Map(NamedTuple):
 
 
 class Wide(NamedTuple):
-    """A gate or channel that is applied site by site, and never as one matrix."""
+    """A gate or channel on several qubits that is never made into one matrix."""
 
     qubits: tuple[int, ...]
     operation: Gate | ProductSum | Noise
 
 
 class Draw(NamedTuple):
-    """A random outcome, which a measurement writes to a bit."""
+    """A random choice among operators. A measurement also writes the outcome to `bit`."""
 
     qubits: tuple[int, ...]
     choice: Choice
     bit: int = NONE
 
 
-class Misread(NamedTuple):
+class ReadoutDraw(NamedTuple):
     """The readout error of a bit that the qubit was just measured into."""
 
     qubits: tuple[int]
@@ -57,8 +59,7 @@ class Misread(NamedTuple):
     probabilities: np.ndarray
 
 
-Action = Map | Wide | Draw | Misread
-
+Action = Map | Wide | Draw | ReadoutDraw
 
 _PROJECTORS = LETTER_MATRICES[4:6]
 
@@ -67,25 +68,25 @@ class Representation:
     """A pure state or a density operator, with `dim` numbers for each qubit."""
 
     dim: int
-    unraveling: str
+    unraveling: str  # its name in the metadata
 
     def __init__(self) -> None:
-        self.substitutes: set[str] = set()
+        self.substitutes: set[str] = set()  # notes on channels that got another unraveling
         self._remembered: dict[tuple[Any, ...], tuple[Any, Any]] = {}
 
     def actions(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Action]:
-        """What an operation amounts to, in order."""
+        """The actions that carry out an operation, in order."""
         raise NotImplementedError
 
     def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
-        """Whether to apply it as one matrix. On a chain, three qubits are cheaper site by site."""
+        """Whether an operation becomes one matrix. An MPS takes a 3-qubit gate faster as an MPO."""
         width = len(operation.qubits)
         if isinstance(operation, Noise):
             return width <= 2 or not isinstance(operation.channel, PauliMixture)
         return width <= 2 or (width > 3 and isinstance(operation, Gate))
 
     def once(self, source: Any, key: Any, make: Callable[[], Any]) -> Any:
-        """Remember something derived from an object, since circuits repeat their gates."""
+        """Cache `make()` under an object's identity and a key, as circuits repeat their gates."""
         found = self._remembered.get((id(source), key))
         if found is None:
             found = self._remembered[id(source), key] = (source, make())
@@ -101,14 +102,14 @@ def _dense_matrix(operation: Gate | ProductSum) -> Bindable:
 
 
 class PureState(Representation):
-    """Pure states: every channel is a random choice."""
+    """A pure state, on which every channel is a random draw."""
 
     dim = 2
     _measurement, _reset = Choice(DRAW_KRAUS, _PROJECTORS), Choice(DRAW_KRAUS, RESET)
 
     def __init__(self, unraveling: str | Unraveling) -> None:
         super().__init__()
-        self._rule, self.unraveling = unraveling, name_of(unraveling)
+        self._requested, self.unraveling = unraveling, name_of(unraveling)
         self._factors: dict[Any, Any] = {}
 
     def actions(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Action]:
@@ -124,7 +125,7 @@ class PureState(Representation):
 
     def unravel(self, channel: Channel) -> Unravelled:
         """The choices that a channel becomes."""
-        return unravel(channel, self._rule)
+        return unravel(channel, self._requested)
 
     def _noise(self, noise: Noise) -> Sequence[Action]:
         factors = self._factors.get(noise.channel)
@@ -148,7 +149,7 @@ class PureState(Representation):
 
 
 class DensityOperator(Representation):
-    """In the Pauli basis: every channel is a linear map, and only measurements choose."""
+    """A density operator, on which every channel is a linear map. Only measurements are drawn."""
 
     dim, unraveling = 4, "none"
 

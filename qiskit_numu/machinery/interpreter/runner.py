@@ -1,6 +1,8 @@
 """Running a batch: call the interpreter, do what it asks for, and call it again.
 
-The cost of a whole batch, from that of its beginning.
+The interpreter returns to have memory allocated, to report progress, for a host call such as a
+save, and for the mixing of a user's unraveling. A *trial* is the same run, stopped at a limit of
+work, from which the planner learns the cost of the whole batch.
 """
 
 import math
@@ -33,23 +35,6 @@ from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
 from qiskit_numu.unravelings.numu import numu_rule
 from qiskit_numu.unravelings.wootters import wootters_rule
 
-
-def extrapolated(progress: list[tuple[float, float]], size: int) -> Trial:
-    """`progress` has the trajectories' worth that was done, and its seconds, at each report.
-
-    At the least, the rest goes at the latest rate. At the most, that rate goes on rising as it did.
-    """
-    done, seconds = np.transpose([(0.0, 0.0), *progress])
-    spent = float(seconds[-1])
-    early, middle, late = np.interp(spent * np.array([1 / 8, 1 / 2, 1]), seconds, done) / size
-    if not early < middle < late:  # it is in a loop, or in one long step
-        return Trial(spent, 2 * spent, math.inf)
-    before, rate, rest = 3 / 8 * spent / (middle - early), spent / 2 / (late - middle), 1 - late
-    growth = min(max(math.log(rate / before) * 2 / (late - early) * rest, 1e-6), 300.0)
-    least = max(spent + min(rate, 2 * spent / late) * rest, 1.1 * spent)
-    return Trial(spent, least, max(least, spent + rate * rest * math.expm1(growth) / growth))
-
-
 _REPORT_WORK = 4e7  # nanoseconds of counted work between reports
 _REPORT_SECONDS = 0.05
 _TRIAL_REPORTS = 16
@@ -66,29 +51,56 @@ _FAILURES = {
 }
 
 
+def extrapolated(progress: list[tuple[float, float]], size: int) -> Trial:
+    """Estimate the cost of a batch of `size` trajectories from its beginning.
+
+    For each report, `progress` has the trajectories done, as a fractional count, and 1e-9 times the
+    work. The lower estimate keeps the latest cost per trajectory. The upper one lets that cost go
+    on growing exponentially, as it did between the early and the late reports.
+    """
+    done, cost = np.transpose([(0.0, 0.0), *progress])
+    spent = float(cost[-1])
+    early, middle, late = np.interp(spent * np.array([1 / 8, 1 / 2, 1]), cost, done) / size
+    if not early < middle < late:  # the run is in a loop, or in one long step
+        return Trial(spent, 2 * spent, math.inf)
+    before, rate, rest = 3 / 8 * spent / (middle - early), spent / 2 / (late - middle), 1 - late
+    growth = min(max(math.log(rate / before) * 2 / (late - early) * rest, 1e-6), 300.0)
+    least = max(spent + min(rate, 2 * spent / late) * rest, 1.1 * spent)
+    return Trial(spent, least, max(least, spent + rate * rest * math.expm1(growth) / growth))
+
+
 class Runner(ABC):
     """Runs one batch. A subclass holds one kind of state.
+
+    Args:
+        report_work: the work after which the interpreter pauses for a report.
 
     Attributes:
         machine_class: the subclass of `Machine` that has the state's fields.
         interpreter: a plain function of such a machine that calls `interpret`.
-        rules: the adaptive unravelings that it has, each with the class of machine that it takes.
+        adaptive_unravelings: by name, each one's entry and the class of machine that it takes.
         parts: the other entries that the interpreter calls by address.
     """
 
     machine_class: ClassVar[type[Machine]]
     interpreter: ClassVar[Callable[..., int]]
     parts: ClassVar[tuple[Callable[..., int], ...]] = ()
-    rules: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
+    adaptive_unravelings: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
         "numu": (numu_rule, AnyMachine),
         "wootters": (wootters_rule, AnyMachine),
     }
 
-    def __init__(self, program: MachineProgram, batch: Batch, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        program: MachineProgram,
+        batch: Batch,
+        monitor: Monitor,
+        report_work: float = _REPORT_WORK,
+    ) -> None:
         self.program, self.batch, self.monitor = program, batch, monitor
         self.blas = blas.Limit(1)
         self._kernel, self._addresses = self.load_kernels(program)
-        self._limit, self._stretch, self._reported = batch.limit, _REPORT_WORK, time.monotonic()
+        self._limit, self._report_work, self._reported = batch.limit, report_work, time.monotonic()
         self._is_trial, self._foreseen = False, 0.0
         self._progress: list[tuple[float, float]] = []
         self._held = {"fixed": 0}
@@ -96,9 +108,9 @@ class Runner(ABC):
 
     @classmethod
     def load_kernels(cls, program: MachineProgram) -> tuple[Callable[..., int], np.ndarray]:
-        """Compile or load the interpreter, and the rules that a program needs, as addresses."""
-        rules = [cls.rules[name] for name in program.rules]
-        entries = [entry(rule, Mixer.numba_type(), kind.numba_type()) for rule, kind in rules]
+        """Compile or load the interpreter, and the program's adaptive unravelings."""
+        adaptive = [cls.adaptive_unravelings[name] for name in program.unravelings]
+        entries = [entry(mix, Mixer.numba_type(), kind.numba_type()) for mix, kind in adaptive]
         interpreter = entry(cls.interpreter, cls.machine_class.numba_type(program.scalar))
         return interpreter.call, np.array([each.address for each in entries], np.int64)
 
@@ -163,7 +175,8 @@ class Runner(ABC):
 
     def trial(self) -> Trial:
         """Run the batch as far as its limit allows."""
-        self._is_trial, self._stretch = True, min(_REPORT_WORK, self.batch.limit / _TRIAL_REPORTS)
+        self._is_trial = True
+        self._report_work = min(self._report_work, self.batch.limit / _TRIAL_REPORTS)
         try:
             self._evolve_all()
         except MemoryError:
@@ -173,15 +186,15 @@ class Runner(ABC):
             least = max(trial.least, trial.spent + self._foreseen)
             bond = self.machine.totals.max_bond_dimension
             return Trial(trial.spent, least, max(trial.most, least), bond=bond)
-        seconds, tally = 1e-9 * self.machine.meter.work, self._tally()
-        return Trial(seconds, seconds, seconds, True, tally, tally.max_bond_dimension)
+        spent, tally = 1e-9 * self.machine.meter.work, self._tally()
+        return Trial(spent, spent, spent, True, tally, tally.max_bond_dimension)
 
     def prepare_machine(self) -> None:
         """Make `machine`."""
         self.reserve("fixed", fixed_bytes(self.program, self.batch))
-        parts = common_parts(self.program, self.batch) | {"rules": self._addresses}
+        parts = common_parts(self.program, self.batch) | {"unravelings": self._addresses}
         self.machine = self.assemble(parts)
-        self.machine.meter.deadline = min(self._stretch, self._limit)
+        self.machine.meter.deadline = min(self._report_work, self._limit)
 
     def _evolve_all(self) -> None:
         program, size = self.program, self.batch.size
@@ -197,6 +210,7 @@ class Runner(ABC):
             raise MemoryError(self.explain(shortage)) from None
 
     def _evolve(self, first: int, last: int) -> None:
+        """Run trajectories `first` to `last`, which start as one group, to their ends."""
         histories, totals = self.machine.histories, self.machine.totals
         histories.groups.raw[0] = histories.bits[0] = totals.raw[0] = 0
         histories.groups.first, histories.groups.last = first, last
@@ -213,6 +227,7 @@ class Runner(ABC):
         return self._kernel(self.machine.address)
 
     def _grow(self) -> None:
+        """Enlarge whichever buffers a kernel has asked for with GROW."""
         machine, histories = self.machine, self.machine.histories
         if histories.stack_wanted > len(histories.stack):
             size = with_headroom(max(histories.stack_wanted // 16, 1024)) * 16
@@ -231,7 +246,7 @@ class Runner(ABC):
 
     @property
     def _done(self) -> float:
-        """The trajectories' worth of work that is done."""
+        """How many trajectories are done, with a fraction for those under way."""
         machine, group = self.machine, self.machine.histories.groups
         evolved = (group.last - group.first) * group.position / len(self.program.steps)
         return machine.results.finished + (machine.shots.member or evolved)
@@ -240,13 +255,13 @@ class Runner(ABC):
         """Tell the monitor how far the batch has come."""
         machine, meter, done = self.machine, self.machine.meter, self._done
         if not self._is_trial and (machine.shots.member or machine.results.finished):
-            self._limit = math.inf  # that of a real run is for its first evolution alone
-        if meter.work >= meter.deadline:  # and not merely the clock has asked for this report
+            self._limit = math.inf  # outside a trial, the limit holds only for the first evolution
+        if meter.work >= meter.deadline:  # otherwise `poll` has asked for this report
             if self._is_trial:
                 self._progress.append((done, 1e-9 * meter.work))
             if meter.work >= self._limit:
                 raise Overrun
-            meter.deadline = min(meter.work + self._stretch, self._limit)
+            meter.deadline = min(meter.work + self._report_work, self._limit)
         self.monitor.report(done, self.peak())
         self._reported = time.monotonic()
 
@@ -274,6 +289,7 @@ class Runner(ABC):
         )
 
     def _ask_user(self) -> None:
+        """Have the user's `Unraveling` mix the operators of the present step."""
         mixer = self.machine.mixer
         count, dim = mixer.count, mixer.dim
         kraus = mixer.operators[: count * dim * dim].reshape(count, dim, dim).copy()

@@ -1,46 +1,16 @@
-"""The shots of the group being evolved, a chunk at a time: their bits and readout errors."""
+"""Writing the shots of the group being evolved, a chunk at a time.
+
+A state's sampler calls `begin_shots`. Then, while `has_more`, it calls `next_chunk`, draws each
+site of each shot for `write_outcome`, and calls `end_chunk`, which adds the readout errors.
+"""
 
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Bytes, Floats, Ints, Struct, copy
+from qiskit_numu.jit.structs import Bytes, copy
 from qiskit_numu.linalg.workspace import loop_cost
-from qiskit_numu.machinery.interpreter.step_row import StepRow
-from qiskit_numu.unravelings.histories import Histories, locate, shot_stream, uniform
+from qiskit_numu.machinery.interpreter.structs import Shot, Shots
+from qiskit_numu.unravelings.histories import locate, shot_stream, uniform
 
 CHUNK = 256  # shots at a time
-
-
-class Shot(Struct):
-    """A shot of the present chunk."""
-
-    row: int  # where it starts in the output
-    stream: int
-    node: int  # free for the state's sampler to use
-
-
-class Shots(Struct):
-    """`starts`, `bits` and `readouts` are those of `Terminal`."""
-
-    histories: Histories
-    starts: Ints
-    bits: Ints
-    num_measured: int
-    readouts: StepRow
-    num_readouts: int
-    indices: Ints  # the program's pools
-    reals: Floats
-    each: int  # trajectory t has the shots from t · each + (t · extra) // trajectories
-    extra: int
-    trajectories: int
-    first_shot: int  # of the batch
-    member: int  # how many of the group's members are done
-    shot: int  # and how many shots of the next one
-    chunk: Shot
-    count: int  # of the shots in it
-    num_clbits: int
-    row_bytes: int
-    common: Bytes  # the packed clbits that all the group's shots start from
-    out: Bytes  # [shot, byte]
-    clipped: float  # negative probability that was set to zero, summed over the group's shots
 
 
 @inlined
@@ -51,7 +21,7 @@ def has_more(shots: Shots) -> bool:
 
 @inlined
 def write_outcome(shots: Shots, shot: Shot, site: int, outcome: int) -> None:
-    """Write what a site was found to be to its clbits."""
+    """Write a site's measured value, 0 or 1, to its clbits."""
     for k in range(shots.starts[site], shots.starts[site + 1]):
         _flip_if(shots.out[shot.row :], shots.bits[k], outcome)
 
@@ -68,7 +38,7 @@ def _flip_if(row: Bytes, index: int, flag: int) -> None:
 
 @kernel
 def begin_shots(shots: Shots) -> None:
-    """Pack the clbits that all the group's shots start from."""
+    """Fill `common` with the group's clbits, cleared where a terminal measurement will write."""
     common = shots.common
     for i in range(shots.row_bytes):
         common[i] = 0
@@ -87,7 +57,7 @@ def first_shot_of(shots: Shots, trajectory: int) -> int:
 
 @kernel
 def next_chunk(shots: Shots) -> None:
-    """Take up the group's next shots."""
+    """Put the group's next shots, at most CHUNK of them, into `chunk`."""
     histories, count = shots.histories, 0
     while count < CHUNK and has_more(shots):
         trajectory = histories.offset + histories.members[histories.groups.first + shots.member]

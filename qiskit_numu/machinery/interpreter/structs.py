@@ -1,12 +1,10 @@
-"""The machine that runs a batch, and the kernels that each kind of state gives it.
+"""The machine that runs a batch, and the kernels that each kind of state must give it.
 
-A kind of state subclasses `Machine` with fields of its own. It registers a body for each kernel
-declared here, and for the three in `histories` that copy it.
+A *group* is a set of trajectories that have drawn the same outcomes so far, and so share one state
+(see `unravelings.histories`). The machine evolves one group at a time.
 
-What is read off the state of the group being evolved.
-
-A group that is taken off the stack overwrites only the snapshots after its fork, so one set of
-arrays serves all groups.
+A kind of state subclasses `Machine` with fields of its own. It registers a body for each
+`by_struct` kernel at the end of this module, and for the three in `histories` that copy a state.
 """
 
 import math
@@ -14,10 +12,8 @@ from typing import Any, NamedTuple
 
 from qiskit_numu.jit.buffers import Buffer
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
-from qiskit_numu.jit.structs import Complexes, Floats, Ints, Scalars, Struct
+from qiskit_numu.jit.structs import Bytes, Complexes, Floats, Ints, Scalars, Struct
 from qiskit_numu.linalg.workspace import Meter
-from qiskit_numu.machinery.interpreter.shots import Shots
-from qiskit_numu.machinery.interpreter.step_row import StepRow
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.histories import Histories
 from qiskit_numu.unravelings.mixer import Mixer
@@ -26,8 +22,28 @@ _NOISE_FLOOR = 1e-15  # smaller squared Schmidt values, relative to the largest,
 ENTANGLEMENT_SIZE = len(ENTANGLEMENT_FIELDS)
 
 
+class StepRow(Struct):
+    """A `Step`, as kernels read it."""
+
+    code: int
+    site: int
+    width: int
+    direction: int
+    count: int
+    target: int
+    scalars: int
+    reals: int
+    indices: int
+    unraveling: int
+    angles: int
+    hint: int
+
+
 class RunningTotals(Struct):
-    """What goes with a state, starting with what truncation did; see `TRUNCATION_FIELDS`."""
+    """The numbers that belong to one state, and are copied with it when its group forks.
+
+    The first five are its truncation error, as in `TRUNCATION_FIELDS`.
+    """
 
     discarded_weight: float
     fidelity_estimate: float
@@ -35,14 +51,17 @@ class RunningTotals(Struct):
     cap_fidelity: float
     max_bond_dimension: int
     log_norm: float  # the logarithm of the factor from an MPDO's tensors to its tr(Pρ)
-    negative: float  # the largest negative probability met in an MPDO, but for sampling
+    negative: float  # the largest negative probability met in an MPDO, other than in sampling
     is_lifted: int  # whether some of an MPDO's tensors may not be orthonormal
     excess: float  # ⟨ψ|ψ⟩ − 1 at the last `reduce_state`, if the state is not kept normalised
-    is_in_gap: int  # whether the present step has drawn a number that its lower bounds leave open
+    is_in_gap: int  # whether the present step's first draw fell in the gap; see `kernels`
 
 
 class Readings(Struct):
-    """The snapshots so far."""
+    """The snapshots of the group being evolved.
+
+    A group that resumes from a fork overwrites only later snapshots, so all share these arrays.
+    """
 
     num_snapshots: int
     num_observables: int
@@ -50,14 +69,14 @@ class Readings(Struct):
     tolerance: float  # of the effective Schmidt rank
     values: Floats  # [snapshot, observable]
     entanglement: Floats  # [snapshot, bond, field]
-    trace: float
+    trace: float  # of the state at the latest snapshot
 
 
 @kernel
 def record_spectrum(
     readings: Readings, snapshot: int, bond: int, weights: Floats, size: int
 ) -> None:
-    """Write the `ENTANGLEMENT_FIELDS` of a spectrum that comes largest first."""
+    """Write a bond's `ENTANGLEMENT_FIELDS`, from its squared Schmidt values, largest first."""
     out = readings.entanglement[(snapshot * readings.num_bonds + bond) * ENTANGLEMENT_SIZE :]
     count, total = 0, 0.0
     while count < size and weights[count] > _NOISE_FLOOR * weights[0]:
@@ -73,19 +92,53 @@ def record_spectrum(
 
 
 class Legs(NamedTuple):
-    """Consecutive sites, and the order of a matrix's digits on them (see `program`)."""
+    """Consecutive sites, and the order of a matrix's digits on them (see `codes`)."""
 
     site: int
     width: int
     direction: int
 
 
-class Results(Struct):
-    """A row for each trajectory, or branch of an exact program, filled in when its group ends."""
+class Shot(Struct):
+    """A shot of the present chunk."""
 
-    recorded: int  # the batch's first so many trajectories have their entanglement recorded
-    finished: int  # trajectories
-    branches: int  # groups
+    row: int  # the offset of its bytes in `Shots.out`
+    stream: int  # of random numbers
+    node: int  # free for the state's sampler to use
+
+
+class Shots(Struct):
+    """The sampling of terminal measurements. `starts`, `bits` and `readouts` are `Terminal`'s."""
+
+    histories: Histories
+    starts: Ints
+    bits: Ints
+    num_measured: int
+    readouts: StepRow
+    num_readouts: int
+    indices: Ints  # the program's pools
+    reals: Floats
+    each: int  # the first shot of trajectory t is t · each + (t · extra) // trajectories
+    extra: int
+    trajectories: int
+    first_shot: int  # of the batch
+    member: int  # how many of the group's members are done
+    shot: int  # how many shots of the next member are done
+    chunk: Shot
+    count: int  # of the shots in `chunk`
+    num_clbits: int
+    row_bytes: int
+    common: Bytes  # the packed clbits that all the group's shots start from
+    out: Bytes  # [shot, byte]
+    clipped: float  # negative probability that was set to zero, summed over the group's shots
+
+
+class Results(Struct):
+    """A row for each trajectory, or for each branch if all are followed, written as groups end."""
+
+    recorded: int  # how many trajectories, from the batch's first on, record their entanglement
+    finished: int  # how many trajectories have ended
+    branches: int  # how many groups have ended
     probabilities: Floats
     values: Floats
     truncation: Floats
@@ -100,7 +153,7 @@ class Machine(Struct):
     scalars: Scalars
     reals: Floats
     indices: Ints
-    rules: Ints  # the addresses of their entries
+    unravelings: Ints  # the address of each adaptive unraveling's entry
     letters: Scalars  # [letter, 4]: a 2×2 matrix, or on a density operator its Pauli coefficients
     meter: Meter
     totals: RunningTotals
@@ -137,7 +190,7 @@ def is_recorded(machine: Machine) -> bool:
 
 @by_struct
 def run_own_step(machine: Machine, step: StepRow) -> Any:
-    """Run a step from FOCUS on, and return its status."""
+    """Run a step whose code is FOCUS or higher, and return its status."""
 
 
 @by_struct
@@ -155,4 +208,4 @@ def reduce_state(machine: Machine, legs: Legs) -> None:
 
 @by_struct
 def weigh_zero(machine: Machine, site: int) -> Any:
-    """For a density operator: write P(0) of a site to `mixer.probabilities`. Gives a status."""
+    """For a density operator: write a site's P(0) to `mixer.probabilities`. Returns a status."""

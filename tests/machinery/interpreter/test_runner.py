@@ -1,22 +1,24 @@
-"""Batches, shared histories and user rules, below the backend."""
+"""Batches, shared histories and users' unravelings, below the backend."""
 
 import numpy as np
 import pytest
 
 from qiskit_numu import NumuBackend, Unraveling, brickwork_circuit
 from qiskit_numu.machinery.interface import Monitor
-from qiskit_numu.machinery.interpreter import runner
 from qiskit_numu.machinery.interpreter.codes import Step
-from qiskit_numu.machinery.interpreter.step_row import StepRow
+from qiskit_numu.machinery.interpreter.structs import StepRow
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import Batch
 from tests.acceptance.test_agreement import random_noisy_circuit
 from tests.methods.programs import compiled, work_of
 
 
-def contents(program, *batches):
+def contents(program, *batches, **options):
     """All that some consecutive batches give."""
-    tally, *others = (program.run(batch._replace(memory=True), Monitor()) for batch in batches)
+    tally, *others = (
+        program.runner()(program, batch._replace(memory=True), Monitor(), **options).run()
+        for batch in batches
+    )
     for other in others:
         tally.absorb(other)
     outcome = Outcome(program.metadata, tally, 0)
@@ -54,15 +56,13 @@ class Reports(Monitor):
 
 
 @pytest.mark.parametrize("method", ["trajectory", "mpdo", "statevector", "density_matrix"])
-def test_pausing_at_every_chance_changes_no_bit(method, monkeypatch):
+def test_pausing_at_every_chance_changes_no_bit(method):
     program, batch = dynamic_program(method=method, unraveling="numu"), Batch(1, 3, 900, 0, 3)
-    expected = contents(program, batch)
-    monkeypatch.setattr(runner, "_REPORT_WORK", 1.0)
-    assert contents(program, batch) == expected
+    assert contents(program, batch, report_work=1.0) == contents(program, batch)
 
 
 @pytest.mark.parametrize("task", ["terms", "spectra", "shots"])
-def test_reading_the_state_pauses_in_step_with_its_work(task, monkeypatch):
+def test_reading_the_state_pauses_in_step_with_its_work(task):
     """A job can be cancelled at every pause."""
     circuit = brickwork_circuit(60, 6, seed=1)
     labels = ["".join(row) for row in np.random.default_rng(0).choice(list("XYZ"), (3, 60))]
@@ -70,8 +70,9 @@ def test_reading_the_state_pauses_in_step_with_its_work(task, monkeypatch):
         circuit.measure_all()
     observables = labels if task == "terms" else None
     program = compiled(circuit, observables=observables, entanglement_samples=task == "spectra")
-    monkeypatch.setattr(runner, "_REPORT_WORK", 1e5)
-    running = program.runner()(program, Batch(1, 1, 256, 0, 1), reports := Reports())
+    running = program.runner()(
+        program, Batch(1, 1, 256, 0, 1), reports := Reports(), report_work=1e5
+    )
     running.run()
     assert reports.count > running.machine.meter.work / 2e5
 
@@ -122,13 +123,13 @@ def test_a_users_mixing_is_checked(answer, message):
 
 
 def test_a_users_mixing_may_have_very_many_rows():
-    rule = Returns(lambda m: np.tile(np.eye(m), (100, 1)) / 10)
+    tiled = Returns(lambda m: np.tile(np.eye(m), (100, 1)) / 10)
     circuit = random_noisy_circuit(0)
     many, naive = (
         NumuBackend()
         .run(circuit, shots=300, observables="ZIIZ", unraveling=unraveling, seed_simulator=1)
         .result()
         .get_expectation_values()
-        for unraveling in (rule, "naive")
+        for unraveling in (tiled, "naive")
     )
     assert abs(many.mean - naive.mean) < 4 * np.hypot(many.stderr, naive.stderr)
