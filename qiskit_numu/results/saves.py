@@ -1,7 +1,12 @@
-"""Collects the values of save instructions over trajectories, in the shapes that Aer gives."""
+"""The values of save instructions: found from one state, and collected over trajectories.
+
+Each kind of state has a `SaveEvaluator`. A `SaveCollector` sums or lists the values that it gives,
+and returns them in the shapes that Aer does.
+"""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,16 +15,39 @@ from qiskit.quantum_info import Clifford, DensityMatrix, StabilizerState, Statev
 from qiskit.result import ProbDistribution
 
 from qiskit_numu.frontend.operations import LoweredCircuit, Noise, Reset
-from qiskit_numu.frontend.saves import SaveRequest, per_shot_save
+from qiskit_numu.frontend.saves import SaveRequest, per_shot_save, requests_of
 from qiskit_numu.results.sums import Total
 
 _FORMAT = 1
 UNLIKELY = 1e-14  # outcomes less likely than this in one trajectory are left out of a dictionary
-ENTRY_BYTES = 150  # of a dictionary
+ENTRY_BYTES = 150  # the memory of one entry of such a dictionary
 # A save's label, and the clbits that it is conditional on ("" if it is not).
 _Key = tuple[str, str]
 # An array, a dictionary of probabilities, or the arrays Γ and λ of an MPS in turn.
 Value = np.ndarray | dict[int, float] | list[np.ndarray]
+
+
+class SaveEvaluator(ABC):
+    """Evaluates saves on one state.
+
+    For each `SaveRequest.kind` that it can give, other than expectation values, a subclass has a
+    method of that name, which takes the request. Other kinds are refused before a run starts.
+    """
+
+    def evaluate(self, request: SaveRequest) -> Value:
+        """The value of a save. One that can be averaged is real, and linear in the state."""
+        if request.kind.startswith("expectation_value"):
+            values = self.pauli_values([term[0] for term in request.terms], request.qubits)
+            coefficients = np.array([term[1:] for term in request.terms]).reshape(-1, 2)
+            return values @ coefficients  # ⟨O⟩ and ⟨O²⟩
+        value = getattr(self, request.kind)(request)
+        if request.kind == "density_matrix":
+            return np.ascontiguousarray(value).view(float)
+        return value
+
+    @abstractmethod
+    def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
+        """The expectation values of Pauli strings, whose letter k acts on `qubits[k]`."""
 
 
 class Visit(NamedTuple):
@@ -28,8 +56,8 @@ class Visit(NamedTuple):
     Attributes:
         trajectories: their numbers within the experiment.
         clbits: their clbits so far, with clbit i as bit i.
-        probability: that of this branch when the program is exact, else None. An exact program
-            also visits branches that no trajectory took.
+        probability: that of this branch if the program follows all branches, else None. Such a
+            program also visits branches that no trajectory took.
     """
 
     trajectories: np.ndarray
@@ -60,7 +88,7 @@ class SaveCollector:
         )
 
     def add(self, request: SaveRequest, visit: Visit, evaluate: Callable[[], Value]) -> None:
-        """Takes the value of one save, which `evaluate` finds only if it is wanted."""
+        """Add one visit's value. `evaluate` is called only if that value is needed."""
         key = request.label, hex(visit.clbits) if request.conditional else ""
         numbers = np.array(visit.trajectories, dtype=np.int64)
         if request.mode in ("average", "accum"):
@@ -73,7 +101,7 @@ class SaveCollector:
             self._last[key] = _Saved(numbers.max(keepdims=True), evaluate())
 
     def merge(self, other: "SaveCollector") -> None:
-        """Adds the saves of other trajectories."""
+        """Add the saves of other trajectories."""
         for key, total in other._totals.items():
             self._totals.setdefault(key, Total()).merge(total)
         for key, listed in other._lists.items():
@@ -159,6 +187,18 @@ class SaveCollector:
         sources = np.repeat(range(len(listed)), [len(r.trajectories) for r in listed])
         order = np.argsort(np.concatenate([r.trajectories for r in listed]), kind="stable")
         return [_present(request, listed[source].value) for source in sources[order]]
+
+
+def refusal_of_saves(circuit: LoweredCircuit, method: str, instead: str) -> str | None:
+    """Why a method that holds a density operator cannot give a circuit's saves, if it cannot."""
+    for request in requests_of(circuit):
+        if request.needs_pure_state:
+            return (
+                f"save_{request.kind} ('{request.label}') needs a pure state, and "
+                f"method={method!r} holds a mixed one. Use save_density_matrix or "
+                f"save_probabilities, or method={instead!r}."
+            )
+    return None
 
 
 def mixed_state_warnings(circuit: LoweredCircuit) -> dict[str, str]:

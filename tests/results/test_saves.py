@@ -17,8 +17,7 @@ from qiskit.quantum_info import (
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import Inspect
 from qiskit_numu.linalg import matrix_products
-from qiskit_numu.methods.mps import saves as chain_saves
-from qiskit_numu.methods.mps.saves import StateView
+from qiskit_numu.methods.mps.saves import MpsSaves
 from qiskit_numu.results.saves import SaveCollector, Visit
 
 pytest.importorskip("qiskit_aer")
@@ -28,8 +27,8 @@ OPERATOR = SparsePauliOp(["XYI", "ZIZ", "III", "IYX"], [0.5, -1.0, 2.0, 300.0])
 STATES = [random_statevector(16, seed=seed) for seed in range(3)]
 
 
-def train(dense):
-    """An array with an axis per site, as a train in no particular gauge."""
+def as_tensors(dense):
+    """An array with an axis per site, as an MPS or MPDO in no particular gauge."""
     tensors, rest = [], dense.reshape(1, -1)
     for _ in range(dense.ndim - 1):
         left, rest_ = np.linalg.qr(rest.reshape(len(rest) * len(dense), -1))
@@ -41,7 +40,7 @@ def train(dense):
 
 def pure_view(state, trajectories, clbits=0):
     dense = state.data.reshape([2] * 4).T.transpose(ORDER)
-    return StateView(train(dense), ORDER, False), Visit(np.array(trajectories), clbits, None)
+    return MpsSaves(as_tensors(dense), ORDER, False), Visit(np.array(trajectories), clbits, None)
 
 
 def mixed_view(rho, trajectories=(0,), probability=None):
@@ -49,7 +48,8 @@ def mixed_view(rho, trajectories=(0,), probability=None):
     for index in np.ndindex(dense.shape):
         label = "".join("IXYZ"[k] for k in index[::-1])
         dense[index] = -37 * rho.expectation_value(Pauli(label), list(ORDER)).real
-    return StateView(train(dense), ORDER, True), Visit(np.array(trajectories, int), 0, probability)
+    visit = Visit(np.array(trajectories, int), 0, probability)
+    return MpsSaves(as_tensors(dense), ORDER, True), visit
 
 
 def requests_of(circuit):
@@ -60,7 +60,7 @@ def collect(circuit, views):
     collector = SaveCollector()
     for view, visit in views:
         for request in requests_of(circuit):
-            collector.add(request, visit, lambda: chain_saves.evaluate(request, view))  # noqa: B023
+            collector.add(request, visit, lambda: view.evaluate(request))  # noqa: B023
     return collector
 
 
@@ -163,9 +163,9 @@ def test_batching_order_and_storage_change_no_bit(options):
         assert repr(pickle.loads(pickle.dumps(merged)).finish(requests_of(circuit))) == repr(whole)
 
 
-def product_view(vector, width):
+def product_view(vector, width, **options):
     tensors = [np.array(vector, dtype=complex).reshape(1, 2, 1)] * width
-    return StateView(tensors, tuple(range(width)), False), Visit(np.arange(3), 0, None)
+    return MpsSaves(tensors, tuple(range(width)), False, **options), Visit(np.arange(3), 0, None)
 
 
 def test_wide_states():
@@ -177,12 +177,11 @@ def test_wide_states():
     assert saved(circuit, [product_view([0, 1], 200)])["probabilities"] == {2**200 - 1: 1}
 
 
-def test_dense_dictionary_hits_its_limit(monkeypatch):
-    monkeypatch.setattr(chain_saves, "MAX_ENTRIES", 1000)
+def test_dense_dictionary_hits_its_limit():
     circuit = QuantumCircuit(100)
     circuit.save_probabilities_dict()
     with pytest.raises(ValueError, match="limit of 1,000 outcomes"):
-        saved(circuit, [product_view([0.5**0.5] * 2, 100)])
+        saved(circuit, [product_view([0.5**0.5] * 2, 100, max_entries=1000)])
 
 
 @pytest.mark.parametrize(

@@ -1,52 +1,59 @@
-"""Dense states in NumPy, for what is rare enough to need no kernel.
+"""Dense states in NumPy, for what is too rare to need a kernel: saves, and some wide operations.
 
-A state is a flat array of its elements; see `layout`. A *slab* is a matrix of the same elements,
-whose rows run over some of the sites, the first one least significant.
+A state is a flat array of its elements; see `layout`. An *unfolding* is a matrix of the same
+elements, whose rows run over some of the sites, the first one least significant.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from qiskit_numu.frontend.gates.algebra import cases_of
+from qiskit_numu.frontend.observables import Term
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
+from qiskit_numu.frontend.saves import SaveRequest
+from qiskit_numu.linalg import matrix_products
 from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
+from qiskit_numu.methods.dense.pauli_strings import spread, terms_of
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
+from qiskit_numu.results.saves import ENTRY_BYTES, UNLIKELY, SaveEvaluator
 
 Poll = Callable[[], None]
 
 _ENTRIES = PAULIS.reshape(4, 4)  # [Pauli, (row, column)]
 _COMMUTATION = np.array([transfer_matrix(pauli).diagonal() for pauli in PAULIS]).round()
-_PART = 2**16  # elements of a slab that are worked on together
+_PART = 2**16  # elements of an unfolding that are worked on together
+_TO_OUTCOMES = np.array([[0.5, 0.5], [0.5, -0.5]])  # P(0) and P(1), from the values of I and Z
 
 
 def sites_first(state: np.ndarray, dim: int, sites: Sequence[int]) -> np.ndarray:
-    """A view with an axis for each site, which reshapes to the slab of the given ones."""
+    """A view with an axis for each site, which reshapes to the unfolding for the given ones."""
     count = (state.size.bit_length() - 1) // (dim // 2)
     axes = [count - 1 - site for site in reversed(sites)]
     return np.moveaxis(state.reshape((dim,) * count), axes, range(len(axes)))
 
 
-def on_each_site(matrix: np.ndarray, slab: np.ndarray, poll: Poll) -> np.ndarray:
-    """Apply one square matrix to every site of a slab's rows. The result comes transposed."""
-    rows, size = len(slab), len(matrix)
+def on_each_site(matrix: np.ndarray, unfolded: np.ndarray, poll: Poll) -> np.ndarray:
+    """Apply a square matrix to each site of an unfolding's rows. The result comes transposed."""
+    rows, size = len(unfolded), len(matrix)
     for _ in range((rows.bit_length() - 1) // (size // 2)):  # each leg goes from first to last
         poll()
-        slab = slab.reshape(size, -1).T @ matrix.T
-    return slab.reshape(-1, rows)
+        unfolded = unfolded.reshape(size, -1).T @ matrix.T
+    return unfolded.reshape(-1, rows)
 
 
-def to_matrices(slab: np.ndarray, poll: Poll) -> np.ndarray:
-    """Each column of a density operator's slab as a matrix: [column, ket, bra]."""
-    width = len(slab).bit_length() // 2
-    legs = on_each_site(_ENTRIES.T / 2, slab, poll).reshape(-1, *(2,) * (2 * width))
+def to_matrices(unfolded: np.ndarray, poll: Poll) -> np.ndarray:
+    """Turn each column of Pauli coefficients into a matrix: [column, ket, bra]."""
+    width = len(unfolded).bit_length() // 2
+    legs = on_each_site(_ENTRIES.T / 2, unfolded, poll).reshape(-1, *(2,) * (2 * width))
     legs = legs.transpose(0, *range(1, 2 * width, 2), *range(2, 2 * width + 1, 2))
     return legs.reshape(-1, 2**width, 2**width)
 
 
 def to_paulis(matrices: np.ndarray, poll: Poll) -> np.ndarray:
-    """The slab that `to_matrices` was given."""
+    """The inverse of `to_matrices`."""
     width = matrices.shape[1].bit_length() - 1
     pairs = [1 + k + shift for k in range(width) for shift in (0, width)]
     legs = matrices.reshape(-1, *(2,) * (2 * width)).transpose(*pairs, 0)
@@ -56,8 +63,8 @@ def to_paulis(matrices: np.ndarray, poll: Poll) -> np.ndarray:
 def apply_to_vector(state: np.ndarray, gate: Gate | ProductSum, poll: Poll) -> None:
     """Apply a gate to a pure state, in place."""
     view = sites_first(state, 2, gate.qubits)
-    slab = view.reshape(1, 2 ** len(gate.qubits), -1)
-    view[...] = _times(gate, slab, poll).reshape(view.shape)
+    unfolded = view.reshape(1, 2 ** len(gate.qubits), -1)
+    view[...] = _times(gate, unfolded, poll).reshape(view.shape)
 
 
 def apply_to_density(state: np.ndarray, operation: Gate | ProductSum | Noise, poll: Poll) -> None:
@@ -74,13 +81,13 @@ def apply_to_density(state: np.ndarray, operation: Gate | ProductSum | Noise, po
         gates = [Gate(sites, operator) for operator in kraus_operators(operation.channel)]
     else:
         gates = [operation]
-    slab, columns = view.reshape(rows, -1), max(1, _PART // rows)
-    for first in range(0, slab.shape[1], columns):
-        part = slab[:, first : first + columns]
+    unfolded, columns = view.reshape(rows, -1), max(1, _PART // rows)
+    for first in range(0, unfolded.shape[1], columns):
+        part = unfolded[:, first : first + columns]
         matrices = to_matrices(part, poll)  # Hermitian, so that F ρ F† is F (F ρ)†
         images = (_times(g, _times(g, matrices, poll).conj().swapaxes(1, 2), poll) for g in gates)
         part[...] = to_paulis(sum(images, np.zeros(())), poll)
-    view[...] = slab.reshape(view.shape)
+    view[...] = unfolded.reshape(view.shape)
 
 
 def _times(gate: Gate | ProductSum, matrices: np.ndarray, poll: Poll) -> np.ndarray:
@@ -99,3 +106,110 @@ def _times(gate: Gate | ProductSum, matrices: np.ndarray, poll: Poll) -> np.ndar
             image = term[k] @ image.reshape(-1, 2, columns << k)
         total += image.reshape(matrices.shape)
     return total
+
+
+@dataclass
+class DenseSaves(SaveEvaluator):
+    """Evaluates saves on a copy of a dense state.
+
+    Attributes:
+        state: its elements in double precision, normalised, and with the global phase.
+        site_of: the site of each active qubit. The others are in |0⟩.
+        poll: raises if the batch is to end.
+        reserve: raises if so many more bytes do not fit.
+    """
+
+    state: np.ndarray
+    site_of: dict[int, int]
+    is_density: bool
+    poll: Poll
+    reserve: Callable[[int], None]
+
+    def statevector(self, request: SaveRequest) -> np.ndarray:
+        return _with_idle(self.state, self._places(request), len(request.qubits))
+
+    def amplitudes(self, request: SaveRequest) -> np.ndarray:
+        return _pick(self.state, self._places(request), request.indices)
+
+    def matrix_product_state(self, request: SaveRequest) -> list[np.ndarray]:
+        held, tensors, bond = matrix_products.from_statevector(self.state), [], 1
+        qubits = range(len(request.qubits))
+        for qubit in qubits:
+            site = self.site_of.get(qubit)
+            tensors.append(np.eye(bond)[:, None] * [[1], [0j]] if site is None else held[site])
+            bond = tensors[-1].shape[2]
+        gammas, lambdas = matrix_products.vidal_form(tensors, qubits)
+        return gammas + lambdas
+
+    def amplitudes_squared(self, request: SaveRequest) -> np.ndarray:
+        return _pick(self._chances(request), self._places(request), request.indices)
+
+    def probabilities(self, request: SaveRequest) -> np.ndarray:
+        return _with_idle(self._chances(request), self._places(request), len(request.qubits))
+
+    def probabilities_dict(self, request: SaveRequest) -> dict[int, float]:
+        chances, places = self._chances(request), self._places(request)
+        found = np.flatnonzero(chances > UNLIKELY)
+        self.reserve(ENTRY_BYTES * len(found))
+        keys = spread(found if len(request.qubits) < 63 else found.astype(object), places)
+        return dict(zip(keys.tolist(), chances[found].tolist(), strict=True))
+
+    def density_matrix(self, request: SaveRequest) -> np.ndarray:
+        sites = self._sites(request)
+        if self.is_density:
+            matrix = to_matrices(self._traced(sites).reshape(-1, 1), self.poll)[0]
+        else:
+            unfolded = sites_first(self.state, 2, sites).reshape(1 << len(sites), -1)
+            matrix = unfolded @ unfolded.conj().T
+        matrix = matrix.astype(complex, copy=False)
+        return _with_idle(matrix, self._places(request), len(request.qubits))
+
+    def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
+        observables, state = [(Term(1.0, label, qubits),) for label in labels], self.state
+        strings = terms_of(observables, self.site_of, self.is_density).strings
+        values, indices = [], np.arange(0 if self.is_density else len(state))
+        for (flips, signs, _, _), coefficient in zip(*strings, strict=True):
+            self.poll()
+            if self.is_density:
+                values.append(coefficient.real * state[flips])
+            else:
+                signed = np.where(np.bitwise_count(indices & signs) & 1, -state, state)
+                values.append((coefficient * np.vdot(state[indices ^ flips], signed)).real)
+        return np.array(values, float)
+
+    def _places(self, request: SaveRequest) -> list[int]:
+        """The positions of the active qubits among those of a save."""
+        return [k for k, qubit in enumerate(request.qubits) if qubit in self.site_of]
+
+    def _sites(self, request: SaveRequest) -> list[int]:
+        return [self.site_of[qubit] for qubit in request.qubits if qubit in self.site_of]
+
+    def _traced(self, sites: list[int]) -> np.ndarray:
+        """A density operator's elements that have I on all other sites, with an axis per site."""
+        legs = sites_first(self.state, 4, sites)
+        return legs[(slice(None),) * len(sites) + (0,) * (legs.ndim - len(sites))]
+
+    def _chances(self, request: SaveRequest) -> np.ndarray:
+        """The distribution of a save's active qubits."""
+        sites = self._sites(request)
+        if self.is_density:
+            values = self._traced(sites)[(slice(None, None, 3),) * len(sites)]
+            return on_each_site(_TO_OUTCOMES, values.reshape(-1, 1), self.poll)[0].clip(0)
+        chances = self.state.real**2 + self.state.imag**2
+        return sites_first(chances, 2, sites).reshape(1 << len(sites), -1).sum(axis=1)
+
+
+def _with_idle(table: np.ndarray, places: list[int], width: int) -> np.ndarray:
+    """Widen a vector or matrix from the qubits at some places to all of them."""
+    if len(places) == width:
+        return np.ascontiguousarray(table)
+    whole = np.zeros((1 << width,) * table.ndim, table.dtype)
+    whole[np.ix_(*[spread(np.arange(len(table)), places)] * table.ndim)] = table
+    return whole
+
+
+def _pick(table: np.ndarray, places: list[int], indices: Sequence[int]) -> np.ndarray:
+    """Some entries of the vector that `_with_idle` would make."""
+    idle = ~sum(1 << place for place in places)
+    rows = (1 << np.arange(len(places))) @ matrix_products.basis_bits(indices, places)
+    return table[rows] * np.array([not index & idle for index in indices], float)
