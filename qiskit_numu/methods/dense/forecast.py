@@ -10,7 +10,7 @@ from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Forecast
 from qiskit_numu.machinery.interpreter.emitter import MAX_BRANCHING_BITS
-from qiskit_numu.methods.dense.layout import RUN_BITS, TILE_BITS, UNTILED_BITS, Layout
+from qiskit_numu.methods.dense.layout import RUN_BITS, TILE_BITS, UNTILED_BITS, DenseLayout
 from qiskit_numu.methods.dense.template import unravel_densely, widest_transfer
 from qiskit_numu.noise.forms import Channel, PauliMixture
 from qiskit_numu.unravelings.interface import Unraveling
@@ -70,13 +70,13 @@ def _count(operations: list, num_sites: int) -> Census:
     return Census(gates, passes, live, Counter(channels), wide, kinds, has_loops)
 
 
-def layout_of(experiment: Experiment, is_density: bool) -> Layout:
-    """That of an experiment's state."""
+def layout_of(experiment: Experiment, is_density: bool) -> DenseLayout:
+    """The layout of an experiment's state."""
     is_single = experiment.source.settings.float_precision == "single"
-    return Layout(len(experiment.circuit.active), is_density, is_single)
+    return DenseLayout(len(experiment.circuit.active), is_density, is_single)
 
 
-def memory_of(experiment: Experiment, layout: Layout) -> int:
+def memory_of(experiment: Experiment, layout: DenseLayout) -> int:
     """The bytes of one state, and of the buffers that grow with it."""
     census, total = _census(experiment.circuit), layout.nbytes
     has_numpy = census.kinds[ops.Inspect] or census.kinds[ops.SetState]
@@ -91,8 +91,10 @@ def memory_of(experiment: Experiment, layout: Layout) -> int:
     return total + users * _WORKING_COPIES * layout.copy_bytes
 
 
-def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unraveling) -> Forecast:
-    """A loop counts as one turn, and a conditional gate as one that is applied."""
+def forecast_of(
+    experiment: Experiment, layout: DenseLayout, unraveling: str | Unraveling
+) -> Forecast:
+    """The cost of an experiment. A loop counts as one iteration, and every condition as met."""
     if layout.bits > _HOPELESS_BITS:
         return Forecast(math.inf, nbytes=math.inf, needs_no_trial=True)
     census, settings = _census(experiment.circuit), experiment.source.settings
@@ -106,12 +108,12 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
     errors = 0.5 * kinds[ops.Measure]
     if layout.is_density:
         is_sampling_free = not bits or (bits <= MAX_BRANCHING_BITS and not census.has_loops)
-        work += snapshots * terms * costs.loop(0) + bits * _look(layout)
+        work += snapshots * terms * costs.loop(0) + bits * _reading(layout)
         work *= max(1.0, 2.0**bits / 2) if is_sampling_free else 1.0
         recorded = min(settings.entanglement_samples, 1)
     else:
         drawing, forks = _draws(census, layout, unraveling)
-        work += drawing + (kinds[ops.Measure] + kinds[ops.Reset]) * _look(layout)
+        work += drawing + (kinds[ops.Measure] + kinds[ops.Reset]) * _reading(layout)
         reads = snapshots * (terms + bool(terms)) + experiment.circuit.has_counts
         work += reads * costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
         errors += forks + 0.5 * kinds[ops.Reset]
@@ -133,8 +135,8 @@ def forecast_of(experiment: Experiment, layout: Layout, unraveling: str | Unrave
     )
 
 
-def _gates(census: Census, layout: Layout) -> float:
-    """All that acts on one or two qubits, but for the draws."""
+def _gates(census: Census, layout: DenseLayout) -> float:
+    """The work of the operations on one or two qubits, not counting draws."""
     passes = max(census.passes, layout.num_sites / 2) if layout.is_density else census.live_passes
     each = costs.dense_gate(layout.nbytes, 16 if layout.is_density else _ON_TWO)
     if layout.bits > UNTILED_BITS:
@@ -144,22 +146,24 @@ def _gates(census: Census, layout: Layout) -> float:
     return max(passes, 2) * each + products * costs.pending_product(layout.dim)
 
 
-def _look(layout: Layout) -> float:
-    """Bringing the state up to date in mid-circuit, and reading some of its sites."""
+def _reading(layout: DenseLayout) -> float:
+    """The work of applying the pending gates in mid-circuit, and reading some sites."""
     reading = costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
     return 1.5 * reading + costs.dense_gate(layout.nbytes, _ON_TWO)
 
 
-def _draws(census: Census, layout: Layout, unraveling: str | Unraveling) -> tuple[float, float]:
+def _draws(
+    census: Census, layout: DenseLayout, unraveling: str | Unraveling
+) -> tuple[float, float]:
     """The work of the channels on a pure state, and the expected number of forks."""
     work = forks = 0.0
-    product, look = costs.pending_product(layout.dim), _look(layout)
+    product, reading = costs.pending_product(layout.dim), _reading(layout)
     for channel, count in census.channels.items():
         for _, choice in unravel_densely(channel, unraveling).factors:
             chances, (outcomes, dim, *_) = choice.probabilities, choice.outcomes.shape
-            looks = 1.0 if chances is None else chances[-1] * (choice.code == DRAW_KRAUS)
+            reads = 1.0 if chances is None else chances[-1] * (choice.code == DRAW_KRAUS)
             each = costs.DRAW + product * (choice.code != DRAW_PAULI)
-            each += looks * (look + costs.product(outcomes * dim, dim, dim))
+            each += reads * (reading + costs.product(outcomes * dim, dim, dim))
             if choice.rule is not None:
                 is_users = choice.rule == "user"
                 each += costs.RETURN_TO_PYTHON if is_users else costs.mixing(dim, outcomes)
@@ -168,7 +172,7 @@ def _draws(census: Census, layout: Layout, unraveling: str | Unraveling) -> tupl
     return float(work), float(forks)
 
 
-def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: Layout) -> float:
+def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: DenseLayout) -> float:
     width, size, what = len(operation.qubits), layout.nbytes, operation[1]
     fetch = costs.dense_fetch(size)
     if layout.is_density:
@@ -184,12 +188,12 @@ def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: Layout) -> f
     return fetch + costs.dense_wide(layout.elements, 2**width)
 
 
-def _in_numpy(layout: Layout, passes: int) -> float:
+def _in_numpy(layout: DenseLayout, passes: int) -> float:
     return passes * (costs.RETURN_TO_PYTHON + 4 * costs.loop(layout.elements))
 
 
-def _spectra(layout: Layout) -> float:
-    """The entanglement of all bonds."""
+def _spectra(layout: DenseLayout) -> float:
+    """The work of finding the entanglement of all bonds."""
     sites, dim = layout.num_sites, layout.dim
     sizes = [dim ** min(bond, sites - bond) for bond in range(sites + 1)]
     grams = sum(costs.product(k, dim**sites / k, k / 2) for k in sizes[sites // 2 :][:2])

@@ -19,8 +19,8 @@ from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.machinery.linear_maps import FusedCircuit
 from qiskit_numu.methods.dense.kernels.bindings import (
     COLUMNS,
-    BlockRow,
-    Loop,
+    BindingBatch,
+    FusedGateRow,
     find_gradient,
     find_values,
 )
@@ -32,21 +32,24 @@ _MOST_KEPT = 2**30  # bytes of states; beyond them, running the circuit again is
 
 
 class DenseFunction(Function):
-    """It is exact. A state and its observables are those of a program without gates."""
+    """Exact values and gradients, by `kernels.bindings`.
+
+    The runner of a program without gates provides each state, and the table of observables.
+    """
 
     def __init__(self, method: Method, experiment: Experiment, is_density: bool) -> None:
-        self._blocks = blocks = FusedCircuit(experiment.circuit, is_density)
+        self._fused = fused = FusedCircuit(experiment.circuit, is_density)
         bare = replace(experiment)
         vars(bare)["circuit"] = replace(experiment.circuit, body=[])
         self._program = cast(Any, method.compile(bare, "naive"))
         if self._program.layout.is_single or self._program.terms.table[:, :2].any():
             raise Unsupported  # single precision, or a projector along X or Y
         site_of = {qubit: site for site, qubit in enumerate(experiment.circuit.active)}
-        places = zip(blocks.formulas.starts, blocks.qubits, strict=True)
+        places = zip(fused.formulas.starts, fused.qubits, strict=True)
         rows = [(start, *map(site_of.get, qubits), NONE)[:3] for start, qubits in places]
         self._table = np.array(rows, np.int64).reshape(-1, 3)
-        self._kind = Loop.numba_type(self._program.scalar)
-        self._idle: list[tuple[Loop, list[DenseRunner]]] = []  # one for each thread so far
+        self._kind = BindingBatch.numba_type(self._program.scalar)
+        self._idle: list[tuple[BindingBatch, list[DenseRunner]]] = []  # one for each thread so far
         layout = self._program.layout
         self.nbytes = self._program.nbytes
         self.metadata = self._program.metadata
@@ -59,24 +62,24 @@ class DenseFunction(Function):
 
     def gradient(self, point: np.ndarray) -> Gradient:
         means, by_angle = self._run(find_gradient, point[None])
-        return Gradient(float(means[0, 0]), self._blocks.formulas.angles.pull_back(by_angle, point))
+        return Gradient(float(means[0, 0]), self._fused.formulas.angles.pull_back(by_angle, point))
 
     def _run(self, kernel: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         try:
-            loop, runners = self._idle.pop()
+            bindings, runners = self._idle.pop()
         except IndexError:
-            loop, runners = self._new_loop()
+            bindings, runners = self._new_bindings()
         if kernel is find_gradient and len(runners) == 1:
-            self._prepare_gradient(loop, runners)
-        loop.angles, loop.count = self._blocks.formulas.angles.at(points), len(points)
-        loop.values = means = np.empty((len(points), self._program.metadata.num_observables))
+            self._prepare_gradient(bindings, runners)
+        bindings.angles, bindings.count = self._fused.formulas.angles.at(points), len(points)
+        bindings.values = means = np.empty((len(points), self._program.metadata.num_observables))
         for runner in runners:
             runner.monitor = TrialMonitor()
-        entry(kernel, self._kind).call(loop.address)
+        entry(kernel, self._kind).call(bindings.address)
         for runner in runners:
             runner.raise_if_stopped()
-        by_angle = loop.evaluation.gradient.copy()
-        self._idle.append((loop, runners))
+        by_angle = bindings.evaluation.gradient.copy()
+        self._idle.append((bindings, runners))
         return means, by_angle
 
     def _new_runner(self) -> DenseRunner:
@@ -84,27 +87,29 @@ class DenseFunction(Function):
         runner.prepare_machine()
         return runner
 
-    def _new_loop(self) -> tuple[Loop, list[DenseRunner]]:
-        runner, formulas = self._new_runner(), self._blocks.formulas
+    def _new_bindings(self) -> tuple[BindingBatch, list[DenseRunner]]:
+        runner, formulas = self._new_runner(), self._fused.formulas
         machine: Any = runner.machine
-        loop = Loop(
+        bindings = BindingBatch(
             dense=machine.dense,
             observer=machine.observer,
             evaluation=formulas.evaluation(),
-            blocks=BlockRow.over(self._table),
-            num_blocks=len(self._table),
+            gates=FusedGateRow.over(self._table),
+            num_gates=len(self._table),
             num_angles=formulas.num_angles,
         )
-        return loop, [runner]
+        return bindings, [runner]
 
-    def _prepare_gradient(self, loop: Loop, runners: list[DenseRunner]) -> None:
-        """Keep as many density operators as fit, and at least one."""
+    def _prepare_gradient(self, bindings: BindingBatch, runners: list[DenseRunner]) -> None:
+        """Add the backward state, and room for as many density operators as fit, at least one."""
         layout, limits = self._program.layout, present_limits()
-        slots = max(1, min(loop.num_blocks, _MOST_KEPT // layout.nbytes)) * layout.is_density
+        slots = max(1, min(bindings.num_gates, _MOST_KEPT // layout.nbytes)) * layout.is_density
         while slots > 1 and not limits.fits(2 * self.nbytes + slots * layout.nbytes):
             slots = slots * 3 // 4
         limits.require(2 * self.nbytes + slots * layout.nbytes)
         runners.append(self._new_runner())
-        loop.pulled, loop.slots = runners[1].machine.dense, slots  # type: ignore[attr-defined]
-        loop.kept, loop.offsets = np.empty(slots * layout.nbytes, np.uint8), np.empty(16, np.int64)
-        loop.scratch = np.empty(16 * (2 * COLUMNS + 16), self._program.scalar)
+        machine: Any = runners[1].machine
+        bindings.backward, bindings.slots = machine.dense, slots
+        bindings.kept = np.empty(slots * layout.nbytes, np.uint8)
+        bindings.offsets = np.empty(16, np.int64)
+        bindings.scratch = np.empty(16 * (2 * COLUMNS + 16), self._program.scalar)

@@ -1,11 +1,11 @@
-"""How a dense state lies in memory: as one array of reals, whose index is a row of bits.
+"""How a dense state lies in memory: as one array of reals, whose index is read bit by bit.
 
 A pure state has site s at bit s. The highest bit tells real parts from imaginary ones. A density
 operator holds tr(Pρ) for each Pauli string P, with I, X, Y, Z as 0 to 3 in bits 2s and 2s + 1.
 So for both, a gate is a matrix on some bits. An *element* is an amplitude or a tr(Pρ).
 
-A *pass* goes over the whole state. It is cut into *tiles*, each of which fits in a core's cache.
-They depend on the state's size alone, so no result depends on how threads share them.
+A *pass* goes over the whole state. It is divided into *tiles*, each of which fits in a core's
+cache. Tiles do not depend on the number of threads, and so neither does any result.
 """
 
 from typing import NamedTuple
@@ -14,16 +14,16 @@ import numpy as np
 
 FEWEST_BITS = 8  # smaller states are padded with zeros, to fill the registers that a gate works on
 UNTILED_BITS = 17  # up to here, gates treat the whole state as one tile
-TILE_BITS = 16
+TILE_BITS = 16  # a larger state has tiles of 2^TILE_BITS reals
 RUN_BITS = 7  # a tile always has these lowest bits, so that it lies in long runs
 GATE_BITS = 4  # of the widest matrix that is applied in registers
 
 # The steps that only a dense state has.
-SETTLE = 100  # apply all that is pending
-WORDS = 101  # add the images of the state under `count` words from number `target` on
+FLUSH = 100  # apply all pending gates
+ADD_STRINGS = 101  # add the images of the state under `count` strings, from `target` on
 
 
-class Layout(NamedTuple):
+class DenseLayout(NamedTuple):
     """The sizes of a state."""
 
     num_sites: int
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 
     @property
     def elements(self) -> int:
-        """How many there are, with the padding."""
+        """The number of elements, including the padding."""
         return 1 << self.bits - (not self.is_density)
 
     @property
@@ -62,9 +62,9 @@ class Layout(NamedTuple):
 
     @property
     def always_in_tile(self) -> int:
-        """The bits that every gate's tiles have."""
+        """The mask of the index bits that vary within every tile, whatever the gates."""
         return (1 << RUN_BITS) - 1 | (0 if self.is_density else self.elements)
 
     def bits_of(self, site: int) -> int:
-        """The bits of a site."""
+        """The mask of a site's index bits."""
         return 3 << 2 * site if self.is_density else 1 << site

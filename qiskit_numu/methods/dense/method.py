@@ -8,20 +8,20 @@ from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Forecast, Function, Method
-from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields, refusal_of_saves
+from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.methods.dense.forecast import forecast_of, layout_of, memory_of
-from qiskit_numu.methods.dense.layout import UNTILED_BITS, Layout
-from qiskit_numu.methods.dense.pauli_strings import Terms, Words, terms_of
+from qiskit_numu.methods.dense.layout import UNTILED_BITS, DenseLayout
+from qiskit_numu.methods.dense.pauli_strings import DenseTerms, MaskedPaulis, terms_of
 from qiskit_numu.methods.dense.template import (
     DenseOperator,
+    DenseTemplate,
     DenseVector,
-    Template,
     suits_all_values,
 )
 from qiskit_numu.results.outcome import Outcome
-from qiskit_numu.results.saves import mixed_state_warnings
+from qiskit_numu.results.saves import mixed_state_warnings, refusal_of_saves
 from qiskit_numu.unravelings.interface import Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
@@ -30,15 +30,15 @@ _MOST_BITS = 57  # of a state's index: no machine has the addresses for more
 
 @dataclass(frozen=True)
 class DenseProgram(MachineProgram):
-    """A program whose state is one array. `words`, `widest` and `has_looks` are its template's."""
+    """A program whose state is one array. See `DenseTemplate` for the fields that it provides."""
 
-    layout: Layout
-    terms: Terms
-    words: Words
+    layout: DenseLayout
+    terms: DenseTerms
+    strings: MaskedPaulis
     widest: int
-    has_looks: bool
+    needs_reduced_states: bool
     nbytes: int  # of the state, and of the buffers that grow with it
-    advice: str  # for when those are too many
+    advice: str  # what to tell the user if those bytes do not fit
 
     def runner(self) -> Any:
         from qiskit_numu.methods.dense.runner import DenseRunner
@@ -62,7 +62,7 @@ class DenseMethod(Method):
             self.honours = frozenset(
                 {"entanglement_samples", "pershot", "trajectories", "unraveling"}
             )
-        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, Template]]()
+        self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, DenseTemplate]]()
 
     def refusal(self, experiment: Experiment) -> str | None:
         lowered = experiment.source.lowered
@@ -87,7 +87,7 @@ class DenseMethod(Method):
 
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         unraveling = experiment.source.settings.unraveling
-        unraveling = "naive" if unraveling == "auto" else unraveling  # it looks at the state least
+        unraveling = "naive" if unraveling == "auto" else unraveling  # it reads the state least
         forecast = forecast_of(experiment, layout_of(experiment, self._is_density), unraveling)
         return {"none" if self._is_density else name_of(unraveling): forecast}
 
@@ -104,22 +104,22 @@ class DenseMethod(Method):
             cost=cost_of(experiment, fields["metadata"], forecast.seconds, forecast.shot, is_large),
             layout=layout,
             terms=terms_of(experiment.observables, template.site_of, self._is_density),
-            words=template.words,
+            strings=template.strings,
             widest=template.widest,
-            has_looks=template.has_looks,
+            needs_reduced_states=template.needs_reduced_states,
             nbytes=nbytes,
             advice=advice,
             **fields,
         )
 
     def function(self, experiment: Experiment) -> Function:
-        from qiskit_numu.methods.dense.function import DenseFunction  # and with it Numba
+        from qiskit_numu.methods.dense.function import DenseFunction  # late, as it loads Numba
 
         return DenseFunction(self, experiment, self._is_density)
 
     def _template(
-        self, experiment: Experiment, layout: Layout, unraveling: str | Unraveling
-    ) -> Template:
+        self, experiment: Experiment, layout: DenseLayout, unraveling: str | Unraveling
+    ) -> DenseTemplate:
         circuit, name = experiment.circuit, name_of(unraveling)
         known = self._templates.setdefault(circuit, {})
         if name not in known:
@@ -130,5 +130,5 @@ class DenseMethod(Method):
                 if self._is_density
                 else DenseVector(unraveling)
             )
-            known[name] = Template(circuit, representation, experiment.source.settings, layout)
+            known[name] = DenseTemplate(circuit, representation, experiment.source.settings, layout)
         return known[name]

@@ -1,8 +1,9 @@
-"""Wide gates and observables as sums of *words*.
+"""Wide gates and observables as sums of Pauli strings with projectors.
 
-A word (flips, signs, mask, value) takes the basis state i to i ^ flips, times −1 to the count of
-ones in i & signs, if i & mask equals value, and to zero otherwise. Pauli strings, projectors and
-matrix units are words.
+A *masked Pauli string*, or "string" for short, is X^flips Z^signs Π, with bit s of each mask for
+site s. The projector Π keeps the basis states |i⟩ for which i & mask = value. The string takes such
+an |i⟩ to ±|i ^ flips⟩, where the sign is the parity of i & signs. Up to a coefficient, every
+product of Paulis and one-qubit matrix units |a⟩⟨b| has this form.
 """
 
 import math
@@ -16,39 +17,39 @@ from qiskit_numu.frontend.gates.algebra import cases_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
 
-_MOST_PER_TERM = 16  # words, on average; a gate that needs more is left to NumPy
+_MOST_PER_TERM = 16  # strings, on average; a gate that needs more is left to NumPy
 _OF_IDLE_QUBIT = dict(zip(LETTERS, LETTER_MATRICES[:, 0, 0].real.tolist(), strict=True))
 _AXES = dict(zip(LETTERS, (0, 1, 2, 3, 3, 3, 1, 1, 2, 2), strict=True))  # each letter's Pauli
 
-_Word = tuple[int, int, int, int]
+_Masks = tuple[int, int, int, int]
 
 
-class Words(NamedTuple):
-    """A table [word, 4], and the complex coefficient of each word."""
+class MaskedPaulis(NamedTuple):
+    """A `table` with the row (flips, signs, mask, value) for each string, and its coefficient."""
 
     table: np.ndarray
     coefficients: np.ndarray
 
     @classmethod
-    def of(cls, words: Sequence[_Word], coefficients: Sequence[complex]) -> "Words":
-        """From two lists."""
-        return cls(np.array(words, np.int64).reshape(-1, 4), np.array(coefficients, complex))
+    def of(cls, strings: Sequence[_Masks], coefficients: Sequence[complex]) -> "MaskedPaulis":
+        """Make the two arrays from lists."""
+        return cls(np.array(strings, np.int64).reshape(-1, 4), np.array(coefficients, complex))
 
 
-class Terms(NamedTuple):
-    """Observables, with a word for each term.
+class DenseTerms(NamedTuple):
+    """Observables, with one string for each term.
 
-    On a density operator a word means something else: `flips` is the index of the term's Pauli
+    On a density operator the masks mean something else. `flips` is the index of the term's Pauli
     string, with each projector (1 ± P)/2 as its P. `mask` has the lower bit of each such site, and
-    `signs` has it where the sign is minus.
+    `signs` has that bit where the sign is minus.
 
     Attributes:
-        table: [term, 3] of the sites to turn from X to Z first, those to turn from Y to Z, and the
-            observable. It is sorted. Turning makes words of the projectors along X and Y.
+        table: sorted rows (x_sites, y_sites, observable). The masks give the sites with projectors
+            along X and Y, where a pure state is first rotated so that the projector lies along Z.
     """
 
     table: np.ndarray
-    words: Words
+    strings: MaskedPaulis
 
 
 def spread(numbers: np.ndarray, places: Sequence[int]) -> np.ndarray:
@@ -56,11 +57,11 @@ def spread(numbers: np.ndarray, places: Sequence[int]) -> np.ndarray:
     return sum(((numbers >> k & 1) << place for k, place in enumerate(places)), 0 * numbers)
 
 
-def words_of_gate(terms: np.ndarray, sites: Sequence[int]) -> Words | None:
-    """U − 1, for the terms of a `ProductSum` U; None if that takes too many words."""
+def strings_of_gate(terms: np.ndarray, sites: Sequence[int]) -> MaskedPaulis | None:
+    """U − 1 as strings, from the terms of a `ProductSum` U; None if that takes too many."""
     if (cases := cases_of(terms)) is not None:
         return _of_cases(cases - np.eye(2), sites)
-    total: dict[_Word, complex] = defaultdict(complex, {(0, 0, 0, 0): -1.0 + 0j})
+    total: dict[_Masks, complex] = defaultdict(complex, {(0, 0, 0, 0): -1.0 + 0j})
     room = _MOST_PER_TERM * len(terms)
     for term in terms.tolist():
         factors = [_of_factor(matrix, 1 << site) for matrix, site in zip(term, sites, strict=True)]
@@ -73,34 +74,35 @@ def words_of_gate(terms: np.ndarray, sites: Sequence[int]) -> Words | None:
                 for a, x in products
                 for b, y in factor
             ]
-        for word, coefficient in products:
-            total[word] += coefficient
-    kept = [word for word in total if total[word]]
-    return Words.of(kept, [total[word] for word in kept])
+        for string, coefficient in products:
+            total[string] += coefficient
+    kept = [string for string in total if total[string]]
+    return MaskedPaulis.of(kept, [total[string] for string in kept])
 
 
-def _of_cases(cases: np.ndarray, sites: Sequence[int]) -> Words:
+def _of_cases(cases: np.ndarray, sites: Sequence[int]) -> MaskedPaulis:
+    """The strings of a multiplexer, which applies `cases[c]` to the first site for controls c."""
     case, row, column = found = np.nonzero(cases)
     table = np.zeros((len(case), 4), np.int64)
     table[:, 0], table[:, 2] = (row ^ column) << sites[0], sum(1 << site for site in sites)
     table[:, 3] = spread(2 * case + column, sites)
-    return Words(table, cases[found])
+    return MaskedPaulis(table, cases[found])
 
 
-def _of_factor(matrix: list[list[complex]], bit: int) -> list[tuple[_Word, complex]]:
-    words = []
+def _of_factor(matrix: list[list[complex]], bit: int) -> list[tuple[_Masks, complex]]:
+    strings = []
     for flips, zero, one in ((0, matrix[0][0], matrix[1][1]), (bit, matrix[1][0], matrix[0][1])):
         if zero == one or zero == -one:
-            words.append(((flips, bit * (zero != one), 0, 0), zero))
+            strings.append(((flips, bit * (zero != one), 0, 0), zero))
         else:
-            words += [((flips, 0, bit, 0), zero), ((flips, 0, bit, bit), one)]
-    return [word for word in words if word[1]]
+            strings += [((flips, 0, bit, 0), zero), ((flips, 0, bit, bit), one)]
+    return [string for string in strings if string[1]]
 
 
 def terms_of(
     observables: Sequence[Observable], site_of: Mapping[int, int], is_density: bool
-) -> Terms:
-    """A qubit that has no site is in |0⟩."""
+) -> DenseTerms:
+    """The terms of some observables. A qubit that has no site is in |0⟩."""
     rows = []
     for index, observable in enumerate(observables):
         for coefficient, letters, qubits in observable:
@@ -110,23 +112,23 @@ def terms_of(
                     coefficient *= _OF_IDLE_QUBIT[letter]
                 elif letter != "I":
                     placed.append((site_of[qubit], letter))
-            turns, word, factor = (_on_density if is_density else _on_state)(placed)
-            rows.append(((*turns, index), word, factor * coefficient))
+            basis, string, factor = (_on_density if is_density else _on_state)(placed)
+            rows.append(((*basis, index), string, factor * coefficient))
     rows.sort(key=lambda row: row[0])
     table = np.array([row[0] for row in rows], np.int64).reshape(-1, 3)
-    return Terms(table, Words.of([row[1] for row in rows], [row[2] for row in rows]))
+    return DenseTerms(table, MaskedPaulis.of([row[1] for row in rows], [row[2] for row in rows]))
 
 
-def _on_state(placed: list[tuple[int, str]]) -> tuple[tuple[int, int], _Word, complex]:
+def _on_state(placed: list[tuple[int, str]]) -> tuple[tuple[int, int], _Masks, complex]:
     at = dict.fromkeys(LETTERS, 0)
     for site, letter in placed:
         at[letter] |= 1 << site
-    turns, ones = (at["+"] | at["-"], at["r"] | at["l"]), at["1"] | at["-"] | at["l"]
-    word = at["X"] | at["Y"], at["Z"] | at["Y"], at["0"] | ones | turns[0] | turns[1], ones
-    return turns, word, 1j ** (at["Y"].bit_count() % 4)
+    basis, ones = (at["+"] | at["-"], at["r"] | at["l"]), at["1"] | at["-"] | at["l"]
+    string = at["X"] | at["Y"], at["Z"] | at["Y"], at["0"] | ones | basis[0] | basis[1], ones
+    return basis, string, 1j ** (at["Y"].bit_count() % 4)
 
 
-def _on_density(placed: list[tuple[int, str]]) -> tuple[tuple[int, int], _Word, complex]:
+def _on_density(placed: list[tuple[int, str]]) -> tuple[tuple[int, int], _Masks, complex]:
     index = signs = mask = 0
     for site, letter in placed:
         index |= _AXES[letter] << 2 * site

@@ -1,6 +1,7 @@
 """Running a batch on a dense state.
 
-Sharing the tiles of one pass between threads.
+Kernels run a short pass themselves. For a long one they call `DenseRunner._serve`, which divides
+its tiles among threads, and reports progress between them.
 """
 
 import ctypes
@@ -20,17 +21,22 @@ from qiskit_numu.linalg.workspace import Workspace, aligned
 from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.machinery.interpreter.structs import Machine
-from qiskit_numu.methods.dense import arrays, saves
+from qiskit_numu.methods.dense import arrays
 from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.passes import (
     apply_tiles,
     multiply_tiles,
     overlap_tiles,
+    string_tiles,
     weigh_tiles,
-    word_tiles,
 )
-from qiskit_numu.methods.dense.kernels.snapshots import Observer, Spectra, TermRow, take_spectrum
-from qiskit_numu.methods.dense.kernels.state import Dense, Pending, Share, WordRow
+from qiskit_numu.methods.dense.kernels.snapshots import (
+    DenseObserver,
+    DenseTermRow,
+    Spectra,
+    take_spectrum,
+)
+from qiskit_numu.methods.dense.kernels.state import Dense, MaskedPauliRow, Pending, Share
 from qiskit_numu.methods.dense.kernels.steps import DenseMachine, interpret_dense
 from qiskit_numu.methods.dense.layout import UNTILED_BITS
 from qiskit_numu.methods.dense.pauli_strings import spread
@@ -38,12 +44,16 @@ from qiskit_numu.results.saves import Value
 from qiskit_numu.threads.pool import submit
 
 _MOST_AT_ONCE = 1e6  # nanoseconds of counted work that a thread takes at a time
+_THREADED_WORK = 6e5  # a pass of more work repays the start of threads
+_WATCHED_WORK = 2e7  # a pass of more work is divided even on one thread, so that it can stop
+_CLEARED_TOGETHER = 2**24  # reals that are set to zero between two polls
+_SINGLE_NOISE = 1e-10  # about the weight that rounding in single precision adds to a spectrum
 
 
 def run_tiles(
     kernel: Callable[..., int], dense: Dense, shares: Sequence[Share], poll: Callable[[], None]
 ) -> None:
-    """Run the present pass, with a thread for each share. The first is the caller's, and polls."""
+    """Run the present pass, with a thread for each share. The caller takes the first, and polls."""
     tiles, firsts = dense.tiles, SimpleQueue[int]()
     size = max(1, int(tiles / max(dense.work / _MOST_AT_ONCE, 4 * len(shares))))
     for first in range(0, tiles, size):
@@ -69,12 +79,6 @@ def run_tiles(
         raise errors.pop()
 
 
-_THREADED_WORK = 6e5  # nanoseconds: a longer pass repays the start of threads
-_WATCHED_WORK = 2e7  # and one longer than this is broken up in any case, so that it can be stopped
-_CLEARED_TOGETHER = 2**24
-_SINGLE_NOISE = 1e-10  # about the weight that rounding in single precision adds to a spectrum
-
-
 @functools.cache
 def _pass(function: Callable[..., int], scalar: type) -> Entry:
     return entry(function, Dense.numba_type(scalar), Share.numba_type(scalar))
@@ -86,12 +90,12 @@ def _passes(program: Any) -> dict[int, Entry]:
     passes = {state.APPLY: _pass(apply_tiles, layout.real)}
     if program.widest > 2 + is_pure:
         passes[state.MULTIPLY] = _pass(multiply_tiles, program.scalar)
-    if is_pure and (program.has_looks or program.metadata.num_observables):
+    if is_pure and (program.needs_reduced_states or program.metadata.num_observables):
         passes[state.OVERLAP] = _pass(overlap_tiles, layout.real)
     if is_pure and program.has_counts:
         passes[state.WEIGH] = _pass(weigh_tiles, layout.real)
-    if len(program.words.table):
-        passes[state.KEEP] = passes[state.ADD] = _pass(word_tiles, layout.real)
+    if len(program.strings.table):
+        passes[state.KEEP] = passes[state.ADD] = _pass(string_tiles, layout.real)
     return passes
 
 
@@ -104,7 +108,7 @@ class DenseRunner(Runner):
 
     machine_class = DenseMachine
     interpreter = staticmethod(interpret_dense)
-    parts = (apply_tiles, multiply_tiles, overlap_tiles, weigh_tiles, word_tiles, take_spectrum)
+    parts = (apply_tiles, multiply_tiles, overlap_tiles, weigh_tiles, string_tiles, take_spectrum)
     program: Any  # a `DenseProgram`
     _error: BaseException | None = None
 
@@ -121,18 +125,21 @@ class DenseRunner(Runner):
         self.reserve("state", program.nbytes)
         self._passes = _passes(program)
         self._dense = self._make_state(parts)
-        observer = Observer(
+        observer = DenseObserver(
             readings=parts["readings"],
-            terms=TermRow.over(terms.table),
-            words=WordRow.over(terms.words.table),
-            coefficients=terms.words.coefficients,
+            terms=DenseTermRow.over(terms.table),
+            strings=MaskedPauliRow.over(terms.strings.table),
+            coefficients=terms.strings.coefficients,
             num_terms=len(terms.table),
         )
         if parts["results"].recorded:
             observer.spectra, observer.entry = self._make_spectra(parts), _spectrum(program).address
-        words, coefficients = WordRow.over(program.words.table), program.words.coefficients
         return DenseMachine(
-            dense=self._dense, observer=observer, words=words, coefficients=coefficients, **parts
+            dense=self._dense,
+            observer=observer,
+            strings=MaskedPauliRow.over(program.strings.table),
+            coefficients=program.strings.coefficients,
+            **parts,
         )
 
     def _make_state(self, parts: dict[str, Any]) -> Dense:
@@ -142,7 +149,7 @@ class DenseRunner(Runner):
         self._shares = [self._make_share() for _ in range(cores if is_tiled else 1)]
         self._callback = ctypes.CFUNCTYPE(None)(self._serve)
         addresses = [p.address if (p := self._passes.get(k)) else 0 for k in range(state.NO_PASS)]
-        weights = 1 << layout.num_sites if layout.is_density else layout.elements // state.LOT
+        weights = 1 << layout.num_sites if layout.is_density else layout.elements // state.BUCKET
         return Dense(
             num_sites=layout.num_sites,
             bits=layout.bits,
@@ -161,8 +168,8 @@ class DenseRunner(Runner):
             targets=np.empty((room, state.TARGETS), np.int64),
             matrices=np.empty((room, state.MATRIX)),
             always_in_tile=layout.always_in_tile,
-            own_words=WordRow.table(state.WORDS_AT_ONCE),
-            sums=np.empty((layout.elements // span, state.WORDS_AT_ONCE), complex),
+            own_strings=MaskedPauliRow.table(state.STRINGS_AT_ONCE),
+            sums=np.empty((layout.elements // span, state.STRINGS_AT_ONCE), complex),
             weights=np.empty(weights),
             entries=np.array(addresses, np.int64),
             share=self._shares[0],
@@ -172,16 +179,17 @@ class DenseRunner(Runner):
         )
 
     def _numbers(self, size: int) -> np.ndarray:
+        """An aligned array of so many reals, of the state's type."""
         real = self.program.layout.real
         return aligned(size * np.dtype(real).itemsize // 8, float).view(real)
 
     def _make_share(self) -> Share:
         layout = self.program.layout
         rows = layout.dim**self.program.widest * (state.MULTIPLY in self._passes)
-        slab = rows and max(rows * state.FEWEST_COLUMNS, state.SLAB)
+        length = rows and max(rows * state.FEWEST_COLUMNS, state.WIDE_TILE)
         return Share(
             matrix=self._numbers(state.MATRIX),
-            slabs=aligned(2 * slab, self.program.scalar),
+            gathered=aligned(2 * length, self.program.scalar),
             offsets=np.empty(rows, np.int64),
         )
 
@@ -218,8 +226,8 @@ class DenseRunner(Runner):
     def load_state(self, load: Load | None) -> None:
         layout, numbers = self.program.layout, self._dense.numbers
         self._dense.pending.raw[0] = 0
-        self._dense.pending.live = -layout.is_density
-        if not self.program.recorded:  # no rank will be found, so report the fullest bond
+        self._dense.pending.touched = -layout.is_density
+        if not self.program.recorded:  # no rank will be found, so report the largest possible
             self.machine.totals.max_bond_dimension = layout.dim ** (layout.num_sites // 2)
         for first in range(0, len(numbers), _CLEARED_TOGETHER):
             numbers[first : first + _CLEARED_TOGETHER] = 0.0
@@ -234,7 +242,7 @@ class DenseRunner(Runner):
 
     def _store(self, elements: np.ndarray) -> None:
         layout, numbers = self.program.layout, self._dense.numbers
-        numbers[: len(elements)], self._dense.pending.live = elements.real, -1
+        numbers[: len(elements)], self._dense.pending.touched = elements.real, -1
         if not layout.is_density:
             numbers[layout.elements :][: len(elements)] = elements.imag
 
@@ -250,7 +258,7 @@ class DenseRunner(Runner):
         return vector
 
     def grow_state(self) -> None:
-        """It never grows."""
+        """A dense state never grows."""
 
     def apply(self, call: Apply) -> None:
         layout, operation = self.program.layout, call.operation
@@ -268,8 +276,8 @@ class DenseRunner(Runner):
             elements *= np.exp(1j * self.program.global_phase)
         site_of = {qubit: site for site, qubit in enumerate(show.order)}
         reserve = functools.partial(self.reserve, "save")
-        view = saves.DenseView(elements, site_of, is_density, self.poll, reserve)
-        return saves.evaluate(show.request, view)
+        saves = arrays.DenseSaves(elements, site_of, is_density, self.poll, reserve)
+        return saves.evaluate(show.request)
 
     def explain(self, shortage: str) -> str:
         return f"With a dense state {shortage} {self.program.advice}"

@@ -1,6 +1,8 @@
 """The steps of a circuit on a dense state, before its parameters are bound.
 
-What dense states make of operations, where that differs from the chain.
+The representations here differ from those of an MPS in two ways. Wider operations become single
+matrices, and fixed Kraus operators get lower bounds on their probabilities, so that most draws need
+no pass over the state (see `interpreter.kernels`).
 """
 
 import functools
@@ -24,13 +26,19 @@ from qiskit_numu.machinery.interpreter.representations import (
     DensityOperator,
     Draw,
     Map,
-    Misread,
     PureState,
+    ReadoutDraw,
     Representation,
     Wide,
 )
-from qiskit_numu.methods.dense.layout import SETTLE, TILE_BITS, UNTILED_BITS, WORDS, Layout
-from qiskit_numu.methods.dense.pauli_strings import Words, words_of_gate
+from qiskit_numu.methods.dense.layout import (
+    ADD_STRINGS,
+    FLUSH,
+    TILE_BITS,
+    UNTILED_BITS,
+    DenseLayout,
+)
+from qiskit_numu.methods.dense.pauli_strings import MaskedPaulis, strings_of_gate
 from qiskit_numu.noise.forms import Channel
 from qiskit_numu.unravelings.interface import NEED_AN_MPS, Rotated, Unraveling
 from qiskit_numu.unravelings.unravel import (
@@ -42,8 +50,9 @@ from qiskit_numu.unravelings.unravel import (
     unravel,
 )
 
-_WIDEST_GAP = 0.9  # bounds that leave more open are not worth a draw
+_WIDEST_GAP = 0.9  # lower bounds that leave a larger share of the probability are not worth a draw
 _SLACK = 1e-9  # by which a bound lies under its probability, whatever the rounding
+_LOOK_AHEAD = 64  # fused gates that may be passed over in filling a tile
 
 _known: weakref.WeakKeyDictionary[Channel, dict[object, Unravelled]] = weakref.WeakKeyDictionary()
 
@@ -79,17 +88,17 @@ def widest_transfer(num_sites: int) -> int:
 
 
 class DenseVector(PureState):
-    """A sum of products on more than three qubits stays one."""
+    """A state vector. Only a `ProductSum` on more than three qubits is not made a matrix."""
 
     def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
         return type(operation) is Gate or len(operation.qubits) <= 3
 
     def unravel(self, channel: Channel) -> Unravelled:
-        return unravel_densely(channel, self._rule)
+        return unravel_densely(channel, self._requested)
 
 
 class DenseOperator(DensityOperator):
-    """Finds the transfer matrices of a circuit's small gates all at once."""
+    """A dense density operator. It finds the transfer matrices of small gates all at once."""
 
     def __init__(self, operations: Iterable[Operation], num_sites: int) -> None:
         super().__init__()
@@ -105,35 +114,33 @@ class DenseOperator(DensityOperator):
 
 
 def _transfers(unitaries: np.ndarray) -> np.ndarray:
+    """The Pauli transfer matrices of unitaries [gate, row, column] on one qubit or two."""
     count, size, _ = unitaries.shape
     doubled = unitaries[:, :, None, :, None] * unitaries.conj()[:, None, :, None, :]
-    strings = _strings(size)
+    strings = _pauli_rows(size)
     return (strings.conj() @ doubled.reshape(count, size**2, -1) @ strings.T).real / size
 
 
 @functools.cache
-def _strings(size: int) -> np.ndarray:
+def _pauli_rows(size: int) -> np.ndarray:
     """The Pauli strings on one qubit or two, each as a row."""
     return (PAULIS if size == 2 else np.kron(PAULIS, PAULIS)).reshape(size**2, -1)
 
 
-_LOOK_AHEAD = 64  # bundles that may be passed over in filling a tile
-
-
 def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
-    """Whether the steps are the same whatever the parameters: wide gates are bound first."""
+    """Whether one template serves all parameter values. A wide parametric gate rules that out."""
     gates = (op for op in circuit.body if isinstance(op, ops.Gate | ops.ProductSum))
     return not any(callable(op[1]) and len(op[0]) > 3 for op in gates)
 
 
-class Template(Emitter):
-    """Writes a whole circuit as it is made.
+class DenseTemplate(Emitter):
+    """The steps of a whole circuit, which the constructor writes.
 
     Attributes:
         site_of: the site of each active qubit.
-        words: those of all the wide gates.
+        strings: the masked Pauli strings of all the wide gates.
         widest: the most sites that a matrix acts on.
-        has_looks: whether a step may look at the state to draw an outcome.
+        needs_reduced_states: whether a draw may need the reduced state of its sites.
     """
 
     def __init__(
@@ -141,22 +148,22 @@ class Template(Emitter):
         circuit: ops.LoweredCircuit,
         representation: Representation,
         settings: Settings,
-        layout: Layout,
+        layout: DenseLayout,
     ) -> None:
         super().__init__(representation, settings.record_angles)
         self._layout, self._has_layers = layout, settings.snapshots == "layers"
         self.site_of = {qubit: site for site, qubit in enumerate(circuit.active)}
-        self.num_snapshots, self.widest, self.has_looks = 0, 0, False
+        self.num_snapshots, self.widest, self.needs_reduced_states = 0, 0, False
         self._lists: dict[Sequence[int], int] = {}
         self._places: dict[tuple[int, ...], tuple[int, ...]] = {}
-        self._words, self._num_words = [Words.of([], [])], 0
+        self._strings, self._num_strings = [MaskedPaulis.of([], [])], 0
         self._write(circuit.body)
         self._snapshot()
         if circuit.has_counts:
             self._write(circuit.measurement_noise)
             self.emit(Step(codes.SAMPLE))
         self.finish(circuit, self.site_of)
-        self.words = Words(*map(np.concatenate, zip(*self._words, strict=True)))
+        self.strings = MaskedPaulis(*map(np.concatenate, zip(*self._strings, strict=True)))
 
     def _write(self, operations: Sequence[ops.Operation]) -> None:
         is_tiled = self._layout.bits > UNTILED_BITS
@@ -164,26 +171,26 @@ class Template(Emitter):
             if not isinstance(part, list):
                 self._write_fence(part)
                 continue
-            for bundle in self._by_tiles(part) if is_tiled else part:
-                for action in bundle.actions:
+            for fused in self._by_tiles(part) if is_tiled else part:
+                for action in fused.actions:
                     self._write_action(action)
 
-    def _by_tiles(self, bundles: list[FusedGate]) -> Iterator[FusedGate]:
-        """Reorder bundles so that long runs of them act within the bits of one tile."""
+    def _by_tiles(self, gates: list[FusedGate]) -> Iterator[FusedGate]:
+        """Reorder fused gates so that long runs of them act within the bits of one tile."""
         layout = self._layout
-        left = deque((b, sum(layout.bits_of(self.site_of[q]) for q in b.qubits)) for b in bundles)
+        left = deque((g, sum(layout.bits_of(self.site_of[q]) for q in g.qubits)) for g in gates)
         while left:
             first, tile = left.popleft()
             yield first
             tile, blocked, passed = tile | layout.always_in_tile, 0, deque[tuple[FusedGate, int]]()
             while left and len(passed) < _LOOK_AHEAD:
-                bundle, bits = left.popleft()
+                fused, bits = left.popleft()
                 if bits & blocked or (tile | bits).bit_count() > TILE_BITS:
                     blocked |= bits
-                    passed.appendleft((bundle, bits))
+                    passed.appendleft((fused, bits))
                 else:
                     tile |= bits
-                    yield bundle
+                    yield fused
             left.extendleft(passed)
 
     def _write_action(self, action: Action) -> None:
@@ -193,11 +200,11 @@ class Template(Emitter):
         if type(action) is Map:
             self.map(action.matrix, sites)
         elif type(action) is Draw:
-            self.has_looks |= action.choice.code == DRAW_KRAUS
+            self.needs_reduced_states |= action.choice.code == DRAW_KRAUS
             if len(sites) > self.widest and action.choice.code != DRAW_PAULI:
                 self.widest = len(sites)
             self.draw(action, sites)
-        elif type(action) is Misread:
+        elif type(action) is ReadoutDraw:
             self.readout((action.bit,), action.probabilities)
         elif type(action) is Wide:
             self._write_wide(action.operation._replace(qubits=sites))
@@ -219,18 +226,19 @@ class Template(Emitter):
         return self._lists[sites]
 
     def _write_wide(self, operation: ops.Gate | ops.ProductSum | ops.Noise) -> None:
+        """Write a wide operation as strings if that is possible, and else as a call to NumPy."""
         sites, terms = operation
         if self._layout.is_density or not isinstance(terms, np.ndarray):
-            return self._hand_over(Apply(operation))
-        step = self.representation.once(terms, sites, lambda: self._words_step(terms, sites))
-        return self._hand_over(Apply(operation)) if step is None else self.emit(step)
+            return self._flush_and_call(Apply(operation))
+        step = self.representation.once(terms, sites, lambda: self._strings_step(terms, sites))
+        return self._flush_and_call(Apply(operation)) if step is None else self.emit(step)
 
-    def _words_step(self, terms: np.ndarray, sites: tuple[int, ...]) -> Step | None:
-        if (words := words_of_gate(terms, sites)) is None:
+    def _strings_step(self, terms: np.ndarray, sites: tuple[int, ...]) -> Step | None:
+        if (strings := strings_of_gate(terms, sites)) is None:
             return None
-        self._words.append(words)
-        self._num_words += (count := len(words.table))
-        return Step(WORDS, count=count, target=self._num_words - count)
+        self._strings.append(strings)
+        self._num_strings += (count := len(strings.table))
+        return Step(ADD_STRINGS, count=count, target=self._num_strings - count)
 
     def _write_fence(self, fence: ops.Operation) -> None:
         match fence:
@@ -245,12 +253,12 @@ class Template(Emitter):
             case ops.Compute(function):
                 self.host(function)
             case ops.Inspect(request):
-                self._hand_over(Show(request, tuple(self.site_of)))
+                self._flush_and_call(Show(request, tuple(self.site_of)))
             case ops.SetState(tensors):
                 self.host(Load(tensors, 0.0))
 
-    def _hand_over(self, call: Show | Apply) -> None:
-        self.emit(Step(SETTLE))
+    def _flush_and_call(self, call: Show | Apply) -> None:
+        self.emit(Step(FLUSH))
         self.host(call)
 
     def _snapshot(self) -> None:

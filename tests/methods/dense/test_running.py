@@ -73,21 +73,21 @@ def test_results_of_a_tiled_state_depend_on_neither_threads_nor_sharing(method, 
     assert numbers(program, 3, cores=3) == numbers(program, 3, share=False)
 
 
-def test_weak_damping_seldom_looks_at_the_state():
+def test_weak_damping_seldom_reads_the_state():
     circuit = scrambled(14, 0)
     for k in range(200):
         circuit.cx(k % 14, (k + 5) % 14)
         circuit.append(amplitude_damping(0.001), [k % 14])
     circuit.measure_all()
     batch, work = Batch(0, 4, 4, 0, 4, share=False), {}
-    for rule in ("naive", "numu"):
-        program = plan(experiment_of(circuit, 4, method="statevector", unraveling=rule))
-        work[rule] = work_of(program, batch, np.inf)
+    for name in ("naive", "numu"):
+        program = plan(experiment_of(circuit, 4, method="statevector", unraveling=name))
+        work[name] = work_of(program, batch, np.inf)
     assert work["naive"] < 0.8 * work["numu"]
 
 
 @pytest.mark.slow
-def test_a_long_run_of_unseen_damping_is_unbiased_in_single_precision():
+def test_a_long_run_of_damping_drawn_by_bounds_is_unbiased_in_single_precision():
     circuit = QuantumCircuit(1)
     circuit.ry(2.0, 0)
     for _ in range(400):
@@ -180,7 +180,7 @@ def test_a_schmidt_tolerance_asks_for_a_record(method):
     assert result.get_entanglement().entropy.max() > 4
 
 
-def test_a_stand_in_for_the_chain_records_under_its_name():
+def test_a_stand_in_for_the_mps_records_under_its_name():
     program = DENSE_FORMS["trajectory"].compile(
         experiment_of(random_noisy_circuit(0), 300), "naive"
     )
@@ -190,7 +190,7 @@ def test_a_stand_in_for_the_chain_records_under_its_name():
 
 
 @pytest.mark.parametrize("unraveling", ["geo", "lookahead"])
-def test_a_rule_that_needs_a_chain_is_replaced_with_a_note(unraveling):
+def test_an_unraveling_that_needs_an_mps_is_replaced_with_a_note(unraveling):
     result = run(random_noisy_circuit(0), "statevector", unraveling=unraveling, observables="ZZZZ")
     (note,) = result.results[0].metadata["substitutes"]
     assert note.startswith("numu") and unraveling in note

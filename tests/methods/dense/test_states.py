@@ -1,4 +1,4 @@
-"""Dense states of every size and precision, against Qiskit's and against the chain."""
+"""Dense states of every size and precision, against Qiskit's and against the MPS."""
 
 import numpy as np
 import pytest
@@ -160,7 +160,7 @@ def test_sweeps_equal_bound_circuits(method):
 
 
 @methods
-def test_saves_beside_idle_qubits_are_those_of_the_chain(method):
+def test_saves_beside_idle_qubits_are_those_of_the_mps(method):
     circuit = QuantumCircuit(70).compose(scrambled(4, 8), [68, 3, 30, 5])
     circuit.save_probabilities([30, 1, 68], label="probabilities")
     circuit.save_density_matrix([5, 69, 3], label="matrix")
@@ -204,7 +204,7 @@ def test_a_set_state_replaces_all_that_came_before(method):
 
 @precisions
 @pytest.mark.parametrize(("method", "width"), [("statevector", 9), ("density_matrix", 4)])
-def test_entanglement_is_that_of_the_chain(method, width, precision, atol):
+def test_entanglement_is_that_of_the_mps(method, width, precision, atol):
     circuit = QuantumCircuit(width + 1)
     for layer in range(3):
         circuit.compose(scrambled(width, 3, layer), [0, *range(2, width + 1)], inplace=True)
@@ -222,7 +222,7 @@ def test_entanglement_is_that_of_the_chain(method, width, precision, atol):
     np.testing.assert_allclose(ours.renyi2, theirs.renyi2, atol=max(atol, 1e-8))
     np.testing.assert_allclose(ours.effective_rank, theirs.effective_rank, atol=2e-2)
     np.testing.assert_array_equal(ours.qubit_order, theirs.qubit_order)
-    assert (ours.bond_dimension <= theirs.bond_dimension).all()  # a chain's bond may have slack
+    assert (ours.bond_dimension <= theirs.bond_dimension).all()  # an MPS's bond may have slack
     assert result.get_truncation().max_bond_dimension == ours.bond_dimension.max() > 2
 
 

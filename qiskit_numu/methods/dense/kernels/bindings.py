@@ -1,7 +1,9 @@
-"""A circuit's blocks on a dense state, for one binding after another, and their gradient.
+"""A circuit's fused gates on a dense state, for a batch of bindings, and the gradient at one.
 
-Going back, a second state holds the observable: O|ψ⟩ twice over, or for a density operator the
-Pauli coefficients of O. A block's adjoint is its overlap with the state before the block.
+The gradient is found by the adjoint method. A second state, `backward`, starts as 2 O|ψ⟩ for the
+observable O, or on a density operator as the Pauli coefficients of O. From the last gate M to the
+first, the overlap of `backward` with the state before M is added to M's adjoint (see
+`formulas.kernels`), and M† is applied to `backward`.
 """
 
 from qiskit_numu.jit.buffers import ByteBuffer, take
@@ -12,13 +14,15 @@ from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.formulas.kernels import Evaluation, adjoint, evaluate, pull_back
 from qiskit_numu.machinery.interpreter.codes import NONE
-from qiskit_numu.methods.dense.kernels.pending import absorb, settle
-from qiskit_numu.methods.dense.kernels.snapshots import Observer, take_snapshot
+from qiskit_numu.methods.dense.kernels.snapshots import DenseObserver, take_snapshot
 from qiskit_numu.methods.dense.kernels.state import (
     Dense,
+    absorb,
     dim_of,
     element,
+    flush,
     next_within,
+    parity_sign,
     report_if_due,
     set_element,
 )
@@ -26,80 +30,80 @@ from qiskit_numu.methods.dense.kernels.state import (
 COLUMNS = 64  # of the state, that an overlap gathers at a time
 
 
-class BlockRow(Struct):
-    """A matrix at `start` in the formulas' numbers, on one site or two."""
+class FusedGateRow(Struct):
+    """A matrix at `start` in the formulas' numbers, on the site `first` and perhaps `second`."""
 
     start: int
     first: int
     second: int
 
 
-class Loop(Struct):
+class BindingBatch(Struct):
     """`count` bindings, with `angles` [binding, angle] and `values` [binding, observable]."""
 
     dense: Dense
-    observer: Observer
+    observer: DenseObserver
     evaluation: Evaluation
-    blocks: BlockRow
-    num_blocks: int
+    gates: FusedGateRow
+    num_gates: int
     count: int
     num_angles: int
     angles: Floats
     values: Floats
-    pulled: Dense  # this field and those below are for a gradient
+    backward: Dense  # this field and those below are for a gradient
     kept: ByteBuffer  # `slots` density operators
     slots: int
     offsets: Ints
     scratch: Scalars
 
 
-def find_values(loop: Loop) -> int:
+def find_values(bindings: BindingBatch) -> int:
     """The entry for the values of all bindings."""
-    readings = loop.observer.readings
-    for binding in range(loop.count):
-        if loop.dense.is_stopped:
+    readings = bindings.observer.readings
+    for binding in range(bindings.count):
+        if bindings.dense.is_stopped:
             break
-        evaluate(loop.evaluation, loop.angles[binding * loop.num_angles :])
-        _start(loop.dense)
-        for k in range(loop.num_blocks):
-            _apply(loop, k)
-        take_snapshot(loop.dense, loop.observer, 0, False)
+        evaluate(bindings.evaluation, bindings.angles[binding * bindings.num_angles :])
+        _start(bindings.dense)
+        for k in range(bindings.num_gates):
+            _apply(bindings, k)
+        take_snapshot(bindings.dense, bindings.observer, 0, False)
         size = readings.num_observables
-        copy(loop.values[binding * size :], readings.values, size)
+        copy(bindings.values[binding * size :], readings.values, size)
     return 0
 
 
-def find_gradient(loop: Loop) -> int:
+def find_gradient(bindings: BindingBatch) -> int:
     """The entry for the gradient of one observable at the first binding."""
-    dense, evaluation = loop.dense, loop.evaluation
-    evaluate(evaluation, loop.angles)
-    _advance(loop, loop.num_blocks)
-    take_snapshot(dense, loop.observer, 0, False)
-    loop.values[0] = loop.observer.readings.values[0]
-    _clear(loop.pulled, -1)
-    _load_observable(loop.pulled, loop)
-    for k in range(loop.num_blocks - 1, -1, -1):
+    dense, evaluation = bindings.dense, bindings.evaluation
+    evaluate(evaluation, bindings.angles)
+    _advance(bindings, bindings.num_gates)
+    take_snapshot(dense, bindings.observer, 0, False)
+    bindings.values[0] = bindings.observer.readings.values[0]
+    _clear(bindings.backward, -1)
+    _load_observable(bindings.backward, bindings)
+    for k in range(bindings.num_gates - 1, -1, -1):
         report_if_due(dense)
-        if dense.is_stopped or loop.pulled.is_stopped:
+        if dense.is_stopped or bindings.backward.is_stopped:
             return 0
-        block = loop.blocks[k]
-        size = dim_of(dense) if block.second == NONE else dim_of(dense) ** 2
-        inverse = adjoint(evaluation.scratch, evaluation.numbers[block.start :], size)
-        _step_back(dense, loop, k, inverse)
-        _add_overlap(loop, block, size)
-        absorb(loop.pulled, inverse, block.first, block.second)
-        settle(loop.pulled)
-    for k in range(loop.num_angles):
+        gate = bindings.gates[k]
+        size = dim_of(dense) if gate.second == NONE else dim_of(dense) ** 2
+        inverse = adjoint(evaluation.scratch, evaluation.numbers[gate.start :], size)
+        _step_back(dense, bindings, k, inverse)
+        _add_overlap(bindings, gate, size)
+        absorb(bindings.backward, inverse, gate.first, gate.second)
+        flush(bindings.backward)
+    for k in range(bindings.num_angles):
         evaluation.gradient[k] = 0.0
-    pull_back(evaluation, loop.angles, evaluation.gradient)
+    pull_back(evaluation, bindings.angles, evaluation.gradient)
     return 0
 
 
 @kernel
-def _clear(dense: Dense, live: int) -> None:
+def _clear(dense: Dense, touched: int) -> None:
     for i in range(dense.nbytes // 8):
         dense.doubles[i] = 0.0
-    dense.pending.live = live
+    dense.pending.touched = touched
 
 
 @kernel
@@ -113,94 +117,90 @@ def _start(dense: Dense) -> None:
 
 
 @inlined
-def _apply(loop: Loop, k: int) -> None:
-    block = loop.blocks[k]
-    absorb(loop.dense, loop.evaluation.numbers[block.start :], block.first, block.second)
+def _apply(bindings: BindingBatch, k: int) -> None:
+    gate = bindings.gates[k]
+    absorb(bindings.dense, bindings.evaluation.numbers[gate.start :], gate.first, gate.second)
 
 
 @inlined
-def _slot(loop: Loop, k: int) -> Ints:
-    return take(loop.kept[k % loop.slots * loop.dense.nbytes :], loop.dense.nbytes)
+def _slot(bindings: BindingBatch, k: int) -> Ints:
+    return take(bindings.kept[k % bindings.slots * bindings.dense.nbytes :], bindings.dense.nbytes)
 
 
 @kernel
-def _advance(loop: Loop, stop: int) -> None:
-    """Run the blocks before `stop`, and keep the states before as many of the last as fit."""
-    _start(loop.dense)
+def _advance(bindings: BindingBatch, stop: int) -> None:
+    """Run the gates before `stop` from |0…0⟩, and keep the states before the last `slots` gates."""
+    _start(bindings.dense)
     for k in range(stop):
-        if loop.dense.is_stopped:
+        if bindings.dense.is_stopped:
             return
-        if k >= stop - loop.slots:
-            settle(loop.dense)
-            copy(_slot(loop, k), as_bytes(loop.dense.doubles), loop.dense.nbytes)
-        _apply(loop, k)
-    settle(loop.dense)
+        if k >= stop - bindings.slots:
+            flush(bindings.dense)
+            copy(_slot(bindings, k), as_bytes(bindings.dense.doubles), bindings.dense.nbytes)
+        _apply(bindings, k)
+    flush(bindings.dense)
 
 
 @kernel
-def _undo(dense: Dense, loop: Loop, k: int, inverse: Scalars) -> None:
-    absorb(dense, inverse, loop.blocks[k].first, loop.blocks[k].second)
-    settle(dense)
+def _undo_gate(dense: Dense, bindings: BindingBatch, k: int, inverse: Scalars) -> None:
+    absorb(dense, inverse, bindings.gates[k].first, bindings.gates[k].second)
+    flush(dense)
 
 
 @kernel
-def _recall(dense: Dense, loop: Loop, k: int, inverse: Scalars) -> None:
-    """A channel cannot be undone. Once the kept states are used up, the circuit runs again."""
-    if k + 1 < loop.num_blocks and (loop.num_blocks - k - 1) % loop.slots == 0:
-        _advance(loop, k + 1)
-    copy(as_bytes(dense.doubles), _slot(loop, k), dense.nbytes)
+def _recall_state(dense: Dense, bindings: BindingBatch, k: int, inverse: Scalars) -> None:
+    """A channel cannot be undone, so take a kept state. If none is left, run the circuit again."""
+    if k + 1 < bindings.num_gates and (bindings.num_gates - k - 1) % bindings.slots == 0:
+        _advance(bindings, k + 1)
+    copy(as_bytes(dense.doubles), _slot(bindings, k), dense.nbytes)
 
 
-_step_back = by_scalar(_undo, _recall)
-
-
-@kernel
-def _image_of_state(pulled: Dense, loop: Loop) -> None:
-    for k in range(loop.observer.num_terms):
-        word, factor = loop.observer.words[k], 2.0 * loop.observer.coefficients[k]
-        for i in range(1 << pulled.num_sites):
-            if i & word.mask == word.value:
-                part = (
-                    factor * (1.0 - 2.0 * (count_ones(i & word.signs) & 1)) * element(loop.dense, i)
-                )
-                set_element(pulled, i ^ word.flips, element(pulled, i ^ word.flips) + part)
+_step_back = by_scalar(_undo_gate, _recall_state)
 
 
 @kernel
-def _pauli_coefficients(pulled: Dense, loop: Loop) -> None:
-    for k in range(loop.observer.num_terms):
-        word, identities = loop.observer.words[k], 0
-        for _ in range(1 << count_ones(word.mask)):
-            sign = 1.0 - 2.0 * (count_ones(word.signs & ~identities) & 1)
-            pulled.doubles[word.flips & ~(3 * identities)] += (
-                sign * loop.observer.coefficients[k].real
-            )
-            identities = next_within(identities, word.mask)
+def _image_of_state(backward: Dense, bindings: BindingBatch) -> None:
+    """Write 2 O|ψ⟩ to the cleared backward state."""
+    for k in range(bindings.observer.num_terms):
+        string, factor = bindings.observer.strings[k], 2.0 * bindings.observer.coefficients[k]
+        for i in range(1 << backward.num_sites):
+            if i & string.mask == string.value:
+                part = factor * parity_sign(i & string.signs) * element(bindings.dense, i)
+                target = i ^ string.flips
+                set_element(backward, target, element(backward, target) + part)
+
+
+@kernel
+def _pauli_coefficients(backward: Dense, bindings: BindingBatch) -> None:
+    """Write the Pauli coefficients of O to the cleared backward state."""
+    for k in range(bindings.observer.num_terms):
+        string, identities = bindings.observer.strings[k], 0
+        coefficient = bindings.observer.coefficients[k].real
+        for _ in range(1 << count_ones(string.mask)):
+            sign = parity_sign(string.signs & ~identities)
+            backward.doubles[string.flips & ~(3 * identities)] += sign * coefficient
+            identities = next_within(identities, string.mask)
 
 
 _load_observable = by_scalar(_image_of_state, _pauli_coefficients)
 
 
 @kernel
-def _add_overlap(loop: Loop, block: BlockRow, size: int) -> None:
-    """Add Σ pulled[a, rest] conj(state[b, rest]) to the block's adjoint [a, b]."""
-    dense, offsets, dim = loop.dense, loop.offsets, dim_of(loop.dense)
+def _add_overlap(bindings: BindingBatch, gate: FusedGateRow, size: int) -> None:
+    """Add Σ backward[a, rest] conj(state[b, rest]) to the gate's adjoint [a, b]."""
+    dense, offsets, dim = bindings.dense, bindings.offsets, dim_of(bindings.dense)
+    low, high = gate.first * (dim // 2), max(gate.second, 0) * (dim // 2)
     for a in range(size):
-        offsets[a] = a % dim << block.first * (dim // 2) | a // dim << max(block.second, 0) * (
-            dim // 2
-        )
+        offsets[a] = a % dim << low | a // dim << high
     rest = dense.elements - 1 & ~offsets[size - 1]
     columns, index = min(COLUMNS, dense.elements // size), 0
-    left, right, part = (
-        loop.scratch,
-        loop.scratch[size * columns :],
-        loop.scratch[2 * size * columns :],
-    )
-    out = loop.evaluation.adjoints[block.start :]
+    left, length = bindings.scratch, size * columns
+    right, part = left[length:], left[2 * length :]
+    out = bindings.evaluation.adjoints[gate.start :]
     for _ in range(dense.elements // (size * columns)):
         for j in range(columns):
             for a in range(size):
-                left[a * columns + j] = element(loop.pulled, index + offsets[a])
+                left[a * columns + j] = element(bindings.backward, index + offsets[a])
                 right[j * size + a] = element(dense, index + offsets[a]).conjugate()
             index = next_within(index, rest)
         multiply(part, Matrix(left, size, columns), right, size)

@@ -1,8 +1,10 @@
-"""The passes that take a pure state's amplitudes in order: for words, and for sampling.
+"""The passes over a dense state. Each takes a share of the tiles; see `layout` and `state`.
 
-The pass that applies the queue of small matrices.
+`apply_tiles` applies the queue of small matrices in SIMD registers, and `multiply_tiles` one matrix
+that is too wide for them. Their tiles are sets of indices that differ only in `tile_bits`. The
+other passes are for pure states, and their tiles are `span` consecutive amplitudes.
 
-The pass that applies a matrix too wide for the registers.
+The lowest bits of an index pick a *lane* within a SIMD vector, and the others pick the vector.
 """
 
 from typing import Any
@@ -27,27 +29,28 @@ from qiskit_numu.jit.simd import (
 from qiskit_numu.jit.structs import Ints, Scalars
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.methods.dense.kernels.state import (
+    BUCKET,
     KEEP,
-    LOT,
     MATRIX,
+    STRINGS_AT_ONCE,
     TARGETS,
-    WORDS_AT_ONCE,
     Dense,
+    MaskedPauliRow,
     Share,
-    WordRow,
     deposit,
     dim_of,
     element,
     next_within,
+    parity_sign,
     set_element,
 )
 
 
 def apply_tiles(dense: Dense, share: Share) -> int:
-    """A tile takes all the matrices while it is in the cache."""
+    """Apply all the queued matrices to one tile after another, while it is in the cache."""
     is_complex = dense.elements < 1 << dense.bits
     for number in range(share.first, share.last):
-        corner = deposit(number, dense.pending.live & ~dense.tile_bits)
+        corner = deposit(number, dense.pending.touched & ~dense.tile_bits)
         for k in range(dense.pending.queued):
             targets, matrix = dense.targets[k * TARGETS :], dense.matrices[k * MATRIX :]
             for i in range((3 if is_complex else 1) << 2 * targets[0]):
@@ -58,30 +61,33 @@ def apply_tiles(dense: Dense, share: Share) -> int:
 
 @kernel
 def _apply(dense: Dense, tile: Scalars, targets: Ints, matrix: Scalars) -> None:
-    """`free` has the tile's bits that are left to loop over."""
-    count, live, bits, imaginary = targets[0], targets[1], targets[2:], dense.elements
+    """Apply one matrix to a tile. `free` is the mask of the bits that are left to loop over."""
+    count, touched, bits, imaginary = targets[0], targets[1], targets[2:], dense.elements
     free, is_complex = dense.tile_bits & imaginary - pack_size(tile), dense.tile_bits >= imaginary
     for k in range(count):
         free &= ~bits[k]
     free, a, a_lane = _place(tile, free, bits[0])
     if count == 1:
-        return _transform_all(tile, free & live, (a, imaginary), (a_lane,), matrix)
+        return _transform_all(tile, free & touched, (a, imaginary), (a_lane,), matrix)
     free, b, b_lane = _place(tile, free, bits[1])
     if count == 2 and is_complex:
-        return _transform_all(tile, free & live, (a, b, imaginary), (a_lane, b_lane), matrix)
+        return _transform_all(tile, free & touched, (a, b, imaginary), (a_lane, b_lane), matrix)
     if count == 2:
         return _transform_all(tile, free, (a, b), (a_lane, b_lane), matrix)
     free, c, c_lane = _place(tile, free, bits[2])
     if count == 3:
         lanes = a_lane, b_lane, c_lane
-        return _transform_all(tile, free & live, (a, b, c, imaginary), lanes, matrix)
+        return _transform_all(tile, free & touched, (a, b, c, imaginary), lanes, matrix)
     free, d, d_lane = _place(tile, free, bits[3])
     return _transform_all(tile, free, (a, b, c, d), (a_lane, b_lane, c_lane, d_lane), matrix)
 
 
 @inlined
 def _place(tile: Scalars, free: int, bit: int) -> tuple[int, int, int]:
-    """What stays free, a stride and a lane bit. A lane bit borrows the lowest free stride."""
+    """The new `free`, and the stride and lane bit with which `transform` acts on an index bit.
+
+    A bit within a SIMD vector has no stride of its own, so it takes the lowest free bit as one.
+    """
     if bit >= pack_size(tile):
         return free, bit, 0
     return free & (free - 1), free & -free, bit
@@ -96,7 +102,7 @@ def _transform_all(tile: Scalars, free: int, strides: Any, lanes: Any, matrix: S
 
 
 def multiply_tiles(dense: Dense, share: Share) -> int:
-    """Gather each tile as a slab, whose rows run over the matrix's sites."""
+    """Gather each tile as a matrix whose rows run over `wide_sites`, and multiply it by `wide`."""
     offsets, each, rows = share.offsets, dim_of(dense) // 2, 1
     offsets[0] = 0
     for k in range(dense.count * each):
@@ -105,15 +111,15 @@ def multiply_tiles(dense: Dense, share: Share) -> int:
         rows *= 2
     across = dense.tile_bits ^ offsets[rows - 1]
     columns = 1 << count_ones(across)
-    slab = take(share.slabs, 2 * rows * columns)
-    image = slab[rows * columns :]
+    unfolded = take(share.gathered, 2 * rows * columns)
+    image = unfolded[rows * columns :]
     for number in range(share.first, share.last):
         corner, index = deposit(number, ~dense.tile_bits), 0
         for column in range(columns):
             for row in range(rows):
-                slab[row * columns + column] = element(dense, corner | offsets[row] | index)
+                unfolded[row * columns + column] = element(dense, corner | offsets[row] | index)
             index = next_within(index, across)
-        multiply(image, Matrix(dense.wide, rows, rows), slab, columns)
+        multiply(image, Matrix(dense.wide, rows, rows), unfolded, columns)
         for column in range(columns):
             for row in range(rows):
                 set_element(dense, corner | offsets[row] | index, image[row * columns + column])
@@ -122,59 +128,54 @@ def multiply_tiles(dense: Dense, share: Share) -> int:
 
 
 @inlined
-def _sources(dense: Dense, word: WordRow, tile: int) -> tuple[int, int, int]:
-    """The packs of a tile that a word acts on: the first, the bits that vary, and how many."""
+def _sources(dense: Dense, string: MaskedPauliRow, tile: int) -> tuple[int, int, int]:
+    """The SIMD vectors of a tile that pass a string's mask: the first, the free bits, the count."""
     corner, inner = tile * dense.span, dense.span - pack_size(dense.numbers)
-    is_met = (corner ^ word.value) & word.mask & -dense.span == 0
-    free = inner & ~word.mask
-    return corner | word.value & inner, free, is_met << count_ones(free)
-
-
-@inlined
-def _sign(bits: int) -> float:
-    return 1.0 - 2.0 * (count_ones(bits) & 1)
+    is_met = (corner ^ string.value) & string.mask & -dense.span == 0
+    free = inner & ~string.mask
+    return corner | string.value & inner, free, is_met << count_ones(free)
 
 
 def overlap_tiles(dense: Dense, share: Share) -> int:
-    """Each tile's part of ⟨ψ|word|ψ⟩, for each word."""
+    """Each tile's part of ⟨ψ|S|ψ⟩, for each masked Pauli string S."""
     for tile in range(share.first, share.last):
         for k in range(dense.count):
-            dense.sums[tile * WORDS_AT_ONCE + k] = _overlap(dense, dense.words[k], tile)
+            dense.sums[tile * STRINGS_AT_ONCE + k] = _overlap(dense, dense.strings[k], tile)
     return 0
 
 
 @kernel
-def _overlap(dense: Dense, word: WordRow, tile: int) -> complex:
+def _overlap(dense: Dense, string: MaskedPauliRow, tile: int) -> complex:
     reals, imags, step = dense.numbers, dense.numbers[dense.elements :], pack_size(dense.numbers)
-    first, free, count = _sources(dense, word, tile)
-    flips, signs, index = word.flips, word.signs, 0
+    first, free, count = _sources(dense, string, tile)
+    flips, signs, index = string.flips, string.signs, 0
     real = imag = zero_pack(reals)
     for _ in range(count):
-        ket, sign = first | index, _sign((first | index) & signs)
+        ket, sign = first | index, parity_sign((first | index) & signs)
         a, b = load(reals, ket, step), load(imags, ket, step)
         c = flip_lanes(load(reals, ket ^ flips & -step, step), flips)
         d = flip_lanes(load(imags, ket ^ flips & -step, step), flips)
         real = add_scaled(real, sign, add_overlaps(times(c, a), d, b))
         imag = add_scaled(imag, sign, add_scaled(times(c, b), -1.0, times(d, a)))
         index = next_within(index, free)
-    factors = lane_factors(reals, signs, word.mask, word.value)
+    factors = lane_factors(reals, signs, string.mask, string.value)
     return complex(sum_pack(times(factors, real)), sum_pack(times(factors, imag)))
 
 
-def word_tiles(dense: Dense, share: Share) -> int:
-    """KEEP copies what the words read to the spare array. ADD then adds their images."""
+def string_tiles(dense: Dense, share: Share) -> int:
+    """Add Σ c S|ψ⟩ to |ψ⟩. KEEP copies what the strings S read to `spare`, and then ADD adds."""
     for tile in range(share.first, share.last):
         for k in range(dense.count):
             if dense.kind == KEEP:
-                _keep(dense, dense.words[k], tile)
+                _keep(dense, dense.strings[k], tile)
             else:
-                _add(dense, dense.words[k], tile, dense.coefficients[k])
+                _add(dense, dense.strings[k], tile, dense.coefficients[k])
     return 0
 
 
 @kernel
-def _keep(dense: Dense, word: WordRow, tile: int) -> None:
-    first, free, count = _sources(dense, word, tile)
+def _keep(dense: Dense, string: MaskedPauliRow, tile: int) -> None:
+    first, free, count = _sources(dense, string, tile)
     step, index = pack_size(dense.numbers), 0
     for _ in range(2 * count):
         store(dense.spare, first | index, step, load(dense.numbers, first | index, step))
@@ -182,16 +183,16 @@ def _keep(dense: Dense, word: WordRow, tile: int) -> None:
 
 
 @kernel
-def _add(dense: Dense, word: WordRow, tile: int, coefficient: complex) -> None:
-    """Add what lands in this tile."""
+def _add(dense: Dense, string: MaskedPauliRow, tile: int, coefficient: complex) -> None:
+    """Add the part of c S|ψ⟩ that lies in this tile."""
     reals, imags, step = dense.numbers, dense.numbers[dense.elements :], pack_size(dense.numbers)
     kept_reals, kept_imags = dense.spare, dense.spare[dense.elements :]
-    flips, signs, index = word.flips, word.signs, 0
-    first, free, count = _sources(dense, word, tile ^ flips >> count_ones(dense.span - 1))
-    factors = lane_factors(reals, signs, word.mask, word.value)
+    flips, signs, index = string.flips, string.signs, 0
+    first, free, count = _sources(dense, string, tile ^ flips >> count_ones(dense.span - 1))
+    factors = lane_factors(reals, signs, string.mask, string.value)
     for _ in range(count):
         source = first | index
-        target, sign = source ^ flips & -step, _sign(source & signs)
+        target, sign = source ^ flips & -step, parity_sign(source & signs)
         x, y = sign * coefficient.real, sign * coefficient.imag
         a = flip_lanes(times(factors, load(kept_reals, source, step)), flips)
         b = flip_lanes(times(factors, load(kept_imags, source, step)), flips)
@@ -201,12 +202,12 @@ def _add(dense: Dense, word: WordRow, tile: int, coefficient: complex) -> None:
 
 
 def weigh_tiles(dense: Dense, share: Share) -> int:
-    """The squared norm of each lot."""
+    """The squared norm of each bucket of amplitudes."""
     reals, imags, step = dense.numbers, dense.numbers[dense.elements :], pack_size(dense.numbers)
-    for lot in range(share.first * dense.span // LOT, share.last * dense.span // LOT):
+    for bucket in range(share.first * dense.span // BUCKET, share.last * dense.span // BUCKET):
         total = zero_pack(reals)
-        for i in range(0, LOT, step):
-            total = add_squares(total, load(reals, lot * LOT + i, step))
-            total = add_squares(total, load(imags, lot * LOT + i, step))
-        dense.weights[lot] = sum_pack(total)
+        for i in range(0, BUCKET, step):
+            total = add_squares(total, load(reals, bucket * BUCKET + i, step))
+            total = add_squares(total, load(imags, bucket * BUCKET + i, step))
+        dense.weights[bucket] = sum_pack(total)
     return 0

@@ -1,8 +1,11 @@
 """Reading a dense state: expectation values, reduced states and entanglement.
 
-The Schmidt values of a dense state, from the reduced state of each cut's smaller side.
+On a pure state, an observable's terms and the elements of a reduced state are expectation values of
+masked Pauli strings, many of which one pass finds. A density operator holds its tr(Pρ) directly.
 
-Only the two middle cuts read the state. From there outwards, one site after another is traced out.
+The squared Schmidt values of a cut are the eigenvalues of M M†, where M is the state as a matrix
+[smaller side, larger side]. Only the two middle cuts read the state. From there outwards, one site
+after another is traced out of M M†. Bond b has the sites 0 to b − 1 on its low side.
 """
 
 import math
@@ -25,25 +28,27 @@ from qiskit_numu.linalg.matrices import Matrix, gram, scale
 from qiskit_numu.linalg.workspace import Workspace, loop_cost, product_cost
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.machinery.interpreter.structs import Readings, RunningTotals, record_spectrum
-from qiskit_numu.methods.dense.kernels.pending import absorb, settle
 from qiskit_numu.methods.dense.kernels.state import (
     OVERLAP,
-    WORDS_AT_ONCE,
+    STRINGS_AT_ONCE,
     Dense,
-    WordRow,
+    MaskedPauliRow,
+    absorb,
     dim_of,
     element,
+    flush,
     next_within,
+    parity_sign,
     read_cost,
     report_if_due,
     run_pass,
 )
 
-_ROUNDING = 4e-15  # of an eigenvalue, relative to the largest
+_EIGENVALUE_FLOOR = 4e-15  # smaller eigenvalues, relative to the largest, are rounding error
 
 
 class Spectra(Struct):
-    """The cut to take next. `space.isometry` keeps the reduced state of the one before."""
+    """The bond whose spectrum comes next. `space.isometry` keeps M M† of the one before."""
 
     space: Workspace
     readings: Readings
@@ -53,7 +58,7 @@ class Spectra(Struct):
 
 
 def take_spectrum(dense: Dense, spectra: Spectra) -> int:
-    """Bonds come from half the sites down to 0, and then the rest upwards."""
+    """Record one bond. The caller goes from the middle bond down to 0, and then up the rest."""
     space, bond, half, dim = spectra.space, spectra.bond, dense.num_sites // 2, dim_of(dense)
     is_low = bond <= half
     size = 1 << (bond if is_low else dense.num_sites - bond) * (dim // 2)
@@ -74,11 +79,12 @@ def take_spectrum(dense: Dense, spectra: Spectra) -> int:
 
 @kernel
 def _reduce(out: Matrix, dense: Dense, space: Workspace, is_low: bool) -> None:
+    """Write M M†, where the rows of M run over the low sites if `is_low`, or else the high ones."""
     size = out.rows
     columns = (1 << dense.num_sites * (dim_of(dense) // 2)) // size
     elements = take(space.operand, size * columns)
     down, across = (1, size) if is_low else (columns, 1)
-    for first in range(0, columns, 8):  # in strips, so that what is read stays in the cache
+    for first in range(0, columns, 8):  # in panels, so that what is read stays in the cache
         for row in range(size):
             for k in range(first, min(first + 8, columns)):
                 elements[row * columns + k] = element(dense, row * down + k * across)
@@ -106,7 +112,7 @@ def _trace_out(out: Matrix, space: Workspace, dim: int, is_low: bool) -> None:
 def _rank(space: Workspace, size: int) -> int:
     """How many values a split would keep at the threshold."""
     weights, allowed = take(space.weights, size), 0.0
-    while size > 1 and weights[size - 1] < _ROUNDING * weights[0]:
+    while size > 1 and weights[size - 1] < _EIGENVALUE_FLOOR * weights[0]:
         size -= 1
     for k in range(size):
         allowed += space.threshold * weights[k]
@@ -116,20 +122,20 @@ def _rank(space: Workspace, size: int) -> int:
     return size
 
 
-class TermRow(Struct):
-    """A row of `Terms.table`."""
+class DenseTermRow(Struct):
+    """A row of `DenseTerms.table`."""
 
-    x_turns: int
-    y_turns: int
+    x_sites: int
+    y_sites: int
     observable: int
 
 
-class Observer(Struct):
-    """Takes snapshots. The observables are those of `Terms`."""
+class DenseObserver(Struct):
+    """What `take_snapshot` needs: the `DenseTerms` of the observables, and where to write."""
 
     readings: Readings
-    terms: TermRow
-    words: WordRow
+    terms: DenseTermRow
+    strings: MaskedPauliRow
     coefficients: Complexes
     num_terms: int
     spectra: Spectra  # only if some trajectories are recorded
@@ -137,14 +143,14 @@ class Observer(Struct):
 
 
 @kernel
-def take_snapshot(dense: Dense, observer: Observer, snapshot: int, with_entanglement: bool) -> int:
+def take_snapshot(dense: Dense, observer: DenseObserver, snapshot: int, with_spectra: bool) -> int:
     """Fill in one row of the readings."""
     readings, status, half = observer.readings, NEXT, dense.num_sites // 2
     values = readings.values[snapshot * readings.num_observables :]
     for k in range(readings.num_observables):
         values[k] = 0.0
-    settle(dense)
-    for k in range((dense.num_sites + 1) * with_entanglement):
+    flush(dense)
+    for k in range((dense.num_sites + 1) * with_spectra):
         report_if_due(dense)
         if status == NEXT and not dense.is_stopped:
             observer.spectra.snapshot = snapshot
@@ -155,91 +161,93 @@ def take_snapshot(dense: Dense, observer: Observer, snapshot: int, with_entangle
 
 
 @kernel
-def _overlaps(dense: Dense, words: WordRow, count: int) -> Complexes:
-    """⟨ψ|word|ψ⟩ for up to WORDS_AT_ONCE words."""
-    dense.words, dense.count, tiles, work = words, count, dense.elements // dense.span, 0.0
+def _overlaps(dense: Dense, strings: MaskedPauliRow, count: int) -> Complexes:
+    """⟨ψ|S|ψ⟩ for up to STRINGS_AT_ONCE masked Pauli strings S."""
+    dense.strings, dense.count, tiles, work = strings, count, dense.elements // dense.span, 0.0
     for k in range(count):
-        work += read_cost(dense.nbytes >> count_ones(words[k].mask))
+        work += read_cost(dense.nbytes >> count_ones(strings[k].mask))
     run_pass(dense, OVERLAP, tiles, work)
     for tile in range(1, tiles):
         for k in range(count):
-            dense.sums[k] += dense.sums[tile * WORDS_AT_ONCE + k]
+            dense.sums[k] += dense.sums[tile * STRINGS_AT_ONCE + k]
     return dense.sums
 
 
 @inlined
-def _set_word(word: WordRow, flips: int, mask: int, value: int) -> None:
-    word.flips, word.mask, word.value = flips, mask, value
+def _set_string(string: MaskedPauliRow, flips: int, mask: int, value: int) -> None:
+    string.flips, string.mask, string.value = flips, mask, value
 
 
 @kernel
-def _terms_of_state(dense: Dense, observer: Observer, values: Floats) -> float:
+def _terms_of_state(dense: Dense, observer: DenseObserver, values: Floats) -> float:
+    """Add each term to its observable. Terms with the same change of basis share a pass."""
     if observer.num_terms == 0:
         return 1.0
-    _set_word(dense.own_words, 0, 0, 0)
-    norm, first, terms = _overlaps(dense, dense.own_words, 1)[0].real, 0, observer.terms
+    _set_string(dense.own_strings, 0, 0, 0)
+    norm, first, terms = _overlaps(dense, dense.own_strings, 1)[0].real, 0, observer.terms
     while first < observer.num_terms:
         term, last = terms[first], first + 1
-        end = min(first + WORDS_AT_ONCE, observer.num_terms)
-        while last < end and _turns(terms[last]) == _turns(term):
+        end = min(first + STRINGS_AT_ONCE, observer.num_terms)
+        while last < end and _basis_of(terms[last]) == _basis_of(term):
             last += 1
-        _turn(dense, term)
-        sums = _overlaps(dense, observer.words[first], last - first)
+        _change_basis(dense, term)
+        sums = _overlaps(dense, observer.strings[first], last - first)
         for k in range(first, last):
             values[terms[k].observable] += (observer.coefficients[k] * sums[k - first]).real / norm
-        _turn(dense, term)
+        _change_basis(dense, term)
         first = last
     return 1.0
 
 
 @inlined
-def _turns(term: TermRow) -> tuple[int, int]:
-    return term.x_turns, term.y_turns
+def _basis_of(term: DenseTermRow) -> tuple[int, int]:
+    return term.x_sites, term.y_sites
 
 
 @kernel
-def _turn(dense: Dense, term: TermRow) -> None:
-    """Apply (X + Z)/√2 or (Y + Z)/√2, each its own inverse, to the sites that a term turns."""
+def _change_basis(dense: Dense, term: DenseTermRow) -> None:
+    """Apply (X + Z)/√2 to `x_sites`, and (Y + Z)/√2 to `y_sites`. Each is its own inverse."""
     matrix, half = local_complexes(4), math.sqrt(0.5)
     for site in range(dense.num_sites):
-        if (term.x_turns | term.y_turns) >> site & 1:
-            lower = complex(half, 0.0) if term.x_turns >> site & 1 else complex(0.0, half)
+        if (term.x_sites | term.y_sites) >> site & 1:
+            lower = complex(half, 0.0) if term.x_sites >> site & 1 else complex(0.0, half)
             matrix[0], matrix[1], matrix[2], matrix[3] = half, lower.conjugate(), lower, -half
             absorb(dense, matrix, site, NONE)
-    settle(dense)
+    flush(dense)
 
 
 @kernel
-def _terms_of_density(dense: Dense, observer: Observer, values: Floats) -> float:
+def _terms_of_density(dense: Dense, observer: DenseObserver, values: Floats) -> float:
+    """Add each term to its observable, with each projector (1 ± P)/2 expanded into I and P."""
     trace = element(dense, 0)
     for k in range(observer.num_terms):
-        word, total, identities = observer.words[k], 0.0, 0
-        for _ in range(1 << count_ones(word.mask)):
-            sign = 1.0 - 2.0 * (count_ones(word.signs & ~identities) & 1)
-            total += sign * element(dense, word.flips & ~(3 * identities))
-            identities = next_within(identities, word.mask)
+        string, total, identities = observer.strings[k], 0.0, 0
+        for _ in range(1 << count_ones(string.mask)):
+            sign = parity_sign(string.signs & ~identities)
+            total += sign * element(dense, string.flips & ~(3 * identities))
+            identities = next_within(identities, string.mask)
         values[observer.terms[k].observable] += observer.coefficients[k].real * total / trace
-        dense.meter.work += loop_cost(1 << count_ones(word.mask))
+        dense.meter.work += loop_cost(1 << count_ones(string.mask))
     return trace
 
 
-_add_terms = by_scalar(_terms_of_state, _terms_of_density)  # and give the trace
+_add_terms = by_scalar(_terms_of_state, _terms_of_density)  # both return the trace
 
 
 @kernel
 def reduced_state(out: Complexes, dense: Dense, sites: Ints, width: int) -> float:
     """Write the density matrix of some sites of a pure state, and return ⟨ψ|ψ⟩."""
-    settle(dense)
+    flush(dense)
     size, trace = 1 << width, 0.0
     mask = _index_of(size - 1, sites, width)
-    for first in range(0, size * size, WORDS_AT_ONCE):
-        last, count = min(first + WORDS_AT_ONCE, size * size), 0
+    for first in range(0, size * size, STRINGS_AT_ONCE):
+        last, count = min(first + STRINGS_AT_ONCE, size * size), 0
         for i in range(first, last):
             if i & size - 1 <= i >> width:  # the lower triangle
                 ket, bra = _index_of(i >> width, sites, width), _index_of(i, sites, width)
-                _set_word(dense.own_words[count], ket ^ bra, mask, ket)
+                _set_string(dense.own_strings[count], ket ^ bra, mask, ket)
                 count += 1
-        sums = _overlaps(dense, dense.own_words, count)
+        sums = _overlaps(dense, dense.own_strings, count)
         for i in range(first, last):
             row, column = i >> width, i & size - 1
             if column <= row:

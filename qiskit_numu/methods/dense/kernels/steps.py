@@ -1,6 +1,8 @@
-"""A dense state as the state of a machine.
+"""How the interpreter acts on a dense state, and its terminal measurements.
 
-Terminal measurements: each shot looks one number up in the running sum of the probabilities.
+To draw a shot, one random number is looked up in the running sum of the outcomes' probabilities.
+On a pure state that sum is stored only for each *bucket* of consecutive amplitudes, and the
+outcome is then located within its bucket.
 """
 
 from qiskit_numu.jit.buffers import Buffer
@@ -21,17 +23,17 @@ from qiskit_numu.linalg.workspace import is_due
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.kernels import interpret
 from qiskit_numu.machinery.interpreter.shots import (
-    Shots,
     begin_shots,
     end_chunk,
     has_more,
     next_chunk,
     write_outcome,
 )
-from qiskit_numu.machinery.interpreter.step_row import StepRow
 from qiskit_numu.machinery.interpreter.structs import (
     Legs,
     Machine,
+    Shots,
+    StepRow,
     apply_matrix,
     is_recorded,
     present_step,
@@ -39,25 +41,27 @@ from qiskit_numu.machinery.interpreter.structs import (
     run_own_step,
     weigh_zero,
 )
-from qiskit_numu.methods.dense.kernels.pending import absorb, apply_wide, settle
-from qiskit_numu.methods.dense.kernels.snapshots import Observer, reduced_state, take_snapshot
+from qiskit_numu.methods.dense.kernels.snapshots import DenseObserver, reduced_state, take_snapshot
 from qiskit_numu.methods.dense.kernels.state import (
     ADD,
+    BUCKET,
     KEEP,
-    LOT,
     MATRIX,
     TARGETS,
     WEIGH,
     Dense,
-    WordRow,
+    MaskedPauliRow,
+    absorb,
+    apply_wide,
     dim_of,
     element,
+    flush,
     gate_cost,
     next_within,
     read_cost,
     run_pass,
 )
-from qiskit_numu.methods.dense.layout import WORDS
+from qiskit_numu.methods.dense.layout import ADD_STRINGS
 from qiskit_numu.unravelings.histories import (
     copy_part,
     locate,
@@ -68,26 +72,27 @@ from qiskit_numu.unravelings.histories import (
 )
 
 _shot_cost = inlined(costs.dense_shot)
-_LOW_BITS = 0x5555555555555555  # of the sites of a density operator
+_LOW_BITS = 0x5555555555555555  # the lower index bit of each site of a density operator
+_SINGLE_PROBABILITY_FLOOR = 2e-7  # on a density operator in single precision, less counts as 0
 
 
 @kernel
 def sample(dense: Dense, shots: Shots) -> int:
     """Draw all the shots of the group being evolved."""
-    sums, lots = dense.weights, _count_lots(dense)
+    sums, buckets = dense.weights, _count_buckets(dense)
     if not (shots.member or shots.shot):  # else it has paused, and the sums are ready
-        settle(dense)
+        flush(dense)
         _weigh(dense)
-        for k in range(1, lots):
+        for k in range(1, buckets):
             sums[k] += sums[k - 1]
         begin_shots(shots)
     while has_more(shots):
         next_chunk(shots)
         for i in range(shots.count):
             shot = shots.chunk[i]
-            number = uniform(shot.stream, 0) * sums[lots - 1]
-            lot = _search(sums, lots, number)
-            outcome = _within_lot(dense, lot, number - (sums[lot - 1] if lot else 0.0))
+            number = uniform(shot.stream, 0) * sums[buckets - 1]
+            bucket = _search(sums, buckets, number)
+            outcome = _within_bucket(dense, bucket, number - (sums[bucket - 1] if bucket else 0.0))
             for site in range(dense.num_sites):
                 write_outcome(shots, shot, site, outcome >> site & 1)
         end_chunk(shots, dense.num_sites)
@@ -99,7 +104,7 @@ def sample(dense: Dense, shots: Shots) -> int:
 
 @inlined
 def _search(sums: Floats, count: int, number: float) -> int:
-    """The first sum above a number, among a power of two of them."""
+    """The index of the first sum above a number, by bisection. `count` is a power of two."""
     first = 0
     while count > 1:
         count >>= 1
@@ -108,8 +113,8 @@ def _search(sums: Floats, count: int, number: float) -> int:
 
 
 @inlined
-def _lots_of_state(dense: Dense) -> int:
-    return dense.elements // LOT
+def _buckets_of_state(dense: Dense) -> int:
+    return dense.elements // BUCKET
 
 
 @kernel
@@ -118,17 +123,17 @@ def _weigh_state(dense: Dense) -> None:
 
 
 @kernel
-def _among_amplitudes(dense: Dense, lot: int, number: float) -> int:
-    chances = local_floats(LOT)
-    for i in range(LOT):
-        amplitude = element(dense, lot * LOT + i)
+def _among_amplitudes(dense: Dense, bucket: int, number: float) -> int:
+    chances = local_floats(BUCKET)
+    for i in range(BUCKET):
+        amplitude = element(dense, bucket * BUCKET + i)
         chances[i] = amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
-    return lot * LOT + locate(chances, LOT, number)[0]
+    return bucket * BUCKET + locate(chances, BUCKET, number)[0]
 
 
 @inlined
-def _lots_of_density(dense: Dense) -> int:
-    """Each outcome is a lot of its own."""
+def _buckets_of_density(dense: Dense) -> int:
+    """On a density operator, each outcome is a bucket of its own."""
     return 1 << dense.num_sites
 
 
@@ -148,24 +153,21 @@ def _weigh_density(dense: Dense) -> None:
 
 
 @inlined
-def _whole_lot(dense: Dense, lot: int, number: float) -> int:
-    return lot
+def _whole_bucket(dense: Dense, bucket: int, number: float) -> int:
+    return bucket
 
 
-_count_lots = by_scalar(_lots_of_state, _lots_of_density)
+_count_buckets = by_scalar(_buckets_of_state, _buckets_of_density)
 _weigh = by_scalar(_weigh_state, _weigh_density)
-_within_lot = by_scalar(_among_amplitudes, _whole_lot)
-
-
-_SINGLE_ROUNDING = 2e-7  # a density operator in single precision cannot tell this chance from none
+_within_bucket = by_scalar(_among_amplitudes, _whole_bucket)
 
 
 class DenseMachine(Machine):
     """A machine whose state is one array."""
 
     dense: Dense
-    observer: Observer
-    words: WordRow  # those of the program's wide gates
+    observer: DenseObserver
+    strings: MaskedPauliRow  # the masked Pauli strings of the program's wide gates
     coefficients: Complexes
 
 
@@ -181,12 +183,13 @@ def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
         return take_snapshot(dense, machine.observer, step.target, is_recorded(machine))
     if step.code == codes.SAMPLE:
         return sample(dense, machine.shots)
-    settle(dense)
-    if step.code == WORDS and step.count:
-        dense.words, dense.count, dense.pending.live = machine.words[step.target], step.count, -1
+    flush(dense)
+    if step.code == ADD_STRINGS and step.count:
+        dense.strings, dense.count = machine.strings[step.target], step.count
+        dense.pending.touched = -1
         dense.coefficients, work = machine.coefficients[step.target :], 0.0
         for k in range(step.count):
-            work += gate_cost(dense.nbytes >> count_ones(dense.words[k].mask), 4)
+            work += gate_cost(dense.nbytes >> count_ones(dense.strings[k].mask), 4)
         run_pass(dense, KEEP, dense.elements // dense.span, work)
         run_pass(dense, ADD, dense.elements // dense.span, work)
     return NEXT
@@ -194,7 +197,7 @@ def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
 
 @apply_matrix.register(DenseMachine)
 def _apply_matrix(machine: DenseMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
-    """One site may be that of a Pauli error, and is then not the first that the step lists."""
+    """A one-site matrix acts on `legs.site`, which for a Pauli error is any listed site."""
     sites = machine.indices[present_step(machine).indices :]
     if legs.width > 2:
         apply_wide(machine.dense, matrix, sites, legs.width)
@@ -213,9 +216,9 @@ def _reduce_state(machine: DenseMachine, legs: Legs) -> None:
 @weigh_zero.register(DenseMachine)
 def _weigh_zero(machine: DenseMachine, site: int) -> int:
     dense = machine.dense
-    settle(dense)
+    flush(dense)
     zero = 0.5 + 0.5 * element(dense, 3 << 2 * site) / element(dense, 0)
-    if dense.is_single and min(zero, 1.0 - zero) < _SINGLE_ROUNDING:
+    if dense.is_single and min(zero, 1.0 - zero) < _SINGLE_PROBABILITY_FLOOR:
         zero = 1.0 if zero > 0.5 else 0.0
     machine.mixer.probabilities[0] = zero
     return NEXT
@@ -241,7 +244,7 @@ def _unpack_state(machine: DenseMachine, packed: Bytes) -> None:
 
 @kernel
 def _copy_state(machine: DenseMachine, packed: Bytes, is_packing: bool) -> None:
-    """What is pending stays so: to apply it at a fork would make the rounding depend on sharing."""
+    """Pending gates are copied too. To apply them at a fork would make rounding depend on forks."""
     dense = machine.dense
     packed = copy_part(packed, dense.pending, 1, is_packing)
     packed = copy_part(packed, machine.totals, 1, is_packing)
