@@ -1,7 +1,7 @@
 """How arrays and structs point to memory, and the switch that checks each access.
 
-Ordinarily each is a bare pointer. With QISKIT_NUMU_CHECK_BOUNDS=1 it is three: that pointer, and
-the start and the end of the buffer that it came from. These functions emit code for either form.
+Ordinarily each is a bare pointer. With QISKIT_NUMU_CHECK_BOUNDS=1 it is three pointers: that one,
+and the start and end of the buffer that it came from. These functions emit code for either form.
 """
 
 import os
@@ -30,7 +30,7 @@ def bare(builder: Any, array: Any) -> Any:
 
 
 def bounded(builder: Any, pointer: Any, size: Any) -> Any:
-    """An array whose buffer is so many bytes at a pointer."""
+    """An array whose buffer is the `size` bytes at a pointer."""
     if not CHECKED:
         return pointer
     ends = [cgutils.pointer_add(builder, pointer, at, cgutils.voidptr_t) for at in (0, size)]

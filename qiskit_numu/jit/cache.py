@@ -1,14 +1,18 @@
-"""Keeps compiled code between processes. No fault of the file system here is an error.
+"""The cache that keeps compiled code between processes. Importing it does not load Numba.
+
+Code is filed under a name that includes a digest of its sources (`reach_digest`). A digest depends
+on their text alone, not on paths, times or line endings.
 
 Each piece of code is one file: a checksum, then the code. It appears whole, by renaming, so
-reading takes neither a lock nor the right to write. A file that fails its checksum is replaced.
-
-Digests of source files. They depend on the text alone, not on paths, times or line endings.
+reading takes neither a lock nor the right to write. A file that fails its checksum is replaced, and
+no fault of the file system is an error. Code that is missing is compiled by one process while the
+others wait (`turn`), and the time is noted for the progress estimates (`compiling`).
 """
 
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import re
 import sys
@@ -18,13 +22,18 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import numba
-
 from qiskit_numu import version
 
 _PACKAGE = Path(version.__file__).parent
-# Ten times quicker than parsing. A false match, as in a docstring, only adds a file.
+# Finds imports ten times quicker than parsing. A false match, as in a docstring, only adds a file.
 _IMPORT = re.compile(r"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)")
+_FORMAT = b"qiskit-numu kernel 1"
+_CHECKSUM_BYTES = 32
+_BEAT_SECONDS = 0.25  # how often a process that compiles shows that it is running
+_SILENCE_SECONDS = 5.0  # after so long without a beat, it counts as dead or suspended
+_LONGEST_WAIT_SECONDS = 300.0
+
+_compiled_at = -math.inf  # when this process last finished compiling; infinite while it compiles
 
 
 @functools.cache
@@ -32,7 +41,8 @@ def package_digest() -> str:
     """A digest of every module of this package, as this process runs them."""
     files = (path for path in _PACKAGE.rglob("*.py") if _is_module(path.relative_to(_PACKAGE)))
     texts = {path.relative_to(_PACKAGE).as_posix(): _text(path) for path in files}
-    # What was imported before an edit is unknown, and shared only with this process's forks.
+    # If a file was edited after our import, the text that runs is unknown. The time of the import
+    # stands in for it, so that only forks of this process have the same digest.
     return _digest({name: text or repr(version.IMPORTED_AT) for name, text in texts.items()})
 
 
@@ -103,13 +113,6 @@ def _digest(texts: dict[str, str]) -> str:
     return digest.hexdigest()
 
 
-_FORMAT = b"qiskit-numu kernel 1"
-_CHECKSUM_BYTES = 32
-_BEAT_SECONDS = 0.25  # how often a process that compiles shows that it is running
-_SILENCE_SECONDS = 5.0  # after so long without a beat, it counts as dead or suspended
-_LONGEST_WAIT_SECONDS = 300.0
-
-
 def load(name: str) -> bytes | None:
     """Return the first sound copy of what was stored under a name."""
     for folder in _folders():
@@ -162,8 +165,24 @@ def turn(name: str) -> Iterator[None]:
         _remove(claim)
 
 
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Mark the time in which a kernel is compiled. A process compiles one at a time."""
+    global _compiled_at
+    _compiled_at = math.inf
+    try:
+        yield
+    finally:
+        _compiled_at = time.monotonic()
+
+
+def has_compiled_since(moment: float) -> bool:
+    """Whether a kernel has been in the compiler since this `time.monotonic()`."""
+    return _compiled_at > moment
+
+
 def _take(claim: Path, name: str) -> bool:
-    """Make the claim, unless the code turns up first or waiting is of no use."""
+    """Create the claim file. Returns False if the code appears first, or waiting is of no use."""
     start = heard = time.monotonic()
     beats = None
     while load(name) is None and time.monotonic() - start < _LONGEST_WAIT_SECONDS:
@@ -191,6 +210,8 @@ def _beat(claim: Path, finished: threading.Event) -> None:
 
 def _folders() -> Iterator[Path]:
     """Yield the places of the cache, best first."""
+    import numba
+
     if numba.config.CACHE_DIR:
         chosen = Path(numba.config.CACHE_DIR) / "qiskit-numu"
         yield chosen
@@ -212,7 +233,7 @@ def _folders() -> Iterator[Path]:
 
 
 def _is_writable(folder: Path) -> bool:
-    """Not by `tempfile`: on Windows, it answers a refusal by trying two billion other names."""
+    """Try a write. `tempfile` will not do: refused on Windows, it tries two billion more names."""
     probe = folder / f"probe.{os.urandom(8).hex()}"
     try:
         folder.mkdir(parents=True, exist_ok=True)

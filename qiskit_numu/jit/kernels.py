@@ -1,4 +1,4 @@
-"""Marking kernels, and compiling or loading entries.
+"""Marking kernels, the statuses that they return, and compiling or loading entries.
 
 A `kernel` is callable from other kernels only. It never allocates, so it is compiled without
 Numba's reference counting. An entry is a kernel compiled to a C function of structs: Python calls
@@ -18,14 +18,25 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from qiskit_numu.jit import activity, cache
+from qiskit_numu.jit import cache
 from qiskit_numu.jit import numba_internals as internals
 from qiskit_numu.jit.bounds import CHECKED
-from qiskit_numu.jit.cache import reach_digest
 from qiskit_numu.jit.numba_internals import cgutils, link_only
 from qiskit_numu.threads import forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# What a kernel that works on a step of a program returns. From GROW on, Python has to act. After
+# AGAIN, GROW and PAUSE the current step runs again, and picks up where it stopped.
+NEXT, AGAIN = 0, 1
+GROW = 2  # a buffer is too small
+PAUSE = 3  # the counted work has passed its deadline
+CALL_HOST = 4  # Python carries out this step
+ASK_USER = 5  # an unraveling that the user wrote has to choose
+DONE = 6  # the program has ended
+NO_CONVERGENCE = 7  # a matrix decomposition failed
+ENDLESS = 8  # a loop of the circuit has repeated too often
+NO_TRACE = 9  # truncation has left an MPDO without a trace
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 # The settings of Numba that change the code which it makes.
@@ -123,14 +134,14 @@ def _load(name: str) -> tuple[int, object] | None:
 
 
 def _cache_name(function: Callable[..., int], structs: tuple[Any, ...]) -> str | None:
-    """A name that covers all that shapes the code, or None if that cannot be known."""
-    sources, processor = reach_digest(function.__module__), internals.processor()
+    """A name that changes whenever the machine code could, or None if an input is unknown."""
+    sources, processor = cache.reach_digest(function.__module__), internals.processor()
     if not sources or not processor or "<" in function.__qualname__:  # a closure has no source
         return None
     tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
     settings = [CHECKED, *(getattr(numba.config, name, None) for name in _SETTINGS)]
-    facts = (function.__module__, sources, [*map(_layout, structs)], tools, settings, processor)
-    return f"{function.__qualname__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}"
+    inputs = (function.__module__, sources, [*map(_layout, structs)], tools, settings, processor)
+    return f"{function.__qualname__}-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}"
 
 
 def _layout(kind: Any) -> object:
@@ -139,7 +150,7 @@ def _layout(kind: Any) -> object:
     return str(kind), [(name, _layout(field)) for name, (_, field) in fields.items()]
 
 
-@activity.compiling()
+@cache.compiling()
 def _compile(function: Callable[..., int], structs: tuple[Any, ...]) -> Any:
     _say("compiling kernels. This takes up to half a minute, once.")
     # Kernels work on bare pointers, and cannot run as Python.

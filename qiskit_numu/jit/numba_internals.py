@@ -1,12 +1,11 @@
-"""Kernels that leave optimisation and code generation to their final caller.
+"""All use of Numba's internals: compiling kernels, and saving, loading and calling their code.
 
 Numba optimises and assembles every function together with all that it calls, so a kernel eight
 calls deep is compiled eight times, and again for each constant passed to it. Our kernels never run
-on their own, and skipping all that makes the first run several times shorter.
+on their own, so `link_only` leaves that to the entry, which compiles several times sooner.
 
-This is the only module that imports Numba's internals, so it also turns machine code into bytes
-and back. With a Numba that lacks the hooks, kernels compile the ordinary way, or in every process.
-If that fails too, the error names a Numba that works.
+With a Numba that lacks the hooks for this, kernels compile the ordinary way. With one that cannot
+save code, they compile in every process. If that fails too, the error names a Numba that works.
 """
 
 import contextlib
@@ -50,7 +49,7 @@ _HOOKS = ("finalize", "_get_module_for_linking", "_optimize_functions")
 
 
 class _LinkOnlyLibrary(JITCodeLibrary):
-    """It holds one kernel. Those that it calls are linked in only for an entry."""
+    """The unoptimised code of one kernel. Its callees are linked in only when an entry is built."""
 
     def finalize(self) -> None:
         self._finalized = True
@@ -151,7 +150,7 @@ def locate(compiled: Any) -> tuple[int, object]:
 
 
 def _inner_address(library: Any, name: str) -> int:
-    """Refuses a Numba that names that function otherwise, or calls it otherwise than `caller`."""
+    """The address of the function in a C wrapper, if Numba names and calls it as we expect."""
     address = library.get_pointer_to_function(name[_PREFIX:])
     if not address or not (IS_TESTED or _has_known_convention()):
         raise RuntimeError(UNSUPPORTED)
@@ -169,8 +168,8 @@ def _has_known_convention() -> bool:
 
 def raise_here(context: Any, builder: Any, kind: type, message: str) -> None:
     """Emit an exception that names the kernel and the line being compiled."""
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    lowering = next((each for each in frames if each.f_code.co_name == "lower_inst"), None)
+    stack = (level for level, _ in traceback.walk_stack(None))
+    lowering = next((each for each in stack if each.f_code.co_name == "lower_inst"), None)
     with contextlib.suppress(AttributeError, KeyError):
         own = lowering.f_locals["self"]  # type: ignore[union-attr]
         message += f", in {own.fndesc.modname}.{own.fndesc.qualname}, line {own.loc.line}"

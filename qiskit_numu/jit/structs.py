@@ -1,10 +1,14 @@
-"""Structs that Python and kernels share, and the flat arrays that they point to.
+"""Structs that Python and kernels share, and the flat arrays and buffers that they point to.
 
 A `Struct` subclass declares fields by annotation, after those of its base. Kernels receive it as
-one address and use the fields by name, so a call costs the same however many there are. An array
-field is, inside a kernel, a pointer: it supports `a[i]` and `a[i:]`, has no length, and is checked
-only with the switch in `bounds`. Working memory is a field of another kind; see `buffers`. A struct
-is indexable too, as the first row of a table.
+one address and use the fields by name, so a call costs the same however many there are. A struct
+can also be indexed, as the first row of a table. Inside a kernel, an array field is a pointer: it
+supports `a[i]` and `a[i:]`, has no length, and is checked only with the switch in `bounds`.
+
+A *buffer* is a field for working memory whose size comes from a formula. It supports `len(buffer)`
+and `buffer[start:]`, but not indexing. A kernel calls `take(buffer, count)` once, before its loops,
+and gets a plain array. If the buffer is too short, the call from Python raises IndexError. With
+bounds checked, that array ends after `count` elements, so a test shows if a kernel uses more.
 """
 
 import ctypes
@@ -16,11 +20,10 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.extending import intrinsic, lower_builtin, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from qiskit_numu.jit.bounds import CHECKED, bare, bounded, check, pointer_model, within
-from qiskit_numu.jit.buffers import BUFFER, BufferType
-from qiskit_numu.jit.numba_internals import cgutils, templates
+from qiskit_numu.jit.numba_internals import cgutils, raise_here, templates
 
 Bytes = Annotated[np.ndarray, types.uint8]
 Ints = Annotated[np.ndarray, types.int64]
@@ -28,11 +31,18 @@ Floats = Annotated[np.ndarray, types.float64]
 ShortFloats = Annotated[np.ndarray, types.float32]
 Complexes = Annotated[np.ndarray, types.complex128]
 Scalars = Annotated[np.ndarray, None]  # complex for a pure state, real for a density operator
+_BUFFER = "buffer"  # marks the annotation of a buffer
+ByteBuffer = Annotated[np.ndarray, types.uint8, _BUFFER]
+IntBuffer = Annotated[np.ndarray, types.int64, _BUFFER]
+FloatBuffer = Annotated[np.ndarray, types.float64, _BUFFER]
+Buffer = Annotated[np.ndarray, None, _BUFFER]  # of `Scalars`
 
-# A field is one word. The two ends of its array follow a checked pointer. A buffer adds its length.
+# A field is one 64-bit word. With bounds checked, a pointer is followed by the two ends of its
+# array. A buffer has one more word, its length.
 _CODES, _POINTER_CODE = {int: "q", float: "d"}, "q16x" if CHECKED else "q"
 _ELEMENTS = {complex: types.complex128, float: types.float64, np.float32: types.float32}
 _addressof, _view = ctypes.addressof, (ctypes.c_char * 0).from_buffer
+_TOO_SHORT = "qiskit-numu gave a kernel too little working memory. Please report this bug"
 
 
 class Struct:
@@ -132,7 +142,7 @@ def address_of(value: np.ndarray | Struct) -> int:
 
 
 def _is_buffer(kind: Any) -> bool:
-    return BUFFER in getattr(kind, "__metadata__", ())
+    return _BUFFER in getattr(kind, "__metadata__", ())
 
 
 def _field(name: str, offset: int, kind: Any) -> property:
@@ -175,6 +185,19 @@ class StructType(types.Type):
         super().__init__(f"{struct.__module__}.{struct.__name__}_{scalar}")
 
 
+class BufferType(types.Type):
+    """What a buffer is inside a kernel: an array of the type `array`, and its length."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        super().__init__(f"{array.dtype}_buffer")
+
+
+@register_model(BufferType)
+def _buffer_model(manager: Any, kind: BufferType) -> Any:
+    return models.StructModel(manager, kind, [("array", kind.array), ("length", types.int64)])
+
+
 register_model(PointerType)(pointer_model)
 register_model(StructType)(pointer_model)
 
@@ -191,7 +214,7 @@ class _FieldTyping(templates.AttributeTemplate):
 class _GetItemTyping(templates.AbstractTemplate):
     def generic(self, args: Any, _: Any) -> Any:
         base, index = args
-        if isinstance(base, PointerType) and isinstance(index, types.SliceType):
+        if isinstance(base, PointerType | BufferType) and isinstance(index, types.SliceType):
             return base(base, types.slice2_type)
         if isinstance(base, PointerType | StructType) and isinstance(index, types.Integer):
             return (base.dtype if isinstance(base, PointerType) else base)(base, types.int64)
@@ -203,6 +226,12 @@ class _SetItemTyping(templates.AbstractTemplate):
     def generic(self, args: Any, _: Any) -> Any:
         base = args[0]
         return types.none(base, types.int64, base.dtype) if isinstance(base, PointerType) else None
+
+
+@templates.infer_global(len)
+class _LengthTyping(templates.AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return types.int64(*args) if isinstance(args[0], BufferType) else None
 
 
 def _field_pointer(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
@@ -250,6 +279,35 @@ def _set_item(context: Any, builder: Any, signature: Any, args: Any) -> None:
     builder.store(args[2], check(context, builder, args[0], _element(builder, *args[:2])))
 
 
+@lower_builtin(len, BufferType)
+def _buffer_length(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.extract_value(args[0], 1)
+
+
+@lower_builtin(operator.getitem, BufferType, types.SliceType)
+def _buffer_tail(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """A start outside the buffer, even a negative one, leaves a tail of length 0."""
+    array, length = cgutils.unpack_tuple(builder, args[0], 2)
+    start = context.make_helper(builder, signature.args[1], args[1]).start
+    start = builder.select(builder.icmp_unsigned("<", start, length), start, length)
+    rest = within(builder, array, builder.gep(bare(builder, array), [start]))
+    return cgutils.make_anonymous_struct(builder, [rest, builder.sub(length, start)])
+
+
+@intrinsic
+def take(_: Any, buffer: Any, count: Any) -> Any:
+    """The first `count` elements of a buffer, as an array."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        array, length = cgutils.unpack_tuple(builder, args[0], 2)
+        with builder.if_then(builder.icmp_unsigned(">", args[1], length), likely=False):
+            raise_here(context, builder, IndexError, _TOO_SHORT)
+        size = builder.mul(args[1], cgutils.intp_t(buffer.array.size))
+        return bounded(builder, bare(builder, array), size)
+
+    return buffer.array(buffer, types.int64), emit
+
+
 def _local(dtype: Any) -> Any:
     array = PointerType(dtype)
 
@@ -281,9 +339,6 @@ def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
         cgutils.raw_memcpy(builder, *ends, args[2], target.size)
 
     return (types.none(target, source, types.int64), emit) if target == source else None
-
-
-copy_structs = copy
 
 
 @intrinsic

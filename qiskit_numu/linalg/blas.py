@@ -19,7 +19,8 @@ _original: list[int] = []
 def libraries() -> list[Any]:
     """Find NumPy's and SciPy's BLAS, once.
 
-    The search can deadlock with an import on another thread, so a job has its caller make it.
+    The search can deadlock with an import on another thread. So the thread that submits a job
+    calls this before the job's own threads start.
     """
     import scipy.linalg.cython_lapack  # noqa: F401  (a library is found only once it is loaded)
     from threadpoolctl import ThreadpoolController
@@ -27,13 +28,13 @@ def libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-class Limit:
-    """A context in which BLAS uses at most so many threads, and never more than it did before."""
+class ThreadLimit:
+    """A context in which BLAS uses at most `threads` threads, and never more than before."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
 
-    def __enter__(self) -> "Limit":
+    def __enter__(self) -> "ThreadLimit":
         with _lock:
             if not _held:
                 _original[:] = [library.get_num_threads() or 1 for library in libraries()]
@@ -42,7 +43,7 @@ class Limit:
         return self
 
     def change(self, threads: int) -> None:
-        """Hold another number from now on."""
+        """Change the limit while the context is open."""
         if threads != self._threads:
             with _lock:
                 _held[_held.index(self._threads)] = self._threads = threads

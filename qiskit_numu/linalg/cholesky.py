@@ -1,7 +1,10 @@
-"""Cholesky factors of Gram matrices, and the bases that they give, in either precision.
+"""Cholesky factors of Gram matrices, and the bases that they give, in single or double precision.
+
+For a row-major matrix M, the lower triangle T with M M† = T T† gives orthonormal rows Q = T⁻¹ M
+(Cholesky QR). `factor_rows` finds T, and `divide_rows` then Q.
 
 Rounding errors here are relative to the norms of the rows concerned, and not to the largest. So
-rows that differ mostly in weight, as those of a chain's tensors do, lose next to nothing.
+rows that differ mostly in weight, as those of an MPS tensor do, lose next to nothing.
 """
 
 import math
@@ -18,22 +21,23 @@ _PLAIN, _ADJOINT, _UPPER, _RIGHT = ord("N"), ord("C"), ord("U"), ord("R")
 
 @kernel
 def pivoted_rows(
-    out: Matrix, gram: Scalars, left: Floats, tolerance: float, resolution: float
+    out: Matrix, gram: Scalars, residual: Floats, tolerance: float, resolution: float
 ) -> int:
     """Write rows l with gram ≈ Σ l†l, heaviest pivot first, and return how many.
 
-    It stops at `out.rows`, or when no more than `tolerance` of the trace is left. `left` receives
-    what is left of the diagonal. A pivot with less than the share `resolution` of its element
-    left may be rounding error, and makes the result UNRESOLVED. `gram` has room for one more row.
+    It stops at `out.rows`, or when the trace of gram − Σ l†l is at most `tolerance`. `residual`
+    receives the diagonal of that difference. A pivot that has shrunk below `resolution` times its
+    element of `gram` may be rounding error, and makes the result UNRESOLVED. `gram` must have room
+    for one more row.
     """
     data, most, size = out
     for i in range(size):
-        left[i] = gram[i * size + i].real
+        residual[i] = gram[i * size + i].real
     for count in range(most):
         pivot, heaviest, trace = 0, 0.0, 0.0
         for i in range(size):
-            pivot, heaviest = (i, left[i]) if left[i] > heaviest else (pivot, heaviest)
-            trace += left[i]
+            pivot, heaviest = (i, residual[i]) if residual[i] > heaviest else (pivot, heaviest)
+            trace += residual[i]
         if trace <= tolerance:
             return count
         source, row = gram[pivot * size :], data[count * size :]
@@ -46,8 +50,9 @@ def pivoted_rows(
             row[i] = source[i]
         add_rows(row, -inverse, factors, Matrix(data, count, size), inverse)
         for i in range(size):
-            left[i] = max(left[i] - row[i].real * row[i].real - row[i].imag * row[i].imag, 0.0)
-        left[pivot] = 0.0
+            real, imag = row[i].real, row[i].imag
+            residual[i] = max(residual[i] - real * real - imag * imag, 0.0)
+        residual[pivot] = 0.0
     return most
 
 
@@ -72,8 +77,9 @@ def factor_rows(triangle: Scalars, matrix: Matrix, least: float) -> bool:
 def divide_rows(matrix: Matrix, triangle: Scalars) -> None:
     """Replace the matrix by T⁻¹ · matrix.
 
-    BLAS solves slowly, so it gets only narrow bands. After each, the largest power of two of rows
-    that ends there is subtracted from as many that follow: a recursive halving, unrolled.
+    BLAS solves triangular systems more slowly than it multiplies, so it solves only narrow bands of
+    rows. After a band that ends at row `end`, one product eliminates the last k rows from the next
+    k, where k is the largest power of two that divides `end`. This is recursive halving, unrolled.
     """
     data, rows, n = matrix
     for first in range(0, rows, _SOLVED_AT_ONCE):
@@ -89,7 +95,7 @@ def divide_rows(matrix: Matrix, triangle: Scalars) -> None:
 
 @kernel
 def fill_probe(out: Scalars, size: int) -> None:
-    """Write a fixed vector of about norm 1 that has no pattern in common with any circuit."""
+    """Write a fixed vector of about norm 1 whose elements are quasi-random."""
     height = math.sqrt(12.0 / size)
     for i in range(size):
         turns = 0.6180339887498949 * (i + 1) * (i + 2)

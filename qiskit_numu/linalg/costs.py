@@ -1,15 +1,15 @@
-"""Counted work: what each piece of arithmetic costs, in nominal nanoseconds, from sizes alone.
+"""Counted work: what each piece of arithmetic costs, in nanoseconds of one reference core.
 
-Kernels add these figures up as they work, and forecasts add them up beforehand. No clock is read,
-so whatever is decided by them is fixed by the circuit, the options and the seed. `methods.prices`
-turns counted work into real time.
+The figures depend on sizes alone. Kernels add them up as they run, and forecasts add them up
+beforehand. No clock is read, so whatever is decided by them is fixed by the circuit, the options
+and the seed. `machinery.prices` turns counted work into seconds.
 """
 
 import functools
 
 STEP = 100.0  # to interpret one step of a program
 RETURN_TO_PYTHON = 3e4
-DRAW = 25.0  # an outcome whose probabilities are known
+DRAW = 25.0  # to draw an outcome whose probabilities are known
 TERM = 4e3  # to compile one term of an observable
 
 
@@ -91,12 +91,12 @@ def gate(rows: float, columns: float, rank: float) -> float:
     return passes + products + product(rows, 4, columns) + loop(rank * rows) + 2 * STEP
 
 
-# The method "stabilizer". The prices of frames are for one among a thousand.
+# The Clifford methods. The work on a Pauli frame is per shot, in a batch of a thousand.
 STIM_START = 4e5  # to set a simulator up
 STIM_SAMPLE = 60.0  # to add a shot or a value to a tally
 FRAME_GATE, FRAME_DRAW, FRAME_COLLAPSE = 0.02, 0.2, 3.0
 FRAME_STEP = 10.0  # a few calls of NumPy
-TABLEAU_DRAW = 2.0  # to pass a mixture that does not act
+TABLEAU_DRAW = 2.0  # to draw from a mixture of errors, when none occurs
 NEAR_OPERATION, NEAR_AMPLITUDE = 3.0, 1.0  # in a shot of the method "near_clifford"
 SHOT_STEP = 700.0  # what Python does for one step of one shot
 

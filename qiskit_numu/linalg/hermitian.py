@@ -1,24 +1,25 @@
-"""Eigenvalues and leading eigenvectors of a positive matrix.
+"""Eigenvalues and leading eigenvectors of a positive semidefinite matrix A, stored by rows.
 
-Small matrices take Householder reduction and implicit QL iterations: several times faster
-than LAPACK at those sizes. Eigenvalues are accurate to about 1e-15 of the largest. Eigenvectors
-are rows y with y·A = λ·y.
+Householder reflections reduce A to a real tridiagonal matrix, whose off-diagonal elements are the
+*couplings*. Implicit QL iterations diagonalise that, and the reflections are then undone on the
+wanted eigenvectors only. For small matrices this is several times faster than LAPACK, which takes
+the large ones. Eigenvalues are accurate to about 1e-15 of the largest. Eigenvectors are rows y with
+y·A = λ·y.
 """
 
 import math
 
-from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.simd import add_scaled, load, pack_size, store, zero_pack
-from qiskit_numu.jit.structs import Floats, Scalars
+from qiskit_numu.jit.simd import add_scaled, load, simd_size, simd_zeros, store
+from qiskit_numu.jit.structs import Floats, Scalars, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, combine_rows, overlap, scale, weight
-from qiskit_numu.linalg.orthonormal import project_out, strip_width
+from qiskit_numu.linalg.orthonormal import panel_width, project_out
 from qiskit_numu.linalg.workspace import Workspace, spectrum_cost
 
 _LAPACK_SIZE = 160  # larger matrices go to LAPACK
 _ROOT_FREE_SIZE = 32  # from here, LAPACK finds the eigenvalues of the tridiagonal form sooner
-_ROUNDING = 4.5e-16
+_NEGLIGIBLE_COUPLING = 4.5e-16  # relative to the largest diagonal element; less counts as zero
 _MAX_ITERATIONS = 60  # per eigenvalue; two or three are usual
 _PLAIN, _TRIDIAGONAL, _LOWER, _LEFT = ord("N"), ord("I"), ord("L"), ord("L")
 
@@ -53,21 +54,21 @@ def leading_vectors(out: Scalars, space: Workspace, matrix: Matrix) -> None:
             for i in range(size):
                 out[k * size + i] = real[i]
         room = len(space.scalars) - size
-        tau, work = take(space.scalars, size), take(space.scalars[size:], room)
-        lapack.unmtr(_LEFT, _LOWER, _PLAIN, size, count, data, size, tau, out, size, work, room)
+        tau, scratch = take(space.scalars, size), take(space.scalars[size:], room)
+        lapack.unmtr(_LEFT, _LOWER, _PLAIN, size, count, data, size, tau, out, size, scratch, room)
         return
-    phases, width = take(space.scalars, size), strip_width(out)
-    strip, sums = take(space.strips, size * width), take(space.strip_sums, 2 * width)
+    phases, width = take(space.scalars, size), panel_width(out)
+    panel, sums = take(space.panels, size * width), take(space.panel_sums, 2 * width)
     for first in range(0, count, width):
         for k in range(width):
             real = vectors[order[min(first + k, count - 1)] * size :]
             for i in range(size):
-                strip[i * width + k] = phases[i] * real[i]
+                panel[i * width + k] = phases[i] * real[i]
         for i in range(1, size):
-            project_out(strip, data[i * size :], i, sums)
+            project_out(panel, data[i * size :], i, sums)
         for k in range(min(width, count - first)):
             for i in range(size):
-                out[(first + k) * size + i] = strip[i * width + k]
+                out[(first + k) * size + i] = panel[i * width + k]
 
 
 @kernel
@@ -75,8 +76,8 @@ def _call_lapack(space: Workspace, matrix: Scalars, size: int, vectors: bool) ->
     """LAPACK's heevd without its last stage, which `leading_vectors` does for the kept vectors."""
     values, couplings = take(space.weights, size), take(space.reals, size)
     room = len(space.scalars) - size
-    tau, work = take(space.scalars, size), take(space.scalars[size:], room)
-    lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, work, room)
+    tau, scratch = take(space.scalars, size), take(space.scalars[size:], room)
+    lapack.hetrd(_LOWER, size, matrix, size, values, couplings, tau, scratch, room)
     return _solve_tridiagonal(space, size, vectors)
 
 
@@ -91,7 +92,7 @@ def _solve_tridiagonal(space: Workspace, size: int, vectors: bool) -> bool:
 
 @kernel
 def _tridiagonalise(space: Workspace, matrix: Scalars, size: int) -> None:
-    """Reflect away one row after another, from the last.
+    """Reduce the matrix to tridiagonal form, with one reflection per row, from the last row up.
 
     The diagonal goes to `weights`, the couplings to `reals`, the phases that make them real to
     `scalars`, and the vector v of each reflection 1 − v†v to the row that it cleared.
@@ -128,9 +129,9 @@ def _subtract_pair(matrix: Matrix, v: Scalars, w: Scalars) -> None:
     data, size, stride = matrix
     for a in range(size):
         row, by_w, by_v = data[a * stride :], -v[a].conjugate(), -w[a].conjugate()
-        for i in range(0, size, pack_size(data)):
-            pack = add_scaled(load(row, i, size - i), by_w, load(w, i, size - i))
-            store(row, i, size - i, add_scaled(pack, by_v, load(v, i, size - i)))
+        for i in range(0, size, simd_size(data)):
+            partial = add_scaled(load(row, i, size - i), by_w, load(w, i, size - i))
+            store(row, i, size - i, add_scaled(partial, by_v, load(v, i, size - i)))
 
 
 @kernel
@@ -144,7 +145,7 @@ def _iterate(space: Workspace, size: int, length: int) -> bool:
         vectors[i * length + i] = 1.0
     negligible = 0.0
     for i in range(size):
-        negligible = max(negligible, _ROUNDING * abs(diagonal[i]))
+        negligible = max(negligible, _NEGLIGIBLE_COUPLING * abs(diagonal[i]))
     for first in range(size):
         for tries in range(_MAX_ITERATIONS + 1):
             last = first
@@ -155,14 +156,14 @@ def _iterate(space: Workspace, size: int, length: int) -> bool:
                 break
             if tries == _MAX_ITERATIONS:
                 return False
-            turned = Matrix(vectors[first * length :], last - first, length)
-            _ql_iteration(diagonal[first:], couplings[first:], turned)
+            rotated = Matrix(vectors[first * length :], last - first, length)
+            _ql_iteration(diagonal[first:], couplings[first:], rotated)
     return True
 
 
 @kernel
 def _ql_iteration(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
-    """One QL iteration with Wilkinson's shift, on a stretch of `vectors.rows` couplings."""
+    """One QL iteration with Wilkinson's shift, on the first `vectors.rows` couplings."""
     data, last, length = vectors
     gap = (diagonal[1] - diagonal[0]) / (2.0 * couplings[0])
     shift = diagonal[0] - couplings[0] / (gap + math.copysign(math.sqrt(gap * gap + 1.0), gap))
@@ -170,9 +171,9 @@ def _ql_iteration(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
     for i in range(last - 1, -1, -1):
         bulge, kept = sin * couplings[i], cos * couplings[i]
         squared = bulge * bulge + pivot * pivot
-        radius, inverse = math.sqrt(squared), 1.0 / squared  # neither waits for the other
+        radius, inverse = math.sqrt(squared), 1.0 / squared  # computed in parallel
         couplings[i + 1] = radius
-        if squared < 1e-290:  # the bulge has vanished, and the stretch falls in two
+        if squared < 1e-290:  # the bulge has vanished, and the matrix decouples here
             diagonal[i + 1] -= moved
             couplings[last] = 0.0
             return
@@ -181,16 +182,16 @@ def _ql_iteration(diagonal: Floats, couplings: Floats, vectors: Matrix) -> None:
         mixed = (diagonal[i] - below) * sin + 2.0 * kept * cos
         moved = sin * mixed
         diagonal[i + 1], pivot = below + moved, cos * mixed - kept
-        _turn(data[i * length :], length, cos, sin)
+        _rotate_rows(data[i * length :], length, cos, sin)
     diagonal[0] -= moved
     couplings[0], couplings[last] = pivot, 0.0
 
 
 @kernel
-def _turn(rows: Floats, length: int, cos: float, sin: float) -> None:
+def _rotate_rows(rows: Floats, length: int, cos: float, sin: float) -> None:
     """Rotate two consecutive rows into each other."""
-    zero = zero_pack(rows)
-    for i in range(0, length, pack_size(rows)):
+    zero = simd_zeros(rows)
+    for i in range(0, length, simd_size(rows)):
         upper, lower = load(rows, i, length - i), load(rows, length + i, length - i)
         store(rows, i, length - i, add_scaled(add_scaled(zero, cos, upper), -sin, lower))
         store(rows, length + i, length - i, add_scaled(add_scaled(zero, sin, upper), cos, lower))

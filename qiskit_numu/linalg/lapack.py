@@ -1,9 +1,9 @@
 """Direct calls from kernels to the BLAS and LAPACK that SciPy ships.
 
 Each routine takes Fortran's arguments in Fortran's order, but by value: letters as `ord("N")`,
-and sizes and factors as plain numbers. The first array chooses the real or complex routine, and
-its precision. A LAPACK routine returns its `info`. Routines are linked by name, which lets Numba
-cache the code.
+and sizes and factors as plain numbers. The type of the first array chooses the routine: real or
+complex, in single or double precision. A LAPACK routine returns its `info`. Routines are linked by
+name, so the compiled code can be cached.
 """
 
 import importlib
@@ -60,7 +60,11 @@ def _declaration(capsule: object) -> str:
 def _routine(
     library: str, real: str, complex_: str, layout: str, lengths: Callable[..., Any]
 ) -> Any:
-    """From the letters and integers, `lengths` gives how much of each array the routine may use."""
+    """A kernel that calls the real or the complex routine.
+
+    `lengths` serves the bounds check. From the letter and integer arguments, it gives how many
+    elements of each array the routine may use.
+    """
     names = {types.float64: real, types.complex128: complex_}
     if "r" not in layout.lower():
         names |= {types.float32: f"s{real[1:]}", types.complex64: f"c{complex_[1:]}"}
@@ -142,9 +146,9 @@ def _evaluate(context: Any, builder: Any, lengths: Any, arguments: list[Any]) ->
 
 
 @kernel
-def _span(rows: int, columns: int, stride: int, letter: int = _PLAIN) -> int:
-    """The length of a column-major matrix that is rows × columns once the letter has acted."""
-    rows, columns = (rows, columns) if letter == _PLAIN else (columns, rows)
+def _span(rows: int, columns: int, stride: int, trans: int = _PLAIN) -> int:
+    """The length of a column-major matrix that is rows × columns after the operation `trans`."""
+    rows, columns = (rows, columns) if trans == _PLAIN else (columns, rows)
     return (columns - 1) * stride + rows if rows and columns else 0
 
 

@@ -1,7 +1,7 @@
 """Products and rearrangements of dense row-major matrices, real or complex.
 
-Outputs come first, are contiguous, and never overlap an input. A *pack* is the few numbers that
-one vector instruction of the processor works on; see `jit.simd`.
+Outputs come first, are contiguous, and never overlap an input. Small products are written out with
+the SIMD vectors of `jit.simd`, and large ones go to BLAS.
 """
 
 from typing import Any, NamedTuple
@@ -14,10 +14,10 @@ from qiskit_numu.jit.simd import (
     add_squares,
     join_parts,
     load,
-    pack_size,
+    simd_size,
+    simd_sum,
+    simd_zeros,
     store,
-    sum_pack,
-    zero_pack,
 )
 from qiskit_numu.jit.structs import Scalars
 from qiskit_numu.linalg import lapack
@@ -39,48 +39,48 @@ class Matrix(NamedTuple):
 @inlined
 def overlap(left: Scalars, right: Scalars, size: int) -> Any:
     """Σ conj(left) · right."""
-    total = zero_pack(left)
-    for i in range(0, size, pack_size(left)):
+    total = simd_zeros(left)
+    for i in range(0, size, simd_size(left)):
         total = add_overlaps(total, load(left, i, size - i), load(right, i, size - i))
-    return sum_pack(total)
+    return simd_sum(total)
 
 
 @inlined
 def weight(vector: Scalars, size: int) -> float:
     """The squared norm."""
-    total = zero_pack(vector)
-    for i in range(0, size, pack_size(vector)):
+    total = simd_zeros(vector)
+    for i in range(0, size, simd_size(vector)):
         total = add_squares(total, load(vector, i, size - i))
-    parts = sum_pack(total)
+    parts = simd_sum(total)
     return parts.real + parts.imag
 
 
 @inlined
 def add_multiple(target: Scalars, factor: Any, source: Scalars, size: int) -> float:
     """Add factor · source to the target, and return its new squared norm."""
-    total = zero_pack(target)
-    for i in range(0, size, pack_size(target)):
-        pack = add_scaled(load(target, i, size - i), factor, load(source, i, size - i))
-        store(target, i, size - i, pack)
-        total = add_squares(total, pack)
-    parts = sum_pack(total)
+    total = simd_zeros(target)
+    for i in range(0, size, simd_size(target)):
+        updated = add_scaled(load(target, i, size - i), factor, load(source, i, size - i))
+        store(target, i, size - i, updated)
+        total = add_squares(total, updated)
+    parts = simd_sum(total)
     return parts.real + parts.imag
 
 
 @inlined
 def scale(out: Scalars, factor: float, source: Scalars, size: int) -> None:
     """out = factor · source. The two may be the same array."""
-    for i in range(0, size, pack_size(out)):
-        store(out, i, size - i, add_scaled(zero_pack(out), factor, load(source, i, size - i)))
+    for i in range(0, size, simd_size(out)):
+        store(out, i, size - i, add_scaled(simd_zeros(out), factor, load(source, i, size - i)))
 
 
 @inlined
 def swap(first: Scalars, second: Scalars, size: int) -> None:
     """Exchange the contents of two vectors."""
-    for i in range(0, size, pack_size(first)):
-        pack = load(first, i, size - i)
+    for i in range(0, size, simd_size(first)):
+        held = load(first, i, size - i)
         store(first, i, size - i, load(second, i, size - i))
-        store(second, i, size - i, pack)
+        store(second, i, size - i, held)
 
 
 @kernel
@@ -119,14 +119,14 @@ def multiply(out: Scalars, left: Matrix, right: Scalars, columns: int) -> None:
 
 @kernel
 def _multiply_four_rows(out: Scalars, left: Scalars, right: Matrix) -> None:
-    """Works on tiles of four rows by two packs, which stay in registers."""
+    """Works on tiles of four rows by two SIMD vectors, which stay in registers."""
     data, inner, columns = right
-    pack = pack_size(out)
-    for j in range(0, columns, 2 * pack):
-        rest, more = columns - j, columns - j - pack
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero_pack(out)
+    step = simd_size(out)
+    for j in range(0, columns, 2 * step):
+        rest, more = columns - j, columns - j - step
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = simd_zeros(out)
         for k in range(inner):
-            a, b = load(data, k * columns + j, rest), load(data, k * columns + j + pack, more)
+            a, b = load(data, k * columns + j, rest), load(data, k * columns + j + step, more)
             x0, x1, x2, x3 = left[k], left[inner + k], left[2 * inner + k], left[3 * inner + k]
             a0, b0 = add_scaled(a0, x0, a), add_scaled(b0, x0, b)
             a1, b1 = add_scaled(a1, x1, a), add_scaled(b1, x1, b)
@@ -137,28 +137,28 @@ def _multiply_four_rows(out: Scalars, left: Scalars, right: Matrix) -> None:
         store(out, 2 * columns + j, rest, a2)
         store(out, 3 * columns + j, rest, a3)
         if more > 0:
-            store(out, j + pack, more, b0)
-            store(out, columns + j + pack, more, b1)
-            store(out, 2 * columns + j + pack, more, b2)
-            store(out, 3 * columns + j + pack, more, b3)
+            store(out, j + step, more, b0)
+            store(out, columns + j + step, more, b1)
+            store(out, 2 * columns + j + step, more, b2)
+            store(out, 3 * columns + j + step, more, b3)
 
 
 @kernel
 def combine_rows(out: Scalars, factors: Scalars, matrix: Matrix, stride: int) -> None:
     """out = factors · matrix, for a matrix whose rows start `stride` apart."""
     data, rows, columns = matrix
-    pack = pack_size(out)
-    for j in range(0, columns, 2 * pack):
-        rest, more = columns - j, columns - j - pack
-        a = b = a_imag = b_imag = zero_pack(out)
+    step = simd_size(out)
+    for j in range(0, columns, 2 * step):
+        rest, more = columns - j, columns - j - step
+        a = b = a_imag = b_imag = simd_zeros(out)
         for k in range(rows):
-            x, y = load(data, k * stride + j, rest), load(data, k * stride + j + pack, more)
+            x, y = load(data, k * stride + j, rest), load(data, k * stride + j + step, more)
             factor = factors[k]
             a, b = add_scaled(a, factor.real, x), add_scaled(b, factor.real, y)
             a_imag, b_imag = add_imaginary(a_imag, factor, x), add_imaginary(b_imag, factor, y)
         store(out, j, rest, join_parts(a, 1.0, a_imag))
         if more > 0:
-            store(out, j + pack, more, join_parts(b, 1.0, b_imag))
+            store(out, j + step, more, join_parts(b, 1.0, b_imag))
 
 
 @kernel
@@ -187,7 +187,7 @@ def gram(out: Scalars, matrix: Matrix, scratch: Scalars) -> None:
 
 @kernel
 def large_gram(out: Scalars, matrix: Matrix, of_columns: bool) -> None:
-    """out = matrix · matrix†, or matrix† · matrix, by BLAS and in either precision."""
+    """out = matrix · matrix†, or matrix† · matrix, by BLAS, in single or double precision."""
     data, rows, columns = matrix
     letter, size, inner = (_PLAIN, columns, rows) if of_columns else (_ADJOINT, rows, columns)
     lapack.herk(_LOWER, letter, size, inner, 1.0, data, columns, 0.0, out, size)
@@ -199,7 +199,7 @@ def large_gram(out: Scalars, matrix: Matrix, of_columns: bool) -> None:
 
 @kernel
 def add_rows(out: Scalars, factor: float, factors: Scalars, matrix: Matrix, kept: float) -> None:
-    """out = kept · out + factor · factors · matrix, by BLAS and in either precision."""
+    """out = kept · out + factor · factors · matrix, by BLAS, in single or double precision."""
     data, rows, columns = matrix
     for i in range(columns if rows == 0 else 0):  # BLAS would do nothing
         out[i] *= kept
@@ -208,6 +208,6 @@ def add_rows(out: Scalars, factor: float, factors: Scalars, matrix: Matrix, kept
 
 @kernel
 def row_overlaps(out: Scalars, matrix: Matrix, vector: Scalars) -> None:
-    """out = conj(matrix) · vector, by BLAS and in either precision."""
+    """out = conj(matrix) · vector, by BLAS, in single or double precision."""
     data, rows, columns = matrix
     lapack.gemv(_ADJOINT, columns, rows, 1.0, data, columns, vector, 1, 0.0, out, 1)

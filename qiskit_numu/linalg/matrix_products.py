@@ -1,4 +1,4 @@
-"""Tensor trains in NumPy, and the other forms of a pure state: amplitudes, vector and Vidal form.
+"""An MPS as a list of NumPy tensors: canonical forms, amplitudes, state vector and Vidal form.
 
 Tensors are [left, physical, right], and `order[site]` is the qubit at a site.
 """
@@ -11,7 +11,7 @@ import scipy.linalg
 
 Tensors = Sequence[np.ndarray]
 
-# Schmidt values below this are rounding noise.
+# Schmidt values below this share of the largest are rounding error.
 _CUTOFF = 1e-13
 
 
@@ -29,7 +29,7 @@ def amplitudes(tensors: Tensors, order: Sequence[int], indices: Sequence[int]) -
 
 
 def statevector(tensors: Tensors, order: Sequence[int]) -> np.ndarray:
-    """All amplitudes. The two halves of the chain meet in one matrix product."""
+    """All amplitudes. The two halves of the MPS meet in one matrix product."""
     middle = len(tensors) // 2
     left = right = np.ones((1, 1), dtype=complex)
     for tensor in tensors[:middle]:
@@ -41,15 +41,15 @@ def statevector(tensors: Tensors, order: Sequence[int]) -> np.ndarray:
 
 def vidal_form(tensors: Tensors, order: Sequence[int]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The tensors Γ in qubit order, and the Schmidt values λ between them."""
-    chain, qubits = right_canonical(tensors)[0], list(order)
+    mps, qubits = right_canonical(tensors)[0], list(order)
     while qubits != sorted(qubits):
-        _bubble(chain, qubits)
-        chain = right_canonical(chain)[0]
+        _bubble_sort_pass(mps, qubits)
+        mps = right_canonical(mps)[0]
     gammas, lambdas = [], [np.ones(1)]
-    for site, tensor in enumerate(chain):
-        if site + 1 < len(chain):
+    for site, tensor in enumerate(mps):
+        if site + 1 < len(mps):
             left, values, right = _split(tensor.reshape(-1, tensor.shape[2]))
-            chain[site + 1] = np.tensordot(values[:, None] * right, chain[site + 1], 1)
+            mps[site + 1] = np.tensordot(values[:, None] * right, mps[site + 1], 1)
             tensor = left.reshape(len(tensor), 2, -1)
             lambdas.append(values)
         gammas.append(tensor / lambdas[site][:, None, None])
@@ -83,7 +83,7 @@ def from_statevector(vector: np.ndarray) -> list[np.ndarray]:
 
 
 def right_canonical(tensors: Tensors) -> tuple[list[np.ndarray], float]:
-    """The same train with orthonormal rows and norm 1, and the logarithm of its norm."""
+    """The same MPS with orthonormal rows and norm 1, and the logarithm of its norm."""
     result, carried, logarithm = [], np.ones((1, 1)), 0.0
     for tensor in reversed(tensors):
         matrix, right = (tensor @ carried).reshape(len(tensor), -1), carried.shape[1]
@@ -110,16 +110,16 @@ def centred(tensors: Tensors) -> tuple[list[np.ndarray], list[np.ndarray], float
     return [*centres, centre], spectra, log_norm
 
 
-def _bubble(chain: list[np.ndarray], qubits: list[int]) -> None:
-    """One pass of bubble sort by qubit, in place. The train must be right-canonical."""
-    for site in range(len(chain) - 1):
-        pair = np.tensordot(chain[site], chain[site + 1], 1)  # [left, a, b, right]
+def _bubble_sort_pass(mps: list[np.ndarray], qubits: list[int]) -> None:
+    """One pass of bubble sort by qubit, in place. The MPS must be right-canonical."""
+    for site in range(len(mps) - 1):
+        pair = np.tensordot(mps[site], mps[site + 1], 1)  # [left, a, b, right]
         if qubits[site] > qubits[site + 1]:
             qubits[site], qubits[site + 1] = qubits[site + 1], qubits[site]
             pair = pair.transpose(0, 2, 1, 3)
         left, values, right = _split(pair.reshape(2 * len(pair), -1))
-        chain[site] = left.reshape(len(pair), 2, -1)
-        chain[site + 1] = (values[:, None] * right).reshape(len(values), 2, -1)
+        mps[site] = left.reshape(len(pair), 2, -1)
+        mps[site + 1] = (values[:, None] * right).reshape(len(values), 2, -1)
 
 
 def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,37 +8,36 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
 | a subspace found by products (`subspace`) | the same for a large matrix, or the cap decides |
 | eigenvectors of the smaller Gram matrix | the threshold is large, or the matrix is small |
-| gesdd, then gesvd | the weights at stake are too small for a Gram matrix, or a method failed |
+| gesdd, then gesvd | the weights to drop are too small for a Gram matrix, or a method failed |
 """
 
-from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Scalars
+from qiskit_numu.jit.structs import Scalars, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
     LAPACK_COUNT,
-    ROUNDING,
-    Cut,
+    NEGLIGIBLE_WEIGHT,
     Factors,
+    SplitResult,
     columns_of,
     gram_schmidt,
     orthonormalise,
     rows_of,
-    trim,
+    truncate,
 )
 from qiskit_numu.linalg.subspace import RESOLUTION, split_by_subspace
-from qiskit_numu.linalg.workspace import STRIP_SIZE, Workspace, product_cost
+from qiskit_numu.linalg.workspace import PANEL_SIZE, Workspace, product_cost
 
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
-_GRAM_RESOLUTION = 1e-14
-# Sides of a matrix from which products beat the eigensolver, and the pivoted passes.
+_GRAM_RESOLUTION = 1e-14  # the least relative weight that a Gram matrix resolves
+# The sides from which `subspace` beats the eigensolver, and the pivoted passes (complex, real).
 _SUBSPACE_SIZE, _PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 48, 128, 192
 _SINGLE_SIZE = 192  # real numbers in the shorter side, from which single precision pays
-_SINGLE_THRESHOLD = 1e-8  # and below which it seldom suffices, unless the cap decides
+_SINGLE_THRESHOLD = 1e-8  # below it, single precision seldom suffices unless the cap decides
 _THIN = ord("S")
 
 
@@ -51,85 +50,91 @@ def is_small(space: Workspace, matrix: Matrix) -> bool:
 
 
 @kernel
-def split_small(remainder: Scalars, space: Workspace, matrix: Matrix, truncates: bool) -> Cut:
-    """A split that compiles in a fraction of the time."""
+def split_small(
+    remainder: Scalars, space: Workspace, matrix: Matrix, truncates: bool
+) -> SplitResult:
+    """The split of a matrix that `is_small`. It compiles in a fraction of the time of `split`."""
     if truncates:
         return _split_pivoted(remainder, space, matrix)
     out = Factors(take(space.isometry, matrix.rows * matrix.columns), remainder)
-    return gram_schmidt(out, space, columns_of(matrix), ROUNDING, True)
+    return gram_schmidt(out, space, columns_of(matrix), NEGLIGIBLE_WEIGHT, True)
 
 
 @kernel
-def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+def split_exactly(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitResult:
     """Drop nothing but rounding error."""
     isometry = take(space.isometry, matrix.rows * matrix.columns)
     return orthonormalise(Factors(isometry, remainder), space, columns_of(matrix))
 
 
 @kernel
-def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
+def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> SplitResult:
     """Truncate to the workspace's threshold and cap. `expect_cap` picks the first method to try."""
     side = min(matrix.rows, matrix.columns)
     can_cap = side > space.cap
     if space.threshold <= _PIVOTED_THRESHOLD:
         limit = _PIVOTED_SIZE if lapack.parts_in(remainder) == 2 else _REAL_PIVOTED_SIZE
-        limit = limit if space.threshold >= RESOLUTION else STRIP_SIZE
+        limit = limit if space.threshold >= RESOLUTION else PANEL_SIZE
         if max(matrix.rows, matrix.columns) <= limit and not (can_cap and expect_cap):
-            cut = _split_pivoted(remainder, space, matrix)
-            if cut.rank <= space.cap:
-                return cut
+            result = _split_pivoted(remainder, space, matrix)
+            if result.rank <= space.cap:
+                return result
         if side >= _SUBSPACE_SIZE and (can_cap or space.threshold >= RESOLUTION):
-            cut = _split_products(remainder, space, matrix, can_cap and expect_cap)
-            if cut.rank != FAILED:
-                return cut
-    cut = Cut(FAILED, 0.0, 0.0)
+            result = _try_subspace(remainder, space, matrix, can_cap and expect_cap)
+            if result.rank != FAILED:
+                return result
+    result = SplitResult(FAILED, 0.0, 0.0)
     if can_cap or space.threshold >= _GRAM_RESOLUTION:
-        cut = _split_gram(remainder, space, matrix)
-        if space.threshold < _GRAM_RESOLUTION and cut.dropped < _GRAM_RESOLUTION * cut.total:
-            cut = Cut(FAILED, 0.0, 0.0)
+        result = _split_gram(remainder, space, matrix)
+        if space.threshold < _GRAM_RESOLUTION and result.dropped < _GRAM_RESOLUTION * result.total:
+            result = SplitResult(FAILED, 0.0, 0.0)
     for attempt in range(2):
-        if cut.rank == FAILED:
-            cut = _split_svd(remainder, space, matrix, attempt > 0)
-    return cut
+        if result.rank == FAILED:
+            result = _split_svd(remainder, space, matrix, attempt > 0)
+    return result
 
 
 @kernel
-def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitResult:
     _, rows, columns = matrix
-    threshold, size = max(space.threshold, ROUNDING), rows * columns
+    threshold, size = max(space.threshold, NEGLIGIBLE_WEIGHT), rows * columns
     isometry = take(space.isometry, size)
     if min(rows, columns) <= 4:  # a second pass has next to nothing to gain
         last = Factors(isometry, remainder)
         return gram_schmidt(last, space, columns_of(matrix), threshold, True)
     basis, factor = take(space.basis, size), take(space.factor, size)
-    core, tolerance = take(space.operand, size), max(_FIRST_PASS_SHARE * threshold, ROUNDING)
+    core = take(space.operand, size)
+    tolerance = max(_FIRST_PASS_SHARE * threshold, NEGLIGIBLE_WEIGHT)
     first = gram_schmidt(Factors(basis, factor), space, rows_of(matrix), tolerance, False)
     second = gram_schmidt(
         Factors(isometry, core),
         space,
         rows_of(Matrix(factor, first.rank, rows)),
-        max(threshold - first.dropped / first.total, 0.01 * ROUNDING),
+        max(threshold - first.dropped / first.total, 0.01 * NEGLIGIBLE_WEIGHT),
         True,
     )
     multiply(remainder, Matrix(core, second.rank, first.rank), basis, columns)
-    return Cut(second.rank, first.total, first.dropped + second.dropped)
+    return SplitResult(second.rank, first.total, first.dropped + second.dropped)
 
 
 @kernel
-def _split_products(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
-    """Search in single precision first, and accept a cut that the threshold or the cap explains."""
+def _try_subspace(
+    remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
+) -> SplitResult:
+    """Search in single precision first, and accept only a loss that threshold or cap explains."""
     is_large = min(matrix.rows, matrix.columns) * lapack.parts_in(remainder) >= _SINGLE_SIZE
     is_coarse = expect_cap or space.threshold >= _SINGLE_THRESHOLD
     for attempt in range(0 if is_large and is_coarse else 1, 2):
-        cut = split_by_subspace(remainder, space, matrix, attempt == 0)
-        is_capped = cut.rank == space.cap and cut.dropped > RESOLUTION * cut.total
-        if cut.rank != FAILED and (is_capped or cut.dropped <= space.threshold * cut.total):
-            return cut
-    return Cut(FAILED, 0.0, 0.0)
+        result = split_by_subspace(remainder, space, matrix, attempt == 0)
+        is_capped = result.rank == space.cap and result.dropped > RESOLUTION * result.total
+        is_within_threshold = result.dropped <= space.threshold * result.total
+        if result.rank != FAILED and (is_capped or is_within_threshold):
+            return result
+    return SplitResult(FAILED, 0.0, 0.0)
 
 
 @kernel
-def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
+def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitResult:
     is_wide, size = matrix.rows <= matrix.columns, matrix.rows * matrix.columns
     isometry, operand = take(space.isometry, size), take(space.operand, size)
     basis, factor = take(space.basis, size), take(space.factor, size)
@@ -137,37 +142,37 @@ def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> Cut:
     gram(factor, wide, basis)
     space.meter.work += product_cost(wide.rows, wide.columns, wide.rows)
     if not diagonalise(space, factor, wide.rows, True):
-        return Cut(FAILED, 0.0, 0.0)
-    cut = _choose_rank(space, wide.rows)
+        return SplitResult(FAILED, 0.0, 0.0)
+    result = _choose_rank(space, wide.rows)
     vectors = isometry if is_wide else basis
-    leading_vectors(vectors, space, Matrix(factor, cut.rank, wide.rows))
+    leading_vectors(vectors, space, Matrix(factor, result.rank, wide.rows))
     projected = remainder if is_wide else factor
-    multiply(projected, Matrix(vectors, cut.rank, wide.rows), wide.data, wide.columns)
-    conjugate(vectors, cut.rank * wide.rows)
+    multiply(projected, Matrix(vectors, result.rank, wide.rows), wide.data, wide.columns)
+    conjugate(vectors, result.rank * wide.rows)
     if is_wide:
-        return cut
+        return result
     # The eigenvectors span the remainder's side, so the other side still needs its basis.
-    tall = rows_of(Matrix(projected, cut.rank, wide.columns))
+    tall = rows_of(Matrix(projected, result.rank, wide.columns))
     rank = orthonormalise(Factors(isometry, operand), space, tall).rank
-    multiply(remainder, Matrix(operand, rank, cut.rank), vectors, matrix.columns)
-    return Cut(rank, cut.total, cut.dropped)
+    multiply(remainder, Matrix(operand, rank, result.rank), vectors, matrix.columns)
+    return SplitResult(rank, result.total, result.dropped)
 
 
 @kernel
-def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool) -> Cut:
+def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool) -> SplitResult:
     # LAPACK reads the transposed copy as the matrix itself: a = u · diag(values) · vh.
     a, n, m = transpose(take(space.operand, matrix.rows * matrix.columns), matrix)
     k, room = min(m, n), len(space.scalars)
     u, values, vh = take(space.isometry, m * k), take(space.weights, k), take(space.basis, k * n)
-    work, ints = take(space.scalars, room), take(space.order, 8 * k)
+    scratch, ints = take(space.scalars, room), take(space.order, 8 * k)
     reals = take(space.reals, k * max(5 * k + 5, 2 * (m + n) + 1))  # as zgesdd's manual asks
     space.meter.work += 18.0 * product_cost(m, k, n)
     if retry:
-        info = lapack.gesvd(_THIN, _THIN, m, n, a, m, values, u, m, vh, k, work, room, reals)
+        info = lapack.gesvd(_THIN, _THIN, m, n, a, m, values, u, m, vh, k, scratch, room, reals)
     else:
-        info = lapack.gesdd(_THIN, m, n, a, m, values, u, m, vh, k, work, room, reals, ints)
+        info = lapack.gesdd(_THIN, m, n, a, m, values, u, m, vh, k, scratch, room, reals, ints)
     if info != 0:
-        return Cut(FAILED, 0.0, 0.0)
+        return SplitResult(FAILED, 0.0, 0.0)
     transpose(remainder, Matrix(vh, n, k))
     for row in range(k):
         scale(remainder[row * n :], values[row], remainder[row * n :], n)
@@ -176,9 +181,9 @@ def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool
 
 
 @kernel
-def _choose_rank(space: Workspace, size: int) -> Cut:
-    """Trim a whole spectrum."""
+def _choose_rank(space: Workspace, size: int) -> SplitResult:
+    """Truncate the whole spectrum in `space.weights`."""
     total, weights = 0.0, take(space.weights, size)
     for k in range(size):
         total += max(weights[k], 0.0)
-    return trim(space, Cut(size, total, 0.0))
+    return truncate(space, SplitResult(size, total, 0.0))

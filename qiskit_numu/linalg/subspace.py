@@ -2,11 +2,12 @@
 
 1. A pivoted Cholesky factor of the Gram matrix G spans about the right subspace, with a few rows
    to spare.
-2. One step of subspace iteration with G − s improves it. The shift s lies amid the weights that
-   are to go, and so all but cancels them.
-3. The matrix is projected on that subspace. What is wrong with it lies near the cut, so only the
-   few rows there are turned into eigenvectors, and the lightest are dropped.
+2. One step of subspace iteration with G − s improves it. The shift s lies among the weights to
+   be dropped, so G − s nearly removes their directions.
+3. The matrix is projected on that subspace. Only the rows near the last one kept are still much
+   mixed, so only those few are rotated into eigenvectors. Then the lightest rows are dropped.
 
+G is M M† for the matrix M [rows, columns], or M† M if M is tall. Subspaces are stored as rows.
 Steps 1 and 2 only choose the subspace, and may be in single precision. Step 3 is always in double,
 so the isometry and the weight reported are as exact as those of any other split.
 """
@@ -14,9 +15,8 @@ so the isometry and the weight reported are as exact as those of any other split
 import math
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Floats, Scalars, copy
+from qiskit_numu.jit.structs import Floats, Scalars, copy, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows, fill_probe, pivoted_rows
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
@@ -32,7 +32,13 @@ from qiskit_numu.linalg.matrices import (
     swap,
     weight,
 )
-from qiskit_numu.linalg.orthonormal import FAILED, Cut, orthonormalise_in_order, rows_of, trim
+from qiskit_numu.linalg.orthonormal import (
+    FAILED,
+    SplitResult,
+    orthonormalise_in_order,
+    rows_of,
+    truncate,
+)
 from qiskit_numu.linalg.workspace import Workspace, product_cost, subspace_cost
 
 RESOLUTION = 1e-13  # the least relative weight that this split can keep or drop on purpose
@@ -40,12 +46,13 @@ _SHIFT = 0.35  # of the lightest weight in the subspace
 _SINGLE_RESOLUTION = 5e-5  # see `pivoted_rows`
 _LEAST_SINGLE = 1e-15  # of the norm; products of smaller elements would be subnormal, and slow
 _INDEPENDENT = 1e-4  # see `factor_rows`
-_PROBE_STEPS, _OVERLOOKED = 3, 3.0
+_PROBE_STEPS = 3  # of the power iteration in `_heaviest_outside`
+_OVERLOOKED = 3.0  # a search fails if it missed a weight so many times those at the cap
 _PLAIN, _TRANSPOSE, _ADJOINT = ord("N"), ord("T"), ord("C")
 
 
 class Search(NamedTuple):
-    """The arrays of steps 1 and 2, all of one precision, and the limits of `pivoted_rows`."""
+    """The arrays of steps 1 and 2, in single or double precision, and `pivoted_rows`' limits."""
 
     gram: Scalars
     start: Scalars  # the subspace before the iteration
@@ -56,14 +63,16 @@ class Search(NamedTuple):
 
 
 @kernel
-def split_by_subspace(remainder: Scalars, space: Workspace, matrix: Matrix, single: bool) -> Cut:
+def split_by_subspace(
+    remainder: Scalars, space: Workspace, matrix: Matrix, single: bool
+) -> SplitResult:
     """Like `split`, with the remainder's rows sorted by weight. It may fail."""
     data, rows, columns = matrix
     total = weight(data, rows * columns)
     count = _search_in_single(space, matrix, total) if single else _search(space, matrix, total)
     space.meter.work += subspace_cost(rows, columns, max(count, 0))
     if count <= 0:
-        return Cut(FAILED, 0.0, 0.0)
+        return SplitResult(FAILED, 0.0, 0.0)
     found = take(space.factor, count * _searched_side(matrix))
     span = Matrix(take(space.operand, count * rows) if _is_tall(matrix) else found, count, rows)
     if _is_tall(matrix):  # the search was on the other side: span = found · matrix†
@@ -78,17 +87,17 @@ def split_by_subspace(remainder: Scalars, space: Workspace, matrix: Matrix, sing
     if outside < 100.0 * RESOLUTION * total:  # that difference is then too coarse
         outside = _weight_outside(space, matrix, basis, remainder) if count < rows else 0.0
     _sort_rows(weights, basis, kept)
-    whole, spare = Cut(count, total, outside), _spare_rows(count)
-    rank = trim(space, whole).rank
+    whole, spare = SplitResult(count, total, outside), _spare_rows(count)
+    rank = truncate(space, whole).rank
     if rank < count or outside > RESOLUTION * total:
         _diagonalise_rows(space, basis, kept, max(rank - 2 * spare, 0), min(rank + spare, count))
         _sort_rows(weights, basis, kept)
-    return trim(space, whole)
+    return truncate(space, whole)
 
 
 @kernel
 def _is_tall(matrix: Matrix) -> bool:
-    """Whether the Gram matrix of the columns is so much smaller that it is worth a detour."""
+    """Whether the Gram matrix of the columns is enough smaller to pay for one more product."""
     return 2 * matrix.rows > 3 * matrix.columns
 
 
@@ -144,8 +153,8 @@ def _find(space: Workspace, matrix: Matrix, search: Search) -> int:
     size = _searched_side(matrix)
     large_gram(search.gram, matrix, _is_tall(matrix))
     most = min(space.cap + _spare_rows(space.cap), matrix.rows, matrix.columns)
-    room, left = Matrix(search.start, most, size), take(space.reals, size)
-    count = pivoted_rows(room, search.gram, left, search.tolerance, search.resolution)
+    room, residual = Matrix(search.start, most, size), take(space.reals, size)
+    count = pivoted_rows(room, search.gram, residual, search.tolerance, search.resolution)
     start, triangle = Matrix(search.start, count, size), search.triangle
     if count <= 0 or not factor_rows(triangle, start, _INDEPENDENT):
         return 0
@@ -168,7 +177,7 @@ def _find(space: Workspace, matrix: Matrix, search: Search) -> int:
 
 @kernel
 def _iterate(search: Search, start: Matrix, weights: Floats) -> None:
-    """Step 2, for orthonormal rows. `weights` receives theirs; the new rows have about norm 1."""
+    """Step 2. `weights` receives y G y† for each orthonormal row y. New rows have about norm 1."""
     data, count, n = start
     out = search.improved
     lapack.gemm(_PLAIN, _PLAIN, n, count, n, 1.0, search.gram, n, data, n, 0.0, out, n)
@@ -189,7 +198,8 @@ def _iterate(search: Search, start: Matrix, weights: Floats) -> None:
 def _heaviest_outside(gram: Scalars, basis: Matrix) -> float:
     """Estimate the largest weight orthogonal to the basis, by a few steps of power iteration.
 
-    Pivots overlook a heavy direction that is spread thinly over rows of its own.
+    Pivoting looks only at the diagonal of G. So it can miss a heavy direction that is spread over
+    many rows, each of which is light.
     """
     size, heaviest = basis.columns, 0.0
     probe, image, along = gram[size * size :], gram[size * (size + 1) :], gram[size * (size + 2) :]
@@ -237,14 +247,14 @@ def _sort_rows(weights: Floats, basis: Matrix, kept: Matrix) -> None:
 
 @kernel
 def _diagonalise_rows(space: Workspace, basis: Matrix, kept: Matrix, first: int, end: int) -> None:
-    """Make some rows of `kept` orthogonal, and turn those of the basis to match."""
+    """Make some rows of `kept` orthogonal, and rotate those of the basis to match."""
     count = end - first
     vectors, overlaps = take(space.basis, count * kept.columns), take(space.factor, count * count)
     gram(overlaps, Matrix(kept.data[first * kept.columns :], count, kept.columns), vectors)
     if diagonalise(space, overlaps, count, True):
         leading_vectors(vectors, space, Matrix(overlaps, count, count))
         for data, _, length in (kept, basis):
-            turned = take(space.operand, count * length)
-            multiply(turned, Matrix(vectors, count, count), data[first * length :], length)
-            copy(data[first * length :], turned, count * length)
+            rotated = take(space.operand, count * length)
+            multiply(rotated, Matrix(vectors, count, count), data[first * length :], length)
+            copy(data[first * length :], rotated, count * length)
             conjugate(vectors, count * count)

@@ -10,14 +10,13 @@ import pytest
 
 from qiskit_numu.jit.bounds import CHECKED
 from qiskit_numu.jit.kernels import entry, kernel
-from qiskit_numu.jit.simd import load, store, sum_pack, zero_pack
+from qiskit_numu.jit.simd import load, simd_sum, simd_zeros, store
 from qiskit_numu.jit.structs import (
     Floats,
     Struct,
     as_bytes,
     call_entry,
     copy,
-    copy_structs,
     local_floats,
 )
 from qiskit_numu.linalg import lapack
@@ -56,11 +55,11 @@ def access(box, way, n):
     elif way == 5:
         copy(as_bytes(long), as_bytes(short), 35 + n)
     elif way == 6:
-        copy_structs(box.rows[3], box.rows, n - 3)
+        copy(box.rows[3], box.rows, n - 3)
     elif way == 7:
-        long[0] = sum_pack(load(short, 3, n - 3)) + sum_pack(load(short, 99, -1))
+        long[0] = simd_sum(load(short, 3, n - 3)) + simd_sum(load(short, 99, -1))
     elif way == 8:
-        store(short, 3, n - 3, zero_pack(short))
+        store(short, 3, n - 3, simd_zeros(short))
     elif way == 9:
         local_floats(5)[n - 1] = 1.0
     elif way == 10:
@@ -113,7 +112,7 @@ def test_an_error_passes_through_the_call_of_an_entry():
 def test_the_buffers_of_a_workspace_do_not_overlap():
     space = Workspace()
     space.resize(100, complex)
-    names = ["isometry", "operand", "basis", "factor", "strips", "strip_sums", "scalars"]
+    names = ["isometry", "operand", "basis", "factor", "panels", "panel_sums", "scalars"]
     buffers = [getattr(space, name) for name in names]
     assert sum(np.shares_memory(a, b) for a in buffers for b in buffers) == len(buffers)
 

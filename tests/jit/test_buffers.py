@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from qiskit_numu.jit.buffers import FloatBuffer, take
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Struct
+from qiskit_numu.jit.structs import FloatBuffer, Struct, take
 from tests.jit.calling import call
 
 

@@ -14,18 +14,22 @@ def run_split(matrix, threshold, cap=10**6, room=0):
     space = Workspace(threshold=threshold, cap=cap, meter=Meter())
     space.resize(matrix.size + room, scalar)
     remainder, (rows, columns) = np.empty_like(matrix), matrix.shape
-    cut = call(split, remainder, space, Matrix(matrix, rows, columns), True, scalar=scalar)
-    isometry = space.isometry[: cut.rank * rows].reshape(cut.rank, rows)
-    return isometry, remainder[: cut.rank], cut.dropped / cut.total if cut.rank else np.nan
+    result = call(split, remainder, space, Matrix(matrix, rows, columns), True, scalar=scalar)
+    isometry = space.isometry[: result.rank * rows].reshape(result.rank, rows)
+    return (
+        isometry,
+        remainder[: result.rank],
+        result.dropped / result.total if result.rank else np.nan,
+    )
 
 
 def with_spectrum(rng, shape, values, scalar=complex):
     """A random matrix with the given singular values, scaled to norm 1."""
 
-    def frame(size):
+    def isometry(size):
         raw = rng.normal(size=(size, len(values))).astype(scalar)
         if scalar is complex:
             raw += 1j * rng.normal(size=raw.shape)
         return np.linalg.qr(raw)[0]
 
-    return (frame(shape[0]) * values / np.linalg.norm(values)) @ frame(shape[1]).T
+    return (isometry(shape[0]) * values / np.linalg.norm(values)) @ isometry(shape[1]).T

@@ -84,7 +84,7 @@ class TestEveryShape:
 @pytest.mark.parametrize(
     "matrix", [np.eye(8), np.eye(8)[::-1], np.kron(np.eye(4), np.ones((2, 2)))]
 )
-def test_ties_at_the_cut(matrix):
+def test_ties_at_the_cap(matrix):
     matrix = np.array(matrix / np.linalg.norm(matrix), complex)
     isometry, remainder, dropped = run_split(matrix, 1e-12, 3)
     assert_is_honest(matrix, isometry, remainder, dropped)
