@@ -15,7 +15,7 @@ import numba
 import platformdirs
 import pytest
 
-from qiskit_numu import version
+from qiskit_numu import jit, version
 from qiskit_numu.jit import cache, kernels
 
 SOURCES = {
@@ -71,7 +71,9 @@ class Site:
         """Do as a new process would. Return the answer, and whether it compiled."""
         self.monkeypatch.syspath_prepend(self.code)
         self.monkeypatch.setattr(version, "IMPORTED_AT", time.time())
-        self.monkeypatch.setattr(kernels, "_said", set())
+        # A fresh import of `kernels` has compiled nothing and said nothing yet.
+        self.monkeypatch.delitem(sys.modules, kernels.__name__)
+        self.monkeypatch.delattr(jit, "kernels")
         try:
             main = importlib.import_module("tiny.main")
             after_import()
@@ -196,25 +198,31 @@ def test_checked_code_is_kept_apart(site):
 
 
 def test_the_interpreter_depends_on_its_kernels_and_not_on_the_provider(monkeypatch):
-    from qiskit_numu.jit import cache
     from qiskit_numu.linalg import lapack
     from qiskit_numu.machinery.interpreter import kernels
 
-    read, original = [], cache._text
-    monkeypatch.setattr(cache, "_text", lambda path: read.append(path) or original(path))
+    read, original = [], Path.read_text
+    monkeypatch.setattr(Path, "read_text", lambda p, **how: read.append(p) or original(p, **how))
     assert cache.reach_digest(kernels.__name__)
     assert Path(lapack.__file__) in read
     assert not {"provider", "studies", "execution"} & {path.parent.name for path in read}
+
+
+SLOW_COMPILER = """
+import time, numba
+cfunc = numba.cfunc
+numba.cfunc = lambda *args, **options: print(flush=True) or time.sleep(3) or cfunc(*args, **options)
+"""
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs SIGSTOP")
 @pytest.mark.parametrize("fate", ["slow", "SIGSTOP", "SIGKILL"])
 def test_a_process_that_compiles_is_waited_for_only_while_it_runs(site, monkeypatch, fate):
-    monkeypatch.setattr(cache, "_SILENCE_SECONDS", 1.5)
-    script = "import time\nfrom qiskit_numu.jit import kernels\n"
-    script += "kernels._say = lambda _: (print(flush=True), time.sleep(3))"
-    with site.start(script) as holder:
+    # On this clock, the five seconds of silence that end a wait pass in 1.5.
+    clock, start = time.monotonic, time.monotonic()
+    monkeypatch.setattr(time, "monotonic", lambda: (clock() - start) * 5 / 1.5)
+    with site.start(SLOW_COMPILER) as holder:
         try:
             holder.stdout.readline()
             if fate != "slow":

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import qiskit_numu
-from qiskit_numu.jit import cache, kernels
+from qiskit_numu.jit import kernels
 from qiskit_numu.machinery.formulas.kernels import Evaluation, evaluate_entry, pull_back_entry
 from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.methods.dense.kernels.bindings import Loop, find_gradient, find_values
@@ -69,12 +69,16 @@ def test_every_kernel_belongs_to_an_entry_that_is_tried_here(modules, entries):
 
 @pytest.mark.slow
 def test_an_edit_to_a_kernel_renames_its_entries(monkeypatch, entries):
-    read = cache._text
+    read = Path.read_text
     for function, machine in entries:
         structs = (machine.numba_type(),)
         before = kernels._cache_name(function, structs)
         for module in modules_used(function, machine):
             file = Path(sys.modules[module].__file__)
+
+            def read_edited(path, file=file, **how):
+                return read(path, **how) + "#" * (path == file)
+
             with monkeypatch.context() as patch:
-                patch.setattr(cache, "_text", lambda p, file=file: read(p) + "#" * (p == file))
+                patch.setattr(Path, "read_text", read_edited)
                 assert kernels._cache_name(function, structs) != before, (function, module)
