@@ -74,7 +74,7 @@ def _check_layout(model: Any) -> None:
     if not all(isinstance(errors, dict) for errors in model._local_quantum_errors.values()):
         raise _not_understood("NoiseModel._local_quantum_errors does not hold dictionaries")
     for name in vars(model).keys() - _MODEL_LAYOUT.keys():
-        holds_noise = any(word in name for word in ("error", "noise", "pass"))
+        holds_noise = any(part in name for part in ("error", "noise", "pass"))
         if name.startswith("_") and holds_noise and getattr(model, name):
             raise _not_understood(f"NoiseModel.{name} may hold noise of an unknown kind")
 

@@ -11,7 +11,6 @@ from qiskit.circuit import Instruction, QuantumCircuit
 from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
 
 from qiskit_numu.noise import aer, checks, factors
-from qiskit_numu.noise.branches import mixture_factors
 from qiskit_numu.noise.device import GateError, gate_factors
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.keys import is_namesake
@@ -107,7 +106,7 @@ def _pauli_summary(paulis: Any, weights: np.ndarray) -> tuple:
 
 
 def _from_quantum_error(error: Any) -> list[Placed]:
-    return mixture_factors(error.circuits, error.probabilities, instruction_channels)
+    return factors.mixture_factors(error.circuits, error.probabilities, instruction_channels)
 
 
 def _from_paulis(error: Any) -> list[Placed]:
@@ -135,7 +134,7 @@ def _from_circuit(circuit: Instruction | QuantumCircuit) -> tuple[Placed, ...]:
             return parts
         circuit = QuantumCircuit(alone.num_qubits, alone.num_clbits)
         circuit.append(alone, circuit.qubits, circuit.clbits)
-    return tuple(mixture_factors([circuit], [1.0], instruction_channels))
+    return tuple(factors.mixture_factors([circuit], [1.0], instruction_channels))
 
 
 def _from_kraus_instruction(instruction: Any) -> tuple[Placed, ...]:
@@ -185,6 +184,6 @@ def _from_bytes(data: bytes, shape: tuple[int, ...]) -> tuple[Placed, ...]:
     return tuple(factors.kraus_factors(operators, range(checks.qubits_of(shape[-1]))))
 
 
-# Equal operators are converted once. Few large sets are remembered, as each is its own key.
+# Equal operators are converted once. The key is their bytes, so few large sets are remembered.
 _from_small = lru_cache(maxsize=2048)(_from_bytes)
 _from_large = lru_cache(maxsize=4)(_from_bytes)

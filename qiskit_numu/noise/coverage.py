@@ -1,6 +1,7 @@
-"""Keeps track of what a noise model matched in a circuit, and warns of noise that was lost.
+"""What the user is told about a noise model: what it holds, and which of its noise was lost.
 
-A noise model in words.
+`describe` lists a model's content for its `repr`. `Coverage` records what a model matched in one
+circuit, and writes the warnings on noise that failed to act.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,13 @@ from qiskit_numu.noise.tables import Error, Hook, NoiseTables, Relaxation, stand
 
 # Longer lists of places are summarised, so that a device's model fits on a screen.
 _MAX_LISTED = 6
+_NOT_GATES = frozenset({"measure", "reset", "delay", "initialize"})
+
+_ADVICE = (
+    "Transpile the circuit for the backend, or attach the noise to the gates that it uses. "
+    "A labelled gate goes by its label, and the order of an error's qubits matters."
+)
+_NO_SUCH_GATE = " The circuit has no such gate."
 
 
 def describe(tables: NoiseTables) -> list[str]:
@@ -23,11 +31,11 @@ def describe(tables: NoiseTables) -> list[str]:
     ]
     for key, entries in tables.local.items():
         if len(entries) > _MAX_LISTED:
-            lines.append(f"gate {key!r} on qubits {places(entries)}: an error for each")
+            lines.append(f"gate {key!r} on qubits {_places(entries)}: an error for each")
         else:
             lines += [f"gate {key!r} on qubits {list(q)}: {_errors(e)}" for q, e in entries.items()]
     for error, groups in tables.layers:
-        where = "all qubits" if groups is None else f"qubits {places(groups)}"
+        where = "all qubits" if groups is None else f"qubits {_places(groups)}"
         lines.append(f"layer on {where}: {_errors([error])}")
     lines += [f"box {reference!r}: {_errors([error])}" for reference, error in tables.boxes]
     lines += _readouts(tables)
@@ -36,7 +44,7 @@ def describe(tables: NoiseTables) -> list[str]:
     return lines
 
 
-def places(groups: Iterable[Sequence[int]]) -> str:
+def _places(groups: Iterable[Sequence[int]]) -> str:
     """Return a short list of groups of qubits."""
     return shortlist(str(group[0] if len(group) == 1 else list(group)) for group in groups)
 
@@ -72,7 +80,7 @@ def _readouts(tables: NoiseTables) -> list[str]:
         lines.append(f"readout on all qubits: {_readout(tables.default_readout)}")
     local = tables.local_readouts
     if len(local) > _MAX_LISTED:
-        return [*lines, f"readout on qubits {places(local)}: an error for each"]
+        return [*lines, f"readout on qubits {_places(local)}: an error for each"]
     return lines + [f"readout on qubits {list(on)}: {_readout(m)}" for on, m in local.items()]
 
 
@@ -87,7 +95,7 @@ def _idle(relaxation: Relaxation) -> list[str]:
     lines = []
     if len(lifetimes) > _MAX_LISTED:
         qubits = [(qubit,) for qubit in lifetimes if qubit is not None]
-        lines.append(f"idle on qubits {places(qubits)}: T1 and T2 for each")
+        lines.append(f"idle on qubits {_places(qubits)}: T1 and T2 for each")
         lifetimes = {qubit: times for qubit, times in lifetimes.items() if qubit is None}
     for qubit, (t1, t2, _) in lifetimes.items():
         where = "all qubits" if qubit is None else f"qubit {qubit}"
@@ -95,19 +103,10 @@ def _idle(relaxation: Relaxation) -> list[str]:
     return lines
 
 
-_NOT_GATES = frozenset({"measure", "reset", "delay", "initialize"})
-
-_ADVICE = (
-    "Transpile the circuit for the backend, or attach the noise to the gates that it uses. "
-    "A labelled gate goes by its label, and the order of an error's qubits matters."
-)
-_NO_SUCH_GATE = " The circuit has no such gate."
-
-
 def job_warnings(circuits: Sequence[Sequence[str]]) -> list[str]:
     """Return the warnings of a job, each once, given those of its circuits.
 
-    That some circuits have none of the noisy gates is no loss, if others have.
+    The warning that a circuit has none of the noisy gates is kept only if every circuit gets it.
     """
     found = dict.fromkeys(text for own in circuits for text in own)
     if all(any(text.endswith(_NO_SUCH_GATE) for text in own) for own in circuits):
@@ -121,7 +120,7 @@ class Coverage:
 
     Attributes:
         hits: the (key, qubits) of instructions that got an error.
-        misses: for those that got none, the instruction's name.
+        misses: (key, qubits) → name, for the instructions that got no error.
         layers: the positions of the layer errors that acted.
         layer_ended: whether the circuit has any layer.
         boxes: the references of the circuit's boxes.
@@ -155,7 +154,7 @@ class Coverage:
     def _has_no_gate_for(self, tables: NoiseTables) -> bool:
         """Return whether the model has gate errors, and the circuit no gate that could want them.
 
-        So it is with a short benchmarking sequence. Devices apply `rz` without a pulse or an error.
+        A short benchmarking sequence is an example. `rz` wants none: devices need no pulse for it.
         """
         keys = tables.keys - _NOT_GATES
         missed = [on for key, on in self._missed_gates if key != "rz" or key in keys]
@@ -268,7 +267,7 @@ def _dead_errors(tables: NoiseTables, hits: set[tuple[str, tuple[int, ...]]]) ->
         wide = [on for on, entry in unused.items() if len(on) > 1 and entry_width(entry) > 1]
         if wide:
             messages.append(
-                f"The noise model's multi-qubit errors on '{key}' (qubits {places(wide)}) match "
+                f"The noise model's multi-qubit errors on '{key}' (qubits {_places(wide)}) match "
                 f"nothing, because {key} acts on one qubit. Append them to the circuit instead."
             )
     return messages
@@ -282,7 +281,7 @@ def entry_width(entry: Any) -> int:
 
 def _keys(tables: NoiseTables, keys: set[Any]) -> str:
     return ", ".join(
-        repr(key) if key in tables.default else f"{key!r} (qubits {places(tables.local[key])})"
+        repr(key) if key in tables.default else f"{key!r} (qubits {_places(tables.local[key])})"
         for key in sorted(keys, key=str)
     )
 

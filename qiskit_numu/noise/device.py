@@ -21,11 +21,11 @@ from qiskit.quantum_info import Choi, Kraus
 from qiskit.transpiler import Target
 
 from qiskit_numu.noise import checks
-from qiskit_numu.noise.branches import RESET_MOVE, STANDARD_SETS, Word, word_factors
+from qiskit_numu.noise.factors import RESET_INDEX, STANDARD_SETS, Steps, branch_factors
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.tables import NoiseTables, Relaxation
 
-_Z = 3  # as a move
+_Z = 3  # its index in `STANDARD_SETS`
 _MISREADS = ("prob_meas1_prep0", "prob_meas0_prep1")
 
 
@@ -76,31 +76,35 @@ def gate_factors(error: GateError) -> tuple[Placed, ...]:
     chances = [1 - chance / (len(paulis) / (len(paulis) - 1))] + [chance / len(paulis)] * (
         len(paulis) - 1
     )
-    stages: list[list[tuple[Word, float]]] = [list(zip(paulis, chances, strict=True))]
+    stages: list[list[tuple[Steps, float]]] = [list(zip(paulis, chances, strict=True))]
     for qubit in reversed(range(width)):
         stages.append(_relaxation(*error.lifetimes[qubit], error.duration, qubit, sets))
-    words, weights = [], []
-    for branch in itertools.product(*stages):
-        if (weight := math.prod(chance for _, chance in branch)) > 0:
-            words.append(sum((word for word, _ in branch), ()))
+    branches, weights = [], []
+    for choice in itertools.product(*stages):
+        if (weight := math.prod(chance for _, chance in choice)) > 0:
+            branches.append(sum((steps for steps, _ in choice), ()))
             weights.append(weight)
-    return tuple(word_factors(words, np.array(weights) / sum(weights), sets, width))
+    return tuple(branch_factors(branches, np.array(weights) / sum(weights), sets, width))
 
 
 def _relaxation(
     t1: float, t2: float, time: float, qubit: int, sets: list[np.ndarray]
-) -> list[tuple[Word, float]]:
-    """Return its branches. If T2 > T1 it is no mixture, and its operators join `sets`."""
+) -> list[tuple[Steps, float]]:
+    """Return the branches of a qubit's relaxation, each with its probability.
+
+    If T2 > T1, relaxation is no mixture of I, Z and reset. Its Kraus operators then join `sets`.
+    """
     if t2 > t1 and time:
         sets.append(_relaxation_operators(t1, t2, time))
         return [(((len(sets) - 1, (qubit,)),), 1.0)]
     reset = -math.expm1(-time / t1)
     flip = -(1 - reset) * math.expm1(-time * (1 / t2 - 1 / t1)) / 2
-    return [((), 1 - flip - reset), (((_Z, (qubit,)),), flip), (((RESET_MOVE, (qubit,)),), reset)]
+    return [((), 1 - flip - reset), (((_Z, (qubit,)),), flip), (((RESET_INDEX, (qubit,)),), reset)]
 
 
 @functools.lru_cache(maxsize=4096)
 def _relaxation_operators(t1: float, t2: float, time: float) -> np.ndarray:
+    """Return the operators that Aer uses, which may differ from `channels.relaxation_operators`."""
     decay, coherence = 1 - np.exp(-time * (1 / t1)), np.exp(-time * (1 / t2))
     choi = np.diag([1, 0, decay, 1 - decay])
     choi[0, 3] = choi[3, 0] = coherence

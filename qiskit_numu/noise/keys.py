@@ -1,4 +1,7 @@
-"""What an instruction's name says: whether it can be trusted, and the key of its noise."""
+"""The *key* under which a model holds an instruction's noise: its label, or else its name.
+
+A name can mislead: a *namesake* is a user's own gate that is called "kraus", "reset" or the like.
+"""
 
 import re
 from collections.abc import Container
@@ -28,16 +31,17 @@ _DEFAULT_LABELS = {
     "state_preparation": "State Preparation.*",
     "state_preparation_dg": "State Preparation.*",
     "unitary": r".+\^-?[\d.]+(e[-+]\d+)?",  # from `Gate.power`
-    "x": "xslow",  # from `frontend.gates.opaque`
+    "x": "xslow",  # from `frontend.gates.unitaries.by_name`
     "xx_minus_yy": r"\(XX-YY\)",
     "xx_plus_yy": r"\(XX\+YY\)",
 }
 
 
 def is_namesake(instruction: Any) -> bool:
-    """For a name that means something to Qiskit or Aer: whether a user's gate or subcircuit has it.
+    """Return whether an instruction with a name of Qiskit's or Aer's is really a user's own.
 
-    Their own may be plain `Instruction`s, at least after QPY, but have no matrix or definition.
+    The class does not tell, since after QPY the real ones may be plain `Instruction`s. But unlike a
+    user's gate or subcircuit, they have no matrix and no definition.
     """
     name = instruction.name
     if name in _CLASSES:
@@ -62,12 +66,13 @@ def key_of(instruction: Any) -> str:
     label = getattr(instruction, "label", None)
     if not label or (name in _LABEL_IGNORED and not is_namesake(instruction)):
         return name
-    is_general = name in ("PauliEvolution", "state_preparation")  # as a key, it stands for them all
+    # For these, the name is the key of all the gates that the user did not label.
+    is_general = name in ("PauliEvolution", "state_preparation")
     return name if is_general and _has_default_label(instruction) else label
 
 
 def key_among(keys: Container[str], instruction: Any) -> str:
-    """Return the key to look up in a model. Only a label that the user chose escapes its noise."""
+    """Return `key_of`, or the name if that key is a default label that is not among `keys`."""
     key, name = key_of(instruction), instruction.name
     return name if key != name and key not in keys and _has_default_label(instruction) else key
 

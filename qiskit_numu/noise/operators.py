@@ -14,8 +14,9 @@ from qiskit_numu.noise.forms import Channel, KrausChannel
 COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
 
-# Relative differences below this are rounding. Anything larger is physics, and is kept.
-ROUNDING = 1e-13
+# An operator counts as a tensor product, or as a Pauli string, if it differs from one by at most
+# this share of its largest entry. That allows for rounding, and discards no weak noise.
+_MAX_RELATIVE_RESIDUAL = 1e-13
 
 
 def as_matrix(value: Any) -> Any:
@@ -93,7 +94,7 @@ def kraus_operators(channel: Channel) -> np.ndarray:
 
 
 def compose_sets(before: np.ndarray, after: np.ndarray, positions: Sequence[int]) -> np.ndarray:
-    """Return all products A·B, with A from `after` acting on those of B's qubits."""
+    """Return all products A·B, for B in `before` and A in `after` on the qubits at `positions`."""
     size = before.shape[1]
     width = checks.qubits_of(size)
     checks.check_dense(len(before) * len(after), width)
@@ -135,7 +136,7 @@ def split_qubit(operators: np.ndarray, qubit: int) -> tuple[np.ndarray, np.ndarr
     own = paired[each, :, column]
     rest = paired[each, row] / paired[each, row, column][:, None]
     residual = np.abs(paired - own[:, :, None] * rest[:, None, :]).max(axis=(1, 2))
-    if (residual > ROUNDING * magnitudes.max(axis=1)).any():
+    if (residual > _MAX_RELATIVE_RESIDUAL * magnitudes.max(axis=1)).any():
         return None
     own_class, rest_class = _proportional_classes(own), _proportional_classes(rest)
     if len(set(zip(own_class.tolist(), rest_class.tolist(), strict=True))) != count:
@@ -161,7 +162,7 @@ def as_paulis(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     residual = operators.copy()
     residual[each, flips ^ columns, columns] -= signs * entries[:, :1]
     scales = np.abs(entries[:, 0])
-    if (np.abs(residual).max(axis=(1, 2)) > ROUNDING * scales).any():
+    if (np.abs(residual).max(axis=(1, 2)) > _MAX_RELATIVE_RESIDUAL * scales).any():
         return None
     return scales**2, pauli_letters(flips & bits > 0, z)
 

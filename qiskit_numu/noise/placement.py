@@ -1,6 +1,7 @@
-"""Answers, for one circuit, which noise a model puts where.
+"""Says which channels and readout errors a noise model puts at each place of one circuit.
 
-Relaxation during delays.
+`NoisePlacer` looks an instruction up in the model's tables, by its key and qubits, and maps the
+error's factors onto those qubits. The relaxation during a delay is computed from its duration.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,42 +21,9 @@ from qiskit_numu.noise.keys import key_among
 from qiskit_numu.noise.model import errors_of, tables_of
 from qiskit_numu.noise.tables import Error, Hook, Relaxation
 
-
-def lifetimes_of(relaxation: Relaxation, qubit: int) -> tuple[float, float, float] | None:
-    """Return a qubit's T1, T2 and excited population, if it has any."""
-    return relaxation.lifetimes.get(qubit) or relaxation.lifetimes.get(None)
-
-
-@lru_cache(maxsize=4096)
-def decay(t1: float, t2: float, excited: float, time: float) -> tuple[Channel, ...]:
-    """Return the channels of one qubit that waits for so many seconds."""
-    operators = relaxation_operators(t1, t2, time, excited)
-    return tuple(part.channel for part in kraus_factors(operators, [0]))
-
-
-def seconds(duration: Any, unit: str, dt: float | None) -> float:
-    """Return the length of a duration, or raise a ValueError if it is not known."""
-    try:
-        length = float(duration)
-    except (TypeError, RuntimeError):
-        raise ValueError(
-            f"Idle noise needs the length of each delay, but one lasts '{duration}'. "
-            "Bind its parameters, or resolve its stretches by scheduling the circuit."
-        ) from None
-    if unit != "dt":
-        return float(apply_prefix(length, unit))
-    if length and not dt:
-        raise ValueError(
-            "Idle noise needs the length of a delay in seconds, but one is given in units of dt "
-            "and no dt is known. Give it a unit, as in circuit.delay(10, 0, unit='us'), or use "
-            "NumuBackend.from_backend(device)."
-        )
-    return length * (dt or 0.0)
-
-
-# The channels at one place, and the number of errors that they are the parts of.
+# The channels at one place, and the number of errors that they come from.
 _Found = tuple[tuple[Placed, ...], int]
-_Target = tuple[Error, tuple[int, ...]]
+_Target = tuple[Error, tuple[int, ...]]  # an error and the qubits that it acts on
 
 
 class PlacedReadout(NamedTuple):
@@ -67,7 +35,7 @@ class PlacedReadout(NamedTuple):
 
 
 class PlacedNoise(Instruction):
-    """Checked channels as an instruction. The qubits of its `parts` count its operands."""
+    """Checked channels as an instruction. The qubits of `parts` are indices into its operands."""
 
     def __init__(self, parts: Sequence[Placed], num_qubits: int) -> None:
         super().__init__("placed_noise", num_qubits, 0, [])
@@ -145,14 +113,16 @@ class NoisePlacer:
     def seconds(self, duration: Any, unit: str) -> float:
         """Return the length of a duration, or raise a ValueError if it is not known."""
         dt = next((each.dt for each in self._relaxations if each.dt), self.dt)
-        return seconds(duration, unit, dt)
+        return _in_seconds(duration, unit, dt)
 
     def idles(self, qubit: int) -> bool:
         """Return whether a qubit may have noise that depends on how long it waits."""
-        return self._hooks_delays or any(lifetimes_of(each, qubit) for each in self._relaxations)
+        return self._hooks_delays or any(
+            _qubit_lifetimes(each, qubit) for each in self._relaxations
+        )
 
     def decay(self, time: float, qubit: int) -> Sequence[Placed] | None:
-        """Return the channels of so many seconds outside a delay, or None if they are unknown."""
+        """Return the channels of a wait of `time` seconds that is no delay, or None if unknown."""
         return None if self._hooks_delays else self._from_passes(Delay(time, "s"), (qubit,))
 
     def layer(self, num_qubits: int) -> Sequence[Placed]:
@@ -262,9 +232,11 @@ class NoisePlacer:
                     continue
                 error = Error(*sized_channels(noise), from_aer=True)
                 parts += _place((error, on) for on in _operands(error, instruction.name, qubits))
-            elif isinstance(instruction, Delay) and (lifetimes := lifetimes_of(each, qubits[0])):
-                time = seconds(instruction.params[0], instruction.unit, each.dt or self.dt)
-                parts += [Placed(channel, qubits) for channel in decay(*lifetimes, time)]
+            elif isinstance(instruction, Delay) and (
+                lifetimes := _qubit_lifetimes(each, qubits[0])
+            ):
+                time = _in_seconds(instruction.params[0], instruction.unit, each.dt or self.dt)
+                parts += [Placed(channel, qubits) for channel in _decay(*lifetimes, time)]
             else:
                 continue
             self.placed += 1
@@ -278,7 +250,7 @@ class NoisePlacer:
         matrix = _matrix(self._tables.local_readouts[group])
         if present == group:
             return group, matrix
-        # The measured bits have an error of their own, if it ignores the others' true values.
+        # Use the marginal on the measured bits, unless it depends on the others' true values.
         absent = tuple(k for k, qubit in enumerate(reversed(group)) if qubit not in measured)
         legs = matrix.reshape((2,) * (2 * len(group)))
         legs = legs.sum(axis=tuple(len(group) + k for k in absent))
@@ -328,3 +300,35 @@ def _place(targets: Iterable[_Target]) -> tuple[Placed, ...]:
 
 def _matrix(entry: Any) -> np.ndarray:
     return entry if isinstance(entry, np.ndarray) else to_readout(entry)
+
+
+def _qubit_lifetimes(relaxation: Relaxation, qubit: int) -> tuple[float, float, float] | None:
+    """Return a qubit's T1, T2 and excited population, if it has any."""
+    return relaxation.lifetimes.get(qubit) or relaxation.lifetimes.get(None)
+
+
+@lru_cache(maxsize=4096)
+def _decay(t1: float, t2: float, excited: float, time: float) -> tuple[Channel, ...]:
+    """Return the channels of one qubit that waits for so many seconds."""
+    operators = relaxation_operators(t1, t2, time, excited)
+    return tuple(part.channel for part in kraus_factors(operators, [0]))
+
+
+def _in_seconds(duration: Any, unit: str, dt: float | None) -> float:
+    """Return the length of a duration, or raise a ValueError if it is not known."""
+    try:
+        length = float(duration)
+    except (TypeError, RuntimeError):
+        raise ValueError(
+            f"Idle noise needs the length of each delay, but one lasts '{duration}'. "
+            "Bind its parameters, or resolve its stretches by scheduling the circuit."
+        ) from None
+    if unit != "dt":
+        return float(apply_prefix(length, unit))
+    if length and not dt:
+        raise ValueError(
+            "Idle noise needs the length of a delay in seconds, but one is given in units of dt "
+            "and no dt is known. Give it a unit, as in circuit.delay(10, 0, unit='us'), or use "
+            "NumuBackend.from_backend(device)."
+        )
+    return length * (dt or 0.0)

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple
 
-from qiskit.circuit.library import (
-    get_standard_gate_name_mapping,
-)
+from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from qiskit_numu.noise.forms import Placed
 
@@ -61,9 +59,9 @@ class NoiseTables:
         local_readouts: qubits → readout entry.
         passes: noise that is worked out for each instruction.
         basis_gates: the gates that an Aer model expects circuits to consist of.
-        boxes: each error of a box, after the reference of its `InjectNoise`.
-        named_readouts: matrices after the (name, qubit) of a measurement, such as `measure_2`.
-            Each replaces that qubit's one-qubit readout error there.
+        boxes: pairs of the reference of a box's `InjectNoise` and an error.
+        named_readouts: pairs of a (name, qubit) of a measurement, such as `measure_2`, and a
+            matrix. For that measurement, the matrix replaces the qubit's one-qubit readout error.
     """
 
     default: dict[Any, Any] = field(default_factory=dict)

@@ -46,13 +46,13 @@ def test_lindblad_channel_solves_the_master_equation(size):
     jumps = (rng.normal(size=(2, size, size)) + 1j * rng.normal(size=(2, size, size))) / 2
     start = random_density_matrix(size, seed=1).data
 
-    def slope(_, flat):
+    def derivative(_, flat):
         rho = flat.reshape(size, size)
         loss = sum(jump.conj().T @ jump for jump in jumps)
         gain = sum(jump @ rho @ jump.conj().T for jump in jumps)
         return (gain - (loss @ rho + rho @ loss) / 2).ravel()
 
-    expected = solve_ivp(slope, (0, 0.4), start.ravel(), rtol=1e-11, atol=1e-12).y[:, -1]
+    expected = solve_ivp(derivative, (0, 0.4), start.ravel(), rtol=1e-11, atol=1e-12).y[:, -1]
     evolved = DensityMatrix(start).evolve(channels.lindblad_channel(jumps, 0.4))
     np.testing.assert_allclose(evolved.data.ravel(), expected, atol=1e-9)
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from qiskit.circuit import Delay, Parameter, Reset
-from qiskit.circuit.library import CZGate, PauliGate, UnitaryGate, XGate
+from qiskit.circuit import Delay, Gate, Parameter, Reset
+from qiskit.circuit.library import CZGate, IGate, PauliGate, UnitaryGate, XGate
 from qiskit_aer import noise
 
-from qiskit_numu.noise import convert
 from qiskit_numu.noise.model import KrausNoiseModel
 from qiskit_numu.noise.placement import NoisePlacer, noisy_gate_names
 
@@ -116,14 +115,23 @@ def test_changes_reach_later_placers_only(model):
     assert NoisePlacer(model).is_empty
 
 
-def test_only_errors_that_fire_are_converted_and_only_once(model, monkeypatch):
+def test_only_errors_that_fire_are_converted_and_only_once(model):
+    reads = []
+
+    class WatchedFlip(Gate):
+        """Notes each request for its matrix, which a conversion has to make."""
+
+        def __array__(self, dtype=None, copy=None):
+            reads.append(self.name)
+            return np.array([[0, 1], [1, 0]], dtype)
+
     for qubit in range(20):
-        model.add_quantum_error(noise.reset_error(0.01 * (qubit + 1)), "x", [qubit])
-    calls, original = [], convert.mixture_factors
-    monkeypatch.setattr(convert, "mixture_factors", lambda *a: calls.append(a) or original(*a))
+        branches = [(WatchedFlip(f"flip_{qubit}", 1, []), 0.2), (IGate(), 0.8)]
+        model.add_quantum_error(noise.QuantumError(branches), "x", [qubit])
+    reads.clear()
     for _ in range(2):
-        assert NoisePlacer(model).after(XGate(), (7,))
-    assert len(calls) == 1
+        assert where(NoisePlacer(model).after(XGate(), (7,))) == [(7,)]
+    assert reads == ["flip_7"]
 
 
 def test_keys_need_not_be_strings(model, read):
