@@ -1,4 +1,9 @@
-"""Numbers and matrices that wait for the values of a circuit's parameters."""
+"""Numbers and matrices that depend on the values of a circuit's parameters.
+
+Such a quantity is a callable that takes the array of parameter values. `apply` builds expressions
+from callables and constants, and `bind` evaluates one. So a circuit is lowered once, however many
+bindings it is run with.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -33,7 +38,7 @@ class Unbound:
 
 
 def apply(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls a function now, or when the parameters are bound if an argument waits for them."""
+    """Calls a function at once, or returns an `Unbound` call if an argument is a callable."""
     if any(map(callable, arguments)):
         return Unbound(function, arguments)
     return function(*arguments)
@@ -41,7 +46,10 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @dataclass(frozen=True)
 class Product:
-    """Multiplies a later map by an earlier one. Each acts on some `places` of one or two sites."""
+    """Multiplies a later map by an earlier one, within one or two sites of dimension `dim`.
+
+    `places` holds the positions among those sites that the later map acts on, then the earlier's.
+    """
 
     places: tuple[tuple[int, ...], tuple[int, ...]]
     dim: int
@@ -61,14 +69,14 @@ def embedded(matrix: np.ndarray, places: tuple[int, ...], width: int, dim: int) 
 
 @cache
 def _embedding(place: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a one-site matrix beside an identity: which of its elements goes where, if any does."""
+    """For a one-site matrix ⊗ identity: each entry's flat index in the matrix, and a 0/1 mask."""
     factors = [np.arange(1, dim * dim + 1).reshape(dim, dim), np.eye(dim, dtype=int)]
     numbered = np.kron(*(factors if place else factors[::-1]))
     return numbered - 1, (numbered > 0).astype(float)
 
 
 def bind(bindable: Any, values: np.ndarray) -> Any:
-    """What something is at these parameter values."""
+    """The value of a callable at these parameter values. A constant is returned as it is."""
     return bindable(values) if callable(bindable) else bindable
 
 
@@ -114,7 +122,7 @@ class ParameterValue:
 
 @dataclass(frozen=True, eq=False)
 class ExpressionValue:
-    """Likewise for an expression."""
+    """An expression of parameters in the instruction named `owner`."""
 
     expression: ParameterExpression
     positions: dict[Parameter, int]
@@ -142,23 +150,23 @@ class ExpressionValue:
                 f"The parameter {self.expression} of '{self.owner}' cannot be differentiated. "
                 "Write it with smooth functions."
             ) from None
-        return {k: self._like(each) for k, each in found.items()}
+        return {k: self._as_number(each) for k, each in found.items()}
 
-    def _like(self, value: Any) -> Number:
+    def _as_number(self, value: Any) -> Number:
         if not is_unbound(value):
             return real_number(value, self.owner)
         return ExpressionValue(value, {p: self.positions[p] for p in value.parameters}, self.owner)
 
     def derivatives(self, values: np.ndarray) -> list[tuple[int, float]]:
-        """The position of each of its parameters, and the derivative by that."""
-        return [(position, bind(slope, values)) for position, slope in self._derivatives.items()]
+        """For each parameter of the expression: its position, and the derivative by it."""
+        return [(k, bind(derivative, values)) for k, derivative in self._derivatives.items()]
 
     def as_line(self) -> tuple[int, float, float] | None:
-        """If it is linear in one parameter: that one's position, the slope and the offset."""
+        """(k, a, b) if the expression is a · values[k] + b, else None."""
         with contextlib.suppress(ValueError):
-            ((position, slope),) = self._derivatives.items()
-            if not callable(slope):
-                return position, slope, self(np.zeros(position + 1))
+            ((position, derivative),) = self._derivatives.items()
+            if not callable(derivative):
+                return position, derivative, self(np.zeros(position + 1))
         return None
 
 

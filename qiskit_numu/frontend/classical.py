@@ -20,10 +20,10 @@ from qiskit_numu.frontend.operations import Compute, Jump, Match, Operation, Tru
 Clbits = Mapping[Clbit, int]
 Tokens = tuple[Token, ...]
 
-# A condition on up to so many bits is tabulated, so that the kernels can decide it.
+# A condition on at most this many bits is tabulated, so that the kernels can decide it.
 _TABLE_BITS = 8
 # A difference of durations that is negative by less than this is zero but for rounding.
-_ROUNDING = 1e-15
+_NEGATIVE_DURATION_TOLERANCE = 1e-15
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
@@ -85,7 +85,9 @@ class Memory:
         finally:
             self._units = outer
         if value is None or not value >= 0:
-            if not self._saw_stretch and (value is None or not value > -_ROUNDING):
+            if not self._saw_stretch and (
+                value is None or not value > -_NEGATIVE_DURATION_TOLERANCE
+            ):
                 raise ValueError(f"The duration of a delay is negative or undefined: {node}.")
             value = 0.0
         return (round(value) if unit == "dt" else value), unit, self._saw_stretch
@@ -121,7 +123,7 @@ class Memory:
         return [Compute(Assign(bits, tokens))], bits
 
     def compile(self, node: expr.Expr, clbits: Clbits) -> Tokens:
-        """An expression in postfix order. A long chain of operators needs no recursion."""
+        """An expression as postfix tokens. There is no recursion, so it may be of any depth."""
         tokens, waiting = [], [node]
         while waiting:
             token, children = self._token(waiting.pop(), clbits)
@@ -154,7 +156,7 @@ class Memory:
         return (name, kind, width), (node.operand,)
 
     def _index(self, node: expr.Index, clbits: Clbits) -> tuple[Token, tuple[expr.Expr, ...]]:
-        """A fixed index reads one bit, so that the rest of a wide register stays free."""
+        """A fixed index loads just that bit, so the other bits of a register count as unread."""
         target, index = node.target, node.index
         width = _kind(target.type)[1]
         if isinstance(target, expr.Var) and target not in self.constants:

@@ -16,14 +16,14 @@ from qiskit.circuit.classical import expr
 from qiskit_numu.frontend.classical import Clbits, Memory, match
 from qiskit_numu.frontend.expressions import Assign
 from qiskit_numu.frontend.operations import Compute, Jump, Label
-from qiskit_numu.frontend.writer import GATES, Writer
+from qiskit_numu.frontend.writer import GATES, OperationWriter
 
 LOOP_EXITS = (qk.BreakLoopOp, qk.ContinueLoopOp)
 
 
 @dataclass
-class Loop:
-    """Where `break` and `continue` go, and what the layer in progress held when they did."""
+class LoopLabels:
+    """The labels that `break` and `continue` jump to, and the fullest `writer.layer` at a jump."""
 
     exit: int
     next: int
@@ -37,7 +37,7 @@ class Scope(NamedTuple):
         clbits: the bit that each clbit of this circuit, or of one around it, stands for.
         noisy: whether the noise model applies.
         layered: whether barriers end layers.
-        loop: the innermost loop around it.
+        loop: the labels of the innermost loop around the circuit.
     """
 
     circuit: QuantumCircuit
@@ -45,7 +45,7 @@ class Scope(NamedTuple):
     clbits: dict[Clbit, int] | ChainMap[Clbit, int]
     noisy: bool
     layered: bool = True
-    loop: Loop | None = None
+    loop: LoopLabels | None = None
 
     def inner(self, circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int]) -> "Scope":
         """The scope of one body of a control-flow instruction in this scope."""
@@ -61,11 +61,11 @@ Scopes = Iterator[Scope]
 class ControlFlow:
     """Lowers the control flow of one circuit."""
 
-    writer: Writer
+    writer: OperationWriter
     memory: Memory
 
     def lower(self, instruction: Any, scopes: list[Scope], clbits: Clbits) -> Scopes:
-        """An instruction with its scopes. Its condition names the given clbits."""
+        """Lowers an instruction, given the scopes of its bodies and the clbits of its condition."""
         if isinstance(instruction, qk.IfElseOp):
             return self._if_else(instruction, scopes, clbits)
         if isinstance(instruction, qk.SwitchCaseOp):
@@ -78,7 +78,7 @@ class ControlFlow:
             return iter(scopes)
         raise ValueError(f"The control-flow instruction '{instruction.name}' cannot be simulated.")
 
-    def leave(self, instruction: Any, loop: Loop | None) -> None:
+    def leave(self, instruction: Any, loop: LoopLabels | None) -> None:
         """`break_loop` or `continue_loop`."""
         if loop is None:
             raise ValueError(f"'{instruction.name}' is not inside a loop.")
@@ -127,12 +127,12 @@ class ControlFlow:
 
     def _while(self, instruction: qk.WhileLoopOp, scope: Scope, clbits: Clbits) -> Scopes:
         writer = self.writer
-        loop = Loop(writer.label(), writer.label(), writer.layer)
+        loop = LoopLabels(writer.label(), writer.label(), writer.layer)
         writer.operations.append(Label(loop.next))
         writer.operations += self.memory.jump_unless(instruction.condition, loop.exit, clbits)
         writer.dynamic += 1
         if scope.circuit.data and not isinstance(scope.circuit.data[-1].operation, qk.Barrier):
-            writer.layer = GATES  # from the iteration before
+            writer.layer = GATES  # the previous iteration may have left gates in this layer
         yield scope._replace(loop=loop)
         writer.dynamic -= 1
         writer.operations += [Jump(loop.next), Label(loop.exit)]
@@ -141,10 +141,10 @@ class ControlFlow:
     def _for(self, instruction: qk.ForLoopOp, scope: Scope) -> Scopes:
         writer, constants = self.writer, self.memory.constants
         indices, variable, body = instruction.params
-        jumps, stored = _scan(body, variable)
+        jumps, stored = _jumps_and_stores(body, variable)
         bound = isinstance(variable, Parameter) and variable in body.parameters
         outer = dict(constants)
-        loop = Loop(writer.label(), 0)
+        loop = LoopLabels(writer.label(), 0)
         writer.dynamic += jumps
         for index in indices:
             circuit = body.assign_parameters({variable: index}) if bound else body
@@ -174,7 +174,7 @@ class ControlFlow:
 def loop_parameters(circuit: QuantumCircuit) -> set[Parameter]:
     """The counters of `for` loops, which Qiskit 2.1 lists among a circuit's parameters.
 
-    They need no value: lowering never reads the one at their position.
+    They need no value: lowering never reads their entries among the parameter values.
     """
     found, waiting = set(), [circuit]
     while waiting:
@@ -186,7 +186,7 @@ def loop_parameters(circuit: QuantumCircuit) -> set[Parameter]:
     return {counter for counter in found if isinstance(counter, Parameter)}
 
 
-def _scan(body: QuantumCircuit, variable: Any) -> tuple[bool, bool]:
+def _jumps_and_stores(body: QuantumCircuit, variable: Any) -> tuple[bool, bool]:
     """Whether a loop has a `break` or `continue` of its own, and whether it stores its variable."""
     jumps = stored = False
     waiting = [(body, True)]

@@ -2,7 +2,8 @@
 
 `light_cone` walks the circuit backwards, and keeps for each qubit the set of Paulis that can still
 be read from it: a *mask*, with bit p for the p-th of I, X, Y, Z. An operation that changes none of
-the products of those Paulis is left out, so a gate that commutes with them does not widen the cone.
+the Pauli strings that the masks allow is left out, so a gate that commutes with them does not widen
+the cone. A string on an operation's qubits is numbered Σ_k p_k 4^k, with p_k its Pauli on qubit k.
 """
 
 import functools
@@ -18,14 +19,14 @@ from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.threads.stopping import stoppable
 
-UNREAD, DIAGONAL, ANY = 0b0001, 0b1001, 0b1111  # masks
+UNREAD, DIAGONAL, ANY = 0b0001, 0b1001, 0b1111  # the masks {I}, {I, Z} and {I, X, Y, Z}
 _MASK_OF = (
     dict.fromkeys("X+-", 0b0011) | dict.fromkeys("Yrl", 0b0101) | dict.fromkeys("Z01", DIAGONAL)
 )
 
 _COLLAPSES = (ops.Measure, ops.Reset)
-EVERY_QUBIT = -1  # as a set of qubits
-_GATE_BITS = 8191
+EVERY_QUBIT = -1  # a set of qubits is an integer with bit q for qubit q
+_GATE_BITS = 8191  # the most bits that `past_gates` uses for a set of gates
 
 Masks = tuple[int, ...]
 
@@ -75,8 +76,8 @@ def past_gates(circuit: ops.LoweredCircuit) -> list[int]:
 def error_cones(circuit: ops.LoweredCircuit) -> set[int]:
     """Sets of qubits, such that an error changes the final state within only one of them.
 
-    A set has bit q for qubit q. An error spreads through later operations. If it is not unitary,
-    it also acts on all that its qubit is entangled with. So its cone is the future of its past.
+    An error spreads through later operations. If it is not unitary, it also changes the qubits
+    that its own is entangled with. So its cone is the forward light cone of its backward one.
     """
     if any(isinstance(operation, ops.Jump | ops.SetState) for operation in circuit.body):
         return {EVERY_QUBIT}
@@ -109,7 +110,7 @@ def has_loop(operations: Sequence[ops.Operation]) -> bool:
 
 
 class _Walk:
-    """The masks at one point of the walk. They only grow if shots may skip operations."""
+    """The masks at one point of the walk. If shots may skip operations, masks never shrink."""
 
     def __init__(self, num_qubits: int, has_branches: bool, with_counts: bool) -> None:
         self._masks = [UNREAD] * num_qubits
@@ -128,7 +129,7 @@ class _Walk:
             return self._quantum(operation)
         if isinstance(operation, _COLLAPSES):
             is_measure = type(operation) is ops.Measure
-            unchanged = DIAGONAL if is_measure else UNREAD  # the Paulis that it leaves alone
+            unchanged = DIAGONAL if is_measure else UNREAD  # the Paulis that it does not change
             is_read = self._masks[operation.qubit] & ~unchanged or (is_measure and self._keeps_bits)
             if not is_read:
                 return None
@@ -188,19 +189,17 @@ def _masks_before_channel(channel: Channel, after: Masks) -> Masks | None:
 
 
 def _pull_back(transfer: np.ndarray, after: Masks) -> Masks | None:
-    """For one or two qubits. Row P of a transfer matrix is what P is before the operation."""
-    rows, unchanged = _products(after)
+    """`_masks_before` for one or two qubits. Row P of `transfer` is P in the Heisenberg picture."""
+    rows, unchanged = _allowed_strings(after)
     if abs(transfer[rows] - unchanged).max() <= NEGLIGIBLE:
         return None
-    products = np.flatnonzero(abs(transfer[rows]).max(axis=0) > NEGLIGIBLE).tolist()
-    return tuple(
-        sum({1 << (product >> 2 * k & 3) for product in products}) for k in range(len(after))
-    )
+    strings = np.flatnonzero(abs(transfer[rows]).max(axis=0) > NEGLIGIBLE).tolist()
+    return tuple(sum({1 << (string >> 2 * k & 3) for string in strings}) for k in range(len(after)))
 
 
 @functools.cache
-def _products(masks: Masks) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the Pauli products that masks allow, and those rows of the identity."""
+def _allowed_strings(masks: Masks) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the Pauli strings that masks allow, and those rows of the identity."""
     size = 4 ** len(masks)
     allowed = [all(m >> (row >> 2 * k & 3) & 1 for k, m in enumerate(masks)) for row in range(size)]
     return np.flatnonzero(allowed), np.eye(size)[allowed]
@@ -208,7 +207,7 @@ def _products(masks: Masks) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=1024)
 def _marginal(channel: Channel, places: tuple[int, ...]) -> Channel:
-    """What a channel does to some of its qubits, when the others have no say in that."""
+    """A channel reduced to some of its qubits, whose output must not depend on the others."""
     if isinstance(channel, PauliMixture):
         paulis, source = np.unique(channel.paulis[:, places], axis=0, return_inverse=True)
         return PauliMixture(np.bincount(source.ravel(), channel.probabilities), paulis)

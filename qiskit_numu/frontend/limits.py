@@ -30,7 +30,7 @@ def too_deep() -> ValueError:
 
 
 def check_size(operations: int) -> None:
-    """Refuses a circuit that unrolls to so many operations, if they are too many."""
+    """Refuses a circuit if this number of unrolled operations is past the limit."""
     if operations > MAX_OPERATIONS:
         raise ValueError(
             f"The circuit unrolls to more than the limit of {MAX_OPERATIONS:,} operations. "
@@ -46,8 +46,9 @@ def _loop_length(indices: range | tuple[int, ...]) -> int:
 
 
 def check_unrolled(circuit: QuantumCircuit) -> None:
-    """Refuses absurd nesting or size, in a time set by the circuit as it is stored."""
-    known: dict[int, tuple[QuantumCircuit, int]] = {}  # sizes by id; the circuit keeps its id taken
+    """Refuses a circuit that is nested too deeply or unrolls too far, without unrolling it."""
+    # Sizes by `id`. Holding each circuit too stops Python from reusing its `id`.
+    known: dict[int, tuple[QuantumCircuit, int]] = {}
     # For each open scope: its circuit, the parts still to count, its size so far, its repetitions.
     stack: list[list[Any]] = [[circuit, _parts(circuit), len(circuit.data), 1]]
     while stack:

@@ -1,4 +1,10 @@
-"""Lowers a circuit and its noise model to a flat list of operations."""
+"""Lowers a circuit and its noise model to a flat list of operations.
+
+One walk visits the instructions in order. It writes each gate, and then the channels that
+`NoisePlacer.after` finds for that gate. A gate's definition or a control-flow body is a new
+`Scope`. The generators here yield such a scope, and resume once `run` has lowered it, so deep
+nesting needs no recursion.
+"""
 
 from typing import Any
 
@@ -11,19 +17,24 @@ from qiskit_numu.frontend.bindings import Binder
 from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.frontend.control_flow import LOOP_EXITS, ControlFlow, Scope, Scopes
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, phase, preparation
-from qiskit_numu.frontend.gates.opaque import by_name
-from qiskit_numu.frontend.gates.unitaries import Qubits, Unitaries, definition_of, is_standard
+from qiskit_numu.frontend.gates.unitaries import (
+    Qubits,
+    Unitaries,
+    by_name,
+    definition_of,
+    is_standard,
+)
 from qiskit_numu.frontend.operations import Compute, Gate, LoweredCircuit, Noise, Readout
 from qiskit_numu.frontend.saves import SaveReader, is_save
 from qiskit_numu.frontend.timing import Timing, annotation_of, around_noise
-from qiskit_numu.frontend.writer import GATES, Writer
+from qiskit_numu.frontend.writer import GATES, OperationWriter
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.keys import is_namesake
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
-_SUSPICIOUS_DEPTH = 6
+_SIZE_CHECK_DEPTH = 6
 _MEASURE = qk.Measure()  # a singleton
 _RESET = qk.Reset()
 
@@ -53,14 +64,14 @@ def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None)
 
 
 class _Lowering:
-    """One walk over a circuit. Its generators yield the scopes to lower before they go on."""
+    """The state of one walk over a circuit."""
 
     def __init__(self, circuit: QuantumCircuit, noise_model: Any, dt: float | None) -> None:
         self._circuit = circuit
         self._placer = NoisePlacer(noise_model, dt)
         self._binder = Binder(circuit)
         self._unitaries = Unitaries(self._binder)
-        self._writer = Writer(self._placer, circuit.num_qubits)
+        self._writer = OperationWriter(self._placer, circuit.num_qubits)
         self._memory = Memory(circuit.num_clbits, dt)
         self._flow = ControlFlow(self._writer, self._memory)
         self._saves = SaveReader(self._writer)
@@ -78,7 +89,7 @@ class _Lowering:
             if scope is None:
                 stack.pop()
                 continue
-            if len(stack) == _SUSPICIOUS_DEPTH:
+            if len(stack) == _SIZE_CHECK_DEPTH:
                 self._check_size()
             if len(stack) > limits.MAX_NESTING:
                 raise limits.too_deep()
@@ -104,7 +115,7 @@ class _Lowering:
             limits.check_unrolled(self._circuit)
 
     def _walk(self, scope: Scope) -> Scopes:
-        """The loop over instructions, with the common ones inline."""
+        """Lowers the instructions of one scope. The common kinds are handled inline, for speed."""
         writer, noisy, after = self._writer, scope.noisy, self._placer.after
         append, matrix_of = writer.operations.append, self._unitaries.standard_matrix
         index = dict(zip(scope.circuit.qubits, scope.qubits, strict=True)).__getitem__
@@ -136,7 +147,7 @@ class _Lowering:
                     append(Noise(targets, channel))
 
     def _small_unitary(self, instruction: CircuitInstruction) -> np.ndarray | None:
-        """The matrix of an instruction named "unitary". All are checked together at the end."""
+        """The matrix of a narrow "unitary" instruction, or None. `_finish` checks unitarity."""
         width = len(instruction.qubits)
         matrix = instruction.matrix if 0 < width <= SMALL_GATE else None
         if matrix is None or matrix.shape != (1 << width, 1 << width):
@@ -152,7 +163,7 @@ class _Lowering:
         elif (placed := instruction_channels(instruction)) is not None:
             self._channel(instruction, placed, qubits)
         elif (instruction.num_qubits, instruction.num_clbits) != (len(qubits), len(bits)):
-            raise _misfit(instruction, qubits)
+            raise _operand_mismatch(instruction, qubits)
         elif isinstance(instruction, LOOP_EXITS):
             self._flow.leave(instruction, scope.loop)
         elif isinstance(instruction, qk.BoxOp) and scope.noisy:
@@ -196,11 +207,11 @@ class _Lowering:
         yield scope._replace(circuit=after)
 
     def _channel(self, instruction: Any, placed: tuple[Placed, ...], qubits: Qubits) -> None:
-        """Qiskit leaves a one-qubit channel on a list of qubits as one instruction: split it."""
+        """Writes a channel instruction. A one-qubit channel on several qubits acts on each."""
         writer = self._writer
         if instruction.num_qubits != len(qubits):
             if instruction.num_qubits != 1:
-                raise _misfit(instruction, qubits)
+                raise _operand_mismatch(instruction, qubits)
             for qubit in qubits:
                 self._channel(instruction, placed, (qubit,))
             return
@@ -211,7 +222,7 @@ class _Lowering:
         writer.layer = GATES
 
     def _measure(self, instruction: Any, qubits: Qubits, bits: list[int], noisy: bool) -> None:
-        """An error under the name of a measurement that resets acts after the reset."""
+        """Writes a measurement. An error on "measure_reset" acts after the reset."""
         if instruction.name.startswith("measure_reset"):
             self._writer.measure(qubits, bits, noisy)
             self._reset(instruction if self._placer.covers(instruction) else _RESET, qubits, noisy)
@@ -219,7 +230,7 @@ class _Lowering:
             self._writer.measure(qubits, bits, noisy, instruction.name)
 
     def _reset(self, instruction: Any, qubits: Qubits, noisy: bool) -> None:
-        """Each qubit has its own error, unless the model has one for exactly these qubits."""
+        """Writes resets. Each has its own error, unless one error is on exactly these qubits."""
         shared = len(qubits) > 1 and self._placer.has_wide_error(instruction.name, qubits)
         for group in [qubits] if shared else [(qubit,) for qubit in qubits]:
             for qubit in group[:-1]:
@@ -228,7 +239,7 @@ class _Lowering:
         self._writer.layer = GATES
 
     def _gate(self, instruction: Any, qubits: Qubits, bits: list[int], noisy: bool) -> Scopes:
-        """A gate or composite instruction. It has an error of its own, or its parts have theirs."""
+        """Writes a gate or composite instruction, with its own error or those of its parts."""
         if noisy and _has_open_controls(instruction) and _is_elementary(instruction):
             yield from self._open_controls(instruction, qubits)
         elif noisy and (_is_elementary(instruction) or self._is_covered(instruction)):
@@ -240,9 +251,9 @@ class _Lowering:
             self._writer.pieces(preparation(instruction.params, qubits))
         elif (pieces := self._direct(instruction, qubits)) is not None:
             definition = definition_of(instruction) if noisy else None
-            if definition is not None:  # it is followed only if its parts turn out to have noise
+            if definition is not None:  # try the definition, and keep it only if it gets noise
                 mark, placed = self._writer.mark(), self._placer.placed
-                yield _opened(definition, qubits, bits, True)
+                yield _definition_scope(definition, qubits, bits, True)
                 if self._placer.placed > placed:
                     self._unitaries.note_definition(instruction)
                     return
@@ -252,14 +263,14 @@ class _Lowering:
                 self._writer.noise(self._placer.after(instruction, qubits))
         elif (definition := definition_of(instruction)) is not None:
             self._unitaries.note_definition(instruction)
-            yield _opened(definition, qubits, bits, noisy)
+            yield _definition_scope(definition, qubits, bits, noisy)
         else:
             self._writer.pieces(self._unitaries.opaque(instruction, qubits))
             if noisy:
                 self._writer.noise(self._placer.after(instruction, qubits))
 
     def _direct(self, instruction: Any, qubits: Qubits) -> list[Piece] | None:
-        """On qubits still in |0⟩, any gates that make the state will do for its preparation."""
+        """As `Unitaries.direct`, but on qubits still in |0⟩ a state is prepared by any gates."""
         is_wide = instruction.name == "state_preparation" and len(qubits) > SMALL_GATE
         has_vector = is_wide and _has_amplitudes(instruction, library.StatePreparation)
         if has_vector and self._writer.is_fresh(qubits):
@@ -267,7 +278,7 @@ class _Lowering:
         return self._unitaries.direct(instruction, qubits)
 
     def _is_covered(self, instruction: Any) -> bool:
-        """`initialize` with a string or an integer always stands for its resets and gates."""
+        """As `NoisePlacer.covers`, but `initialize` of a string or integer is always opened."""
         return not isinstance(instruction, library.Initialize) and self._placer.covers(instruction)
 
     def _open_controls(self, gate: qk.ControlledGate, qubits: Qubits) -> Scopes:
@@ -290,7 +301,7 @@ def _is_variant(instruction: Any, kind: type, name: str, num_clbits: int) -> boo
     )
 
 
-def _misfit(instruction: Any, qubits: Qubits) -> ValueError:
+def _operand_mismatch(instruction: Any, qubits: Qubits) -> ValueError:
     return ValueError(
         f"'{instruction.name}' takes {instruction.num_qubits} qubit(s) and "
         f"{instruction.num_clbits} clbit(s), which do not match its operands on the qubits "
@@ -298,7 +309,9 @@ def _misfit(instruction: Any, qubits: Qubits) -> ValueError:
     )
 
 
-def _opened(definition: QuantumCircuit, qubits: Qubits, bits: list[int], noisy: bool) -> Scope:
+def _definition_scope(
+    definition: QuantumCircuit, qubits: Qubits, bits: list[int], noisy: bool
+) -> Scope:
     clbits = dict(zip(definition.clbits, bits, strict=True))
     return Scope(definition, qubits, clbits, noisy, layered=False)
 

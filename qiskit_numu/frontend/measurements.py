@@ -1,15 +1,16 @@
-"""Postpones the terminal measurements to the end of a circuit, where they are sampled together.
+"""Decides where a model's readout errors act, and which measurements are terminal.
 
-The circuit arrives with all its noise in place, and already has its meaning: each operation acts
-in turn. A measurement moves only past those that touch neither its qubit nor its bit, or that move
-with it, so no outcome changes. docs/circuits.md states the rule for users.
+From a circuit's first measurement on, `OperationWriter` writes the stand-ins that are defined
+here. Two passes then turn them into operations. docs/circuits.md describes both for users.
 
-Places a model's readout errors, by finding which measurements are made together.
-
-A measurement waits for those of the qubits that share a joint error with its own. The k-th
-waiting measurements of these qubits are made together. Whether a measurement is terminal plays
-no part. If a measurement of a later run ends a wait, that run keeps to itself. What stands in a
-branch ends a wait even if the branch is not taken. docs/circuits.md states the rule for users.
+1. `place_readouts` attaches the model's readout errors to the measurements. A joint error needs
+   all its qubits to be measured together. So a measurement *waits* for those of the qubits that
+   share a joint error with its qubit, and the k-th waiting measurements of these qubits count as
+   made together. A wait ends when a gate acts on the qubit or the bit is used, even in a branch
+   that is not taken. Whether a measurement is terminal plays no part.
+2. `postpone` moves the terminal measurements to the end, where they are sampled together. A
+   measurement moves only past operations that touch neither its qubit nor its bit, or that move
+   with it, so no outcome changes.
 """
 
 from collections import Counter, defaultdict
@@ -48,6 +49,18 @@ class Misread(NamedTuple):
     rank: float = inf
 
 
+class Pause(NamedTuple):
+    """The noise of a barrier, delay or reset, which does not end a measurement's wait.
+
+    Attributes:
+        optional: whether it may be left out after a terminal measurement. That is so for a barrier
+            or delay that every shot passes once.
+    """
+
+    noise: list[Noise]
+    optional: bool
+
+
 class Idle(NamedTuple):
     """A one-qubit channel of a barrier or delay. It is left out after a terminal measurement."""
 
@@ -63,7 +76,7 @@ class Measurement:
         noise: the channels before it.
         noisy: whether the model's readout errors apply.
         dynamic: whether some shots may skip or repeat it.
-        name: that of its instruction, which may have a readout error of its own.
+        name: the name of its instruction, which may have a readout error of its own.
         misreads: the model's readout errors that come straight after it.
         tied: the measurements that cannot be terminal unless this one is.
     """
@@ -102,122 +115,6 @@ def touched(operation: Any) -> tuple[Sequence[int], Sequence[int]]:
     return (), ()
 
 
-def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
-    """Appends operations, which run to the circuit's end, to a lowered circuit."""
-    candidates, blocked = _scan(operations)
-    staying = _with_tied(blocked)
-    terminal: list[Measurement] = []
-    misreads = []
-    before_barrier: list[Measurement] = []  # the earliest terminal ones that a layer's end follows
-    for position, operation in enumerate(operations):
-        if type(operation) in ON_QUBITS:
-            lowered.body.append(operation)
-        elif position in candidates and candidates[position] not in staying:
-            if isinstance(operation, Measurement):
-                terminal.append(operation)
-            elif isinstance(operation, Misread):
-                misreads.append(operation)
-        elif isinstance(operation, Measurement):
-            lowered.body += [*operation.noise, Measure(operation.qubit, operation.bit)]
-        elif isinstance(operation, LayerEnd):
-            lowered.body.append(operation)
-            before_barrier = before_barrier or terminal.copy()
-        else:
-            lowered.body.append(
-                operation[0] if isinstance(operation, Misread | Idle) else operation
-            )
-    lowered.measurement_noise = [noise for each in terminal for noise in each.noise]
-    lowered.measurements = [Measure(each.qubit, each.bit) for each in terminal]
-    lowered.readouts = _in_stored_order(misreads, terminal)
-    if before_barrier or (terminal and Measure in map(type, lowered.body)):
-        gates = (each for each in lowered.body if isinstance(each, Gate | ProductSum))
-        used = {qubit for gate in gates for qubit in gate.qubits}
-        lowered.ends_monitored = not used <= {each.qubit for each in before_barrier or terminal}
-
-
-def _scan(operations: Sequence[Any]) -> tuple[dict[int, Measurement], list[Measurement | None]]:
-    """Finds what stands in the way of each measurement, and ties those that depend on others.
-
-    Returns:
-        For the position of each operation that may leave the body, the measurement that it leaves
-        with. And the measurements that a later operation blocks.
-    """
-    candidates: dict[int, Measurement] = {}
-    blocked: list[Measurement | None] = []
-    of_qubit: dict[int, Measurement] = {}  # the latest measurement of each qubit,
-    of_bit: dict[int, Measurement] = {}  # and into each bit
-    idled: set[Measurement] = set()
-    for position, operation in enumerate(operations):
-        if type(operation) in ON_QUBITS:  # most are, so they come first
-            blocked += map(of_qubit.get, operation.qubits)
-        elif isinstance(operation, Measurement):
-            blocked += [of_bit.get(operation.bit), operation if operation.dynamic else None]
-            blocked += [of_qubit.get(qubit) for noise in operation.noise for qubit in noise.qubits]
-            if (previous := of_qubit.get(operation.qubit)) is not None:
-                (blocked if previous in idled else operation.tied).append(previous)
-            candidates[position] = of_qubit[operation.qubit] = of_bit[operation.bit] = operation
-        elif isinstance(operation, Idle):
-            if (previous := of_qubit.get(operation.noise.qubits[0])) is not None:
-                candidates[position] = previous
-                idled.add(previous)
-        elif isinstance(operation, Misread) and all(
-            bit in of_bit for bit in operation.readout.bits
-        ):
-            tie([of_bit[bit] for bit in operation.readout.bits])
-            candidates[position] = of_bit[operation.readout.bits[0]]
-        elif isinstance(operation, Inspect | SetState):
-            blocked += of_qubit.values()
-        else:
-            qubits, bits = touched(operation)
-            blocked += map(of_qubit.get, qubits)
-            blocked += map(of_bit.get, bits)
-    return candidates, blocked
-
-
-def _with_tied(blocked: Iterable[Measurement | None]) -> set[Measurement]:
-    """The measurements that are not terminal."""
-    found: set[Measurement] = set()
-    waiting = list(filter(None, blocked))
-    while waiting:
-        if (measurement := waiting.pop()) not in found:
-            found.add(measurement)
-            waiting += measurement.tied
-    return found
-
-
-def _in_stored_order(misreads: list[Misread], terminal: list[Measurement]) -> list[Readout]:
-    """Sorts the postponed errors as checkpoints know them. Those on one bit keep their order.
-
-    The model's errors of each qubit's first measurement come first, by rank, then those of the
-    second measurements, and so on. The circuit's own errors come last.
-    """
-    times: Counter[int] = Counter()
-    places = {}
-    for position, measurement in enumerate(terminal if misreads else ()):
-        places[measurement.bit] = times[measurement.qubit], position
-        times[measurement.qubit] += measurement.noisy
-    keyed = []
-    latest: dict[int, tuple[float, ...]] = {}
-    for readout, rank in misreads:
-        turn, position = places[readout.bits[0]]
-        own = (inf,) if rank == inf else (turn, rank, position)
-        key = max(own, *(latest.get(bit, own) for bit in readout.bits))
-        latest.update(dict.fromkeys(readout.bits, key))
-        keyed.append((key, readout))
-    return [readout for _, readout in sorted(keyed, key=lambda pair: pair[0])]
-
-
-class Pause(NamedTuple):
-    """The noise of a barrier, delay or reset, which does not separate measurements.
-
-    Attributes:
-        optional: whether it is of a barrier or delay that every shot passes once.
-    """
-
-    noise: list[Noise]
-    optional: bool
-
-
 class _Waiting(NamedTuple):
     """A measurement whose readout errors are not yet placed.
 
@@ -225,8 +122,8 @@ class _Waiting(NamedTuple):
         position: its place among the operations.
         run: the number of its run: the measurements with only pauses and resets between them.
         section: 0 if every shot makes it once; else the number of its stretch between jumps.
-        row: the part of its run around it that repeats no qubit or bit. Checkpoints know a
-            joint error by its place after the last measurement of a row.
+        row: the consecutive measurements of its run, itself included, that repeat no qubit or
+            bit. A joint error goes after the last of them, as the hashes in checkpoints assume.
     """
 
     measurement: Measurement
@@ -247,7 +144,11 @@ def place_readouts(operations: Sequence[Any], placer: NoisePlacer) -> None:
 
 
 def _attach(together: dict[int, Measurement], last: Measurement, placer: NoisePlacer) -> None:
-    """Joint errors go after `last`. A qubit's own follows them, or else its measurement."""
+    """Gives the measurements that are made together their readout errors.
+
+    Joint errors go after `last`. A qubit's own error follows its joint ones, if it has any, and
+    otherwise its own measurement.
+    """
     after = dict(together)
     names = {qubit: each.name for qubit, each in together.items()}
     for qubits, probabilities, rank in placer.readouts(together, names):
@@ -312,12 +213,13 @@ class _Queues:
     def _end(self, qubits: Iterable[int], bits: Iterable[int], spared: int = 0) -> None:
         """Ends the wait of the measurements of some qubits, and of those into some bits.
 
-        The oldest go first. Those of earlier runs take no partners from the run numbered `spared`.
+        The oldest go first. `spared` is the run of the measurement that ends the waits, if one
+        does. Measurements of earlier runs are not joined with those of that run.
         """
         due = [waiting for qubit in qubits for waiting in self._of_qubit[qubit]]
         due += [self._of_bit[bit] for bit in bits if bit in self._of_bit]
         for waiting in sorted(due, key=lambda waiting: waiting.position):
-            if waiting.measurement.bit in self._of_bit:  # or else it went with an older one
+            if waiting.measurement.bit in self._of_bit:  # else it was settled with an older one
                 self._settle(waiting, spared)
 
     def _settle(self, first: _Waiting, spared: int) -> None:
@@ -337,3 +239,110 @@ class _Queues:
             del self._of_bit[waiting.measurement.bit]
         last = max(found.values(), key=lambda waiting: waiting.position).row[-1]
         _attach({qubit: each.measurement for qubit, each in found.items()}, last, self._placer)
+
+
+def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
+    """Completes a lowered circuit, given the operations from its first measurement to its end."""
+    candidates, blocked = _find_obstacles(operations)
+    staying = _with_tied(blocked)
+    terminal: list[Measurement] = []
+    misreads = []
+    before_barrier: list[Measurement] = []  # the first terminal ones that precede a `LayerEnd`
+    for position, operation in enumerate(operations):
+        if type(operation) in ON_QUBITS:
+            lowered.body.append(operation)
+        elif position in candidates and candidates[position] not in staying:
+            if isinstance(operation, Measurement):
+                terminal.append(operation)
+            elif isinstance(operation, Misread):
+                misreads.append(operation)
+        elif isinstance(operation, Measurement):
+            lowered.body += [*operation.noise, Measure(operation.qubit, operation.bit)]
+        elif isinstance(operation, LayerEnd):
+            lowered.body.append(operation)
+            before_barrier = before_barrier or terminal.copy()
+        else:
+            lowered.body.append(
+                operation[0] if isinstance(operation, Misread | Idle) else operation
+            )
+    lowered.measurement_noise = [noise for each in terminal for noise in each.noise]
+    lowered.measurements = [Measure(each.qubit, each.bit) for each in terminal]
+    lowered.readouts = _in_stored_order(misreads, terminal)
+    if before_barrier or (terminal and Measure in map(type, lowered.body)):
+        gates = (each for each in lowered.body if isinstance(each, Gate | ProductSum))
+        used = {qubit for gate in gates for qubit in gate.qubits}
+        lowered.ends_monitored = not used <= {each.qubit for each in before_barrier or terminal}
+
+
+def _find_obstacles(
+    operations: Sequence[Any],
+) -> tuple[dict[int, Measurement], list[Measurement | None]]:
+    """Finds what stands in the way of each measurement, and ties those that depend on others.
+
+    Returns:
+        For the position of each operation that may leave the body, the measurement that it leaves
+        with. And the measurements that a later operation blocks.
+    """
+    candidates: dict[int, Measurement] = {}
+    blocked: list[Measurement | None] = []
+    of_qubit: dict[int, Measurement] = {}  # the latest measurement of each qubit,
+    of_bit: dict[int, Measurement] = {}  # and into each bit
+    idled: set[Measurement] = set()
+    for position, operation in enumerate(operations):
+        if type(operation) in ON_QUBITS:  # the commonest case, so it is tested first
+            blocked += map(of_qubit.get, operation.qubits)
+        elif isinstance(operation, Measurement):
+            blocked += [of_bit.get(operation.bit), operation if operation.dynamic else None]
+            blocked += [of_qubit.get(qubit) for noise in operation.noise for qubit in noise.qubits]
+            if (previous := of_qubit.get(operation.qubit)) is not None:
+                (blocked if previous in idled else operation.tied).append(previous)
+            candidates[position] = of_qubit[operation.qubit] = of_bit[operation.bit] = operation
+        elif isinstance(operation, Idle):
+            if (previous := of_qubit.get(operation.noise.qubits[0])) is not None:
+                candidates[position] = previous
+                idled.add(previous)
+        elif isinstance(operation, Misread) and all(
+            bit in of_bit for bit in operation.readout.bits
+        ):
+            tie([of_bit[bit] for bit in operation.readout.bits])
+            candidates[position] = of_bit[operation.readout.bits[0]]
+        elif isinstance(operation, Inspect | SetState):
+            blocked += of_qubit.values()
+        else:
+            qubits, bits = touched(operation)
+            blocked += map(of_qubit.get, qubits)
+            blocked += map(of_bit.get, bits)
+    return candidates, blocked
+
+
+def _with_tied(blocked: Iterable[Measurement | None]) -> set[Measurement]:
+    """The measurements that are not terminal."""
+    found: set[Measurement] = set()
+    waiting = list(filter(None, blocked))
+    while waiting:
+        if (measurement := waiting.pop()) not in found:
+            found.add(measurement)
+            waiting += measurement.tied
+    return found
+
+
+def _in_stored_order(misreads: list[Misread], terminal: list[Measurement]) -> list[Readout]:
+    """Sorts the postponed readout errors into the order that the hashes in checkpoints assume.
+
+    The model's errors of each qubit's first measurement come first, by rank, then those of the
+    second measurements, and so on. The circuit's own come last. Errors on one bit keep their order.
+    """
+    times: Counter[int] = Counter()
+    places = {}
+    for position, measurement in enumerate(terminal if misreads else ()):
+        places[measurement.bit] = times[measurement.qubit], position
+        times[measurement.qubit] += measurement.noisy
+    keyed = []
+    latest: dict[int, tuple[float, ...]] = {}
+    for readout, rank in misreads:
+        turn, position = places[readout.bits[0]]
+        own = (inf,) if rank == inf else (turn, rank, position)
+        key = max(own, *(latest.get(bit, own) for bit in readout.bits))
+        latest.update(dict.fromkeys(readout.bits, key))
+        keyed.append((key, readout))
+    return [readout for _, readout in sorted(keyed, key=lambda pair: pair[0])]

@@ -14,7 +14,7 @@ import numpy as np
 from qiskit_numu.frontend.expressions import Assign
 from qiskit_numu.noise.forms import Channel
 
-# An array, or a function that makes it from the values of `circuit.parameters`, in that order.
+# An array, or a function that makes one from the parameter values, ordered as `circuit.parameters`.
 Bindable = np.ndarray | Callable[[np.ndarray], np.ndarray]
 
 
@@ -95,7 +95,7 @@ class Jump(NamedTuple):
 
 
 class Compute(NamedTuple):
-    """Classical work in Python. Called with the uint8 row of bits, it edits that in place."""
+    """A classical assignment. Python calls `function` to edit the uint8 row of bits in place."""
 
     function: Assign
 
@@ -145,9 +145,9 @@ class LoweredCircuit:
         has_counts: whether anything in the circuit writes a clbit.
         channels_placed: how many errors the noise model and the circuit placed.
         warnings: messages for the user, such as noise that matched nothing.
-        ends_monitored: whether some terminal measurements look like a part of the evolution, and
-            not like its readout. The entanglement record misses their effect.
-        active: once it is simplified, the qubits that ever leave |0⟩, in order; at least one.
+        ends_monitored: whether some terminal measurements look like the last round of a monitored
+            circuit, and not like a final readout. The entanglement record misses their effect.
+        active: the qubits that are acted on, in order; at least one. `simplify` fills this in.
     """
 
     num_qubits: int

@@ -18,7 +18,7 @@ from qiskit_numu.frontend.operations import (
     Reset,
     SetState,
 )
-from qiskit_numu.frontend.writer import Writer
+from qiskit_numu.frontend.writer import OperationWriter
 from qiskit_numu.linalg import matrix_products
 from qiskit_numu.noise.aer import save_subtype
 from qiskit_numu.noise.keys import is_namesake
@@ -45,7 +45,7 @@ _WHOLE_KINDS = (*_PURE_KINDS, *_TABLEAU_KINDS, *_PROCESS_KINDS, "amplitudes_squa
 _SETS = ("set_matrix_product_state", "set_statevector")
 _OTHER_SETS = ("set_density_matrix", "set_stabilizer", "set_superop", "set_unitary")
 # By mode, the memory that a save takes, in sizes of one value: the value, a transposed copy, and
-# for a running sum the integers of `results.totals`.
+# for a running sum the integers of `results.sums`.
 _WORKING_COPIES = {"single": 3, "list": 3, "average": 10, "accum": 10}
 
 
@@ -58,7 +58,7 @@ class SaveRequest:
         kind: the name of Aer's circuit method, without "save_".
         mode: "average", "accum" (unnormalized), "list" (per shot) or "single" (the last shot).
         conditional: whether each value of the clbits gets an entry of its own.
-        qubits: those that it looks at, the least significant first.
+        qubits: the qubits that it reads, the least significant first.
         terms: Pauli strings, whose letter k acts on `qubits[k]`, with their coefficients in an
             operator and in its square.
         indices: the basis states whose amplitudes are wanted.
@@ -105,7 +105,7 @@ class SaveRequest:
 
     @property
     def is_process(self) -> bool:
-        """Whether the value is that of the operations before it, whatever the state."""
+        """Whether the value is the unitary or superoperator of the operations before the save."""
         return self.kind in _PROCESS_KINDS
 
     def too_large(self, nbytes: int, limit: str) -> ValueError:
@@ -131,7 +131,7 @@ def per_shot_save(circuit: LoweredCircuit) -> SaveRequest | None:
 
 
 def without_processes(circuit: LoweredCircuit) -> LoweredCircuit:
-    """The circuit less the saves that no method is needed for."""
+    """The circuit without its saves of unitaries and superoperators, which need no method."""
     if not any(request.is_process for request in requests_of(circuit)):
         return circuit
     body = [op for op in circuit.body if not (type(op) is Inspect and op.request.is_process)]
@@ -149,7 +149,7 @@ def is_save(instruction: Any) -> bool:
 class SaveReader:
     """Writes the saves of one circuit."""
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: OperationWriter) -> None:
         self._writer = writer
         self._requests: dict[str, SaveRequest] = {}
 

@@ -1,10 +1,10 @@
-"""Passes over a lowered circuit: which qubits and gates matter, and what sampling can do alone.
+"""Passes that shorten a lowered circuit without changing its results.
 
-Shortening long runs of CX gates.
-
-Such a run is a linear map on bits, and Gaussian elimination may make it of far fewer gates. The
-n(n − 1)/2 gates of Qiskit's `entanglement="full"` become n − 1 between neighbours. A Pauli error
-inside the run is a Pauli string after it.
+- `simplify` finds the qubits in use, and turns noise before measurements into readout errors.
+- `without_inverse_pairs` cancels gates against their inverses.
+- `with_short_runs` rebuilds long *runs* of CX gates. A run is a linear map on bits, which Gaussian
+  elimination may make from far fewer gates: the n(n − 1)/2 gates of Qiskit's `entanglement="full"`
+  become n − 1 between neighbours. A Pauli error inside a run equals a Pauli string after it.
 """
 
 from collections import Counter, defaultdict
@@ -18,98 +18,9 @@ from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.threads.stopping import stoppable
 
-_FEWEST = 16  # gates of a run that is worth a look
+_MIN_RUN_LENGTH = 16  # shorter runs of CX gates are left as they are
 
 Pairs = list[tuple[int, ...]]  # the control and target of each gate
-
-
-def with_short_runs(circuit: ops.LoweredCircuit, moves_errors: bool = False) -> ops.LoweredCircuit:
-    """Replace each run that half as many gates can make. Without any, return the same circuit."""
-    gates = [op for op in circuit.body if type(op) is ops.Gate and len(op.qubits) == 2]
-    if len({gate.qubits for gate in gates}) <= _FEWEST:
-        return circuit
-    matrices = {id(gate.matrix): gate.matrix for gate in gates}
-    cx = {key for key, m in matrices.items() if not callable(m) and m[1, 3] and (m == CX).all()}
-    pairs = {gate.qubits for gate in gates if id(gate.matrix) in cx}
-    if len(pairs) <= 2 * len({qubit for pair in pairs for qubit in pair}):
-        return circuit
-    body, is_changed = [], False
-    for number, stage in _stages(circuit.body, cx, moves_errors):
-        shorter = _shortened(stage) if number % 2 and len(stage) >= _FEWEST else None
-        body += stage if shorter is None else shorter
-        is_changed |= shorter is not None
-    return replace(circuit, body=body) if is_changed else circuit
-
-
-def _stages(body: list, cx: set[int], moves_errors: bool) -> list[tuple[int, list]]:
-    """Put each operation in the earliest stage that it can have. The odd stages are the runs."""
-    stages, latest, floor = defaultdict[int, list](list), dict[int, int](), 0
-    for operation in stoppable(body):
-        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
-            stage = max((latest.get(qubit, floor) for qubit in operation.qubits), default=floor)
-            if not (moves_errors and isinstance(operation[1], PauliMixture)):
-                stage += (stage + (id(operation[1]) in cx)) % 2
-            latest.update(dict.fromkeys(operation.qubits, stage))
-        else:  # nothing passes a measurement, a jump or the end of a layer
-            stage = floor = (max(latest.values(), default=floor) + 1) // 2 * 2
-            latest.clear()
-        stages[stage].append(operation)
-    return sorted(stages.items())
-
-
-def _shortened(run: list) -> list | None:
-    qubits = sorted({qubit for operation in run for qubit in operation.qubits})
-    index = {qubit: k for k, qubit in enumerate(qubits)}
-    pairs = [tuple(map(index.__getitem__, op.qubits)) for op in run if type(op) is ops.Gate]
-    shortest = min(_undoing(pairs, len(qubits))[::-1], _undoing(pairs[::-1], len(qubits)), key=len)
-    if 2 * len(shortest) > len(pairs):
-        return None
-    gates = [ops.Gate((qubits[control], qubits[target]), CX) for control, target in shortest]
-    return gates + (_errors_after(run, index) if len(pairs) < len(run) else [])
-
-
-def _undoing(pairs: Pairs, width: int) -> Pairs:
-    """Gates that undo some others. Row q has a bit for each input in the parity that q holds."""
-    rows, gates = [1 << qubit for qubit in range(width)], Pairs()
-    for control, target in pairs:
-        rows[target] ^= rows[control]
-
-    def clear(column: int, others: range) -> None:
-        for row in others:
-            if rows[row] >> column & 1:
-                rows[row] ^= rows[column]
-                gates.append((column, row))
-
-    for column in stoppable(range(width)):
-        if not rows[column] >> column & 1:
-            pivot = next(row for row in range(column, width) if rows[row] >> column & 1)
-            rows[column] ^= rows[pivot]
-            gates.append((pivot, column))
-        clear(column, range(column + 1, width))
-    for column in stoppable(reversed(range(width))):
-        clear(column, range(column))
-    return gates
-
-
-def _errors_after(run: list, index: dict[int, int]) -> list[ops.Noise]:
-    """Walk back through a run. `images` is [qubit, Pauli, qubit]: the letters at the run's end."""
-    qubits = np.array([*index])
-    images = np.eye(len(index), dtype=np.uint8)[:, None] * np.arange(4, dtype=np.uint8)[:, None]
-    errors = []
-    for operation in stoppable(reversed(run)):
-        own = [images[index[qubit]] for qubit in operation.qubits]
-        if type(operation) is ops.Gate:  # a product of Paulis has the XOR of their letters
-            control, target = own
-            control[1:3] ^= target[1]
-            target[2:] ^= control[3]
-            continue
-        letters = np.zeros((len(operation.channel.paulis), len(index)), np.uint8)
-        for image, paulis in zip(own, operation.channel.paulis.T, strict=True):
-            letters ^= image[paulis]
-        used = letters.any(axis=0)
-        mixture = PauliMixture(operation.channel.probabilities, letters[:, used])
-        errors.append(ops.Noise(tuple(qubits[used].tolist()), mixture))
-    return errors[::-1]
 
 
 def simplify(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
@@ -126,47 +37,17 @@ def simplify(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
     )
 
 
-def without_inverse_pairs(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
-    """Drop each gate that the next operation on its qubits undoes, as in an ideal echo.
-
-    Pairs are found across the ends of layers, so only the final state stays the same.
-    """
-    body: list[ops.Operation | None] = list(circuit.body)
-    earlier = defaultdict[int, list[int]](list)  # the places in the body of what acts on a qubit
-    for place, operation in enumerate(circuit.body):
-        if type(operation) is ops.Gate and operation.qubits and earlier[operation.qubits[0]]:
-            last = earlier[operation.qubits[0]][-1]
-            is_undone = _undoes(operation, circuit.body[last])
-            if is_undone and all(earlier[qubit][-1] == last for qubit in operation.qubits):
-                for qubit in operation.qubits:
-                    body[earlier[qubit].pop()] = body[place] = None
-                continue
-        if isinstance(operation, ops.ON_QUBITS):
-            for qubit in operation.qubits:
-                earlier[qubit].append(place)
-        elif type(operation) is not ops.LayerEnd:
-            earlier.clear()
-    return replace(circuit, body=[operation for operation in body if operation is not None])
-
-
-def _undoes(later: ops.Gate, earlier: ops.Operation) -> bool:
-    if type(earlier) is not ops.Gate or later.qubits != earlier.qubits:
-        return False
-    first, second = earlier.matrix, later.matrix
-    if callable(first) or callable(second):
-        return False
-    if abs(first.item(0).conjugate() - second.item(0)) > NEGLIGIBLE:  # settles most, and is quick
-        return False
-    return bool(abs(first.conj().T - second).max() <= NEGLIGIBLE)
-
-
 def sets_state(operations: list[ops.Operation]) -> bool:
     """Whether an operation replaces the state."""
     return ops.SetState in set(map(type, operations))
 
 
 def _live_operations(operations: list[ops.Operation]) -> tuple[list[ops.Operation], set[int]]:
-    """Drop resets of fresh qubits, and a last layer's end: the final snapshot stands for it."""
+    """The operations that matter, and the qubits that they act on.
+
+    Resets of qubits still in |0⟩ are dropped. So is a last `LayerEnd`, as the final snapshot is
+    taken of the same state.
+    """
     body, active, is_straight = [], set[int](), True
     for operation in operations:
         if isinstance(operation, ops.ON_QUBITS):
@@ -213,3 +94,129 @@ def _as_readout(noise: ops.Noise) -> np.ndarray | None:
     if abs(np.sum(operators[:, 0, 0] * operators[:, 0, 1].conj())) > NEGLIGIBLE:
         return None
     return np.sum(abs(operators) ** 2, axis=0).T.copy()
+
+
+def without_inverse_pairs(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
+    """Drop each gate that the next operation on its qubits undoes, as in an ideal echo.
+
+    Pairs are found across the ends of layers, so only the final state stays the same.
+    """
+    body: list[ops.Operation | None] = list(circuit.body)
+    earlier = defaultdict[int, list[int]](list)  # the places in the body of what acts on a qubit
+    for place, operation in enumerate(circuit.body):
+        if type(operation) is ops.Gate and operation.qubits and earlier[operation.qubits[0]]:
+            last = earlier[operation.qubits[0]][-1]
+            is_undone = _undoes(operation, circuit.body[last])
+            if is_undone and all(earlier[qubit][-1] == last for qubit in operation.qubits):
+                for qubit in operation.qubits:
+                    body[earlier[qubit].pop()] = body[place] = None
+                continue
+        if isinstance(operation, ops.ON_QUBITS):
+            for qubit in operation.qubits:
+                earlier[qubit].append(place)
+        elif type(operation) is not ops.LayerEnd:
+            earlier.clear()
+    return replace(circuit, body=[operation for operation in body if operation is not None])
+
+
+def _undoes(later: ops.Gate, earlier: ops.Operation) -> bool:
+    if type(earlier) is not ops.Gate or later.qubits != earlier.qubits:
+        return False
+    first, second = earlier.matrix, later.matrix
+    if callable(first) or callable(second):
+        return False
+    if abs(first.item(0).conjugate() - second.item(0)) > NEGLIGIBLE:  # settles most, and is quick
+        return False
+    return bool(abs(first.conj().T - second).max() <= NEGLIGIBLE)
+
+
+def with_short_runs(circuit: ops.LoweredCircuit, moves_errors: bool = False) -> ops.LoweredCircuit:
+    """Rebuild each run that needs at most half its gates. If none does, return `circuit` itself.
+
+    With `moves_errors`, a run may contain Pauli errors, which are moved to its end.
+    """
+    gates = [op for op in circuit.body if type(op) is ops.Gate and len(op.qubits) == 2]
+    if len({gate.qubits for gate in gates}) <= _MIN_RUN_LENGTH:
+        return circuit
+    matrices = {id(gate.matrix): gate.matrix for gate in gates}
+    cx = {key for key, m in matrices.items() if not callable(m) and m[1, 3] and (m == CX).all()}
+    pairs = {gate.qubits for gate in gates if id(gate.matrix) in cx}
+    if len(pairs) <= 2 * len({qubit for pair in pairs for qubit in pair}):
+        return circuit
+    body, is_changed = [], False
+    for number, stage in _stages(circuit.body, cx, moves_errors):
+        shorter = _shortened(stage) if number % 2 and len(stage) >= _MIN_RUN_LENGTH else None
+        body += stage if shorter is None else shorter
+        is_changed |= shorter is not None
+    return replace(circuit, body=body) if is_changed else circuit
+
+
+def _stages(body: list, cx: set[int], moves_errors: bool) -> list[tuple[int, list]]:
+    """Put each operation in the earliest stage that it can have. The odd stages are the runs."""
+    stages, latest, floor = defaultdict[int, list](list), dict[int, int](), 0
+    for operation in stoppable(body):
+        if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
+            stage = max((latest.get(qubit, floor) for qubit in operation.qubits), default=floor)
+            if not (moves_errors and isinstance(operation[1], PauliMixture)):
+                stage += (stage + (id(operation[1]) in cx)) % 2
+            latest.update(dict.fromkeys(operation.qubits, stage))
+        else:  # nothing passes a measurement, a jump or the end of a layer
+            stage = floor = (max(latest.values(), default=floor) + 1) // 2 * 2
+            latest.clear()
+        stages[stage].append(operation)
+    return sorted(stages.items())
+
+
+def _shortened(run: list) -> list | None:
+    qubits = sorted({qubit for operation in run for qubit in operation.qubits})
+    index = {qubit: k for k, qubit in enumerate(qubits)}
+    pairs = [tuple(map(index.__getitem__, op.qubits)) for op in run if type(op) is ops.Gate]
+    shortest = min(_undoing(pairs, len(qubits))[::-1], _undoing(pairs[::-1], len(qubits)), key=len)
+    if 2 * len(shortest) > len(pairs):
+        return None
+    gates = [ops.Gate((qubits[control], qubits[target]), CX) for control, target in shortest]
+    return gates + (_errors_after(run, index) if len(pairs) < len(run) else [])
+
+
+def _undoing(pairs: Pairs, width: int) -> Pairs:
+    """CX gates that undo the given ones. Row q has a bit for each input in qubit q's parity."""
+    rows, gates = [1 << qubit for qubit in range(width)], Pairs()
+    for control, target in pairs:
+        rows[target] ^= rows[control]
+
+    def clear(column: int, others: range) -> None:
+        for row in others:
+            if rows[row] >> column & 1:
+                rows[row] ^= rows[column]
+                gates.append((column, row))
+
+    for column in stoppable(range(width)):
+        if not rows[column] >> column & 1:
+            pivot = next(row for row in range(column, width) if rows[row] >> column & 1)
+            rows[column] ^= rows[pivot]
+            gates.append((pivot, column))
+        clear(column, range(column + 1, width))
+    for column in stoppable(reversed(range(width))):
+        clear(column, range(column))
+    return gates
+
+
+def _errors_after(run: list, index: dict[int, int]) -> list[ops.Noise]:
+    """A run's errors, moved to its end. Pauli p on qubit q becomes the string images[q, p]."""
+    qubits = np.array([*index])
+    images = np.eye(len(index), dtype=np.uint8)[:, None] * np.arange(4, dtype=np.uint8)[:, None]
+    errors = []
+    for operation in stoppable(reversed(run)):
+        own = [images[index[qubit]] for qubit in operation.qubits]
+        if type(operation) is ops.Gate:  # a product of Paulis has the XOR of their letters
+            control, target = own
+            control[1:3] ^= target[1]
+            target[2:] ^= control[3]
+            continue
+        letters = np.zeros((len(operation.channel.paulis), len(index)), np.uint8)
+        for image, paulis in zip(own, operation.channel.paulis.T, strict=True):
+            letters ^= image[paulis]
+        used = letters.any(axis=0)
+        mixture = PauliMixture(operation.channel.probabilities, letters[:, used])
+        errors.append(ops.Noise(tuple(qubits[used].tolist()), mixture))
+    return errors[::-1]

@@ -1,9 +1,9 @@
-"""The idle noise of delays, and of boxes that have a duration.
+"""The noise of delays and boxes: how long each qubit idles, and where in a box its noise acts.
 
-Where in a box its noise acts.
-
-Boxes carry the annotations of samplomatic, which are known here by their namespaces alone. A
-twirled box has a *dressing*: the one-qubit gates on its left or right side.
+`Timing` writes the idle noise of delays, and of boxes that have a duration. `around_noise` splits
+a box at the place of the noise that its `InjectNoise` annotation asks for. Such annotations are
+samplomatic's, and are known here by their namespaces alone. A twirled box has a *dressing*: the
+one-qubit gates on its left or right side.
 """
 
 from collections import defaultdict
@@ -16,9 +16,18 @@ from qiskit.circuit.classical import expr
 
 from qiskit_numu.frontend.bindings import BindFirstError, is_unbound, real_number
 from qiskit_numu.frontend.classical import Memory
-from qiskit_numu.frontend.writer import Writer
+from qiskit_numu.frontend.writer import OperationWriter
 
 Instructions = list[CircuitInstruction]
+
+_STRETCH_WARNING = (
+    "A stretch in the duration of a delay was taken as zero, so it adds no idle noise. "
+    "Give the delay a fixed duration."
+)
+_BOX_WARNING = (
+    "The duration of a box was left out of the idle noise, because {}. "
+    "Fill the box with delays of fixed length, or schedule the circuit."
+)
 
 
 def annotation_of(box: BoxOp, kind: str) -> Any:
@@ -35,7 +44,7 @@ def is_one_qubit_gate(instruction: CircuitInstruction) -> bool:
 def peel(
     instructions: Iterable[CircuitInstruction], is_outer: Callable[[CircuitInstruction], bool]
 ) -> tuple[Instructions, Instructions]:
-    """The outer instructions that no other kind precedes on their wires, and the rest."""
+    """The `is_outer` instructions that can move to the front on their wires, and the rest."""
     outer, rest, blocked = [], [], set[Any]()
     for instruction in instructions:
         wires = (*instruction.qubits, *instruction.clbits)
@@ -50,7 +59,7 @@ def peel(
 def around_noise(box: BoxOp) -> tuple[QuantumCircuit, QuantumCircuit]:
     """The parts of a box with `InjectNoise` that come before its noise, and after.
 
-    The noise stays inside the dressing, and ahead of a last measurement, after which it is lost.
+    The noise stays inside the dressing, and precedes a final measurement so that it has an effect.
     """
     dressing = getattr(annotation_of(box, "twirl"), "dressing", None)
     if annotation_of(box, "inject_noise").site == "before":
@@ -71,16 +80,6 @@ def around_noise(box: BoxOp) -> tuple[QuantumCircuit, QuantumCircuit]:
     return before, after
 
 
-_STRETCH_WARNING = (
-    "A stretch in the duration of a delay was taken as zero, so it adds no idle noise. "
-    "Give the delay a fixed duration."
-)
-_BOX_WARNING = (
-    "The duration of a box was left out of the idle noise, because {}. "
-    "Fill the box with delays of fixed length, or schedule the circuit."
-)
-
-
 class Timing:
     """Writes the noise of the time that passes in one circuit.
 
@@ -88,7 +87,7 @@ class Timing:
         warnings: messages on time that could not be given its noise.
     """
 
-    def __init__(self, writer: Writer, memory: Memory) -> None:
+    def __init__(self, writer: OperationWriter, memory: Memory) -> None:
         self.warnings: set[str] = set()
         self._writer = writer
         self._placer = writer.placer
@@ -116,7 +115,7 @@ class Timing:
         self._writer.idle(self._placer.after(delay, qubits))
 
     def box(self, box: BoxOp, qubits: tuple[int, ...]) -> None:
-        """The end of a box. A qubit that only waits in it decays for the time its delays leave."""
+        """Writes a box's idle noise: a qubit with no gate idles for what its delays do not fill."""
         if box.duration is None or not self._placer.has_idle_noise:
             return
         length, stretchy = self._seconds(box.duration, box.unit or "dt")
@@ -139,7 +138,7 @@ class Timing:
                 self._writer.idle(placed)
 
     def _waits(self, body: QuantumCircuit) -> tuple[dict[Qubit, float], set[Qubit]]:
-        """The seconds that each qubit spends in delays and timed boxes, and those that do more."""
+        """Each qubit's time in delays and timed boxes, and the qubits with other instructions."""
         waited: dict[Qubit, float] = defaultdict(float)
         busy: set[Qubit] = set()
         for instruction in body.data:

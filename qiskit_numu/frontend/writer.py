@@ -34,13 +34,14 @@ from qiskit_numu.noise.placement import NoisePlacer
 EMPTY, MEASUREMENTS, GATES = range(3)
 
 
-class Writer:
+class OperationWriter:
     """The growing list of operations.
 
     Attributes:
-        operations: those so far. From the first measurement on, some are stand-ins for `finish`.
-        layer: `EMPTY`, `MEASUREMENTS` or `GATES`.
-        dynamic: how many enclosing scopes some trajectories may skip or repeat.
+        operations: the list so far. From the first measurement on, it also holds the stand-ins of
+            `measurements`, which `finish` replaces once it knows which measurements are terminal.
+        layer: what has been written since the last barrier: `EMPTY`, `MEASUREMENTS` or `GATES`.
+        dynamic: the number of enclosing scopes that some trajectories may skip or repeat.
         channels: how many channels the circuit itself has placed.
         writes_clbits: whether anything so far writes a clbit.
         phase_matters: whether a save shows the global phase.
@@ -56,11 +57,12 @@ class Writer:
         self.writes_clbits = False
         self.phase_matters = False
         self._labels = count()
+        # Of each global phase: its position, its 1×1 matrix, and whether it may be skipped.
         self._phases: list[tuple[int, Bindable, bool]] = []
         self._first_measurement: int | None = None
         self._last_save = -1
-        self._layer_noise: list[list[Noise]] = []  # that of barriers, for `finish` to fill in
-        self._measurements_closed = -1  # the position after a barrier that closes nothing else
+        self._layer_noise: list[list[Noise]] = []  # one list per barrier, which `finish` fills
+        self._measurements_closed = -1  # the position after the last layer of only measurements
 
     def label(self) -> int:
         """A name that no label has yet."""

@@ -1,11 +1,12 @@
-"""The algebra of the unitary pieces that gates are made of: inverses, controls and checks.
+"""The algebra of the *pieces* that unitaries are lowered to: inverses, controls and checks.
 
+A piece is a `Gate` with a little-endian matrix, or a `ProductSum` with terms[term, qubit, 2, 2].
 A phase is a `Gate` on no qubits, so that a control turns it into a real gate like any other.
+Controlling U by a projector P gives 1 + P ⊗ (U − 1), a short sum however many controls there are.
 
-Multiplexers: gates that apply one of several 2×2 matrices, the *cases*, chosen by controls.
-
-A diagonal gate is one too. A multiplexer is lowered to the `ProductSum` Σ_c |c⟩⟨c| ⊗ cases[c],
-whose first qubit is the target. A method that has a quicker way finds the cases with `cases_of`.
+A *multiplexer* applies one of several 2×2 matrices, the *cases*, chosen by controls. A diagonal
+gate is one too. It is lowered to the `ProductSum` Σ_c |c⟩⟨c| ⊗ cases[c], whose first qubit is the
+target. A method that has a quicker way to apply it finds the cases with `cases_of`.
 """
 
 from collections import defaultdict
@@ -20,52 +21,6 @@ from qiskit_numu.frontend.bindings import Number, apply
 from qiskit_numu.frontend.operations import Bindable, Gate, ProductSum
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
 
-MAX_MULTIPLEXER_QUBITS = 18  # its terms then take 150 MB
-_MIN_CASES = 4  # with fewer, treating it as any other `ProductSum` is as quick
-
-
-def multiplexer(qubits: tuple[int, ...], cases: np.ndarray) -> ProductSum:
-    """Applies cases[c] to `qubits[0]` where the others, least significant first, hold c."""
-    terms = np.empty((len(cases), len(qubits), 2, 2), complex)
-    terms[:, 0], terms[:, 1:] = cases, _projectors(len(qubits) - 1)
-    return ProductSum(qubits, terms)
-
-
-def cases_of(terms: Bindable) -> np.ndarray | None:
-    """The cases, if these are the terms of a multiplexer."""
-    if callable(terms):
-        return None
-    count, controls = len(terms), terms.shape[1] - 1
-    if count < _MIN_CASES or count != 2**controls:
-        return None
-    return terms[:, 0] if np.array_equal(terms[:, 1:], _projectors(controls)) else None
-
-
-def _projectors(controls: int) -> np.ndarray:
-    """[c, k] projects control k on bit k of c."""
-    bits = np.arange(2**controls)[:, None] >> np.arange(controls) & 1
-    return np.array([np.diag([1, 0]), np.diag([0, 1])], np.int8).take(bits, axis=0)
-
-
-def read_multiplexer(gate: Any) -> tuple[Sequence[int], np.ndarray] | None:
-    """For Qiskit's gates of this kind: the operands that matter, target first, and the cases."""
-    width = gate.num_qubits
-    if width > MAX_MULTIPLEXER_QUBITS:
-        return None
-    if isinstance(gate, DiagonalGate):
-        return range(width), np.array(gate.params, complex).reshape(-1, 2, 1) * np.eye(2)
-    if isinstance(gate, UCPauliRotGate):
-        halves = np.array(gate.params, float).reshape(-1, 1, 1) / 2
-        pauli = LETTER_MATRICES[LETTERS.index(gate.rot_axes)]
-        return range(width), np.cos(halves) * np.eye(2) - 1j * np.sin(halves) * pauli
-    if isinstance(gate, UCGate) and not gate.up_to_diagonal:
-        # Qiskit drops the controls that change nothing, and counts those it keeps from the end.
-        is_simplified, kept = gate.simp_contr
-        controls = sorted(width - k for k in kept) if is_simplified else range(1, width)
-        return [0, *controls], np.array(gate.params, complex)
-    return None
-
-
 Piece = Gate | ProductSum
 
 IDENTITY = np.eye(2, dtype=complex)
@@ -75,6 +30,8 @@ SMALL_GATE = 3
 _MAX_ADDED_CONTROLS = 4  # each doubles the cases of a multiplexer
 # Just above the tolerance with which `UnitaryGate` checks its input.
 _UNITARITY_TOLERANCE = 2e-5
+MAX_MULTIPLEXER_QUBITS = 18  # the terms of a multiplexer this wide take 150 MB
+_MIN_CASES = 4  # with fewer cases, a multiplexer is no quicker than any other `ProductSum`
 
 
 def phase(angle: Number) -> Gate:
@@ -177,7 +134,7 @@ def _control_gate_terms(matrix: np.ndarray, projectors: np.ndarray, prune: bool)
 def _control_in_eigenbasis(
     qubits: tuple[int, ...], matrix: np.ndarray, controls: tuple[int, ...], state: int
 ) -> list[Piece]:
-    """Controls the eigenvalues alone, which are a multiplexer."""
+    """Controls U = V D V† by controlling only the diagonal D, which is a multiplexer."""
     triangle, basis = scipy.linalg.schur(matrix, output="complex")
     cases = np.diag(triangle).reshape(-1, 2, 1) * IDENTITY
     middle = _control_cases(qubits, cases, controls, state)
@@ -200,8 +157,54 @@ def _control_cases(
     ]
 
 
+def multiplexer(qubits: tuple[int, ...], cases: np.ndarray) -> ProductSum:
+    """Applies cases[c] to `qubits[0]` where the others, least significant first, hold c."""
+    terms = np.empty((len(cases), len(qubits), 2, 2), complex)
+    terms[:, 0], terms[:, 1:] = cases, _projectors(len(qubits) - 1)
+    return ProductSum(qubits, terms)
+
+
+def cases_of(terms: Bindable) -> np.ndarray | None:
+    """The cases, if these are the terms of a multiplexer."""
+    if callable(terms):
+        return None
+    count, controls = len(terms), terms.shape[1] - 1
+    if count < _MIN_CASES or count != 2**controls:
+        return None
+    return terms[:, 0] if np.array_equal(terms[:, 1:], _projectors(controls)) else None
+
+
+def _projectors(controls: int) -> np.ndarray:
+    """[c, k] projects control k on bit k of c."""
+    bits = np.arange(2**controls)[:, None] >> np.arange(controls) & 1
+    return np.array([np.diag([1, 0]), np.diag([0, 1])], np.int8).take(bits, axis=0)
+
+
+def read_multiplexer(gate: Any) -> tuple[Sequence[int], np.ndarray] | None:
+    """For Qiskit's gates of this kind: the operands that matter, target first, and the cases."""
+    width = gate.num_qubits
+    if width > MAX_MULTIPLEXER_QUBITS:
+        return None
+    if isinstance(gate, DiagonalGate):
+        return range(width), np.array(gate.params, complex).reshape(-1, 2, 1) * np.eye(2)
+    if isinstance(gate, UCPauliRotGate):
+        halves = np.array(gate.params, float).reshape(-1, 1, 1) / 2
+        pauli = LETTER_MATRICES[LETTERS.index(gate.rot_axes)]
+        return range(width), np.cos(halves) * np.eye(2) - 1j * np.sin(halves) * pauli
+    if isinstance(gate, UCGate) and not gate.up_to_diagonal:
+        # Qiskit drops the controls that change nothing, and counts those it keeps from the end.
+        is_simplified, kept = gate.simp_contr
+        controls = sorted(width - k for k in kept) if is_simplified else range(1, width)
+        return [0, *controls], np.array(gate.params, complex)
+    return None
+
+
 def preparation(amplitudes: Sequence[complex], qubits: tuple[int, ...]) -> list[Piece]:
-    """A staircase of gates that takes |0…0⟩ to a state, each no wider than its rank needs."""
+    """Gates that take |0…0⟩ to a state, each no wider than the Schmidt rank needs.
+
+    Successive SVDs find the gates that return the qubits to |0⟩, lowest first. Their inverses, in
+    reverse order, prepare the state.
+    """
     gates: list[Piece] = []
     norm = np.linalg.norm(amplitudes)
     if not abs(norm - 1) < 1e-4:

@@ -1,17 +1,27 @@
-"""Exact forms of exp(−itH) for a Hamiltonian given as a sum of products."""
+"""Exact forms of exp(−itH), for a Hamiltonian H = Σ c·A whose A are products of one-qubit factors.
+
+Each factor is a Pauli or a projector. If all terms commute, each becomes a rotation exp(−iθA) with
+θ = c·t. Otherwise H is diagonalised, if it acts on few enough qubits. Failing that, the caller
+follows the gate's definition, a product formula such as Trotter's. `has_inexact_default` and
+`has_inexact_choice` tell when the user should be warned of which of the two was simulated.
+"""
 
 import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse
+from qiskit.circuit import AnnotatedOperation
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.synthesis import LieTrotter, MatrixExponential, SuzukiTrotter
 
 from qiskit_numu.frontend.bindings import Number, apply
 from qiskit_numu.frontend.gates.algebra import IDENTITY, Piece, phase
 from qiskit_numu.frontend.limits import MAX_EVOLUTION_QUBITS
-from qiskit_numu.frontend.observables import Term
+from qiskit_numu.frontend.observables import Term, read_operator
 from qiskit_numu.frontend.operations import Gate, ProductSum
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
 
@@ -20,8 +30,30 @@ PAULI_OF = {letter: _MATRICES[letter] for letter in "XYZ"}
 _EIGENSTATES = {"X": "+-", "Y": "rl", "Z": "01"}
 _AXES = {letter: axis for axis, states in _EIGENSTATES.items() for letter in axis + states}
 
+DEFAULT_FORMULA_WARNING = (
+    "A PauliEvolutionGate with non-commuting terms was simulated by its definition, one "
+    f"first-order Trotter step: it acts on more than {MAX_EVOLUTION_QUBITS} qubits, or the "
+    "noise model has errors on its parts. Give it a `synthesis` to choose the product formula."
+)
+CHOSEN_FORMULA_WARNING = (
+    "A PauliEvolutionGate was simulated exactly, and not by the `synthesis` that it was given, so "
+    "the result lacks that formula's error. To simulate the formula, decompose the circuit, or "
+    "transpile it to some `basis_gates`."
+)
 
-def evolution(terms: Sequence[Term], time: Number, qubits: tuple[int, ...]) -> list[Piece] | None:
+
+def terms_of(gate: Any, operators: Any) -> list[Term]:
+    """The terms of a gate's operator, or of its list of operators."""
+    return [
+        term
+        for each in (operators if isinstance(operators, list) else [operators])
+        for term in read_operator(each, gate.num_qubits, f"The operator of '{gate.name}'")
+    ]
+
+
+def exact_pieces(
+    terms: Sequence[Term], time: Number, qubits: tuple[int, ...]
+) -> list[Piece] | None:
     """The evolution, or None if the terms neither commute nor fit in a dense matrix.
 
     The terms' qubits are positions in `qubits`.
@@ -87,7 +119,7 @@ def rotation_matrix(letters: str, angle: float) -> np.ndarray:
 
 
 def rotation_terms(letters: str, angle: float) -> np.ndarray:
-    """The same as the terms of a `ProductSum`."""
+    """exp(−iθA) as the terms of a `ProductSum`."""
     factors = np.array([_MATRICES[letter] for letter in letters])
     terms = np.array([factors, factors @ factors, np.broadcast_to(IDENTITY, factors.shape)])
     terms[0, 0] *= -1j * np.sin(angle)
@@ -114,3 +146,32 @@ def _spectrum(terms: tuple[Term, ...], support: tuple[int, ...]) -> tuple[np.nda
 def propagator(energies: np.ndarray, basis: np.ndarray, time: float) -> np.ndarray:
     """exp(−itH), from the spectrum of H."""
     return (basis * np.exp(-1j * time * energies)) @ basis.conj().T
+
+
+def has_inexact_default(gate: Any) -> bool:
+    """Whether a gate is an evolution with Qiskit's default formula, and that is not exact."""
+    return isinstance(gate, PauliEvolutionGate) and _is_default(gate) and _is_inexact(gate)
+
+
+def has_inexact_choice(instruction: Any) -> bool:
+    """Whether an instruction is or holds an evolution with an inexact formula of the user's."""
+    if isinstance(instruction, PauliEvolutionGate):
+        return not _is_default(instruction) and _is_inexact(instruction)
+    if isinstance(instruction, AnnotatedOperation):
+        return has_inexact_choice(instruction.base_op)
+    if hasattr(instruction, "__array__"):
+        return False
+    parts = getattr(instruction, "definition", None) or ()
+    return any(has_inexact_choice(part.operation) for part in parts)
+
+
+def _is_default(gate: PauliEvolutionGate) -> bool:
+    """Whether the formula is `LieTrotter()`, be it Qiskit's default or the user's choice."""
+    formula = gate.synthesis
+    return type(formula) is LieTrotter and formula.reps == 1 and formula.preserve_order
+
+
+def _is_inexact(gate: PauliEvolutionGate) -> bool:
+    if type(gate.synthesis) in (LieTrotter, SuzukiTrotter):
+        return not all_commute(terms_of(gate, gate.operator))
+    return type(gate.synthesis) is not MatrixExponential

@@ -1,4 +1,9 @@
-"""Noise-free gates of any width as unitary pieces, avoiding large matrices."""
+"""Turns a noise-free gate of any width into pieces, avoiding large matrices.
+
+`Unitaries.expand` tries three things in turn: a direct form, for the kinds of gate that have a good
+one; the gate's definition; and its dense matrix. An instruction that has only a name, as from
+`opaque ecr a,b;` in OpenQASM 2, is first replaced by the standard gate of that name.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +18,7 @@ from qiskit.synthesis import synth_permutation_basic
 
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder, BindFirstError, apply, is_unbound, real_number
-from qiskit_numu.frontend.gates import algebra, formulas
+from qiskit_numu.frontend.gates import algebra, evolution
 from qiskit_numu.frontend.gates.algebra import (
     SMALL_GATE,
     Piece,
@@ -23,8 +28,6 @@ from qiskit_numu.frontend.gates.algebra import (
     phase,
     read_multiplexer,
 )
-from qiskit_numu.frontend.gates.evolution import PAULI_OF, evolution
-from qiskit_numu.frontend.gates.opaque import by_name, has_matrix
 from qiskit_numu.frontend.operations import Bindable, Gate
 
 Qubits = tuple[int, ...]
@@ -32,6 +35,42 @@ Qubits = tuple[int, ...]
 _PAULI_ROTATION: Any = getattr(library, "PauliProductRotationGate", ())  # older Qiskits lack it
 # In older Qiskits, the matrix of an evolution is that of its product formula.
 _HAS_EXACT_MATRIX = "to_matrix" in vars(library.PauliEvolutionGate)
+_STANDARD = {
+    name: gate
+    for name, gate in library.get_standard_gate_name_mapping().items()
+    if isinstance(gate, qk.Gate | qk.Delay)
+}
+# Aer takes "mc" before a gate's name for any number of controls. "xslow" is IBM's slow pulse for X.
+_ALIASES = {"cu2": "mcu2", "mcphase": "mcp", "mcx_gray": "mcx", "xslow": "x"}
+
+
+def _has_matrix(instruction: Any) -> bool:
+    """Whether an instruction's class gives it a matrix."""
+    own_matrix = getattr(type(instruction), "to_matrix", qk.Gate.to_matrix)
+    return hasattr(instruction, "__array__") or own_matrix is not qk.Gate.to_matrix
+
+
+def by_name(instruction: Any) -> Any:
+    """The standard instruction that an opaque one is named after. Any other stays as it is."""
+    name = _ALIASES.get(instruction.name, instruction.name)
+    standard = _STANDARD.get(name.removeprefix("mc"))
+    if standard is None or isinstance(instruction, qk.ControlledGate | qk.Delay):
+        return instruction
+    if _has_matrix(instruction) or instruction.definition is not None or instruction.num_clbits:
+        return instruction
+    params, controls = instruction.params, instruction.num_qubits - standard.num_qubits
+    fits = (
+        controls > 0 and isinstance(standard, qk.Gate) if name.startswith("mc") else controls == 0
+    )
+    if not fits or len(params) != len(standard.params):
+        return instruction
+    gate = standard.base_class(*params).to_mutable()
+    if controls:
+        size = instruction.num_qubits
+        gate = qk.ControlledGate(instruction.name, size, params, None, controls, base_gate=gate)
+    # The label lets a noise model tell the slow X from the ordinary one.
+    gate.label = instruction.label or ("xslow" if instruction.name == "xslow" else None)
+    return gate
 
 
 def definition_of(instruction: Any) -> QuantumCircuit | None:
@@ -125,14 +164,14 @@ class Unitaries:
     def __init__(self, binder: Binder) -> None:
         self._binder = binder
         self._standard: dict[tuple[Any, ...], Bindable] = {}
-        self._follows_default = False  # whether a formula that nobody chose has been followed
+        self._follows_default = False  # whether Qiskit's default product formula was used
         self._overruled: list[Any] = []  # instructions run exactly in spite of a chosen formula
 
     @property
     def warnings(self) -> set[str]:
-        """On gates that do not run as their user may expect."""
-        found = {formulas.DEFAULT_FORMULA_WARNING} if self._follows_default else set()
-        return found | {formulas.CHOSEN_FORMULA_WARNING} if self._overruled else found
+        """Messages on evolutions that were not simulated as their user may expect."""
+        found = {evolution.DEFAULT_FORMULA_WARNING} if self._follows_default else set()
+        return found | {evolution.CHOSEN_FORMULA_WARNING} if self._overruled else found
 
     def standard_matrix(self, instruction: CircuitInstruction) -> Bindable:
         """The matrix of a standard gate. Equal gates get the same object."""
@@ -162,7 +201,7 @@ class Unitaries:
         """The pieces of an instruction that has a better form than its definition, else None."""
         known = len(self._overruled)
         pieces = self._direct(instruction, qubits)
-        if len(self._overruled) > known:  # list it in place of its parts, for `note_definition`
+        if len(self._overruled) > known:  # list the whole, so that `note_definition` can find it
             self._overruled[known:] = [instruction]
         return pieces
 
@@ -177,7 +216,7 @@ class Unitaries:
             return self._controlled(gate, qubits)
         if isinstance(gate, library.PauliGate):
             letters = zip(qubits, reversed(gate.params[0]), strict=True)
-            return [Gate((qubit,), PAULI_OF[letter]) for qubit, letter in letters if letter != "I"]
+            return [Gate((q,), evolution.PAULI_OF[a]) for q, a in letters if a != "I"]
         if isinstance(gate, (library.PauliEvolutionGate, _PAULI_ROTATION)):
             return self._evolution(gate, qubits)
         if (found := read_multiplexer(gate)) is not None:
@@ -192,7 +231,7 @@ class Unitaries:
 
     def opaque(self, instruction: Any, qubits: Qubits) -> list[Piece]:
         """An instruction without a definition."""
-        if not has_matrix(instruction):
+        if not _has_matrix(instruction):
             raise ValueError(
                 f"The instruction '{instruction.name}' cannot be simulated: it has neither a "
                 "matrix nor a definition. Give it one, or replace it by gates or a Kraus channel."
@@ -200,8 +239,8 @@ class Unitaries:
         return [Gate(qubits, self._matrix(instruction))]
 
     def note_definition(self, instruction: Any) -> None:
-        """Notes that an instruction follows its definition, whatever `direct` gave for it."""
-        self._follows_default |= formulas.has_inexact_default(instruction)
+        """Updates the warnings when an instruction is run by its definition, not by `direct`."""
+        self._follows_default |= evolution.has_inexact_default(instruction)
         for index in reversed(range(len(self._overruled))):
             if self._overruled[index] is instruction:
                 del self._overruled[index]
@@ -272,7 +311,7 @@ class Unitaries:
             control = qk.ControlModifier(base.num_ctrl_qubits, base.ctrl_state)
             return self._annotated(base.base_gate, [*modifiers, control], qubits)
         matrix = self._matrix(AnnotatedOperation(base, inner) if inner else base, power)
-        if _HAS_EXACT_MATRIX and formulas.has_inexact_choice(base):
+        if _HAS_EXACT_MATRIX and evolution.has_inexact_choice(base):
             self._overruled.append(base)
         return [Gate(qubits, matrix)]
 
@@ -281,9 +320,9 @@ class Unitaries:
             operators, time = gate.operator, gate.time
         else:
             operators, time = gate.pauli(), gate.params[0] / 2
-        terms = formulas.terms_of(gate, operators)
-        pieces = evolution(terms, self._binder.number(time, gate.name), qubits)
-        if pieces is not None and is_evolution and formulas.has_inexact_choice(gate):
+        terms = evolution.terms_of(gate, operators)
+        pieces = evolution.exact_pieces(terms, self._binder.number(time, gate.name), qubits)
+        if pieces is not None and is_evolution and evolution.has_inexact_choice(gate):
             self._overruled.append(gate)
         return pieces
 
