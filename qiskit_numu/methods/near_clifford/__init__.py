@@ -1,1 +1,5 @@
-"""Clifford circuits with a few other gates, through clifft. It is optional, and imported late."""
+"""The method "near_clifford": Clifford circuits with a few other gates, through clifft.
+
+Start at `method`, which reads the circuit as `stabilizer` does but keeps the rotations. `text`
+writes it in clifft's language, and `sampler` draws from it. clifft is optional, and imported late.
+"""

@@ -10,26 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.methods.stabilizer import classical, parities
-from qiskit_numu.methods.stabilizer.sampler import Poll, Sampler, Samples
-from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.methods.stabilizer import classical
+from qiskit_numu.methods.stabilizer.reading import ObservableStrings
+from qiskit_numu.methods.stabilizer.sampler import ChunkSampler, Poll, Samples
 from qiskit_numu.threads import forks
 
 _WORTH_SCHEDULING = 8  # an active width below which the search for a better order cannot pay
 _DENSE = ("rotation_promote", "rotation_neutral", "measure_active")  # effects that visit amplitudes
 
 
-class Script(NamedTuple):
-    """A circuit for clifft. `bits` has the parity of the record that each bit ends with."""
+class ClifftScript(NamedTuple):
+    """A circuit for clifft. `bits` has each bit's final value, as a parity of the measurements."""
 
     text: str
     bits: list[int]
     readouts: list[ops.Readout]
-    strings: Strings
+    strings: ObservableStrings
     num_snapshots: int
 
 
-class Shape(NamedTuple):
+class ShotCost(NamedTuple):
     """What a shot takes: its peak active width, its operations, and the amplitudes they visit."""
 
     width: int
@@ -37,7 +37,7 @@ class Shape(NamedTuple):
     amplitudes: float
 
 
-def shape_of(text: str) -> Shape:
+def shot_cost(text: str) -> ShotCost:
     """Optimise a circuit, and count its work."""
     import clifft
 
@@ -45,10 +45,10 @@ def shape_of(text: str) -> Shape:
     pairs = zip(trace["widths"], trace["effects"], strict=True)
     visits = sum(2.0 ** min(width, 200) for width, effect in pairs if effect in _DENSE)
     visits += module.num_exp_vals * 2.0 ** min(trace["peak"], 200)
-    return Shape(trace["peak"], module.num_ops, visits)
+    return ShotCost(trace["peak"], module.num_ops, visits)
 
 
-@functools.lru_cache(maxsize=1)  # the forecast's, for the run
+@functools.lru_cache(maxsize=1)  # so that the run reuses what the forecast optimised
 def _optimised(text: str) -> Any:
     with forks.working(however_long=True):
         import clifft
@@ -62,10 +62,10 @@ def _optimised(text: str) -> Any:
     return module
 
 
-class NearSampler(Sampler):
+class ClifftSampler(ChunkSampler):
     """Draws from clifft's program, and turns its records into bits."""
 
-    def __init__(self, script: Script, poll: Poll) -> None:
+    def __init__(self, script: ClifftScript, poll: Poll) -> None:
         import clifft
 
         self._script, self._program = script, clifft.lower(_optimised(script.text))
@@ -76,7 +76,7 @@ class NearSampler(Sampler):
         self._others = {
             k: each for k, each in enumerate(script.bits) if each and k not in self._copied
         }
-        self._records = [parities.variables(each)[0] for each in self._copied.values()]
+        self._records = [classical.variables(each)[0] for each in self._copied.values()]
 
     @staticmethod
     def load() -> None:
@@ -95,7 +95,7 @@ class NearSampler(Sampler):
             classical.misread(bits, error, random)
         if script.strings.weights is None:
             return Samples(bits, [], [])
-        is_asked = np.array([bool(each) for each in script.strings.letters], bool)  # I is not
+        is_asked = np.array([bool(each) for each in script.strings.letters], bool)  # all but I
         signs = np.ones((script.num_snapshots, len(is_asked), count))
         signs[:, is_asked] = result.exp_vals.T.reshape(script.num_snapshots, -1, count)
         return Samples(bits, [script.strings.weights @ each for each in signs], [])

@@ -1,10 +1,11 @@
 """Writes a circuit in clifft's language, which is Stim's with rotations.
 
-clifft has no classical bits, only a *record* of its measurements, and under a condition only X and
-Z. So every bit and every condition is held as a parity of the record, and other gates are put under
-a condition by way of Paulis that reverse half of a rotation.
+The only noise there is Pauli noise, so a channel must be a gate with Pauli noise before or after
+it, as a coherent error is. `parts_of` finds those two parts.
 
-Recognises a channel that is Pauli noise before or after a gate, such as a coherent error.
+clifft has no classical bits, only a *record* of its measurements, and under a condition only X and
+Z. So every bit and every condition is held as a parity of the record (see `stabilizer.classical`),
+and other gates are put under a condition by way of Paulis that reverse half of a rotation.
 """
 
 import functools
@@ -18,18 +19,29 @@ import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg.qubits import transfer_matrix
-from qiskit_numu.methods.stabilizer import parities, rotations
+from qiskit_numu.methods.stabilizer import classical, gates
 from qiskit_numu.methods.stabilizer.channels import number, pauli_channel, pauli_template
-from qiskit_numu.methods.stabilizer.cliffords import TOLERANCE, Clifford
-from qiskit_numu.methods.stabilizer.parities import ALWAYS, NEVER
-from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, Turn
-from qiskit_numu.methods.stabilizer.steps import Act, Snapshot
-from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.methods.stabilizer.classical import ALWAYS, NEVER
+from qiskit_numu.methods.stabilizer.gates import TOLERANCE, Clifford
+from qiskit_numu.methods.stabilizer.reading import (
+    INSTEAD,
+    ObservableStrings,
+    PlacedRotation,
+    Refused,
+)
+from qiskit_numu.methods.stabilizer.steps import PlacedAction, Snapshot
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 from qiskit_numu.threads.stopping import stoppable
 
-_MAX_QUBITS = 4
-Parts = list[tuple[tuple[int, ...], Any]]  # as in `rotations`, and with Pauli channels
+_MAX_QUBITS = 4  # of a channel that is split into a gate and Pauli noise
+# Stim's elementary gates as rotations: the letters on the gate's qubits, and the quarter turns.
+_QUARTER_TURNS: dict[str, list[tuple[tuple[int, ...], int]]] = {
+    "S": [((3,), 1)],
+    "H": [((3,), 2), ((2,), 1)],
+    "CX": [((3, 0), 1), ((0, 1), 1), ((3, 1), -1)],
+}
+_NO_PARITY = f"takes only conditions and stores that are XORs of bits, and none nested. {INSTEAD}"
+Parts = list[tuple[tuple[int, ...], Any]]  # as `gates.Part`, and with Pauli channels
 _known = weakref.WeakKeyDictionary[KrausChannel, Parts | None]()
 
 
@@ -43,9 +55,9 @@ def parts_of(channel: Channel) -> Parts | None:
 
 
 def _split(operators: np.ndarray, width: int) -> Parts | None:
-    """The heaviest of the canonical Kraus operators is the gate, up to a Pauli string."""
+    """Split a channel. Its heaviest canonical Kraus operator is the gate, up to a Pauli string."""
     if len(operators) == 1:
-        return rotations.from_matrix(operators[0])
+        return gates.parts_of_matrix(operators[0])
     if width > _MAX_QUBITS:
         return None
     transfer, places = transfer_matrix(operators), tuple(range(width))
@@ -56,7 +68,7 @@ def _split(operators: np.ndarray, width: int) -> Parts | None:
         left, _, right = np.linalg.svd(guess)
         inverse = transfer_matrix(unitary := left @ right).T
         for noise, order in ((transfer @ inverse, 1), (inverse @ transfer, -1)):
-            if _is_diagonal(noise) and (gate := rotations.from_matrix(unitary)) is not None:
+            if _is_diagonal(noise) and (gate := gates.parts_of_matrix(unitary)) is not None:
                 both: list[Parts] = [gate, [(places, pauli_channel(noise.diagonal()))]]
                 return [part for each in both[::order] for part in each]
     return None
@@ -66,32 +78,23 @@ def _is_diagonal(matrix: np.ndarray) -> bool:
     return bool(abs(matrix - np.diag(matrix.diagonal())).max() <= TOLERANCE)
 
 
-# Stim's elementary gates as rotations: the letters on the gate's qubits, and the quarter turns.
-_QUARTER_TURNS: dict[str, list[tuple[tuple[int, ...], int]]] = {
-    "S": [((3,), 1)],
-    "H": [((3,), 2), ((2,), 1)],
-    "CX": [((3, 0), 1), ((0, 1), 1), ((3, 1), -1)],
-}
-_NO_PARITY = f"takes only conditions and stores that are XORs of bits, and none nested. {INSTEAD}"
-
-
-class Text:
-    """The lines of one circuit.
+class ClifftWriter:
+    """Writes the lines of one circuit.
 
     Attributes:
         bits: the parity of the record that each bit holds at present.
         readouts: the readout errors at the end, which are drawn after sampling.
     """
 
-    def __init__(self, site_of: Mapping[int, int], strings: Strings) -> None:
+    def __init__(self, site_of: Mapping[int, int], strings: ObservableStrings) -> None:
         self.lines = [f"I {max(site_of.values())}"]
         self.bits = defaultdict[int, int](int)
         self.readouts: list[ops.Readout] = []
         self._site_of, self._strings, self._measured = site_of, strings, 0
         self._pauli_template = functools.cache(pauli_template)
-        self._here = ALWAYS  # the parity of the shots that have not jumped ahead
-        self._ahead = defaultdict[int, int](int)  # those of the others, by their label
-        self._shared = NEVER  # has each measurement that a store has copied
+        self._here = ALWAYS  # the parity that is 1 in the shots that reach the present operation
+        self._awaited = defaultdict[int, int](int)  # the same for the shots that wait at a label
+        self._shared = NEVER  # a mask of the measurements that an assignment has copied
 
     def write(self, operations: Sequence[Any]) -> None:
         """Write a whole circuit, which has no loop."""
@@ -103,7 +106,7 @@ class Text:
             if isinstance(operation, ops.Jump):
                 self._jump(operation)
             elif isinstance(operation, ops.Label):
-                self._here ^= self._ahead.pop(operation.name, NEVER)
+                self._here ^= self._awaited.pop(operation.name, NEVER)
             elif self._here == ALWAYS:
                 self._plain(operation)
             elif self._here != NEVER:
@@ -112,30 +115,32 @@ class Text:
     def _jump(self, jump: ops.Jump) -> None:
         if self._here == NEVER:
             return
-        taken = parities.of_jump(jump, self.bits.__getitem__)
-        if taken is None or (leaving := parities.conjunction([taken, self._here])) is None:
+        taken = classical.jump_parity(jump, self.bits.__getitem__)
+        if taken is None or (leaving := classical.conjunction([taken, self._here])) is None:
             raise Refused(_NO_PARITY)
-        self._ahead[jump.label] ^= leaving  # XOR is OR here, since no shot is in two places
+        self._awaited[jump.label] ^= leaving  # XOR is OR here, since no shot is in two places
         self._here ^= leaving
 
     def _plain(self, operation: Any) -> None:
         match operation:
-            case Act(qubits, Clifford(template=template)):
+            case PlacedAction(qubits, Clifford(template=template)):
                 self.lines.append(template.format(*self._sites(qubits)))
-            case Act(qubits, channel):
+            case PlacedAction(qubits, channel):
                 self.lines.append(self._pauli_template(channel).format(*self._sites(qubits)))
-            case Turn(qubits, (letters, angle)):
+            case PlacedRotation(qubits, (letters, angle)):
                 self._rotate(self._sites(qubits), letters, angle)
             case ops.Reset(qubit):
                 self.lines.append(f"R {self._site_of[qubit]}")
             case ops.Measure(qubit, bit):
                 self.lines.append(f"M {self._site_of[qubit]}")
-                self.bits[bit] = parities.variable(self._measured)
+                self.bits[bit] = classical.variable(self._measured)
                 self._measured += 1
             case ops.Readout():
                 self._misread(operation)
             case ops.Compute():
-                if (written := parities.of_assignment(operation, self.bits.__getitem__)) is None:
+                if (
+                    written := classical.assigned_parities(operation, self.bits.__getitem__)
+                ) is None:
                     raise Refused(_NO_PARITY)
                 self.bits.update(written)
                 for parity in written.values():
@@ -161,13 +166,13 @@ class Text:
 
     def _conditional(self, operation: Any) -> None:
         match operation:
-            case Turn(qubits, (letters, angle)):
+            case PlacedRotation(qubits, (letters, angle)):
                 self._rotate_here(self._sites(qubits), letters, angle)
-            case Act(qubits, Clifford(template=template, pauli=None)):
+            case PlacedAction(qubits, Clifford(template=template, pauli=None)):
                 for places, letters, quarters in _as_rotations(template):
                     sites = self._sites([qubits[place] for place in places])
                     self._rotate_here(sites, letters, quarters * math.pi / 2)
-            case Act(qubits, Clifford(pauli=pauli)) if pauli is not None:
+            case PlacedAction(qubits, Clifford(pauli=pauli)) if pauli is not None:
                 self._flip_here(self._sites(qubits), pauli.paulis[0])
             case _:
                 raise Refused(f"takes only gates under a condition, and none with noise. {INSTEAD}")
@@ -190,7 +195,7 @@ class Text:
                 self.lines += [f"{name} {site}"] * (self._here & 1)
 
     def _records(self, parity: int) -> list[str]:
-        return [f"rec[{number - self._measured}]" for number in parities.variables(parity)]
+        return [f"rec[{number - self._measured}]" for number in classical.variables(parity)]
 
     def _sites(self, qubits: Sequence[int]) -> list[int]:
         return [self._site_of[qubit] for qubit in qubits]
@@ -206,10 +211,10 @@ def _as_rotations(template: str) -> list[tuple[list[int], tuple[int, ...], int]]
     """A Clifford gate as rotations: the places of their qubits, the letters, the quarter turns."""
     from qiskit_numu.methods.stabilizer.library import stim
 
-    gates = stim.Circuit(template.replace("{", "").replace("}", "")).decomposed()
+    circuit = stim.Circuit(template.replace("{", "").replace("}", "")).decomposed()
     return [
         ([target.value for target in group], letters, quarters)
-        for gate in gates
+        for gate in circuit
         for group in gate.target_groups()
         for letters, quarters in _QUARTER_TURNS[gate.name]
     ]

@@ -1,4 +1,9 @@
-"""What it can do to a result that gates and channels are replaced by others near them."""
+"""Bounds on the error that comes of replacing gates and channels by those that Stim can run.
+
+Each replacement has a *distance*, half the diamond norm of the change. The distances add up to a
+bound on the total variation of the counts. A term c·P of an observable is biased by at most 2|c|
+times the sum of the distances in its light cone.
+"""
 
 import math
 from collections import defaultdict
@@ -14,7 +19,7 @@ from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, wants_count
 from qiskit_numu.results.outcome import Outcome
 
 _COARSE = 0.1  # a total variation beyond which `automatic` approximates only as a last resort
-_NOTICEABLE = 1e-3  # a smaller bias of a value is not warned of, unless its precision is finer
+_NOTICEABLE = 1e-3  # a smaller bias gets no warning, unless the target error is smaller still
 
 
 class Approximation(NamedTuple):
@@ -25,7 +30,7 @@ class Approximation(NamedTuple):
 
     @classmethod
     def of(cls, operations: Sequence[Any], experiment: Experiment) -> "Approximation":
-        """Add up the distances. A term of an observable feels only those in its light cone."""
+        """Add up the distances of the operations."""
         distance = sum([getattr(each, "distance", 0.0) for each in operations])
         if not distance:
             return cls()
@@ -37,8 +42,8 @@ class Approximation(NamedTuple):
             bias = 0.0
             for term in observable:
                 qubits = sum(1 << qubit for qubit in term.qubits)
-                felt = sum(own for cone, own in cones.items() if cone & qubits)
-                bias += 2 * abs(term.coefficient) * min(felt, 1.0)
+                in_cone = sum(own for cone, own in cones.items() if cone & qubits)
+                bias += 2 * abs(term.coefficient) * min(in_cone, 1.0)
             biases.append(bias)
         # A number in single precision can be multiplied by a batch's size without rounding.
         return cls(min(float(np.float32(distance * (1 + 1e-7))), 1.0), tuple(biases))
@@ -53,7 +58,7 @@ class Approximation(NamedTuple):
 
 
 def _cones(operations: Sequence[Any]) -> dict[int, float]:
-    """The distances, summed by the final qubits that they can reach, as an integer's bits."""
+    """The distances, summed by light cone: the bit mask of final qubits that they can affect."""
     has_jumps, totals = ops.Jump in set(map(type, operations)), defaultdict[int, float](float)
     reach: dict[int, int] = {}
     for operation in reversed(operations):

@@ -1,4 +1,4 @@
-"""Writes channels as mixtures of Clifford gates and resets, which keep a stabilizer state one.
+"""Writes channels as mixtures of Clifford gates and resets, which preserve stabilizer states.
 
 A channel that is no such mixture gets the nearest, with a bound on the *distance* between the two.
 That is half the diamond norm of their difference. Its sum over a circuit bounds the total variation
@@ -17,15 +17,15 @@ import numpy as np
 from qiskit.quantum_info import PTM, Choi
 
 from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS, transfer_matrix
-from qiskit_numu.methods.stabilizer import cliffords
-from qiskit_numu.methods.stabilizer.cliffords import TOLERANCE, Clifford
+from qiskit_numu.methods.stabilizer import gates
+from qiskit_numu.methods.stabilizer.gates import TOLERANCE, Clifford
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
-from qiskit_numu.noise.operators import COMMUTES
+from qiskit_numu.noise.operators import pauli_weights
 
 _MAX_TRANSFER_QUBITS = 5
 MAX_FITTED_QUBITS = 4
 _MAX_RESET_QUBITS = 2
-_POPULATIONS = 1e3  # their weight in a fit; a device's T1 is kept at the cost of its T2
+_POPULATIONS = 1e3  # the weight of populations in a fit, which keeps T1 at the cost of T2
 _NEVER = 1e-15  # a computed probability below this is rounding
 _LEAST_IDENTITY = 1e-12  # clifft refuses errors whose probabilities, as it adds them, exceed 1
 
@@ -58,25 +58,26 @@ def from_channel(channel: Channel) -> Fit | None:
 
 @functools.lru_cache(maxsize=4096)
 def on_populations(channel: KrausChannel) -> Action | None:
-    """What equals a one-qubit channel just after a measurement or a reset.
+    """An exact mixture for a one-qubit channel that directly follows a measurement or a reset.
 
-    There it only moves populations, unless it mixes them with coherences. Then this is None.
+    The qubit has no coherences there, so only the action on populations matters. Returns None if
+    the channel couples populations to coherences.
     """
     transfer = transfer_matrix(channel.operators)
-    contrast, pull = transfer[3, 3], transfer[3, 0]  # ⟨Z⟩ becomes contrast · ⟨Z⟩ + pull
+    contrast, shift = transfer[3, 3], transfer[3, 0]  # ⟨Z⟩ becomes contrast · ⟨Z⟩ + shift
     if max(abs(transfer[3, 1:3]).max(), abs(transfer[1:3, ::3]).max()) > NEGLIGIBLE:
         return None
-    flip = (1 - abs(pull) - contrast) / 2
-    if abs(pull) <= NEGLIGIBLE:
+    flip = (1 - abs(shift) - contrast) / 2
+    if abs(shift) <= NEGLIGIBLE:
         return pauli_channel(np.array([1, 1, contrast, contrast]))
-    templates = ["RZ {0}" + "\nX {0}" * bool(pull < 0), "X {0}", ""]
-    return _mixture(templates, np.array([abs(pull), flip, 1 - abs(pull) - flip]))
+    templates = ["RZ {0}" + "\nX {0}" * bool(shift < 0), "X {0}", ""]
+    return _mixture(templates, np.array([abs(shift), flip, 1 - abs(shift) - flip]))
 
 
-def pauli_channel(eigenvalues: np.ndarray) -> PauliMixture:
-    """The Pauli channel with this diagonal in its transfer matrix."""
-    width = len(eigenvalues).bit_length() // 2
-    chances = functools.reduce(np.kron, [COMMUTES / 4] * width) @ eigenvalues
+def pauli_channel(fidelities: np.ndarray) -> PauliMixture:
+    """The Pauli channel with these Pauli fidelities, the diagonal of its transfer matrix."""
+    width = len(fidelities).bit_length() // 2
+    chances = pauli_weights(fidelities)
     kept = np.flatnonzero(chances > _NEVER)
     letters = kept[:, None] >> 2 * np.arange(width) & 3
     return PauliMixture(chances[kept] / chances[kept].sum(), letters.astype(np.uint8))
@@ -84,7 +85,7 @@ def pauli_channel(eigenvalues: np.ndarray) -> PauliMixture:
 
 def as_mixture(channel: PauliMixture) -> Mixture:
     """A Pauli channel as a mixture of gates."""
-    templates = [cliffords.from_letters(letters).template for letters in channel.paulis]
+    templates = [gates.pauli_gate(letters).template for letters in channel.paulis]
     return _mixture(templates, channel.probabilities)
 
 
@@ -109,7 +110,7 @@ def pauli_template(channel: PauliMixture) -> str:
     if width <= 2:
         numbers = channel.paulis @ 4 ** np.arange(width)[::-1]  # Stim's first qubit is the highest
         chances = np.bincount(numbers, channel.probabilities / (1 + margin), 4**width)[1:].tolist()
-        targets = cliffords.operands(width)
+        targets = gates.operands(width)
         if max(chances) - min(chances) <= TOLERANCE * max(chances):  # Stim draws these faster
             return f"DEPOLARIZE{width}({number(sum(chances))}) {targets}"
         return f"PAULI_CHANNEL_{width}({','.join(map(number, chances))}) {targets}"
@@ -118,7 +119,7 @@ def pauli_template(channel: PauliMixture) -> str:
     chances = channel.probabilities[order]
     chances = chances / (np.cumsum(chances[::-1])[::-1] + margin)
     lines = [
-        f"CORRELATED_ERROR({number(chance)}) {' '.join(cliffords.pauli_targets(letters))}"
+        f"CORRELATED_ERROR({number(chance)}) {' '.join(gates.pauli_targets(letters))}"
         for chance, letters in zip(chances.tolist(), channel.paulis[order], strict=True)
         if letters.any()
     ]
@@ -137,8 +138,8 @@ def number(value: float) -> str:
 
 
 def _from_kraus(operators: np.ndarray, width: int) -> Fit | None:
-    """The cheap cases come first: a Pauli channel, and a device's relaxation."""
-    if len(operators) == 1 and (gate := cliffords.from_matrix(operators[0])):
+    """Fit a channel, trying the cheap cases first: a Pauli channel, and a device's relaxation."""
+    if len(operators) == 1 and (gate := gates.as_clifford(operators[0])):
         return gate, gate.distance
     if width > _MAX_TRANSFER_QUBITS:
         return _from_gates(operators)
@@ -163,12 +164,12 @@ def _from_kraus(operators: np.ndarray, width: int) -> Fit | None:
 
 
 def _unitaries(operators: np.ndarray) -> Iterator[tuple[Clifford | None, np.ndarray, float]]:
-    """Each operator as a Clifford gate if it is a multiple of one, normalised, and its weight."""
+    """For each Kraus operator: its Clifford gate or None, its normalised matrix, its weight."""
     for operator in operators:
         weight = float((abs(operator) ** 2).sum()) / len(operator)
         unitary = operator / math.sqrt(weight)
         is_unitary = abs(unitary @ unitary.conj().T - np.eye(len(unitary))).max() <= TOLERANCE
-        yield cliffords.from_matrix(unitary) if is_unitary else None, unitary, weight
+        yield gates.as_clifford(unitary) if is_unitary else None, unitary, weight
 
 
 def _from_gates(operators: np.ndarray) -> Fit | None:
@@ -220,7 +221,7 @@ def _branches(width: int, axes: str) -> tuple[list[str], np.ndarray]:
     qubit has all of its Clifford gates too.
     """
     single = {
-        cliffords.from_letters(np.array([letter])).template: transfer_matrix(PAULIS[letter])
+        gates.pauli_gate(np.array([letter])).template: transfer_matrix(PAULIS[letter])
         for letter in range(4)
     }
     for axis, sign in itertools.product(axes, [1, -1]):
@@ -234,7 +235,7 @@ def _branches(width: int, axes: str) -> tuple[list[str], np.ndarray]:
         }
     elif axes != "Z":
         h, s = (PAULIS[1] + PAULIS[3]) / np.sqrt(2), np.diag([1, 1j])
-        for turn, pauli in itertools.product([h, s, h @ s, s @ h, h @ s @ h], PAULIS):
-            if gate := cliffords.from_matrix(turn @ pauli):
-                single[gate.template] = transfer_matrix(turn @ pauli)
+        for unitary, pauli in itertools.product([h, s, h @ s, s @ h, h @ s @ h], PAULIS):
+            if gate := gates.as_clifford(unitary @ pauli):
+                single[gate.template] = transfer_matrix(unitary @ pauli)
     return list(single), np.array([matrix.ravel().round() for matrix in single.values()]).T

@@ -1,29 +1,87 @@
-"""The classical side of many shots at once. Bits are uint8 [bit, shot] here."""
+"""Classical bits in many shots at once: conditions, assignments and readout errors.
+
+Bits are uint8 [bit, shot]. An expression that is an XOR of bits is held as a *parity*, an integer
+whose lowest bit is a constant, and whose bit k + 1 says whether variable k is added to it, modulo
+2. The variables are a circuit's bits, or for "near_clifford" its measurements in order.
+"""
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.methods.stabilizer import parities
+from qiskit_numu.frontend.expressions import Token
+
+NEVER, ALWAYS = 0, 1
+OfBit = Callable[[int], int]  # the parity that a bit holds
 
 
-class Misreads(NamedTuple):
+def variable(number: int) -> int:
+    """The parity of one variable."""
+    return 2 << number
+
+
+def variables(parity: int) -> list[int]:
+    """The numbers of the variables that a parity adds up."""
+    found, rest = [], parity >> 1
+    while rest:
+        found.append(rest.bit_length() - 1)
+        rest ^= 1 << found[-1]
+    return found
+
+
+def assigned_parities(compute: ops.Compute, of_bit: OfBit) -> dict[int, int] | None:
+    """The new parity of each bit that is written, or None if one of them is no parity."""
+    assign = compute.function
+    if assign.index or (value := _evaluate(assign.tokens, of_bit)) is None:
+        return None
+    return dict(zip(assign.target, _resized(value, len(assign.target)), strict=True))
+
+
+def jump_parity(jump: ops.Jump, of_bit: OfBit) -> int | None:
+    """The parity that is 1 if a jump is taken, if there is one."""
+    if (test := jump.condition) is None:
+        return ALWAYS
+    bits = [of_bit(bit) for bit in test.bits]
+    if isinstance(test, ops.Match):
+        holds = conjunction([bit ^ value ^ 1 for bit, value in zip(bits, test.values, strict=True)])
+    else:
+        first = test.table[0]
+        mask = sum((test.table[1 << k] != first) << k for k in range(len(bits)))
+        if any(
+            entry != first ^ (row & mask).bit_count() % 2 for row, entry in enumerate(test.table)
+        ):
+            return None
+        added = (bit for k, bit in enumerate(bits) if mask >> k & 1)
+        holds = functools.reduce(operator.xor, added, int(first))
+    return None if holds is None else holds ^ (not jump.when)
+
+
+def conjunction(parities: Sequence[int]) -> int | None:
+    """The AND of some parities, or None if more than one varies, as it is then no parity."""
+    varying = set(parities) - {ALWAYS}
+    if NEVER in varying:
+        return NEVER
+    return None if len(varying) > 1 else next(iter(varying), ALWAYS)
+
+
+class ReadoutGroup(NamedTuple):
     """Independent readout errors on distinct bits. `chances` of reading 1 are [true value, bit]."""
 
     bits: list[int]
     chances: np.ndarray
 
 
-def grouped(readouts: Sequence[ops.Readout]) -> list[Misreads | ops.Readout]:
-    """The same errors, with each run of those on single bits as one."""
-    found: list[Misreads | ops.Readout] = []
+def grouped(readouts: Sequence[ops.Readout]) -> list[ReadoutGroup | ops.Readout]:
+    """The same errors, with consecutive ones on distinct single bits joined into groups."""
+    found: list[ReadoutGroup | ops.Readout] = []
     run: dict[int, np.ndarray] = {}
     for readout in [*readouts, None]:
         if run and (readout is None or len(readout.bits) > 1 or readout.bits[0] in run):
-            found.append(Misreads(list(run), np.array(list(run.values()))[..., 1].T))
+            found.append(ReadoutGroup(list(run), np.array(list(run.values()))[..., 1].T))
             run = {}
         if readout is not None and len(readout.bits) > 1:
             found.append(readout)
@@ -32,9 +90,11 @@ def grouped(readouts: Sequence[ops.Readout]) -> list[Misreads | ops.Readout]:
     return found
 
 
-def misread(bits: np.ndarray, error: Misreads | ops.Readout, random: np.random.Generator) -> None:
+def misread(
+    bits: np.ndarray, error: ReadoutGroup | ops.Readout, random: np.random.Generator
+) -> None:
     """Draw a readout error for every shot."""
-    if isinstance(error, Misreads):
+    if isinstance(error, ReadoutGroup):
         true = bits[error.bits]
         chances = np.where(true, error.chances[1, :, None], error.chances[0, :, None])
         bits[error.bits] = random.random(true.shape) < chances
@@ -57,7 +117,7 @@ def is_taken(jump: ops.Jump, bits: np.ndarray) -> np.ndarray | bool:
 
 
 def compute(step: ops.Compute, bits: np.ndarray, here: np.ndarray) -> None:
-    """Evaluate an expression for the shots that are here. Only XORs are done for all at once."""
+    """Do an assignment in the shots of the mask `here`: at once for XORs, else shot by shot."""
     if (written := as_parities(step)) is None:
         for shot in np.flatnonzero(here):
             step.function(bits[:, shot])
@@ -70,14 +130,57 @@ def compute(step: ops.Compute, bits: np.ndarray, here: np.ndarray) -> None:
 @functools.lru_cache(maxsize=4096)
 def as_parities(step: ops.Compute) -> dict[int, int] | None:
     """What an assignment writes, as parities of the bits before it."""
-    return parities.of_assignment(step, parities.variable)
+    return assigned_parities(step, variable)
 
 
 def value_of(parity: int, variables: np.ndarray) -> np.ndarray:
     """A parity in each shot, given uint8 [variable, shot]."""
-    return np.bitwise_xor.reduce(variables[parities.variables(parity)], axis=0) ^ parity & 1
+    return np.bitwise_xor.reduce(variables[variables(parity)], axis=0) ^ parity & 1
 
 
 def _numbers(bits: np.ndarray, which: tuple[int, ...]) -> np.ndarray:
     """Some of each shot's bits as a number; the first is the least significant."""
     return (1 << np.arange(len(which))) @ bits[list(which)]
+
+
+def _resized(value: list[int], width: int) -> list[int]:
+    return (value + [NEVER] * width)[:width]
+
+
+def _evaluate(tokens: Sequence[Token], of_bit: OfBit) -> list[int] | None:
+    """The parities of an expression's bits, the least significant first."""
+    stack: list[list[int]] = []
+    for name, *details in tokens:
+        if name == "load" and details[1] != "float":
+            value: list[int] | None = [of_bit(bit) for bit in details[0]]
+        elif name == "value" and isinstance(details[0], int):
+            value = [details[0] >> k & 1 for k in range(details[0].bit_length() or 1)]
+        elif name in ("cast", "bit_not", "logic_not") and details[0] != "float":
+            value = _unary(name, stack.pop(), *details)
+        elif name in ("bit_xor", "equal", "not_equal", "index"):
+            right = stack.pop()
+            value = _binary(name, stack.pop(), right)
+        else:
+            return None
+        if value is None:
+            return None
+        stack.append(value)
+    return stack.pop()
+
+
+def _unary(name: str, value: list[int], kind: str, width: int) -> list[int] | None:
+    if kind == "uint":
+        return [bit ^ (name == "bit_not") for bit in _resized(value, width)]
+    is_zero = conjunction([bit ^ 1 for bit in value])
+    return None if is_zero is None else [is_zero ^ (name == "cast")]
+
+
+def _binary(name: str, left: list[int], right: list[int]) -> list[int] | None:
+    if name == "index":
+        place = sum(bit << k for k, bit in enumerate(right))
+        return [left[place]] if max(right) <= ALWAYS and place < len(left) else None
+    width = max(len(left), len(right))
+    sums = list(map(operator.xor, _resized(left, width), _resized(right, width)))
+    if name == "bit_xor":
+        return sums
+    return _unary("logic_not" if name == "equal" else "cast", sums, "bool", 1)

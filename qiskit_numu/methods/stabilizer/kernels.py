@@ -1,8 +1,9 @@
-"""Takes many tableaus through gates and mixtures. Stim would need Python for each error that acts.
+"""Takes many tableaus through gates, mixtures and measurements.
 
+Stim's tableau has no random reset, so it would need a call from Python for each error that acts.
 A state C|0…0⟩ is held as the inverse of C (Gidney, Quantum 5, 497, 2021). Rows 2q and 2q + 1 of
 its tableau are C†XC and C†ZC for site q. A row is the Pauli string i^k X^x Z^z, stored as k, then
-the words of x, then those of z. One more site has two rows to work in.
+the 64-bit words of x, then those of z. The two rows of one extra site are scratch space.
 """
 
 import math
@@ -22,7 +23,7 @@ _GOLDEN, _FIRST, _SECOND = map(
 
 
 class RowStep(Struct):
-    """Changes `row`. MULTIPLY makes it i^power · row · other. Rows are numbered within an entry."""
+    """Changes `row`. MULTIPLY makes it i^power · row · other. Rows count within an operation."""
 
     code: int
     row: int
@@ -30,7 +31,7 @@ class RowStep(Struct):
     power: int
 
 
-class Branch(Struct):
+class MixtureBranch(Struct):
     """The row steps from `start` to `stop`. `edge` is the running sum of a mixture's chances."""
 
     start: int
@@ -38,10 +39,10 @@ class Branch(Struct):
     edge: float
 
 
-class Entry(Struct):
-    """A gate or a mixture, by its first branch, and where its rows are listed.
+class TableauOperation(Struct):
+    """A gate or a mixture: the index of its first branch, and of its first row in `Tableaus.rows`.
 
-    `hazard` is −log(the probability that a mixture does nothing). That of a gate is 0.
+    `hazard` is −log(the probability that a mixture does nothing), and is 0 for a gate.
     """
 
     branch: int
@@ -50,16 +51,16 @@ class Entry(Struct):
 
 
 class Tableaus(Struct):
-    """The shots that are listed go through the entries. Each appends its outcomes in turn."""
+    """The argument of `advance`: the `shots` to take through the `operations`, and the outcomes."""
 
     states: Ints  # [shot, row, word]
     num_sites: int
     words: int  # of x, and of z
     shots: Ints
     num_shots: int
-    entries: Entry
-    num_entries: int
-    branches: Branch
+    operations: TableauOperation
+    num_operations: int
+    branches: MixtureBranch
     steps: RowStep
     rows: Ints
     outcomes: Bytes
@@ -68,22 +69,26 @@ class Tableaus(Struct):
 
 
 def advance(job: Tableaus) -> int:
-    """The hazard up to the next mixture that acts is exponential, so the others need no draw."""
+    """Apply the operations to each listed shot, and append its outcomes to `job.outcomes`.
+
+    The summed hazard up to the next mixture that acts is exponentially distributed. It is drawn
+    once, so the mixtures that do nothing need no random number.
+    """
     size = 2 * (job.num_sites + 1) * (1 + 2 * job.words)
     for k in range(job.num_shots):
-        state, left = job.states[job.shots[k] * size :], -math.log1p(-_uniform(job))
-        for number in range(job.num_entries):
-            entry = job.entries[number]
-            branch = job.branches[entry.branch]
-            if entry.hazard:
-                left -= entry.hazard
-                if left >= 0:
+        state, hazard_left = job.states[job.shots[k] * size :], -math.log1p(-_uniform(job))
+        for number in range(job.num_operations):
+            operation = job.operations[number]
+            branch = job.branches[operation.branch]
+            if operation.hazard:
+                hazard_left -= operation.hazard
+                if hazard_left >= 0:
                     continue
-                left, drawn = -math.log1p(-_uniform(job)), _uniform(job)
+                hazard_left, drawn = -math.log1p(-_uniform(job)), _uniform(job)
                 while branch.edge <= drawn:
                     branch = branch[1]
             for step in range(branch.start, branch.stop):
-                _do(job, state, job.steps[step], job.rows[entry.rows :])
+                _do(job, state, job.steps[step], job.rows[operation.rows :])
     return DONE
 
 
@@ -122,7 +127,7 @@ def _do(job: Tableaus, state: Ints, step: RowStep, rows: Ints) -> None:
 
 @kernel
 def _read(job: Tableaus, state: Ints, row: Ints, code: int) -> None:
-    """A string has a certain value in |0…0⟩ if it has no X part."""
+    """Measure, reset or peek at a row. Its value in |0…0⟩ is certain if it has no X part."""
     word = 1
     while word <= job.words and not row[word]:
         word += 1
@@ -138,7 +143,7 @@ def _read(job: Tableaus, state: Ints, row: Ints, code: int) -> None:
 
 @kernel
 def _collapse(job: Tableaus, state: Ints, measured: Ints, word: int) -> None:
-    """Measure a string that has an X in this word, on a site that is called the pivot.
+    """Measure a string whose first X part is in this word. That part's site is the *pivot*.
 
     CX gates from the pivot leave |0…0⟩ alone, and clear the string's other X parts. The state
     after the measurement is then S^turns H on the pivot. Every row is conjugated by these gates.

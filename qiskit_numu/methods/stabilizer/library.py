@@ -1,7 +1,8 @@
-"""Stim, made safe for threads.
+"""Stim, made safe for threads. As Stim is optional, only functions import this module.
 
 The first time that Stim is given an array, it looks NumPy up while holding a lock of its own, and
-two threads that get there together deadlock. Here that happens under Python's lock on imports.
+two threads that get there together deadlock. So that first call is made here, under Python's lock
+on imports.
 """
 
 import numpy as np

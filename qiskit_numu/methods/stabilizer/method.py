@@ -1,4 +1,4 @@
-"""The method "stabilizer"."""
+"""The method "stabilizer", and the base class that it shares with "near_clifford"."""
 
 import math
 import weakref
@@ -13,23 +13,28 @@ from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Cost, Forecast, Method, Offer
 from qiskit_numu.machinery.prices import PRICES
-from qiskit_numu.methods.stabilizer import approximation, exact, reading, sampler, saves
+from qiskit_numu.methods.stabilizer import approximation, reading, sampler, saves
 from qiskit_numu.methods.stabilizer.approximation import Approximation
 from qiskit_numu.methods.stabilizer.cancelling import without_rotations
 from qiskit_numu.methods.stabilizer.channels import MAX_FITTED_QUBITS, from_channel, on_populations
-from qiskit_numu.methods.stabilizer.cliffords import Clifford
+from qiskit_numu.methods.stabilizer.gates import Clifford
 from qiskit_numu.methods.stabilizer.program import StabilizerProgram
-from qiskit_numu.methods.stabilizer.reading import INSTEAD, Refused, wants_counts
-from qiskit_numu.methods.stabilizer.sampler import Script, StimSampler
-from qiskit_numu.methods.stabilizer.steps import Act, Path, Stretch, Writer, choose_path
-from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.methods.stabilizer.reading import INSTEAD, ObservableStrings, Refused, wants_counts
+from qiskit_numu.methods.stabilizer.sampler import StimSampler, StimScript
+from qiskit_numu.methods.stabilizer.steps import (
+    Path,
+    PlacedAction,
+    StepWriter,
+    StimSegment,
+    choose_path,
+)
 from qiskit_numu.noise.forms import KrausChannel, PauliMixture
 from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.interface import Unraveling
 
-_CHUNK_SECONDS = 0.01  # of tableaus: far more than NumPy takes to lead a chunk through the steps
-_BY_ERRORS = 0.01  # the share of outcomes that resets by error make random
+_CHUNK_SECONDS = 0.01  # for a chunk of tableaus; far more than Python's overhead for its steps
+_BY_ERRORS = 0.01  # the share of otherwise certain outcomes that noise makes random
 _MOST_TABLEAUS = 512  # in a chunk
 
 
@@ -46,7 +51,7 @@ class CliffordMethod(Method):
     honours = frozenset({"trajectories"})
 
     def __init__(self) -> None:
-        # To find a refusal is to compile. So the latest program is kept for what is asked next.
+        # Only compiling shows whether an experiment is refused, so the latest program is kept.
         self._latest = weakref.WeakKeyDictionary[Experiment, Compiled]()
 
     def refusal(self, experiment: Experiment) -> str | None:
@@ -84,7 +89,7 @@ class CliffordMethod(Method):
         """Compile an experiment, or raise `Refused`."""
 
     def metadata_of(self, operations: list[Any], experiment: Experiment) -> RunMetadata:
-        """Those of an experiment whose gates and channels have become `Act`s and `Turn`s."""
+        """The metadata of a run, given its operations with gates and channels already replaced."""
         circuit = experiment.circuit
         snapshots = 1
         if experiment.source.settings.snapshots == "layers":
@@ -134,9 +139,9 @@ def _check_saves(requests: tuple[SaveRequest, ...]) -> None:
 
 
 def _with_mixtures(operations: list[Any]) -> list[Any]:
-    """The operations with an `Act` for each channel."""
+    """The operations with a `PlacedAction` for each channel."""
     result: list[Any] = []
-    known: dict[ops.Noise, Act] = {}
+    known: dict[ops.Noise, PlacedAction] = {}
     collapsed: set[int] = set()  # the qubits that have no coherences, as they were just measured
     for operation in stoppable(operations):
         kind = type(operation)
@@ -144,12 +149,12 @@ def _with_mixtures(operations: list[Any]) -> list[Any]:
             qubits, channel = operation
             is_classical = len(qubits) == 1 and qubits[0] in collapsed
             if is_classical and type(channel) is KrausChannel and (own := on_populations(channel)):
-                result.append(Act(qubits, own))
+                result.append(PlacedAction(qubits, own))
                 continue
             operation = known.get(operation) or known.setdefault(operation, _fitted(operation))
         if kind is ops.Measure or kind is ops.Reset:
             collapsed.add(operation.qubit)
-        elif collapsed and type(operation) is Act:
+        elif collapsed and type(operation) is PlacedAction:
             if type(operation.action) is not PauliMixture:
                 collapsed.difference_update(operation.qubits)
         elif kind is ops.Label:
@@ -158,18 +163,18 @@ def _with_mixtures(operations: list[Any]) -> list[Any]:
     return result
 
 
-def _fitted(noise: ops.Noise) -> Act:
+def _fitted(noise: ops.Noise) -> PlacedAction:
     if (fit := from_channel(noise.channel)) is None:
         raise Refused(
             f"approximates channels on up to {MAX_FITTED_QUBITS} qubits, and that on the qubits "
             f"{list(noise.qubits)} is no mixture of Clifford gates. {INSTEAD}"
         )
-    return Act(noise.qubits, *fit)
+    return PlacedAction(noise.qubits, *fit)
 
 
 def _sampler_class(path: Path) -> type[StimSampler]:
     if path is not Path.TABLEAUS:
-        return exact.ExactSampler if path is Path.EXACT else sampler.FrameSampler
+        return sampler.ExactSampler if path is Path.EXACT else sampler.FrameSampler
     from qiskit_numu.methods.stabilizer.tableaus import TableauSampler  # which loads Numba
 
     return TableauSampler
@@ -184,17 +189,20 @@ def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experimen
     metadata = metadata._replace(
         follows_all_branches=path is Path.EXACT and not metadata.deterministic
     )
-    writer = Writer(path, site_of)
+    writer = StepWriter(path, site_of)
     writer.write(operations)
-    script = Script(
-        writer.steps, Strings.of(experiment.observables, site_of), site_of, circuit.num_bits
+    script = StimScript(
+        writer.steps,
+        ObservableStrings.of(experiment.observables, site_of),
+        site_of,
+        circuit.num_bits,
     )
     setup, sample = _seconds(script, path, writer, metadata)
     saving = 1e-9 * sum(_saving(request, len(site_of)) for request in metadata.requests)
     setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
-    chunk = {Path.EXACT: 1, Path.FRAMES: sampler.CHUNK}.get(path)
+    chunk = {Path.EXACT: 1, Path.FRAMES: sampler.FRAMES_PER_CHUNK}.get(path)
     chunk = chunk or min(math.ceil(_CHUNK_SECONDS / sample), _MOST_TABLEAUS)
-    nbytes = _nbytes(script, metadata, exact.CHUNK if path is Path.EXACT else chunk)
+    nbytes = _nbytes(script, metadata, sampler.STRINGS_PER_CHUNK if path is Path.EXACT else chunk)
     nbytes += (
         (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests)) * (len(site_of) + 64) ** 2
     )
@@ -212,7 +220,7 @@ def priced(
     setup: float,
     sample: float,
 ) -> Compiled:
-    """A program whose sampler takes so many seconds to start, and then for each sample.
+    """A program and its forecast, given the seconds to set its sampler up and for each sample.
 
     `sampling` holds the program's `sampler_class`, `script`, `chunk` and `nbytes`.
     """
@@ -235,18 +243,18 @@ def priced(
 
 
 def _is_random(operation: Any) -> bool:
-    if type(operation) is Act:
+    if type(operation) is PlacedAction:
         return type(operation.action) is not Clifford
     return type(operation) in (ops.Measure, ops.Reset, ops.Readout)
 
 
 def _seconds(
-    script: Script, path: Path, writer: Writer, metadata: RunMetadata
+    script: StimScript, path: Path, writer: StepWriter, metadata: RunMetadata
 ) -> tuple[float, float]:
     """The time to get a sampler ready, and then that of each sample."""
     strings = metadata.num_snapshots * len(script.strings.letters)
-    is_sampling_free = writer.collapses - _random_outcomes(script, path, writer.collapses)
-    evolution = writer.tableau_work - is_sampling_free * costs.tableau_collapse(script.num_sites)
+    certain = writer.collapses - _random_outcomes(script, path, writer.collapses)
+    evolution = writer.tableau_work - certain * costs.tableau_collapse(script.num_sites)
     tableau = evolution + strings * costs.tableau_peek(script.num_sites)
     setup = tableau + costs.STIM_START * (1 + metadata.num_snapshots * bool(strings))
     sample = costs.STIM_SAMPLE * (1 + metadata.num_snapshots * metadata.num_observables)
@@ -255,16 +263,18 @@ def _seconds(
         setup += costs.SHOT_STEP * sum(len(getattr(step, "entries", ())) for step in script.steps)
     elif path is Path.FRAMES:
         sample += writer.frame_work + costs.loop(strings)
-        setup += sample * sampler.CHUNK / 2  # the part of the last chunk that goes unused
+        setup += (
+            sample * sampler.FRAMES_PER_CHUNK / 2
+        )  # the part of the last chunk that goes unused
     else:
-        setup += writer.frame_work * (strings + exact.CHUNK)
+        setup += writer.frame_work * (strings + sampler.STRINGS_PER_CHUNK)
     return 1e-9 * setup, 1e-9 * sample
 
 
-def _random_outcomes(script: Script, path: Path, collapses: int) -> float:
-    """About how many of a tableau's outcomes are random. The others cost next to nothing.
+def _random_outcomes(script: StimScript, path: Path, collapses: int) -> float:
+    """About how many of a tableau's outcomes are random. Certain ones cost next to nothing.
 
-    Where that decides the time, they are counted without noise. Errors add a few.
+    For small tableaus they are counted in the circuit without noise. Errors add a few.
     """
     from qiskit_numu.methods.stabilizer.library import stim
 
@@ -278,7 +288,7 @@ def _random_outcomes(script: Script, path: Path, collapses: int) -> float:
 
 
 def _saving(request: SaveRequest, sites: int) -> float:
-    """The nanoseconds to evaluate a save on one tableau, and to add it up."""
+    """The work to evaluate a save on one tableau, and to add it up."""
     width = len(request.qubits)
     passes = len(request.indices) + request.kind.startswith("probabilities") * (
         1 + min(width, 20) / 2
@@ -287,13 +297,13 @@ def _saving(request: SaveRequest, sites: int) -> float:
     return 50 * costs.SHOT_STEP + 2 * peeks * costs.tableau_peek(sites) + request.value_bytes
 
 
-def _nbytes(script: Script, metadata: RunMetadata, chunk: int) -> int:
-    """A tableau with its working copies, Stim's circuits and strings, and one chunk."""
-    stretches = [step for step in script.steps if isinstance(step, Stretch)]
-    text = sum(sum(map(len, s.lines)) + 64 * (len(s.lines) + len(s.entries)) for s in stretches)
-    probes = [2 * sum(each.num_qubits for each in stretch.probed) for stretch in stretches]
-    records = sum(probes) + sum(len(stretch.bits) for stretch in stretches)
-    misread = max((len(stretch.readouts) for stretch in stretches), default=0)
+def _nbytes(script: StimScript, metadata: RunMetadata, chunk: int) -> int:
+    """The bytes of a tableau and its copies, Stim's circuits and strings, and one chunk."""
+    segments = [step for step in script.steps if isinstance(step, StimSegment)]
+    text = sum(sum(map(len, s.lines)) + 64 * (len(s.lines) + len(s.entries)) for s in segments)
+    probes = [2 * sum(each.num_qubits for each in segment.probed) for segment in segments]
+    records = sum(probes) + sum(len(segment.bits) for segment in segments)
+    misread = max((len(segment.readouts) for segment in segments), default=0)
     sites, strings = script.num_sites, len(script.strings.letters)
     values = (
         strings * (2 + metadata.num_snapshots) + metadata.num_snapshots * metadata.num_observables

@@ -1,7 +1,8 @@
-"""Runs a batch.
+"""Runs a batch of trajectories for the methods "stabilizer" and "near_clifford".
 
 Samples are numbered, and are drawn in chunks of a fixed size, each seeded from the key and the
-number of its first sample. Shot k and trajectory k are both sample k, so no batching can show.
+number of its first sample. Shot k and trajectory k are both sample k, so the result does not depend
+on how the run is divided into batches.
 """
 
 import time
@@ -15,16 +16,16 @@ from qiskit_numu.frontend.operations import Inspect
 from qiskit_numu.machinery.experiment import stream_key
 from qiskit_numu.machinery.interface import Cost, Monitor, Program, Trial
 from qiskit_numu.methods.stabilizer import saves
-from qiskit_numu.methods.stabilizer.sampler import Sampler, Seen, StimSampler
+from qiskit_numu.methods.stabilizer.sampler import ChunkSampler, SavedSample, StimSampler
 from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.saves import SaveCollector, Visit
 from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch, Tally
 
 _REPORT_SECONDS = 0.05
-_ONES = ("fidelity_estimate", "cap_fidelity", "trace")
+_ONES = ("fidelity_estimate", "cap_fidelity", "trace")  # the fields that are 1 without truncation
 
 
-class _Progress:
+class _Reporter:
     """Tells the monitor, when that is due, how many trajectories' worth is done."""
 
     def __init__(self, monitor: Monitor) -> None:
@@ -44,20 +45,20 @@ class StabilizerProgram(Program):
     Attributes:
         script: what its sampler is made from.
         chunk: how many samples are drawn at a time.
-        nbytes: the memory that this takes.
+        nbytes: the memory that drawing one chunk takes.
         saves_once: whether all samples reach the saves in the state of the run without noise.
     """
 
     metadata: RunMetadata
     cost: Cost
-    sampler_class: type[Sampler]
+    sampler_class: type[ChunkSampler]
     script: Any
     chunk: int
     nbytes: int
     num_clbits: int
     has_counts: bool
     saves_once: bool = False
-    _sampler: Sampler | None = field(default=None, init=False)
+    _sampler: ChunkSampler | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_sampler": None}
@@ -66,12 +67,12 @@ class StabilizerProgram(Program):
         self.sampler_class.load()
 
     def trial(self, batch: Batch) -> Trial:
-        """Its work is not counted, but follows from the circuit."""
+        """Nothing is run, since the cost follows from the circuit alone."""
         seconds = self.cost.evolution * (1 if self.metadata.is_sampling_free else batch.size)
         return Trial(0.0, seconds, seconds, is_finished=True)
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
-        metadata, progress = self.metadata, _Progress(monitor)
+        metadata, progress = self.metadata, _Reporter(monitor)
         shots = batch.shot_range if self.has_counts else range(0)
         own = range(batch.first, batch.first + batch.size)
         rows = range(1) if metadata.is_sampling_free else own
@@ -94,7 +95,9 @@ class StabilizerProgram(Program):
         if isinstance(sampler, StimSampler) and self.saves_once:
             for step, tableau in sampler.ideal_run(progress.poll):
                 if isinstance(step, Inspect):
-                    self._save(collector, Seen(step.request, 0, 0, tableau.copy), own, reserve)
+                    self._save(
+                        collector, SavedSample(step.request, 0, 0, tableau.copy), own, reserve
+                    )
         chunks = self._chunks(shots) | self._chunks(rows) | self._chunks(saved)
         for first in sorted(chunks):
             samples = sampler.draw(stream_key(batch.key << 64 | first), self.chunk, progress.poll)
@@ -103,7 +106,7 @@ class StabilizerProgram(Program):
             source, target = self._overlap(first, rows)
             for snapshot, found in enumerate(samples.values):
                 values[target, snapshot] = found.T[source]
-            for seen in samples.seen:
+            for seen in samples.saved:
                 if (number := first + seen.sample) in saved:
                     self._save(collector, seen, range(number, number + 1), reserve)
                     progress.poll()
@@ -119,7 +122,11 @@ class StabilizerProgram(Program):
         return tally
 
     def _save(
-        self, collector: SaveCollector, seen: Seen, samples: range, reserve: Callable[[int], None]
+        self,
+        collector: SaveCollector,
+        seen: SavedSample,
+        samples: range,
+        reserve: Callable[[int], None],
     ) -> None:
         assert isinstance(self._sampler, StimSampler)
         request, site_of = seen.request, self._sampler.script.site_of
@@ -134,7 +141,7 @@ class StabilizerProgram(Program):
         return set(range(start, samples.stop, self.chunk)) if samples else set()
 
     def _overlap(self, first: int, samples: range) -> tuple[slice, slice]:
-        """Where the samples that a chunk shares with a range lie, in the one and in the other."""
+        """The samples that a chunk shares with a range, as slices of the chunk and of the range."""
         start = max(first, samples.start)
         stop = max(start, min(first + self.chunk, samples.stop))
         offset = samples.start

@@ -1,9 +1,13 @@
-"""What the paths share: the circuit that they are given, and the way through its steps.
+"""Draws samples of a Clifford circuit: the interface, and the two samplers that use Pauli frames.
 
-Many shots at once, with Stim's frame simulator.
-
-One tableau runs the circuit without noise, as a reference. A shot is held as its *frame*: the
+`FrameSampler` runs one tableau without noise, as a reference. A shot is held as its *frame*: the
 Pauli string that takes the reference's state to its own (Gidney, Quantum 5, 497, 2021).
+
+`ExactSampler` gives expectation values without sampling. Clifford gates take a Pauli string to
+another, and a Pauli channel only scales a string, by its eigenvalue. So a string's value is its
+value without noise, times one eigenvalue for each channel. To find these, the string is taken back
+to the start of the circuit, and then carried forwards as a frame. Measuring a frame in Stim shows
+its letters, and leaves it as it is.
 """
 
 from abc import ABC, abstractmethod
@@ -18,17 +22,20 @@ from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.machinery.interpreter.codes import LOOP_LIMIT
 from qiskit_numu.machinery.interpreter.program import ENDLESS_LOOP
 from qiskit_numu.methods.stabilizer import classical
-from qiskit_numu.methods.stabilizer.steps import Flip, Snapshot, Step, Stretch
-from qiskit_numu.methods.stabilizer.strings import Strings
+from qiskit_numu.methods.stabilizer.reading import ObservableStrings
+from qiskit_numu.methods.stabilizer.steps import ConditionalPauli, Snapshot, Step, StimSegment
+from qiskit_numu.noise.forms import PauliMixture
 
+FRAMES_PER_CHUNK = 1024  # shots that `FrameSampler` draws at a time
+STRINGS_PER_CHUNK = 256  # Pauli strings that `ExactSampler` carries forwards at a time
 Poll = Callable[[], None]  # to be called often; it raises if the job has stopped
 
 
-class Script(NamedTuple):
+class StimScript(NamedTuple):
     """A compiled circuit. Without observables, it has no `Snapshot` among its steps."""
 
     steps: list[Step]
-    strings: Strings
+    strings: ObservableStrings
     site_of: dict[int, int]
     num_bits: int
 
@@ -38,8 +45,8 @@ class Script(NamedTuple):
         return len(self.site_of)
 
 
-class Seen(NamedTuple):
-    """A sample that has reached a save, with its bits as a number. `tableau` makes Stim's."""
+class SavedSample(NamedTuple):
+    """A sample at a save: its bits as a number, and a function that builds its Stim tableau."""
 
     request: SaveRequest
     sample: int
@@ -53,14 +60,15 @@ class Samples(NamedTuple):
     Attributes:
         bits: uint8 [bit, sample], unpacked.
         values: for each `Snapshot` step, [observable, sample].
+        saved: a record for each time that a sample reached a save.
     """
 
     bits: np.ndarray
     values: list[np.ndarray]
-    seen: list[Seen]
+    saved: list[SavedSample]
 
 
-class Sampler(ABC):
+class ChunkSampler(ABC):
     """A circuit made ready to be sampled. Any number of threads may draw from it at once."""
 
     @abstractmethod
@@ -68,33 +76,33 @@ class Sampler(ABC):
 
     @staticmethod
     def load() -> None:
-        """Import or compile what it runs on."""
+        """Import or compile the code that the sampler needs."""
         from qiskit_numu.methods.stabilizer.library import stim  # noqa: F401
 
     @abstractmethod
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
-        """Draw some samples, which depend on the seed and on their number."""
+        """Draw `count` samples, which depend only on the seed and the count."""
 
 
-class StimSampler(Sampler):
-    """A script made ready for Stim."""
+class StimSampler(ChunkSampler):
+    """What the three samplers of the method "stabilizer" share. The third is in `tableaus`."""
 
-    def __init__(self, script: Script, poll: Poll) -> None:
+    def __init__(self, script: StimScript, poll: Poll) -> None:
         self.script = script
         self.strings = script.strings.for_stim(script.num_sites)
-        self.stretches = [step for step in script.steps if isinstance(step, Stretch)]
-        self._readouts = {each: classical.grouped(each.readouts) for each in self.stretches}
+        self.segments = [step for step in script.steps if isinstance(step, StimSegment)]
+        self._readouts = {each: classical.grouped(each.readouts) for each in self.segments}
         self._labels = {
             step.name: place for place, step in enumerate(script.steps) if type(step) is ops.Label
         }
 
-    def parsed(self, poll: Poll) -> dict[Stretch, Any]:
-        """Each stretch as a `stim.Circuit`."""
+    def parsed(self, poll: Poll) -> dict[StimSegment, Any]:
+        """Each segment as a `stim.Circuit`."""
         from qiskit_numu.methods.stabilizer.library import stim
 
         circuits = {}
-        for stretch in self.stretches:
-            circuits[stretch] = stim.Circuit("\n".join(stretch.lines))
+        for segment in self.segments:
+            circuits[segment] = stim.Circuit("\n".join(segment.lines))
             poll()
         return circuits
 
@@ -120,7 +128,7 @@ class StimSampler(Sampler):
 
         tableau = self.new_tableau(0)
         for step in self.script.steps:
-            if isinstance(step, Stretch):
+            if isinstance(step, StimSegment):
                 tableau.do_circuit(stim.Circuit("\n".join(step.ideal)))
                 poll()
             yield step, tableau
@@ -133,14 +141,14 @@ class StimSampler(Sampler):
         """
         steps, count, random = self.script.steps, bits.shape[1], np.random.default_rng(seed)
         waiting = defaultdict[int, Any](bool, {0: np.ones(count, bool)})  # by their next step
-        turns = np.zeros(count, int)
+        repeats = np.zeros(count, int)
         while (place := min(waiting)) < len(steps):
             step, here = steps[place], waiting.pop(place)
             if isinstance(step, ops.Jump):
                 leaving, target = here & classical.is_taken(step, bits), self._labels[step.label]
                 if leaving.any():
                     waiting[target] |= leaving
-                if target < place and (turns := turns + leaving).max() > LOOP_LIMIT:
+                if target < place and (repeats := repeats + leaving).max() > LOOP_LIMIT:
                     raise RuntimeError(ENDLESS_LOOP)
                 if not (here := here & ~leaving).any():
                     continue
@@ -148,7 +156,7 @@ class StimSampler(Sampler):
                 classical.compute(step, bits, here)
             elif not isinstance(step, ops.Label):
                 yield step, here
-            if isinstance(step, Stretch) and step.readouts:
+            if isinstance(step, StimSegment) and step.readouts:
                 own = bits if here.all() else bits[:, here]
                 for error in self._readouts[step]:
                     classical.misread(own, error, random)
@@ -158,7 +166,7 @@ class StimSampler(Sampler):
             poll()
 
 
-def latest_flips(frames: Any, number: int) -> np.ndarray:
+def _latest_flips(frames: Any, number: int) -> np.ndarray:
     """uint8 [measurement, frame]: whether each of the latest measurements was flipped."""
     total = frames.num_measurements
     if 4 * number >= total:
@@ -169,28 +177,25 @@ def latest_flips(frames: Any, number: int) -> np.ndarray:
     return np.unpackbits(rows, axis=1, count=frames.batch_size, bitorder="little")
 
 
-CHUNK = 1024  # frames at a time
-
-
 class FrameSampler(StimSampler):
     """For circuits whose shots differ by Pauli strings alone."""
 
-    def __init__(self, script: Script, poll: Poll) -> None:
+    def __init__(self, script: StimScript, poll: Poll) -> None:
         super().__init__(script, poll)
         self._circuits = self.parsed(poll)
-        self._outcomes: dict[Stretch, np.ndarray] = {}  # the reference's, [measurement, 1]
-        # By snapshot, the clashes and the signed weights of the strings whose value is not 0.
+        self._outcomes: dict[StimSegment, np.ndarray] = {}  # the reference's, [measurement, 1]
+        # By snapshot, for the strings whose value is not 0: anticommutation and signed weights.
         self._observed: list[tuple[Any, Any]] = []
-        clashes: Any = None
+        table: Any = None
         for step, tableau in self.ideal_run(poll):
             if isinstance(step, Snapshot):
-                clashes = script.strings.clashes(script.num_sites) if clashes is None else clashes
+                table = script.strings.anticommutation(script.num_sites) if table is None else table
                 signs = np.array(self.signs(tableau, poll))
                 kept = np.flatnonzero(signs)
                 weights = script.strings.weights[:, kept]
                 weights.data *= signs[kept][weights.indices]
-                self._observed.append((clashes[kept], weights))
-            elif isinstance(step, Stretch) and step.bits:
+                self._observed.append((table[kept], weights))
+            elif isinstance(step, StimSegment) and step.bits:
                 outcomes = tableau.current_measurement_record()[-len(step.bits) :]
                 self._outcomes[step] = np.array(outcomes, np.uint8)[:, None]
 
@@ -201,19 +206,19 @@ class FrameSampler(StimSampler):
         frames = stim.FlipSimulator(batch_size=count, num_qubits=script.num_sites, seed=seed)
         samples = Samples(np.zeros((script.num_bits, count), np.uint8), [], [])
         for step, here in self.walk(samples.bits, seed, poll):
-            if isinstance(step, Stretch):
+            if isinstance(step, StimSegment):
                 frames.do(self._circuits[step])
                 if step.bits:
-                    flips = latest_flips(frames, len(step.bits))
+                    flips = _latest_flips(frames, len(step.bits))
                     samples.bits[step.bits] = flips ^ self._outcomes[step]
             elif isinstance(step, Snapshot):
                 samples.values.append(_values(frames, *self._observed[len(samples.values)]))
-            elif isinstance(step, Flip):
+            elif isinstance(step, ConditionalPauli):
                 _flip(frames, step, here, random.random(count))
         return samples
 
 
-def _flip(frames: Any, flip: Flip, here: np.ndarray, uniform: np.ndarray) -> None:
+def _flip(frames: Any, flip: ConditionalPauli, here: np.ndarray, uniform: np.ndarray) -> None:
     drawn = np.searchsorted(flip.channel.probabilities.cumsum()[:-1], uniform, side="right")
     letters = flip.channel.paulis[drawn].T * here
     mask = np.zeros((max(flip.sites) + 1, len(here)), bool)
@@ -223,8 +228,87 @@ def _flip(frames: Any, flip: Flip, here: np.ndarray, uniform: np.ndarray) -> Non
             frames.broadcast_pauli_errors(pauli=pauli, mask=mask)
 
 
-def _values(frames: Any, clashes: Any, weights: Any) -> np.ndarray:
+def _values(frames: Any, anticommutes: Any, weights: Any) -> np.ndarray:
     """[observable, shot]. A string has the reference's value, negated if a frame anticommutes."""
     packed = np.concatenate(frames.to_numpy(bit_packed=True, output_xs=True, output_zs=True)[:2])
     flips = np.unpackbits(packed, axis=1, count=frames.batch_size, bitorder="little")
-    return weights @ (1.0 - 2.0 * (clashes @ flips & 1))
+    return weights @ (1.0 - 2.0 * (anticommutes @ flips & 1))
+
+
+class ExactSampler(StimSampler):
+    """For Pauli noise without measurements. Every sample is the exact average over all errors."""
+
+    def __init__(self, script: StimScript, poll: Poll) -> None:
+        super().__init__(script, poll)
+        self._circuits = self.parsed(poll)
+
+    def draw(self, seed: int, count: int, poll: Poll) -> Samples:
+        rows: list[list[int]] = []
+        origins = []  # for each string whose value is not 0, the sites of its Zs at the start
+        for step, tableau in self.ideal_run(poll):
+            if not isinstance(step, StimSegment):
+                rows.append(self.signs(tableau, poll))
+                inverse = tableau.current_inverse_tableau()
+                origins += [
+                    inverse(self.strings[k]).to_numpy()[1] for k in np.flatnonzero(rows[-1])
+                ]
+        values = np.array(rows, float).reshape(len(rows), len(self.strings))  # [snapshot, string]
+        snapshots, strings = values.nonzero()
+        for first in range(0, len(origins), STRINGS_PER_CHUNK):
+            part = slice(first, first + STRINGS_PER_CHUNK)
+            damping = self._damping(np.array(origins[part]).T, snapshots[part], poll)
+            values[snapshots[part], strings[part]] *= damping
+        weights = self.script.strings.weights
+        means = [(weights @ row)[:, None].repeat(count, axis=1) for row in values]
+        return Samples(np.zeros((self.script.num_bits, count), np.uint8), means, [])
+
+    def _damping(self, origins: np.ndarray, snapshots: np.ndarray, poll: Poll) -> np.ndarray:
+        """Each string's product of eigenvalues up to its snapshot. Origins are [site, string]."""
+        from qiskit_numu.methods.stabilizer.library import stim
+
+        sites, count = origins.shape
+        frames = stim.FlipSimulator(
+            batch_size=count, num_qubits=sites, disable_stabilizer_randomization=True
+        )
+        frames.broadcast_pauli_errors(pauli="Z", mask=origins)
+        damping, passed = np.ones(count), 0
+        for step in self.script.steps:
+            if passed > snapshots[-1]:
+                break
+            if not isinstance(step, StimSegment):
+                passed += 1
+                continue
+            frames.do(self._circuits[step])
+            if step.probed:
+                damping *= np.where(
+                    snapshots >= passed, _eigenvalue_product(frames, step.probed, poll), 1.0
+                )
+            poll()
+        return damping
+
+
+def _eigenvalue_product(frames: Any, channels: list[PauliMixture], poll: Poll) -> np.ndarray:
+    """The product of each frame's eigenvalues, for the channels that were probed last."""
+    starts, total = defaultdict(list), 0
+    for channel in channels:
+        starts[channel].append(total)
+        total += 2 * channel.num_qubits
+    flips, product = _latest_flips(frames, total), np.ones(frames.batch_size)
+    for channel, own in starts.items():
+        places = np.arange(2 * channel.num_qubits)
+        probes = flips[np.array(own)[:, None] + places]  # [use of the channel, part, frame]
+        if channel.num_qubits <= 3:
+            table = _eigenvalues(channel, np.arange(1 << len(places)) >> places[:, None] & 1)
+            product *= table[(probes << places[:, None]).sum(axis=1)].prod(axis=0)
+            continue
+        for probe in probes:
+            product *= _eigenvalues(channel, probe)
+            poll()
+    return product
+
+
+def _eigenvalues(channel: PauliMixture, strings: np.ndarray) -> np.ndarray:
+    """A channel's eigenvalues for strings given as bits [part, string]: X parts, then Z parts."""
+    letters = channel.paulis
+    anticommutes = np.hstack([letters >= 2, (letters == 1) | (letters == 2)]).astype(np.uint8)
+    return 1.0 - 2.0 * (channel.probabilities @ (anticommutes @ strings & 1))

@@ -1,4 +1,4 @@
-"""A tableau for each shot. `kernels` has the layout of one."""
+"""Samples with one tableau for each shot, and builds the tables that `kernels` runs on."""
 
 import functools
 import math
@@ -12,8 +12,14 @@ from qiskit_numu.jit.kernels import entry
 from qiskit_numu.methods.stabilizer import kernels
 from qiskit_numu.methods.stabilizer.channels import Mixture
 from qiskit_numu.methods.stabilizer.kernels import MULTIPLY, NEGATE, Tableaus
-from qiskit_numu.methods.stabilizer.sampler import Poll, Samples, Script, Seen, StimSampler
-from qiskit_numu.methods.stabilizer.steps import Stretch
+from qiskit_numu.methods.stabilizer.sampler import (
+    Poll,
+    Samples,
+    SavedSample,
+    StimSampler,
+    StimScript,
+)
+from qiskit_numu.methods.stabilizer.steps import StimSegment
 
 _CERTAIN = 50.0  # the hazard of a mixture that always acts: exp(−50) is below rounding
 _SIGNS = np.array([1.0, -1.0, 0.0])  # by what PEEK writes
@@ -36,16 +42,16 @@ _STEPS: dict[str, Steps] = {
 
 
 def load_kernel() -> Callable[..., int]:
-    """Compile or load it."""
+    """Compile the kernel, or load it from the cache."""
     return entry(kernels.advance, Tableaus.numba_type()).call
 
 
 class TableauSampler(StimSampler):
     """For any circuit that the method takes."""
 
-    def __init__(self, script: Script, poll: Poll) -> None:
+    def __init__(self, script: StimScript, poll: Poll) -> None:
         super().__init__(script, poll)
-        self._tables = {each: _tables(each.entries, poll) for each in self.stretches}
+        self._tables = {each: _tables(each.entries, poll) for each in self.segments}
         sites, self._words = np.arange(script.num_sites), (script.num_sites + 63) // 64
         peeks = []
         for string in script.strings.letters:
@@ -67,18 +73,17 @@ class TableauSampler(StimSampler):
         job.random = seed - 2**63
         for step, here in self.walk(samples.bits, seed, poll):
             shots = np.flatnonzero(here)
-            if isinstance(step, Stretch):
+            if isinstance(step, StimSegment):
                 outcomes = _advance(job, self._tables[step], shots, len(step.bits))
                 rows = np.array(step.bits, int)
                 samples.bits[rows if len(shots) == count else (rows[:, None], shots)] = outcomes
             elif isinstance(step, ops.Inspect):
-                for shot in shots[
-                    ::-1
-                ].tolist():  # so that a save of the last shot skips the others
+                # The last shot comes first, so that a save that keeps only it skips the others.
+                for shot in shots[::-1].tolist():
                     bits = np.packbits(samples.bits[:, shot], bitorder="little").tobytes()
                     tableau = functools.partial(self._for_stim, states[shot].copy())
-                    samples.seen.append(
-                        Seen(step.request, shot, int.from_bytes(bits, "little"), tableau)
+                    samples.saved.append(
+                        SavedSample(step.request, shot, int.from_bytes(bits, "little"), tableau)
                     )
             else:
                 signs = _SIGNS[_advance(job, self._peeks, shots, len(script.strings.letters))]
@@ -92,15 +97,15 @@ class TableauSampler(StimSampler):
         words = np.ascontiguousarray(state[:-1, :, 1:]).reshape(-1, 2, 2, self._words)
         parts = np.unpackbits(words.view(np.uint8), -1, len(words), bitorder="little").view(bool)
         signs = (state[:-1, :, 0] - (parts[:, :, 0] & parts[:, :, 1]).sum(axis=2)) & 2 > 0
-        blocks = {f"{'xz'[a]}2{'xz'[b]}": parts[:, a, b] for a in range(2) for b in range(2)}
+        tiles = {f"{'xz'[a]}2{'xz'[b]}": parts[:, a, b] for a in range(2) for b in range(2)}
         tableau = self.new_tableau(0)
-        inverse = stim.Tableau.from_numpy(**blocks, x_signs=signs[:, 0], z_signs=signs[:, 1])
+        inverse = stim.Tableau.from_numpy(**tiles, x_signs=signs[:, 0], z_signs=signs[:, 1])
         tableau.set_inverse_tableau(inverse)
         return tableau
 
 
 def _advance(job: Tableaus, tables: dict[str, Any], shots: np.ndarray, reads: int) -> np.ndarray:
-    """Take some shots through a stretch with so many outcomes. Return those as [outcome, shot]."""
+    """Take some shots through a segment with `reads` outcomes. Return those as [outcome, shot]."""
     for name, table in tables.items():
         setattr(job, name, table)
     job.shots, job.num_shots, job.num_outcomes = shots, len(shots), 0
@@ -136,9 +141,9 @@ def _tables(entries: Sequence[tuple[tuple[int, ...], Any]], poll: Poll) -> dict[
 
     found = [(first_row(sites), *first_branch(action)) for sites, action in entries]
     return {
-        "entries": _table(kernels.Entry, ("rows", "branch", "hazard"), found),
-        "num_entries": len(found),
-        "branches": _table(kernels.Branch, ("start", "stop", "edge"), branches),
+        "operations": _table(kernels.TableauOperation, ("rows", "branch", "hazard"), found),
+        "num_operations": len(found),
+        "branches": _table(kernels.MixtureBranch, ("start", "stop", "edge"), branches),
         "steps": _table(kernels.RowStep, ("code", "row", "other", "power"), steps),
         "rows": np.array(rows, np.int64),
     }
@@ -167,7 +172,7 @@ def _steps_of(template: str) -> Steps:
 
 
 def _peek(letters: tuple[int, ...]) -> Steps:
-    """Multiply a string's rows together, in the site after its own. Y is iXZ."""
+    """The steps that read a string: multiply its rows into a scratch row, with Y = iXZ."""
     product = 2 * len(letters)
     steps = [(kernels.CLEAR, product, product, 0)]
     for k, letter in enumerate(letters):
