@@ -1,7 +1,9 @@
 """A wide unitary matrix as gates on one and two qubits, exact but for rounding.
 
-This is the quantum Shannon decomposition (Shende, Bullock and Markov, 2006). Qiskit's goes on to
-synthesise each two-qubit block, and may round it to a nearby simpler gate, by up to 1e-4.
+This is the quantum Shannon decomposition (Shende, Bullock and Markov, 2006). Matrices are
+little-endian. The cosine-sine decomposition writes one as a Y rotation of the last qubit, by an
+angle that the other qubits select, between two gates on the others that the last qubit selects.
+Qiskit's version goes on to synthesise each two-qubit gate, and may round it by up to 1e-4.
 """
 
 from collections.abc import Iterator
@@ -10,9 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from qiskit_numu.frontend.operations import Gate
-from qiskit_numu.linalg.qubits import PAULIS
-
-_CX = np.eye(4, dtype=complex)[[0, 3, 2, 1]]  # the first qubit is the control
+from qiskit_numu.linalg.qubits import CX, PAULIS
 
 
 def decompose(gate: Gate) -> Iterator[Gate]:
@@ -23,12 +23,12 @@ def decompose(gate: Gate) -> Iterator[Gate]:
         return
     half = len(matrix) // 2
     after, angles, before = scipy.linalg.cossin(matrix, half, half, separate=True)
-    yield from _block_diagonal(qubits, *before)
+    yield from _multiplexed(qubits, *before)
     yield from _rotations(qubits, PAULIS[2], angles)
-    yield from _block_diagonal(qubits, *after)
+    yield from _multiplexed(qubits, *after)
 
 
-def _block_diagonal(qubits: tuple[int, ...], zero: np.ndarray, one: np.ndarray) -> Iterator[Gate]:
+def _multiplexed(qubits: tuple[int, ...], zero: np.ndarray, one: np.ndarray) -> Iterator[Gate]:
     """The last qubit picks one of two unitaries for the rest: zero = V D W, and one = V D† W."""
     triangle, v = scipy.linalg.schur(zero @ one.conj().T, output="complex")
     phases = np.angle(triangle.diagonal()) / 2
@@ -48,4 +48,4 @@ def _rotations(qubits: tuple[int, ...], pauli: np.ndarray, angles: np.ndarray) -
         code, following = (k ^ k >> 1 for k in (step, (step + 1) % count))
         share = shares[code]
         yield Gate(qubits[-1:], np.cos(share) * PAULIS[0] - 1j * np.sin(share) * pauli)
-        yield Gate((qubits[(code ^ following).bit_length() - 1], qubits[-1]), _CX)
+        yield Gate((qubits[(code ^ following).bit_length() - 1], qubits[-1]), CX)
