@@ -133,9 +133,9 @@ def as_parities(step: ops.Compute) -> dict[int, int] | None:
     return assigned_parities(step, variable)
 
 
-def value_of(parity: int, variables: np.ndarray) -> np.ndarray:
+def value_of(parity: int, values: np.ndarray) -> np.ndarray:
     """A parity in each shot, given uint8 [variable, shot]."""
-    return np.bitwise_xor.reduce(variables[variables(parity)], axis=0) ^ parity & 1
+    return np.bitwise_xor.reduce(values[variables(parity)], axis=0) ^ parity & 1
 
 
 def _numbers(bits: np.ndarray, which: tuple[int, ...]) -> np.ndarray:
