@@ -1,5 +1,12 @@
-"""Puts an estimator's circuit into boxes as the runtime does, and lays those out in time."""
+"""Puts a circuit into boxes as the runtime does, and opens the boxes again for `limit.py`.
 
+samplomatic's passes know nothing of channels. So `boxable` replaces each channel by a labelled
+barrier, and a dictionary of *marks* records what each label stands for. `in_boxes` then runs the
+passes. `opened` returns a flat circuit, with further marks for each box's dressing and noise.
+"""
+
+from collections.abc import Callable
+from math import pi
 from typing import Any, NamedTuple
 
 from qiskit import transpile
@@ -11,7 +18,7 @@ from qiskit.circuit import (
     Delay,
     QuantumCircuit,
 )
-from qiskit.circuit.library import SXGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import RXGate, RZGate, SXGate, get_standard_gate_name_mapping
 from qiskit.transpiler import PassManager
 from qiskit_ibm_runtime import IBMInputValueError
 from samplomatic.transpiler import generate_boxing_pass_manager
@@ -24,16 +31,29 @@ from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.runtime.twirls import is_clifford
 from qiskit_numu.threads.stopping import present_limits
 
-PLACEHOLDER = "qiskit-numu placeholder"  # labels what is there for the passes, and does not run
+# The label of instructions that are there only for the transpiler's passes, and are not simulated.
+PLACEHOLDER = "qiskit-numu placeholder"
+_PULSE = SXGate(label=PLACEHOLDER)  # a dressing takes as long as two of these
+_HOLD = Delay(0)  # keeps a barrier at the end of a circuit from being removed
+_HOLD.label = PLACEHOLDER
+
+# The angles (θ, φ, λ) of `u` for each one-qubit gate that has angles, but for `rx` and `rz`.
+_AS_U: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "ry": lambda theta: (theta, 0, 0),
+    "r": lambda theta, phi: (theta, phi - pi / 2, pi / 2 - phi),
+    "u2": lambda phi, lam: (pi / 2, phi, lam),
+    **dict.fromkeys(["p", "u1"], lambda lam: (0, 0, lam)),
+    **dict.fromkeys(["u", "u3"], lambda *angles: angles),
+}
 
 
 class Dressing(NamedTuple):
     """The one-qubit gates of a box, merged on each of its qubits.
 
     Attributes:
-        runs: the gates of each qubit that has any.
-        twirls: whether it adds random Paulis, for the next dressing to undo.
-        is_last: whether it changes the basis for the final measurement.
+        runs: the sequence of gates on each qubit that has any.
+        twirls: whether the dressing adds random Paulis, for the next dressing to undo.
+        is_last: whether the dressing changes the basis for the final measurement.
     """
 
     runs: dict[int, Instructions]
@@ -55,7 +75,10 @@ def check_decoupling(options: Any, simulator: NumuBackend) -> None:
 
 
 def check_twirls(circuits: list[QuantumCircuit], twirling: Any, simulator: NumuBackend) -> None:
-    """A Pauli twirl needs Clifford gates. `rzz` can have the Paulis that commute with it."""
+    """Refuse two-qubit gates that cannot be twirled.
+
+    A Pauli twirl needs a Clifford gate. `rzz` can be twirled by the Paulis that commute with it.
+    """
     takes_rzz = twirling.group == "local_pauli" or simulator._device is None
     for gate in (g for each in circuits for g in each.data) if twirling.enable_gates else ():
         is_wide = gate.is_standard_gate() and len(gate.qubits) == 2
@@ -70,7 +93,7 @@ def check_twirls(circuits: list[QuantumCircuit], twirling: Any, simulator: NumuB
 def boxable(
     circuit: QuantumCircuit, placer: NoisePlacer, simulator: NumuBackend
 ) -> tuple[QuantumCircuit, Marks]:
-    """Return a circuit as samplomatic takes it: with small gates, and barriers for its channels."""
+    """Return a circuit with gates on at most two qubits, and marks in place of its channels."""
     plain, marks, is_layer = circuit.copy_empty_like(), Marks(), False
     for instruction in circuit.data:
         parts = None
@@ -91,6 +114,7 @@ def boxable(
 
 
 def _unrolled(circuit: QuantumCircuit, placer: NoisePlacer, backend: NumuBackend) -> QuantumCircuit:
+    """Decompose what samplomatic cannot box. Refuse control flow, and gates that have noise."""
     wide = [each for each in circuit.data if not _is_boxable(each)]
     for instruction in wide:
         if instruction.is_control_flow() or placer.covers(instruction.operation):
@@ -111,8 +135,36 @@ def _is_boxable(instruction: CircuitInstruction) -> bool:
     return instruction.name.startswith(("measure", "reset", "barrier", "delay"))
 
 
+def dressable(circuit: QuantumCircuit, box: Callable[[QuantumCircuit], Any]) -> QuantumCircuit:
+    """Return a circuit in which the rotations that `box` takes into dressings are `rz` and `rx`.
+
+    For any other kind of rotation, samplomatic gives all the gates of one name in a dressing the
+    angles of the first, and refuses unbound parameters. Rotations outside the dressings stay as
+    they are, and so keep their noise.
+    """
+    if _AS_U.keys().isdisjoint(circuit.count_ops()):
+        return circuit
+    present_limits().check()
+    numbered, labels = circuit.copy(), {}
+    for k, gate in enumerate(circuit.data):
+        if gate.name in _AS_U and gate.is_standard_gate():
+            labels[k] = f"qiskit-numu gate {k}"
+            numbered.data[k] = gate.replace(
+                gate.operation.base_class(*gate.params, label=labels[k])
+            )
+    outside, plain = {each.label for each in box(numbered).data}, circuit.copy_empty_like()
+    for k, gate in enumerate(circuit.data):
+        if k in labels and labels[k] not in outside:
+            theta, phi, lam = _AS_U[gate.name](*gate.params)
+            for part in (RZGate(lam - pi / 2), RXGate(theta), RZGate(phi + pi / 2)):
+                plain._append(CircuitInstruction(part, gate.qubits))
+        else:
+            plain._append(gate)
+    return plain
+
+
 def in_boxes(circuit: QuantumCircuit, arguments: dict[str, Any]) -> QuantumCircuit:
-    """Measure all qubits, and make boxes. Their references are those of `find_unique_layers`."""
+    """Measure all qubits, and make the same boxes as the runtime's `find_unique_layers`."""
     present_limits().check()
     measured = circuit.copy()
     if circuit.num_clbits:
@@ -126,7 +178,7 @@ def in_boxes(circuit: QuantumCircuit, arguments: dict[str, Any]) -> QuantumCircu
 def opened(
     boxed: QuantumCircuit, marks: Marks, decoupling: PassManager | None
 ) -> tuple[QuantumCircuit, Marks]:
-    """Open the boxes, between the barriers that samplomatic's template has, and decouple."""
+    """Replace each box by its gates between barriers, as in a template, and add any decoupling."""
     flat, marks = boxed.copy_empty_like(), dict(marks)
     for position, instruction in enumerate(boxed.data, 1):
         if instruction.name == "box":
@@ -168,8 +220,3 @@ def _open(
 def _mark(marks: Marks, meaning: Any, width: int) -> Barrier:
     marks[label := f"qiskit-numu mark {len(marks)}"] = meaning
     return Barrier(width, label)
-
-
-_PULSE = SXGate(label=PLACEHOLDER)  # a dressing takes as long as two of these
-_HOLD = Delay(0)  # keeps a barrier at the end of a circuit from being removed
-_HOLD.label = PLACEHOLDER

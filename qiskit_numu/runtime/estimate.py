@@ -1,6 +1,8 @@
 """One pub of the estimator: the provider's pubs that it needs, and its result from theirs.
 
-The terms of a pub's observables, grouped into the bases that measure them.
+A pub's observables are sums of *products* of Paulis and projectors. `PubTerms` groups the products
+into the bases that measure them. `PubEstimate` asks the provider for each product at each binding
+and noise factor, applies TREX and ZNE, and adds the products up to the observables.
 """
 
 import copy
@@ -22,31 +24,42 @@ from scipy.sparse import csr_array
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.provider.estimator import _flat_indices
 from qiskit_numu.provider.sources import read_pub_values
-from qiskit_numu.runtime.extrapolation import RUNGS, below_the_rungs, to_zero_noise
-from qiskit_numu.runtime.limit import Limit
-from qiskit_numu.runtime.messages import warn
+from qiskit_numu.runtime.extrapolation import NUM_LEVELS, to_zero_depolarizing, to_zero_noise
+from qiskit_numu.runtime.job import warn
+from qiskit_numu.runtime.limit import TwirlingLimit
 from qiskit_numu.runtime.mitigation import Mitigation
 
 _AXIS = dict(zip("X+-YrlZ01", (1, 1, 1, 2, 2, 2, 3, 3, 3), strict=True))
 _MEASURED = str.maketrans("X+-Yrl", "Z01Z01")
+_INEXACT = (
+    "The limit of many randomisations is known only to {:.2g} for a term, because {}. `stds` "
+    "includes that. Set options.experimental = {{'shot_noise': True}} to draw real randomisations."
+)
+_RANDOM_READOUT = (
+    "The readout of qubits {} is random, so measure_mitigation cannot undo it. Terms on them have "
+    "the value 0 and the error 1. Choose a layout that avoids them."
+)
 
 Product = tuple[str, tuple[int, ...]]  # letters and their qubits
 
 
-class Block(NamedTuple):
-    """Products that are measured in one basis at the same bindings, as they read after it."""
+class BasisGroup(NamedTuple):
+    """Products that are measured in one basis at the same bindings.
+
+    `observables` has the products as they are after the change of basis: in Z, 0 and 1.
+    """
 
     basis: int
     bindings: list[int]
     observables: ObservablesArray
 
 
-class Terms:
-    """A *reading* is one product at one binding. They are numbered block by block.
+class PubTerms:
+    """The *readings* of a pub, numbered group by group. A reading is one product at one binding.
 
     Attributes:
         bases: [basis, qubit], with 1, 2, 3 for X, Y, Z, and 0 for a qubit that no basis reads.
-        products: that of each reading.
+        products: the product of each reading.
         coefficients: [entry of the flattened pub, reading].
     """
 
@@ -64,7 +77,7 @@ class Terms:
         shared = defaultdict[tuple[int, tuple[Product, ...]], list[int]](list)
         for (binding, basis), products in needed.items():
             shared[basis, tuple(products)].append(binding)
-        self.blocks = [Block(b, own, _measured(ps, width)) for (b, ps), own in shared.items()]
+        self.groups = [BasisGroup(b, own, _measured(ps, width)) for (b, ps), own in shared.items()]
         readings = [(b, p) for (_, products), own in shared.items() for b in own for p in products]
         self.products = [product for _, product in readings]
         number = {reading: k for k, reading in enumerate(readings)}
@@ -78,13 +91,13 @@ class Terms:
 
 
 def _bases(products: list[Product], width: int) -> tuple[np.ndarray, dict[Product, int]]:
-    """Give each product the first basis that it fits, heavy products first."""
+    """Give each product the first basis that it fits, starting with those on the most qubits."""
     bases, basis_of, count = np.zeros((len(products), width), np.uint8), {}, 0
     for letters, qubits in sorted(products, key=lambda product: -len(product[1])):
         axes, taken = [_AXIS[letter] for letter in letters], bases[: count + 1, qubits]
         basis = basis_of[letters, qubits] = int(((taken == 0) | (taken == axes)).all(1).argmax())
         bases[basis, qubits], count = axes, max(count, basis + 1)
-    # A free qubit takes a letter that it has elsewhere, so that few gates depend on the basis.
+    # A qubit that a basis does not read takes its letter from another, so that fewer gates vary.
     return np.where(bases[:count], bases[:count], bases.max(axis=0)), basis_of
 
 
@@ -93,49 +106,39 @@ def _measured(products: tuple[Product, ...], width: int) -> ObservablesArray:
     return ObservablesArray([SparseObservable.from_sparse_list([term], width) for term in terms])
 
 
-_INEXACT = (
-    "The limit of many randomisations is known only to {:.2g} for a term, because {}. `stds` "
-    "includes that. Set options.experimental = {{'shot_noise': True}} to draw real randomisations."
-)
-_BLIND = (
-    "The readout of qubits {} is random, so measure_mitigation cannot undo it. Terms on them have "
-    "the value 0 and the error 1. Choose a layout that avoids them."
-)
+class PubEstimate:
+    """The estimate of one pub. Arrays have a row for each reading, until `_sum` adds the rows up.
 
-
-class Estimate:
-    """Arrays here have a row for each reading of `Terms`, and `_sum` makes them the pub's.
-
-    A limit that is not physical runs on several *rungs*, each with more noise than the last, from
-    which `below_the_rungs` finds its value. Any other has one rung.
+    If a limit has Pauli maps that are not channels, the pub runs at several depolarizing levels
+    (see `extrapolation.py`). Otherwise it has one level.
 
     Args:
-        shots: those that hardware would take for each basis.
+        shots: the number of shots that hardware would take for each basis.
 
     Attributes:
-        pubs: for each noise factor, each rung and each block of terms.
+        pubs: the provider's pubs, for each noise factor, each level and each group of products.
     """
 
     def __init__(self, pub: EstimatorPub, mitigation: Mitigation, shots: int) -> None:
         self._shape, self._metadata = pub.shape, copy.copy(pub.circuit.metadata)
         self._resilience, self._shots = mitigation.options.resilience, shots
-        self._terms = terms = Terms(pub)
+        self._terms = terms = PubTerms(pub)
         limits = mitigation.limits(pub.circuit, read_pub_values([pub])[0], terms.bases)
         self._gamma, readout = limits.gamma, limits.readout or {}
         on = [qubits for _, qubits in terms.products]
-        if blind := {q for qubits in on for q in qubits if abs(readout.get(q, 1)) < 1e-9}:
-            warn(_BLIND.format(sorted(blind)))
-        self._is_lost = np.array([not blind.isdisjoint(qubits) for qubits in on])
+        if unreadable := {q for qubits in on for q in qubits if abs(readout.get(q, 1)) < 1e-9}:
+            warn(_RANDOM_READOUT.format(sorted(unreadable)))
+        self._is_lost = np.array([not unreadable.isdisjoint(qubits) for qubits in on])
         trex = [math.prod(readout.get(qubit, 1.0) for qubit in qubits) for qubits in on]
         self._coefficients = (terms.coefficients * (1 / np.where(self._is_lost, 1, trex))).tocsr()
-        doubts = {q: [max(each.doubts.of(q) for each in own) for own in limits] for q in set(on)}
-        self._doubts = np.array([doubts[qubits] for qubits in on])
-        self._rungs = 1 if all(each.is_physical for own in limits for each in own) else RUNGS
-        self.pubs = [p for own in limits for k in range(self._rungs) for p in self._pubs(own, k)]
+        biases = {q: [max(each.bias.of(q) for each in own) for own in limits] for q in set(on)}
+        self._biases = np.array([biases[qubits] for qubits in on])
+        self._levels = 1 if all(each.is_physical for own in limits for each in own) else NUM_LEVELS
+        self.pubs = [p for own in limits for k in range(self._levels) for p in self._pubs(own, k)]
 
-    def _pubs(self, limits: list[Limit], rung: int) -> Iterator[tuple[Any, ...]]:
-        circuits = [limit.circuit(rung) for limit in limits]
-        for basis, bindings, observables in self._terms.blocks:
+    def _pubs(self, limits: list[TwirlingLimit], level: int) -> Iterator[tuple[Any, ...]]:
+        circuits = [limit.circuit(level) for limit in limits]
+        for basis, bindings, observables in self._terms.groups:
             for k, rows in [(0, bindings)] if len(limits) == 1 else [(b, [0]) for b in bindings]:
                 yield circuits[k], observables, limits[k].values(circuits[k], basis, rows)[:, None]
 
@@ -167,19 +170,19 @@ class Estimate:
         """Return the values [reading, noise factor] before TREX, and their errors."""
         evs, stds = (
             np.concatenate([result.data[name].ravel() for result in results]).reshape(
-                -1, self._rungs, len(self._doubts)
+                -1, self._levels, len(self._biases)
             )
             for name in ("evs", "stds")
         )
-        values, errors = np.transpose([*map(below_the_rungs, evs, stds)], (1, 2, 0))
+        values, errors = np.transpose([*map(to_zero_depolarizing, evs, stds)], (1, 2, 0))
         causes = {
-            "errors that meet the same random Paulis are twirled one by one": self._doubts,
-            "PEC takes away more noise than there is": errors * (self._rungs > 1),
+            "errors that meet the same random Paulis are twirled one by one": self._biases,
+            "PEC takes away more noise than there is": errors * (self._levels > 1),
         }
         for cause, sizes in causes.items():
-            if sizes.max() > max(self._shots**-0.5, 2**self._rungs * stds.max()):
+            if sizes.max() > max(self._shots**-0.5, 2**self._levels * stds.max()):
                 warn(_INEXACT.format(sizes.max(), cause))
-        return values, np.where(self._is_lost[:, None], 1, np.hypot(errors, self._doubts))
+        return values, np.where(self._is_lost[:, None], 1, np.hypot(errors, self._biases))
 
     def _zne(self, letters: list[str], readings: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
         """Return the extrapolated fields, and the name of each entry's extrapolator."""
@@ -197,6 +200,6 @@ class Estimate:
         return fields, np.reshape(names, self._shape)
 
     def _sum(self, array: np.ndarray, weigh: Any = lambda c: c) -> np.ndarray:
-        """Add up the terms. Errors of simulation are correlated, so they add by their sizes."""
+        """Add up the readings. Simulation errors are correlated, so they add with `weigh=abs`."""
         sums = weigh(self._coefficients) @ array.reshape(len(array), -1)
         return sums.reshape(self._shape + array.shape[1:])

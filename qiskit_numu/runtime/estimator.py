@@ -1,4 +1,8 @@
-"""The estimator."""
+"""The runtime's estimator: its checks, and its two ways to run.
+
+`_run_limit` simulates the average over infinitely many randomisations and shots. `_run_shots`
+draws real ones, and leaves their post-processing to the runtime's own code.
+"""
 
 import contextlib
 import copy
@@ -26,17 +30,15 @@ from qiskit_numu.provider.device import warn_of_dead_gates
 from qiskit_numu.provider.estimator import NumuEstimator
 from qiskit_numu.provider.precision import DEFAULT_PRECISION
 from qiskit_numu.runtime import boxing
-from qiskit_numu.runtime.estimate import Estimate
-from qiskit_numu.runtime.executor import StoppableEstimatorPub, check_execution, dressable, execute
-from qiskit_numu.runtime.job import Job, Started
+from qiskit_numu.runtime.estimate import PubEstimate
+from qiskit_numu.runtime.executor import StoppableEstimatorPub, check_execution, execute
+from qiskit_numu.runtime.job import Job, Started, warn
 from qiskit_numu.runtime.learner import own_noise
-from qiskit_numu.runtime.messages import warn
 from qiskit_numu.runtime.mitigation import Mitigation, injects_noise, warn_of_unfolded_gates
-from qiskit_numu.runtime.options import LEARN_NOISE, SHOT_NOISE
-from qiskit_numu.runtime.primitive import Primitive
+from qiskit_numu.runtime.primitive import LEARN_NOISE, SHOT_NOISE, Primitive
 from qiskit_numu.threads.stopping import present_limits
 
-_LARGEST_FACTOR = 1000  # of ZNE. Folding makes a circuit so many times as long.
+_LARGEST_FACTOR = 1000  # the largest noise factor of ZNE; folding makes a circuit that much longer
 
 
 class Estimator(Primitive, ibm.Estimator):
@@ -99,7 +101,7 @@ class Estimator(Primitive, ibm.Estimator):
     def _run_shots(
         self, pubs: list[EstimatorPub], mitigation: Mitigation, precision: float | None
     ) -> Started:
-        """Run the runtime's own program, for its own decoder."""
+        """Run the program that the runtime itself would make, and decode it as the runtime does."""
         options = mitigation.options
 
         def program_of(circuits: Iterable[tuple[Any, EstimatorPub]], options: Any) -> Any:
@@ -110,7 +112,7 @@ class Estimator(Primitive, ibm.Estimator):
             return prepare(ready, options, precision, bool(mitigation.layers), self._simulator)[0]
 
         box = functools.partial(boxing.in_boxes, arguments=mitigation.arguments)
-        plain = [(dressable(pub.circuit, box), pub) for pub in pubs]
+        plain = [(boxing.dressable(pub.circuit, box), pub) for pub in pubs]
         program = program_of(plain, options)
         if options.resilience.zne.amplifier == "gate_folding" and any(mitigation.factors % 2 != 1):
             # The runtime has picked gates to fold, with no seed. Put seeded items in their place.
@@ -129,25 +131,25 @@ class Estimator(Primitive, ibm.Estimator):
         options = mitigation.options
         shots = math.ceil(1 / (precision or options.default_precision) ** 2)
         shots = shots if precision else options.default_shots or shots
-        estimates = [Estimate(pub, mitigation, _rounded_up(shots, options)) for pub in pubs]
+        estimates = [PubEstimate(pub, mitigation, _rounded_up(shots, options)) for pub in pubs]
         mitigation.layers.report(options.simulator.warn_absent)
         for message in mitigation.placer.warnings():
             warn(message)
         present_limits().check()
-        # The noise is in the circuits by now. Few shots are no reason for a coarser simulation.
+        # The circuits hold their noise. Many shots tighten the precision, but few never loosen it.
         provider = NumuEstimator(self._simulator, options={"noise_model": None})
         aim = shots**-0.5 if shots**-0.5 < DEFAULT_PRECISION else None
-        work = provider.run([pub for each in estimates for pub in each.pubs], precision=aim)
+        provider_job = provider.run([pub for each in estimates for pub in each.pubs], precision=aim)
         shown = options.model_dump(exclude={"resilience": {"layer_noise_model"}})
-        facts = {"options": shown, "shots": shots, "precision": precision}
+        requested = {"options": shown, "shots": shots, "precision": precision}
 
         def finish(found: PrimitiveResult) -> PrimitiveResult:
             results = iter(found)
             read = [each.read(list(islice(results, len(each.pubs)))) for each in estimates]
-            metadata = _build_program_result_metadata(facts) | {"executor": Metadata()}
+            metadata = _build_program_result_metadata(requested) | {"executor": Metadata()}
             return PrimitiveResult(read, metadata)
 
-        return Started({"pubs": pubs, "options": shown}, work, finish)
+        return Started({"pubs": pubs, "options": shown}, provider_job, finish)
 
 
 def _has_shots(options: Any) -> bool:
@@ -181,10 +183,14 @@ def _rounded_up(shots: int, options: Any) -> int:
 
 
 def _not_yet_simulated(layers: list[tuple[Any, Any]], placer: NoisePlacer) -> list[tuple[Any, Any]]:
-    """Local mode simulates the maps that it mitigates. Leave out those learned from the backend."""
+    """Return the (layer, map) pairs whose map is not the backend's own noise on that layer.
+
+    The runtime's local mode simulates the maps that it mitigates. A map that was learned from the
+    backend must be left out, or its noise would act twice.
+    """
     foreign, is_doubled = [], False
     for layer, noise in layers:
-        with contextlib.suppress(ibm.IBMInputValueError):  # nor could the learner have read it
+        with contextlib.suppress(ibm.IBMInputValueError):  # a layer that cannot be learned
             own = own_noise(layer, placer)
             if not noise.compose(own.inverse()).simplify(1e-9).num_terms:
                 continue

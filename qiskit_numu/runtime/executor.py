@@ -1,18 +1,17 @@
 """The executor, and the sampler that is built on it. Both draw real randomisations and shots.
 
-Readies pubs for the runtime's `prepare`, which makes a program of real randomisations.
+The runtime's own `prepare` turns pubs into a `QuantumProgram`. `execute` draws the random angles of
+each item of a program, adds the layer noise, and samples the circuits with `NumuSampler`.
 """
 
 import copy
-from collections.abc import Callable, Iterable
-from math import pi
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import qiskit_ibm_runtime as ibm
-from qiskit.circuit import CircuitInstruction, QuantumCircuit
-from qiskit.circuit.library import RXGate, RZGate
+from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import PrimitiveResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
@@ -29,51 +28,15 @@ from samplomatic.quantum_program import SamplexItem
 from samplomatic.transpiler import generate_boxing_pass_manager
 
 from qiskit_numu.provider.sampler import NumuSampler
-from qiskit_numu.runtime.boxing import check_twirls
+from qiskit_numu.runtime.boxing import check_twirls, dressable
 from qiskit_numu.runtime.job import Job, Started
 from qiskit_numu.runtime.layer_noise import LayerNoise, with_noise
 from qiskit_numu.runtime.primitive import Primitive
 from qiskit_numu.threads.stopping import present_limits
 
-# The angles (θ, φ, λ) of `u` for each one-qubit gate that has angles, but for `rx` and `rz`.
-_AS_U: dict[str, Callable[..., tuple[Any, ...]]] = {
-    "ry": lambda theta: (theta, 0, 0),
-    "r": lambda theta, phi: (theta, phi - pi / 2, pi / 2 - phi),
-    "u2": lambda phi, lam: (pi / 2, phi, lam),
-    **dict.fromkeys(["p", "u1"], lambda lam: (0, 0, lam)),
-    **dict.fromkeys(["u", "u3"], lambda *angles: angles),
-}
-
-
-def dressable(circuit: QuantumCircuit, box: Callable[[QuantumCircuit], Any]) -> QuantumCircuit:
-    """Return a circuit with `rz` and `rx` for the rotations that `box` takes into dressings.
-
-    samplomatic gives other gates of one name in a dressing the angles of the first of them, and
-    refuses their parameters. Those outside dressings stay as they are, and so keep their noise.
-    """
-    if _AS_U.keys().isdisjoint(circuit.count_ops()):
-        return circuit
-    present_limits().check()
-    numbered, labels = circuit.copy(), {}
-    for k, gate in enumerate(circuit.data):
-        if gate.name in _AS_U and gate.is_standard_gate():
-            labels[k] = f"qiskit-numu gate {k}"
-            numbered.data[k] = gate.replace(
-                gate.operation.base_class(*gate.params, label=labels[k])
-            )
-    outside, plain = {each.label for each in box(numbered).data}, circuit.copy_empty_like()
-    for k, gate in enumerate(circuit.data):
-        if k in labels and labels[k] not in outside:
-            theta, phi, lam = _AS_U[gate.name](*gate.params)
-            for part in (RZGate(lam - pi / 2), RXGate(theta), RZGate(phi + pi / 2)):
-                plain._append(CircuitInstruction(part, gate.qubits))
-        else:
-            plain._append(gate)
-    return plain
-
 
 class _Stoppable:
-    """Ends `prepare` at its next pub if the job is cancelled. Nothing else can interrupt it."""
+    """Lets a cancelled job interrupt the runtime's `prepare`, when that reads a pub's circuit."""
 
     @property
     def circuit(self) -> QuantumCircuit:
@@ -106,14 +69,11 @@ class Executor(Primitive, ibm.Executor):
         if not hasattr(program, "meas_level"):
             raise TypeError(f"run takes a QuantumProgram, got {type(program).__name__}.")
         frozen._check_circuits(item.circuit for item in program.items)
-        kept = {
-            id(each.samplex): each.samplex
-            for each in program.items
-            if isinstance(each, SamplexItem)
-        }
-        check_execution(frozen, program.meas_level, bool(kept))
-        program = copy.deepcopy(program, kept)
-        return self._job(lambda: execute(frozen, program, frozen.options.simulator), not kept)
+        samplexes = [each.samplex for each in program.items if isinstance(each, SamplexItem)]
+        check_execution(frozen, program.meas_level, bool(samplexes))
+        shared = {id(each): each for each in samplexes}  # `deepcopy` leaves these uncopied
+        program = copy.deepcopy(program, shared)
+        return self._job(lambda: execute(frozen, program, frozen.options.simulator), not samplexes)
 
 
 class Sampler(Primitive, ibm.Sampler):
@@ -129,7 +89,7 @@ class Sampler(Primitive, ibm.Sampler):
     def run(
         self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None, dry_run: bool = False
     ) -> Job:
-        """Start to sample each pub. Its own shots come first, then these, then `default_shots`."""
+        """Start to sample each pub. The shots are the pub's, else `shots`, else `default_shots`."""
         frozen, options = self._begin(dry_run), self.finalize_options()
         coerced = copy.deepcopy([SamplerPub.coerce(pub, shots) for pub in pubs])
         if not all(pub.circuit.cregs for pub in coerced):
@@ -137,7 +97,7 @@ class Sampler(Primitive, ibm.Sampler):
         validate_classical_registers(coerced)
         frozen._check_pubs(coerced, options)
         _validate(coerced, options, frozen._simulator)
-        extract_shots_from_pubs(coerced, options.default_shots)  # which must agree
+        extract_shots_from_pubs(coerced, options.default_shots)  # raises if the pubs' shots differ
         check_twirls([pub.circuit for pub in coerced], options.twirling, frozen._simulator)
         is_twirled = options.twirling.enable_gates or options.twirling.enable_measure
         check_execution(frozen, options.execution.meas_type, is_twirled)
@@ -185,7 +145,7 @@ def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> 
     ]
     layers.report(options.warn_absent)
     present_limits().check()
-    work = NumuSampler(primitive._simulator).run(pubs, shots=program.shots)
+    provider_job = NumuSampler(primitive._simulator).run(pubs, shots=program.shots)
     passthrough, role = program.passthrough_data, getattr(program, "_semantic_role", None)
 
     def finish(sampled: PrimitiveResult) -> Any:
@@ -195,7 +155,7 @@ def execute(primitive: Primitive, program: ibm.QuantumProgram, options: Any) -> 
         decoders = (each for each in DEFAULT_DECODERS["executor"] if each.is_applicable(result))
         return next((decoder.decode(result) for decoder in decoders), result)
 
-    return Started(program, work, finish)
+    return Started(program, provider_job, finish)
 
 
 def _draw(item: Any, rng: np.random.Generator, decimals: int) -> dict[str, np.ndarray]:

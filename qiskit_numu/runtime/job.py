@@ -1,21 +1,41 @@
-"""The job of the runtime's primitives."""
+"""The job of the runtime's primitives, and the warnings that it passes on to the user's script.
+
+A job has two stages. Its *preparation* (boxing, folding, drawing randomisations) runs on another
+thread, and starts a job of the provider, which simulates. `Job.result` waits for both.
+"""
 
 import contextlib
 import math
 import os
+import sys
 import threading
 import time
+import traceback
+import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, wait
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from qiskit_ibm_runtime import IBMInputValueError, RuntimeInvalidStateError, RuntimeJobTimeoutError
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 
-from qiskit_numu.runtime import messages
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import submit
 from qiskit_numu.threads.stopping import Limits, within
+
+# The user's script is not among the callers on the thread that prepares a job. So warnings from
+# that thread wait in this list until `Job.result` issues them.
+_held_warnings = ContextVar[list[str] | None]("held_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package, however deep the cause lies."""
+    if (waiting := _held_warnings.get()) is not None:
+        return waiting.append(message)
+    callers = traceback.walk_stack(sys._getframe())
+    inside = [str(each.f_globals.get("__name__")).startswith("qiskit_numu.") for each, _ in callers]
+    warnings.warn(message, stacklevel=[*inside, False].index(False) + 1)
 
 
 class Started(NamedTuple):
@@ -23,12 +43,12 @@ class Started(NamedTuple):
 
     Attributes:
         inputs: what the job's property of that name returns.
-        work: the provider's job, or None if there is nothing to simulate.
-        finish: makes the job's result from that of `work`.
+        provider_job: the simulation, or None if there is nothing to simulate.
+        finish: makes the job's result from that of `provider_job`.
     """
 
     inputs: Any
-    work: Any
+    provider_job: Any
     finish: Callable[[Any], Any]
 
 
@@ -36,7 +56,7 @@ class Job(LocalRuntimeJob):
     """Prepares and starts a job of the provider, with the methods of the runtime's jobs.
 
     Args:
-        primitive: the one that runs it.
+        primitive: the primitive whose `run` made the job.
         start: does the preparation, on another thread. It must read nothing that a user can change.
     """
 
@@ -55,12 +75,12 @@ class Job(LocalRuntimeJob):
         self._future = submit(lambda: self._prepare(start))
 
     def _prepare(self, start: Callable[[], Started]) -> Started:
-        token = messages.held.set(self._warnings)
+        token = _held_warnings.set(self._warnings)
         try:
             with forks.working(), within(Limits(self._check)):
                 return start()
         finally:
-            messages.held.reset(token)
+            _held_warnings.reset(token)
 
     def _check(self) -> None:
         forks.let_fork()
@@ -91,20 +111,21 @@ class Job(LocalRuntimeJob):
         if self._result is None:
             deadline = time.monotonic() + (math.inf if timeout is None else timeout)
             try:
-                _, work, finish = self._prepared(deadline)
+                _, provider_job, finish = self._prepared(deadline)
                 self._check()
                 pending, self._warnings = dict.fromkeys(self._warnings), []
                 for message in pending:
-                    messages.warn(message)
+                    warn(message)
                 left = timeout and max(0.0, deadline - time.monotonic())
-                self._result = finish(work and work.result(left))
+                self._result = finish(provider_job and provider_job.result(left))
             except TimeoutError as error:
                 raise RuntimeJobTimeoutError(str(error)) from None
             except CancelledError:
                 raise RuntimeInvalidStateError("The job was cancelled.") from None
             except Exception as error:
                 self._error = error
-                self._future.add_done_callback(_cancel_work)  # it may be a warning turned error
+                # If the error is a warning raised as one, the simulation may still be running.
+                self._future.add_done_callback(_cancel_provider_job)
                 raise
         return self._result
 
@@ -128,13 +149,14 @@ class Job(LocalRuntimeJob):
             return "ERROR" if self._error else "RUNNING"
         if self._error or self._future.exception():
             return "ERROR"
-        return work.status().name if (work := self._future.result().work) else "DONE"
+        provider_job = self._future.result().provider_job
+        return provider_job.status().name if provider_job else "DONE"
 
     def cancel(self) -> bool:
         """Stop the job, and return whether it was still going."""
         if self.running():
             self._stop.set()
-            self._future.add_done_callback(_cancel_work)
+            self._future.add_done_callback(_cancel_provider_job)
         return self.cancelled()
 
     @property
@@ -170,6 +192,6 @@ class Job(LocalRuntimeJob):
         return {**super().__getstate__(), "_inputs": self.inputs, "_stop": None}
 
 
-def _cancel_work(preparation: Future[Started]) -> None:
-    if not preparation.exception() and (work := preparation.result().work):
-        work.cancel()
+def _cancel_provider_job(preparation: Future[Started]) -> None:
+    if not preparation.exception() and (provider_job := preparation.result().provider_job):
+        provider_job.cancel()

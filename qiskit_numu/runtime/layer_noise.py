@@ -1,7 +1,7 @@
 """The option `simulator.layer_noise_model`, and the noise of the boxes in a built template.
 
 samplomatic builds a box as three barriers, L, M and R, whose labels hold its *references*, as in
-"M3@inject_noise=r1&tag=t1". The dressing lies between L and M, or between M and R if it is right.
+"M3@inject_noise=r1&tag=t1". A left dressing lies between L and M, a right one between M and R.
 """
 
 import re
@@ -18,7 +18,7 @@ from qiskit_numu.frontend.timing import annotation_of
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.coverage import shortlist
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
-from qiskit_numu.runtime.messages import warn
+from qiskit_numu.runtime.job import warn
 
 _LABEL = re.compile(r"([LMR])([\d_]+)@(.+)")
 _KINDS = ("tag", "inject_noise")  # of references, in the order in which they are matched
@@ -75,7 +75,7 @@ def with_noise(template: QuantumCircuit, layers: LayerNoise, placer: NoisePlacer
     """Return a template with its layer noise, and with an empty box where box noise belongs."""
     if not (layers or placer.has_box_noise):
         return template
-    sites, with_gates = _survey(template)
+    noise_barriers, with_gates = _survey(template)
     noisy = template.copy_empty_like()
     for instruction in template.data:
         noisy._append(instruction)
@@ -83,10 +83,10 @@ def with_noise(template: QuantumCircuit, layers: LayerNoise, placer: NoisePlacer
             barrier, box, label = match.groups()
             references = dict(each.split("=", 1) for each in label.split("&"))
             qubits = sorted(instruction.qubits, key=lambda qubit: template.find_bit(qubit).index)
-            noise, site = layers.find(references, box in with_gates)
-            if site == barrier:
+            noise, position = layers.find(references, box in with_gates)
+            if position == barrier:
                 noisy.append(PlacedNoise(*sized_channels(noise)), qubits, copy=False)
-            if "inject_noise" in references and sites.get(box, "R") == barrier:
+            if "inject_noise" in references and noise_barriers.get(box, "R") == barrier:
                 annotations = [InjectNoise(references["inject_noise"])]
                 noisy.box(QuantumCircuit(len(qubits)), qubits, [], annotations=annotations)
     return noisy
@@ -97,8 +97,11 @@ def _barrier(instruction: Any) -> re.Match[str] | None:
 
 
 def _survey(template: QuantumCircuit) -> tuple[dict[str, str], Iterable[str]]:
-    """Return each box's barrier after its gates or before its readout, and those with gates."""
-    sites, with_gates = {}, set()
+    """Return the barrier at which each box's noise acts, and the boxes that have two-qubit gates.
+
+    That barrier is the one after the box's gates, or the one before its measurements.
+    """
+    noise_barriers, with_gates = {}, set()
     latest: dict[Any, tuple[str, str]] = {}  # each qubit's last barrier, and its box
     for instruction in template.data:
         if match := _barrier(instruction):
@@ -106,8 +109,8 @@ def _survey(template: QuantumCircuit) -> tuple[dict[str, str], Iterable[str]]:
         elif instruction.qubits and instruction.name != "barrier":
             barrier, box = latest.get(instruction.qubits[0], ("R", ""))
             if barrier != "R" and instruction.name.startswith("measure"):
-                sites[box] = barrier
+                noise_barriers[box] = barrier
             elif barrier != "R" and len(instruction.qubits) > 1:
-                sites[box] = "M" if barrier == "L" else "R"
+                noise_barriers[box] = "M" if barrier == "L" else "R"
                 with_gates.add(box)
-    return sites, with_gates
+    return noise_barriers, with_gates

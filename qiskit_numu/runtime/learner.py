@@ -15,15 +15,14 @@ from samplomatic.utils import undress_box
 
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.runtime import twirls
-from qiskit_numu.runtime.job import Job, Started
+from qiskit_numu.runtime.job import Job, Started, warn
 from qiskit_numu.runtime.layer_noise import LayerNoise, references_of
-from qiskit_numu.runtime.messages import warn
 from qiskit_numu.runtime.primitive import Primitive
 from qiskit_numu.threads.stopping import present_limits
 
 _LEAST_FIDELITY = 1e-3
 
-Terms = list[tuple[str, Sequence[int], float]]  # generators with their qubits and rates
+Generators = list[tuple[str, Sequence[int], float]]  # the letters, qubits and rate of each
 
 
 class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
@@ -48,9 +47,8 @@ class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
         extra = LayerNoise(self.options.simulator.layer_noise_model)
         for layer in layers:
             noise = own_noise(layer, placer)
-            if (
-                added := extra.find(references_of(layer.operation), not layer.clbits)[0]
-            ) is not None:
+            added, _ = extra.find(references_of(layer.operation), not layer.clbits)
+            if added is not None:
                 noise = noise.compose(added).simplify(0)
             results.append(_result(noise, bool(layer.clbits), self.options.layer_pair_depths))
         extra.report(self.options.simulator.warn_absent)
@@ -69,13 +67,13 @@ def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMa
     body, qubits = undress_box(layer.operation).body, [qubit._index for qubit in layer.qubits]
     if layer.clbits:
         fidelities = twirls.readout_fidelities(placer, qubits)
-        terms = [term for q, f in fidelities.items() for term in _terms([1, 1, f, f], (q,))[:1]]
+        terms = [term for q, f in fidelities.items() for term in _rates([1, 1, f, f], (q,))[:1]]
     else:
-        terms = _gate_terms(body, dict(zip(body.qubits, qubits, strict=True)), placer)
+        terms = _gate_generators(body, dict(zip(body.qubits, qubits, strict=True)), placer)
     if reference := references_of(layer.operation).get("inject_noise"):
         for part in placer.box(reference, qubits):
             noise = twirls.transfer_of((part,), part.qubits).matrix.diagonal()
-            terms += [term for term in _terms(noise, part.qubits) if term[2]]
+            terms += [term for term in _rates(noise, part.qubits) if term[2]]
     place = {qubit: k for k, qubit in enumerate(sorted(qubits))}
     rates: dict[tuple[tuple[int, str], ...], float] = {}
     for label, on, rate in terms:
@@ -85,7 +83,8 @@ def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMa
     return PauliLindbladMap.from_sparse_list(merged, len(qubits))
 
 
-def _gate_terms(body: Any, index: dict[Any, int], placer: NoisePlacer) -> Terms:
+def _gate_generators(body: Any, index: dict[Any, int], placer: NoisePlacer) -> Generators:
+    """Return the twirled noise of a layer's gates, with the dressing's moved through them."""
     idle = {qubit: twirls.idle_fidelities(placer, qubit) for qubit in index.values()}
     terms = []
     for gate in (each for each in body.data if each.name != "barrier"):
@@ -93,11 +92,11 @@ def _gate_terms(body: Any, index: dict[Any, int], placer: NoisePlacer) -> Terms:
         before = np.prod([twirls.spread(idle.pop(q), (q,), qubits) for q in qubits], axis=0)
         moved = np.rint(abs(twirls.gate_transfer(gate.operation))) @ before
         noise = twirls.transfer_of(tuple(placer.after(gate, qubits)), qubits)
-        terms += _terms(noise.matrix.diagonal() * moved, qubits)
-    return terms + [term for qubit, each in idle.items() for term in _terms(each, (qubit,))]
+        terms += _rates(noise.matrix.diagonal() * moved, qubits)
+    return terms + [term for qubit, each in idle.items() for term in _rates(each, (qubit,))]
 
 
-def _terms(fidelities: Any, qubits: twirls.Qubits) -> Terms:
+def _rates(fidelities: Any, qubits: twirls.Qubits) -> Generators:
     """Solve ln f(P) = −2 Σ r(Q), summed over the strings Q that anticommute with P, for r."""
     if min(fidelities) < _LEAST_FIDELITY:
         warn(

@@ -1,4 +1,9 @@
-"""What an estimator's options make of a circuit: its limit at each noise factor."""
+"""Applies an estimator's options to a circuit, to give its `TwirlingLimit` at each noise factor.
+
+ZNE by folding repeats gates before the circuit is boxed. PEA and PEC instead inject each layer's
+Pauli-Lindblad map with its rates scaled: by the noise factor less 1 for PEA, and by the noise gain
+less 1, which is −1 for full cancellation, for PEC.
+"""
 
 import functools
 import math
@@ -17,9 +22,9 @@ from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.sources import _bound
 from qiskit_numu.runtime import boxing, twirls
+from qiskit_numu.runtime.job import warn
 from qiskit_numu.runtime.layer_noise import LayerNoise, references_of
-from qiskit_numu.runtime.limit import Limit
-from qiskit_numu.runtime.messages import warn
+from qiskit_numu.runtime.limit import TwirlingLimit
 from qiskit_numu.runtime.twirls import PauliMap, Qubits
 
 _FOLDING = {"gate_folding": "random", "gate_folding_front": "front", "gate_folding_back": "back"}
@@ -45,21 +50,31 @@ def warn_of_unfolded_gates(circuits: list[QuantumCircuit], options: Any) -> None
             )
 
 
+class MitigatedLimits(list[list[TwirlingLimit]]):
+    """For each noise factor, one limit for all bindings, or else one for each.
+
+    Attributes:
+        gamma: the factor by which PEC widens the spread of a shot.
+        readout: the factor that TREX divides by, for each qubit of a term.
+    """
+
+    gamma: float = 1.0
+    readout: dict[int, float] | None = None
+
+
 class Mitigation:
     """The finalised options of one job, on a backend with its noise.
 
     Attributes:
         factors: the noise factors; just 1 without ZNE.
         layers: the layer noise that is simulated on top of the backend's.
-        arguments: those of samplomatic's boxing.
+        arguments: the arguments of samplomatic's `generate_boxing_pass_manager`.
     """
 
     def __init__(self, options: Any, backend: NumuBackend, placer: NoisePlacer) -> None:
         self.options, self._backend, self.placer = options, backend, placer
-        self._rng, resilience = (
-            np.random.default_rng(backend.options.seed_simulator),
-            options.resilience,
-        )
+        self._rng = np.random.default_rng(backend.options.seed_simulator)
+        resilience = options.resilience
         self.factors = np.ones(1)
         if resilience.zne_mitigation:
             self.factors = utils.resolve_noise_factors(resilience.zne)[0]
@@ -68,7 +83,7 @@ class Mitigation:
             references_of(layer.operation).get("inject_noise"): noise
             for layer, noise in resilience.layer_noise_model or ()
         }
-        self._injects, self._products = injects_noise(options), dict[int, Any]()
+        self._injects, self._factored_maps = injects_noise(options), dict[int, Any]()
         self.arguments = utils.estimator_options_to_boxing_options(
             options.twirling, resilience.measure_mitigation, self._injects, bool(self.layers)
         )
@@ -79,16 +94,18 @@ class Mitigation:
             generate_dd_pass_manager(backend, decoupling) if decoupling.enable else None
         )
 
-    def limits(self, circuit: QuantumCircuit, table: np.ndarray, bases: np.ndarray) -> "Limits":
+    def limits(
+        self, circuit: QuantumCircuit, table: np.ndarray, bases: np.ndarray
+    ) -> MitigatedLimits:
         """Return the limits of a circuit at the values [binding, parameter], in some bases."""
         plain, marks = boxing.boxable(circuit, self.placer, self._backend)
         arguments = self.arguments | ({"remove_barriers": "never"} if marks else {})
-        # Each version of the circuit has a limit of its own, for some bindings.
+        # One limit serves all bindings, unless a delay, and so its noise, depends on a parameter.
         versions = [(plain, [dict(zip(circuit.parameters, row, strict=True)) for row in table])]
         if any(each.name == "delay" and each.is_parameterized() for each in plain.data):
             columns = [*map(list(circuit.parameters).index, plain.parameters)]
             versions = [(_bound(plain, row), [{}]) for row in table[:, columns]]
-        found, boxed = Limits(), list[QuantumCircuit]()
+        found, boxed = MitigatedLimits(), list[QuantumCircuit]()
         for factor in self.factors:
             if not (boxed and self._injects):
                 boxed = [boxing.in_boxes(self.folded(c, factor), arguments) for c, _ in versions]
@@ -96,7 +113,9 @@ class Mitigation:
             inject = functools.partial(self._injected, scale=scale)
             opened = (boxing.opened(each, marks, self._decoupling) for each in boxed)
             pairs = zip(opened, versions, strict=True)
-            found.append([Limit(*each, self.placer, inject, at, bases) for each, (_, at) in pairs])
+            found.append(
+                [TwirlingLimit(*each, self.placer, inject, at, bases) for each, (_, at) in pairs]
+            )
         if self.options.resilience.measure_mitigation:
             found.readout = self._calibration(boxed[0], np.flatnonzero(bases.any(axis=0)).tolist())
         return found
@@ -138,9 +157,9 @@ class Mitigation:
         found = []
         for noise, power in scaled:
             if noise is not None and power:
-                if id(noise) not in self._products:
-                    self._products[id(noise)] = twirls.factors_of(noise)
-                own = self._products[id(noise)]
+                if id(noise) not in self._factored_maps:
+                    self._factored_maps[id(noise)] = twirls.factors_of(noise)
+                own = self._factored_maps[id(noise)]
                 found += [(on, PauliMap(f.fidelities**power, f.generator)) for on, f in own]
         return found
 
@@ -153,15 +172,3 @@ class Mitigation:
                 z = noise.generator[k] != 3 if noise.generator else 3 * 4**k
                 found[qubit] = found.get(qubit, 1.0) * noise.fidelities[int(z)]
         return found
-
-
-class Limits(list[list[Limit]]):
-    """For each noise factor, one limit for all bindings, or else one for each.
-
-    Attributes:
-        gamma: the factor by which PEC widens the spread of a shot.
-        readout: the factor that TREX divides by, for each qubit of a term.
-    """
-
-    gamma: float = 1.0
-    readout: dict[int, float] | None = None

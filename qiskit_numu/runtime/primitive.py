@@ -1,12 +1,18 @@
-"""What the runtime's primitives share: their mode, their options, and the device's refusals."""
+"""What the runtime's primitives share: their mode, their options, and the checks of their input.
+
+The *mode* says where a primitive runs: on a backend, or in a session or batch. Options may come in
+the runtime's present classes, in its older ones (`OptionsV2`), or as a dict.
+"""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import qiskit_ibm_runtime as ibm
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
+from qiskit_ibm_runtime.options.utils import Unset
 from qiskit_ibm_runtime.utils.default_session import get_cm_session
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit, is_simulator
 from qiskit_ibm_runtime.utils.validations import validate_rzz_pubs
@@ -18,8 +24,13 @@ from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.options import seed_from
 from qiskit_numu.provider.sources import read_pub_values
 from qiskit_numu.runtime.boxing import check_decoupling
-from qiskit_numu.runtime.job import Job, Started
-from qiskit_numu.runtime.options import read_options, warn_of_idle_options
+from qiskit_numu.runtime.job import Job, Started, warn
+
+# Our own keys of `options.experimental`, for the estimator.
+SHOT_NOISE, LEARN_NOISE = "shot_noise", "learn_noise"
+
+# Older options may set these to None, which the present classes refuse.
+_NEVER_NONE = ("job_tags", "private")
 
 
 def simulator_of(backend: Any) -> NumuBackend:
@@ -42,7 +53,7 @@ class Primitive:
 
     _NAME: ClassVar[str]
     _OPTIONS: ClassVar[type]
-    _EXPERIMENTAL: ClassVar[tuple[str, ...]] = ()  # the keys that act
+    _EXPERIMENTAL: ClassVar[tuple[str, ...]] = ()  # the keys of `experimental` that it reads
     options: Any
 
     def __init__(self, mode: BackendV2 | ibm.Session | None = None, options: Any = None) -> None:
@@ -55,19 +66,19 @@ class Primitive:
         self.options = options
 
     def __setattr__(self, name: str, value: Any) -> None:
-        value = read_options(value, self._OPTIONS) if name == "options" else value
+        value = _read_options(value, self._OPTIONS) if name == "options" else value
         object.__setattr__(self, name, value)
 
     def _begin(self, dry_run: bool) -> Self:
         """Check the session and the options. Return a copy that later changes do not reach."""
         if self._mode is not None and not self._mode._active:
             raise ibm.IBMRuntimeError("The session is closed. Open a new one, or pass a backend.")
-        warn_of_idle_options(self.options, dry_run, self._EXPERIMENTAL)
+        _warn_of_ignored_options(self.options, dry_run, self._EXPERIMENTAL)
         simulator = (
             simulator_of(self._backend) if aer.is_simulator(self._backend) else self._simulator
         )
         if simulator._device is not None:
-            simulator.target  # noqa: B018 (made once, and shared by the copies)
+            simulator.target  # noqa: B018 (builds the target once, for all copies to share)
         chosen, seed = simulator.options.for_run({}), self.options.simulator.seed_simulator
         frozen = copy.copy(self)
         frozen.options = copy.deepcopy(self.options)
@@ -79,7 +90,7 @@ class Primitive:
         return frozen
 
     def _check_circuits(self, circuits: Iterable[QuantumCircuit]) -> None:
-        """Refuse what the device would. A backend without a device runs any circuit."""
+        """Refuse circuits that the device could not run. A backend without a device runs any."""
         if self._simulator._device is None:
             return
         for circuit in circuits:
@@ -91,7 +102,7 @@ class Primitive:
 
     def _check_pubs(self, pubs: list[Any], options: Any) -> None:
         self._check_circuits(pub.circuit for pub in pubs)
-        read_pub_values(pubs)  # which must be finite
+        read_pub_values(pubs)  # raises unless the parameter values are finite
         check_decoupling(options, self._simulator)
         if self._simulator._device is not None:
             validate_rzz_pubs(pubs)
@@ -101,9 +112,60 @@ class Primitive:
         return NoisePlacer(self._simulator.options.for_run({})["noise_model"], self._simulator.dt)
 
     def _job(self, start: Callable[[], Started], is_quick: bool = False) -> Job:
-        """Return a job. A quick start is made in the caller's thread, so that `run` can refuse."""
+        """Return a job. If `is_quick`, call `start` at once, so that its errors come from `run`."""
         started = start() if is_quick else None
         job = Job(self, lambda: started or start())
         if self._mode is not None and hasattr(self._mode, "_started"):
             self._mode._started = [job, *filter(Job.running, self._mode._started)]
         return job
+
+
+def _read_options(given: Any, kind: type) -> Any:
+    """Return options as an instance of one of the runtime's present classes."""
+    if isinstance(given, kind):
+        return given
+    if not isinstance(given, dict | ibm.OptionsV2 | None):
+        raise TypeError(f"options must be a {kind.__name__} or a dict, got {type(given).__name__}.")
+    fields = _set_fields(given or {})
+    if "seed_estimator" in fields:
+        fields["simulator"] = {"seed_simulator": fields.pop("seed_estimator")} | dict(
+            fields.get("simulator", {})
+        )
+    for name in {"noise_model", "coupling_map", "basis_gates"} & set(_branch(fields, "simulator")):
+        raise ibm.IBMInputValueError(
+            f"The option simulator.{name} belongs to the backend: pass NumuBackend({name}=...) as "
+            "the mode."
+        )
+    resilience = _branch(fields, "resilience")
+    _branch(resilience, "measure_noise_learning").pop("shots_per_randomization", None)
+    # The older estimator learns the noise for PEA and PEC by itself.
+    is_older = isinstance(given, ibm.OptionsV2) and bool(resilience)
+    if resilience.pop("layer_noise_learning", None) or is_older:
+        fields["experimental"] = {LEARN_NOISE: True} | fields.get("experimental", {})
+    return kind(**fields)
+
+
+def _warn_of_ignored_options(options: Any, dry_run: bool, own: tuple[str, ...]) -> None:
+    """Warn of options that only a service can honour. `own` are experimental keys that we read."""
+    names = [f"experimental[{key!r}]" for key in options.experimental if key not in own]
+    timings = ("scheduler_timing", "stretch_values")
+    names += [f"execution.{name}" for name in timings if getattr(options.execution, name)]
+    if names := names + ["dry_run"] * dry_run:
+        warn(f"These have no effect on a simulator: {', '.join(names)}.")
+
+
+def _branch(fields: dict[str, Any], name: str) -> dict[str, Any]:
+    return fields[name] if isinstance(fields.get(name), dict) else {}
+
+
+def _set_fields(value: Any) -> Any:
+    """Return a copy with the older option objects as dictionaries, less what is not set."""
+    if dataclasses.is_dataclass(value):
+        names = (field.name for field in dataclasses.fields(value) if field.name != "_VERSION")
+        pairs = ((name, _set_fields(getattr(value, name))) for name in names)
+        return {
+            name: each
+            for name, each in pairs
+            if each is not Unset and each != {} and (each is not None or name not in _NEVER_NONE)
+        }
+    return {k: _set_fields(v) for k, v in value.items()} if isinstance(value, dict) else value

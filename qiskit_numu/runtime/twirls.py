@@ -1,9 +1,12 @@
-"""Channels averaged over Pauli twirls.
+"""The Pauli twirl of channels, of dressings and of measurements.
 
-A channel is held as its Pauli transfer matrix, little-endian in the letters I, X, Y, Z. A twirl
-keeps the diagonal: the channel's *fidelities*, by which it scales each Pauli string.
+A channel Λ on n qubits is held as its Pauli transfer matrix R[P, Q] = tr(P Λ(Q)) / 2ⁿ. A Pauli
+string has the index Σ_k 4^k p_k, where p_k = 0, 1, 2, 3 for I, X, Y, Z on its k-th qubit. A twirl
+averages Λ between two equal random Paulis, which keeps only the diagonal of R: the *fidelities*
+f(P) = R[P, P]. A Clifford gate's R is a signed permutation, so |R| f moves fidelities through it.
 
-Dressings: the rz, sx, rz, sx, rz that the runtime makes of a box's one-qubit gates.
+A *dressing* is the sequence rz, sx, rz, sx, rz into which the runtime merges a box's one-qubit
+gates and the random Paulis on either side of them.
 """
 
 import functools
@@ -26,8 +29,10 @@ from qiskit_numu.noise.operators import COMMUTES, compose_sets, kraus_operators
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 from qiskit_numu.threads.stopping import stoppable
 
-ROUNDING = 1e-12
+# A matrix entry or a Pauli weight of less than this size is a rounding error, and counts as 0.
+NEGLIGIBLE_ENTRY = 1e-12
 IDLE_ANGLES = (np.pi, np.pi, 0.0)  # of the dressing of the identity
+_GENERIC_ANGLES = (0.3, 0.7, 1.1)  # stand in for parameters: nothing cancels by chance at these
 Qubits = tuple[int, ...]
 
 
@@ -54,7 +59,7 @@ def _gate_transfer(kind: type, params: tuple[float, ...]) -> np.ndarray:
 
 
 def is_clifford(gate: Any) -> bool:
-    """Return whether a gate turns each Pauli string into one."""
+    """Return whether a gate maps each Pauli string to a single Pauli string."""
     return (
         not gate.is_parameterized() and abs(gate_transfer(gate)).sum() < 4**gate.num_qubits + 1e-9
     )
@@ -65,36 +70,36 @@ def _channel_transfer(channel: Channel) -> np.ndarray:
     return transfer_matrix(kraus_operators(channel))
 
 
-class Transfer(NamedTuple):
-    """A transfer matrix, and the sizes of what a twirl takes from it.
+class ErrorTransfer(NamedTuple):
+    """An error's transfer matrix, and the sizes of the off-diagonal parts that a twirl removes.
 
     Attributes:
-        shift: the norm of its part that is not unital, if it is on one qubit.
-        turn: the norm of the rest off the diagonal, as from a coherent error.
+        shift: the norm of the non-unital part, which shifts the Bloch vector; 0 on several qubits.
+        rotation: the norm of the other off-diagonal entries, such as a coherent error has.
     """
 
     matrix: np.ndarray
     shift: float
-    turn: float
+    rotation: float
 
     @classmethod
-    def of(cls, matrix: np.ndarray) -> "Transfer":
-        """Measure a transfer matrix."""
+    def of(cls, matrix: np.ndarray) -> "ErrorTransfer":
+        """Return a transfer matrix with the sizes of its off-diagonal parts."""
         rest = matrix - np.diag(matrix.diagonal())
         if len(matrix) > 4:
             return cls(matrix, 0.0, float(np.linalg.norm(rest, 2)))
-        shift, turn = np.linalg.norm(rest[:, 0]), np.linalg.norm(rest[:, 1:]) / 2**0.5
-        return cls(matrix, float(shift), float(turn))
+        shift, rotation = np.linalg.norm(rest[:, 0]), np.linalg.norm(rest[:, 1:]) / 2**0.5
+        return cls(matrix, float(shift), float(rotation))
 
 
 @functools.lru_cache(maxsize=8192)
-def transfer_of(parts: tuple[Placed, ...], qubits: Qubits) -> Transfer:
+def transfer_of(parts: tuple[Placed, ...], qubits: Qubits) -> ErrorTransfer:
     """Return the product of some channels, each on some of these qubits."""
     product = np.eye(4 ** len(qubits))[None]
     for channel, own in parts:
         bits = [2 * qubits.index(qubit) + k for qubit in own for k in (0, 1)]  # two for a letter
         product = compose_sets(product, _channel_transfer(channel)[None], bits)
-    return Transfer.of(product[0])
+    return ErrorTransfer.of(product[0])
 
 
 @functools.lru_cache(maxsize=8192)
@@ -109,8 +114,9 @@ class PauliMap:
     """A map that scales Pauli strings. Under PEC its weights can be negative, unlike a channel's.
 
     Attributes:
-        fidelities: of all the strings on its qubits. Or, if it has a `generator`, of those that
-            commute with that string, and of the others.
+        fidelities: one for each string on the map's qubits. With a `generator` there are just two:
+            for the strings that commute with the generator, and for those that do not.
+        generator: the letters of the only string that the map applies besides the identity, or ().
     """
 
     fidelities: np.ndarray
@@ -124,15 +130,15 @@ class PauliMap:
         width = len(self.fidelities).bit_length() // 2
         return strings(width), signs(width) @ self.fidelities / 4**width
 
-    def channel(self, rung: int) -> PlacedNoise:
-        """Return the map, followed by 1 + `rung` times the least depolarizing that mends it."""
-        return _mended(self.fidelities.tobytes(), self.generator, rung)
+    def channel(self, level: int) -> PlacedNoise:
+        """Return the map, then 1 + `level` times the least depolarizing that makes it a channel."""
+        return _depolarized(self.fidelities.tobytes(), self.generator, level)
 
 
 @functools.lru_cache(maxsize=8192)
-def _mended(fidelities: bytes, generator: tuple[int, ...], rung: int) -> PlacedNoise:
+def _depolarized(fidelities: bytes, generator: tuple[int, ...], level: int) -> PlacedNoise:
     letters, weights = PauliMap(np.frombuffer(fidelities), generator).weights()
-    kept = (1 - len(weights) * min(0.0, weights.min())) ** -(1 + rung)
+    kept = (1 - len(weights) * min(0.0, weights.min())) ** -(1 + level)
     weights = kept * weights + (1 - kept) / len(weights)
     used, width = weights > 1e-15, letters.shape[1]
     mixture = PauliMixture(weights[used] / weights[used].sum(), letters[used])
@@ -140,7 +146,7 @@ def _mended(fidelities: bytes, generator: tuple[int, ...], rung: int) -> PlacedN
 
 
 def factors_of(noise: PauliLindbladMap) -> list[tuple[Qubits, PauliMap]]:
-    """Return a map as a product, with one factor for all generators on the same few qubits."""
+    """Return the factors of a map: one for each qubit or pair, and one for each wider generator."""
     factors: dict[tuple[Qubits, Qubits], np.ndarray] = {}
     for label, qubits, rate in noise.to_sparse_list():
         letters = tuple(map("IXYZ".index, label))
@@ -156,7 +162,7 @@ def factors_of(noise: PauliLindbladMap) -> list[tuple[Qubits, PauliMap]]:
 
 
 def spread(fidelities: np.ndarray, own: Qubits, qubits: Qubits) -> np.ndarray:
-    """Return the fidelities of a map on its `own` qubits for the strings on more of them."""
+    """Extend the fidelities of a map on the qubits `own` to all the strings on `qubits`."""
     letters = strings(len(qubits))[:, [qubits.index(qubit) for qubit in own]]
     return fidelities[letters @ 4 ** np.arange(len(own))]
 
@@ -166,53 +172,21 @@ def dressing_gates(angles: Sequence[Any]) -> list[Any]:
     return [RZGate(angles[0]), SXGate(), RZGate(angles[1]), SXGate(), RZGate(angles[2])]
 
 
+_IDLE_GATES = dressing_gates(IDLE_ANGLES)
+
+
 def dressing_noise(placer: NoisePlacer, qubit: int) -> list[tuple[Placed, ...]]:
     """Return the channels after each gate of a dressing."""
-    return [tuple(placer.after(gate, (qubit,))) for gate in _IDLE]
+    return [tuple(placer.after(gate, (qubit,))) for gate in _IDLE_GATES]
 
 
 def idle_fidelities(placer: NoisePlacer, qubit: int) -> np.ndarray:
     """Return the twirled noise of a dressing that holds nothing but the twirl."""
     fidelities = np.ones(4)
-    for gate, parts in zip(_IDLE, dressing_noise(placer, qubit), strict=True):
+    for gate, parts in zip(_IDLE_GATES, dressing_noise(placer, qubit), strict=True):
         noise = transfer_of(parts, (qubit,)).matrix.diagonal()
         fidelities = noise * (np.rint(abs(gate_transfer(gate))) @ fidelities)
     return fidelities
-
-
-_IDLE = dressing_gates(IDLE_ANGLES)
-
-
-def readout_channels(placer: NoisePlacer, qubits: Iterable[int]) -> list[Placed]:
-    """Return the readout errors as channels that change Z's outcomes in the same way."""
-    return [
-        Placed(channel, tuple(error.qubits[k] for k in own))
-        for error in placer.readouts(qubits)
-        for channel, own in _misreading(error.probabilities.tobytes(), len(error.probabilities))
-    ]
-
-
-@functools.lru_cache(maxsize=4096)
-def _misreading(probabilities: bytes, size: int) -> tuple[Placed, ...]:
-    """All correct readings share an operator, so that the channel is near the identity."""
-    roots, basis = np.sqrt(np.frombuffer(probabilities).reshape(size, size)), np.eye(size)
-    wrong = zip(*np.nonzero(roots * (1 - basis)), strict=True)
-    jumps = [roots[true, read] * np.outer(basis[read], basis[true]) for true, read in wrong]
-    return sized_channels([roots * basis, *jumps])[0]
-
-
-def readout_fidelities(placer: NoisePlacer, qubits: Sequence[int]) -> dict[int, float]:
-    """Return the factor by which a twirled measurement, dressing included, scales each Z."""
-    found = {qubit: float(idle_fidelities(placer, qubit)[3]) for qubit in qubits}
-    before = [part for qubit in qubits for part in placer.before_measure((qubit,))]
-    for part in before + readout_channels(placer, qubits):
-        fidelities = transfer_of((part,), part.qubits).matrix.diagonal()
-        for k, qubit in enumerate(part.qubits):
-            found[qubit] *= fidelities[3 * 4**k]
-    return found
-
-
-GENERIC = (0.3, 0.7, 1.1)  # angles at which nothing cancels by chance
 
 
 class Dressed(NamedTuple):
@@ -220,23 +194,24 @@ class Dressed(NamedTuple):
 
     Attributes:
         steps: its gates and channels.
-        fidelities: those of a Pauli channel that follows them.
-        twirled: the errors in it that were twirled.
+        fidelities: those of a Pauli channel that follows the steps.
+        twirled: the errors of its gates that were twirled.
     """
 
     steps: list[Any]
     fidelities: np.ndarray
-    twirled: list[Transfer]
+    twirled: list[ErrorTransfer]
 
 
-def unitaries_of(run: Instructions, points: list[dict[Parameter, float]]) -> np.ndarray:
-    """Return the product of some one-qubit gates at each point, or once if it is constant."""
+def unitaries_of(run: Instructions, bindings: list[dict[Parameter, float]]) -> np.ndarray:
+    """Return the product of some one-qubit gates at each binding, or once if it is constant."""
     product = np.eye(2, dtype=complex)[None]
     for gate in run:
         if gate.is_parameterized():
             kind, params = gate.operation.base_class, gate.params
             matrices = [
-                kind(*[_value(p, point) for p in params]).to_matrix() for point in stoppable(points)
+                kind(*[_value(p, binding) for p in params]).to_matrix()
+                for binding in stoppable(bindings)
             ]
             product = np.array(matrices) @ product
         else:
@@ -244,8 +219,8 @@ def unitaries_of(run: Instructions, points: list[dict[Parameter, float]]) -> np.
     return product
 
 
-def _value(param: Any, point: dict[Parameter, float]) -> float:
-    return float(param.bind_all(point)) if isinstance(param, ParameterExpression) else param
+def _value(param: Any, binding: dict[Parameter, float]) -> float:
+    return float(param.bind_all(binding)) if isinstance(param, ParameterExpression) else param
 
 
 def angles_of(unitaries: np.ndarray) -> np.ndarray:
@@ -256,7 +231,8 @@ def angles_of(unitaries: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=256)
 def _angles(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
     unitaries = np.frombuffer(data, complex).reshape(shape)
-    clean = np.where(abs(unitaries) < ROUNDING, 0, unitaries)  # or rounding would pick the angles
+    # The phase of an entry that should be 0 is arbitrary, and must not decide the angles.
+    clean = np.where(abs(unitaries) < NEGLIGIBLE_ENTRY, 0, unitaries)
     return RzSxSynth().generate_template_values(U2Register(clean))
 
 
@@ -271,7 +247,8 @@ def dressed(
         noise: the channels after each of its five gates.
     """
     is_numeric = not isinstance(angles[0], Parameter)
-    probes = dressing_gates(angles if is_numeric else GENERIC)
+    probes = dressing_gates(angles if is_numeric else _GENERIC_ANGLES)
+    # The noise after each of the five gates is twirled by the Paulis undone, those added, or both.
     is_twirled = undoes, undoes or adds, undoes or adds, adds, adds
     steps, twirled, ideal, noisy = [], [], np.eye(4), np.eye(4)
     gates = zip(dressing_gates(angles), probes, noise, is_twirled, strict=True)
@@ -288,8 +265,41 @@ def dressed(
             steps.append(as_instruction(parts, parts[0].qubits))
             noisy = transfer_of(parts, parts[0].qubits).matrix @ noisy
     total = noisy @ ideal.T
-    if abs(total - np.diag(total.diagonal())).max() > ROUNDING:
+    if abs(total - np.diag(total.diagonal())).max() > NEGLIGIBLE_ENTRY:
         return Dressed(steps, np.ones(4), twirled)
-    is_idle = abs(ideal - np.eye(4)).max() < ROUNDING
+    # The noise adds up to one Pauli channel, so the five gates merge into one.
+    is_idle = abs(ideal - np.eye(4)).max() < NEGLIGIBLE_ENTRY
     whole = UGate(angles[1] - np.pi, angles[2] - np.pi, angles[0])
     return Dressed([] if is_idle else [whole], total.diagonal(), twirled)
+
+
+def readout_channels(placer: NoisePlacer, qubits: Iterable[int]) -> list[Placed]:
+    """Return the readout errors as channels that change Z's outcomes in the same way."""
+    return [
+        Placed(channel, tuple(error.qubits[k] for k in own))
+        for error in placer.readouts(qubits)
+        for channel, own in _misreading(error.probabilities.tobytes(), len(error.probabilities))
+    ]
+
+
+@functools.lru_cache(maxsize=4096)
+def _misreading(probabilities: bytes, size: int) -> tuple[Placed, ...]:
+    """Return the channel of a readout error, from its probabilities [true, read].
+
+    All correct readings share one Kraus operator, so that the channel is near the identity.
+    """
+    roots, basis = np.sqrt(np.frombuffer(probabilities).reshape(size, size)), np.eye(size)
+    wrong = zip(*np.nonzero(roots * (1 - basis)), strict=True)
+    jumps = [roots[true, read] * np.outer(basis[read], basis[true]) for true, read in wrong]
+    return sized_channels([roots * basis, *jumps])[0]
+
+
+def readout_fidelities(placer: NoisePlacer, qubits: Sequence[int]) -> dict[int, float]:
+    """Return the factor by which a twirled measurement, dressing included, scales each Z."""
+    found = {qubit: float(idle_fidelities(placer, qubit)[3]) for qubit in qubits}
+    before = [part for qubit in qubits for part in placer.before_measure((qubit,))]
+    for part in before + readout_channels(placer, qubits):
+        fidelities = transfer_of((part,), part.qubits).matrix.diagonal()
+        for k, qubit in enumerate(part.qubits):
+            found[qubit] *= fidelities[3 * 4**k]
+    return found

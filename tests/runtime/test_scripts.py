@@ -17,7 +17,7 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import options as older
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, bit_flip, brickwork_circuit, depolarizing
-from qiskit_numu.runtime import Batch, Estimator, EstimatorOptions, Sampler, Session, versions
+from qiskit_numu.runtime import Batch, Estimator, EstimatorOptions, Sampler, Session, check_versions
 from tests.runtime.cases import device, entangler, estimate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -234,7 +234,7 @@ def test_the_runtimes_own_classes_warn_of_aer_unless_their_mode_is_our_session()
 def test_another_version_is_refused(found, monkeypatch):
     monkeypatch.setattr(metadata, "version", lambda name: found)
     with pytest.raises(ImportError, match=f"qiskit-ibm-runtime>=0.52.1,<0.53, but {found}"):
-        versions.check_versions()
+        check_versions()
 
 
 @pytest.mark.slow
