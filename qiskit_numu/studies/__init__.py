@@ -1,4 +1,9 @@
-"""Sweeps over circuits and noise, their analyses, and plots."""
+"""Sweeps over circuits and noise, their analyses, and plots.
+
+`sweep` runs the same random circuits at every combination of channel, rate, method, unraveling and
+bond cap, and returns a `SweepResult` with one `SweepPoint` for each. The result checks convergence
+in the bond cap, estimates the crossover rate, and can be saved and plotted. Start at `running.py`.
+"""
 
 from qiskit_numu.studies.circuits import brickwork_circuit
 from qiskit_numu.studies.convergence import Convergence

@@ -10,14 +10,14 @@ from qiskit.circuit.library import UnitaryGate
 def brickwork_circuit(
     num_qubits: int, depth: int, seed: int | np.random.Generator | None = None
 ) -> QuantumCircuit:
-    """Return layers of Haar-random two-qubit gates on a chain, each closed by a barrier.
+    """Return layers of Haar-random two-qubit gates on a line, each closed by a barrier.
 
     The first layer acts on the pairs (0, 1), (2, 3), ..., the second on (1, 2), (3, 4), ...,
     and so on in turn. The circuit has no noise and no measurements. For one seed and width, a
     shallower circuit is the beginning of a deeper one.
 
     Args:
-        num_qubits: the length of the chain, at least 2.
+        num_qubits: the length of the line, at least 2.
         depth: the number of layers.
         seed: fixes the gates.
     """

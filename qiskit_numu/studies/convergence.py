@@ -1,4 +1,8 @@
-"""How deep a curve can be trusted, given its bond cap."""
+"""Convergence in the bond dimension: up to which layer a curve can be trusted, given its cap.
+
+A curve is trusted for as long as hardly any bond reaches the cap, or for as long as it agrees with
+the curve of the same circuits at double or half the cap.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +13,9 @@ from qiskit_numu.studies.point import SweepPoint, cap_size, coordinates, series
 from qiskit_numu.studies.statistics import Curve, mean_and_stderr
 
 TOLERANCE = 0.05
-_PAIRED_ERRORS = 3.0
-_PERSISTENCE = 3  # independent error bars miss each other at one layer in six
+_PAIRED_ERRORS = 3.0  # standard errors of the difference, taken circuit by circuit
+# Layers in a row that must disagree, since independent error bars miss at one in six by chance.
+_PERSISTENCE = 3
 _RARELY_CAPPED = 0.01
 _HARMLESS_FIDELITY = 0.999
 
@@ -32,20 +37,20 @@ class Convergence:
 
 
 def compare(low: SweepPoint, high: SweepPoint, quantity: str, tolerance: float) -> Convergence:
-    """Find the layer after which two curves part for several layers in a row."""
+    """Find the layer after which two curves disagree for several layers in a row."""
     if not 0 <= tolerance < 1:
         raise ValueError(f"tolerance must be at least 0 and below 1, got {tolerance!r}.")
     small, large = low.curve(quantity), high.curve(quantity)
     gap, paired = mean_and_stderr(series(high, quantity) - series(low, quantity))
     noise = np.nan_to_num(np.fmin(small.stderr + large.stderr, _PAIRED_ERRORS * paired))
     apart = abs(gap) > np.maximum(noise, tolerance * abs(large.mean) + 1e-12)
-    partings = (k for k in range(len(apart)) if apart[k : k + _PERSISTENCE].all())
-    depth = next(partings, len(apart))
+    disagreements = (k for k in range(len(apart)) if apart[k : k + _PERSISTENCE].all())
+    depth = next(disagreements, len(apart))
     return Convergence(depth, (low.cap, high.cap), Curve(large.layers, gap, paired))
 
 
 def doubling(points: Sequence[SweepPoint], point: SweepPoint) -> tuple[SweepPoint, ...]:
-    """Return the two points that test a point's cap, the smaller first, or none."""
+    """Return the point and one with at least double or at most half its cap, in order, or ()."""
     place, cap = coordinates(point, ["cap"]), cap_size(point)
     others = [p for p in points if p.cap != point.cap and coordinates(p, ["cap"]) == place]
     if above := [other for other in others if cap_size(other) >= 2 * cap]:
@@ -56,16 +61,16 @@ def doubling(points: Sequence[SweepPoint], point: SweepPoint) -> tuple[SweepPoin
 
 
 def trusted_depth(points: Sequence[SweepPoint], point: SweepPoint, quantity: str) -> int:
-    """Return the depth up to which the cap is idle, or is shown harmless by doubling it."""
+    """Return the depth up to which the cap is rarely reached, or doubling it changes nothing."""
     series(point, quantity)  # refuses an unknown quantity
     pair = doubling(points, point)
     if not pair:
-        return _idle_depth(point)
-    return max(_idle_depth(point), compare(pair[0], pair[1], quantity, TOLERANCE).depth)
+        return _uncapped_depth(point)
+    return max(_uncapped_depth(point), compare(pair[0], pair[1], quantity, TOLERANCE).depth)
 
 
-def _idle_depth(point: SweepPoint) -> int:
-    binding = np.flatnonzero(point.capped > _RARELY_CAPPED)
-    if point.metadata["fidelity_estimate"] > _HARMLESS_FIDELITY or not len(binding):
+def _uncapped_depth(point: SweepPoint) -> int:
+    capped_layers = np.flatnonzero(point.capped > _RARELY_CAPPED)
+    if point.metadata["fidelity_estimate"] > _HARMLESS_FIDELITY or not len(capped_layers):
         return point.depth
-    return int(binding[0])
+    return int(capped_layers[0])

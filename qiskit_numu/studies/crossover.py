@@ -1,4 +1,9 @@
-"""The noise rate at which χ_eff / L turns from growing to falling."""
+"""The noise rate at which χ_eff / L turns from growing to falling.
+
+χ_eff is the mean effective Schmidt rank at the central bonds, and L is the depth. At each rate,
+χ_eff ∝ L^b is fitted by least squares in the logarithms. The crossover is the rate at which b = 1,
+and its uncertainty comes from a bootstrap over the circuits.
+"""
 
 import math
 from collections.abc import Sequence

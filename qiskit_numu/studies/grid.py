@@ -28,21 +28,21 @@ def settings_of(
 ) -> list[Setting]:
     """Return every combination. The MPDO has no unraveling, so it is listed once."""
     makers = named(channels, "channels", lambda _, maker: getattr(maker, "__name__", "channel"))
-    rules = named(unravelings, "unravelings", lambda _, rule: _rule_name(rule))
-    samplers: list[tuple[str, str | None, Any]] = []
-    for rule in rules.values():
-        _checked("unraveling", rule or "")
+    by_name = named(unravelings, "unravelings", lambda _, given: _unraveling_name(given))
+    simulations: list[tuple[str, str | None, Any]] = []
+    for unraveling in by_name.values():
+        _checked("unraveling", unraveling or "")
     for method in _distinct([_checked("method", m or "") for m in _listed(methods)], "methods"):
-        pairs = [(None, "naive")] if method == "mpdo" else list(rules.items())
-        samplers += [(method, name, rule) for name, rule in pairs]
-    limits = _distinct([_checked("max_bond_dimension", cap) for cap in _listed(caps)], "caps")
+        pairs = [(None, "naive")] if method == "mpdo" else list(by_name.items())
+        simulations += [(method, name, unraveling) for name, unraveling in pairs]
+    checked_caps = _distinct([_checked("max_bond_dimension", cap) for cap in _listed(caps)], "caps")
     settings = []
     for channel, own in _rates_by_channel(rates, makers).items():
         for rate in own:
             model, layered = _noise_model(channel, makers[channel], rate)
-            for (method, name, rule), cap in itertools.product(samplers, limits):
+            for (method, name, unraveling), cap in itertools.product(simulations, checked_caps):
                 place = dict(zip(AXES, (channel, rate, method, name, cap), strict=True))
-                options = dict(zip(_OPTIONS, (model, method, rule, cap), strict=True))
+                options = dict(zip(_OPTIONS, (model, method, unraveling, cap), strict=True))
                 settings.append(Setting(place, options, layered))
     return settings
 
@@ -77,10 +77,10 @@ def _checked(option: str, value: Any) -> Any:
     return check_options({option: value})[option]
 
 
-def _rule_name(rule: Any) -> str:
-    if type(rule) is Rotated:
-        return f"Rotated({rule.theta:.4g}, {rule.phi:.4g})"
-    return rule if isinstance(rule, str) else type(rule).__name__
+def _unraveling_name(unraveling: Any) -> str:
+    if type(unraveling) is Rotated:
+        return f"Rotated({unraveling.theta:.4g}, {unraveling.phi:.4g})"
+    return unraveling if isinstance(unraveling, str) else type(unraveling).__name__
 
 
 def _rates_by_channel(rates: Any, names: Iterable[str]) -> dict[str, list[float]]:

@@ -37,8 +37,8 @@ class SweepPoint:
             observable it is [circuit, 1, layer, 1], the mean over a circuit's trajectories.
         errors: for each observable, the standard errors of those means, [circuit, layer].
         profiles: for each quantity of entanglement, the mean at every bond, [layer, bond].
-        capped: the share of the bonds that are at the cap, [layer]: of the central ones or of
-            all, whichever is more.
+        capped: the share of the bonds that are at the cap, [layer]. It is taken over the central
+            bonds or over all bonds, whichever gives more.
         angles: with `record_angles`, the (θ, φ) chosen, [circuit, trajectory, choice, 2], padded
             with NaN; else None.
         metadata: `fidelity_estimate`, `error_bound` and `discarded_weight` as means over the
@@ -162,6 +162,7 @@ def series(point: SweepPoint, quantity: str) -> np.ndarray:
 
 
 def _by_sample(array: np.ndarray) -> np.ndarray:
+    """Put the independent samples first: the circuits, or the trajectories of a single circuit."""
     return array if len(array) > 1 else array.swapaxes(0, 1)
 
 

@@ -88,8 +88,8 @@ class SweepResult:
         """Return the last layer up to which the bond cap is known not to distort a curve.
 
         That is the later of the depth from `convergence`, if there is a cap to compare with, and
-        the last layer before the cap holds more than 1% of the bonds. A fidelity estimate above
-        0.999 clears every layer. The `truncation_threshold` is not tested.
+        the last layer before more than 1% of the bonds are at the cap. With a fidelity estimate
+        above 0.999 every layer is trusted. The `truncation_threshold` is not tested.
         """
         return convergence.trusted_depth(self.points, self.point(**where), quantity)
 
@@ -169,7 +169,7 @@ def _values(points: Iterable[SweepPoint], axis: str) -> list[Any]:
 
 
 def _same(value: Any, wanted: Any) -> bool:
-    """Rates from `linspace` match their decimals, and a function matches its name."""
+    """Compare loosely: a rate from `linspace` matches its decimal, and a function its name."""
     if isinstance(value, float) and isinstance(wanted, Real):
         return math.isclose(value, wanted, rel_tol=1e-12)
     return bool(value == getattr(wanted, "__name__", wanted))

@@ -1,7 +1,4 @@
-"""Runs a sweep: one job of all the circuits for each point.
-
-Reduces a job over a sweep's circuits to a point.
-"""
+"""Runs a sweep. Each point is one job of all the circuits, which `_collect` reduces to arrays."""
 
 import hashlib
 import json
@@ -27,74 +24,11 @@ from qiskit_numu.studies import grid, storage
 from qiskit_numu.studies.point import SweepPoint
 from qiskit_numu.studies.result import SweepResult
 
-
-def collect(
-    result: NumuResult,
-    place: Mapping[str, Any],
-    seeds: Sequence[int],
-    central: slice,
-    observables: Sequence[str],
-) -> SweepPoint:
-    """Keep the central bonds of every trajectory, and the mean of the other bonds."""
-    circuits = range(len(seeds))
-    records = [result.get_entanglement(k) for k in circuits]
-    depths = sorted({record.entropy.shape[1] for record in records})
-    if len(depths) > 1:
-        raise ValueError(f"The circuits of a family need one number of layers, but have {depths}.")
-    samples, profiles, errors = {}, {}, {}
-    for name in ENTANGLEMENT_FIELDS:
-        arrays = [getattr(record, name) for record in records]
-        samples[name] = np.stack([array[:, :, central] for array in arrays])
-        profiles[name] = np.mean([array.mean(axis=0) for array in arrays], axis=0)
-    if observables:
-        values = [result.get_expectation_values(k, by_layer=True) for k in circuits]
-        for index, name in enumerate(observables):
-            samples[name] = np.stack([value.mean[None, :, index, None] for value in values])
-            errors[name] = np.stack([value.stderr[:, index] for value in values])
-    cap = place["cap"] or np.inf
-    at_cap = np.mean([(record.bond_dimension >= cap).mean(axis=0) for record in records], axis=0)
-    return SweepPoint(
-        **place,
-        seeds=tuple(seeds),
-        samples=samples,
-        errors=errors,
-        profiles=profiles,
-        capped=np.maximum(at_cap.mean(axis=1), at_cap[:, central].mean(axis=1)),
-        angles=_angles(records),
-        metadata=_metadata(result),
-    )
-
-
-def _angles(records: Sequence[Entanglement]) -> np.ndarray | None:
-    found = [(k, record.angles) for k, record in enumerate(records) if record.angles is not None]
-    longest = max((own.shape[1] for _, own in found), default=0)
-    if not longest:
-        return None
-    angles = np.full((len(records), len(records[0].entropy), longest, 2), np.nan, np.float32)
-    for k, own in found:
-        angles[k, :, : own.shape[1]] = own
-    return angles
-
-
-def _metadata(result: NumuResult) -> dict[str, Any]:
-    entries = result.results
-    truncations = [result.get_truncation(k) for k in range(len(entries))]
-    means = {
-        name: float(np.mean([getattr(truncation, name) for truncation in truncations]))
-        for name in ("fidelity_estimate", "error_bound", "discarded_weight")
-    }
-    return means | {
-        "max_bond_dimension": max(int(t.max_bond_dimension) for t in truncations),
-        "unravelings": list(dict.fromkeys(entry.metadata["unraveling"] for entry in entries)),
-        "substitutes": sorted({note for e in entries for note in e.metadata["substitutes"]}),
-        "seconds": float(sum(entry.time_taken for entry in entries)),
-    }
-
-
 _MAX_CIRCUITS = 10**6
 _QUIET_SECONDS = 2.0
 _LOWEST_FIDELITY = 0.99
-_TAKEN = {
+# The backend's options that a sweep sets itself, each with the advice for a user who gives it.
+_RESERVED_OPTIONS = {
     "noise_model": "Return the model from a function of the rate, and pass that in `channels`",
     "unraveling": "Use `unravelings`",
     "method": "Use `methods`",
@@ -169,7 +103,8 @@ def sweep(
         trajectories=None,
         entanglement_samples=trajectories,
         snapshots="layers",
-        truncation_threshold=chosen.truncation_threshold,  # the one reported, whatever is saved
+        # Set explicitly, so that the runs use the threshold that `settings` reports.
+        truncation_threshold=chosen.truncation_threshold,
         observables=list(measured.values()) or None,
     )
     settings = {
@@ -189,7 +124,7 @@ def sweep(
                 count = f"{len(points) + 1}/{len(plan)}"
                 print(f"Point {count}: {_describe(setting.place)}", file=sys.stderr)
             result = _run(runner, drawn, setting, folder)
-            points.append(collect(result, setting.place, seeds, central, list(measured)))
+            points.append(_collect(result, setting.place, seeds, central, list(measured)))
     except BaseException as error:
         vars(error)["partial_result"] = SweepResult(points, settings)
         error.add_note(
@@ -202,14 +137,16 @@ def sweep(
 
 
 def _runner(backend: NumuBackend | None, options: Mapping[str, Any]) -> NumuBackend:
-    for name in _TAKEN.keys() & options.keys():
-        raise ValueError(f"A sweep sets the option {name} itself. {_TAKEN[name]}.")
+    for name in _RESERVED_OPTIONS.keys() & options.keys():
+        raise ValueError(f"A sweep sets the option {name} itself. {_RESERVED_OPTIONS[name]}.")
     if backend is None:
         return NumuBackend(**options)
     if not isinstance(backend, NumuBackend):
         raise TypeError(f"backend must be a NumuBackend, got {type(backend).__name__}.")
     if backend.options.noise_model is not None:
-        raise ValueError(f"A sweep would drop the backend's noise model. {_TAKEN['noise_model']}.")
+        raise ValueError(
+            f"A sweep would drop the backend's noise model. {_RESERVED_OPTIONS['noise_model']}."
+        )
     return NumuBackend.from_backend(backend, **options)
 
 
@@ -261,7 +198,7 @@ def _draw(family: Any, seeds: Sequence[int], needs_layers: bool) -> list[Quantum
 
 
 def _may_have_layers(circuit: QuantumCircuit) -> bool:
-    """A barrier counts in control flow too, where the backend warns if there is none."""
+    """Whether a circuit has a barrier, or control flow whose bodies may have one."""
     return any(isinstance(each.operation, Barrier | ControlFlowOp) for each in circuit.data)
 
 
@@ -275,11 +212,74 @@ def _run(
         return job.result()
 
 
+def _collect(
+    result: NumuResult,
+    place: Mapping[str, Any],
+    seeds: Sequence[int],
+    central: slice,
+    observables: Sequence[str],
+) -> SweepPoint:
+    """Make a point, with the central bonds of every trajectory and the mean at every bond."""
+    circuits = range(len(seeds))
+    records = [result.get_entanglement(k) for k in circuits]
+    depths = sorted({record.entropy.shape[1] for record in records})
+    if len(depths) > 1:
+        raise ValueError(f"The circuits of a family need one number of layers, but have {depths}.")
+    samples, profiles, errors = {}, {}, {}
+    for name in ENTANGLEMENT_FIELDS:
+        arrays = [getattr(record, name) for record in records]
+        samples[name] = np.stack([array[:, :, central] for array in arrays])
+        profiles[name] = np.mean([array.mean(axis=0) for array in arrays], axis=0)
+    if observables:
+        values = [result.get_expectation_values(k, by_layer=True) for k in circuits]
+        for index, name in enumerate(observables):
+            samples[name] = np.stack([value.mean[None, :, index, None] for value in values])
+            errors[name] = np.stack([value.stderr[:, index] for value in values])
+    cap = place["cap"] or np.inf
+    at_cap = np.mean([(record.bond_dimension >= cap).mean(axis=0) for record in records], axis=0)
+    return SweepPoint(
+        **place,
+        seeds=tuple(seeds),
+        samples=samples,
+        errors=errors,
+        profiles=profiles,
+        capped=np.maximum(at_cap.mean(axis=1), at_cap[:, central].mean(axis=1)),
+        angles=_angles(records),
+        metadata=_metadata(result),
+    )
+
+
+def _angles(records: Sequence[Entanglement]) -> np.ndarray | None:
+    found = [(k, record.angles) for k, record in enumerate(records) if record.angles is not None]
+    longest = max((own.shape[1] for _, own in found), default=0)
+    if not longest:
+        return None
+    angles = np.full((len(records), len(records[0].entropy), longest, 2), np.nan, np.float32)
+    for k, own in found:
+        angles[k, :, : own.shape[1]] = own
+    return angles
+
+
+def _metadata(result: NumuResult) -> dict[str, Any]:
+    entries = result.results
+    truncations = [result.get_truncation(k) for k in range(len(entries))]
+    means = {
+        name: float(np.mean([getattr(truncation, name) for truncation in truncations]))
+        for name in ("fidelity_estimate", "error_bound", "discarded_weight")
+    }
+    return means | {
+        "max_bond_dimension": max(int(t.max_bond_dimension) for t in truncations),
+        "unravelings": list(dict.fromkeys(entry.metadata["unraveling"] for entry in entries)),
+        "substitutes": sorted({note for e in entries for note in e.metadata["substitutes"]}),
+        "seconds": float(sum(entry.time_taken for entry in entries)),
+    }
+
+
 def _file_name(place: Mapping[str, Any]) -> str:
-    """Readable, and distinct for distinct points whatever their names are."""
-    words = re.sub(r"[^A-Za-z0-9.]+", "_", "_".join(map(str, place.values())))[:80]
+    """Return a readable name for a point's checkpoint, with a digest that makes it unique."""
+    readable = re.sub(r"[^A-Za-z0-9.]+", "_", "_".join(map(str, place.values())))[:80]
     digest = hashlib.sha256(json.dumps(list(place.values())).encode()).hexdigest()[:12]
-    return f"{words}_{digest}.checkpoint"
+    return f"{readable}_{digest}.checkpoint"
 
 
 def _describe(place: Mapping[str, Any]) -> str:
@@ -294,16 +294,16 @@ def _shows_progress(wanted: bool | None, start: float) -> bool:
 
 
 def _warn_of_cap(points: Sequence[SweepPoint]) -> None:
-    """A sweep of several caps hits them on purpose, and has the convergence check."""
-    hurt = [
+    """Warn if a sweep's only cap cost fidelity. With several caps, reaching them is intended."""
+    truncated = [
         point
         for point in points
         if point.capped.any() and point.metadata["fidelity_estimate"] < _LOWEST_FIDELITY
     ]
-    if hurt and len({point.cap for point in points}) == 1:
-        cap = hurt[0].cap or 0
+    if truncated and len({point.cap for point in points}) == 1:
+        cap = truncated[0].cap or 0
         warnings.warn(
-            f"{len(hurt)} of {len(points)} points reached max_bond_dimension={cap} and have a "
+            f"{len(truncated)} of {len(points)} points reached max_bond_dimension={cap} and have a "
             f"fidelity estimate below {_LOWEST_FIDELITY}. Sweep caps=[{cap}, {2 * cap}] to learn "
             "how deep their curves can be trusted.",
             stacklevel=3,
