@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_numu.results.histogram import Histogram
+from qiskit_numu.results.histogram import ShotCounts
 from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.sums import Moments
 from qiskit_numu.results.tally import RECORDS, Tally
@@ -57,7 +57,7 @@ def encode(stored: Stored) -> bytes:
     if metadata.parts:
         arrays["sums"] = tally.totals
     if tally.histograms:
-        arrays["outcomes"], arrays["counts"] = Histogram.join(tally.histograms)
+        arrays["outcomes"], arrays["counts"] = ShotCounts.join(tally.histograms)
     fields["has_saves"] = tally.saves is not None
     if tally.saves is not None:
         arrays |= {_SAVE + name: array for name, array in tally.saves.to_arrays().items()}
@@ -81,7 +81,7 @@ def decode(payload: bytes) -> Stored:
     elif "sums" in arrays:
         tally.values = Moments(fields["samples"], arrays["sums"], arrays["squares"])
     if "counts" in arrays:
-        tally.histograms.append(Histogram(arrays["outcomes"], arrays["counts"]))
+        tally.histograms.append(ShotCounts(arrays["outcomes"], arrays["counts"]))
     if fields["has_saves"]:
         from qiskit_numu.results.saves import SaveCollector
 

@@ -7,7 +7,7 @@ import time
 import warnings
 from typing import Any
 
-from qiskit_numu.jit.activity import has_compiled_since
+from qiskit_numu.jit.cache import has_compiled_since
 from qiskit_numu.machinery.interface import Peak
 from qiskit_numu.planner.candidate import Candidate
 from qiskit_numu.planner.messages import advice, duration, lacks_a_method

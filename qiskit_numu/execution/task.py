@@ -43,7 +43,7 @@ def planning(budget: Budget, stop: threading.Event | None = None) -> Iterator[No
         if stop is not None and stop.is_set():
             raise Stopped
 
-    with blas.Limit(1), within(Limits(check, budget.require)):
+    with blas.ThreadLimit(1), within(Limits(check, budget.require)):
         yield
 
 

@@ -1,5 +1,6 @@
 """Algebra on sets of Kraus operators, held as little-endian arrays [operator, row, column]."""
 
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -25,6 +26,18 @@ def as_matrix(value: Any) -> Any:
         return value
     checks.check_dense(1, value.num_qubits)
     return Operator(value).data
+
+
+@functools.cache
+def commutation_signs(width: int) -> np.ndarray:
+    """Return 1 for each pair of Pauli strings that commute, and −1 for the others."""
+    return functools.reduce(np.kron, [COMMUTES] * width)
+
+
+def pauli_weights(fidelities: np.ndarray) -> np.ndarray:
+    """Return the weights w_P of the map ρ → Σ w_P PρP that scales each string by its fidelity."""
+    width = len(fidelities).bit_length() // 2
+    return commutation_signs(width) @ fidelities / 4**width
 
 
 def pauli_letters(x: np.ndarray, z: np.ndarray) -> np.ndarray:

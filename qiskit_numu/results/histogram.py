@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Histogram(NamedTuple):
+class ShotCounts(NamedTuple):
     """The distinct shots, in increasing order of value, and how often each occurred."""
 
     bits: np.ndarray
     counts: np.ndarray
 
     @classmethod
-    def of(cls, bits: np.ndarray) -> "Histogram":
+    def of(cls, bits: np.ndarray) -> "ShotCounts":
         """Count some shots."""
         width = bits.shape[1]
         if width == 1:
@@ -23,7 +23,7 @@ class Histogram(NamedTuple):
         return cls(_bits(keys, width), counts)
 
     @classmethod
-    def join(cls, parts: "list[Histogram]") -> "Histogram":
+    def join(cls, parts: "list[ShotCounts]") -> "ShotCounts":
         """Add histograms up."""
         if len(parts) == 1:
             return parts[0]
@@ -46,7 +46,7 @@ def hex_strings(bits: np.ndarray) -> list[str]:
     return list(map(hex, map(int.from_bytes, keys.tolist())))
 
 
-def hex_memory(bits: np.ndarray, histogram: Histogram, names: list[str]) -> list[str]:
+def hex_memory(bits: np.ndarray, histogram: ShotCounts, names: list[str]) -> list[str]:
     """Return `hex_strings(bits)`, quickly, from `names`: the `hex_strings` of the histogram."""
     positions = np.searchsorted(_keys(histogram.bits), _keys(bits))
     return np.array(names, dtype=object)[positions].tolist()

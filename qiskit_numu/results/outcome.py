@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.results import sums
-from qiskit_numu.results.histogram import Histogram
+from qiskit_numu.results.histogram import ShotCounts
 from qiskit_numu.results.tally import PART_FIELDS, TRUNCATION_FIELDS, Tally
 
 
@@ -100,9 +100,9 @@ class Outcome:
         return parts[0] if parts else None
 
     @cached_property
-    def histogram(self) -> Histogram | None:
+    def histogram(self) -> ShotCounts | None:
         """The counts, or None if the circuit writes no clbit."""
-        return Histogram.join(self.tally.histograms) if self.tally.histograms else None
+        return ShotCounts.join(self.tally.histograms) if self.tally.histograms else None
 
     @cached_property
     def expectation_values(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qiskit_numu.results import sums
-from qiskit_numu.results.histogram import Histogram
+from qiskit_numu.results.histogram import ShotCounts
 
 # What truncation did to one trajectory, as in the public `Truncation`. `cap_fidelity` is Π(1 − w)
 # over the splits at which the cap, not the threshold, set the rank.
@@ -104,7 +104,7 @@ class Tally:
     truncation: np.ndarray
     values: sums.Moments | None = None
     totals: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    histograms: list[Histogram] = field(default_factory=list)
+    histograms: list[ShotCounts] = field(default_factory=list)
     records: dict[str, list[np.ndarray]] = field(default_factory=dict)
     saves: SaveCollector | None = None
 
@@ -135,7 +135,7 @@ class Tally:
         if values.size:
             tally.values = sums.Moments.of(values)
         if bits is not None:
-            tally.histograms.append(Histogram.of(bits))
+            tally.histograms.append(ShotCounts.of(bits))
         if bits is not None and batch.memory:
             tally.record("bits", bits)
         return tally
@@ -171,7 +171,7 @@ class Tally:
         self.totals = sums.add(self.totals, other.totals)
         self.histograms += other.histograms
         if len(self.histograms) > 16:
-            self.histograms = [Histogram.join(self.histograms)]
+            self.histograms = [ShotCounts.join(self.histograms)]
         for name, parts in other.records.items():
             self.records.setdefault(name, []).extend(parts)
         if self.saves is None:

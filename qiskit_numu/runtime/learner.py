@@ -13,6 +13,7 @@ from qiskit_ibm_runtime.noise_learner_v3.validation import validate_instruction
 from qiskit_ibm_runtime.results import NoiseLearnerV3Result, NoiseLearnerV3Results
 from samplomatic.utils import undress_box
 
+from qiskit_numu.noise.operators import pauli_weights
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.runtime import twirls
 from qiskit_numu.runtime.job import Job, Started, warn
@@ -104,7 +105,7 @@ def _rates(fidelities: Any, qubits: twirls.Qubits) -> Generators:
             f"are taken to be at least {_LEAST_FIDELITY}. Choose a layout that avoids them."
         )
     width = len(qubits)
-    rates = twirls.signs(width) @ np.log(np.maximum(fidelities, _LEAST_FIDELITY)) / 4**width
+    rates = pauli_weights(np.log(np.maximum(fidelities, _LEAST_FIDELITY)))
     rates[abs(rates) < 1e-15] = 0.0
     return [
         ("".join("IXYZ"[p] for p in row if p), np.compress(row, qubits).tolist(), rate)

@@ -25,7 +25,12 @@ from qiskit_numu.frontend.timing import Instructions
 from qiskit_numu.linalg.qubits import transfer_matrix
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.forms import Channel, PauliMixture, Placed
-from qiskit_numu.noise.operators import COMMUTES, compose_sets, kraus_operators
+from qiskit_numu.noise.operators import (
+    commutation_signs,
+    compose_sets,
+    kraus_operators,
+    pauli_weights,
+)
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 from qiskit_numu.threads.stopping import stoppable
 
@@ -40,12 +45,6 @@ Qubits = tuple[int, ...]
 def strings(width: int) -> np.ndarray:
     """Return the letters [string, qubit] of all Pauli strings, with 0 to 3 for I, X, Y, Z."""
     return (np.arange(4**width)[:, None] >> 2 * np.arange(width) & 3).astype(np.uint8)
-
-
-@functools.cache
-def signs(width: int) -> np.ndarray:
-    """Return 1 for each pair of strings that commute, and −1 for the others."""
-    return functools.reduce(np.kron, [COMMUTES] * width)
 
 
 def gate_transfer(gate: Any) -> np.ndarray:
@@ -128,7 +127,7 @@ class PauliMap:
             letters = np.outer([0, 1], self.generator).astype(np.uint8)
             return letters, (1 + np.array([1, -1]) * self.fidelities[1]) / 2
         width = len(self.fidelities).bit_length() // 2
-        return strings(width), signs(width) @ self.fidelities / 4**width
+        return strings(width), pauli_weights(self.fidelities)
 
     def channel(self, level: int) -> PlacedNoise:
         """Return the map, then 1 + `level` times the least depolarizing that makes it a channel."""
@@ -154,7 +153,7 @@ def factors_of(noise: PauliLindbladMap) -> list[tuple[Qubits, PauliMap]]:
             key, clashes = (tuple(qubits), letters), np.array([0, 2])
         elif qubits:
             row = sum(letter * 4**k for k, letter in enumerate(letters))
-            key, clashes = (tuple(qubits), ()), 1 - signs(len(qubits))[row]
+            key, clashes = (tuple(qubits), ()), 1 - commutation_signs(len(qubits))[row]
         else:
             continue
         factors[key] = factors.get(key, 1.0) * np.exp(-rate * clashes)

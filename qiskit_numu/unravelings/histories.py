@@ -17,18 +17,17 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_numu.jit.buffers import ByteBuffer, take
-from qiskit_numu.jit.kernels import by_struct, inlined, kernel
-from qiskit_numu.jit.status import AGAIN, GROW
+from qiskit_numu.jit.kernels import AGAIN, GROW, by_struct, inlined, kernel
 from qiskit_numu.jit.structs import (
+    ByteBuffer,
     Bytes,
     Floats,
     Ints,
     Struct,
     as_bytes,
     copy,
-    copy_structs,
     item_bytes,
+    take,
 )
 from qiskit_numu.linalg.workspace import Meter, loop_cost
 
@@ -253,7 +252,7 @@ def _push(histories: Histories, state: Any) -> bool:
     if histories.stack_wanted > len(histories.stack):
         return False
     pack_state(state, take(histories.stack[histories.stack_used :], size))
-    copy_structs(histories.groups[depth], histories.groups, 1)
+    copy(histories.groups[depth], histories.groups, 1)
     copy(histories.bits[depth * histories.num_bits :], histories.bits, histories.num_bits)
     histories.groups[depth].packed = histories.stack_used
     histories.meter.work += loop_cost(size / 32)
@@ -265,7 +264,7 @@ def _push(histories: Histories, state: Any) -> bool:
 def pop(histories: Histories, state: Any) -> None:
     """Go on with the group on top of the stack, and restore its state."""
     depth = histories.depth
-    copy_structs(histories.groups, histories.groups[depth], 1)
+    copy(histories.groups, histories.groups[depth], 1)
     copy(histories.bits, histories.bits[depth * histories.num_bits :], histories.num_bits)
     start, end = histories.groups.packed, histories.stack_used
     histories.depth, histories.stack_used = depth - 1, start

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Complexes, Floats, Scalars, Struct, copy
+from qiskit_numu.jit.structs import Buffer, Complexes, Floats, Scalars, Struct, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.unravelings.unravel import MAX_OUTCOMES
 

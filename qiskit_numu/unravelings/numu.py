@@ -16,10 +16,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import entry, inlined, kernel
-from qiskit_numu.jit.status import NEXT
-from qiskit_numu.jit.structs import Complexes, Floats, local_floats
+from qiskit_numu.jit.kernels import NEXT, entry, inlined, kernel
+from qiskit_numu.jit.structs import Complexes, Floats, local_floats, take
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer, rotate_pair
 
 # B is singular when some mixing has an impossible outcome. Every mixing then leaves the same

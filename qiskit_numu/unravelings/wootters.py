@@ -17,8 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.status import NEXT
+from qiskit_numu.jit.kernels import NEXT, kernel
 from qiskit_numu.unravelings.mixer import Mixer, apply_hint, order_pair, rotate_pair
 
 _HADAMARD = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2

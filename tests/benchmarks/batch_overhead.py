@@ -19,7 +19,7 @@ from qiskit import QuantumCircuit
 from qiskit_numu import NumuBackend, amplitude_damping
 from qiskit_numu.execution.sizing import Sizer
 from qiskit_numu.machinery.interface import Monitor
-from qiskit_numu.results.histogram import Histogram, hex_strings
+from qiskit_numu.results.histogram import ShotCounts, hex_strings
 from qiskit_numu.results.tally import Batch
 from tests.methods.programs import compiled
 
@@ -68,7 +68,7 @@ def per_batch(label, kernel, **options):
 
 
 def count(bits):
-    histogram = Histogram.of(bits)
+    histogram = ShotCounts.of(bits)
     return dict(zip(hex_strings(histogram.bits), histogram.counts.tolist(), strict=True))
 
 

@@ -93,7 +93,7 @@ def main():
     chosen = parser.parse_args()
     warnings.simplefilter("ignore")
     rows, reading = {name: [] for name in METHODS}, []
-    with blas.Limit(1):
+    with blas.ThreadLimit(1):
         for seed in range(chosen.jobs):
             for name, method in METHODS.items():
                 job = doped_job(seed) if name == "near_clifford" else family_job(seed)[1]

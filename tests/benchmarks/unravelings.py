@@ -25,7 +25,7 @@ from qiskit_numu import (
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.unravelings.interface import NAMES
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
-from qiskit_numu.unravelings.numu import numu_rule
+from qiskit_numu.unravelings.numu import mix_numu
 from tests.benchmarks.timing import describe_machine
 
 CHANNELS = {
@@ -99,7 +99,7 @@ def row(channel, unraveling, seconds):
 
 def mixing_seconds(kraus, calls=2000):
     """One choice of NUMU's. This includes the call from Python, so it is an upper bound."""
-    rule = entry(numu_rule, Mixer.numba_type(), AnyMachine.numba_type()).call
+    rule = entry(mix_numu, Mixer.numba_type(), AnyMachine.numba_type()).call
     mixers = [Mixer(dim=2, count=2, scratch=np.zeros(16, complex)) for _ in range(calls)]
     for seed, mixer in enumerate(mixers):
         mixer.operators, mixer.mixing = np.array(kraus.data), np.eye(2, dtype=complex)

@@ -15,7 +15,7 @@ import qiskit_numu
 from qiskit_numu.jit import kernels
 from qiskit_numu.machinery.formulas.kernels import Evaluation, evaluate_entry, pull_back_entry
 from qiskit_numu.machinery.interpreter.runner import Runner
-from qiskit_numu.methods.dense.kernels.bindings import Loop, find_gradient, find_values
+from qiskit_numu.methods.dense.kernels.bindings import BindingBatch, find_gradient, find_values
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
 from qiskit_numu.methods.stabilizer.kernels import Tableaus, advance
@@ -38,9 +38,9 @@ def entries(modules):
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
     interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
     interpreters |= {(evolve, Evolution), (go_back, Reversal), (advance, Tableaus)}
-    interpreters |= {(find_values, Loop), (find_gradient, Loop)}
+    interpreters |= {(find_values, BindingBatch), (find_gradient, BindingBatch)}
     interpreters |= {(evaluate_entry, Evaluation), (pull_back_entry, Evaluation)}
-    return interpreters | {rule for each in runners for rule in each.rules.values()}
+    return interpreters | {rule for each in runners for rule in each.adaptive_unravelings.values()}
 
 
 def modules_used(function, machine):

@@ -30,10 +30,19 @@ Matrices are row-major, and a set of operators is [operator, row, column].
 
 import math
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import by_scalar, kernel
-from qiskit_numu.jit.status import AGAIN, ASK_USER, CALL_HOST, DONE, ENDLESS, GROW, NEXT, PAUSE
-from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy
+from qiskit_numu.jit.kernels import (
+    AGAIN,
+    ASK_USER,
+    CALL_HOST,
+    DONE,
+    ENDLESS,
+    GROW,
+    NEXT,
+    PAUSE,
+    by_scalar,
+    kernel,
+)
+from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
 from qiskit_numu.machinery.interpreter import codes

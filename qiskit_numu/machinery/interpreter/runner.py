@@ -13,8 +13,17 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from qiskit_numu.jit import status
-from qiskit_numu.jit.kernels import entry
+from qiskit_numu.jit.kernels import (
+    ASK_USER,
+    CALL_HOST,
+    DONE,
+    ENDLESS,
+    GROW,
+    NO_CONVERGENCE,
+    NO_TRACE,
+    PAUSE,
+    entry,
+)
 from qiskit_numu.jit.structs import Struct
 from qiskit_numu.linalg import blas, costs
 from qiskit_numu.linalg.workspace import with_headroom
@@ -32,19 +41,19 @@ from qiskit_numu.results.saves import SaveCollector, Value, Visit
 from qiskit_numu.results.tally import Batch, Tally
 from qiskit_numu.unravelings.interface import Unraveling, checked_mixing
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
-from qiskit_numu.unravelings.numu import numu_rule
-from qiskit_numu.unravelings.wootters import wootters_rule
+from qiskit_numu.unravelings.numu import mix_numu
+from qiskit_numu.unravelings.wootters import mix_wootters
 
 _REPORT_WORK = 4e7  # nanoseconds of counted work between reports
 _REPORT_SECONDS = 0.05
 _TRIAL_REPORTS = 16
 _FAILURES = {
-    status.NO_CONVERGENCE: (
+    NO_CONVERGENCE: (
         "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
         "non-finite numbers, or change truncation_threshold."
     ),
-    status.ENDLESS: ENDLESS_LOOP,
-    status.NO_TRACE: (
+    ENDLESS: ENDLESS_LOOP,
+    NO_TRACE: (
         "Truncation left the density operator without a trace. Raise max_bond_dimension or "
         "lower truncation_threshold."
     ),
@@ -86,8 +95,8 @@ class Runner(ABC):
     interpreter: ClassVar[Callable[..., int]]
     parts: ClassVar[tuple[Callable[..., int], ...]] = ()
     adaptive_unravelings: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
-        "numu": (numu_rule, AnyMachine),
-        "wootters": (wootters_rule, AnyMachine),
+        "numu": (mix_numu, AnyMachine),
+        "wootters": (mix_wootters, AnyMachine),
     }
 
     def __init__(
@@ -98,7 +107,7 @@ class Runner(ABC):
         report_work: float = _REPORT_WORK,
     ) -> None:
         self.program, self.batch, self.monitor = program, batch, monitor
-        self.blas = blas.Limit(1)
+        self.blas = blas.ThreadLimit(1)
         self._kernel, self._addresses = self.load_kernels(program)
         self._limit, self._report_work, self._reported = batch.limit, report_work, time.monotonic()
         self._is_trial, self._foreseen = False, 0.0
@@ -216,7 +225,7 @@ class Runner(ABC):
         histories.groups.first, histories.groups.last = first, last
         histories.groups.probability = totals.fidelity_estimate = totals.cap_fidelity = 1.0
         self.load_state(None)
-        while (reason := self.resume()) != status.DONE:
+        while (reason := self.resume()) != DONE:
             if reason in _FAILURES:
                 raise RuntimeError(_FAILURES[reason])
             self._ANSWERS[reason](self)
@@ -305,10 +314,10 @@ class Runner(ABC):
         self.machine.meter.work += costs.RETURN_TO_PYTHON
 
     _ANSWERS: ClassVar = {
-        status.GROW: _grow,
-        status.PAUSE: report,
-        status.CALL_HOST: _call_host,
-        status.ASK_USER: _ask_user,
+        GROW: _grow,
+        PAUSE: report,
+        CALL_HOST: _call_host,
+        ASK_USER: _ask_user,
     }
 
     def _tally(self) -> Tally:

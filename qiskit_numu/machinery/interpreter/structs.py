@@ -10,9 +10,8 @@ A kind of state subclasses `Machine` with fields of its own. It registers a body
 import math
 from typing import Any, NamedTuple
 
-from qiskit_numu.jit.buffers import Buffer
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
-from qiskit_numu.jit.structs import Bytes, Complexes, Floats, Ints, Scalars, Struct
+from qiskit_numu.jit.structs import Buffer, Bytes, Complexes, Floats, Ints, Scalars, Struct
 from qiskit_numu.linalg.workspace import Meter
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.histories import Histories

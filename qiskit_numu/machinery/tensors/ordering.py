@@ -106,7 +106,7 @@ class Drawing:
         points = np.argsort(self._narrow).astype(complex)
         for component in np.flatnonzero(np.bincount(self._component) >= _SMALLEST):
             nodes = self._narrow[self._component[self._narrow] == component]
-            with blas.Limit(1):  # threads only wait for each other at this size
+            with blas.ThreadLimit(1):  # threads only wait for each other at this size
                 points[nodes] = self._draw(nodes)
         return points
 

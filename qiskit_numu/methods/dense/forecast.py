@@ -164,8 +164,8 @@ def _draws(
             reads = 1.0 if chances is None else chances[-1] * (choice.code == DRAW_KRAUS)
             each = costs.DRAW + product * (choice.code != DRAW_PAULI)
             each += reads * (reading + costs.product(outcomes * dim, dim, dim))
-            if choice.rule is not None:
-                is_users = choice.rule == "user"
+            if choice.adaptive is not None:
+                is_users = choice.adaptive == "user"
                 each += costs.RETURN_TO_PYTHON if is_users else costs.mixing(dim, outcomes)
             work += count * each
             forks += count * (0.5 if chances is None else 1.0 - chances.max())

@@ -64,7 +64,7 @@ def unravel_densely(channel: Channel, unraveling: str | Unraveling) -> Unravelle
     if key not in known:
         is_replaced = key in NEED_AN_MPS
         factors, note = unravel(channel, "numu" if is_replaced else unraveling)
-        if is_replaced and any(factor.choice.rule for factor in factors):
+        if is_replaced and any(factor.choice.adaptive for factor in factors):
             note = f"numu for all channels, as {unraveling} needs a matrix product state"
         bounded = tuple(Factor(operands, _with_bounds(choice)) for operands, choice in factors)
         known[key] = Unravelled(bounded, note)
@@ -73,7 +73,7 @@ def unravel_densely(channel: Channel, unraveling: str | Unraveling) -> Unravelle
 
 def _with_bounds(choice: Choice) -> Choice:
     """An operator F has at least the probability of the smallest eigenvalue of F†F."""
-    if choice.code != DRAW_KRAUS or choice.rule is not None:
+    if choice.code != DRAW_KRAUS or choice.adaptive is not None:
         return choice
     values = np.linalg.eigvalsh(choice.outcomes.conj().swapaxes(1, 2) @ choice.outcomes)
     bounds = values[:, 0] * (values[:, 0] > NEGLIGIBLE * values[:, -1])

@@ -11,8 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.jit import status
-from qiskit_numu.jit.kernels import entry
+from qiskit_numu.jit.kernels import (
+    DONE,
+    GROW,
+    NO_CONVERGENCE,
+    entry,
+)
 from qiskit_numu.linalg.matrix_products import centred
 from qiskit_numu.linalg.workspace import Meter, Workspace, with_headroom
 from qiskit_numu.machinery.experiment import Settings
@@ -134,14 +138,14 @@ class Evaluator:
         while self._network.log_scale > -math.inf:
             self._meter.deadline = min(self._meter.work + _REPORT_WORK, effort.work)
             reason = self._kernel(self._evolution.address)
-            if reason == status.DONE:
+            if reason == DONE:
                 return
-            if reason == status.NO_CONVERGENCE:
+            if reason == NO_CONVERGENCE:
                 raise RuntimeError("A tensor could not be decomposed by any LAPACK driver.")
             # An operation takes at least a nanosecond for each number that it needs.
             if self._meter.work + self._network.wanted_scratch > effort.work:
                 raise _Abandoned
-            if reason == status.GROW:
+            if reason == GROW:
                 self._grow()
             else:
                 self._report(self._network.max_bond_dimension)

@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from qiskit_numu.linalg.orthonormal import ROUNDING
+from qiskit_numu.linalg.orthonormal import NEGLIGIBLE_WEIGHT
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.formulas.kernels import Evaluation
 from qiskit_numu.machinery.interface import Function, Gradient, TrialMonitor, Values
@@ -32,7 +32,7 @@ from qiskit_numu.results.tally import Batch
 _ACCURACY = 0.006  # as a share of the largest entry; the rest of 1% is left to the nudges below
 _FIRST_TOLERANCE, _TIGHTER, _ROUNDS = 3e-4, 0.1, 4  # for the values whose caps a gradient takes
 # A direction that is too light to matter for a value can matter for its gradient.
-_THRESHOLD = ROUNDING
+_THRESHOLD = NEGLIGIBLE_WEIGHT
 _FIRST_CAP, _FIRST_WORK = 64, 4e6  # the limits of a first attempt at each term
 # At a Clifford angle, or where two gates cancel, bonds are narrower than just beside it, and miss
 # the direction that matters. So the gradient is then taken at angles that are nudged. If nothing is

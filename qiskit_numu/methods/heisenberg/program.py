@@ -86,7 +86,7 @@ class HeisenbergProgram(Program):
                 for observable, constant in enumerate(self.constants):
                     totals.add(_VALUE, snapshot, observable, constant)
         try:
-            with blas.Limit(max(1, batch.cores // 2)):
+            with blas.ThreadLimit(max(1, batch.cores // 2)):
                 for part in range(batch.first, batch.first + batch.size):
                     if part < len(self.terms):
                         totals.add_answer(self.terms[part], self.answer(crew, part, batch.limit))

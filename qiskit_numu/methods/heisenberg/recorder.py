@@ -12,8 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.jit import status
-from qiskit_numu.jit.kernels import entry
+from qiskit_numu.jit.kernels import (
+    DONE,
+    GROW,
+    entry,
+)
 from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
 from qiskit_numu.methods.heisenberg.evaluator import Evaluator
@@ -109,9 +112,9 @@ class Recorder(Evaluator):
             derivatives=derivatives,
         )
         kernel = entry(go_back, Reversal.numba_type(float)).call
-        while (reason := kernel(reversal.address)) == status.GROW:
+        while (reason := kernel(reversal.address)) == GROW:
             self._grow()
-        if reason != status.DONE:
+        if reason != DONE:
             raise RuntimeError("A split could not be differentiated. Move the parameters a little.")
         return places
 

@@ -17,7 +17,7 @@ from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment, Settings
 from qiskit_numu.machinery.interface import Forecast, Method, Offer
-from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields, refusal_of_saves
+from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.representations import DensityOperator, PureState
 from qiskit_numu.machinery.prices import PRICES
@@ -32,7 +32,7 @@ from qiskit_numu.methods.mps.compile.template import MpsTemplate, build_template
 from qiskit_numu.methods.mps.forecast import Forecaster
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
-from qiskit_numu.results.saves import mixed_state_warnings
+from qiskit_numu.results.saves import mixed_state_warnings, refusal_of_saves
 from qiskit_numu.unravelings.interface import NEED_AN_MPS, RARE, Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
@@ -51,9 +51,9 @@ class MpsProgram(MachineProgram):
     num_sites: int
 
     def runner(self) -> Any:
-        from qiskit_numu.methods.mps.runner import ChainRunner
+        from qiskit_numu.methods.mps.runner import MpsRunner
 
-        return ChainRunner
+        return MpsRunner
 
 
 class MpsMethod(Method):

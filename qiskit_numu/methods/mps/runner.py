@@ -161,7 +161,7 @@ class MpsRunner(Runner):
     machine_class = MpsMachine
     interpreter = staticmethod(interpret_mps)
     parts = (split_large,)
-    rules: ClassVar = Runner.rules | {
+    adaptive_unravelings: ClassVar = Runner.adaptive_unravelings | {
         "geo": (mix_geo, MpsMachine),
         "lookahead": (mix_lookahead, MpsMachine),
     }
@@ -251,8 +251,8 @@ class MpsRunner(Runner):
             bond = tensor.shape[2]
         if tensors and not is_density:
             tensors[0] = tensors[0] * np.exp(1j * program.global_phase)
-        view = saves.StateView(tensors, tuple(qubits), is_density, self.poll, self.note_negative)
-        return saves.evaluate(show.request, view)
+        view = saves.MpsSaves(tensors, tuple(qubits), is_density, self.poll, self.note_negative)
+        return view.evaluate(show.request)
 
     @property
     def _bond(self) -> int:

@@ -10,9 +10,8 @@ import math
 
 import numpy as np
 
-from qiskit_numu.jit.kernels import inlined, kernel
+from qiskit_numu.jit.kernels import DONE, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
-from qiskit_numu.jit.status import DONE
 from qiskit_numu.jit.structs import Bytes, Ints, Struct, copy
 
 MULTIPLY, SWAP, NEGATE, CLEAR, MEASURE, RESET, PEEK = range(7)

@@ -132,7 +132,9 @@ class StabilizerProgram(Program):
         request, site_of = seen.request, self._sampler.script.site_of
         visit = Visit(np.array(samples), seen.bits & (1 << self.num_clbits) - 1, None)
         collector.add(
-            request, visit, lambda: saves.evaluate(request, seen.tableau(), site_of, reserve)
+            request,
+            visit,
+            lambda: saves.StabilizerSaves(seen.tableau(), site_of, reserve).evaluate(request),
         )
 
     def _chunks(self, samples: range) -> set[int]:

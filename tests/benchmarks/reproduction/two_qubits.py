@@ -5,7 +5,7 @@ from scipy.special import entr
 from scipy.stats import unitary_group
 
 from qiskit_numu import Rotated
-from qiskit_numu.studies.drawing import COLOURS
+from qiskit_numu.studies.plots import COLOURS
 from tests.benchmarks.reproduction.sizes import TWO_QUBIT_STATES
 from tests.benchmarks.reproduction.workbench import CHANNELS, DAMPING, Row, panels
 

@@ -6,10 +6,9 @@ first, the overlap of `backward` with the state before M is added to M's adjoint
 `formulas.kernels`), and M† is applied to `backward`.
 """
 
-from qiskit_numu.jit.buffers import ByteBuffer, take
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
-from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, as_bytes, copy
+from qiskit_numu.jit.structs import ByteBuffer, Floats, Ints, Scalars, Struct, as_bytes, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.formulas.kernels import Evaluation, adjoint, evaluate, pull_back

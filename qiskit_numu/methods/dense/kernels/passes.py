@@ -9,7 +9,6 @@ The lowest bits of an index pick a *lane* within a SIMD vector, and the others p
 
 from typing import Any
 
-from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.simd import (
     add_overlaps,
@@ -19,14 +18,14 @@ from qiskit_numu.jit.simd import (
     flip_lanes,
     lane_factors,
     load,
-    pack_size,
+    simd_size,
+    simd_sum,
+    simd_zeros,
     store,
-    sum_pack,
     times,
     transform,
-    zero_pack,
 )
-from qiskit_numu.jit.structs import Ints, Scalars
+from qiskit_numu.jit.structs import Ints, Scalars, take
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.methods.dense.kernels.state import (
     BUCKET,
@@ -63,7 +62,7 @@ def apply_tiles(dense: Dense, share: Share) -> int:
 def _apply(dense: Dense, tile: Scalars, targets: Ints, matrix: Scalars) -> None:
     """Apply one matrix to a tile. `free` is the mask of the bits that are left to loop over."""
     count, touched, bits, imaginary = targets[0], targets[1], targets[2:], dense.elements
-    free, is_complex = dense.tile_bits & imaginary - pack_size(tile), dense.tile_bits >= imaginary
+    free, is_complex = dense.tile_bits & imaginary - simd_size(tile), dense.tile_bits >= imaginary
     for k in range(count):
         free &= ~bits[k]
     free, a, a_lane = _place(tile, free, bits[0])
@@ -88,7 +87,7 @@ def _place(tile: Scalars, free: int, bit: int) -> tuple[int, int, int]:
 
     A bit within a SIMD vector has no stride of its own, so it takes the lowest free bit as one.
     """
-    if bit >= pack_size(tile):
+    if bit >= simd_size(tile):
         return free, bit, 0
     return free & (free - 1), free & -free, bit
 
@@ -130,7 +129,7 @@ def multiply_tiles(dense: Dense, share: Share) -> int:
 @inlined
 def _sources(dense: Dense, string: MaskedPauliRow, tile: int) -> tuple[int, int, int]:
     """The SIMD vectors of a tile that pass a string's mask: the first, the free bits, the count."""
-    corner, inner = tile * dense.span, dense.span - pack_size(dense.numbers)
+    corner, inner = tile * dense.span, dense.span - simd_size(dense.numbers)
     is_met = (corner ^ string.value) & string.mask & -dense.span == 0
     free = inner & ~string.mask
     return corner | string.value & inner, free, is_met << count_ones(free)
@@ -146,10 +145,10 @@ def overlap_tiles(dense: Dense, share: Share) -> int:
 
 @kernel
 def _overlap(dense: Dense, string: MaskedPauliRow, tile: int) -> complex:
-    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], pack_size(dense.numbers)
+    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], simd_size(dense.numbers)
     first, free, count = _sources(dense, string, tile)
     flips, signs, index = string.flips, string.signs, 0
-    real = imag = zero_pack(reals)
+    real = imag = simd_zeros(reals)
     for _ in range(count):
         ket, sign = first | index, parity_sign((first | index) & signs)
         a, b = load(reals, ket, step), load(imags, ket, step)
@@ -159,7 +158,7 @@ def _overlap(dense: Dense, string: MaskedPauliRow, tile: int) -> complex:
         imag = add_scaled(imag, sign, add_scaled(times(c, b), -1.0, times(d, a)))
         index = next_within(index, free)
     factors = lane_factors(reals, signs, string.mask, string.value)
-    return complex(sum_pack(times(factors, real)), sum_pack(times(factors, imag)))
+    return complex(simd_sum(times(factors, real)), simd_sum(times(factors, imag)))
 
 
 def string_tiles(dense: Dense, share: Share) -> int:
@@ -176,7 +175,7 @@ def string_tiles(dense: Dense, share: Share) -> int:
 @kernel
 def _keep(dense: Dense, string: MaskedPauliRow, tile: int) -> None:
     first, free, count = _sources(dense, string, tile)
-    step, index = pack_size(dense.numbers), 0
+    step, index = simd_size(dense.numbers), 0
     for _ in range(2 * count):
         store(dense.spare, first | index, step, load(dense.numbers, first | index, step))
         index = next_within(index, free | dense.elements)
@@ -185,7 +184,7 @@ def _keep(dense: Dense, string: MaskedPauliRow, tile: int) -> None:
 @kernel
 def _add(dense: Dense, string: MaskedPauliRow, tile: int, coefficient: complex) -> None:
     """Add the part of c S|ψ⟩ that lies in this tile."""
-    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], pack_size(dense.numbers)
+    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], simd_size(dense.numbers)
     kept_reals, kept_imags = dense.spare, dense.spare[dense.elements :]
     flips, signs, index = string.flips, string.signs, 0
     first, free, count = _sources(dense, string, tile ^ flips >> count_ones(dense.span - 1))
@@ -203,11 +202,11 @@ def _add(dense: Dense, string: MaskedPauliRow, tile: int, coefficient: complex) 
 
 def weigh_tiles(dense: Dense, share: Share) -> int:
     """The squared norm of each bucket of amplitudes."""
-    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], pack_size(dense.numbers)
+    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], simd_size(dense.numbers)
     for bucket in range(share.first * dense.span // BUCKET, share.last * dense.span // BUCKET):
-        total = zero_pack(reals)
+        total = simd_zeros(reals)
         for i in range(0, BUCKET, step):
             total = add_squares(total, load(reals, bucket * BUCKET + i, step))
             total = add_squares(total, load(imags, bucket * BUCKET + i, step))
-        dense.weights[bucket] = sum_pack(total)
+        dense.weights[bucket] = simd_sum(total)
     return 0

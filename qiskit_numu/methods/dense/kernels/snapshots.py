@@ -10,10 +10,8 @@ after another is traced out of M M†. Bond b has the sites 0 to b − 1 on its 
 
 import math
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
+from qiskit_numu.jit.kernels import NEXT, NO_CONVERGENCE, by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
-from qiskit_numu.jit.status import NEXT, NO_CONVERGENCE
 from qiskit_numu.jit.structs import (
     Complexes,
     Floats,
@@ -22,6 +20,7 @@ from qiskit_numu.jit.structs import (
     call_entry,
     copy,
     local_complexes,
+    take,
 )
 from qiskit_numu.linalg.hermitian import diagonalise
 from qiskit_numu.linalg.matrices import Matrix, gram, scale

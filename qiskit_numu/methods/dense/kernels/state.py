@@ -11,10 +11,10 @@ tiles. So it is compiled only if a program needs it, and Python can call it from
 
 import math
 
-from qiskit_numu.jit.buffers import Buffer
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
-from qiskit_numu.jit.simd import add_scaled, count_ones, load, pack_size, store, zero_pack
+from qiskit_numu.jit.simd import add_scaled, count_ones, load, simd_size, simd_zeros, store
 from qiskit_numu.jit.structs import (
+    Buffer,
     Complexes,
     Floats,
     Ints,
@@ -249,8 +249,8 @@ def _mix_rows(out: Scalars, matrix: Matrix, rows: Scalars, low: int, high: int) 
     data, size, length = matrix
     dim = 2 if length == 4 else 4
     for r in range(size):
-        for j in range(0, length, pack_size(out)):
-            total = zero_pack(out)
+        for j in range(0, length, simd_size(out)):
+            total = simd_zeros(out)
             for c in range(size):
                 row = load(rows, c % dim * low + c // dim * high + j, length - j)
                 total = add_scaled(total, data[r * size + c], row)

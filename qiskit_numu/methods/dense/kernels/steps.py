@@ -5,11 +5,10 @@ On a pure state that sum is stored only for each *bucket* of consecutive amplitu
 outcome is then located within its bucket.
 """
 
-from qiskit_numu.jit.buffers import Buffer
-from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
+from qiskit_numu.jit.kernels import NEXT, PAUSE, by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
-from qiskit_numu.jit.status import NEXT, PAUSE
 from qiskit_numu.jit.structs import (
+    Buffer,
     Bytes,
     Complexes,
     Floats,

@@ -7,12 +7,10 @@ they do, and what that drops counts like any other truncation.
 
 import math
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.status import AGAIN, DONE, GROW, NEXT, PAUSE
-from qiskit_numu.jit.structs import Floats, Struct, copy
+from qiskit_numu.jit.kernels import AGAIN, DONE, GROW, NEXT, PAUSE, kernel
+from qiskit_numu.jit.structs import Floats, Struct, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, transpose, weight
-from qiskit_numu.linalg.orthonormal import ROUNDING
+from qiskit_numu.linalg.orthonormal import NEGLIGIBLE_WEIGHT
 from qiskit_numu.linalg.workspace import is_due, loop_cost, product_cost
 from qiskit_numu.methods.heisenberg.geometry import CARRY, FIRST_QUBIT, NO_LEG
 from qiskit_numu.methods.heisenberg.kernels.network import (
@@ -306,5 +304,5 @@ def _list_legs(
         is_alone = node.size == network.legs[end.leg].size and end.leg >= FIRST_QUBIT
         rest = weight(data_of(network, node)[1:], node.size - 1) if is_alone else 1.0
         node.is_identity = (
-            is_alone and not is_dense and rest < ROUNDING * data_of(network, node)[0] ** 2
+            is_alone and not is_dense and rest < NEGLIGIBLE_WEIGHT * data_of(network, node)[0] ** 2
         )

@@ -12,9 +12,8 @@ For a gradient, each operation also writes its inputs to a tape, which `reverse`
 import math
 from typing import Any
 
-from qiskit_numu.jit.buffers import FloatBuffer, take
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Floats, Ints, Struct, copy
+from qiskit_numu.jit.structs import FloatBuffer, Floats, Ints, Struct, copy, take
 from qiskit_numu.linalg.matrices import Matrix, scale, weight
 from qiskit_numu.linalg.workspace import Meter, Workspace, loop_cost
 

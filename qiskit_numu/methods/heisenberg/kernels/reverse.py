@@ -7,10 +7,8 @@ given to either factor. It goes to the heavier of the bond's values k and l: to 
 l < k, and else to row k of R. On the lighter value, a later split could drop it.
 """
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.status import DONE, GROW, NO_CONVERGENCE
-from qiskit_numu.jit.structs import Floats, Ints, Struct, copy
+from qiskit_numu.jit.kernels import DONE, GROW, NO_CONVERGENCE, inlined, kernel
+from qiskit_numu.jit.structs import Floats, Ints, Struct, copy, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose

@@ -7,15 +7,13 @@ orthonormal basis for the rest. The gate and the split then involve only the two
 import math
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.status import DONE, GROW, NEXT, NO_CONVERGENCE
-from qiskit_numu.jit.structs import Floats, copy
+from qiskit_numu.jit.kernels import DONE, GROW, NEXT, NO_CONVERGENCE, kernel
+from qiskit_numu.jit.structs import Floats, copy, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, gram, multiply, scale, transpose, weight
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
-    ROUNDING,
+    NEGLIGIBLE_WEIGHT,
     Factors,
     capacity_to_orthonormalise,
     orthonormalise,
@@ -213,7 +211,7 @@ def _split(network: Network, remainder: Floats, pair: Matrix, bond: Leg) -> int:
         space.threshold, space.cap = threshold, cap
     if rank == FAILED:
         return FAILED
-    if dropped > 2.0 * ROUNDING:
+    if dropped > 2.0 * NEGLIGIBLE_WEIGHT:
         log_largest = max(network.log_scale, min(network.log_scale + network.log_gain, 0.0))
         bond.lost += math.sqrt(dropped) * math.exp(network.log_scale)
         bond.scaled_lost += math.sqrt(dropped) * math.exp(log_largest)

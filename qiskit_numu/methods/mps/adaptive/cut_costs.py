@@ -23,9 +23,8 @@ Rényi-2 entropy, which makes ¼ log(q⁶ / (g · purity²)), summed over the cu
 import math
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Complexes, Floats, local_complexes, local_floats
+from qiskit_numu.jit.structs import Complexes, Floats, local_complexes, local_floats, take
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, gram, multiply, overlap
 from qiskit_numu.linalg.workspace import Workspace, loop_cost, product_cost

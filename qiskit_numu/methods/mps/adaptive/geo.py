@@ -10,10 +10,8 @@ and treats more than two operators pair by pair.
 import math
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.status import GROW, NEXT
-from qiskit_numu.jit.structs import Complexes, copy
+from qiskit_numu.jit.kernels import GROW, NEXT, kernel
+from qiskit_numu.jit.structs import Complexes, copy, take
 from qiskit_numu.linalg.hermitian import diagonalise
 from qiskit_numu.linalg.matrices import Matrix, gram, transpose
 from qiskit_numu.linalg.workspace import Workspace, product_cost

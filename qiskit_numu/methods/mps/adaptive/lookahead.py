@@ -16,14 +16,11 @@ leave things out: it passes over channels and measurements, and ends at a JUMP s
 
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import Buffer, take
-from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.status import GROW, NEXT
-from qiskit_numu.jit.structs import Complexes, copy, local_complexes, local_floats
+from qiskit_numu.jit.kernels import GROW, NEXT, inlined, kernel
+from qiskit_numu.jit.structs import Buffer, Complexes, copy, local_complexes, local_floats, take
 from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.machinery.interpreter import codes
-from qiskit_numu.machinery.interpreter.step_row import StepRow
-from qiskit_numu.machinery.interpreter.structs import Legs, present_step
+from qiskit_numu.machinery.interpreter.structs import Legs, StepRow, present_step
 from qiskit_numu.methods.mps.adaptive import sketch
 from qiskit_numu.methods.mps.adaptive.cut_costs import CUTS_ROOM, Cuts, add_cut, optimise_pairs
 from qiskit_numu.methods.mps.adaptive.sketch import RANK, identity

@@ -7,9 +7,8 @@ never truncated here.
 
 import math
 
-from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Complexes, Floats
+from qiskit_numu.jit.structs import Buffer, Complexes, Floats, take
 from qiskit_numu.linalg.matrices import (
     Matrix,
     add_multiple,

@@ -15,7 +15,7 @@ import numpy as np
 
 from qiskit_numu.linalg.qubits import swap_matrix
 from qiskit_numu.machinery.interpreter.fusion import FusedGate, is_loose
-from qiskit_numu.machinery.interpreter.representations import Action, Draw, Map, Misread, Wide
+from qiskit_numu.machinery.interpreter.representations import Action, Draw, Map, ReadoutDraw, Wide
 from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo
 from qiskit_numu.methods.mps.compile.emitter import MpsEmitter
 from qiskit_numu.methods.mps.compile.layout import MpsLayout
@@ -225,7 +225,7 @@ class Scheduler:
             self.emitter.map(action.matrix, sites)
         elif type(action) is Draw:
             self.emitter.draw(action, sites)
-        elif type(action) is Misread:
+        elif type(action) is ReadoutDraw:
             self.emitter.readout((action.bit,), action.probabilities)
 
     def _emit_mpo(self, action: Action) -> None:

@@ -16,12 +16,10 @@ sides are two stacks in one buffer, which grow from its ends towards its middle.
 import math
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import Buffer, take
-from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
-from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, PAUSE
-from qiskit_numu.jit.structs import Scalars, Struct, call_entry
+from qiskit_numu.jit.kernels import GROW, NEXT, NO_CONVERGENCE, PAUSE, by_scalar, inlined, kernel
+from qiskit_numu.jit.structs import Buffer, Scalars, Struct, call_entry, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale
-from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Cut
+from qiskit_numu.linalg.orthonormal import FAILED, NEGLIGIBLE_WEIGHT, SplitResult
 from qiskit_numu.linalg.split import is_small, split, split_exactly, split_small
 from qiskit_numu.linalg.workspace import Meter, Workspace, is_due, product_cost
 from qiskit_numu.machinery.interpreter.structs import RunningTotals
@@ -215,7 +213,7 @@ def absorb(mps: Mps) -> int:
 
 
 @kernel
-def _split_state(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+def _split_state(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> SplitResult:
     remainder = take(mps.spare, mps.centre.size)
     if how == TRUNCATED:
         return split(remainder, mps.space, matrix, expect_cap)
@@ -223,7 +221,7 @@ def _split_state(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
 
 
 @kernel
-def _split_operator(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> Cut:
+def _split_operator(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> SplitResult:
     remainder = take(mps.spare, mps.centre.size)
     if how == TRUNCATED:
         return split_density(remainder, mps.space, matrix, expect_cap)
@@ -266,7 +264,7 @@ def split_off(mps: Mps, how: int) -> int:
         if call.code == 0:
             return GROW
         call_entry(call.code, mps, call)
-        cut = Cut(call.rank, call.total, call.dropped)
+        cut = SplitResult(call.rank, call.total, call.dropped)
     if cut.rank == FAILED:
         return NO_CONVERGENCE
     mps.totals.is_lifted |= space.has_lifted
@@ -285,12 +283,12 @@ def split_off(mps: Mps, how: int) -> int:
 
 
 @kernel
-def _account(mps: Mps, cut: Cut) -> None:
+def _account(mps: Mps, cut: SplitResult) -> None:
     """Add the truncation error of one split to the running totals."""
     totals, space = mps.totals, mps.space
     totals.max_bond_dimension = max(totals.max_bond_dimension, cut.rank)
     dropped = cut.dropped / cut.total
-    if dropped > 2.0 * ROUNDING:
+    if dropped > 2.0 * NEGLIGIBLE_WEIGHT:
         totals.discarded_weight += dropped
         totals.fidelity_estimate *= 1.0 - dropped
         distance = math.sqrt(dropped)

@@ -15,11 +15,10 @@ tr ρ². Three measures keep such a *faint* part.
 import math
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import take
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Floats, copy
+from qiskit_numu.jit.structs import Floats, copy, take
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, overlap, scale, weight
-from qiskit_numu.linalg.orthonormal import FAILED, ROUNDING, Cut
+from qiskit_numu.linalg.orthonormal import FAILED, NEGLIGIBLE_WEIGHT, SplitResult
 from qiskit_numu.linalg.split import split, split_exactly
 from qiskit_numu.linalg.workspace import Workspace
 
@@ -37,23 +36,27 @@ class Parts(NamedTuple):
 
 
 @kernel
-def move_density(remainder: Floats, space: Workspace, matrix: Matrix, pivot: int) -> Cut:
+def move_density(remainder: Floats, space: Workspace, matrix: Matrix, pivot: int) -> SplitResult:
     """Like `split_exactly`, for the marginal in the column `pivot`. Overwrites the matrix."""
     total = weight(matrix.data, matrix.rows * matrix.columns)
     parts = _take_apart(remainder, matrix, pivot)
     data, rows, columns = parts.correlations
     rank = 0
-    if weight(data, rows * columns) > ROUNDING * total:
+    if weight(data, rows * columns) > NEGLIGIBLE_WEIGHT * total:
         rank = split_exactly(matrix.data, space, parts.correlations).rank
-    return Cut(rank + 1, _put_together(remainder, space, parts, Matrix(matrix.data, rank, 0)), 0.0)
+    return SplitResult(
+        rank + 1, _put_together(remainder, space, parts, Matrix(matrix.data, rank, 0)), 0.0
+    )
 
 
 @kernel
-def split_density(remainder: Floats, space: Workspace, matrix: Matrix, expect_cap: bool) -> Cut:
+def split_density(
+    remainder: Floats, space: Workspace, matrix: Matrix, expect_cap: bool
+) -> SplitResult:
     """Like `split`. Overwrites the matrix."""
     total = weight(matrix.data, matrix.rows * matrix.columns)
     visibility = min(matrix.data[0] ** 2 / (_FAINT * total), 1.0)
-    allowed = max(space.threshold * visibility, ROUNDING) * total
+    allowed = max(space.threshold * visibility, NEGLIGIBLE_WEIGHT) * total
     parts = _take_apart(remainder, matrix, 0)
     data, rows, columns = parts.correlations
     rank, dropped = 0, weight(data, rows * columns)
@@ -63,10 +66,10 @@ def split_density(remainder: Floats, space: Workspace, matrix: Matrix, expect_ca
         rank, _, dropped = split(matrix.data, space, parts.correlations, expect_cap)
         space.threshold, space.cap = threshold, space.cap + 1
         if rank == FAILED:
-            return Cut(FAILED, 0.0, 0.0)
+            return SplitResult(FAILED, 0.0, 0.0)
     kept = _put_together(remainder, space, parts, Matrix(matrix.data, rank, 0))
-    lost = dropped / visibility * kept / total if dropped > 2.0 * ROUNDING * total else 0.0
-    return Cut(rank + 1, kept + lost, lost)
+    lost = dropped / visibility * kept / total if dropped > 2.0 * NEGLIGIBLE_WEIGHT * total else 0.0
+    return SplitResult(rank + 1, kept + lost, lost)
 
 
 @kernel

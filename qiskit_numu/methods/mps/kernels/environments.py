@@ -11,9 +11,8 @@ Each bond has room for four arrays:
 
 import math
 
-from qiskit_numu.jit.buffers import Buffer, take
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy
+from qiskit_numu.jit.structs import Buffer, Floats, Ints, Scalars, Struct, copy, take
 from qiskit_numu.linalg.matrices import (
     Matrix,
     combine_rows,

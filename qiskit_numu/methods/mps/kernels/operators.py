@@ -7,11 +7,9 @@ has its digits in the order of `Legs.direction`, and is mirrored if the block's 
 
 from typing import NamedTuple
 
-from qiskit_numu.jit.buffers import Buffer, take
-from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.simd import add_overlaps, load, pack_size, sum_pack, zero_pack
-from qiskit_numu.jit.status import GROW, NEXT
-from qiskit_numu.jit.structs import Scalars, copy
+from qiskit_numu.jit.kernels import GROW, NEXT, inlined, kernel
+from qiskit_numu.jit.simd import add_overlaps, load, simd_size, simd_sum, simd_zeros
+from qiskit_numu.jit.structs import Buffer, Scalars, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.interpreter.structs import Legs
@@ -111,12 +109,12 @@ def reduced_state(out: Scalars, mps: Mps, legs: Legs, scratch: Buffer) -> None:
 @inlined
 def _slice_overlap(slices: Slices, bra: int, ket: int) -> complex:
     data, before, middle, after = slices
-    total = zero_pack(data)
+    total = simd_zeros(data)
     for i in range(before):
         left, right = data[(i * middle + bra) * after :], data[(i * middle + ket) * after :]
-        for j in range(0, after, pack_size(data)):
+        for j in range(0, after, simd_size(data)):
             total = add_overlaps(total, load(left, j, after - j), load(right, j, after - j))
-    return sum_pack(total)
+    return simd_sum(total)
 
 
 @kernel

@@ -12,21 +12,19 @@ are isometries, so the weight of that child tells whether the guess was right.
 
 import math
 
-from qiskit_numu.jit.buffers import Buffer, take
-from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
-from qiskit_numu.jit.status import GROW, NEXT, PAUSE
-from qiskit_numu.jit.structs import Scalars, Struct, copy
+from qiskit_numu.jit.kernels import GROW, NEXT, PAUSE, by_scalar, inlined, kernel
+from qiskit_numu.jit.structs import Buffer, Scalars, Struct, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, weight
 from qiskit_numu.linalg.workspace import is_due, loop_cost, product_cost
 from qiskit_numu.machinery.interpreter.shots import (
     CHUNK,
-    Shots,
     begin_shots,
     end_chunk,
     has_more,
     next_chunk,
     write_outcome,
 )
+from qiskit_numu.machinery.interpreter.structs import Shots
 from qiskit_numu.methods.mps.kernels.canonical import outward, set_direction
 from qiskit_numu.methods.mps.kernels.environments import LEFT_TRACE, RIGHT_TRACE, Environments, at
 from qiskit_numu.unravelings.histories import uniform

@@ -8,10 +8,8 @@ sorted, so each can start from the sites that it shares with the one before.
 
 import math
 
-from qiskit_numu.jit.buffers import take
-from qiskit_numu.jit.kernels import by_scalar, kernel
-from qiskit_numu.jit.status import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, PAUSE
-from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy
+from qiskit_numu.jit.kernels import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, PAUSE, by_scalar, kernel
+from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy, take
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, transpose
 from qiskit_numu.linalg.workspace import is_due
@@ -36,7 +34,7 @@ from qiskit_numu.methods.mps.kernels.operators import Slices, act
 
 
 class MpsTermRow(Struct):
-    """A row of `Terms.table`."""
+    """A row of `MpsTerms.table`."""
 
     observable: int
     site: int
@@ -46,7 +44,7 @@ class MpsTermRow(Struct):
 
 
 class MpsObserver(Struct):
-    """Takes snapshots. The observables are those of `Terms`."""
+    """Takes snapshots. The observables are those of `MpsTerms`."""
 
     environments: Environments
     readings: Readings

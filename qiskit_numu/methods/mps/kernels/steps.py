@@ -10,19 +10,17 @@ never used, so its entry in the table of sites can be copied for any other unuse
 
 import math
 
-from qiskit_numu.jit.buffers import Buffer, take
-from qiskit_numu.jit.kernels import by_scalar, kernel
-from qiskit_numu.jit.status import GROW, NEXT, NO_TRACE
-from qiskit_numu.jit.structs import Bytes, Scalars, copy_structs, item_bytes
+from qiskit_numu.jit.kernels import GROW, NEXT, NO_TRACE, by_scalar, kernel
+from qiskit_numu.jit.structs import Buffer, Bytes, Scalars, copy, item_bytes, take
 from qiskit_numu.linalg.matrices import Matrix, overlap
 from qiskit_numu.linalg.qubits import LETTERS
 from qiskit_numu.linalg.workspace import loop_cost
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.kernels import interpret
-from qiskit_numu.machinery.interpreter.step_row import StepRow
 from qiskit_numu.machinery.interpreter.structs import (
     Legs,
     Machine,
+    StepRow,
     apply_matrix,
     is_recorded,
     legs_of,
@@ -123,7 +121,7 @@ def _add_site(mps: Mps, site: int) -> int:
             out[2 * i * after + j], out[(2 * i + 1) * after + j] = data[i * after + j], 0.0
     keep_spare(mps)
     for index in range(mps.num_sites - 2, centre.high, -1):
-        copy_structs(mps.sites[index], mps.sites[index - 1], 1)
+        copy(mps.sites[index], mps.sites[index - 1], 1)
     centre.high, centre.size = centre.high + 1, 2 * centre.size
     mps.meter.work += loop_cost(centre.size)
     return NEXT
@@ -139,7 +137,7 @@ def _drop_site(mps: Mps, site: int) -> int:
             out[i * after + j] = data[2 * i * after + j] + data[(2 * i + 1) * after + j]
     keep_spare(mps)
     for index in range(centre.high, mps.num_sites):
-        copy_structs(mps.sites[index - 1], mps.sites[index], 1)
+        copy(mps.sites[index - 1], mps.sites[index], 1)
     centre.high, centre.size = centre.high - 1, centre.size // 2
     mps.meter.work += loop_cost(centre.size)
     return NEXT
