@@ -107,8 +107,8 @@ class Forecast(NamedTuple):
         shot: the seconds to draw one shot from a final state.
         setup: the seconds of whatever happens once, besides compiling.
         nbytes: the memory of one worker.
-        is_certain: whether one evolution gives expectation values free of sampling noise.
-        is_sure: whether these figures need no trial: they follow from sizes, or from a good model.
+        is_sampling_free: whether one evolution gives expectation values free of sampling noise.
+        needs_no_trial: whether these figures follow from sizes, or from a good model.
         scatter: how many times the variance of a value exceeds that under `naive`.
         budget: the seconds after which it stops, even if it is not accurate enough by then.
         coarseness: 0 unless it approximates gates or noise. Above 1, it does so too much.

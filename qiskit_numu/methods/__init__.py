@@ -8,5 +8,8 @@
 | `stabilizer` | `stabilizer` | tableaus or Pauli frames |
 | `near_clifford` | `near_clifford` | a Clifford circuit with a few rotations, by clifft |
 
+`run` takes "trajectory" unless it is told otherwise. Where nothing would be truncated, the planner
+may hold that method's state as one dense vector, which is quicker (`registry.DENSE_FORMS`).
+
 Start at `mps`. What the methods share, their interface included, is in `qiskit_numu.machinery`.
 """

@@ -194,6 +194,8 @@ class NumuBackend(BackendV2):
             The job. Its result has one experiment for each circuit and parameter binding.
         """
         chosen = self._options.for_run(options)
+        # `_experiments` lowers each circuit with its noise. The job starts an `execution.run.Run`,
+        # whose `Driver` has each experiment compiled, and calls `Program.run` for each batch.
         return NumuJob(self, self._experiments(run_input, chosen), run_options_of(chosen))
 
     def estimate(

@@ -172,6 +172,6 @@ def _single_frequencies(circuit: QuantumCircuit, wanted: Sequence[int]) -> dict[
         for angle in expressions if each.name in _ROTATIONS and each.is_standard_gate() else ():
             for parameter in angle.parameters:
                 with contextlib.suppress(RuntimeError, TypeError, ValueError):  # it is not smooth
-                    if not is_unbound(slope := angle.gradient(parameter)) and slope != 0:
-                        frequencies[parameter] = abs(complex(slope))
+                    if not is_unbound(factor := angle.gradient(parameter)) and factor != 0:
+                        frequencies[parameter] = abs(complex(factor))
     return {numbers[p]: omega for p, omega in frequencies.items() if uses[p] == 1}

@@ -1,8 +1,13 @@
 """NUMU: the mixing of Kraus operators that maximises the post-channel non-unitarity.
 
+That is Σ_j p_j ‖F_j†F_j/p_j − 1‖² = Σ_j tr[(F_j†F_j)²]/p_j − d, for operators F_j [d, d] with the
+probabilities p_j. A local unitary leaves entanglement as it is, so this is a proxy for how much the
+outcomes disentangle, and it needs only the reduced state (Daraban, Salas-Ramírez and Schachenmayer,
+"Non-unitarity maximizing unraveling of open quantum dynamics").
+
 For a pair E₁, E₂ and the reduced state ρ, let S = E₁†E₁ + E₂†E₂ and M_a = Σ_kl (σ_a)_lk E_k†E_l.
 The mixing along a unit vector n gives F†F = (S ± n·M)/2. With s = tr Sρ, m_a = tr M_a ρ / s,
-t_a = tr M_a S and Q_ab = tr M_a M_b, the pair's Σ tr(F†F)²/p is proportional to nᵀAn / nᵀBn, where
+t_a = tr M_a S and Q_ab = tr M_a M_b, the pair's Σ tr[(F†F)²]/p varies as nᵀAn / nᵀBn, where
 
     A = tr S² · 1 + Q − m tᵀ − t mᵀ,        B = 1 − m mᵀ.
 

@@ -12,6 +12,7 @@ unraveling:
 | numu, geo, wootters, lookahead | the fewest operators, which a kernel mixes at run time |
 | a user's `Unraveling` | the operators as given, which Python mixes at run time |
 
+A channel of two operators counts as having the fewest, and is kept as it is given.
 Operators are arrays [operator, row, column], with the first qubit least significant.
 """
 
@@ -113,7 +114,7 @@ def _unravel(channel: Channel, unraveling: str | Rotated) -> Unravelled:
         return Unravelled(as_given, f"naive for channels of more than {MAX_OUTCOMES} operators")
     notes = [_substitute(part, unraveling) for _, part in parts]
     factors = [
-        Factor(where, _mixed(part, "numu" if note else unraveling))
+        Factor(where, _choice_for(part, "numu" if note else unraveling))
         for (where, part), note in zip(parts, notes, strict=True)
     ]
     return Unravelled(tuple(factors), next(filter(None, notes), None))
@@ -236,7 +237,7 @@ def _split_product_channel(operators: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return minimal_operators(first), minimal_operators(second)
 
 
-def _mixed(operators: np.ndarray, unraveling: str | Rotated) -> Choice:
+def _choice_for(operators: np.ndarray, unraveling: str | Rotated) -> Choice:
     """Apply what is fixed of an unraveling's mixing, and name the kernel that does the rest."""
     count, dim, _ = operators.shape
     if count == 1:

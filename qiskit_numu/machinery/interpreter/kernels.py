@@ -24,7 +24,7 @@ Measurements and resets of a pure state are drawn in the same way. Two kinds of 
   A dense state has such bounds for fixed operators: b = (1 − γ, 0) for the damping above. The
   unraveling "rare" gets b₀ by making F₀ a multiple of the identity, if the channel allows.
 
-On an MPS, a NO_JUMP step can skip several such draws at once (see `codes`).
+On an MPS, a NO_JUMP step can skip several draws whose likeliest outcome is the identity (`codes`).
 Matrices are row-major, and a set of operators is [operator, row, column].
 """
 
@@ -88,7 +88,7 @@ def _execute(machine: Machine, step: StepRow) -> int:
     if code == codes.GATE:
         apply_matrix(machine, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
         return NEXT
-    if code < codes.GATE:
+    if code < codes.GATE:  # a draw: `_sample_on_pure_state`, or else `_measure_density`
         return _sample_channel(machine, step)
     if code == codes.READOUT:
         return _sample_readout(machine, step)
@@ -209,7 +209,10 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
 
 @kernel
 def _mix_adaptively(machine: Machine, step: StepRow) -> int:
-    """Have the step's adaptive unraveling write the mixed operators to `mixer.operators`."""
+    """Have the step's adaptive unraveling write the mixed operators to `mixer.operators`.
+
+    For "numu" that is `unravelings.numu.mix_numu`. `Runner.adaptive_unravelings` lists them all.
+    """
     mixer = machine.mixer
     copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
     if step.unraveling == USER_UNRAVELING:

@@ -2,9 +2,10 @@
 
 In the Pauli basis, truncation minimises the error on a state drawn at random. That can drop all
 that matters: the AND of 40 qubits has a weight of 2⁻⁴⁰ there, and the value 1 if all are set. So
-each qubit has its own basis, in which the squared norm of A is tr(ρA²) ≥ ⟨A⟩², for a guess ρ at
-its state at that time. The guess is the mean-field one: it evolves the circuit as a product of
-one-qubit states. A poor guess is no error, since the basis changes only what is dropped.
+each qubit has its own basis, in which the squared norm of a one-qubit A is tr(ρA²) ≥ ⟨A⟩², for a
+guess ρ at its state at that time. On several qubits the basis is the product of these. The guess is
+the mean-field one: it evolves the circuit as a product of one-qubit states. A poor guess is no
+error, since the basis changes only what is dropped.
 
 The first coordinate is the mean tr(ρA), and the identity is (1, 0, 0, 0) in every such basis.
 """

@@ -78,19 +78,17 @@ class Evaluator:
         network = self._network
         try:
             self._pull_back(geometry, initial, snapshot, effort)
-            gates = self._attempt()
-            self._legs["lost"] = self._legs["scaled_lost"] = 0.0
-            network.space.threshold = effort.threshold / 100
-            self._evolution.largest = effort.largest
-            self._run(effort)
+            evolved = self._attempt()
+            self._contract(effort)
         except _Abandoned:
             return None
         scalars = network.arena[self._nodes["start"]]
-        return gates._replace(
+        return evolved._replace(
             value=math.exp(network.log_scale) * float(scalars.prod()),
             work=self._meter.work,
-            loss=gates.loss + float(self._legs["lost"].sum()) ** 2,  # these may all be in phase
-            scaled_loss=gates.scaled_loss + float(self._legs["scaled_lost"].sum()) ** 2,
+            # What the contraction drops on different bonds may all be in phase.
+            loss=evolved.loss + float(self._legs["lost_by_norm"].sum()) ** 2,
+            scaled_loss=evolved.scaled_loss + float(self._legs["lost_by_value"].sum()) ** 2,
             is_capped=bool(network.is_capped),
         )
 
@@ -120,9 +118,20 @@ class Evaluator:
         self._meter.work = 0.0
         self._run(effort)
 
+    def _contract(self, effort: Effort) -> None:
+        """Contract the closed network that the gates have left, until each node is one number."""
+        self._legs["lost_by_norm"] = self._legs["lost_by_value"] = 0.0
+        self._network.space.threshold = effort.threshold / 100
+        self._evolution.largest = effort.largest  # this tells the kernel to go on and contract
+        self._run(effort)
+
     def _attempt(self) -> Attempt:
         """The work and the truncation so far, as an attempt that has no value yet."""
-        network, lost, scaled = self._network, self._legs["lost"], self._legs["scaled_lost"]
+        network, lost, scaled = (
+            self._network,
+            self._legs["lost_by_norm"],
+            self._legs["lost_by_value"],
+        )
         return Attempt(
             math.nan,
             self._meter.work,

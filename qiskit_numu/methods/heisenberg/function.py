@@ -171,8 +171,8 @@ class HeisenbergFunction(Function):
         for row in range(2):
             for is_local, total in sums.items():
                 by_transfer = transfer_derivatives(program.geometries[is_local].graph, total[row])
-                for start, slope in zip(self._formulas.starts, by_transfer, strict=True):
-                    evaluation.adjoints[start : start + slope.size] += slope.ravel()
+                for start, adjoint in zip(self._formulas.starts, by_transfer, strict=True):
+                    evaluation.adjoints[start : start + adjoint.size] += adjoint.ravel()
             gradients.append(self._formulas.pull_back(evaluation))
         return _Derivatives(value, error, *gradients)
 

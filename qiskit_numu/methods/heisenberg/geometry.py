@@ -185,7 +185,7 @@ def along_circuit(
     bases, inverses = bases_for(marginals)
     sizes = [1 if closes else 4] + [4] * len(marginals)
     if closes:
-        bases[0] = np.outer([1, 0, 0, 0], GROUND)
+        bases[0] = np.outer([1, 0, 0, 0], GROUND)  # no basis: its one row takes ⟨0|·|0⟩
     present, before, ends = [0] * num_qubits, [], []
     for layer in layers:
         for qubits, _ in layer:
@@ -245,7 +245,9 @@ def _log_growth(transfer: Transfer) -> float:
 
 
 def _pulled_back(transfers: list[Transfer], before: np.ndarray, after: np.ndarray) -> list[Any]:
-    """Transpose each transfer, and put it between its operands' bases before and inverses after.
+    """The adjoint of each transfer matrix R in the adapted bases, B_before · Rᵀ · B_after⁻¹.
+
+    Before and after refer to the circuit's own time. An *operand* is one qubit of one transfer.
 
     A matrix on two qubits becomes [first, second, (first, second)], and any other transfer a list
     of [qubit, carry, (carry, qubit)].

@@ -52,15 +52,18 @@ _MOST_EXACT = Polish(1e-9, 20e9)
 
 @dataclass(frozen=True)
 class HeisenbergProgram(Program):
-    """Its parts are the terms, then the observables to record, and at least one.
+    """A *part* is to this program what a trajectory is to others.
+
+    It is one term's value or, after those, one observable's operator entanglement.
 
     Attributes:
         geometries: by whether a term is local.
         strata: the numbers of the last snapshot's terms, in groups of like cost, hardest first.
-        polish: its work is that of all terms together.
+        polish: an error to aim at beyond the tolerance, and the work for that, of all terms.
         constants: [observable], to be added to the terms.
         plain: the geometry of the record, if there is one.
-        is_blind: whether a gate has a part that matters and yet looks like rounding.
+        is_blind: whether a gate with very many controls has a term too faint for splits to
+            resolve. The error of every term is then reported as 1.
     """
 
     metadata: RunMetadata
@@ -202,7 +205,11 @@ class _PartSums:
 def program_of(
     experiment: Experiment, method: str, layers: list[list[Transfer]] | None = None
 ) -> HeisenbergProgram:
-    """This may make one short attempt for each long sum. `layers` are the circuit's, if known."""
+    """Make an experiment's transfer matrices, divide its observables into terms, and lay them out.
+
+    `layers` are those matrices, if the caller has them. Deciding whether a long sum stays whole may
+    cost one short evolution.
+    """
     settings, observables = experiment.source.settings, experiment.observables
     circuit = experiment.circuit
     if not layers and (len(experiment.values) or experiment.shots or settings.entanglement_samples):

@@ -54,7 +54,10 @@ def _is_pauli(term: Term) -> bool:
 
 
 def is_local(term: Term) -> bool:
-    """Whether a term acts on so few qubits that its norm is about its largest value."""
+    """Whether a term acts on so few qubits that its norm is about its largest value.
+
+    They may be at any distance. Only such terms are truncated in adapted `bases`.
+    """
     return len(term.qubits) <= (_LOCAL_PAULIS if _is_pauli(term) else _LOCAL_PROJECTOR)
 
 

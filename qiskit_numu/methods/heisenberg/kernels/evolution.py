@@ -193,7 +193,7 @@ def evolve(evolution: Evolution) -> int:
     status = NEXT
     while status <= AGAIN and not is_due(evolution.network.meter):
         if evolution.position < evolution.stop:
-            status = _make(evolution, evolution.applications[evolution.position])
+            status = _apply_gate(evolution, evolution.applications[evolution.position])
             evolution.position += status == NEXT
         else:
             status = contract(evolution.network, evolution.largest) if evolution.largest else DONE
@@ -207,7 +207,11 @@ def _node_of(network: Network, site: int) -> int:
 
 @kernel
 def _is_idle(evolution: Evolution, application: ApplicationRow) -> bool:
-    """Whether an application, with the rest of its gate, meets only identities."""
+    """Whether an application, with the rest of its gate, meets only identities.
+
+    The adjoint of a channel leaves the identity alone, so such a gate is skipped. That keeps a term
+    within its light cone.
+    """
     network = evolution.network
     if evolution.position < evolution.busy_until:
         return False
@@ -220,7 +224,8 @@ def _is_idle(evolution: Evolution, application: ApplicationRow) -> bool:
 
 
 @kernel
-def _make(evolution: Evolution, application: ApplicationRow) -> int:
+def _apply_gate(evolution: Evolution, application: ApplicationRow) -> int:
+    """Apply a gate within one node, merging two first if `is_dense`, or by the simple update."""
     network = evolution.network
     has_two = application.first != application.second and not application.takes_carry
     network.tape.gate = application.matrix

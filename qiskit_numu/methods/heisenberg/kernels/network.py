@@ -104,8 +104,8 @@ class Leg(Slot):
 
     first: int
     second: int
-    lost: float  # Σ √w · scale over its splits, with w the share of the weight dropped
-    scaled_lost: float  # the same, with the operator's largest value in place of the scale
+    lost_by_norm: float  # Σ √w · scale over its splits, with w the share of the weight dropped
+    lost_by_value: float  # the same, with the operator's largest value in place of the scale
     is_tight: int  # whether it has been truncated since its nodes last merged
 
 

@@ -213,8 +213,8 @@ def _split(network: Network, remainder: Floats, pair: Matrix, bond: Leg) -> int:
         return FAILED
     if dropped > 2.0 * NEGLIGIBLE_WEIGHT:
         log_largest = max(network.log_scale, min(network.log_scale + network.log_gain, 0.0))
-        bond.lost += math.sqrt(dropped) * math.exp(network.log_scale)
-        bond.scaled_lost += math.sqrt(dropped) * math.exp(log_largest)
+        bond.lost_by_norm += math.sqrt(dropped) * math.exp(network.log_scale)
+        bond.lost_by_value += math.sqrt(dropped) * math.exp(log_largest)
         network.discarded_weight += dropped
         network.fidelity_estimate *= 1.0 - dropped
         network.is_capped |= rank == space.cap and dropped > space.threshold

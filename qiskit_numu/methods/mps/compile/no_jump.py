@@ -3,6 +3,9 @@
 A NO_JUMP step stands before a run of gates and channels on one or two qubits. It looks at the
 random numbers that the channels are about to draw. If none gives an error, it applies the product
 of the gates and skips the run. So the shortcut changes no trajectory, but for rounding.
+
+It needs channels whose first outcome is a multiple of the identity, with a fixed probability. So it
+never applies to pure amplitude damping, or to an adaptive unraveling.
 """
 
 import functools
