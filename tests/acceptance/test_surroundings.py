@@ -98,13 +98,12 @@ def test_no_thread_of_a_job_keeps_python_alive():
     script = """
 import threading, time
 from qiskit_numu import NumuEstimator, brickwork_circuit
-from qiskit_numu.methods.heisenberg import crew
-begun, submit = threading.Event(), crew.submit
-crew.submit = lambda work: (submit(work), begun.set())[0]
 estimator = NumuEstimator(options={"method": "heisenberg", "max_workers": 2})
-pub = brickwork_circuit(60, 30, seed=1), "I" * 30 + "Z" + "I" * 29
-job = estimator.run([pub], precision=1e-9)
-begun.wait(60)
+pub = brickwork_circuit(60, 30, seed=1), ["I" * 30 + letter + "I" * 29 for letter in "XYZ"]
+job, deadline = estimator.run([pub], precision=1e-9), time.monotonic() + 60
+while threading.active_count() < 4 and time.monotonic() < deadline:  # ours, the job's, two workers
+    time.sleep(0.01)
+assert threading.active_count() >= 4
 print(sum(not thread.daemon for thread in threading.enumerate()))
 """
     assert output_of(script).strip() == "1"

@@ -168,9 +168,14 @@ class MpsRunner(Runner):
     program: Any  # the one that `method.py` compiles
 
     def __init__(
-        self, program: Any, batch: Batch, monitor: Monitor, policy: BufferPolicy | None = None
+        self,
+        program: Any,
+        batch: Batch,
+        monitor: Monitor,
+        policy: BufferPolicy | None = None,
+        **more: Any,
     ) -> None:
-        super().__init__(program, batch, monitor)
+        super().__init__(program, batch, monitor, **more)
         self._policy = policy or BufferPolicy()
         self._totals: RunningTotals | None = None
 
