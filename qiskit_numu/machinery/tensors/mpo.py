@@ -13,13 +13,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qiskit_numu.frontend.gates.algebra import cases_of
-from qiskit_numu.frontend.operations import Bindable, Gate, Noise, ProductSum
+from qiskit_numu.frontend.operations import Bindable, Gate, LoweredCircuit, Noise, ProductSum
+from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS, permuted
 from qiskit_numu.machinery.interpreter.representations import Action, Map, Representation, Wide
 from qiskit_numu.noise.forms import PauliMixture
+from qiskit_numu.threads.stopping import present_limits
 
 Mpo = list[np.ndarray]
 _HIGH_RANK = 32  # of a gate's MPO; its tensors for an MPDO grow with the fourth power
+# Nanoseconds for each tensor and each of its entries, and for an SVD of [m, n] with m < n, which
+# takes m·n·(entry + m·step). `python -m tests.benchmarks.mpo_costs` holds them against the clock.
+_SITE, _ENTRY, _SVD_ENTRY, _SVD_STEP = 1e5, 20.0, 100.0, 0.6
+_FEW_BYTES = 2**20  # so few are not held against the limit
 _CASES_PER_PART = 128  # a multiplexer with only so many cases in use has a rank of 17 at most
 # +1 where two of I, X, Y and Z commute, and −1 where they anticommute.
 _COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
@@ -27,6 +33,13 @@ _COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -
 
 def _rank(values: np.ndarray) -> int:
     return int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
+
+
+def _allow(nbytes: int) -> None:
+    """Raise if the job has stopped, or if its next step's bytes would not fit."""
+    present_limits().check()
+    if nbytes > _FEW_BYTES:
+        present_limits().require(nbytes)
 
 
 def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> Mpo:
@@ -52,6 +65,7 @@ def _cores(tensor: np.ndarray) -> list[np.ndarray]:
     """A tensor as a product of cores [rank before, index, rank after], one for each index."""
     rest, cores = tensor.reshape(1, -1), []
     for size in tensor.shape[:-1]:
+        _allow(6 * rest.nbytes)
         left, values, right = np.linalg.svd(rest.reshape(len(rest) * size, -1), False)
         rank = _rank(values)
         cores.append(left[:, :rank].reshape(len(rest), size, rank))
@@ -61,6 +75,7 @@ def _cores(tensor: np.ndarray) -> list[np.ndarray]:
 
 def from_terms(terms: np.ndarray, order: Sequence[int]) -> Mpo:
     """A sum of products, uncompressed: an SVD would drop a term on 100 controls as negligible."""
+    _allow(64 * len(order) * len(terms) ** 2)
     tensors = [np.einsum("tab,tu->tabu", terms[:, k], np.eye(len(terms))) for k in order]
     tensors[0] = tensors[0].sum(axis=0, keepdims=True)
     tensors[-1] = tensors[-1].sum(axis=3, keepdims=True)
@@ -68,16 +83,28 @@ def from_terms(terms: np.ndarray, order: Sequence[int]) -> Mpo:
 
 
 def from_pauli_mixture(channel: PauliMixture, order: Sequence[int]) -> Mpo:
-    """The transfer matrix of a mixture of Pauli strings, which is diagonal."""
-    rest, cores = channel.probabilities[None, :], []
-    for k in order:  # `rest` is [rank, branch]; the factors 2 keep its norm from drifting
-        grown = rest[:, None, :] * _COMMUTATION[channel.paulis[:, k]].T / 2
+    """The transfer matrix of a mixture of Pauli strings, which is diagonal.
+
+    Strings that agree on all the qubits still to come are merged, which keeps the ranks least.
+    """
+    letters = channel.paulis[:, order]
+    strings = np.lexsort(letters.T)  # those with the same ending are now neighbours
+    differs = letters[strings[1:]] != letters[strings[:-1]]
+    # The last place at which each string differs from the one before it.
+    last = np.r_[len(order), (differs * np.arange(len(order))).max(axis=1)]
+    rest, cores = channel.probabilities[None, strings], list[np.ndarray]()
+    for k in range(len(order)):  # `rest` is [rank, string]; the factors 2 keep its norm steady
+        _allow(24 * rest.nbytes + 6 * sum(core.nbytes for core in cores))
+        grown = rest[:, None, :] * _COMMUTATION[letters[strings, k]].T / 2
+        grown = np.add.reduceat(grown, starts := np.flatnonzero(last > k), axis=2)
+        strings, last = strings[starts], last[starts]
         left, values, right = np.linalg.svd(grown.reshape(4 * len(rest), -1), False)
         rank = _rank(values)
         cores.append(2 * left[:, :rank].reshape(len(rest), 4, rank))
         rest = values[:rank, None] * right[:rank]
-    cores[-1] = cores[-1] @ rest.sum(axis=1, keepdims=True)
+    cores[-1] = cores[-1] @ rest
     for k in range(len(cores) - 1, 0, -1):
+        _allow(6 * sum(core.nbytes for core in cores))
         left, values, right = np.linalg.svd(cores[k].reshape(len(cores[k]), -1) / 2, False)
         rank = _rank(values)
         cores[k] = 2 * right[:rank].reshape(rank, 4, -1)
@@ -103,11 +130,13 @@ def _to_real_bonds(pairs: np.ndarray) -> np.ndarray:
 
 def doubled(mpo: Mpo) -> Mpo:
     """ρ → WρW† as a real MPO in the Pauli basis, with squared ranks."""
-    recipe = "pba,lacr,qcd,mbds->lmpqrs"
-    return [
-        _to_real_bonds(np.einsum(recipe, PAULIS, w, PAULIS, w.conj(), optimize=True) / 2)
-        for w in mpo
-    ]
+    recipe, tensors = "pba,lacr,qcd,mbds->lmpqrs", []
+    sizes = [8 * w.size**2 for w in mpo]
+    for w in mpo:
+        _allow(sum(sizes) + 8 * max(sizes))
+        pairs = np.einsum(recipe, PAULIS, w, PAULIS, w.conj(), optimize=True)
+        tensors.append(_to_real_bonds(pairs / 2))
+    return tensors
 
 
 def mpdo_of(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -123,6 +152,33 @@ def can_be_mpo(action: Action) -> bool:
     """Whether an action can be applied without its qubits being neighbours."""
     is_pair = type(action) is Map and len(action.qubits) == 2 and not callable(action.matrix)
     return is_pair or type(action) is Wide
+
+
+def building_work(circuit: LoweredCircuit, dim: int) -> float:
+    """About the most nanoseconds that the MPOs of a circuit's wide operations take to build."""
+    operations = (op for op in circuit.body if isinstance(op, Gate | ProductSum | Noise))
+    wide = {id(op[1]): op for op in operations if len(op.qubits) > 2}
+    return sum(_building_work(operation, dim) for operation in wide.values())
+
+
+def _building_work(operation: Gate | ProductSum | Noise, dim: int) -> float:
+    width, what = len(operation.qubits), operation[1]
+    if isinstance(what, PauliMixture) and dim == 4:  # an MPS draws one string, and needs no MPO
+        acts, places = what.paulis[:, np.argsort(operation.qubits)] > 0, np.arange(width)
+        ends = np.logical_or.accumulate(acts[:, ::-1], axis=1)[:, ::-1]
+        # A string adds to a bond's rank only if it acts on both sides of the bond.
+        crossing = (np.logical_or.accumulate(acts, axis=1) & ends).sum(axis=0)
+        columns = np.minimum(len(acts), 4.0 ** np.minimum(places[::-1], 30))
+        rows = 4 * np.minimum(np.minimum(crossing + 2, 4 * columns), 4.0 ** np.minimum(places, 30))
+        svds = rows * columns * (_SVD_ENTRY + _SVD_STEP * np.minimum(rows, columns))
+        return float(svds.sum()) + width * (_SITE + 10 * costs.loop(len(acts)))
+    if isinstance(operation, ProductSum) and not callable(terms := operation.terms):
+        rank, parts = len(terms), 1
+        if (cases := cases_of(terms)) is not None:
+            parts = math.ceil(len(cases) / _CASES_PER_PART)
+            rank = min(math.isqrt(len(cases)) + 1, _HIGH_RANK // 3)
+        return parts * width * (_SITE + _ENTRY * (2.0 * rank) ** dim)
+    return width * _SITE
 
 
 class MpoBuilder:
