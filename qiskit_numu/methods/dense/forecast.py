@@ -6,6 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Forecast
@@ -31,6 +32,7 @@ class Census(NamedTuple):
     wide: list[ops.Gate | ops.ProductSum | ops.Noise]  # all on three qubits or more
     kinds: Counter[type]  # of the other operations
     has_loops: bool
+    saves: list[SaveRequest]
 
 
 _known: weakref.WeakKeyDictionary[ops.LoweredCircuit, Census] = weakref.WeakKeyDictionary()
@@ -67,7 +69,8 @@ def _count(operations: list, num_sites: int) -> Census:
         has_loops |= type(operation) is ops.Jump and operation.label in labels
     gates, kinds = len(operations) - len(channels) - len(others), Counter(map(type, others))
     live = passes if kinds[ops.SetState] else live
-    return Census(gates, passes, live, Counter(channels), wide, kinds, has_loops)
+    saves = [each.request for each in others if type(each) is ops.Inspect]
+    return Census(gates, passes, live, Counter(channels), wide, kinds, has_loops, saves)
 
 
 def layout_of(experiment: Experiment, is_density: bool) -> DenseLayout:
@@ -104,7 +107,8 @@ def forecast_of(
     work = _gates(census, layout) + sum(_wide(operation, layout) for operation in census.wide)
     work += (snapshots - 1) * costs.dense_fetch(layout.nbytes)
     work += kinds[ops.Compute] * costs.RETURN_TO_PYTHON
-    work += (kinds[ops.Inspect] + kinds[ops.SetState]) * _in_numpy(layout, 2)
+    work += kinds[ops.SetState] * _in_numpy(layout, 2)
+    work += sum(_saving(request, layout) for request in census.saves)
     errors = 0.5 * kinds[ops.Measure]
     if layout.is_density:
         is_sampling_free = not bits or (bits <= MAX_BRANCHING_BITS and not census.has_loops)
@@ -186,6 +190,20 @@ def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: DenseLayout)
     if type(operation) is ops.ProductSum:
         return 2 * (fetch + costs.dense_gate(size, _ON_TWO))
     return fetch + costs.dense_wide(layout.elements, 2**width)
+
+
+def _saving(request: SaveRequest, layout: DenseLayout) -> float:
+    """The work of one save on one state: a copy of it, a pass for each term, and the value."""
+    terms, width = len(request.terms), min(len(request.qubits), layout.num_sites)
+    work = 3 * (costs.RETURN_TO_PYTHON + terms * costs.TERM)
+    work += costs.loop(min(request.value_bytes, 16 << 2 * width))
+    if layout.is_density:
+        return work + costs.first_touch(layout.copy_bytes) / 4
+    if request.kind == "density_matrix":
+        work += costs.product(2**width, layout.elements >> width, 2**width)
+    elif request.kind == "matrix_product_state":
+        work += 10 * _spectra(layout) + 3 * layout.num_sites * costs.RETURN_TO_PYTHON
+    return work + (4 + 3 * terms) * costs.loop(layout.elements)
 
 
 def _in_numpy(layout: DenseLayout, passes: int) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer.library import SaveExpectationValue
 
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
 from qiskit_numu.machinery.interface import Monitor
@@ -210,3 +212,13 @@ def test_the_forecast_is_near_the_counted_work(method, width):
     counted = work_of(plan(experiment), Batch(0, 1, 1, 0, 1), np.inf)
     assert forecast.needs_no_trial and forecast.is_sampling_free == (method == "density_matrix")
     assert 0.5 < 1e9 * forecast.seconds / counted < 2
+
+
+def test_the_forecast_counts_each_term_of_a_save():
+    def seconds(labels):
+        circuit = QuantumCircuit(12)
+        circuit.h(range(12))
+        circuit.append(SaveExpectationValue(SparsePauliOp(labels)), range(12))
+        return METHODS["statevector"].forecast(experiment_of(circuit))["naive"].seconds
+
+    assert seconds(["I" * k + "X" * (12 - k) for k in range(12)]) > 3 * seconds(["X" * 12])
