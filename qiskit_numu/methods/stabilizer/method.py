@@ -1,6 +1,8 @@
 """The method "stabilizer", and the base class that it shares with "near_clifford"."""
 
+import bisect
 import math
+import re
 import weakref
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -16,7 +18,12 @@ from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.methods.stabilizer import approximation, reading, sampler, saves
 from qiskit_numu.methods.stabilizer.approximation import Approximation
 from qiskit_numu.methods.stabilizer.cancelling import without_rotations
-from qiskit_numu.methods.stabilizer.channels import MAX_FITTED_QUBITS, from_channel, on_populations
+from qiskit_numu.methods.stabilizer.channels import (
+    MAX_FITTED_QUBITS,
+    Mixture,
+    from_channel,
+    on_populations,
+)
 from qiskit_numu.methods.stabilizer.gates import Clifford
 from qiskit_numu.methods.stabilizer.program import StabilizerProgram
 from qiskit_numu.methods.stabilizer.reading import INSTEAD, ObservableStrings, Refused, wants_counts
@@ -35,6 +42,7 @@ from qiskit_numu.unravelings.interface import Unraveling
 
 _CHUNK_SECONDS = 0.01  # for a chunk of tableaus; far more than Python's overhead for its steps
 _BY_ERRORS = 0.01  # the share of otherwise certain outcomes that noise makes random
+_RANK_FRAMES = 256  # with so many frames, up to nearly as many random outcomes can be counted
 _MOST_TABLEAUS = 512  # in a chunk
 
 
@@ -197,11 +205,19 @@ def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experimen
         site_of,
         circuit.num_bits,
     )
-    setup, sample = _seconds(script, path, writer, metadata)
+    random = _random_outcomes(script, path, writer.collapses)
+    setup, sample = _seconds(script, path, writer, metadata, random)
     saving = 1e-9 * sum(_saving(request, len(site_of)) for request in metadata.requests)
     setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
     chunk = {Path.EXACT: 1, Path.FRAMES: sampler.FRAMES_PER_CHUNK}.get(path)
     chunk = chunk or min(math.ceil(_CHUNK_SECONDS / sample), _MOST_TABLEAUS)
+    # The chunk keeps to that cautious figure. The forecast is worth a closer look if it is long.
+    collapse = 1e-9 * costs.tableau_collapse(len(site_of))
+    if random * collapse > _CHUNK_SECONDS:
+        spared = collapse * max(random - _few_random_outcomes(script), 0)
+        setup, sample = setup - spared, sample - spared * (path is Path.TABLEAUS)
+    if path is Path.TABLEAUS:  # each sample fills and sweeps a tableau of its own
+        sample += 1e-9 * costs.first_touch(1.5 * len(site_of) ** 2)
     nbytes = _nbytes(script, metadata, sampler.STRINGS_PER_CHUNK if path is Path.EXACT else chunk)
     nbytes += (
         (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests)) * (len(site_of) + 64) ** 2
@@ -249,11 +265,11 @@ def _is_random(operation: Any) -> bool:
 
 
 def _seconds(
-    script: StimScript, path: Path, writer: StepWriter, metadata: RunMetadata
+    script: StimScript, path: Path, writer: StepWriter, metadata: RunMetadata, random: float
 ) -> tuple[float, float]:
     """The time to get a sampler ready, and then that of each sample."""
     strings = metadata.num_snapshots * len(script.strings.letters)
-    certain = writer.collapses - _random_outcomes(script, path, writer.collapses)
+    certain = writer.collapses - random
     evolution = writer.tableau_work - certain * costs.tableau_collapse(script.num_sites)
     tableau = evolution + strings * costs.tableau_peek(script.num_sites)
     setup = tableau + costs.STIM_START * (1 + metadata.num_snapshots * bool(strings))
@@ -285,6 +301,31 @@ def _random_outcomes(script: StimScript, path: Path, collapses: int) -> float:
     circuit = stim.Circuit("\n".join(lines))
     random = circuit.num_measurements - circuit.count_determined_measurements()
     return random + _BY_ERRORS * (collapses - random)
+
+
+def _few_random_outcomes(script: StimScript) -> float:
+    """How many outcomes are random in a run with typical errors, or infinity if many are.
+
+    That is the rank, modulo 2, of the flips that random stabilizers of the state cause as frames.
+    """
+    from qiskit_numu.methods.stabilizer.library import stim
+
+    lines, draw = list[str](), np.random.default_rng(0).random
+    for segment in (step for step in script.steps if isinstance(step, StimSegment)):
+        lines += segment.ideal
+        for sites, text in stoppable(segment.entries):
+            if isinstance(text, Mixture):
+                text = [*text.templates, ""][bisect.bisect(text.cumulative, draw())]
+            lines.append(text.format(*sites))
+    frames = stim.FlipSimulator(batch_size=_RANK_FRAMES, seed=0)
+    frames.do(stim.Circuit(re.sub("(?m)^R", "MR", "\n".join(lines))))
+    flips = frames.to_numpy(bit_packed=True, transpose=True, output_measure_flips=True)[2]
+    basis: list[int] = []
+    for row in (int.from_bytes(each.tobytes(), "little") for each in flips):
+        for other in basis:
+            row = min(row, row ^ other)
+        basis += [row] * bool(row)
+    return len(basis) if len(basis) < _RANK_FRAMES - 16 else math.inf
 
 
 def _saving(request: SaveRequest, sites: int) -> float:

@@ -13,8 +13,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import DensityMatrix, Operator, SparsePauliOp
 
 from qiskit_numu import (
+    KrausNoiseModel,
     NumuBackend,
     NumuEstimator,
+    amplitude_damping,
     bit_flip,
     depolarizing,
     thermal_relaxation,
@@ -28,6 +30,7 @@ from qiskit_numu.methods.stabilizer.channels import from_channel
 from qiskit_numu.noise.forms import KrausChannel
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import Batch
+from tests.methods.dense import test_running
 
 BACKEND = NumuBackend(method="stabilizer", seed_simulator=5)
 PATHS = pytest.mark.parametrize(
@@ -159,11 +162,12 @@ def test_batching_and_pickling_change_nothing(channel, shots):
     for first, stop in [(1, 1024), (1024, 1031), (1031, 2500)]:
         parts.absorb(run(pickle.loads(pickle.dumps(program)), first, stop))
     one, other = (Outcome(program.metadata, tally, 0) for tally in (whole, parts))
-    assert len(one.bits) == shots
-    assert np.array_equal(one.bits, other.bits)
+    bits = one.record("bits")
+    assert len(bits) == shots
+    assert np.array_equal(bits, other.record("bits"))
     assert np.array_equal(one.expectation_values, other.expectation_values)
     assert one.truncation == other.truncation
-    assert shots < 2048 or not np.array_equal(one.bits[:1024], one.bits[1024:2048])
+    assert shots < 2048 or not np.array_equal(bits[:1024], bits[1024:2048])
 
 
 @PATHS
@@ -227,3 +231,26 @@ job = NumuBackend(method="stabilizer").run(circuit, shots=10**5, max_workers=4)
 assert job.result().get_counts() == {"0": 10**5}
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=60)
+
+
+@pytest.mark.parametrize("is_transpiled", [False, True])
+def test_the_forecast_of_a_wide_tableau_counts_only_random_outcomes(is_transpiled):
+    def shot(basis):
+        circuit, model = QuantumCircuit(2000), KrausNoiseModel()
+        model.add_gate_noise(amplitude_damping(0.001), "id")
+        circuit.h(0)
+        for qubit in range(1, 2000):
+            if is_transpiled:
+                circuit.h(qubit)
+                circuit.cz(qubit - 1, qubit)
+                circuit.h(qubit)
+            else:
+                circuit.cx(qubit - 1, qubit)
+        circuit.id(circuit.qubits)
+        getattr(circuit, basis)(circuit.qubits)
+        experiment = test_running.experiment_of(
+            circuit.measure_all(inplace=False), noise_model=model
+        )
+        return METHODS["stabilizer"].forecast(experiment)["none"].shot
+
+    assert shot("h") > 30 * shot("x")  # nearly all outcomes of a GHZ state are random, or one is
