@@ -1,6 +1,8 @@
 """The method "near_clifford" against dense matrices, and in a job."""
 
 import importlib.util
+import os
+import subprocess
 import sys
 import time
 import warnings
@@ -39,8 +41,11 @@ from qiskit_numu import (
     amplitude_damping,
     depolarizing,
 )
+from qiskit_numu.methods.near_clifford import child
+from qiskit_numu.methods.registry import METHODS
 from tests.acceptance.dense_reference import Description, exact
-from tests.benchmarks import clifford_jobs
+from tests.benchmarks import clifford_jobs, clifft_costs
+from tests.methods.dense.test_running import experiment_of
 from tests.methods.stabilizer import test_agreement as clifford
 from tests.methods.stabilizer.test_approximation import sampled, wide_echo
 
@@ -266,3 +271,62 @@ def test_it_is_not_advised_for_thousands_of_other_gates(monkeypatch):
         circuit.cx(*rng.permutation(60).reshape(2, -1).tolist())
     reason = NumuBackend().estimate(circuit.measure_all(inplace=False)).reason
     assert "can make it cheaper" in reason and "near_clifford" not in reason
+
+
+@needs_clifft
+def test_the_compilers_memory_is_held_against_the_limit():
+    circuit = clifft_costs.repetition(9, 3000)  # clifft takes 550 MB for it
+    options = {"noise_model": clifft_costs.noisy(), "max_memory_mb": 200}
+    with pytest.raises(MemoryError, match=r"near_clifford.*max_memory_mb"):
+        BACKEND.run(circuit, **options)
+    figures = BACKEND.estimate(circuit, noise_model=clifft_costs.noisy()).methods["near_clifford"]
+    assert 400 < figures.memory_mb < 1000
+
+
+def test_planning_grows_with_the_cube_of_the_qubits():
+    narrow, wide = (
+        METHODS["near_clifford"].planning(experiment_of(clifft_costs.ghz(width)).circuit)
+        for width in (2000, 4000)
+    )
+    assert 6 < wide / narrow < 8
+
+
+@needs_clifft
+def test_a_child_process_draws_the_same_shots():
+    from qiskit_numu.methods.near_clifford import compiler
+
+    text = "H 0\nT 0\nH 0\nEXP_VAL Z0\nM 0\nCX 0 1\nM 1"
+    expected = compiler.sample(compiler.clifft.lower(compiler.optimised(text)), 100, 7)
+    np.testing.assert_equal(child.ask(text, (100, 7), lambda: None), expected)
+    assert child.ask(text, None, lambda: None) == compiler.shot_cost(text)
+    with pytest.raises(compiler.clifft.ParseError):
+        child.ask("NONSENSE 0", None, lambda: None)
+
+
+UNGUARDED = """
+import glob, time
+from qiskit_numu import NumuBackend
+from tests.benchmarks.clifft_costs import ghz
+
+def wait_for(children):
+    while any(open(path).read() for path in glob.glob("/proc/self/task/*/children")) != children:
+        time.sleep(0.01)
+
+backend = NumuBackend(method="near_clifford")
+job = backend.run(ghz(20_000))  # clifft would compile this for a quarter of an hour
+wait_for(True)
+assert job.cancel()
+wait_for(False)
+counts = backend.run(ghz(1600), shots=100).result().get_counts()
+assert {key[:-3] for key in counts} == {"0" * 1597, "1" * 1597}
+wait_for(False)
+"""
+
+
+@needs_clifft
+@pytest.mark.slow
+@pytest.mark.skipif(not os.path.exists("/proc/thread-self/children"), reason="needs Linux")
+def test_a_long_compilation_can_be_cancelled_and_leaves_no_process(tmp_path):
+    (script := tmp_path / "unguarded.py").write_text(UNGUARDED)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([os.getcwd(), *sys.path])}
+    subprocess.run([sys.executable, "-W", "ignore", script], check=True, timeout=120, env=env)

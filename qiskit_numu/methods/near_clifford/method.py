@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+from collections import Counter
 from importlib import metadata
 from typing import Any
 
@@ -10,17 +11,28 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.light_cone import has_loop
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.interface import Forecast
 from qiskit_numu.machinery.prices import PRICES
-from qiskit_numu.methods.near_clifford.sampler import ClifftSampler, ClifftScript, shot_cost
+from qiskit_numu.methods.near_clifford import forecast
+from qiskit_numu.methods.near_clifford.sampler import (
+    ClifftSampler,
+    ClifftScript,
+    ShotCost,
+    shot_cost,
+)
 from qiskit_numu.methods.near_clifford.text import ClifftWriter, parts_of
 from qiskit_numu.methods.stabilizer import reading
 from qiskit_numu.methods.stabilizer.method import CliffordMethod, Compiled, priced
+from qiskit_numu.methods.stabilizer.program import StabilizerProgram
 from qiskit_numu.methods.stabilizer.reading import (
     INSTEAD,
     ObservableStrings,
     PlacedRotation,
     Refused,
 )
+from qiskit_numu.results.outcome import RunMetadata
+from qiskit_numu.threads.stopping import present_limits
+from qiskit_numu.unravelings.interface import Unraveling
 
 _VERSION = "0.12."  # as in pyproject.toml; clifft is an alpha, and its releases differ
 _CHUNK_SECONDS, _MOST_SHOTS = 0.02, 4096  # of one call, which cannot be interrupted
@@ -28,6 +40,7 @@ _CHUNK_SECONDS, _MOST_SHOTS = 0.02, 4096  # of one call, which cannot be interru
 # most `_SHARE` of the operations so far.
 _MANY_ROTATIONS, _SHARE = 200, 0.4
 _MOST_QUBITS = 65_536  # clifft's limit
+_CHEAP_WIDTH = 10  # with no more rotations than this, a forecast need not know the active width
 _AMPLITUDE_BYTES = 24  # with a measurement's scratch
 
 
@@ -38,9 +51,39 @@ class NearCliffordMethod(CliffordMethod):
     prices = PRICES[name]
     seldom_wins = True
 
+    def planning(self, circuit: ops.LoweredCircuit) -> float:
+        kinds = Counter(map(type, circuit.body))
+        reads = kinds[ops.Measure] + kinds[ops.Reset] + len(circuit.measurements)
+        channels = kinds[ops.Noise] + len(circuit.measurement_noise)
+        return super().planning(circuit) + forecast.optimising(len(circuit.active), reads, channels)
+
     def least_memory(self, experiment: Experiment) -> tuple[int, str]:
         size = 0 if self.refusal(experiment) else self.compiled(experiment).program.nbytes
-        return size, "It doubles with each qubit that gates other than Clifford's make active."
+        return size, (
+            "It doubles with each qubit that gates other than Clifford's make active, and grows "
+            "with the number of errors times that of the measurements."
+        )
+
+    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
+        program, found = self.compiled(experiment)
+        is_unknown = program.script.text.count("R_PAULI") > _CHEAP_WIDTH
+        if is_unknown and present_limits().fits(program.script.nbytes):
+            found = self._optimised(experiment).forecast
+        return {"none": found}
+
+    def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> StabilizerProgram:
+        present_limits().require(self.compiled(experiment).program.script.nbytes)
+        self._optimised(experiment)
+        return super().compile(experiment, unraveling)
+
+    def _optimised(self, experiment: Experiment) -> Compiled:
+        """The program with the true cost of a shot, which `compile_anew` may only have guessed."""
+        found = self.compiled(experiment)
+        if (script := found.program.script).is_long:
+            cost = shot_cost(script.text, True)
+            found = _priced(experiment, found.program.metadata, script, cost)
+            self._latest[experiment] = found
+        return found
 
     def remedy(self, experiment: Experiment) -> str | None:
         if not (missing := _missing()) or not reading.is_installed("stim"):
@@ -59,19 +102,24 @@ class NearCliffordMethod(CliffordMethod):
             raise Refused(f"{missing}.")
         operations, script = self._script(experiment)
         metadata = self.metadata_of(operations, experiment)
-        cost = shot_cost((script := script._replace(num_snapshots=metadata.num_snapshots)).text)
-        values = metadata.num_snapshots * (metadata.num_observables + len(script.strings.letters))
-        work = costs.NEAR_OPERATION * cost.operations + costs.NEAR_AMPLITUDE * cost.amplitudes
-        sample = 1e-9 * (
-            work + costs.STIM_SAMPLE + costs.FRAME_STEP * (values + len(script.readouts))
+        kinds, sites = Counter(map(type, operations)), reading.sites_of(experiment)
+        reads = kinds[ops.Measure] + kinds[ops.Reset] + kinds[PlacedRotation]
+        reads += metadata.num_snapshots * len(script.strings.letters)
+        circuit = experiment.circuit
+        channels = sum(type(each) is ops.Noise for each in circuit.body + circuit.measurement_noise)
+        terms = forecast.terms(operations, sites, script.strings, reads)
+        script = script._replace(
+            num_snapshots=metadata.num_snapshots,
+            optimising=forecast.optimising(len(sites), reads, channels),
+            lowering=forecast.TERM_SECONDS * terms,
+            nbytes=int(forecast.memory(len(sites), reads, channels, terms)),
         )
-        chunk = min(math.ceil(_CHUNK_SECONDS / sample), _MOST_SHOTS)
-        if metadata.is_sampling_free and not reading.wants_counts(experiment):
-            chunk = 1
-        each = cost.operations + 3 * len(script.bits) + 24 * (values + len(script.readouts))
-        nbytes = (_AMPLITUDE_BYTES << cost.width) + 8 * len(script.text) + chunk * each
-        setup = 1e-9 * costs.STIM_START + sample * (chunk + 1) / 2
-        return priced(experiment, metadata, (ClifftSampler, script, chunk, nbytes), setup, sample)
+        if script.is_long:  # `backend.run` waits for this call
+            width = min(kinds[PlacedRotation], _CHEAP_WIDTH)
+            cost = ShotCost(width, reads + channels, kinds[PlacedRotation] * 2.0**width)
+        else:
+            cost = shot_cost(script.text, False)
+        return _priced(experiment, metadata, script, cost)
 
     def _script(self, experiment: Experiment) -> tuple[list[Any], ClifftScript]:
         reading.check_options(experiment)
@@ -87,6 +135,22 @@ class NearCliffordMethod(CliffordMethod):
         writer.write(operations)
         bits = [writer.bits[bit] for bit in range(experiment.circuit.num_bits)]
         return operations, ClifftScript("\n".join(writer.lines), bits, writer.readouts, strings, 1)
+
+
+def _priced(
+    experiment: Experiment, metadata: RunMetadata, script: ClifftScript, cost: ShotCost
+) -> Compiled:
+    values = metadata.num_snapshots * (metadata.num_observables + len(script.strings.letters))
+    work = costs.NEAR_OPERATION * cost.operations + costs.NEAR_AMPLITUDE * cost.amplitudes
+    sample = 1e-9 * (work + costs.STIM_SAMPLE + costs.FRAME_STEP * (values + len(script.readouts)))
+    chunk = min(math.ceil(_CHUNK_SECONDS / sample), _MOST_SHOTS)
+    if metadata.is_sampling_free and not reading.wants_counts(experiment):
+        chunk = 1
+    each = cost.operations + 3 * len(script.bits) + 24 * (values + len(script.readouts))
+    nbytes = (_AMPLITUDE_BYTES << cost.width) + 8 * len(script.text) + chunk * each + script.nbytes
+    setup = 1e-9 * costs.STIM_START + sample * (chunk + 1) / 2
+    setup += script.lowering / NearCliffordMethod.prices.work
+    return priced(experiment, metadata, (ClifftSampler, script, chunk, nbytes), setup, sample)
 
 
 def _missing() -> str | None:

@@ -5,28 +5,40 @@ that rotations have made *active*, so its cost is exponential in their number, t
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.methods.near_clifford import child
 from qiskit_numu.methods.stabilizer import classical
 from qiskit_numu.methods.stabilizer.reading import ObservableStrings
 from qiskit_numu.methods.stabilizer.sampler import ChunkSampler, Poll, Samples
 from qiskit_numu.threads import forks
+from qiskit_numu.threads.stopping import present_limits
 
-_WORTH_SCHEDULING = 8  # an active width below which the search for a better order cannot pay
-_DENSE = ("rotation_promote", "rotation_neutral", "measure_active")  # effects that visit amplitudes
+_LONG_SECONDS, _MANY_BYTES = 0.5, 1e8
 
 
 class ClifftScript(NamedTuple):
-    """A circuit for clifft. `bits` has each bit's final value, as a parity of the measurements."""
+    """A circuit for clifft. `bits` has each bit's final value, as a parity of the measurements.
+
+    `optimising` and `lowering` are the compiler's forecast seconds, and `nbytes` is its memory.
+    """
 
     text: str
     bits: list[int]
     readouts: list[ops.Readout]
     strings: ObservableStrings
     num_snapshots: int
+    optimising: float = 0.0
+    lowering: float = 0.0
+    nbytes: int = 0
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it is compiled in a child process, and only if need be."""
+        return self.optimising + self.lowering > _LONG_SECONDS or self.nbytes > _MANY_BYTES
 
 
 class ShotCost(NamedTuple):
@@ -37,38 +49,24 @@ class ShotCost(NamedTuple):
     amplitudes: float
 
 
-def shot_cost(text: str) -> ShotCost:
+@functools.lru_cache(maxsize=1)
+def shot_cost(text: str, is_long: bool) -> ShotCost:
     """Optimise a circuit, and count its work."""
-    import clifft
-
-    trace = clifft.active_width_trace(module := _optimised(text))
-    pairs = zip(trace["widths"], trace["effects"], strict=True)
-    visits = sum(2.0 ** min(width, 200) for width, effect in pairs if effect in _DENSE)
-    visits += module.num_exp_vals * 2.0 ** min(trace["peak"], 200)
-    return ShotCost(trace["peak"], module.num_ops, visits)
-
-
-@functools.lru_cache(maxsize=1)  # so that the run reuses what the forecast optimised
-def _optimised(text: str) -> Any:
+    if is_long:
+        return ShotCost(*child.ask(text, None, present_limits().check))
     with forks.working(however_long=True):
-        import clifft
-
-    module = clifft.trace(clifft.parse(text))
-    clifft.default_hir_pass_manager().run(module)
-    if clifft.active_width_trace(module)["peak"] >= _WORTH_SCHEDULING:
-        passes = clifft.HirPassManager()
-        passes.add(clifft.ActiveWidthSchedulePass())
-        passes.run(module)
-    return module
+        from qiskit_numu.methods.near_clifford import compiler
+    return ShotCost(*compiler.shot_cost(text))
 
 
 class ClifftSampler(ChunkSampler):
     """Draws from clifft's program, and turns its records into bits."""
 
     def __init__(self, script: ClifftScript, poll: Poll) -> None:
-        import clifft
+        from qiskit_numu.methods.near_clifford.compiler import clifft, optimised
 
-        self._script, self._program = script, clifft.lower(_optimised(script.text))
+        self._script = script
+        self._program = None if script.is_long else clifft.lower(optimised(script.text))
         self._readouts = classical.grouped(script.readouts)
         self._copied = {
             k: each for k, each in enumerate(script.bits) if each.bit_count() == 1 < each
@@ -80,14 +78,17 @@ class ClifftSampler(ChunkSampler):
 
     @staticmethod
     def load() -> None:
-        import clifft  # noqa: F401
+        from qiskit_numu.methods.near_clifford import compiler  # noqa: F401
 
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
-        import clifft
+        from qiskit_numu.methods.near_clifford.compiler import sample
 
         script, random = self._script, np.random.default_rng(seed)
-        result = clifft.sample(self._program, count, seed=seed)
-        record, bits = result.measurements.T, np.zeros((len(script.bits), count), np.uint8)
+        if self._program is None:
+            measurements, values = child.ask(script.text, (count, seed), poll)
+        else:
+            measurements, values = sample(self._program, count, seed)
+        record, bits = measurements.T, np.zeros((len(script.bits), count), np.uint8)
         bits[list(self._copied)] = record[self._records]
         for bit, parity in self._others.items():
             bits[bit] = classical.value_of(parity, record)
@@ -97,5 +98,5 @@ class ClifftSampler(ChunkSampler):
             return Samples(bits, [], [])
         is_asked = np.array([bool(each) for each in script.strings.letters], bool)  # all but I
         signs = np.ones((script.num_snapshots, len(is_asked), count))
-        signs[:, is_asked] = result.exp_vals.T.reshape(script.num_snapshots, -1, count)
+        signs[:, is_asked] = values.T.reshape(script.num_snapshots, -1, count)
         return Samples(bits, [script.strings.weights @ each for each in signs], [])

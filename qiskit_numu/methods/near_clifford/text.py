@@ -146,9 +146,7 @@ class ClifftWriter:
                 for parity in written.values():
                     self._shared |= parity
             case Snapshot():
-                self.lines += [
-                    f"EXP_VAL {_product(each)}" for each in self._strings.letters if each
-                ]
+                self.lines += [f"EXP_VAL {product(each)}" for each in self._strings.letters if each]
             case _:
                 raise Refused(f"has no save instructions. {INSTEAD}")
 
@@ -178,7 +176,7 @@ class ClifftWriter:
                 raise Refused(f"takes only gates under a condition, and none with noise. {INSTEAD}")
 
     def _rotate(self, sites: list[int], letters: Sequence[int], angle: float) -> None:
-        half_turns, axis = float(angle) / math.pi, _product(zip(sites, letters, strict=True))
+        half_turns, axis = float(angle) / math.pi, product(zip(sites, letters, strict=True))
         self.lines.append(f"R_PAULI({'-' * (half_turns < 0)}{number(abs(half_turns))}) {axis}")
 
     def _rotate_here(self, sites: list[int], letters: Sequence[int], angle: float) -> None:
@@ -201,7 +199,7 @@ class ClifftWriter:
         return [self._site_of[qubit] for qubit in qubits]
 
 
-def _product(pairs: Any) -> str:
+def product(pairs: Any) -> str:
     """The Pauli string with these pairs (site, letter)."""
     return "*".join(f"{'IXYZ'[letter]}{site}" for site, letter in pairs if letter)
 
