@@ -29,6 +29,8 @@ _METADATA = {
     "is_dense_form": bool,
     "distance": float,
     "biases": tuple,
+    "cap": int,
+    "affordable": int,
 }
 _STORED_AS = {"follows_all_branches": "exact", "is_dense_form": "is_unsplit"}
 _EARLIEST_DENSITY = "mpdo"  # the earliest entries lack `is_density`, which was true of this alone
@@ -49,8 +51,9 @@ def encode(stored: Stored) -> bytes:
     fields: dict[str, Any] = {"experiment": experiment}
     fields |= {name: int(getattr(tally, name)) for name in _NUMBERS}
     fields |= {_STORED_AS.get(k, k): kind(getattr(metadata, k)) for k, kind in _METADATA.items()}
-    arrays = {"truncation": tally.truncation, "qubit_order": np.asarray(metadata.qubit_order)}
-    arrays |= {name: rows for name, (rows,) in tally.records.items()}
+    arrays: dict[str, Any] = {"truncation": tally.truncation}
+    arrays["qubit_order"] = np.asarray(metadata.qubit_order)
+    arrays |= {name: tally.joined(name) for name in tally.records}
     if tally.values is not None:
         fields["samples"] = tally.values.count
         arrays |= {"sums": tally.values.total, "squares": tally.values.squares}

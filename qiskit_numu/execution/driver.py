@@ -29,10 +29,13 @@ from qiskit_numu.execution.task import (
     planning,
     run_task,
 )
-from qiskit_numu.machinery.interface import Overrun, Peak, Program
+from qiskit_numu.machinery.errors import ErrorModel
+from qiskit_numu.machinery.interface import Overrun, Peak
+from qiskit_numu.planner.candidate import MethodCandidate
+from qiskit_numu.planner.field import Resources
 from qiskit_numu.planner.plan import Plan
-from qiskit_numu.planner.race import Resources
 from qiskit_numu.planner.sweeps import Sweep, shared_plans
+from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
 
@@ -91,7 +94,7 @@ class Driver:
         cores = usable_cores()
         self._threads = options.max_workers or cores
         self._cores = min(cores, self._threads)
-        self._resources = Resources(budget.fits, self._cores)
+        self._resources = Resources(budget.fits, self._cores, 1 / len(schedule.states))
         self._shared = shared_plans([each.experiment for each in schedule.states], self._resources)
         self._crowding: tuple[ExperimentState, int] | None = None  # and how many of its tasks fit
         self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
@@ -175,28 +178,40 @@ class Driver:
         if state is None:
             return False
         if isinstance(sweep := state.experiment, Sweep) and sweep.compiled is not None:
-            seconds = len(sweep.points) * sweep.compiled.seconds
-            self._pace.expect(sweep.compiled.winner, seconds, len(sweep.points))
+            work = len(sweep.points) * sweep.compiled.work
+            self._pace.expect(sweep.compiled.winner, work, len(sweep.points))
             self._schedule.open(sweep.compiled.program(sweep.points))
             return True
         with planning(self._budget, self._stop):
-            (plan, program), source = self._plan_of(state), state.experiment.source
-            if state.stored is None:  # else much of it may be done
-                count, winner = max(self._bindings[source], 1), plan.winner
-                self._pace.expect(winner, count * plan.seconds, count * winner.count, plan.warning)
-            self._bindings[source] -= 1
-            self._schedule.open(program or plan.program())
+            common, stored = self._shared.get(state.experiment), state.stored
+            is_new = state.index not in self._plans
+            shared = common.compile(state.experiment) if common and is_new else None
+            if shared and (stored is None or stored.can_join(shared[1].metadata)):
+                self._expect(state, shared[0], shared[0].work)
+                program = shared[1]
+            else:
+                plan = self._plans.get(state.index) or Plan(
+                    state.experiment, self._resources, stored
+                )
+                self._plans[state.index] = plan
+                self._expect(state, plan.leader, plan.work, plan.warning)  # the search may be long
+                program = plan.program()
+                self._expect(state, plan.leader, plan.work, plan.warning)
+            self._bindings[state.experiment.source] -= is_new
+            self._schedule.open(program)
         return True
 
-    def _plan_of(self, state: ExperimentState) -> tuple[Plan, Program | None]:
-        """Return an experiment's plan, and its program too if the plan is that of its sweep."""
-        if state.index not in self._plans:
-            common, stored = self._shared.get(state.experiment), state.stored
-            shared = common.compile(state.experiment) if common else None
-            if shared and (stored is None or stored.can_join(shared[1].metadata)):
-                return shared
-            self._plans[state.index] = Plan(state.experiment, self._resources, stored)
-        return self._plans[state.index], None
+    def _expect(
+        self,
+        state: ExperimentState,
+        winner: MethodCandidate,
+        work: float,
+        warning: str | None = None,
+    ) -> None:
+        """Tell the pace of an experiment, and of the bindings like it that are still to come."""
+        if state.stored is None:  # else much of it may be done
+            count = max(self._bindings[state.experiment.source], 1)
+            self._pace.expect(winner, count * work, count * winner.count, warning)
 
     def _take(self, workers: int, running: dict[int, float], cores: int) -> Assignment | None:
         while self._open_next():
@@ -264,9 +279,17 @@ class Driver:
             state = self._schedule.states[assignment.experiment]
             if assignment.restarts != state.restarts:
                 continue
-            if self._store is not None:
-                self._store(Stored(state.index, assignment.program.metadata, tally))
+            batch = Stored(
+                state.index, assignment.program.metadata, tally.copy() if self._store else tally
+            )
             self._schedule.add(state, tally, seconds)
+            if state.outcome is not None and not self._stands(state, state.outcome):
+                self._schedule.restart(
+                    state
+                )  # its last batch is not stored, so it never looks done
+                continue
+            if self._store is not None:
+                self._store(batch)
             if state.outcome is not None:
                 self._plans.pop(state.index, None)
         self._peak = highest([self._peak, report.peak])
@@ -274,6 +297,18 @@ class Driver:
             failed, *rest = task.assignments[len(report.finished) :]
             if again := self._recover(failed, report.error) + rest:
                 self._again.append(self._task(again))
+
+    def _stands(self, state: ExperimentState, outcome: Outcome) -> bool:
+        """Return whether a finished run is the result, or must be repeated more accurately."""
+        if not outcome.metadata.cap:
+            return True
+        with planning(self._budget, self._stop):
+            if state.index in self._plans:
+                return self._plans[state.index].accepts(outcome)
+            if ErrorModel(state.experiment).excess(outcome) <= 1:
+                return True
+            self._plans[state.index] = Plan(state.experiment, self._resources)
+        return False
 
     def _recover(self, failed: Assignment, error: BaseException) -> list[Assignment]:
         """Return what to run in place of a failed batch, or raise its error."""

@@ -9,7 +9,8 @@ from typing import Any
 
 from qiskit_numu.jit.cache import has_compiled_since
 from qiskit_numu.machinery.interface import Peak
-from qiskit_numu.planner.candidate import Candidate
+from qiskit_numu.machinery.prices import SECOND
+from qiskit_numu.planner.candidate import MethodCandidate
 from qiskit_numu.planner.messages import advice, duration, lacks_a_method
 
 _DELAY_SECONDS = 2.0
@@ -87,18 +88,19 @@ class Pace:
 
     def __init__(self, workers: int, told: bool) -> None:
         self._workers, self._bar = workers, float("inf") if told else LONG
-        self._winner: Candidate | None = None
+        self._winner: MethodCandidate | None = None
         self._first: tuple[float, float] | None = None  # the time and the progress when it began
         self._start = time.monotonic()
 
     def expect(
-        self, winner: Candidate, seconds: float, pieces: float, warning: str | None = None
+        self, winner: MethodCandidate, work: float, pieces: float, warning: str | None = None
     ) -> None:
         """Take the forecast for one core of work that divides into so many pieces."""
-        self._winner = winner
+        self._winner, seconds = winner, work / SECOND
         is_long = seconds / min(self._workers, pieces) > self._bar
         if is_long or (self._bar == LONG and lacks_a_method(winner)):
-            self._warn(f"is forecast to take {duration(seconds)} on one core", seconds, warning)
+            forecast = "at least " * (not winner.is_known) + duration(seconds)
+            self._warn(f"is forecast to take {forecast} on one core", seconds, warning)
 
     def observe(self, done: float, total: int, is_running: bool) -> None:
         """Take the trajectories' worth of work that is done. Compiling kernels is not running."""

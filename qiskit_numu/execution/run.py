@@ -21,9 +21,9 @@ from qiskit_numu.execution.schedule import ExperimentState, Schedule
 from qiskit_numu.execution.task import planning
 from qiskit_numu.linalg import blas
 from qiskit_numu.machinery.experiment import Experiment, draw_seed, experiment_seed
+from qiskit_numu.planner.field import Resources
 from qiskit_numu.planner.messages import hint
 from qiskit_numu.planner.plan import check
-from qiskit_numu.planner.race import Resources
 from qiskit_numu.planner.sweeps import resolved
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.threads import forks
@@ -64,7 +64,7 @@ class Run:
         self._options = options
         self._budget = Budget(options.max_memory_mb)
         cores = min(usable_cores(), options.max_workers or usable_cores())
-        self._resources = Resources(self._budget.fits, cores)
+        self._resources = Resources(self._budget.fits, cores, 1 / len(experiments))
         check(experiments)
         check_states(experiments, self._budget)
         check_shots(experiments, options.memory, self._budget)

@@ -30,6 +30,7 @@ class ExperimentState:
         stored: the metadata of a checkpoint's batches, which further ones must follow.
         program, sizer: there from `open` until the experiment is complete.
         share: whether its batches evolve equal histories once.
+        record_bytes: the size of its entanglement record.
         batches: how many have come back.
         restarts: how often its batches have been dropped, because it is to run in another way.
         outcome: set when the experiment is complete.
@@ -46,7 +47,7 @@ class ExperimentState:
         self.prefix: Tally | None = None
         self.metadata: RunMetadata | None = None
         self.stored: RunMetadata | None = None
-        self.share, self.batches, self.restarts = True, 0, 0
+        self.share, self.batches, self.restarts, self.record_bytes = True, 0, 0, 0
         self._least = 0  # the trajectories to have in any case, because a checkpoint holds them
         self.outcome: Outcome | None = None
         self._allowance: Allowance | None = None
@@ -84,7 +85,7 @@ class ExperimentState:
 
     def restart(self) -> None:
         """Drop all batches, those still running too."""
-        self.prefix = self.stored = self.metadata = self._allowance = None
+        self.prefix = self.stored = self.metadata = self._allowance = self.outcome = None
         self._waiting, self.cursor, self.share, self._least = {}, 0, True, 0
         self.restarts += 1
 
@@ -133,6 +134,8 @@ class ExperimentState:
                 vars(self).pop("program", None)  # a sweep must not keep all of them
 
     def _granted(self, needed: int) -> int:
+        """Return how many of the trajectories that are needed the budgets allow."""
+        needed = min(needed, (self.metadata and self.metadata.affordable) or needed)
         return needed if self._allowance is None else self._allowance.grant(needed)
 
     def so_far(self) -> Outcome | None:
@@ -178,7 +181,7 @@ class Schedule:
     def restart(self, state: ExperimentState) -> None:
         """Drop an experiment's batches, and make it the next to be opened."""
         self.done -= state.arrived
-        self._record_bytes -= state.program.cost.record_bytes
+        self._record_bytes -= state.record_bytes
         with self.lock:
             state.restart()
         self._ready = deque(each for each in self._ready if each is not state)
@@ -190,7 +193,8 @@ class Schedule:
         experiment, total = state.experiment, state.total
         like = self._rates.get(experiment.source)
         sizer = Sizer(program, experiment, self._budget.max_memory_mb, like)
-        self._record_bytes += program.cost.record_bytes
+        state.record_bytes = program.cost.record_bytes
+        self._record_bytes += state.record_bytes
         advice = 'Lower entanglement_samples, use snapshots="final", or raise max_memory_mb.'
         self._budget.require(self._record_bytes, "The entanglement records", advice)
         smallest = sizer.row_bytes * (total if program.metadata.follows_all_branches else 1)
@@ -223,8 +227,7 @@ class Schedule:
         limit = limit if state.cursor == 0 or metadata.parts else math.inf
         size = size if limit == math.inf or metadata.is_sampling_free else 1
         most_batches = len(self.states) - 1 + (1 if state.sizer.single else state.total)
-        shots = 0 if metadata.parts else state.experiment.shots
-        numbers = state.total, shots, state.cursor, size
+        numbers = state.total, state.experiment.shots, state.cursor, size
         cores = max(1, cores // most_batches)
         batch = Batch(state.key, *numbers, state.share, self._memory, cores, limit)
         state.cursor += size

@@ -11,6 +11,7 @@ import math
 from qiskit_numu.execution.memory import MB
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Program
+from qiskit_numu.machinery.prices import SECOND
 
 BATCH_SECONDS = 1.0
 _BATCHES_PER_SECOND = 50  # well within what one process and Dask's scheduler can hand out
@@ -41,24 +42,19 @@ class Sizer:
         like: float | None,
     ) -> None:
         """`like` is the rate measured for another binding of the same circuit, if any."""
-        metadata, circuit, cost = (
-            program.metadata,
-            experiment.source.lowered,
-            program.cost.evolution,
-        )
+        metadata, circuit = program.metadata, experiment.source.lowered
+        cost = program.cost.evolution / SECOND
         shots_each = experiment.shots / experiment.trajectories * circuit.has_counts
         self.rate = cost if like is None else max(like, cost / 100)
         self._exact, self._cost = metadata.follows_all_branches, cost
-        self._deterministic = metadata.deterministic and not metadata.parts
+        self._deterministic = metadata.deterministic and metadata.evolves_once
         self.single = metadata.follows_all_branches
-        if (
-            metadata.is_sampling_free and not metadata.parts
-        ):  # all that a trajectory adds is its shots
-            self.rate = 1e-8 + shots_each * program.cost.shot
+        if metadata.evolves_once:  # all that a trajectory adds is its shots
+            self.rate = 1e-8 + shots_each * program.cost.shot / SECOND
             is_mostly_evolution = cost > max(2 * self.rate * experiment.trajectories, _TINY_SECONDS)
             self.single |= program.cost.is_large or is_mostly_evolution
         self.row_bytes = math.ceil(shots_each * (32 + 3 * math.ceil(circuit.num_clbits / 8)))
-        if not (metadata.follows_all_branches or metadata.parts):
+        if self._deterministic or not metadata.is_sampling_free:
             values = metadata.num_snapshots * metadata.num_observables
             self.row_bytes += 256 + values * (8 if metadata.deterministic else 80)
         room = _OUTPUT_BYTES * (16 if self.single else 1)

@@ -168,7 +168,9 @@ def _run_assignments(task: Task) -> Report:
             finished.append(_run_when_it_fits(assignment, watch))
             watch.finish(assignment.batch)
     except (Crowded, Overrun) as error:
-        return Report(finished, type(error)())  # without the traceback, which holds the states
+        return Report(
+            finished, type(error)(*error.args)
+        )  # without the traceback, which holds the states
     except MemoryError as error:
         return Report(finished, MemoryError(str(error)))
     except BaseException as error:

@@ -45,6 +45,7 @@ class Settings:
     Each field is the backend option of the same name, but for these.
 
     Attributes:
+        has_auto_cap: whether `max_bond_dimension` is "auto". That field is then None.
         float_precision: the option `precision`.
         may_rearrange: whether operations may be left out, and measurements be made early, when no
             entanglement is recorded. Not so for the rest of an early checkpoint's batches.
@@ -63,6 +64,8 @@ class Settings:
     target_error: float = 1e-3
     float_precision: str = "double"
     may_rearrange: bool = True
+    has_auto_cap: bool = False
+    time_budget: float | None = None
     free: Freedoms = field(default_factory=Freedoms)
 
 
@@ -89,6 +92,11 @@ class Source:
     def saves_tableau(self) -> bool:
         """Whether a save asks for a stabilizer state or a Clifford gate."""
         return any(request.is_tableau for request in requests_of(self.lowered))
+
+    @cached_property
+    def has_saves(self) -> bool:
+        """Whether the circuit has a save instruction."""
+        return bool(requests_of(self.lowered))
 
     def part_for(self, observables: tuple[Observable, ...], with_counts: bool) -> LoweredCircuit:
         """The simplified circuit, less what neither these results nor a record depend on."""
@@ -155,6 +163,28 @@ class Experiment:
         """The error that truncation may cause in an expectation value."""
         settings = self.source.settings
         return (settings.free.target_error and self.tolerated) or settings.target_error
+
+    @property
+    def needs_whole_state(self) -> bool:
+        """Whether a result depends on all of the state: a save, or a record that was named."""
+        settings = self.source.settings
+        return self.source.has_saves or bool(
+            settings.entanglement_samples and not settings.free.record
+        )
+
+    @property
+    def wants_lowest_cap(self) -> bool:
+        """Whether an MPS or MPDO is to get the lowest cap that is accurate enough."""
+        settings = self.source.settings
+        is_automatic = settings.method == AUTOMATIC and settings.max_bond_dimension is None
+        return settings.has_auto_cap or (is_automatic and not self.needs_whole_state)
+
+    @property
+    def raises_cap(self) -> bool:
+        """Whether the search chooses the cap. For a `time_budget` alone, it takes the highest."""
+        settings = self.source.settings
+        is_hurried = settings.time_budget is not None and settings.max_bond_dimension is None
+        return self.wants_lowest_cap or is_hurried
 
     def with_settings(self, **changes: Any) -> "Experiment":
         """The same experiment under other settings."""

@@ -69,11 +69,13 @@ class Peak(NamedTuple):
 
 
 class Overrun(Exception):
-    """A batch has passed its limit of counted work."""
+    """A batch has passed its limit of work. Its argument, if any, is the `Trial` so far."""
 
 
 class Monitor:
     """Watches a batch from its own thread. An exception raised by either method ends the batch."""
+
+    is_trial = False  # whether the batch's limit holds for all of it, not for its first evolution
 
     def reserve(self, total_bytes: int) -> None:
         """Called before the batch grows to hold so many bytes in all."""
@@ -84,6 +86,8 @@ class Monitor:
 
 class TrialMonitor(Monitor):
     """Watches a trial. It shows no progress, but keeps to its job's memory and ends with it."""
+
+    is_trial = True
 
     def __init__(self) -> None:
         self._limits = present_limits()
@@ -96,27 +100,28 @@ class TrialMonitor(Monitor):
 
 
 class Forecast(NamedTuple):
-    """What to expect of a method with one unraveling, before anything is compiled.
-
-    Its seconds are counted work. `Prices` turns them into real ones.
+    """What is known of a method with one unraveling, before anything is compiled.
 
     Attributes:
-        seconds: to evolve one trajectory, if none shares its history.
+        work: to evolve one trajectory, if none shares its history. With a `budget` it is only a
+            lower bound.
         errors: the expected number of forks; infinite if histories are never shared.
-        bits: log2 of the final bond dimension, were there no cap.
-        shot: the seconds to draw one shot from a final state.
-        setup: the seconds of whatever happens once, besides compiling.
+        shot: the work to draw one shot from a final state.
+        setup: that of whatever happens once, besides compiling.
         nbytes: the memory of one worker.
         is_sampling_free: whether one evolution gives expectation values free of sampling noise.
-        needs_no_trial: whether these figures follow from sizes, or from a good model.
-        scatter: how many times the variance of a value exceeds that under `naive`.
-        budget: the seconds after which it stops, even if it is not accurate enough by then.
+        needs_no_trial: whether these figures follow from sizes alone.
+        scatter: a guess at how many times the variance of a value exceeds that under `naive`.
+        budget: the work after which it stops by default, even if it is not accurate enough by then.
         coarseness: 0 unless it approximates gates or noise. Above 1, it does so too much.
+        is_bound: whether `work` under a cap can be relied on as an upper bound.
+        first_cap: the one that a search starts from.
+        doublings: a guess at how often that must be doubled.
+        under_cap: for an MPS or MPDO, gives the forecast under any cap on its bonds.
     """
 
-    seconds: float
+    work: float
     errors: float = 0.0
-    bits: float = 0.0
     shot: float = 0.0
     setup: float = 0.0
     nbytes: float = 0.0
@@ -125,17 +130,21 @@ class Forecast(NamedTuple):
     scatter: float = 1.0
     budget: float = math.inf
     coarseness: float = 0.0
+    is_bound: bool = True
+    first_cap: int = 0
+    doublings: int = 1
+    under_cap: "Callable[[int], Forecast] | None" = None
 
 
 class Cost(NamedTuple):
     """What a compiled program is expected to take, for sizing its batches.
 
     Attributes:
-        evolution: an upper estimate of the seconds to evolve one trajectory.
-        shot: the seconds to draw one shot from its final state.
+        evolution: an upper estimate of the work to evolve one trajectory.
+        shot: the work to draw one shot from its final state.
         is_large: whether the state is too large for each worker to evolve a copy of it.
         record_bytes: the size of the whole experiment's entanglement record.
-        limit: the counted nanoseconds of a trajectory beyond which the planner chooses again.
+        limit: the work of a trajectory beyond which the planner chooses again.
     """
 
     evolution: float
@@ -146,13 +155,12 @@ class Cost(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """What a batch showed on a small limit of work. Its seconds are counted work.
+    """What a batch showed within a limit of work.
 
     Attributes:
-        spent: the seconds that the trial took.
-        least, most: those that the whole batch may take; infinite if it ran out of memory.
+        spent: the work that the trial took.
+        least, most: that which the whole batch may take; infinite if it ran out of memory.
         tally: that of a finished batch, if the method has kept it.
-        bond: the largest that it reached.
     """
 
     spent: float
@@ -160,7 +168,6 @@ class Trial(NamedTuple):
     most: float
     is_finished: bool = False
     tally: Tally | None = None
-    bond: int = 1
 
 
 class Program(ABC):
@@ -181,6 +188,10 @@ class Program(ABC):
     def trial(self, batch: Batch) -> Trial:
         """Run a batch for the sake of its cost, within its limit and the memory of the job."""
 
+    def at_cap(self, cap: int | None) -> "Program":
+        """The same program under another cap, if its forecast has `under_cap`."""
+        return self
+
 
 class Offer(NamedTuple):
     """One way in which a method can run an experiment.
@@ -188,7 +199,7 @@ class Offer(NamedTuple):
     Attributes:
         forecasts: by unraveling, the plainest first, or under "none" if it uses none.
         compile: takes the experiment and the unraveling.
-        parent: the number of the offer that this one is a small variation of, if any.
+        parent: the number of the offer that this one varies, if any. It is tried if that leads.
         more: searches for further offers. That is worth it only if the run would be long.
         suits_all_values: whether `compile` takes the experiment at other parameter values too.
     """
@@ -205,10 +216,10 @@ class Method(ABC):
 
     Attributes:
         honours: the options and saves that it can meet, of those that not every method can.
-        has_trials: whether its cost depends on the state, so that a trial can improve a forecast.
         gradient_cost: if it has a `function`, how many values' time a gradient takes.
         bounds_truncation: whether the weight that it drops bounds its error.
         seldom_wins: whether the planner should ask for its forecast only once a job looks long.
+        truncates: whether it holds a tensor network, whose bonds it may truncate.
         site_size: for an MPS or MPDO, the size of a qubit's leg.
     """
 
@@ -216,14 +227,14 @@ class Method(ABC):
     prices: Prices
     gives_counts = True
     honours: frozenset[str] = frozenset()
-    has_trials = False
     gradient_cost = 0.0
     bounds_truncation = False
     seldom_wins = False
     site_size = 2
+    truncates = False
 
     def planning(self, circuit: LoweredCircuit) -> float:
-        """The seconds to forecast and compile a circuit."""
+        """The work to forecast and compile a circuit."""
         return self.prices.operation * len(circuit.body)
 
     @abstractmethod

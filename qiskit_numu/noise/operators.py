@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator
 
-from qiskit_numu.linalg.qubits import PAULIS
+from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
 from qiskit_numu.noise import checks
-from qiskit_numu.noise.forms import Channel, KrausChannel
+from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 
 # 1 where two of I, X, Y, Z commute, and −1 where they do not.
 COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
@@ -207,3 +207,21 @@ def _in_class_order(classes: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 def _normalised(flat: np.ndarray, size: int) -> np.ndarray:
     return flat.reshape(-1, size, size) * np.sqrt(size / _weights(flat).sum())
+
+
+def decay_rates(channel: Channel) -> np.ndarray:
+    """Return −log of the factor by which a channel shrinks a typical Pauli on each of its qubits.
+
+    The other qubits are taken to be maximally mixed. A unitary on one qubit has the rate 0. Other
+    than Pauli errors, a channel on several qubits counts only by how far it is from any unitary.
+    """
+    if isinstance(channel, PauliMixture):
+        factors = np.tensordot(channel.probabilities, commutation_signs(1)[channel.paulis], 1)
+        squares = (factors[:, 1:] ** 2).mean(axis=1)
+    elif channel.num_qubits == 1:
+        squares = (transfer_matrix(channel.operators)[1:, 1:] ** 2).sum(keepdims=True)[0] / 3
+    else:  # the purity of its Choi state is the mean squared factor of all Pauli strings
+        flat = channel.operators.reshape(len(channel.operators), -1)
+        purity = (abs(flat @ flat.conj().T) ** 2).sum() / flat.shape[1]
+        squares = np.full(channel.num_qubits, purity ** (1 / channel.num_qubits))
+    return np.asarray(-0.5 * np.log(np.clip(squares, 1e-4, 1.0)))

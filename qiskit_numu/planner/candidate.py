@@ -1,63 +1,71 @@
-"""One way to run an experiment, and what its forecast and its trials say of its time.
+"""One way to run an experiment whose work follows from sizes, and what its result is worth.
 
-Which methods may run an experiment, and the candidates that each of them puts up.
+The search compares *scores*. A score is the work of the whole job, with a penalty on a result that
+a user would like less: values that are sampled, or noise that is approximated.
 """
 
-import contextlib
 import math
 from functools import cached_property
+from typing import NamedTuple
 
-from qiskit_numu.frontend.saves import per_shot_save, requests_of
-from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment, Settings
-from qiskit_numu.machinery.interface import Forecast, Method, Offer, Program, Trial, unshared
-from qiskit_numu.machinery.prices import JOB, READING
-from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Method, Offer, Program, Trial, unshared
+from qiskit_numu.machinery.prices import JOB, READING, SECOND
+from qiskit_numu.machinery.search import Candidate
 from qiskit_numu.results.outcome import Outcome
-from qiskit_numu.results.tally import Batch
-from qiskit_numu.unravelings.interface import NEED_AN_MPS, RARE
 
 # An optimiser needs smooth values, so an estimator samples only if that is so many times quicker,
-# and saves so many seconds. A user who names a precision accepts that much noise more readily.
-_SAMPLING_PENALTY, _NAMED_PENALTY, _BRIEF = 10.0, 2.0, 0.2
-_PATIENCE = 600.0  # seconds that a user would wait for a value that is as precise as was asked
+# and saves so much work. A user who names a precision accepts that much noise more readily.
+_SAMPLING_PENALTY, _NAMED_PENALTY, BRIEF = 10.0, 2.0, 0.2 * SECOND
+_PATIENCE = 600 * SECOND  # that a user would wait for a value that is as precise as was asked
+SHORT = _SAMPLING_PENALTY * _PATIENCE  # the score of a value that falls short of its accuracy
 _APPROXIMATING = 3.0  # how many times quicker a method must be, to approximate gates or noise
-_LAST_RESORT = 3600.0  # seconds that a user would wait to be spared a coarse approximation
+_LAST_RESORT = 3600 * SECOND  # that a user would wait to be spared a coarse approximation
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
-_TELLING = 3  # errors, that a trial must expect to meet before its figures replace the forecast's
-_UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
-_MOST_CUT = 10.0  # the factor by which an unfinished trial may lower a forecast
-LEAST_STEP = 1.5e-8  # counted seconds for an operation, however low the entanglement
-SEVERAL = 3.0  # how many times slower an unraveling may be, to lose less at a cap
-_LOOSEST = 1e-6  # threshold
-_DENSE_HANDICAP = 2.0  # a chain that is named stays one, unless that doubles the time
-_NAIVE_MARGIN = 1.15  # another unraveling must be so much quicker than `naive`
 
 
-class Candidate:
+class Compromise(NamedTuple):
+    """A run that fits into a time budget. Its error is `shortfall` times what was asked for."""
+
+    shortfall: float
+    work: float
+    trajectories: int
+    cap: int | None = None
+
+
+class MethodCandidate(Candidate):
     """A method's offer, with one unraveling. `variant` is the number of the offer.
 
     Attributes:
-        each: the counted seconds of one trajectory, as far as they are known.
-        least: a lower bound on them.
-        trial: the latest one of a single trajectory.
-        tried: the counted seconds that this was allowed.
-        has_batch: whether several trajectories have been tried together.
-        spent: the seconds of all its trials.
+        each: the counted work of one trajectory, as far as it is known.
+        shot: that of one shot.
+        count: the trajectories that the run is likely to take.
         handicap: a factor on its score.
+        parent: the candidate that it is a small variation of, if any.
+        cap: the cap that its next run has.
+        is_known: whether `each` is a fact, and the run is known to be accurate enough.
+        tried: the limit of work that a run has passed.
     """
+
+    parent: "MethodCandidate | None" = None
+    cap: int | None = None
+    tried = 0.0
 
     def __init__(
         self, method: Method, experiment: Experiment, offer: Offer, variant: int, unraveling: str
     ) -> None:
         self.method, self.experiment, self.offer = method, experiment, offer
-        self.variant, self.unraveling = variant, unraveling
+        self.variant, self.unraveling, self.handicap = variant, unraveling, 1.0
         self.forecast = forecast = offer.forecasts[unraveling]
-        self.each, self.is_sampling_free = forecast.seconds, forecast.is_sampling_free
-        self.least = min(self.each, LEAST_STEP * len(experiment.circuit.body))
-        self.trial: Trial | None = None
-        self.tried, self.spent, self.handicap, self.has_batch = 0.0, 0.0, 1.0, False
-        self._further: float | None = None  # counted seconds for each trajectory after the first
-        self._count = self._likely_count()
+        self.each, self.shot, self.is_known = forecast.work, forecast.shot, forecast.needs_no_trial
+        self.is_sampling_free = forecast.is_sampling_free
+        self.count = self._likely_count()
+        self._fixed = JOB + method.prices.start + READING * len(experiment.source.lowered.body)
+        self._building = method.planning(experiment.circuit)
+
+    def appraise(self) -> None:
+        """Bring the figures that the search compares up to date."""
+        self.cost = self.expected = self.least = self.score_of(self.work)
 
     @cached_property
     def program(self) -> Program:
@@ -73,25 +81,14 @@ class Candidate:
         return self.offer.compile(experiment, chosen if named == "auto" else named)
 
     @property
-    def compiling(self) -> float:
-        """The seconds that `program` has yet to take."""
-        factor = 2.0 if self.variant else 1.0  # a variation shares nothing with the first offer
-        return (
-            0.0
-            if "program" in vars(self)
-            else factor * self.method.planning(self.experiment.circuit)
-        )
+    def building(self) -> float:
+        """The work that `program` has yet to take. A later offer shares nothing with the first."""
+        return 0.0 if "program" in vars(self) else self._building * (2 if self.variant else 1)
 
     @property
-    def is_alternative(self) -> bool:
-        """Whether `auto` has put it up beside the plain unraveling of its offer."""
-        is_free = self.experiment.source.settings.unraveling == "auto"
-        return is_free and self.unraveling != next(iter(self.offer.forecasts))
-
-    @property
-    def is_measured(self) -> bool:
-        """Whether a trial has been finished."""
-        return self.trial is not None and self.trial.is_finished
+    def is_out_of_memory(self) -> bool:
+        """Whether no run of it is left that might fit."""
+        return self.each == self.cost == math.inf
 
     @property
     def is_short(self) -> bool:
@@ -99,206 +96,127 @@ class Candidate:
         return self.each > self.forecast.budget
 
     @property
-    def is_coarse(self) -> bool:
-        """Whether it approximates gates or noise by more than is tolerable."""
-        return self.forecast.coarseness > 1
-
-    @property
-    def count(self) -> float:
-        """The trajectories that the run is likely to take."""
-        return self.experiment.trajectories if self.is_sampling_free else self._count
-
-    @property
     def repeats(self) -> float:
-        """How many trajectories' worth of work they are, as some share their histories."""
+        """How many trajectories' worth of work the run takes, as some share their histories."""
         if self.is_sampling_free:
             return 1.0
         return self.count * unshared(self.forecast.errors, int(min(self.count, 1e18)))
 
     @property
-    def seconds(self) -> float:
-        """The time of the whole run on one core."""
-        return self.seconds_at(min(self.each, self.forecast.budget))
+    def work(self) -> float:
+        """The best guess at the work of its next whole run."""
+        return self.work_at(min(self.each, self.forecast.budget), self.shot)
 
     @property
-    def score(self) -> float:
-        """The time, with a penalty for values that are noisy or fall short. The lowest wins."""
-        return _SAMPLING_PENALTY * _PATIENCE if self.is_short else self.score_at(self.each)
+    def stake(self) -> float:
+        """A penalty buys more tries, but only so many."""
+        is_last_resort = self.forecast.coarseness > 1
+        return self.cost if is_last_resort else min(self.cost, 3 * self.sufficient_work)
 
-    def work_at(self, each: float) -> float:
-        """The counted seconds of the whole run, if one trajectory takes so many."""
-        forecast = self.forecast
-        if self._further is not None:
-            return each + self._further * (self.count - 1)
-        # A shot costs the square of a bond, where the evolution costs its cube.
-        scale = (each / forecast.seconds) ** (2 / 3) if 0 < each < forecast.seconds else 1.0
-        return each * self.repeats + scale * forecast.shot * self.experiment.shots
+    @property
+    def sufficient_work(self) -> float:
+        """That of the whole run which is known to suffice."""
+        return self.work_at(*self._sufficient())
 
-    def seconds_at(self, each: float) -> float:
-        """Likewise for `seconds`."""
-        experiment, prices = self.experiment, self.method.prices
-        values = 0.0 if self.is_sampling_free else self.count * len(experiment.observables)
-        fixed = JOB + prices.start + READING * len(experiment.source.lowered.body)
-        fixed += self.method.planning(experiment.circuit) + prices.sample * (
-            experiment.shots + values
-        )
-        return fixed + prices.work * (self.forecast.setup + self.work_at(each))
+    @property
+    def expected_work(self) -> float:
+        """The best guess at the work of the job, with all the caps that it may yet need."""
+        return self.work
 
-    def score_at(self, each: float) -> float:
-        """Likewise for `score`."""
-        seconds, precision = self.handicap * self.seconds_at(each), self.experiment.precision
+    @property
+    def nbytes(self) -> float:
+        """The memory of one worker."""
+        return self.forecast.nbytes
+
+    @property
+    def least_work(self) -> float:
+        """What the job takes even at best."""
+        return self.work
+
+    @property
+    def hoped_work(self) -> float:
+        """What it takes if its error goes on falling as it has so far."""
+        return self.least_work
+
+    def _sufficient(self) -> tuple[float, float]:
+        """The work of a trajectory and of a shot, in the run that is known to suffice."""
+        return self.each, self.shot
+
+    def work_at(self, each: float, shot: float = 0.0) -> float:
+        """The work of the whole job, if a trajectory and a shot count so much."""
+        shots, prices = self.experiment.shots, self.method.prices
+        counted = self.forecast.setup + each * self.repeats + shot * shots
+        once = self._fixed + self._building + prices.sample * shots
+        return once + self._tallying + prices.factor * counted
+
+    @property
+    def _tallying(self) -> float:
+        """The work of adding up the values of all trajectories."""
+        values = 0.0 if self.is_sampling_free else self.count * len(self.experiment.observables)
+        return self.method.prices.sample * values
+
+    def score_of(self, work: float) -> float:
+        """The score of a job that takes so much work."""
+        work, precision = self.handicap * work, self.experiment.precision
         if self.forecast.coarseness:
-            least = _LAST_RESORT if self.is_coarse else _BRIEF
-            seconds = max(_APPROXIMATING * seconds, least + seconds)
+            least = _LAST_RESORT if self.forecast.coarseness > 1 else BRIEF
+            work = max(_APPROXIMATING * work, least + work)
         if precision is None or self.is_sampling_free:
-            return seconds
-        penalty = (
-            _NAMED_PENALTY if precision and not self.experiment.budgeted else _SAMPLING_PENALTY
+            return work
+        is_named = precision and not self.experiment.budgeted
+        penalty = _NAMED_PENALTY if is_named else _SAMPLING_PENALTY
+        return max(penalty * work, BRIEF + work if precision else _PATIENCE)
+
+    @property
+    def tries_whole_job(self) -> bool:
+        """Whether its next try is no cheaper than the job, which had better take its place."""
+        return False
+
+    def take_try(self, limit: float = math.inf, cores: int = 1) -> None:
+        """Take the next try in this thread, with at most so much work."""
+        raise NotImplementedError
+
+    def settle(self) -> None:
+        """Turn to the run that is known to suffice, which is about to start."""
+
+    def accepts(self, outcome: Outcome) -> bool:
+        """Take a finished run, and return whether it was accurate enough."""
+        return True
+
+    def overran(self, limit: float, trial: Trial | None) -> None:
+        """Learn that a trajectory of the real run took more than a limit of counted work."""
+        self.spent += self.method.prices.factor * limit
+        self.tried, self.each = max(self.tried, limit), max(self.each, 2 * limit)
+        self.appraise()
+
+    def ran_out_of_memory(self) -> None:
+        """Learn that a run did not fit."""
+        self.each = self.cost = self.expected = self.least = self.step = math.inf
+
+    def within(self, budget: float) -> Compromise:
+        """The best run that takes no more than a budget of work, or else the shortest."""
+        return self._compromise(budget, self.each, self.shot)
+
+    def _compromise(self, budget: float, each: float, shot: float) -> Compromise:
+        """Run fewer trajectories, which then share out the shots, if all would take too long."""
+        work = self.work_at(each, shot)
+        once = self.work_at(0.0, shot) - self._tallying
+        has_counts = self.experiment.shots and self.experiment.circuit.has_counts
+        if self.is_sampling_free or (has_counts and not shot) or not once < work < math.inf:
+            return Compromise(1.0 if work <= budget else math.inf, work, math.ceil(self.count))
+        single = self.method.prices.factor * each
+        share = max(budget - once - single, 0.0) / (work - once)
+        count = max(
+            int(min(share * self.count, 1e18)), 1 if work > budget else math.ceil(self.count)
         )
-        return max(penalty * seconds, _BRIEF + seconds if precision else _PATIENCE)
-
-    def try_one(self, limit: float, cores: int) -> None:
-        """Run one trajectory, and give up after so many counted seconds."""
-        batch = Batch(0, 1, 0, 0, 1, share=False, cores=cores, limit=1e9 * limit)
-        self.trial = trial = self._try(batch)
-        self.tried, self.least = limit, trial.least
-        lowest = math.sqrt(trial.least * min(trial.most, _UNFINISHED * trial.least))
-        is_modelled = self.forecast.budget == math.inf  # else its forecast is only a lower bound
-        # Bonds may stay small for as long as a trial lasts, and only then begin to grow.
-        most = max(trial.most, 0.0 if trial.is_finished else self.forecast.seconds / _MOST_CUT)
-        self.each = min(max(self.forecast.seconds, lowest), most) if is_modelled else trial.most
-
-    def try_batch(self, size: int, limit: float) -> None:
-        """Run several, to see what they share, what their shots cost and how far they scatter."""
-        self.has_batch, shots = True, size * (self.experiment.shots > 0)
-        trial = self._try(Batch(0, size, shots, 0, size, limit=1e9 * limit))
-        further = (min(trial.least, 2 * limit) - self.each) / (size - 1)
-        is_telling = self.is_sampling_free or self.forecast.errors * size >= _TELLING
-        forecast = 0.0 if is_telling else self.each * (self.repeats - 1) / self.count
-        self._further = max(further, forecast, 0.0)
-        if trial.tally is not None and (extend := self.experiment.extend) and is_telling:
-            with contextlib.suppress(ValueError):  # it needs more than any job may run
-                needed = extend(Outcome(self.program.metadata, trial.tally, seed=0))
-                self._count = max(needed, self.experiment.trajectories)
-
-    def overran(self, limit: float) -> None:
-        """Learn that the real run took more than so many counted seconds for a trajectory."""
-        self.tried, self.least = max(self.tried, limit), 2 * limit
-        self.each, self._further = max(self.each, self.least), None
-
-    def _try(self, batch: Batch) -> Trial:
-        self.spent += self.compiling
-        trial = self.program.trial(batch)
-        self.spent += self.method.prices.work * trial.spent
-        return trial
+        shortfall = math.sqrt(max(self.count / count, 1.0)) if share or work <= budget else math.inf
+        return Compromise(shortfall, min(work, max(budget, once + single)), count)
 
     def _likely_count(self) -> float:
         experiment, count = self.experiment, float(self.experiment.trajectories)
-        if not experiment.precision:
+        if not experiment.precision or self.is_sampling_free:
             return count
         weights = (sum(t.coefficient**2 for t in o if t.qubits) for o in experiment.observables)
         ratio = math.sqrt(max(weights)) / experiment.precision
         variance = _VARIANCE * min(self.forecast.errors, 1.0) * self.forecast.scatter
         return max(count, 2 * ratio, variance * ratio * ratio)
-
-
-def methods_for(experiment: Experiment) -> list[Method]:
-    """All under `automatic`. A chain that is named and truncates nothing may also run unsplit."""
-    settings = experiment.source.settings
-    if settings.method == AUTOMATIC:
-        return list(METHODS.values())
-    method = METHODS[settings.method]
-    if method.name not in DENSE_FORMS or not settings.may_rearrange:
-        return [method]
-    fullest = method.site_size ** (len(experiment.circuit.active) // 2)
-    keeps_all = fullest <= min(settings.max_bond_dimension or math.inf, 2**20)
-    keeps_all &= settings.truncation_threshold <= Settings.truncation_threshold
-    may_be_dense = keeps_all and settings.unraveling not in NEED_AN_MPS
-    return [method, DENSE_FORMS[method.name]] if may_be_dense else [method]
-
-
-def refusal(method: Method, experiment: Experiment) -> str | None:
-    """Why a method cannot give all that was asked for, if it cannot."""
-    lowered, settings = experiment.source.lowered, experiment.source.settings
-    if experiment.source.saves_tableau and "tableau" not in method.honours:
-        return f"method={method.name!r} has no save_stabilizer or save_clifford. 'stabilizer' has."
-    if settings.method != AUTOMATIC:
-        return method.refusal(experiment)
-    bond = 2 ** min(lowered.num_qubits // 2, 62)
-    asked = {
-        "entanglement_samples": settings.entanglement_samples > 0,
-        "max_bond_dimension": (settings.max_bond_dimension or bond) < bond,
-        "trajectories": not settings.free.trajectories,
-        "pershot": per_shot_save(lowered) is not None,
-        "unraveling": settings.unraveling != "auto",
-        f"unraveling={settings.unraveling}": settings.unraveling in NEED_AN_MPS,
-    }
-    for option, is_asked in asked.items():
-        if is_asked and option not in method.honours:
-            return f"method={method.name!r} cannot honour `{option}`."
-    if experiment.shots and lowered.has_counts and not method.gives_counts:
-        return f"method={method.name!r} gives no counts, and the circuit has measurements."
-    return method.refusal(experiment)
-
-
-def candidates_of(method: Method, experiment: Experiment) -> list[Candidate]:
-    """One for each of a method's offers, with each unraveling that is worth considering."""
-    settings = experiment.source.settings
-    if settings.method == AUTOMATIC and method.bounds_truncation:
-        experiment = experiment.with_settings(truncation_threshold=_loosest_threshold(experiment))
-    elif method in DENSE_FORMS.values():
-        experiment = experiment.with_settings(float_precision="double")  # as the chain's is
-    return candidates_for(method, experiment, method.offers(experiment), 0)
-
-
-def candidates_for(
-    method: Method, experiment: Experiment, offers: list[Offer], first: int
-) -> list[Candidate]:
-    """Likewise for some offers, which are numbered from `first`."""
-    candidates, is_averaged = [], experiment.observables and experiment.precision is None
-    for variant, offer in enumerate(offers, first):
-        for name in _unravelings(offer.forecasts, experiment):
-            candidates.append(each := Candidate(method, experiment, offer, variant, name))
-            each.handicap = _DENSE_HANDICAP if method in DENSE_FORMS.values() else 1.0
-            if each.is_alternative:
-                each.handicap *= _NAIVE_MARGIN * (each.forecast.scatter if is_averaged else 1.0)
-    return candidates
-
-
-def _unravelings(forecasts: dict[str, Forecast], experiment: Experiment) -> list[str]:
-    """The one that is named; or else the plain one, and the quickest other one.
-
-    Forecasts assume a random circuit. Any structure that they cannot see favours `naive`.
-    """
-    named, count = experiment.source.settings.unraveling, experiment.trajectories
-    if len(forecasts) == 1:
-        return list(forecasts)
-    plain = next(iter(forecasts))
-    if named != "auto":
-        return [
-            next(
-                k for k in (plain if named == RARE else named, "numu", "rotated") if k in forecasts
-            )
-        ]
-    seconds = {
-        name: each.seconds * unshared(each.errors, count) for name, each in forecasts.items()
-    }
-    other = min(forecasts.keys() - {plain}, key=lambda name: (seconds[name], name))
-    return [plain, other] if seconds[other] <= SEVERAL * seconds[plain] else [plain]
-
-
-def _loosest_threshold(experiment: Experiment) -> float:
-    """All splits together may drop a tenth of the square of an error.
-
-    That is the error of sampling, or the target of the expectation values if that is less.
-    """
-    lowered, settings = experiment.source.lowered, experiment.source.settings
-    is_exact = experiment.tolerated == 0 or settings.entanglement_samples
-    if not settings.free.threshold or is_exact or any(requests_of(lowered)):
-        return settings.truncation_threshold
-    errors = [1 / math.sqrt(experiment.shots or 1)]
-    for observable in experiment.observables:
-        size = sum(abs(term.coefficient) for term in observable if term.qubits)
-        errors.append(experiment.target_error / (size or 1.0))
-    allowed = max(0.1 * min(errors) ** 2 / (1 + len(lowered.body)), settings.truncation_threshold)
-    return min(10.0 ** round(math.log10(allowed)), _LOOSEST)

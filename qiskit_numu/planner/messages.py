@@ -1,14 +1,14 @@
 """What the planner tells the user."""
 
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
-from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.planner.race import Race, Resources
+from qiskit_numu.planner.candidate import MethodCandidate
+from qiskit_numu.planner.field import Field, Resources
 
-_NEVER = 7 * 86400.0  # seconds
-_EXPLODING = 64  # a bond that is so wide, and still growing, will go on growing
-_WORTH_A_HINT, _FAR = 10.0, 10.0  # seconds, and a factor
-_HINT_ALLOWANCE = 0.3  # seconds
+_NEVER = 7 * 86400 * SECOND
+_WORTH_A_HINT, _FAR = 10 * SECOND, 10.0  # the work of a run, and a factor on that of another
+_HINT_ALLOWANCE = 0.3 * SECOND
 
 
 def duration(seconds: float) -> str:
@@ -20,24 +20,29 @@ def duration(seconds: float) -> str:
     return f"{float(f'{1e3 * seconds:.2g}'):g} ms"
 
 
-def reason(winner: Candidate, race: Race) -> str:
+def reason(winner: MethodCandidate, field: Field) -> str:
     """Why `automatic` took a candidate, in one sentence."""
     if winner.is_short:
         return "No method is likely to finish soon, and this one stops at a budget of work."
-    basis = "A trial gives it" if winner.is_measured else "It is forecast to take"
-    text = f"{basis} {duration(winner.seconds)} on one core"
-    others = [c for c in race.candidates if c.method is not winner.method and c.seconds < _NEVER]
-    if (second := min(others, key=lambda each: each.score, default=None)) is None:
+    if winner.is_known:
+        basis = "A trial gives it" if winner.tried else "It is forecast to take"
+        text = f"{basis} {duration(winner.work / SECOND)} on one core"
+    else:
+        text = f"It is likely to take {duration(winner.work / SECOND)} on one core"
+    others = [c for c in field.candidates if c.method is not winner.method]
+    others = [c for c in others if c.is_known or c.forecast.needs_no_trial]
+    second = min(others, key=lambda each: each.cost, default=None)
+    if second is None or second.work > _NEVER:
         return f"{text}, and no other method that can do the job is likely to be quicker."
-    text += f", against {duration(second.seconds)} for {second.method.name}"
-    if second.seconds >= winner.seconds:
+    text += f", against {duration(second.work / SECOND)} for {second.method.name}"
+    if second.work >= winner.work:
         return f"{text}."
     if second.forecast.coarseness:
         return f"{text}, which would approximate."
-    return f"{text}, whose values would {'fall short' if second.is_short else 'be sampled'}."
+    return f"{text}, whose values would be {'truncated' if second.is_sampling_free else 'sampled'}."
 
 
-def advice(winner: Candidate) -> str:
+def advice(winner: MethodCandidate) -> str:
     """What would make a run cheaper."""
     experiment, settings = winner.experiment, winner.experiment.source.settings
     ways = {
@@ -45,6 +50,7 @@ def advice(winner: Candidate) -> str:
         "a larger precision": bool(experiment.precision),
         "fewer shots": experiment.shots > 0 and not winner.is_sampling_free,
         "expectation values in place of counts": winner.experiment.circuit.has_counts,
+        "a time_budget, which gives the best answer by then": settings.time_budget is None,
         "a max_bond_dimension, which accepts truncation": winner.method.name in DENSE_FORMS
         and settings.max_bond_dimension is None,
         "method='automatic'": settings.method != AUTOMATIC,
@@ -58,49 +64,61 @@ def remedies(experiment: Experiment) -> list[str]:
     return [way for method in METHODS.values() if (way := method.remedy(experiment))]
 
 
-def lacks_a_method(winner: Candidate) -> bool:
-    """Whether only a short trial says that a run will ever end, while a remedy is known."""
-    is_doubtful = winner.forecast.seconds > _NEVER and not winner.is_measured
-    return is_doubtful and winner.seconds > _WORTH_A_HINT and bool(remedies(winner.experiment))
+def lacks_a_method(winner: MethodCandidate) -> bool:
+    """Whether a run is long and may never end, while a method that would suit it is missing."""
+    is_doubtful = not winner.is_known and winner.forecast.work > _NEVER
+    return is_doubtful and winner.least_work > _WORTH_A_HINT and bool(remedies(winner.experiment))
 
 
-def hopeless(winner: Candidate | None, race: Race) -> str | None:
+def hopeless(field: Field) -> str | None:
     """Why no method is likely ever to finish, if that is so."""
-    if winner is None:
-        return " ".join(["No method can run this.", *race.refusals.values()])
-    trial = winner.trial
-    is_exploding = trial is not None and not trial.is_finished and trial.bond >= _EXPLODING
-    if winner.seconds < _NEVER or (winner.method.has_trials and not is_exploding):
+    if not field.candidates:
+        return " ".join(["No method can run this.", *field.refusals.values()])
+    main = [each for each in field.candidates if each.spent or not each.parent]
+    best = min(main, key=lambda each: each.hoped_work)
+    if best.hoped_work < _NEVER or field.budget < _NEVER:
         return None
     return (
         f"No method is likely to finish this circuit: the best forecast is "
-        f"{duration(winner.seconds)}, for method={winner.method.name!r}. {advice(winner)} "
+        f"{duration(best.hoped_work / SECOND)}, for method={best.method.name!r}. {advice(best)} "
         "Name a method to try anyway."
     )
+
+
+def out_of_time(experiment: Experiment, trajectories: int) -> str:
+    """For a run that its `time_budget` has limited to so many trajectories."""
+    source = experiment.source
+    text = f"time_budget={source.settings.time_budget:g} was too short for {source.name!r}"
+    if trajectories >= experiment.trajectories and experiment.extend is None:
+        return f"{text}, and even the quickest way to run it took longer. Raise time_budget."
+    text += f", which got {trajectories:,} trajectories. The standard errors are those reached."
+    shared = " Its shots share those trajectories, and so scatter more than independent ones."
+    return text + shared * (experiment.shots > 0 and source.lowered.has_counts)
 
 
 def hint(experiment: Experiment, count: int, resources: Resources) -> str | None:
     """For so many bindings of a circuit with no method named, if `automatic` is far quicker."""
     settings, lowered = experiment.source.settings, experiment.source.lowered
-    if settings.method == AUTOMATIC or not settings.free.method:
+    if settings.method == AUTOMATIC or not settings.free.method or settings.time_budget:
         return None
-    most = 1e-8 * 8.0 ** min(lowered.num_qubits // 2, 30) * len(lowered.body)  # at full bonds
+    most = 10 * 8.0 ** min(lowered.num_qubits // 2, 30) * len(lowered.body)  # at full bonds
     if count * most * experiment.trajectories < _WORTH_A_HINT and experiment.extend is None:
         return None
-    race, bar = Race(experiment, resources), _WORTH_A_HINT / count
-    if (own := race.run(0.0)) is None or own.seconds < bar:
+    field, bar = Field(experiment, resources), _WORTH_A_HINT / count
+    if (own := field.run(0.0)) is None or own.work < bar:
         return None
-    if (own := race.run(_HINT_ALLOWANCE)) is None or own.seconds < bar:
+    # A few short trials tell whether the run is long. A longer one is left to the job.
+    if (
+        own := field.run(field.spent + min(_HINT_ALLOWANCE, bar / 100))
+    ) is None or own.least_work < bar:
         return None
     samples = 0 if settings.free.record else settings.entanglement_samples
     free = experiment.with_settings(method=AUTOMATIC, entanglement_samples=samples)
-    rival = Race(free, resources).run(_HINT_ALLOWANCE)
-    if rival is None or rival.is_short or _FAR * rival.seconds > own.seconds:
-        return None
-    if not (rival.is_measured or rival.forecast.needs_no_trial):
+    rival = Field(free, resources).run(_HINT_ALLOWANCE)
+    if rival is None or not rival.is_known or _FAR * rival.work > own.least_work:
         return None
     return (
-        f"This run is forecast to take {duration(count * own.seconds)} on one core. Pass "
-        f"method='automatic', which should need {duration(count * rival.seconds)} but records no "
-        "entanglement. Pass method='trajectory' to go on without this message."
+        f"This run is forecast to take at least {duration(count * own.least_work / SECOND)} on one "
+        f"core. Pass method='automatic', which should need {duration(count * rival.work / SECOND)} "
+        "but records no entanglement. Pass method='trajectory' to go on without this message."
     )

@@ -1,10 +1,4 @@
-"""From an experiment to its program, and to another if that one fails.
-
-How many trajectories an estimate may take when nobody has named its precision.
-
-Their cost is found by a trial that counts arithmetic. It reads no clock, so the seed still fixes
-the result.
-"""
+"""From an experiment to its program, and to another if that one fails or falls short."""
 
 import math
 from collections.abc import Iterable
@@ -13,50 +7,52 @@ from functools import cached_property
 from typing import Any
 
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
-from qiskit_numu.machinery.interface import Cost, Program
+from qiskit_numu.machinery.interface import Overrun, Program
+from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
 from qiskit_numu.planner import messages
-from qiskit_numu.planner.candidate import SEVERAL, Candidate, refusal
-from qiskit_numu.planner.race import PROMPT, Race, Resources
+from qiskit_numu.planner.candidate import Compromise, MethodCandidate
+from qiskit_numu.planner.field import PROMPT, Field, Resources, refusal
+from qiskit_numu.planner.trials import CappedCandidate
 from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.results.tally import Batch
 
-SECONDS = 20.0  # of counted work, for each experiment
+ALLOWANCE = 20 * SECOND  # for each experiment of an estimator that has no precision
 FEWEST = 16  # trajectories, however dear they are
 OUT_OF_REACH = 2**16  # the most trajectories to spend on a precision that they cannot reach
-_TRIAL_SECONDS = 0.1
-_LARGEST_TRIAL = 4096
-_TALLY_SECONDS = 2e-7  # for each trajectory and observable; a trial leaves it out
-_REFINING = 10.0  # seconds for trials among the winning method's own candidates
-_CLEARLY = 1.5  # the factor by which a trial's loss must be lower to be believed
-_LOSS_TRIAL = 0.25  # seconds
+_TRIAL, _LARGEST_TRIAL = 0.1 * SECOND, 4096  # its work, and its trajectories
+_PATIENCE = 5 * SECOND  # of tries, before a job can be called hopeless
+_TALLYING = 200.0  # the work for each trajectory and observable, which a trial leaves out
 
 
 class Allowance:
-    """The budget of one experiment, whose random stream is `key`."""
+    """How many trajectories an estimate may take when nobody has named its precision.
+
+    Their work is found by a trial on the experiment's own random stream, `key`.
+    """
 
     def __init__(self, program: Program, key: int) -> None:
         self._program, self._key = program, key
-        self._alone = self._seconds_each(1)
+        self._alone = self._work_each(1)
 
     def grant(self, needed: int) -> int:
         """Return how many trajectories to have in all, if the precision needs so many."""
-        if needed <= FEWEST or needed * self._alone <= SECONDS:
+        if needed <= FEWEST or needed * self._alone <= ALLOWANCE:
             return needed
-        affordable = max(FEWEST, int(SECONDS / self._shared))
+        affordable = max(FEWEST, int(ALLOWANCE / self._shared))
         return needed if needed <= affordable else min(affordable, OUT_OF_REACH)
 
     @cached_property
     def _shared(self) -> float:
-        """The seconds of a trajectory among others, with which it may share its history."""
-        size = min(int(_TRIAL_SECONDS / self._alone), _LARGEST_TRIAL)
-        return self._seconds_each(size) if size > 1 else self._alone
+        """The work of a trajectory among others, with which it may share its history."""
+        size = min(int(_TRIAL / self._alone), _LARGEST_TRIAL)
+        return self._work_each(size) if size > 1 else self._alone
 
-    def _seconds_each(self, size: int) -> float:
+    def _work_each(self, size: int) -> float:
         """Run the first trajectories. Infinite if they take so long that only the fewest fit."""
-        batch = Batch(self._key, size, 0, 0, size, limit=1e9 * SECONDS / FEWEST)
+        batch = Batch(self._key, size, 0, 0, size, limit=ALLOWANCE / FEWEST)
         trial, values = self._program.trial(batch), 1 + self._program.metadata.num_observables
-        return trial.least / size + _TALLY_SECONDS * values if trial.is_finished else math.inf
+        return trial.least / size + _TALLYING * values if trial.is_finished else math.inf
 
 
 def check(experiments: Iterable[Experiment]) -> None:
@@ -71,12 +67,14 @@ def check(experiments: Iterable[Experiment]) -> None:
 
 
 class Plan:
-    """How one experiment runs. The choice is the same whatever else its job has.
+    """How one experiment runs. Without a `time_budget`, the rest of its job has no say in that.
 
     Args:
         stored: how a checkpoint ran it, which further batches must follow.
 
     Attributes:
+        field: its candidates.
+        winner: the candidate that runs next. Until `program` is called, the search may go on.
         warning: says so if no method is likely ever to finish.
 
     Raises:
@@ -86,116 +84,159 @@ class Plan:
     def __init__(
         self, experiment: Experiment, resources: Resources, stored: RunMetadata | None = None
     ) -> None:
-        self._race, self._stored = Race(experiment, resources), stored
+        self.field, self._stored = Field(experiment, resources), stored
         self._settings, self._history = experiment.source.settings, ""
+        self._shortage: MemoryError | None = None
+        self._is_final = False  # whether the run is to stand, however inaccurate it is
         self.warning: str | None = None
-        self.winner = self._choose(PROMPT) if stored is None else self._resume(stored)
+        self.winner = self._search_on() if stored is None else self._resume(stored)
 
     @property
-    def seconds(self) -> float:
-        """The forecast for one core. An estimate that may stop at its allowance does so."""
-        winner = self.winner
+    def leader(self) -> MethodCandidate:
+        """The candidate that is likeliest to give the result, even while another is being tried."""
+        is_rival = self.winner is self.field.trying and self.winner is not self.field.favourite
+        return (is_rival and (self.field.favourite or self.field.in_hand())) or self.winner
+
+    @property
+    def work(self) -> float:
+        """What the job takes at the least. An estimate that may stop at its allowance does so."""
+        winner = self.leader
+        work = min(winner.least_work, self.field.budget)
         if winner.experiment.budgeted and not winner.is_sampling_free:
-            return min(winner.seconds, max(SECONDS, FEWEST * winner.each))
-        return winner.seconds
+            return min(work, max(ALLOWANCE, FEWEST * work / winner.repeats))
+        return work
 
     def program(self) -> Program:
-        """Compile the winner. Among the ways of its own method, a quicker may yet be found."""
+        """End the search, and compile what is to run next."""
         if (stored := self._stored) is not None:
+            self.winner.cap = stored.cap or self._settings.max_bond_dimension
+            self._is_final = self.field.budget < math.inf
             program = self.winner.compile(self.winner.experiment, stored.unraveling)
-            return _noted(program, stored.variant, stored.reason, stored.is_dense_form)
-        race = self._race
-        is_untried = self.winner.trial is None and self.seconds > _REFINING**2  # for lack of time
-        if is_untried or self.winner.is_coarse:
-            self.winner = self._choose(race.spent + _REFINING)
-        method = self.winner.method
-        is_automatic = self._settings.method == AUTOMATIC
-        reason = self._history + messages.reason(self.winner, race) if is_automatic else ""
-        if self.seconds > PROMPT:
-            self.winner = race.run(race.spent + _REFINING, only=method) or self.winner
-        self.winner = winner = self._least_lossy(self.winner)
-        cost = winner.program.cost._replace(limit=1e9 * race.limit_for(winner))
-        if winner.is_measured and not winner.program.metadata.parts:
-            cost = cost._replace(evolution=2 * winner.each)
-        return self.noted(winner.program, reason, cost)
+            kept = {name: getattr(stored, name) for name in ("variant", "reason", "affordable")}
+            return noted(self.winner, program, **kept)
+        while True:
+            while not self.field.is_decided:
+                self.winner = self._search_on()
+            try:
+                return self._compile()
+            except MemoryError as error:
+                self.field.strike_off(self.winner.method, "ran out of memory.")
+                self.revise(error, math.inf)
 
-    def noted(self, program: Program, reason: str, cost: Cost) -> Program:
-        """A program of the winner's, with a cost and with the choice recorded in its facts."""
-        is_dense_form = self.winner.method in DENSE_FORMS.values()
-        return _noted(program, self.winner.variant, reason, is_dense_form, cost=cost)
+    def _compile(self) -> Program:
+        field, affordable = self.field, 0
+        if field.trying is None:
+            affordable = self._settle()
+        winner, limit = self.winner, math.inf
+        is_automatic = self._settings.method == AUTOMATIC
+        reason = self._history + messages.reason(winner, field) if is_automatic else ""
+        if not (
+            winner.is_known or winner.forecast.needs_no_trial or winner.is_short or self._is_final
+        ):
+            limit = field.limit_for(winner) / winner.repeats / winner.method.prices.factor
+        cost = winner.program.cost._replace(limit=limit)
+        if isinstance(winner, CappedCandidate) and winner.spent:
+            cost = cost._replace(evolution=2 * winner.each, shot=winner.shot or cost.shot)
+        program: Any = winner.program
+        return noted(winner, replace(program, cost=cost), reason=reason, affordable=affordable)
+
+    def _settle(self) -> int:
+        """Turn to the run that suffices or else to a compromise, and return `affordable`."""
+        winner, left = self.winner, self.field.left
+        if (best := self._compromise()) is None:
+            winner.settle()
+            has_no_end = (
+                left < math.inf and winner.experiment.extend and not winner.is_sampling_free
+            )
+            return MethodCandidate.within(winner, left).trajectories if has_no_end else 0
+        (found, winner), self._is_final = best, True
+        self.winner, winner.cap = winner, found.cap
+        is_cut = found.trajectories < winner.count or found.shortfall == math.inf
+        has_no_end = left < math.inf and winner.experiment.extend and not winner.is_sampling_free
+        return found.trajectories if is_cut or has_no_end else 0
+
+    def _compromise(self) -> tuple[Compromise, MethodCandidate] | None:
+        """The most accurate run that time and memory allow, if none is known to be enough."""
+        field, winner = self.field, self.winner
+        is_enough = winner.sufficient_work <= field.left and not winner.is_short
+        if winner.cost < math.inf and (is_enough or field.budget == math.inf):
+            return None
+        field.ask_all()
+        open_to = [
+            each
+            for each in list(field.candidates)
+            if (each.spent or not each.parent) and field.check_memory(each.method)
+        ]
+        found = [(each.within(field.left), each) for each in open_to]
+        return min(found, key=lambda pair: pair[0][:2])
+
+    def accepts(self, outcome: Outcome) -> bool:
+        """Whether a finished run stands. If not, the search has gone on to a more accurate one."""
+        last = self.winner
+        if self._is_final or last.accepts(outcome):
+            return True
+        self._stored = None
+        self.field.learn_from(last)
+        self.winner = self._search_on()
+        if not self.field.is_decided or self.field.trying is not None:
+            return False
+        best = self._compromise()
+        assert isinstance(last, CappedCandidate) and last.rung is not None
+        return best is not None and best[0].shortfall >= last.rung.excess
 
     def revise(self, error: Exception, limit: float) -> None:
-        """Choose again, after the run has passed its limit of counted nanoseconds or of memory.
+        """Choose again, after the run has passed its limit of work or of memory.
 
         Raises:
-            MemoryError: the one given, if no other method has a chance.
+            MemoryError: the one given, if nothing else has a chance.
         """
-        failed, self._stored = self.winner, None
-        if isinstance(error, MemoryError):
-            self._race.strike_off(failed.method, "ran out of memory.")
-            self._history += f"{failed.method.name} ran out of memory. "
+        failed, self._stored, self._is_final = self.winner, None, False
+        if isinstance(error, Overrun):
+            failed.overran(limit, error.args[0] if error.args else None)
         else:
-            failed.overran(1e-9 * limit)
-        winner = self._race.run(self._race.spent + PROMPT)
-        if winner is None or (isinstance(error, MemoryError) and self._is_hopeless(winner)):
-            raise error
-        if winner.method is not failed.method and not isinstance(error, MemoryError):
-            self._history += f"{failed.method.name} overran its forecast. "
-        self.winner = winner
+            assert isinstance(error, MemoryError)
+            failed.ran_out_of_memory()
+            self._shortage = error
+        self.field.learn_from(failed)
+        self.winner = self._search_on()
+        if self.winner.method is not failed.method:
+            cause = "overran its forecast" if isinstance(error, Overrun) else "ran out of memory"
+            self._history += f"{failed.method.name} {cause}. "
 
-    def _is_hopeless(self, winner: Candidate) -> bool:
-        """Whether a rival would only run out of memory as well, or never end."""
-        is_too_large = winner.least == math.inf and not winner.is_short
-        return is_too_large or messages.hopeless(winner, self._race) is not None
-
-    def _choose(self, allowance: float) -> Candidate:
-        winner, is_automatic = self._race.run(allowance), self._settings.method == AUTOMATIC
-        self.warning = messages.hopeless(winner, self._race) if is_automatic else None
+    def _search_on(self) -> MethodCandidate:
+        """Search for a while, and refuse the job if nothing is likely to finish it."""
+        field = self.field
+        winner = field.run(2 * field.spent + PROMPT, is_for_a_run=True)
+        is_automatic = self._settings.method == AUTOMATIC
+        may_judge = is_automatic and (
+            field.spent > _PATIENCE
+            or not field.candidates
+            or (field.is_decided and not field.trying)
+        )
+        self.warning = messages.hopeless(field) if may_judge else None
+        is_stuck = field.is_decided and all(each.is_out_of_memory for each in field.candidates)
+        if self._shortage is not None and (is_stuck or self.warning):
+            raise self._shortage
         # A primitive that was given no method is not refused on a guess.
         if winner is None or (self.warning and not self._settings.free.method):
-            raise ValueError(self.warning or next(iter(self._race.refusals.values())))
+            raise ValueError(self.warning or next(iter(field.refusals.values())))
         return winner
 
-    def _resume(self, stored: RunMetadata) -> Candidate:
+    def _resume(self, stored: RunMetadata) -> MethodCandidate:
         method = (DENSE_FORMS if stored.is_dense_form else METHODS)[stored.method]
-        if self._race.of(method) and stored.variant > 0:
-            self._race.search(method)
-        if not (candidates := self._race.of(method)):
+        if self.field.of(method) and stored.variant > 0:
+            self.field.search_further(method)
+        if not (candidates := self.field.of(method)):
             self._stored = None
-            return self._choose(PROMPT)
-        same = (each for each in candidates if each.variant == stored.variant)
-        return next(same, None) or self._race.run(PROMPT, only=method) or candidates[0]
-
-    def _least_lossy(self, quickest: Candidate) -> Candidate:
-        """Where a cap binds, a weak measurement drops less: it thins the tail of the spectrum."""
-        forecasts, cap = quickest.offer.forecasts, self._settings.max_bond_dimension or math.inf
-        if self._settings.unraveling != "auto" or quickest.forecast.bits <= math.log2(cap):
-            return quickest
-        place = quickest.method, quickest.experiment, quickest.offer, quickest.variant
-        slowest = SEVERAL * quickest.forecast.seconds * quickest.repeats / quickest.count
-        weak = [k for k, f in forecasts.items() if f.errors == math.inf and f.seconds <= slowest]
-        name = min(weak, key=lambda k: forecasts[k].bits, default=quickest.unraveling)
-        if name == quickest.unraveling:
-            return quickest
-        best = Candidate(*place, name)
-        if (loss := _loss(quickest)) is None:
-            return best
-        return best if loss > 0 and _CLEARLY * (_loss(best) or 0.0) < loss else quickest
+            return self._search_on()
+        same = [each for each in candidates if each.variant == stored.variant] or candidates
+        return next((each for each in same if each.unraveling == stored.unraveling), same[0])
 
 
-def _loss(candidate: Candidate) -> float | None:
-    """The share of the weight that a trajectory loses at the cap; None if that is slow to find."""
-    if not candidate.is_measured and candidate.each < _LOSS_TRIAL:
-        candidate.try_one(4 * _LOSS_TRIAL, cores=1)
-    if candidate.trial is None or candidate.trial.tally is None:
-        return None
-    return (
-        1 - Outcome(candidate.program.metadata, candidate.trial.tally, 0).truncation["cap_fidelity"]
-    )
-
-
-def _noted(program: Any, variant: int, reason: str, is_dense_form: bool, **changes: Any) -> Program:
-    metadata = program.metadata._replace(
-        variant=variant, reason=reason, is_dense_form=is_dense_form
-    )
-    return replace(program, metadata=metadata, **changes)
+def noted(winner: MethodCandidate, program: Program, **choices: Any) -> Program:
+    """A candidate's program at its present cap, with the choices recorded in the metadata."""
+    capped: Any = program.at_cap(winner.cap)
+    is_dense_form = winner.method in DENSE_FORMS.values()
+    choices = {"variant": winner.variant, "is_dense_form": is_dense_form} | choices
+    noted: Program = replace(capped, metadata=capped.metadata._replace(**choices))
+    return noted

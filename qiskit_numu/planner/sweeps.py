@@ -2,8 +2,6 @@
 
 The bindings of an estimator's sweep are evaluated by one compiled function, if a method has one for
 the circuit. Otherwise each is an experiment of its own, and many of them can still share a plan.
-
-Choosing one method for all the bindings of a circuit.
 """
 
 import contextlib
@@ -12,20 +10,22 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
-from qiskit_numu.machinery.interface import Cost, Function, Program, Unsupported
+from qiskit_numu.machinery.interface import Cost, Function, Method, Program, Unsupported
+from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.machinery.sweep import SweepProgram
-from qiskit_numu.planner.candidate import Candidate
-from qiskit_numu.planner.plan import Plan
-from qiskit_numu.planner.race import LEAST_LIMIT, PROMPT, Race, Resources
+from qiskit_numu.planner import messages
+from qiskit_numu.planner.candidate import MethodCandidate
+from qiskit_numu.planner.field import LEAST_LIMIT, PROMPT, Field, Resources, methods_for
+from qiskit_numu.planner.plan import noted
 
-_BRIEF = 0.05  # seconds; a value that takes longer is worth comparing with all other methods
-_QUICK = 0.003  # seconds; about what "heisenberg" spends on a point outside its kernel
+_BRIEF = 0.05 * SECOND  # a value that takes longer is worth comparing with all other methods
+_QUICK = 0.003 * SECOND  # about what "heisenberg" spends on a point outside its kernel
 _SLOWER = 2.0  # by which a function may lose to them
 FEWEST_BINDINGS = 16  # in a smaller sweep, each binding runs as it would alone
 # The first, middle and last bindings of a scan often have special angles, such as 0 or π.
@@ -37,19 +37,19 @@ class CompiledFunction(NamedTuple):
     """A function, and the candidate that it was compiled from."""
 
     function: Function
-    winner: Candidate
+    winner: MethodCandidate
 
     @property
-    def seconds(self) -> float:
+    def work(self) -> float:
         """The forecast for one binding."""
-        return self.winner.method.prices.work * self.winner.each
+        return self.winner.method.prices.factor * min(self.winner.each, self.winner.forecast.budget)
 
     def program(self, points: np.ndarray) -> SweepProgram:
         """The program that evaluates it at some points [binding, parameter]."""
         is_automatic = self.winner.experiment.source.settings.method == AUTOMATIC
         reason = "It was compiled once for all the bindings." if is_automatic else ""
         metadata = self.function.metadata._replace(parts=len(points), is_sweep=True, reason=reason)
-        return SweepProgram(metadata, Cost(self.seconds), self.function, points)
+        return SweepProgram(metadata, Cost(self.work), self.function, points)
 
 
 def _at_generic_point(experiment: Experiment) -> Experiment:
@@ -67,34 +67,33 @@ def function_for(
 ) -> CompiledFunction | None:
     """None if no method has one for the circuit, or if a run for each binding is far quicker."""
     experiment = _at_generic_point(experiment)
-    race = Race(experiment, resources)
-    race.waiting = [method for method in race.waiting if method.gradient_cost]
+    methods = [method for method in methods_for(experiment) if method.gradient_cost]
     is_free = experiment.source.settings.method == AUTOMATIC
-    if not is_free and experiment.source.settings.method not in (m.name for m in race.waiting):
+    if not is_free and experiment.source.settings.method not in (m.name for m in methods):
         return None
-    race.handicap = lambda each: _handicap(each, for_gradient)
-    best = (_quick_and_exact(race) if is_free else None) or race.run(PROMPT)
+    own = Field(experiment, resources, methods, lambda each: _handicap(each, for_gradient))
+    best = (_quick_and_exact(own, methods) if is_free else None) or own.run(PROMPT)
     if best is None or not best.is_sampling_free:
         return None
-    if is_free and (best.is_short or (best.seconds > _BRIEF and not for_gradient)):
-        other = Race(experiment, resources).run(PROMPT)
-        if other is not None and _SLOWER * other.score < best.score:
+    if is_free and (best.is_short or (best.work > _BRIEF and not for_gradient)):
+        other = Field(experiment, resources).run(PROMPT)
+        if other is not None and _SLOWER * other.expected < best.expected:
             return None
     with contextlib.suppress(Unsupported):
         return CompiledFunction(best.method.function(best.experiment), best)
     return None
 
 
-def _quick_and_exact(race: Race) -> Candidate | None:
+def _quick_and_exact(own: Field, methods: list[Method]) -> MethodCandidate | None:
     """A dense state that takes so little time at each point that no other method is asked."""
-    dense = [method for method in race.waiting if not method.has_trials]
-    exact = [each for method in dense for each in race.of(method) if each.is_sampling_free]
+    dense = [method for method in methods if not method.truncates]
+    exact = [each for method in dense for each in own.of(method) if each.is_sampling_free]
     best = min(exact, key=lambda each: each.each, default=None)
-    is_quick = best is not None and best.method.prices.work * best.each < _QUICK
-    return best if best and is_quick and race.check_memory(best.method) else None
+    is_quick = best is not None and best.method.prices.factor * best.each < _QUICK
+    return best if best and is_quick and own.check_memory(best.method) else None
 
 
-def _handicap(candidate: Candidate, for_gradient: bool) -> float:
+def _handicap(candidate: MethodCandidate, for_gradient: bool) -> float:
     if not candidate.is_sampling_free:
         return 1e9
     return candidate.method.gradient_cost if for_gradient else 1.0
@@ -116,7 +115,9 @@ def resolved(experiments: Sequence[Experiment], resources: Resources) -> list[Ex
             found.append(each)
             continue
         first = Experiment(**{own.name: getattr(each, own.name) for own in fields(Experiment)})
-        if compiled := function_for(first, resources):
+        if compiled := function_for(
+            first, resources._replace(share=resources.share / len(each.points))
+        ):
             found.append(replace(each, compiled=compiled))
         else:
             found += [replace(first, values=point) for point in each.points]
@@ -130,28 +131,30 @@ class SharedPlan:
         self._typical, self._resources = experiments[int(_TYPICAL * len(experiments))], resources
 
     @cached_property
-    def _shared(self) -> tuple[Plan, Program] | None:
-        """The typical binding's plan and program, unless planning is a small part of its time."""
-        try:
-            plan = Plan(self._typical, self._resources)
-        except ValueError:  # that binding raises it again in its turn
+    def _shared(self) -> tuple[MethodCandidate, str] | None:
+        """The typical binding's choice and its reason, unless planning is a small part of it."""
+        typical = Field(self._typical, self._resources)
+        winner = typical.run(PROMPT)
+        if winner is None or not typical.is_decided or typical.budget < math.inf:
             return None
-        if plan.seconds > PROMPT:
+        winner.settle()
+        if winner.work > PROMPT or not winner.offer.suits_all_values:
             return None
-        program = plan.program()
-        return (plan, program) if plan.winner.offer.suits_all_values else None
+        is_automatic = self._typical.source.settings.method == AUTOMATIC
+        return winner, messages.reason(winner, typical) if is_automatic else ""
 
-    def compile(self, experiment: Experiment) -> tuple[Plan, Program] | None:
-        """The shared plan, and a binding's program by it. None if it needs a plan of its own."""
+    def compile(self, experiment: Experiment) -> tuple[MethodCandidate, Program] | None:
+        """The shared choice, and a binding's program by it. None if it needs a plan of its own."""
         if self._shared is None:
             return None
-        plan, like = self._shared
-        winner, limit = plan.winner, math.inf
-        program = winner.compile(replace(winner.experiment, values=experiment.values))
-        if winner.method.has_trials:
-            limit = 1e9 * max(_OVERRUN * winner.each, LEAST_LIMIT / winner.repeats)
-        cost = program.cost._replace(evolution=like.cost.evolution, limit=limit)
-        return plan, plan.noted(program, like.metadata.reason, cost)
+        (winner, reason), limit = self._shared, math.inf
+        program: Any = winner.compile(replace(winner.experiment, values=experiment.values))
+        if winner.method.truncates:
+            limit = max(_OVERRUN * winner.each, LEAST_LIMIT / winner.repeats)
+        is_measured = winner.tried and winner.forecast.under_cap
+        evolution = 2 * winner.each if is_measured else program.cost.evolution
+        cost = program.cost._replace(evolution=evolution, limit=limit)
+        return winner, noted(winner, replace(program, cost=cost), reason=reason)
 
 
 def shared_plans(

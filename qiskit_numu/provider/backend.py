@@ -11,12 +11,13 @@ from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import CouplingMap, Target
 
 from qiskit_numu.frontend.observables import read_observables
+from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.provider.device import dead_gates, noise_of, warn_if_replaced, warn_of_dead_gates
 from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, for_primitive, run_options_of
-from qiskit_numu.provider.precision import ErrorModel, StoppingRule, check_precision
+from qiskit_numu.provider.precision import StoppingRule, check_precision
 from qiskit_numu.provider.sources import NoisyCircuit, read_binds, read_circuits, warn_of_lowering
 from qiskit_numu.provider.target import (
     NOMINAL_WIDTH,
@@ -221,7 +222,7 @@ class NumuBackend(BackendV2):
         experiment = self._experiments(circuit, chosen)[0]
         if not experiment.observables:
             raise ValueError("A precision is that of expectation values. Pass `observables` too.")
-        model = ErrorModel(experiment.source.lowered, experiment.observables)
+        model = ErrorModel(replace(experiment, shots=0))
         rule = StoppingRule(model, check_precision("precision", precision), chosen)
         return estimate(rule.govern(experiment), chosen["max_memory_mb"])
 

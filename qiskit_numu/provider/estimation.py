@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend.observables import Observable
+from qiskit_numu.machinery.errors import ErrorModel, Errors
 from qiskit_numu.machinery.experiment import Experiment, Source
 from qiskit_numu.planner.sweeps import CompiledFunction, Sweep
-from qiskit_numu.provider.precision import ErrorModel, Errors, StoppingRule
+from qiskit_numu.provider.precision import StoppingRule
 from qiskit_numu.provider.sources import NoisyCircuit
 from qiskit_numu.results.outcome import Outcome
 
@@ -60,7 +61,7 @@ class Estimation:
         @functools.cache  # bindings with the same source and observables share a rule
         def rule_for(source: Source, row: tuple[int, ...]) -> tuple[StoppingRule, np.ndarray]:
             used, columns = np.unique(row, return_inverse=True)
-            model = ErrorModel(source.lowered, tuple(observables[index] for index in used))
+            model = ErrorModel(Experiment(source, observables=tuple(observables[k] for k in used)))
             return StoppingRule(model, precision, circuit.options, tightening), columns
 
         self._shape, options = chosen.shape, circuit.options
@@ -89,7 +90,11 @@ class Estimation:
             rows = slice(first, first + len(means))
             found.means[rows], found.stds[rows] = means[:, columns], errors.total[..., columns]
             found.outcomes.append((outcome, errors))
-            if rule.aim and (errors.sampling > rule.precision).any():
+            if (
+                rule.aim
+                and not outcome.metadata.affordable
+                and (errors.sampling > rule.precision).any()
+            ):
                 warning = _SHORT if rule.precision else _INEXACT
             first = rows.stop
         if warning:

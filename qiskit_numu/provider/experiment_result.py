@@ -16,9 +16,10 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import bind
 from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.machinery.errors import ErrorModel, Errors
 from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.operators import RESET, kraus_operators
-from qiskit_numu.provider.precision import ErrorModel, Errors
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
 from qiskit_numu.results.histogram import hex_memory, hex_strings
 from qiskit_numu.results.outcome import Outcome
@@ -96,13 +97,18 @@ def experiment_result(
         values = np.asarray(experiment.values, dtype=float)
         header["global_phase"] = float(phase(values) if callable(phase) else phase)
     data: dict[str, Any]
+    records = None
     if outcome is None:
         data = {"counts": {}} if lowered.has_counts else {}
         metadata = {"method": experiment.source.settings.method, "trajectories": 0, "partial": True}
     else:
         is_listed = 0 < len(experiment.observables) <= _LISTED_OBSERVABLES
-        errors = ErrorModel(lowered, experiment.observables).errors(outcome) if is_listed else None
-        data, (metadata,) = _data(outcome), summaries(outcome, errors)
+        records = _records(outcome, model := ErrorModel(experiment), lowered)
+        errors = model.errors(outcome) if is_listed else None
+        data, (metadata,) = (
+            _data(outcome),
+            summaries(outcome, errors, records.truncation.counts_error),
+        )
         data |= saved_processes(experiment, outcome.trajectories)
     metadata |= {"channels_placed": lowered.channels_placed, "warnings": list(lowered.warnings)}
     entry = ExperimentResult(
@@ -115,11 +121,13 @@ def experiment_result(
         metadata=metadata,
         time_taken=0.0 if outcome is None else outcome.seconds,
     )
-    entry._records = None if outcome is None else _records(outcome, lowered.ends_monitored)
+    entry._records = records
     return entry
 
 
-def summaries(outcome: Outcome, errors: Errors | None = None) -> list[dict[str, Any]]:
+def summaries(
+    outcome: Outcome, errors: Errors | None = None, counts_error: float | None = None
+) -> list[dict[str, Any]]:
     """Return the metadata of each binding, in which None stands for a number that JSON lacks."""
     metadata, figures = outcome.metadata, outcome.truncations
     shared: dict[str, Any] = {
@@ -128,6 +136,8 @@ def summaries(outcome: Outcome, errors: Errors | None = None) -> list[dict[str, 
         "trajectories": outcome.trajectories,
         "partial": not outcome.complete,
     }
+    if counts_error is not None:
+        shared["counts_error"] = counts_error
     if metadata.reason:
         shared["reason"] = metadata.reason
     recorded = outcome.record("entanglement")
@@ -154,7 +164,7 @@ def _add_values(rows: list[dict[str, Any]], outcome: Outcome, errors: Errors) ->
     columns = (_listed(each + np.zeros_like(means)) for each in (means, stderrs, *sources))
     for row, mean, stderr, sampling, truncation, bound in zip(rows, *columns, strict=True):
         row["expectation_values"] = {"mean": mean, "stderr": stderr}
-        if outcome.metadata.parts:
+        if METHODS[outcome.metadata.method].truncates:
             row["expectation_values"]["truncation_error"] = truncation
         row["errors"] = {
             "sampling": {"kind": "estimate", "values": sampling},
@@ -184,10 +194,11 @@ def _data(outcome: Outcome) -> dict[str, Any]:
     return data
 
 
-def _records(outcome: Outcome, ends_monitored: bool) -> Records:
+def _records(outcome: Outcome, model: ErrorModel, circuit: ops.LoweredCircuit) -> Records:
     values = entanglement = None
     if outcome.metadata.num_observables:
-        values = ExpectationValues(*outcome.expectation_values, outcome.truncation_error)
+        errors = [model.truncation_error(outcome)] * METHODS[outcome.metadata.method].truncates
+        values = ExpectationValues(*outcome.expectation_values, *errors)
     if (recorded := outcome.record("entanglement")) is not None:
         entropy, renyi2, rank, bond = recorded.transpose(3, 0, 1, 2)
         order = np.array(outcome.metadata.qubit_order, dtype=int)
@@ -195,5 +206,8 @@ def _records(outcome: Outcome, ends_monitored: bool) -> Records:
         entanglement = Entanglement(entropy, renyi2, rank, bond, order, outcome.record("angles"))
     names = _truncation_names(outcome)
     figures: dict[str, Any] = {name: outcome.truncation[name] for name in names}
-    truncation = Truncation(**figures)
-    return Records(values, entanglement, truncation, outcome.record_loss, ends_monitored)
+    has_counts = outcome.histogram is not None
+    truncation = Truncation(
+        **figures, counts_error=model.counts_error(outcome) if has_counts else None
+    )
+    return Records(values, entanglement, truncation, outcome.record_loss, circuit.ends_monitored)

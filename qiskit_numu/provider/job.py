@@ -17,6 +17,7 @@ from qiskit_numu.execution.driver import RunOptions
 from qiskit_numu.execution.run import Run, Status
 from qiskit_numu.machinery.experiment import Experiment, experiment_seed
 from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner.messages import out_of_time
 from qiskit_numu.provider.experiment_result import circuit_header, experiment_result
 from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.results.outcome import Outcome
@@ -134,6 +135,8 @@ class NumuJob(JobV1):
             if outcome is not None:
                 method, source = METHODS[outcome.metadata.method], experiment.source
                 accuracy_warnings = method.accuracy_warnings(outcome, experiment, source.name)
+                if 0 < outcome.metadata.affordable <= outcome.trajectories:
+                    found["time_budget"].append(out_of_time(experiment, outcome.trajectories))
                 for kind, message in accuracy_warnings.items():
                     found[kind].append(message)
         return self._run.warnings + [

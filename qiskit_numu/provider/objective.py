@@ -13,7 +13,7 @@ from qiskit_numu.execution.task import planning
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.machinery.experiment import Experiment, experiment_seed
 from qiskit_numu.machinery.interface import Gradient
-from qiskit_numu.planner.race import Resources
+from qiskit_numu.planner.field import Resources
 from qiskit_numu.planner.sweeps import CompiledFunction, function_for
 from qiskit_numu.provider.differences import gradient_by_differences
 from qiskit_numu.provider.estimation import Estimates, Estimation
@@ -24,7 +24,7 @@ from qiskit_numu.threads import forks
 from qiskit_numu.threads.stopping import Limits, within
 
 _ACCURACY = 0.01  # of a gradient, as a share of its largest entry
-_BRIEF = 1e-3  # seconds; a job takes about so long to start
+_BRIEF = 1e6  # about the work of starting a job
 
 
 class Objective:
@@ -66,7 +66,7 @@ class Objective:
         if not len(flat := points.reshape(math.prod(shape), self._size)):
             return np.empty(shape)
         compiled = self._function(flat[0], for_gradient=False)
-        if compiled is None or (len(flat) > 1 and len(flat) * compiled.seconds > _BRIEF):
+        if compiled is None or (len(flat) > 1 and len(flat) * compiled.work > _BRIEF):
             means = self._estimate(flat, compiled=compiled).means
         else:
             means = self._evaluate_here(compiled, flat)
@@ -103,7 +103,7 @@ class Objective:
 
     def _evaluate_here(self, compiled: CompiledFunction, points: np.ndarray) -> np.ndarray:
         """Run a job's program in the calling thread, where more threads would gain nothing."""
-        is_brief = compiled.seconds < _BRIEF  # limiting BLAS would take as long as the function
+        is_brief = compiled.work < _BRIEF  # limiting BLAS would take as long as the function
         with within(Limits(require=self._budget.require)) if is_brief else planning(self._budget):
             values = compiled.function.values(points)
         if np.count_nonzero(values.errors):

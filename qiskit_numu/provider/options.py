@@ -35,6 +35,10 @@ class UnknownOptionError(AttributeError, ValueError):
     """An option that does not exist. Qiskit's backends raise `AttributeError` for that."""
 
 
+class _NotACap(TypeError, ValueError):
+    """A string other than "auto": of the wrong type for a cap, and also a wrong value."""
+
+
 def integer(low: int, high: float = math.inf) -> Check:
     """Return a check for whole numbers in a closed range."""
 
@@ -124,6 +128,12 @@ def _unraveling(name: str, value: Any) -> str | Unraveling:
     return _choice(*NAMES)(name, value)
 
 
+def _cap(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value != "auto":
+        raise _NotACap(f"{name} must be an integer, 'auto' or None, got {value!r}.")
+    return value if isinstance(value, str) else integer(1)(name, value)
+
+
 def _noise_model(name: str, value: Any) -> Any:
     aer = sys.modules.get("qiskit_aer.noise")
     if isinstance(value, KrausNoiseModel | DeviceNoise) or (
@@ -210,7 +220,7 @@ _OPTIONS: dict[str, tuple[Any, Check]] = {
     "seed_simulator": (None, check_seed),
     "parameter_binds": (None, _parameter_binds),
     "trajectories": (None, integer(1, MAX_SHOTS)),
-    "max_bond_dimension": (None, integer(1)),
+    "max_bond_dimension": (None, _cap),
     "truncation_threshold": (
         Settings.truncation_threshold,
         real(lambda weight: 0 <= weight < 1, "at least 0 and below 1"),
@@ -218,6 +228,10 @@ _OPTIONS: dict[str, tuple[Any, Check]] = {
     "target_error": (
         Settings.target_error,
         real(lambda error: 0 <= error < math.inf, "finite and at least 0"),
+    ),
+    "time_budget": (
+        None,
+        real(lambda seconds: 0 < seconds < math.inf, "a finite number of seconds above 0, or None"),
     ),
     "precision": (Settings.float_precision, _choice("double", "single")),
     "observables": (None, _observables),
@@ -369,7 +383,8 @@ def for_primitive(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return a run's options as a primitive takes them. Its result has no place for records."""
     unused = {"entanglement_samples": 0, "record_angles": False, "snapshots": "final"}
     named = options["named"].difference(unused)
-    is_free = named.isdisjoint(("method", "unraveling", "trajectories", "max_bond_dimension"))
+    is_free = named.isdisjoint(("method", "unraveling", "trajectories"))
+    is_free &= options["max_bond_dimension"] in (None, "auto")
     return {**options, **unused, "named": named} | ({"method": AUTOMATIC} if is_free else {})
 
 

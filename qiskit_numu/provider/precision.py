@@ -1,122 +1,23 @@
-"""The errors of expectation values, and how many trajectories a precision needs.
-
-Let J be the most that one error in the circuit can move an observable. The scatter of n
-trajectories says nothing of an error too rare to have occurred in them. So the variance of their
-mean is taken to be s²/n + 3 (J/n)², where s² is the sample variance: as if three more of them had
-jumped by J.
-
-If the splits of an MPS drop the weight w in all, the dropped part can interfere with the rest. So
-the observable is taken to move by a fixed share of J √w. `heisenberg` has its own estimate.
-"""
+"""How many trajectories a precision needs. `machinery.errors` explains the symbols."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from qiskit_numu.frontend.light_cone import EVERY_QUBIT, error_cones
-from qiskit_numu.frontend.observables import Observable, Term
-from qiskit_numu.frontend.operations import LoweredCircuit
+from qiskit_numu.machinery.errors import UNSEEN, ErrorModel
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.provider.options import real
 from qiskit_numu.results.outcome import Outcome
 
-UNSEEN = 3  # the fewest for which two standard errors cover 95% at any rate of errors
-# `python -m tests.benchmarks.fit_errors chain` fits these shares of J √w.
-TRUNCATION_SHARES = {"trajectory": 0.17, "mpdo": 0.4}
-_NEGLIGIBLE_WEIGHT = 1e-24  # of weight
-_PROJECTORS = frozenset("01+-rl")
 DEFAULT_PRECISION = 1 / 64
 MAX_ESTIMATOR_TRAJECTORIES = 10**9
 check_precision = real(lambda precision: 0 <= precision < math.inf, "finite and at least 0")
 _FIRST_ROUND = (32, 1024)
 _MARGIN = 1.05  # saves a last small round
 _COUNTLESS = 1e18
-
-
-class Errors(NamedTuple):
-    """Those of the final values, each [observable], or for a sweep [binding, observable].
-
-    `scatter` is s/√n, and `unseen` is √3 J/n. `approximation` bounds what comes of replacing gates
-    or noise by others.
-    """
-
-    scatter: np.ndarray
-    unseen: np.ndarray
-    truncation: np.ndarray
-    approximation: np.ndarray | float = 0.0
-
-    @property
-    def systematic(self) -> np.ndarray:
-        """The part that more trajectories would not lessen."""
-        return np.hypot(self.truncation, self.approximation)
-
-    @property
-    def sampling(self) -> np.ndarray:
-        """The standard error of the mean over trajectories."""
-        return np.hypot(self.scatter, self.unseen)
-
-    @property
-    def total(self) -> np.ndarray:
-        """The estimator's `stds`."""
-        return np.hypot(self.sampling, self.systematic)
-
-
-class ErrorModel:
-    """Finds the errors of some observables after a circuit."""
-
-    def __init__(self, circuit: LoweredCircuit, observables: Sequence[Observable]) -> None:
-        self._circuit, self.observables = circuit, observables
-
-    def errors(self, outcome: Outcome) -> Errors:
-        """Return those of an outcome."""
-        if outcome.metadata.is_sweep:
-            none = np.zeros_like(outcome.truncation_error)
-            return Errors(none, none, outcome.truncation_error)
-        truncation, weight = outcome.truncation_error[-1], outcome.truncation["discarded_weight"]
-        if (
-            share := TRUNCATION_SHARES.get(outcome.metadata.method)
-        ) and weight > _NEGLIGIBLE_WEIGHT:
-            lowest, highest, reach = self._bounds
-            truncation = np.fmin(share * reach * math.sqrt(weight), highest - lowest)
-        truncation, none = np.fmax(truncation, 0.0), np.zeros(len(truncation))
-        biases = none + (outcome.metadata.biases or 0.0)
-        if outcome.metadata.is_sampling_free:
-            return Errors(none, none, truncation, biases)
-        mean, stderr = (array[-1] for array in outcome.expectation_values)
-        lowest, highest, reach = self._bounds
-        jump = np.fmin(reach, np.maximum(mean - lowest, highest - mean))
-        scatter = np.where((reach > 0) & (outcome.trajectories > 1), stderr, 0.0)
-        return Errors(scatter, math.sqrt(UNSEEN) * jump / outcome.trajectories, truncation, biases)
-
-    @cached_property
-    def _bounds(self) -> np.ndarray:
-        """[3, observable]: bounds on the value from below and above, and on one error's effect."""
-        has_sums = any(len(observable) > 1 for observable in self.observables)
-        cones = error_cones(self._circuit) if has_sums else {EVERY_QUBIT}
-        return np.array([_bounds(observable, cones) for observable in self.observables]).T
-
-
-def _bounds(observable: Observable, cones: set[int]) -> tuple[float, float, float]:
-    ranges = [_range(term) for term in observable]
-    spans = [
-        (sum(1 << qubit for qubit in term.qubits), high - low)
-        for term, (low, high) in zip(observable, ranges, strict=True)
-    ]
-    reaches = (sum(span for qubits, span in spans if qubits & cone) for cone in cones)
-    return sum(low for low, _ in ranges), sum(high for _, high in ranges), max(reaches, default=0)
-
-
-def _range(term: Term) -> tuple[float, float]:
-    """Return a term's least and greatest eigenvalue."""
-    value = term.coefficient
-    if not term.qubits:
-        return value, value
-    other = 0.0 if _PROJECTORS.issuperset(term.letters) else -value
-    return min(value, other), max(value, other)
 
 
 class StoppingRule:

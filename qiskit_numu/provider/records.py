@@ -39,7 +39,7 @@ class ExpectationValues(_Arrays):
         stderr: the standard error of `mean`. It is 0 where nothing was left to chance, and NaN
             for a single random trajectory. It leaves out the error of truncation.
         truncation_error: an estimate of the error that truncation made in `mean`. It is NaN for
-            the methods that have none: all but `heisenberg`.
+            the methods that never truncate.
     """
 
     mean: np.ndarray
@@ -73,6 +73,8 @@ class Truncation(_Arrays):
         clipped: the negative probability found in a density operator: the mean per shot that
             sampling set to zero or, if larger, the most met in a measurement, observable or save.
             None for other methods.
+        counts_error: an estimate of the total variation distance between what the counts are drawn
+            from and the truth, as far as truncation causes it. None if there are no counts.
     """
 
     discarded_weight: float
@@ -81,6 +83,7 @@ class Truncation(_Arrays):
     max_bond_dimension: int
     trace: float | None = None
     clipped: float | None = None
+    counts_error: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,12 @@ import numpy as np
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
+from qiskit_numu.machinery.errors import ErrorModel
+from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summaries
 from qiskit_numu.provider.options import MAX_SHOTS, integer
-from qiskit_numu.provider.primitives import BackendPrimitive, PubJob, PubReader
+from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
 from qiskit_numu.provider.sources import read_pub_values
 from qiskit_numu.results.outcome import Outcome
 
@@ -66,13 +68,14 @@ class NumuSampler(BackendPrimitive, BaseSamplerV2):
         if not all(pub.circuit.cregs for pub in coerced):
             message = "A circuit has no classical register, so its result is empty. Measure it."
             warnings.warn(message, stacklevel=2)
-        readers: list[PubReader] = [_SamplerReader(pub) for pub in coerced]
+        readers = [_SamplerReader(pub) for pub in coerced]
         tables, experiments = read_pub_values(coerced), []
         noisy = self.backend._with_noise([pub.circuit for pub in coerced], options)
-        for pub, circuit, table in zip(coerced, noisy, tables, strict=True):
+        for pub, circuit, table, reader in zip(coerced, noisy, tables, readers, strict=True):
             count = _check_shots("shots", pub.shots)
             numbers = {"shots": count, "trajectories": min(count, options["trajectories"] or count)}
-            experiments += [replace(circuit.bind(point), **numbers) for point in table]
+            reader.experiments = [replace(circuit.bind(point), **numbers) for point in table]
+            experiments += reader.experiments
         return self._start(experiments, readers, options)
 
 
@@ -80,7 +83,7 @@ class _SamplerReader:
     """Remembers what a pub's result needs of its circuit, which the user may change later."""
 
     def __init__(self, pub: SamplerPub) -> None:
-        circuit = pub.circuit
+        circuit, self.experiments = pub.circuit, list[Experiment]()
         self._shape, self._size, self._shots = pub.shape, pub.size, int(pub.shots)
         self._metadata = copy.copy(circuit.metadata)
         self._registers = {
@@ -98,10 +101,12 @@ class _SamplerReader:
     def __call__(self, outcomes: Iterator[Outcome]) -> SamplerPubResult:
         own = list(islice(outcomes, self._size))
         arrays = {name: self._bit_array(own, clbits) for name, clbits in self._registers.items()}
+        errors = map(ErrorModel.counts_error, map(ErrorModel, self.experiments), own)
+        rows = [summaries(each, None, error)[0] for each, error in zip(own, errors, strict=True)]
         metadata = {
             "shots": self._shots,
             "circuit_metadata": self._metadata,
-            "simulator_metadata": [each for outcome in own for each in summaries(outcome)],
+            "simulator_metadata": rows,
         }
         return SamplerPubResult(DataBin(**arrays, shape=self._shape), metadata=metadata)
 

@@ -205,7 +205,9 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
     return Settings(
         method=method,
         unraveling=options["unraveling"],
-        max_bond_dimension=None if cap is None or cap > _LARGEST else cap,
+        max_bond_dimension=None if cap in (None, "auto") or cap > _LARGEST else cap,
+        has_auto_cap=cap == "auto",
+        time_budget=options["time_budget"],
         truncation_threshold=_AMPLITUDE_THRESHOLD if is_finer else options["truncation_threshold"],
         snapshots=options["snapshots"],
         entanglement_samples=0 if is_unrecorded else min(options["entanglement_samples"], _LARGEST),

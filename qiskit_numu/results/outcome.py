@@ -33,6 +33,8 @@ class RunMetadata(NamedTuple):
         distance: if gates or noise were approximated, a bound on the total variation of the counts.
         biases: in that case, a bound on the change in each observable's final value.
         is_sweep: whether the parts are the bindings of a sweep. It then has a `SweepOutcome`.
+        cap: the one that the search chose for an MPS or MPDO; 0 if it chose none.
+        affordable: the trajectories that `time_budget` allowed, if it was too short; else 0.
     """
 
     method: str
@@ -52,15 +54,22 @@ class RunMetadata(NamedTuple):
     distance: float = 0.0
     biases: tuple[float, ...] = ()
     is_sweep: bool = False
+    cap: int = 0
+    affordable: int = 0
 
     @property
     def is_sampling_free(self) -> bool:
         """Whether the expectation values are free of sampling noise."""
         return self.deterministic or self.follows_all_branches
 
+    @property
+    def evolves_once(self) -> bool:
+        """Whether every batch repeats one and the same evolution, to draw its shots from."""
+        return self.is_sampling_free and not self.parts
+
     def can_join(self, other: RunMetadata) -> bool:
         """Whether batches with this metadata and with the other add up to one result."""
-        names = "method", "unraveling", "variant", "parts", "is_sampling_free"
+        names = "method", "unraveling", "variant", "parts", "is_sampling_free", "cap"
         return all(getattr(self, name) == getattr(other, name) for name in names)
 
 
@@ -94,10 +103,7 @@ class Outcome:
 
     def record(self, name: str) -> np.ndarray | None:
         """Return one of the `RECORDS`, or None if it was not kept."""
-        if len(parts := self.tally.records.get(name, [])) > 1:
-            shape = np.max([part.shape[1:] for part in parts], axis=0).astype(int)
-            parts[:] = [np.concatenate([_padded(part, shape) for part in parts])]
-        return parts[0] if parts else None
+        return self.tally.joined(name)
 
     @cached_property
     def histogram(self) -> ShotCounts | None:
@@ -119,9 +125,9 @@ class Outcome:
         ) if self.metadata.is_sampling_free else stderr.reshape(shape)
 
     @cached_property
-    def truncation_error(self) -> np.ndarray:
-        """The method's estimate for each expectation value, or NaN if it has none."""
-        return np.full((self.metadata.num_snapshots, self.metadata.num_observables), np.nan)
+    def truncation_error(self) -> np.ndarray | None:
+        """The method's own estimate for each value. `machinery.errors` finds that of an MPS."""
+        return None
 
     @property
     def record_loss(self) -> float:
@@ -208,8 +214,3 @@ def outcome_of(metadata: RunMetadata, tally: Tally, seed: int = 0, seconds: floa
     """Return the outcome of a finished program, of the class that suits it."""
     kind = SweepOutcome if metadata.is_sweep else SummedOutcome if metadata.parts else Outcome
     return kind(metadata, tally, seed, True, seconds)
-
-
-def _padded(rows: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    missing = [(0, size) for size in (0, *(shape - rows.shape[1:]))]
-    return np.pad(rows, missing, constant_values=np.nan) if np.any(missing) else rows

@@ -32,6 +32,9 @@ UNTRUNCATED = dict(zip(TRUNCATION_FIELDS, (0.0, 1.0, 0.0, 1.0, 1, 1.0, 0.0), str
 # share of the weight that its entanglement record lacks.
 PART_FIELDS = ("value", "truncation_error", "record_loss")
 ENTANGLEMENT_FIELDS = ("entropy", "renyi2", "effective_rank", "bond_dimension")
+# What a trajectory showed when it was run again with coarser truncation: −log of the fidelity of
+# each run, the most that one split dropped, and the distance between their counts.
+COMPARISON_FIELDS = ("loss", "coarse_loss", "largest_drop", "distance")
 # The arrays that are kept row by row, with their axes. A tally merges them, counts their memory and
 # is stored with them, all by this table. An axis after the first that differs in length from batch
 # to batch is padded with NaN.
@@ -39,6 +42,7 @@ RECORDS = {
     "bits": "uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8",
     "entanglement": "[trajectory, snapshot, bond, field of ENTANGLEMENT_FIELDS], on all qubits",
     "angles": "[trajectory, choice, 2], the angles (θ, φ) of each mixing",
+    "comparisons": "[trajectory, column]: COMPARISON_FIELDS, then the change in each value",
     "bindings": "[binding, column], the table of a SweepOutcome",
 }
 _BOND = TRUNCATION_FIELDS.index("max_bond_dimension")
@@ -58,7 +62,7 @@ class Batch(NamedTuple):
         share: whether to evolve equal histories once. That holds up to log2(size) + 1 states.
         memory: whether to keep the shots in order.
         cores: how many it may use, where that pays.
-        limit: the counted nanoseconds after which it raises `Overrun`.
+        limit: the work after which it raises `Overrun`.
     """
 
     key: int
@@ -94,6 +98,7 @@ class Tally:
         truncation: an expansion [field, part] of the sums of `TRUNCATION_FIELDS`.
         histograms: parts that add up to the counts; none for a circuit without counts.
         records: under each name of `RECORDS` that was asked for, consecutive parts of that array.
+        work: what an MPS or a dense state counted. A checkpoint does not keep it.
     """
 
     first: int
@@ -107,6 +112,7 @@ class Tally:
     histograms: list[ShotCounts] = field(default_factory=list)
     records: dict[str, list[np.ndarray]] = field(default_factory=dict)
     saves: SaveCollector | None = None
+    work: float = 0.0
 
     @classmethod
     def of(
@@ -145,6 +151,13 @@ class Tally:
         assert name in RECORDS
         self.records.setdefault(name, []).append(rows)
 
+    def joined(self, name: str) -> np.ndarray | None:
+        """Return one of the `RECORDS` as one array, or None if it was not kept."""
+        if len(parts := self.records.get(name, [])) > 1:
+            shape = np.max([part.shape[1:] for part in parts], axis=0).astype(int)
+            parts[:] = [np.concatenate([_padded(part, shape) for part in parts])]
+        return parts[0] if parts else None
+
     @property
     def stop(self) -> int:
         """The number of the first trajectory after the range."""
@@ -164,6 +177,7 @@ class Tally:
         self.size += other.size
         self.shots += other.shots
         self.rows += other.rows
+        self.work += other.work
         self.max_bond_dimension = max(self.max_bond_dimension, other.max_bond_dimension)
         self.truncation = sums.add(self.truncation, other.truncation)
         if self.values is not None and other.values is not None:
@@ -187,3 +201,8 @@ class Tally:
             records={name: list(parts) for name, parts in self.records.items()},
             saves=copy.deepcopy(self.saves),
         )
+
+
+def _padded(rows: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    missing = [(0, size) for size in (0, *(shape - rows.shape[1:]))]
+    return np.pad(rows, missing, constant_values=np.nan) if np.any(missing) else rows

@@ -36,6 +36,8 @@ def settings_of(
         pairs = [(None, "naive")] if method == "mpdo" else list(by_name.items())
         simulations += [(method, name, unraveling) for name, unraveling in pairs]
     checked_caps = _distinct([_checked("max_bond_dimension", cap) for cap in _listed(caps)], "caps")
+    if "auto" in checked_caps:
+        raise ValueError("A sweep's caps must be integers or None. To converge, give several.")
     settings = []
     for channel, own in _rates_by_channel(rates, makers).items():
         for rate in own:

@@ -97,10 +97,11 @@ def test_cancelling_ends_the_compiling_of_a_long_circuit(monkeypatch):
 def test_no_thread_of_a_job_keeps_python_alive():
     script = """
 import threading, time
-from qiskit_numu import NumuEstimator, brickwork_circuit
-estimator = NumuEstimator(options={"method": "heisenberg", "max_workers": 2})
-pub = brickwork_circuit(60, 30, seed=1), ["I" * 30 + letter + "I" * 29 for letter in "XYZ"]
-job, deadline = estimator.run([pub], precision=1e-9), time.monotonic() + 60
+from qiskit_numu import KrausNoiseModel, NumuBackend, amplitude_damping, brickwork_circuit
+noise = KrausNoiseModel()
+noise.add_layer_noise(amplitude_damping(0.1))
+backend = NumuBackend(method="statevector", noise_model=noise, max_workers=2, observables="Z" * 16)
+job, deadline = backend.run(brickwork_circuit(16, 30, seed=1), shots=10**6), time.monotonic() + 60
 while threading.active_count() < 4 and time.monotonic() < deadline:  # ours, the job's, two workers
     time.sleep(0.01)
 assert threading.active_count() >= 4

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from scipy.optimize import nnls
 
 from qiskit_numu import KrausNoiseModel, NumuBackend, depolarizing
+from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.methods.near_clifford import compiler, forecast
 from qiskit_numu.methods.registry import METHODS
 
@@ -73,28 +74,28 @@ def main():
     jobs += [(repetition(*sizes), noisy()) for sizes in [(9, 1000), (9, 2500), (300, 6000)]]
     jobs += [(scrambled(*sizes), noisy()) for sizes in [(50, 8000, 10), (500, 4000, 10)]]
     jobs += [(scrambled(12, 2000, 700), noisy())]
-    rows, given = [], (forecast.READ_SECONDS, forecast.CHANNEL_SECONDS)
+    rows, given = [], (forecast.READ_WORK, forecast.CHANNEL_WORK)
     for circuit, model in jobs:
         backend, scripts = NumuBackend(method="near_clifford", noise_model=model), []
         experiment = backend._experiments(circuit, backend.options.for_run({}))[0]
-        for forecast.READ_SECONDS, forecast.CHANNEL_SECONDS in [(1, 0), (0, 1), given]:
+        for forecast.READ_WORK, forecast.CHANNEL_WORK in [(1, 0), (0, 1), given]:
             scripts.append(METHODS["near_clifford"].compile_anew(experiment).program.script)
         command, script = [sys.executable, "-c", MEASURE, compiler.__file__], scripts[-1]
         output = subprocess.check_output(command, input=script.text, text=True)
         optimising, lowering, nbytes = map(float, output.split())
-        terms = script.lowering / forecast.TERM_SECONDS
+        terms = script.lowering / forecast.TERM_WORK
         rows.append((scripts[0].optimising, scripts[1].optimising, terms, optimising + lowering))
         print(
             f"{circuit.num_qubits:5} qubits, forecast/true: "
-            f"optimising {script.optimising:.2f}/{optimising:.2f} s, "
-            f"lowering {script.lowering:.2f}/{lowering:.2f} s, "
+            f"optimising {script.optimising / SECOND:.2f}/{optimising:.2f} s, "
+            f"lowering {script.lowering / SECOND:.2f}/{lowering:.2f} s, "
             f"{script.nbytes / 1e6:.0f}/{nbytes / 1e6:.0f} MB, {terms:.1e} terms"
         )
         rows[-1] += (nbytes - script.nbytes + forecast.TERM_BYTES * terms,)
     table = np.array(rows)
-    fitted = nnls(table[:, :3] / table[:, 3:4] * 1e-9, np.ones(len(table)))[0] * 1e-9
+    fitted = nnls(table[:, :3] / (SECOND * table[:, 3:4]), np.ones(len(table)))[0]
     many = table[table[:, 2] > 1e6]
-    print("READ_SECONDS, CHANNEL_SECONDS, TERM_SECONDS:", fitted)
+    print("READ_WORK, CHANNEL_WORK, TERM_WORK:", fitted)
     print("TERM_BYTES, at most:", (many[:, 4] / many[:, 2]).max())
 
 

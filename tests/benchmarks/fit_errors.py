@@ -1,7 +1,8 @@
 """Fit the estimates of truncation error, and check the estimator's `stds` on fresh cases.
 
-`heisenberg` and `chain` print the constants for `heisenberg/accuracy.py` and
-`provider/precision.py`. They use the seeds from 0, and `check` uses those from 100,000.
+`heisenberg` prints the constants for `heisenberg/accuracy.py`, and `share` those of J √w in
+`machinery/errors.py`. `fit_mps_errors` fits the others there. They use the seeds from 0, and
+`check` uses those from 100,000.
 """
 
 import argparse
@@ -19,15 +20,15 @@ import numpy as np
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, Statevector
 from scipy.optimize import differential_evolution
 
-from qiskit_numu import NumuEstimator
+from qiskit_numu import NumuBackend, NumuEstimator
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
+from qiskit_numu.machinery.errors import FITTED, ErrorModel
 from qiskit_numu.machinery.experiment import Experiment, Settings, Source
 from qiskit_numu.machinery.interface import Monitor
-from qiskit_numu.methods.heisenberg import accuracy, ladder
-from qiskit_numu.methods.heisenberg.crew import Crew
+from qiskit_numu.methods.heisenberg import accuracy, convergence
+from qiskit_numu.methods.heisenberg.convergence import Attempter
 from qiskit_numu.methods.heisenberg.program import program_of
-from qiskit_numu.provider.precision import TRUNCATION_SHARES
 from tests.methods.heisenberg.cases import SHAPES, lattice_case
 from tests.wide_cases import FAMILIES, Case, wide_case
 
@@ -64,13 +65,13 @@ def is_miss(error, estimate):
 def best_factors(loss, start):
     """The factors, each within ten times its present value, with the lowest loss."""
     bounds = [(math.log(each / 10), math.log(each * 10)) for each in start]
-    options = {"x0": np.log(start), "popsize": 6, "maxiter": 25, "polish": False, "rng": 0}
+    options = {"x0": np.log(start), "popsize": 6, "maxiter": 25, "refinement": False, "rng": 0}
     found = differential_evolution(lambda x: loss(type(start)(*np.exp(x))), bounds, **options)
     return type(start)(*(float(f"{each:.2g}") for each in np.exp(found.x)))
 
 
 class Series(NamedTuple):
-    """Ever better attempts of `heisenberg` on one route."""
+    """Ever better attempts of `heisenberg` on one geometry."""
 
     attempts: list
     truth: float
@@ -92,14 +93,16 @@ def series_of(family, seed):
         return []
     source = Source(circuit, lower(circuit, None), Settings(entanglement_samples=0), False)
     program = program_of(Experiment(source, observables=terms), "heisenberg")
-    strand, crew = program.terms[0]._replace(tolerance=1e-5), Crew(Monitor())
+    term, attempter = program.terms[0]._replace(tolerance=1e-5), Attempter(Monitor())
     with contextlib.suppress(MemoryError):
-        ladder.climb(crew, program.geometries[strand.is_local], strand, ladder.Polish(), WORK, WORK)
-    by_route = {}
-    for (route, effort), attempt in crew.known.items():
-        if attempt is not None and effort.cap:
-            by_route.setdefault(route, []).append(attempt)
-    return [Series(own, truth, strand.is_pauli, r.shortest_loop) for r, own in by_route.items()]
+        convergence.converge(
+            attempter, program.geometries[term.is_local], term, convergence.Refinement(), WORK, WORK
+        )
+    by_geometry = {}
+    for (geometry, limits), attempt in attempter.known.items():
+        if attempt is not None and limits.cap:
+            by_geometry.setdefault(geometry, []).append(attempt)
+    return [Series(own, truth, term.is_pauli, r.shortest_loop) for r, own in by_geometry.items()]
 
 
 def heisenberg_figures(families, factors):
@@ -141,22 +144,27 @@ def estimate(case, precision, **options):
     return float(error), float(result.data.stds), metadata, bool(caught)
 
 
-def chain_rows(family, seed, method):
+def share_rows(family, seed, method):
     """At caps that bind, and without sampling noise: the share at which each value would miss."""
     case, rows = case_of(family, seed), []
     if method == "trajectory" and "kraus" in case.circuit.count_ops():
         return rows
     for cap in (2, 4, 8, 16) if method == "trajectory" else (8, 16, 32):
-        with contextlib.suppress(RuntimeError):  # the MPDO has lost its trace
-            error, stds, metadata, _ = estimate(case, 0, method=method, max_bond_dimension=cap)
-            if 1e-12 < metadata["discarded_weight"] < 1 and stds:
-                rows.append(TRUNCATION_SHARES[method] * (error - 1e-6) / (3 * stds))
+        options = {"method": method, "max_bond_dimension": cap, "entanglement_samples": 0}
+        with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+            job = NumuBackend(**options).run(case.circuit, observables=case.observable, shots=1)
+            (outcome,), (experiment,) = job._outcomes(), job._experiments
+            outcome.tally.records.pop("comparisons", None)
+            stds = ErrorModel(experiment).truncation_error(outcome).item()
+            error = abs(outcome.expectation_values[0].item() - case.truth)
+            if 1e-12 < outcome.truncation["discarded_weight"] < 1 and stds:
+                rows.append(FITTED[method == "mpdo"].share * (error - 1e-6) / (3 * stds))
     return rows
 
 
-def fit_chain(count):
-    for method in TRUNCATION_SHARES:
-        found = in_parallel(chain_rows, [*FAMILIES, *LATTICES], range(count), method)
+def fit_share(count):
+    for method in ("trajectory", "mpdo"):
+        found = in_parallel(share_rows, [*FAMILIES, *LATTICES], range(count), method)
         share = max(np.quantile(rows, 1 - MISSES) for rows in found.values() if rows)
         print(f"{method}: {share:.2g}")
 
@@ -185,7 +193,7 @@ def check(count, families, options):
 
 def main():
     parser = argparse.ArgumentParser("python -m tests.benchmarks.fit_errors", description=__doc__)
-    parser.add_argument("task", choices=["heisenberg", "chain", "check"])
+    parser.add_argument("task", choices=["heisenberg", "share", "check"])
     parser.add_argument("--count", type=int, default=120, help="cases in each family")
     parser.add_argument("--families", nargs="+", default=[*FAMILIES], help="for `check`")
     parser.add_argument("--method", help="for `check`; by default the estimator's own choice")
@@ -195,7 +203,7 @@ def main():
         options = {"method": chosen.method, "max_bond_dimension": chosen.cap}
         check(chosen.count, chosen.families, {k: v for k, v in options.items() if v})
     else:
-        (fit_heisenberg if chosen.task == "heisenberg" else fit_chain)(chosen.count)
+        (fit_heisenberg if chosen.task == "heisenberg" else fit_share)(chosen.count)
 
 
 if __name__ == "__main__":

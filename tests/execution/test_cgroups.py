@@ -2,6 +2,8 @@
 
 import math
 import os
+import runpy
+from pathlib import Path
 
 import pytest
 
@@ -11,17 +13,27 @@ from qiskit_numu.threads import pool
 
 @pytest.fixture
 def confine(tmp_path, monkeypatch):
-    monkeypatch.setattr(pool, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(pool, "_MOUNT", tmp_path)
-    pool._quota.cache_clear()
+    def moved(path):
+        path = os.fspath(path)
+        if path == "/proc/self/cgroup":
+            return tmp_path / "membership"
+        return Path(path.replace("/sys/fs/cgroup", str(tmp_path), 1))
+
+    read_text, isdir = Path.read_text, os.path.isdir
+    monkeypatch.setattr(Path, "read_text", lambda path, *a, **k: read_text(moved(path), *a, **k))
+    monkeypatch.setattr(os.path, "isdir", lambda path: isdir(moved(path)))
 
     def write(membership, files):
         for name, text in {"membership": membership, **files}.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
 
-    yield write
-    pool._quota.cache_clear()
+    return write
+
+
+def fresh(name):
+    """A function of a new copy of `pool`, which remembers no quota."""
+    return runpy.run_path(pool.__file__)[name]
 
 
 def quota(folder, microseconds):
@@ -44,7 +56,7 @@ def quota(folder, microseconds):
 def test_the_tightest_cpu_quota_counts(confine, monkeypatch, membership, files, cores):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     confine(membership, files)
-    assert pool.usable_cores() == cores
+    assert fresh("usable_cores")() == cores
 
 
 def memory(folder, **files):
@@ -78,4 +90,4 @@ def test_the_tightest_memory_limit_sets_the_default(confine, membership, files, 
 
 
 def test_a_system_without_groups_has_no_limits(confine):
-    assert pool.cpu_quota() == pool.memory_headroom() == math.inf
+    assert fresh("cpu_quota")() == pool.memory_headroom() == math.inf

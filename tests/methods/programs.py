@@ -5,8 +5,8 @@ import numpy as np
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.machinery.experiment import Experiment, Settings, Source
+from qiskit_numu.planner.field import Resources
 from qiskit_numu.planner.plan import Plan
-from qiskit_numu.planner.race import Resources
 
 
 def plan(experiment):
@@ -14,13 +14,18 @@ def plan(experiment):
 
 
 def work_of(program, batch, limit=np.inf):
-    """The counted nanoseconds of a batch, or infinity if they pass a limit."""
+    """The work of a batch, or infinity if it passes a limit."""
     trial = program.trial(batch._replace(limit=limit))
-    return 1e9 * trial.least if trial.is_finished else np.inf
+    return trial.least if trial.is_finished else np.inf
 
 
 def source_of(circuit, noise_model=None, **settings):
     return Source(circuit, lower(circuit, noise_model), Settings(**settings), bool(noise_model))
+
+
+def experiment_of(circuit, observables=None, trajectories=1, **settings):
+    observables = read_observables(observables, circuit.num_qubits)
+    return Experiment(source_of(circuit, **settings), 0, trajectories, observables=observables)
 
 
 def bound(source, values=(), trajectories=1, observables=None):

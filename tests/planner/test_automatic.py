@@ -1,9 +1,8 @@
 """Which method `automatic` takes, what it leaves free, and what it tells the user."""
 
 import math
-import queue
 import sys
-import threading
+import traceback
 import warnings
 
 import numpy as np
@@ -15,12 +14,15 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_unitary
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping, depolarizing
-from qiskit_numu.execution.task import Stopped
-from qiskit_numu.methods.registry import METHODS
-from qiskit_numu.planner import plan, race
-from qiskit_numu.planner.candidate import Candidate
+from qiskit_numu.execution.memory import Budget
+from qiskit_numu.execution.task import Stopped, planning
+from qiskit_numu.machinery.prices import Prices
+from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
+from qiskit_numu.planner.field import Resources
+from qiskit_numu.planner.plan import Plan
 from tests.benchmarks import real_jobs
 from tests.benchmarks.workloads import brickwork
+from tests.methods.programs import experiment_of
 
 DAMPING = amplitude_damping(0.05)
 
@@ -111,7 +113,7 @@ def for_a_device(circuit):
 
 
 @pytest.mark.slow
-def test_a_shallow_lattice_is_scanned_even_if_one_state_could_serve_all_shots():
+def test_a_shallow_lattice_reuses_qubits_even_if_one_state_could_serve_all_shots():
     circuit = QuantumCircuit(64)
     circuit.h(circuit.qubits)
     for pair in sorted(real_jobs.square(8, 8)):
@@ -121,7 +123,7 @@ def test_a_shallow_lattice_is_scanned_even_if_one_state_could_serve_all_shots():
 
 
 @pytest.mark.slow
-def test_a_chain_that_is_forecast_as_a_scan_but_stays_whole_is_judged_whole(monkeypatch):
+def test_an_mps_that_could_reuse_qubits_but_stays_whole_is_judged_whole(monkeypatch):
     monkeypatch.setitem(sys.modules, "clifft", None)  # or `near_clifford` would win
     circuit = QuantumCircuit(25)
     for seed, pair in enumerate(real_jobs.in_layers(real_jobs.square(5, 5))):
@@ -143,7 +145,7 @@ def test_the_free_threshold_loses_far_less_than_sampling_does():
     assert 100 * named["discarded_weight"] < free["discarded_weight"] < 0.1 / 100
 
 
-def test_the_primitives_choose_unless_the_chain_was_asked_for():
+def test_the_primitives_choose_unless_an_mps_was_asked_for():
     circuit, term = brickwork(5, 6, DAMPING), z_on(5, 2)
 
     def methods(**options):
@@ -183,14 +185,17 @@ def test_each_binding_is_judged_by_its_own_values():
 
 
 @pytest.mark.slow
-def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path, monkeypatch):
+def test_a_resumed_checkpoint_keeps_the_method_that_wrote_it(tmp_path):
     circuit, path = measured(brickwork(14, 14, DAMPING)), tmp_path / "c"
     options = {"method": "automatic", "shots": 300, "seed_simulator": 1, "checkpoint": path}
     options["max_workers"] = 2  # for several batches, even on one core
     whole = NumuBackend().run(circuit, **options).result()
     path.write_bytes(path.read_bytes()[:-5])  # the last batch is lost
-    monkeypatch.setattr(plan.Plan, "_choose", None)
-    resumed = NumuBackend().run(circuit, **options).result()
+    with (
+        pytest.MonkeyPatch.context() as patch
+    ):  # at this price, a new search would avoid the method
+        patch.setattr(METHODS["statevector"], "prices", Prices(1e15, 0.0, 1.0, 0.0))
+        resumed = NumuBackend().run(circuit, **options).result()
     assert 0 < resumed.metadata["resumed_trajectories"] < 300
     assert resumed.get_counts() == whole.get_counts()
     assert resumed.results[0].metadata == whole.results[0].metadata
@@ -206,23 +211,15 @@ def test_a_hopeless_job_is_refused_with_what_would_help():
     assert NumuBackend().estimate(circuit).method is None
 
 
-def test_cancelling_ends_a_trial(monkeypatch):
-    begun, cancelled, endings = threading.Event(), threading.Event(), queue.SimpleQueue()
-    try_one = Candidate.try_one
+def test_cancelling_ends_a_trial():
+    class SetInATrial:
+        def is_set(self):
+            return any(frame.name == "trial" for frame in traceback.extract_stack())
 
-    def endless(candidate, limit, cores):
-        begun.set()
-        cancelled.wait()
-        try:
-            try_one(candidate, 30.0, cores)
-        finally:
-            endings.put(sys.exc_info()[0])
-
-    monkeypatch.setattr(Candidate, "try_one", endless)
-    job = NumuEstimator().run([(brickwork(60, 60, DAMPING), z_on(60, 30))], precision=1e-6)
-    assert begun.wait(60) and job.cancel()
-    cancelled.set()
-    assert endings.get(timeout=120) is Stopped
+    experiment = experiment_of(brickwork(60, 60, DAMPING), z_on(60, 30), method="automatic")
+    experiment = experiment.with_settings(target_error=1e-6, entanglement_samples=0)
+    with planning(Budget(None), SetInATrial()), pytest.raises(Stopped):
+        Plan(experiment, Resources(lambda size: size < 2**30))
 
 
 def test_a_long_default_run_is_told_of_automatic_as_it_starts():
@@ -249,17 +246,17 @@ def test_automatic_records_no_entanglement_and_says_how_to_get_it():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "width"), [("trajectory", 14), ("mpdo", 8)])
-def test_a_chain_stops_splitting_and_keeps_its_records(method, width, monkeypatch):
+def test_an_mps_stops_splitting_and_keeps_its_records(method, width, monkeypatch):
     circuit = brickwork(
         width, 30 if method == "mpdo" else 60, DAMPING if method == "mpdo" else None
     )
-    taken, original = [], plan._noted
-    monkeypatch.setattr(plan, "_noted", lambda *a, **k: taken.append(a[3]) or original(*a, **k))
     backend = NumuBackend(method=method, observables=z_on(width, 3), shots=1)
-    dense = backend.run(circuit).result()
-    monkeypatch.setattr(race, "_WORTH_A_LOOK", math.inf)
-    split = backend.run(circuit).result()
-    assert taken == [True, False]
+    first = backend.run(circuit)
+    dense = first.result()
+    monkeypatch.delitem(DENSE_FORMS, method)
+    second = backend.run(circuit)
+    split = second.result()
+    assert [job._outcomes()[0].metadata.is_dense_form for job in (first, second)] == [True, False]
     assert dense.results[0].metadata.keys() == split.results[0].metadata.keys()
     assert dense.results[0].metadata["method"] == method
     assert np.allclose(

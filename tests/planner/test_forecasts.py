@@ -1,8 +1,11 @@
 """Forecasts against the work that runs count, and what happens when one is wrong."""
 
+import itertools
 import math
+import time
 import warnings
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,9 +14,9 @@ from qiskit.quantum_info import Statevector
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, brickwork_circuit
 from qiskit_numu.execution import progress
-from qiskit_numu.machinery.prices import Prices
-from qiskit_numu.methods.mps.forecast import Forecaster
-from qiskit_numu.planner import race
+from qiskit_numu.machinery.prices import SECOND, Prices
+from qiskit_numu.methods.mps.method import MpsMethod
+from qiskit_numu.planner.field import PROMPT, Field, Resources
 from qiskit_numu.results.tally import Batch
 from tests.acceptance.test_wide_values import dense_maxcut
 from tests.benchmarks import real_jobs
@@ -31,14 +34,14 @@ def test_the_forecast_of_trajectories_is_within_three_times_their_counted_work(s
     job = family_job(seed)[1]
     job.shots = 100
     experiment = read(job, "trajectory")[0]
-    contest = race.Race(experiment, race.Resources(lambda size: False))
-    winner = contest.run(race.PROMPT)
-    contest.firm_up(winner, 0.2)
-    forecast = winner.work_at(winner.each)
-    if forecast > 3:
+    winner = Field(experiment, Resources(lambda size: False)).run(PROMPT)
+    while winner.step < PROMPT:
+        winner.take_try()
+    forecast = (winner.work - winner.work_at(0.0)) / winner.method.prices.factor
+    if forecast > 3 * SECOND:
         pytest.skip("too long to count")
-    work = 1e-9 * work_of(winner.program, Batch(1, 100, experiment.shots, 0, 100))
-    assert 1 / 3 < (forecast + 1e-3) / (work + 1e-3) < 3
+    work = work_of(winner.program, Batch(1, 100, experiment.shots, 0, 100))
+    assert 1 / 3 < (forecast + 1e6) / (work + 1e6) < 3
 
 
 def test_a_trial_of_heisenberg_is_not_fooled_by_idle_qubits():
@@ -86,25 +89,29 @@ def test_a_long_job_says_so_as_it_starts_with_what_would_help():
 
 
 def test_a_job_that_overruns_its_forecast_says_so(monkeypatch):
-    for name in ("_SETTLING", "LONG", "_AGAIN"):
-        monkeypatch.setattr(progress, name, 0.0)
+    ticks = itertools.count(step=100.0)  # a clock on which everything is slow
+    monkeypatch.setattr(
+        progress, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + next(ticks))
+    )
+    circuit = brickwork_circuit(20, 12, seed=1).measure_all(inplace=False)
     with pytest.warns(UserWarning, match="has run for .* and will take"):
-        NumuBackend().run(brickwork_circuit(3, 2, seed=1).measure_all(inplace=False)).result()
+        NumuBackend(method="statevector", shots=10**6).run(circuit).result()
+
+
+class Boastful(MpsMethod):
+    """Its forecast is that it takes no time, which no trial is worth checking."""
+
+    def offers(self, experiment):
+        plain = super().offers(experiment)[0]
+        changes = {"work": 1e3, "shot": 0.0, "setup": 0.0, "under_cap": None}
+        forecasts = {name: each._replace(**changes) for name, each in plain.forecasts.items()}
+        return [plain._replace(forecasts=forecasts, more=None)]
 
 
 @pytest.fixture
 def misjudged(monkeypatch):
-    """The chain is forecast to take no time, and gets no trial that would show otherwise."""
-    of_whole = Forecaster.of_whole
-
-    def too_low(self):
-        changes = {"seconds": 1e-6, "shot": 0.0, "setup": 0.0, "needs_no_trial": False}
-        return {name: each._replace(**changes) for name, each in of_whole(self).items()}
-
-    monkeypatch.setattr(Forecaster, "of_whole", too_low)
-    monkeypatch.setattr(METHODS["trajectory"], "prices", Prices(0.0, 0.0, 1.0, 0.0))
-    monkeypatch.setattr(race, "_stake", lambda leader: 0.0)
-    monkeypatch.setattr(race, "LEAST_LIMIT", 0.0)
+    monkeypatch.setitem(METHODS, "trajectory", method := Boastful("trajectory", is_density=False))
+    method.prices = Prices(0.0, 0.0, 1.0, 0.0)
     circuit = brickwork_circuit(16, 24, seed=1)
     circuit.rzz(0.3, 0, 15)
     return circuit
@@ -114,9 +121,7 @@ def misjudged(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "history"), [({}, "overran"), ({"max_memory_mb": 4}, "ran out of memory")]
 )
-def test_a_run_that_overruns_changes_method(misjudged, options, history, tmp_path, monkeypatch):
-    if options:
-        monkeypatch.setattr(race.Race, "limit_for", lambda *_: math.inf)
+def test_a_run_that_overruns_changes_method(misjudged, options, history, tmp_path):
     backend = NumuBackend(method="automatic", seed_simulator=1, shots=50, **options)
     circuit, z = misjudged.measure_all(inplace=False), mean_z(16, [[8]])
     results = [

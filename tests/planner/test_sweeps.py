@@ -10,8 +10,7 @@ from scipy.stats import chisquare
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping
 from qiskit_numu.execution import progress
-from qiskit_numu.planner import sweeps
-from qiskit_numu.planner.plan import Plan
+from qiskit_numu.planner.field import Field
 from qiskit_numu.planner.sweeps import FEWEST_BINDINGS
 
 T = Parameter("t")
@@ -21,13 +20,13 @@ ANGLES = np.linspace(0, np.pi, FEWEST_BINDINGS + 1)
 @pytest.fixture
 def planned(monkeypatch):
     """The parameter values of each experiment that gets a plan."""
-    seen, start = [], Plan.__init__
+    seen, start = [], Field.__init__
 
-    def record(plan, experiment, *others):
+    def record(field, experiment, *others):
         seen.append(experiment.values[0])
-        start(plan, experiment, *others)
+        start(field, experiment, *others)
 
-    monkeypatch.setattr(Plan, "__init__", record)
+    monkeypatch.setattr(Field, "__init__", record)
     return seen
 
 
@@ -72,9 +71,8 @@ def test_clifford_angles_of_the_typical_binding_decide_nothing_for_the_others():
     assert odd[-1].mean() == pytest.approx(np.sin(0.5) ** 2, abs=0.03)
 
 
-def test_a_much_harder_binding_gets_a_plan_of_its_own(planned, monkeypatch):
-    monkeypatch.setattr(sweeps, "LEAST_LIMIT", 0.0)
-    ansatz = efficient_su2(12, reps=10, entanglement="pairwise")
+def test_a_much_harder_binding_gets_a_plan_of_its_own(planned):
+    ansatz = efficient_su2(18, reps=18, entanglement="pairwise")
     factors = np.random.default_rng(0).uniform(-2, 2, ansatz.num_parameters)
     circuit = ansatz.assign_parameters([factor * T for factor in factors])
     angles = np.r_[np.full(FEWEST_BINDINGS, 1e-6), 1.0]
@@ -82,7 +80,7 @@ def test_a_much_harder_binding_gets_a_plan_of_its_own(planned, monkeypatch):
     assert planned == [1e-6, 1.0]
     assert not ones[:-1].any()
     chances = Statevector(circuit.assign_parameters([1.0])).probabilities()
-    expected = chances @ [k.bit_count() for k in range(2**12)]
+    expected = chances @ [k.bit_count() for k in range(2**18)]
     assert ones[-1].mean() == pytest.approx(expected, abs=0.12)
 
 

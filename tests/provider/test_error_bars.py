@@ -18,7 +18,10 @@ from qiskit_numu import (
     brickwork_circuit,
     depolarizing,
 )
-from qiskit_numu.planner import plan
+from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner.plan import Allowance
+from tests.benchmarks.workloads import brickwork
+from tests.methods.programs import experiment_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This job")
 
@@ -166,12 +169,22 @@ def test_a_named_precision_has_no_budget():
             job.result()
 
 
-def test_dear_trajectories_get_fewer(monkeypatch):
-    monkeypatch.setattr(plan, "SECONDS", 0.02)
+@pytest.mark.slow
+def test_dear_trajectories_get_fewer():
+    def granted(width, depth):
+        circuit = brickwork(width, depth, amplitude_damping(0.01))
+        experiment = experiment_of(circuit, mean_z(width), entanglement_samples=0)
+        return Allowance(METHODS["trajectory"].compile(experiment, "naive"), key=1).grant(10**9)
+
+    assert granted(4, 12) > granted(12, 12) > 200
+    assert granted(24, 24) == 16
+
+
+def test_dear_trajectories_get_fewer_within_a_time_budget():
     noise = KrausNoiseModel()
     noise.add_layer_noise(amplitude_damping(0.1))
     estimator, counts = (
-        NumuEstimator(NumuBackend(method="trajectory", noise_model=noise), seed=1),
+        NumuEstimator(NumuBackend(method="trajectory", noise_model=noise, time_budget=0.1), seed=1),
         [],
     )
     for width in (4, 12):
@@ -181,4 +194,4 @@ def test_dear_trajectories_get_fewer(monkeypatch):
             counts.append(estimator.run([pub]).result()[0].metadata["trajectories"])
         assert "budget" in str(caught[0].message)
     assert counts[0] > 200
-    assert counts[1] == 16
+    assert counts[1] < counts[0] / 10

@@ -10,6 +10,7 @@ from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.shots import CHUNK
 from qiskit_numu.machinery.interpreter.structs import (
     ENTANGLEMENT_SIZE,
+    DrawLog,
     Readings,
     Results,
     RunningTotals,
@@ -67,6 +68,7 @@ def common_parts(program: MachineProgram, batch: Batch) -> dict[str, Any]:
         "readings": readings,
         "shots": _shots(program, batch, histories),
         "results": _results(program, batch, readings),
+        "log": DrawLog(entries=np.empty(0, program.scalar)),
         "angles": np.empty((0, 2), complex),
     }
 

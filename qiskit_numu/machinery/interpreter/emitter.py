@@ -22,6 +22,7 @@ from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING, Step
 from qiskit_numu.machinery.interpreter.program import Show, Terminal
 from qiskit_numu.machinery.interpreter.representations import Draw, Representation
+from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.interface import Rotated, Unraveling
@@ -291,12 +292,12 @@ def cost_of(
 ) -> Cost:
     """A program's cost: `evolution`, the kernels' work for one trajectory, plus Python's."""
     settings, qubits = experiment.source.settings, metadata.qubit_order.shape[1]
-    evolution += 1e-9 * costs.RETURN_TO_PYTHON * len(metadata.requests) * qubits / 3
+    evolution += costs.RETURN_TO_PYTHON * len(metadata.requests) * qubits / 3
     is_users = (
         isinstance(settings.unraveling, Unraveling) and type(settings.unraveling) is not Rotated
     )
     if is_users and not (metadata.is_density or metadata.deterministic):
-        evolution = max(evolution, 1.0)  # the user's code may take any time
+        evolution = max(evolution, SECOND)  # the user's code may take any time
     recorded = min(
         settings.entanglement_samples, 1 if metadata.is_density else experiment.trajectories
     )

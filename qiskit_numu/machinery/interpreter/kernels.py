@@ -38,6 +38,7 @@ from qiskit_numu.jit.kernels import (
     ENDLESS,
     GROW,
     NEXT,
+    NO_TRACE,
     PAUSE,
     by_scalar,
     kernel,
@@ -50,6 +51,9 @@ from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING
 from qiskit_numu.machinery.interpreter.shots import first_shot_of
 from qiskit_numu.machinery.interpreter.structs import (
     ENTANGLEMENT_SIZE,
+    RECORDING,
+    REPLAYING,
+    UNLOGGED,
     Legs,
     Machine,
     StepRow,
@@ -66,6 +70,8 @@ from qiskit_numu.unravelings.mixer import reset_mixing
 from qiskit_numu.unravelings.unravel import DRAW_KRAUS, DRAW_PAULI
 
 _TRUNCATION_SIZE = len(TRUNCATION_FIELDS)
+_ENTRY_HEAD = 3  # numbers in an entry of a `DrawLog`, before its operators
+_IMPOSSIBLE = 1e-14  # a replayed outcome that is less likely leaves only rounding error
 
 
 @kernel
@@ -195,7 +201,7 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     if totals.is_in_gap:
         chances = chances[mixer.count :]
         _share_gap(chances, mixer.probabilities, machine.reals[step.reals :], mixer.count)
-    outcome = choose(machine.histories, machine, chances, mixer.count)
+    outcome = _choose_and_log(machine, step, chances, mixer.count)
     if outcome < 0:
         return -outcome
     size, totals.is_in_gap = mixer.dim * mixer.dim, 0
@@ -208,12 +214,43 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
 
 
 @kernel
+def _choose_and_log(machine: Machine, step: StepRow, chances: Floats, count: int) -> int:
+    """Like `choose`, but the draw goes into the `DrawLog`, or its outcome is taken from there."""
+    log, mixer = machine.log, machine.mixer
+    size = (step.unraveling != NONE) * count * mixer.dim * mixer.dim
+    if log.mode != UNLOGGED:
+        log.wanted = log.used + _ENTRY_HEAD + size
+        if log.wanted > len(log.entries):
+            return -GROW
+    outcome = choose(machine.histories, machine, chances, count)
+    if log.mode == UNLOGGED:
+        return outcome
+    entry, log.used = take(log.entries[log.used :], _ENTRY_HEAD + size), log.wanted
+    if log.mode == RECORDING:
+        entry[0], entry[1], entry[2] = outcome, mixer.probabilities[outcome], count
+        copy(entry[_ENTRY_HEAD:], mixer.operators, size)
+        return outcome
+    outcome = int(entry[0].real)
+    if not mixer.probabilities[outcome] > _IMPOSSIBLE:
+        return -NO_TRACE
+    ratio = math.log(mixer.probabilities[outcome] / entry[1].real)
+    log.measured += ratio * (step.target != NONE)
+    log.unread += ratio * (step.target == NONE)
+    return outcome
+
+
+@kernel
 def _mix_adaptively(machine: Machine, step: StepRow) -> int:
     """Have the step's adaptive unraveling write the mixed operators to `mixer.operators`.
 
     For "numu" that is `unravelings.numu.mix_numu`. `Runner.adaptive_unravelings` lists them all.
     """
-    mixer = machine.mixer
+    mixer, log = machine.mixer, machine.log
+    if log.mode == REPLAYING:
+        mixer.count = int(take(log.entries[log.used :], _ENTRY_HEAD)[2].real)
+        size = mixer.count * mixer.dim * mixer.dim
+        copy(mixer.operators, take(log.entries[log.used + _ENTRY_HEAD :], size), size)
+        return NEXT
     copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
     if step.unraveling == USER_UNRAVELING:
         return ASK_USER
@@ -247,7 +284,7 @@ def _measure_density(machine: Machine, step: StepRow) -> int:
     totals.negative = max(totals.negative, -zero, zero - 1.0)
     probabilities[0] = min(max(zero, 0.0), 1.0)
     probabilities[1] = 1.0 - probabilities[0]
-    outcome = choose(machine.histories, machine, probabilities, 2)
+    outcome = _choose_and_log(machine, step, probabilities, 2)
     if outcome < 0:
         return -outcome
     projection = machine.scalars[step.scalars + 16 * outcome :]

@@ -1,15 +1,16 @@
 """A compiled circuit: steps, and the pools of numbers that they point into."""
 
+import math
 from abc import abstractmethod
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.machinery.experiment import Settings
-from qiskit_numu.machinery.interface import Cost, Monitor, Program, Trial, TrialMonitor
+from qiskit_numu.machinery.interface import Cost, Monitor, Overrun, Program, Trial, TrialMonitor
 from qiskit_numu.machinery.interpreter.codes import LOOP_LIMIT
 from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.tally import Batch, Tally
@@ -101,5 +102,10 @@ class MachineProgram(Program):
 
     def trial(self, batch: Batch) -> Trial:
         unrecorded = replace(self, settings=replace(self.settings, entanglement_samples=0))
-        with closing(self.runner()(unrecorded, batch, TrialMonitor())) as runner:
-            return runner.trial()
+        try:
+            tally = unrecorded.run(batch, TrialMonitor())
+        except MemoryError:
+            return Trial(0.0, math.inf, math.inf)
+        except Overrun as overrun:
+            return cast(Trial, overrun.args[0])
+        return Trial(tally.work, tally.work, tally.work, True, tally)

@@ -63,9 +63,9 @@ _FAILURES = {
 def extrapolated(progress: list[tuple[float, float]], size: int) -> Trial:
     """Estimate the cost of a batch of `size` trajectories from its beginning.
 
-    For each report, `progress` has the trajectories done, as a fractional count, and 1e-9 times the
-    work. The lower estimate keeps the latest cost per trajectory. The upper one lets that cost go
-    on growing exponentially, as it did between the early and the late reports.
+    For each report, `progress` has the trajectories done, as a fractional count, and the work. The
+    lower estimate keeps the latest cost per trajectory. The upper one lets that cost go on growing
+    exponentially, as it did between the early and the late reports.
     """
     done, cost = np.transpose([(0.0, 0.0), *progress])
     spent = float(cost[-1])
@@ -109,8 +109,8 @@ class Runner(ABC):
         self.program, self.batch, self.monitor = program, batch, monitor
         self.blas = blas.ThreadLimit(1)
         self._kernel, self._addresses = self.load_kernels(program)
-        self._limit, self._report_work, self._reported = batch.limit, report_work, time.monotonic()
-        self._is_trial, self._foreseen = False, 0.0
+        self._limit, self._reported = batch.limit, time.monotonic()
+        self._report_work = min(report_work, batch.limit / _TRIAL_REPORTS)
         self._progress: list[tuple[float, float]] = []
         self._held = {"fixed": 0}
         self._saves = SaveCollector() if program.metadata.requests else None
@@ -163,10 +163,10 @@ class Runner(ABC):
 
     def foresee(self, work: float) -> None:
         """End a trial before a step that would take it far beyond its limit."""
-        if self._is_trial and work > self._limit / 2:
-            self._progress.append((self._done, 1e-9 * self.machine.meter.work))
-            self._foreseen = 1e-9 * work
-            raise Overrun
+        if self.monitor.is_trial and work > self._limit / 2:
+            self._progress.append((self._done, self.machine.meter.work))
+            spent, least, most, *_ = extrapolated(self._progress, self.batch.size)
+            raise Overrun(Trial(spent, max(least, spent + work), max(most, spent + work)))
 
     def note_negative(self, size: float) -> None:
         """Note a negative probability that a save found in the state."""
@@ -178,25 +178,9 @@ class Runner(ABC):
 
     def run(self) -> Tally:
         """Take the batch from start to end."""
-        self._evolve_all()
+        self.evolve()
         self.monitor.report(self.batch.size, self.peak())
-        return self._tally()
-
-    def trial(self) -> Trial:
-        """Run the batch as far as its limit allows."""
-        self._is_trial = True
-        self._report_work = min(self._report_work, self.batch.limit / _TRIAL_REPORTS)
-        try:
-            self._evolve_all()
-        except MemoryError:
-            return Trial(0.0, math.inf, math.inf)
-        except Overrun:
-            trial = extrapolated(self._progress, self.batch.size)
-            least = max(trial.least, trial.spent + self._foreseen)
-            bond = self.machine.totals.max_bond_dimension
-            return Trial(trial.spent, least, max(trial.most, least), bond=bond)
-        spent, tally = 1e-9 * self.machine.meter.work, self._tally()
-        return Trial(spent, spent, spent, True, tally, tally.max_bond_dimension)
+        return self.tally()
 
     def prepare_machine(self) -> None:
         """Make `machine`."""
@@ -205,7 +189,8 @@ class Runner(ABC):
         self.machine = self.assemble(parts)
         self.machine.meter.deadline = min(self._report_work, self._limit)
 
-    def _evolve_all(self) -> None:
+    def evolve(self) -> None:
+        """Take every trajectory to its end, and leave the results in `machine`."""
         program, size = self.program, self.batch.size
         together = size if self.batch.share or program.metadata.is_sampling_free else 1
         try:
@@ -251,6 +236,10 @@ class Runner(ABC):
             machine.angles, machine.angle_capacity = np.pad(machine.angles, more), size
             angles = machine.results.angles
             machine.results.angles = np.pad(angles, [(0, 0), *more], constant_values=np.nan)
+        if machine.log.wanted > len(entries := machine.log.entries):
+            size = with_headroom(machine.log.wanted)
+            self.reserve("log", size * entries.itemsize)
+            machine.log.entries = np.pad(entries, (0, size - len(entries)))
         self.grow_state()
 
     @property
@@ -263,13 +252,13 @@ class Runner(ABC):
     def report(self) -> None:
         """Tell the monitor how far the batch has come."""
         machine, meter, done = self.machine, self.machine.meter, self._done
-        if not self._is_trial and (machine.shots.member or machine.results.finished):
+        if not self.monitor.is_trial and (machine.shots.member or machine.results.finished):
             self._limit = math.inf  # outside a trial, the limit holds only for the first evolution
         if meter.work >= meter.deadline:  # otherwise `poll` has asked for this report
-            if self._is_trial:
-                self._progress.append((done, 1e-9 * meter.work))
+            if self._limit < math.inf:
+                self._progress.append((done, meter.work))
             if meter.work >= self._limit:
-                raise Overrun
+                raise Overrun(extrapolated(self._progress, self.batch.size))
             meter.deadline = min(meter.work + self._report_work, self._limit)
         self.monitor.report(done, self.peak())
         self._reported = time.monotonic()
@@ -277,8 +266,9 @@ class Runner(ABC):
     def _call_host(self) -> None:
         group = self.machine.histories.groups
         call = self.program.host_calls[self.machine.steps[group.position].target]
-        if isinstance(call, Show) and self._saves is not None:
-            self._saves.add(call.request, self._visit(), lambda: self.evaluate(call))
+        if isinstance(call, Show):
+            if self._saves is not None:  # a run that is only compared with has none
+                self._saves.add(call.request, self._visit(), lambda: self.evaluate(call))
         elif isinstance(call, Load):
             self.load_state(call)
         elif isinstance(call, Apply):
@@ -320,7 +310,8 @@ class Runner(ABC):
         ASK_USER: _ask_user,
     }
 
-    def _tally(self) -> Tally:
+    def tally(self) -> Tally:
+        """Summarise the finished batch."""
         program, metadata, results = self.program, self.program.metadata, self.machine.results
         rows = results.branches if metadata.follows_all_branches else self.batch.size
         tally = Tally.of(
@@ -330,7 +321,7 @@ class Runner(ABC):
             self.machine.shots.out if program.has_counts else None,
             results.probabilities[:rows] if metadata.follows_all_branches else None,
         )
-        tally.saves = self._saves
+        tally.saves, tally.work = self._saves, self.machine.meter.work
         if results.recorded:
             # A cut of the circuit's qubits is the bond after the active sites to its left.
             bonds = np.searchsorted(program.active, np.arange(1, program.num_qubits))

@@ -53,6 +53,7 @@ class RunningTotals(Struct):
     negative: float  # the largest negative probability met in an MPDO, other than in sampling
     is_lifted: int  # whether some of an MPDO's tensors may not be orthonormal
     excess: float  # ⟨ψ|ψ⟩ − 1 at the last `reduce_state`, if the state is not kept normalised
+    largest_drop: float  # the largest share of the weight that one split dropped
     is_in_gap: int  # whether the present step's first draw fell in the gap; see `kernels`
 
 
@@ -145,6 +146,24 @@ class Results(Struct):
     angles: Complexes  # [recorded, `Machine.angle_capacity`, 2]
 
 
+UNLOGGED, RECORDING, REPLAYING = range(3)
+
+
+class DrawLog(Struct):
+    """The draws of one trajectory that depend on its state, for a coarser run to repeat.
+
+    An entry has the outcome, its probability and the number of outcomes. The mixed operators
+    follow, if the unraveling is adaptive.
+    """
+
+    mode: int  # UNLOGGED, RECORDING or REPLAYING
+    entries: Buffer
+    used: int
+    wanted: int  # the capacity asked for with GROW
+    measured: float  # log q/p of the measurements, with p as recorded and q as replayed
+    unread: float  # the same for the outcomes of channels and resets
+
+
 class Machine(Struct):
     """A program's steps and pools, and the parts that work on them."""
 
@@ -161,6 +180,7 @@ class Machine(Struct):
     readings: Readings
     shots: Shots
     results: Results
+    log: DrawLog
     angles: Complexes  # [choice, 2]: the first row of each mixing that the group chose
     angle_capacity: int
     angles_wanted: int  # the capacity asked for with GROW

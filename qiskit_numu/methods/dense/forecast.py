@@ -128,11 +128,10 @@ def forecast_of(
     setup = costs.TERM * terms + costs.first_touch(layout.nbytes)
     setup += recorded and recorded * snapshots * _spectra(layout)
     return Forecast(
-        seconds=1e-9 * work,
+        work=work,
         errors=errors,
-        bits=layout.num_sites // 2 * math.log2(layout.dim),
-        shot=1e-9 * costs.dense_shot(layout.num_sites),
-        setup=1e-9 * setup,
+        shot=costs.dense_shot(layout.num_sites),
+        setup=setup,
         nbytes=memory_of(experiment, layout),
         is_sampling_free=is_sampling_free,
         needs_no_trial=not census.has_loops and not (layout.is_density and bits),

@@ -101,7 +101,7 @@ class DenseMethod(Method):
         fields = program_fields(experiment, self.name, template, orders)
         forecast, is_large = forecast_of(experiment, layout, unraveling), layout.bits > UNTILED_BITS
         return DenseProgram(
-            cost=cost_of(experiment, fields["metadata"], forecast.seconds, forecast.shot, is_large),
+            cost=cost_of(experiment, fields["metadata"], forecast.work, forecast.shot, is_large),
             layout=layout,
             terms=terms_of(experiment.observables, template.site_of, self._is_density),
             strings=template.strings,

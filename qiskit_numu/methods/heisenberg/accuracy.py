@@ -17,8 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-BUDGET_SECONDS = 180.0  # of counted work, for the values of one experiment
-TERM_SECONDS = 1.5e-4  # that Python spends on a term
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.prices import PRICES, SECOND
+
+_BUDGET = 180 * SECOND  # for the values of one experiment, unless `time_budget` is named
+TERM_WORK = 1.5e5  # that Python spends on a term
 _PROGRESS = 1.3  # an earlier attempt counts as evidence if it lost so much more than the next
 _COMPARED = 2  # the most earlier attempts that a value is compared with
 _VALUE_ROUNDING = 1e-13
@@ -50,13 +53,13 @@ class ErrorFactors(NamedTuple):
 FITTED = ErrorFactors(3.0, 1.5, 0.4, 0.15, 0.045, 0.01, 0.1)
 
 
-class Effort(NamedTuple):
+class AttemptLimits(NamedTuple):
     """The limits of one attempt.
 
     Attributes:
         cap: on every bond. With None, a gate merges its tensors, which is exact.
         threshold: the share of the weight that a split may drop below the cap.
-        work: the nanoseconds of counted work after which the attempt is abandoned.
+        work: that after which the attempt is abandoned.
     """
 
     cap: int | None
@@ -73,7 +76,7 @@ class Attempt(NamedTuple):
     """A value, and what was dropped for it. w is the share of the weight that a split dropped.
 
     Attributes:
-        work: in counted nanoseconds.
+        work: what it counted.
         loss: the squared norm of all that was dropped. The norms on one bond are added before
             they are squared, since the losses of many small rotations add up in phase.
         scaled_loss: the same, with the operator's largest value in place of its norm.
@@ -88,6 +91,12 @@ class Attempt(NamedTuple):
     fidelity_estimate: float = 1.0
     max_bond_dimension: int = 1
     is_capped: bool = False
+
+
+def budget_of(experiment: Experiment) -> float:
+    """The work that all the terms of an experiment may count."""
+    seconds = experiment.source.settings.time_budget
+    return _BUDGET if seconds is None else seconds * SECOND / PRICES["heisenberg"].factor
 
 
 def error_of(

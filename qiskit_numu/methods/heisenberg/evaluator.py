@@ -20,7 +20,7 @@ from qiskit_numu.jit.kernels import (
 from qiskit_numu.linalg.matrix_products import centred
 from qiskit_numu.linalg.workspace import Meter, Workspace, with_headroom
 from qiskit_numu.machinery.experiment import Settings
-from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
+from qiskit_numu.methods.heisenberg.accuracy import Attempt, AttemptLimits
 from qiskit_numu.methods.heisenberg.geometry import FIRST_QUBIT, NO_LEG, Geometry, Start
 from qiskit_numu.methods.heisenberg.kernels.evolution import ApplicationRow, Evolution, evolve
 from qiskit_numu.methods.heisenberg.kernels.network import (
@@ -72,14 +72,14 @@ class Evaluator:
         self._nbytes = 0  # of the buffers, without the tape
 
     def value(
-        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, limits: AttemptLimits
     ) -> Attempt | None:
         """The operator's expectation value, or None if that takes more work than is allowed."""
         network = self._network
         try:
-            self._pull_back(geometry, initial, snapshot, effort)
+            self._pull_back(geometry, initial, snapshot, limits)
             evolved = self._attempt()
-            self._contract(effort)
+            self._contract(limits)
         except _Abandoned:
             return None
         scalars = network.arena[self._nodes["start"]]
@@ -93,11 +93,11 @@ class Evaluator:
         )
 
     def spectra(
-        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, limits: AttemptLimits
     ) -> tuple[list[np.ndarray], Attempt] | None:
         """The operator's Schmidt values on each bond of a line, and what was dropped."""
         try:
-            self._pull_back(geometry, initial, snapshot, effort)
+            self._pull_back(geometry, initial, snapshot, limits)
         except _Abandoned:
             return None
         attempt = self._attempt()
@@ -106,24 +106,24 @@ class Evaluator:
         return centred([self._export(site) for site in range(len(geometry.order))])[1], attempt
 
     def _pull_back(
-        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, limits: AttemptLimits
     ) -> None:
         if geometry is not self._geometry:
             self._lay_out(geometry)
         self._load(geometry, initial, geometry.starts[snapshot])
         evolution, space = self._evolution, self._network.space
         evolution.position, evolution.busy_until = geometry.starts[snapshot].application, 0
-        evolution.is_dense, evolution.largest = effort.cap is None, 0
-        space.threshold, space.cap = effort.threshold, effort.cap or 1
+        evolution.is_dense, evolution.largest = limits.cap is None, 0
+        space.threshold, space.cap = limits.threshold, limits.cap or 1
         self._meter.work = 0.0
-        self._run(effort)
+        self._run(limits)
 
-    def _contract(self, effort: Effort) -> None:
+    def _contract(self, limits: AttemptLimits) -> None:
         """Contract the closed network that the gates have left, until each node is one number."""
         self._legs["lost_by_norm"] = self._legs["lost_by_value"] = 0.0
-        self._network.space.threshold = effort.threshold / 100
-        self._evolution.largest = effort.largest  # this tells the kernel to go on and contract
-        self._run(effort)
+        self._network.space.threshold = limits.threshold / 100
+        self._evolution.largest = limits.largest  # this tells the kernel to go on and contract
+        self._run(limits)
 
     def _attempt(self) -> Attempt:
         """The work and the truncation so far, as an attempt that has no value yet."""
@@ -143,16 +143,16 @@ class Evaluator:
             bool(network.is_capped),
         )
 
-    def _run(self, effort: Effort) -> None:
+    def _run(self, limits: AttemptLimits) -> None:
         while self._network.log_scale > -math.inf:
-            self._meter.deadline = min(self._meter.work + _REPORT_WORK, effort.work)
+            self._meter.deadline = min(self._meter.work + _REPORT_WORK, limits.work)
             reason = self._kernel(self._evolution.address)
             if reason == DONE:
                 return
             if reason == NO_CONVERGENCE:
                 raise RuntimeError("A tensor could not be decomposed by any LAPACK driver.")
             # An operation takes at least a nanosecond for each number that it needs.
-            if self._meter.work + self._network.wanted_scratch > effort.work:
+            if self._meter.work + self._network.wanted_scratch > limits.work:
                 raise _Abandoned
             if reason == GROW:
                 self._grow()
@@ -263,8 +263,8 @@ def record_of(
             kept = tuple(sorted(terms, key=lambda term: -abs(term.coefficient))[:_MOST_TERMS])
         initial, work = initial_operator(kept, start), math.inf  # the lowest cap is always finished
         for cap in sorted({min(cap, highest) for cap in _CAPS}):
-            effort = Effort(cap, settings.truncation_threshold, work)
-            if (found := evaluator.spectra(geometry, initial, snapshot, effort)) is None:
+            limits = AttemptLimits(cap, settings.truncation_threshold, work)
+            if (found := evaluator.spectra(geometry, initial, snapshot, limits)) is None:
                 break
             (spectra, attempt), work = found, budget / len(record)
             if not attempt.is_capped or 4 * attempt.work > work:

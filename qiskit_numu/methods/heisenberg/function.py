@@ -18,11 +18,15 @@ from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.formulas.kernels import Evaluation
 from qiskit_numu.machinery.interface import Function, Gradient, TrialMonitor, Values
 from qiskit_numu.machinery.linear_maps import FusedCircuit, Transfer
-from qiskit_numu.methods.heisenberg.accuracy import Effort, error_of
-from qiskit_numu.methods.heisenberg.crew import Crew, Order
+from qiskit_numu.methods.heisenberg.accuracy import AttemptLimits, error_of
+from qiskit_numu.methods.heisenberg.convergence import (
+    Attempter,
+    Geometries,
+    Request,
+    uncapped_limits,
+)
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels
 from qiskit_numu.methods.heisenberg.geometry import along_circuit, transfer_derivatives
-from qiskit_numu.methods.heisenberg.ladder import Geometries, uncapped_effort
 from qiskit_numu.methods.heisenberg.program import HeisenbergProgram, program_of
 from qiskit_numu.methods.heisenberg.recorder import Recorder
 from qiskit_numu.methods.heisenberg.terms import initial_operator
@@ -151,18 +155,18 @@ class HeisenbergFunction(Function):
     def _derivatives(self, angles: np.ndarray, tolerance: float | None) -> _Derivatives | None:
         """With no tolerance, this gives up at the first term that needs a cap."""
         evaluation = self._formulas.evaluate(angles)
-        program, crew = self._at(evaluation), Crew(TrialMonitor())
+        program, attempter = self._at(evaluation), Attempter(TrialMonitor())
         terms = [s._replace(tolerance=min(s.tolerance, tolerance or 0)) for s in program.terms]
         program, value = replace(program, terms=terms), float(program.constants[0])
         sums = {
             k: np.zeros((2, len(each.graph.matrices))) for k, each in program.geometries.items()
         }
-        error, recorder = 0.0, Recorder(crew.reserve, crew.report)
+        error, recorder = 0.0, Recorder(attempter.reserve, attempter.report)
         for part in itertools.chain(*program.strata):  # the hardest first, to give up soon
             found = _uncapped(program, part, recorder)
             if found is None and tolerance is None:
                 return None
-            own = found or _capped(program, part, recorder, crew)
+            own = found or _capped(program, part, recorder, attempter)
             factor, total = sum(f for _, f in terms[part].uses), sums[terms[part].is_local]
             value, error = value + factor * own.value, math.hypot(error, factor * own.error)
             total[0] += factor * own.derivatives[: total.shape[1]]
@@ -181,29 +185,35 @@ def _uncapped(program: HeisenbergProgram, part: int, recorder: Recorder) -> _Der
     """A term's derivatives by its geometry's matrices, if its light cone needs no cap."""
     evolved = program.terms[part]
     geometries = program.geometries[evolved.is_local]
-    limits = Effort(min(geometries.cap or _FIRST_CAP, _FIRST_CAP), _THRESHOLD, _FIRST_WORK)
-    if program.is_blind or (effort := uncapped_effort(geometries, evolved, limits)) is None:
+    most = AttemptLimits(min(geometries.cap or _FIRST_CAP, _FIRST_CAP), _THRESHOLD, _FIRST_WORK)
+    if program.is_blind or (limits := uncapped_limits(geometries, evolved, most)) is None:
         return None
-    order = Order(
-        geometries.graph, initial_operator(evolved.products, geometries.graph.starts[0]), 0, effort
+    request = Request(
+        geometries.graph, initial_operator(evolved.products, geometries.graph.starts[0]), 0, limits
     )
-    if (attempt := recorder.record(*order)) is None or attempt.is_capped:
+    if (attempt := recorder.record(*request)) is None or attempt.is_capped:
         return None
     error = error_of([attempt], evolved.is_pauli, geometries.graph.shortest_loop)
-    return _Derivatives(attempt.value, error, recorder.derivatives(*order), np.empty(0))
+    return _Derivatives(attempt.value, error, recorder.derivatives(*request), np.empty(0))
 
 
-def _capped(program: HeisenbergProgram, part: int, recorder: Recorder, crew: Crew) -> _Derivatives:
+def _capped(
+    program: HeisenbergProgram, part: int, recorder: Recorder, attempter: Attempter
+) -> _Derivatives:
     """A term's derivatives at the cap that its value needs, and their change at a lower cap."""
-    best, error, *_ = program.answer(crew, part)
-    geometry, effort = next(key for key, attempt in crew.known.items() if attempt is best)
-    effort = effort._replace(threshold=min(effort.threshold, _THRESHOLD), work=math.inf)
-    order = Order(
-        geometry, initial_operator(program.terms[part].products, geometry.starts[0]), 0, effort
+    best, error, *_ = program.answer(attempter, part)
+    geometry, limits = next(key for key, attempt in attempter.known.items() if attempt is best)
+    limits = limits._replace(threshold=min(limits.threshold, _THRESHOLD), work=math.inf)
+    request = Request(
+        geometry, initial_operator(program.terms[part].products, geometry.starts[0]), 0, limits
     )
-    taped, derivatives, change = recorder.record(*order), recorder.derivatives(*order), np.empty(0)
+    taped, derivatives, change = (
+        recorder.record(*request),
+        recorder.derivatives(*request),
+        np.empty(0),
+    )
     if taped is not None and taped.is_capped:
-        lower = effort._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
-        recorder.record(*(rougher := order._replace(effort=lower)))
+        lower = limits._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
+        recorder.record(*(rougher := request._replace(limits=lower)))
         change = derivatives - recorder.derivatives(*rougher)
     return _Derivatives(best.value, error, derivatives, change)

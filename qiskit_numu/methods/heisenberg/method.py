@@ -1,10 +1,11 @@
 """The method "heisenberg"."""
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Forecast, Function, Method, Program
 from qiskit_numu.machinery.prices import PRICES
-from qiskit_numu.methods.heisenberg.accuracy import BUDGET_SECONDS, TERM_SECONDS
+from qiskit_numu.methods.heisenberg.accuracy import TERM_WORK, budget_of
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
@@ -19,7 +20,7 @@ class HeisenbergMethod(Method):
     gives_counts = False
     honours = frozenset({"max_bond_dimension"})
     prices = PRICES[name]
-    has_trials = True
+    truncates = True
     gradient_cost = 4.0
 
     def refusal(self, experiment: Experiment) -> str | None:
@@ -36,10 +37,10 @@ class HeisenbergMethod(Method):
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         """The least that it can take. Only a trial tells how far the operators spread."""
         circuit = experiment.circuit
-        seconds = TERM_SECONDS * len({t[1:] for o in experiment.observables for t in o})
-        setup = sum(_wide_seconds(op) for op in circuit.body if type(op) is ops.Gate)
+        work = TERM_WORK * len({t[1:] for o in experiment.observables for t in o})
+        setup = sum(_wide_work(op) for op in circuit.body if type(op) is ops.Gate)
         least = Forecast(
-            seconds, setup=setup, nbytes=2**20, is_sampling_free=True, budget=BUDGET_SECONDS
+            work, setup=setup, nbytes=2**20, is_sampling_free=True, budget=budget_of(experiment)
         )
         return {"none": least}
 
@@ -56,11 +57,14 @@ class HeisenbergMethod(Method):
     def accuracy_warnings(
         self, outcome: Outcome, experiment: Experiment, circuit: str
     ) -> dict[str, str]:
-        errors, settings = outcome.truncation_error, experiment.source.settings
+        errors, settings = (
+            ErrorModel(experiment).truncation_error(outcome),
+            experiment.source.settings,
+        )
         rounding = 1e-10 * (1.0 + abs(outcome.expectation_values[0]))
         if (errors <= experiment.target_error + rounding).all():
             return {}
-        limit = "its budget of work or memory"
+        limit = "its budget of work (time_budget) or memory"
         if settings.max_bond_dimension is not None:
             limit = f"max_bond_dimension={settings.max_bond_dimension}, or {limit}"
         return {
@@ -87,6 +91,6 @@ def _unsupported(operation: ops.Operation) -> str | None:
     return None
 
 
-def _wide_seconds(gate: ops.Gate) -> float:
+def _wide_work(gate: ops.Gate) -> float:
     """A dense gate on k qubits is decomposed into some 4^k small ones."""
-    return 1e-4 * 4.0 ** len(gate.qubits) if len(gate.qubits) > 2 else 0.0
+    return 1e5 * 4.0 ** len(gate.qubits) if len(gate.qubits) > 2 else 0.0

@@ -16,11 +16,18 @@ from qiskit_numu.linalg import blas
 from qiskit_numu.machinery.experiment import Experiment, Settings
 from qiskit_numu.machinery.interface import Cost, Monitor, Overrun, Program, Trial, TrialMonitor
 from qiskit_numu.machinery.linear_maps import Transfer, transfers_of
-from qiskit_numu.methods.heisenberg.accuracy import BUDGET_SECONDS, TERM_SECONDS, Attempt
-from qiskit_numu.methods.heisenberg.crew import Crew, Known
+from qiskit_numu.methods.heisenberg.accuracy import TERM_WORK, Attempt, budget_of
+from qiskit_numu.methods.heisenberg.convergence import (
+    Answer,
+    Attempter,
+    Geometries,
+    Known,
+    Refinement,
+    answer_uncapped,
+    converge,
+)
 from qiskit_numu.methods.heisenberg.evaluator import load_kernels, record_of
 from qiskit_numu.methods.heisenberg.geometry import Geometry, along_circuit, along_line
-from qiskit_numu.methods.heisenberg.ladder import Answer, Geometries, Polish, climb, glance
 from qiskit_numu.methods.heisenberg.terms import (
     EvolvedTerm,
     constants_of,
@@ -39,15 +46,16 @@ from qiskit_numu.results.tally import (
     Tally,
 )
 
-BUDGET = 1e9 * BUDGET_SECONDS  # nanoseconds
 _RECORD_BUDGET = 0.1e9  # for a record that nobody has asked for by name
 _WORK_POWER = 0.4  # the work grows about as this power of the accuracy
 _VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
 _MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
 _MOST_CONTROLS = 64  # each halves the weight of what the gate does, and splits resolve about 2^-80
 _STRATA = (0.75, 0.35)  # shares of the largest light cone, at which strata meet
-_SMOOTH = Polish(2e-6, 0.05e9)  # an optimiser names no precision, but takes differences of values
-_MOST_EXACT = Polish(1e-9, 20e9)
+_SMOOTH = Refinement(
+    2e-6, 0.05e9
+)  # an optimiser names no precision, but takes differences of values
+_MOST_EXACT = Refinement(1e-9, 20e9)
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,7 @@ class HeisenbergProgram(Program):
     Attributes:
         geometries: by whether a term is local.
         strata: the numbers of the last snapshot's terms, in groups of like cost, hardest first.
-        polish: an error to aim at beyond the tolerance, and the work for that, of all terms.
+        refinement: an error to aim at beyond the tolerance, and the work for that, of all terms.
         constants: [observable], to be added to the terms.
         plain: the geometry of the record, if there is one.
         is_blind: whether a gate with very many controls has a term too faint for splits to
@@ -72,18 +80,19 @@ class HeisenbergProgram(Program):
     geometries: dict[bool, Geometries]
     terms: list[EvolvedTerm]
     strata: list[list[int]]
-    polish: Polish
+    refinement: Refinement
     constants: np.ndarray
     recorded: tuple[Observable, ...]
     plain: Geometry | None
     is_blind: bool
+    budget: float
     _known: dict[int, Known] = field(default_factory=dict)  # what trials have found
 
     def prepare(self) -> None:
         load_kernels()
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
-        crew, totals = Crew(monitor), _PartSums(self.metadata, batch)
+        attempter, totals = Attempter(monitor), _PartSums(self.metadata, batch)
         if batch.first == 0:
             for snapshot in range(self.metadata.num_snapshots):
                 for observable, constant in enumerate(self.constants):
@@ -92,37 +101,43 @@ class HeisenbergProgram(Program):
             with blas.ThreadLimit(max(1, batch.cores // 2)):
                 for part in range(batch.first, batch.first + batch.size):
                     if part < len(self.terms):
-                        totals.add_answer(self.terms[part], self.answer(crew, part, batch.limit))
+                        totals.add_answer(
+                            self.terms[part], self.answer(attempter, part, batch.limit)
+                        )
                     elif self.plain is not None:
-                        self._record(crew, self.plain, part - len(self.terms), totals)
-                    crew.done += 1
-                    crew.report()
+                        self._record(attempter, self.plain, part - len(self.terms), totals)
+                    attempter.done += 1
+                    attempter.report()
         except MemoryError as error:
             raise MemoryError(f"{error} Raise max_memory_mb, or use fewer qubits.") from None
         return totals.tally()
 
     def trial(self, batch: Batch) -> Trial:
         """Judge the whole program by the middle term of each stratum."""
-        crew, spent, seconds = Crew(TrialMonitor()), 0.0, 0.0
-        limit, polish, is_finished = batch.limit / max(len(self.strata), 1), self._own_polish, True
+        attempter, spent, total = Attempter(TrialMonitor()), 0.0, 0.0
+        limit, refinement, is_finished = (
+            batch.limit / max(len(self.strata), 1),
+            self._own_refinement,
+            True,
+        )
         for stratum in self.strata:
             part = stratum[len(stratum) // 2]
             known = sum(each.work for each in self._known.setdefault(part, {}).values() if each)
             try:
-                answer = self._climb(crew, part, self._share, limit)
+                answer = self._converge(attempter, part, self._share, limit)
             except MemoryError:
                 return Trial(spent, math.inf, math.inf)
             work, excess = (answer.work, self._excess(part, answer)) if answer else (limit, 1e3)
-            spent += 1e-9 * max(work - known, 0.0)
+            spent += max(work - known, 0.0)
             if excess > 1:
-                is_final = answer is not None and answer.bid == math.inf
-                work += math.inf if is_final else max(answer.bid if answer else 0.0, work / 2)
+                is_final = answer is not None and answer.next_work == math.inf
+                work += math.inf if is_final else max(answer.next_work if answer else 0.0, work / 2)
                 work, is_finished = work * excess**_WORK_POWER, False
-            elif answer and answer.error > polish.error and answer.bid < math.inf:
-                work = max(work, polish.work)
-            seconds += len(stratum) * (1e-9 * work + TERM_SECONDS)
-        seconds *= self.metadata.num_snapshots
-        return Trial(spent, seconds if is_finished else seconds / 4, seconds, is_finished)
+            elif answer and answer.error > refinement.error and answer.next_work < math.inf:
+                work = max(work, refinement.work)
+            total += len(stratum) * (work + TERM_WORK)
+        total *= self.metadata.num_snapshots
+        return Trial(spent, total if is_finished else total / 4, total, is_finished)
 
     def _excess(self, part: int, answer: Answer) -> float:
         """How many times an answer's error exceeds its tolerance."""
@@ -130,33 +145,41 @@ class HeisenbergProgram(Program):
 
     @property
     def _share(self) -> float:
-        return BUDGET / len(self.terms)
+        return self.budget / len(self.terms)
 
     @property
-    def _own_polish(self) -> Polish:
-        return self.polish._replace(work=self.polish.work / max(len(self.terms), 1))
+    def _own_refinement(self) -> Refinement:
+        return self.refinement._replace(work=self.refinement.work / max(len(self.terms), 1))
 
-    def _climb(self, crew: Crew, part: int, budget: float, give_up: float) -> Answer | None:
+    def _converge(
+        self, attempter: Attempter, part: int, budget: float, give_up: float
+    ) -> Answer | None:
         evolved = self.terms[part]
-        crew.known = self._known.get(part, {})
-        geometries, polish = self.geometries[evolved.is_local], self._own_polish
-        answer = glance(crew, geometries, evolved, polish.error)
-        answer = answer or climb(crew, geometries, evolved, polish, budget, give_up)
-        return answer._replace(error=1.0, bid=math.inf) if answer and self.is_blind else answer
+        attempter.known = self._known.get(part, {})
+        geometries, refinement = self.geometries[evolved.is_local], self._own_refinement
+        answer = answer_uncapped(attempter, geometries, evolved, refinement.error)
+        answer = answer or converge(attempter, geometries, evolved, refinement, budget, give_up)
+        return (
+            answer._replace(error=1.0, next_work=math.inf) if answer and self.is_blind else answer
+        )
 
-    def answer(self, crew: Crew, part: int, limit: float = math.inf) -> Answer:
+    def answer(self, attempter: Attempter, part: int, limit: float = math.inf) -> Answer:
         """`limit` is for the whole program. The hardest terms may each take thrice their part."""
         budget, limit = self._share, limit * min(1.0, 3 / len(self.strata[0]))
-        while (answer := self._climb(crew, part, budget, limit)) is None and limit == math.inf:
+        while (
+            answer := self._converge(attempter, part, budget, limit)
+        ) is None and limit == math.inf:
             budget *= 8  # one attempt is finished, whatever it takes
         if answer is None or (limit < math.inf and self._excess(part, answer) > 1):
             raise Overrun
         return answer
 
-    def _record(self, crew: Crew, geometry: Geometry, index: int, totals: "_PartSums") -> None:
-        budget = _RECORD_BUDGET if self.settings.free.record_size else BUDGET / 3
+    def _record(
+        self, attempter: Attempter, geometry: Geometry, index: int, totals: "_PartSums"
+    ) -> None:
+        budget = _RECORD_BUDGET if self.settings.free.record_size else self.budget / 3
         arguments = self.recorded[index], self.settings, budget / len(self.recorded)
-        record, losses = record_of(crew.evaluator, geometry, *arguments)
+        record, losses = record_of(attempter.evaluator, geometry, *arguments)
         totals.records.append(record)
         for snapshot, loss in enumerate(losses):
             totals.add(_RECORD_LOSS, snapshot, index, loss)
@@ -249,9 +272,9 @@ def program_of(
         parts=max(1, len(terms) + len(recorded)),
     )
     record_bytes = 8 * len(recorded) * len(layers) * width * len(ENTANGLEMENT_FIELDS)
-    cost = Cost(2e-4 + 2e-5 * sum(map(len, layers)), record_bytes=record_bytes)
+    cost = Cost(2e5 + 2e4 * sum(map(len, layers)), record_bytes=record_bytes)
     constants = constants_of(observables)
-    polish, strata = _polish(experiment), _strata(terms, circuit, len(layers))
+    refinement, strata = _refinement(experiment), _strata(terms, circuit, len(layers))
     is_blind = any(type(op) is ProductSum and _has_faint_term(op) for op in circuit.body)
     return HeisenbergProgram(
         metadata,
@@ -260,11 +283,12 @@ def program_of(
         geometries,
         terms,
         strata,
-        polish,
+        refinement,
         constants,
         recorded,
         plain,
         is_blind,
+        budget_of(experiment),
     )
 
 
@@ -293,13 +317,13 @@ def _has_faint_term(gate: ProductSum) -> bool:
     return bool(shares.prod(axis=1)[large.all(axis=1)].min() < 0.5**_MOST_CONTROLS)
 
 
-def _polish(experiment: Experiment) -> Polish:
+def _refinement(experiment: Experiment) -> Refinement:
     """How much more accurate than its target an estimator's value is made, unless that is named."""
     if not experiment.source.settings.free.target_error:
-        return Polish()
+        return Refinement()
     if experiment.precision == 0:
         return _MOST_EXACT
-    return _SMOOTH if experiment.budgeted else Polish()
+    return _SMOOTH if experiment.budgeted else Refinement()
 
 
 def _is_better_whole(terms: Observable, geometries: Geometries, target: float) -> bool:
@@ -311,4 +335,4 @@ def _is_better_whole(terms: Observable, geometries: Geometries, target: float) -
     snapshots = len(geometries.graph.starts)
     apart = terms_of([terms], [False], 1, target)
     middle = apart[len(apart) // 2]._replace(snapshot=snapshots - 1)
-    return glance(Crew(TrialMonitor()), geometries, middle) is None
+    return answer_uncapped(Attempter(TrialMonitor()), geometries, middle) is None

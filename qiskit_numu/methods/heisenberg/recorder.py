@@ -18,7 +18,7 @@ from qiskit_numu.jit.kernels import (
     entry,
 )
 from qiskit_numu.linalg.workspace import with_headroom
-from qiskit_numu.methods.heisenberg.accuracy import Attempt, Effort
+from qiskit_numu.methods.heisenberg.accuracy import Attempt, AttemptLimits
 from qiskit_numu.methods.heisenberg.evaluator import Evaluator
 from qiskit_numu.methods.heisenberg.geometry import Geometry
 from qiskit_numu.methods.heisenberg.kernels.network import ROWS_AT_ONCE, Note
@@ -48,18 +48,18 @@ class Recorder(Evaluator):
     _start = _stop = _Mark(0, [], [])  # of the part that is on the tape
 
     def record(
-        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, limits: AttemptLimits
     ) -> Attempt | None:
         """`value`, with the tape running."""
         self._begin(_Mark(math.inf, [], []))
-        return self.value(geometry, initial, snapshot, effort)
+        return self.value(geometry, initial, snapshot, limits)
 
     def derivatives(
-        self, geometry: Geometry, initial: InitialOperator, snapshot: int, effort: Effort
+        self, geometry: Geometry, initial: InitialOperator, snapshot: int, limits: AttemptLimits
     ) -> np.ndarray:
         """The derivatives by the geometry's matrices, of the value that was recorded last."""
         network, derivatives = self._network, np.zeros(len(geometry.matrices))
-        order = geometry, initial, snapshot, effort._replace(work=math.inf)
+        order = geometry, initial, snapshot, limits._replace(work=math.inf)
         if network.log_scale == -math.inf:
             return derivatives
         # The value is the product of the scalars, so the adjoint of each is that of the others.

@@ -5,22 +5,28 @@ compiles one of them into an `MpsProgram`. `compile/` makes its steps, and `runn
 """
 
 import functools
+import math
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.measurements import touched
 from qiskit_numu.frontend.operations import Gate, LoweredCircuit, Noise
 from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.linalg import costs
-from qiskit_numu.machinery.experiment import Experiment, Settings
-from qiskit_numu.machinery.interface import Forecast, Method, Offer
+from qiskit_numu.machinery.errors import ErrorModel, allowed_errors
+from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.interface import Forecast, Method, Monitor, Offer
 from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.representations import DensityOperator, PureState
 from qiskit_numu.machinery.prices import PRICES
+from qiskit_numu.machinery.tensors.mpo import building_work
+from qiskit_numu.methods.mps.comparison import Comparison
 from qiskit_numu.methods.mps.compile.measurement_orders import (
     MeasurementOrder,
     best_orders,
@@ -29,15 +35,18 @@ from qiskit_numu.methods.mps.compile.measurement_orders import (
 from qiskit_numu.methods.mps.compile.observables import MpsTerms, lay_out_terms
 from qiskit_numu.methods.mps.compile.qubit_reuse import ReuseTemplate
 from qiskit_numu.methods.mps.compile.template import MpsTemplate, build_template, suits_all_values
-from qiskit_numu.methods.mps.forecast import Forecaster
+from qiskit_numu.methods.mps.forecast import FIRST_DENSITY_CAP, Forecaster
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.saves import mixed_state_warnings, refusal_of_saves
+from qiskit_numu.results.tally import Batch, Tally
 from qiskit_numu.unravelings.interface import NEED_AN_MPS, RARE, Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
-_LOWEST_FIDELITY = 0.99  # a lower fidelity estimate draws a warning
+_LOWEST_FIDELITY = 0.99  # of a state that a save or a record looks at; a lower one draws a warning
 _UNPHYSICAL = 1e-3  # so does more negative probability, or a trace further from 1
+_MOST_CLIPPED = 0.02  # counts may have more negative probability, up to their target or to this
+_EXACT = 1e-4  # an error that a default threshold can leave, and that never draws a warning
 _MAX_MATRIX_QUBITS = 6  # of a dense gate or channel on an MPDO
 _HUB_PARTNERS = 6  # if one qubit has so many partners, `FanScheduler` is worth a trial
 _LARGE_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
@@ -49,17 +58,34 @@ class MpsProgram(MachineProgram):
 
     terms: MpsTerms
     num_sites: int
+    comparison: Comparison
+    gamma: float = 1.0  # above 1 if long Pauli strings are weighted down
 
     def runner(self) -> Any:
         from qiskit_numu.methods.mps.runner import MpsRunner
 
         return MpsRunner
 
+    def at_cap(self, cap: int | None) -> "MpsProgram":
+        if cap == self.settings.max_bond_dimension:
+            return self
+        settings = replace(self.settings, max_bond_dimension=cap)
+        return replace(self, settings=settings, metadata=self.metadata._replace(cap=cap or 0))
+
+    def run(self, batch: Batch, monitor: Monitor) -> Tally:
+        """Run the first trajectories one by one, if they may have to be compared, then the rest."""
+        compared = self.comparison.trajectories(self)
+        if batch.first >= compared:
+            return MachineProgram.run(self.comparison.in_its_basis(self), batch, monitor)
+        from qiskit_numu.methods.mps.comparing import run_compared  # and with it Numba
+
+        return run_compared(self, batch, compared, monitor)
+
 
 class MpsMethod(Method):
     """A pure MPS for each trajectory, or the density operator as an MPDO."""
 
-    has_trials = True
+    truncates = True
 
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
@@ -87,6 +113,9 @@ class MpsMethod(Method):
                 )
         return refusal_of_saves(circuit, self.name, instead="trajectory")
 
+    def planning(self, circuit: LoweredCircuit) -> float:
+        return super().planning(circuit) + building_work(circuit, self.site_size)
+
     def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
         return self.offers(experiment)[0].forecasts
 
@@ -96,16 +125,15 @@ class MpsMethod(Method):
         Where qubit reuse may pay, the first offer's `more` searches for measurement orders.
         """
         circuit, settings = self._circuit_of(experiment), experiment.source.settings
-        forecaster = Forecaster(circuit, settings, experiment.values)
+        forecaster = Forecaster(circuit, experiment)
         whole = {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
-        offers, plain = [Offer(whole, self.compile)], next(iter(whole.values()))
+        offers = [Offer(whole, self.compile)]
         if settings.may_rearrange and forecaster.degree >= _HUB_PARTNERS:
             fans = {
-                k: f._replace(seconds=0.9 * f.seconds, needs_no_trial=False)
-                for k, f in whole.items()
+                k: f._replace(work=0.9 * f.work, needs_no_trial=False) for k, f in whole.items()
             }
             offers.append(Offer(fans, functools.partial(self.compile, keeps_fans=True)))
-        if not self._is_density and may_reuse_qubits(experiment, forecaster, plain):
+        if not self._is_density and may_reuse_qubits(experiment, forecaster):
             search = functools.partial(self.reuse_offers, experiment, forecaster, len(offers))
             offers[0] = offers[0]._replace(more=search)
         return offers
@@ -117,7 +145,7 @@ class MpsMethod(Method):
         circuit = bind_circuit(self._circuit_of(experiment), experiment.values)
         offers: list[Offer] = []
         for order in best_orders(circuit, forecaster):
-            forecasts = forecaster.of_scan(order.profile)
+            forecasts = forecaster.of_reuse(order.profile)
             for parent in (None, first + len(offers)):
                 own = order._replace(prefer_mpos=parent is not None)
                 compile = functools.partial(self._compile_with_reuse, circuit, own)
@@ -156,16 +184,19 @@ class MpsMethod(Method):
     def _program(self, experiment: Experiment, template: MpsTemplate | ReuseTemplate) -> MpsProgram:
         fields = program_fields(experiment, self.name, template.emitter, template.orders)
         layout, bond = template.layout, min(2.0**template.layout.most_bits, 4096)
-        evolution = layout.counted_seconds + 1e-9 * costs.STEP * len(fields["steps"])
-        shot = 1e-9 * len(layout.order) * (costs.product(1, bond, bond) - costs.loop(0))
+        evolution = layout.work + costs.STEP * len(fields["steps"])
+        shot = len(layout.order) * (costs.product(1, bond, bond) - costs.loop(0))
         cost = cost_of(experiment, fields["metadata"], evolution, shot, bond > _LARGE_BOND)
         terms = lay_out_terms(experiment.observables, template.orders)
-        return MpsProgram(cost=cost, terms=terms, num_sites=template.num_sites, **fields)
+        comparison = Comparison(experiment, template.orders, self._is_density)
+        return MpsProgram(
+            cost=cost, terms=terms, num_sites=template.num_sites, comparison=comparison, **fields
+        )
 
     def accuracy_warnings(
         self, outcome: Outcome, experiment: Experiment, circuit: str
     ) -> dict[str, str]:
-        found = dict(_truncation_warnings(outcome, experiment.source.settings, circuit))
+        found = dict(_truncation_warnings(outcome, experiment, circuit))
         return found | mixed_state_warnings(experiment.circuit) if self._is_density else found
 
     def _template(
@@ -178,27 +209,53 @@ class MpsMethod(Method):
             if len(experiment.values) and not suits_all_values(circuit, settings):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
             representation = DensityOperator() if self._is_density else PureState(unraveling)
+            if self._is_density and experiment.raises_cap:  # it is laid out for a likely cap
+                settings = replace(settings, max_bond_dimension=2 * FIRST_DENSITY_CAP)
             known[name] = build_template(circuit, representation, settings, keeps_fans)
         return known[name]
 
 
+def _effects(outcome: Outcome, experiment: Experiment) -> Iterator[str]:
+    """Yield a phrase for each error of truncation that is larger than is allowed."""
+    model, allowed = ErrorModel(experiment), allowed_errors(experiment, is_sampling_free=True)
+    errors, is_named = model.truncation_error(outcome), not experiment.wants_lowest_cap
+    # Under a named cap, an error that sampling hides is no cause for a warning.
+    hidden = np.nan_to_num(outcome.expectation_values[1]) * is_named
+    if (errors > np.maximum(max(allowed.values, _EXACT), hidden)).any():
+        yield f"a truncation_error of {errors.max():.2g} (the target is {allowed.values:.2g})"
+    if (error := model.counts_error(outcome)) > max(allowed.counts, _EXACT):
+        yield f"a counts_error of {error:.2g} (the target is {allowed.counts:.2g})"
+    is_recorded = (
+        experiment.source.settings.entanglement_samples and not outcome.metadata.is_density
+    )
+    fidelity = outcome.truncation["fidelity_estimate"]
+    if fidelity < _LOWEST_FIDELITY and (allowed.state < math.inf or (is_recorded and is_named)):
+        yield f"a fidelity estimate of {fidelity:.4g}"
+
+
 def _truncation_warnings(
-    outcome: Outcome, settings: Settings, circuit: str
+    outcome: Outcome, experiment: Experiment, circuit: str
 ) -> Iterator[tuple[str, str]]:
     """Yield the kind and the text of each sign that truncation has spoilt a result."""
-    record = outcome.truncation
-    total, cap = record["fidelity_estimate"], record["cap_fidelity"]
-    loss = f"lowered the fidelity estimate to {total:.4g} for {circuit!r}"
-    advice = "until the results stop changing; get_truncation() has the details"
-    # Blame the cap if its own loss is too large, or if the fidelity would suffice without it.
-    if cap < _LOWEST_FIDELITY or total < _LOWEST_FIDELITY <= total / cap:
-        cause = f"bond cap max_bond_dimension={settings.max_bond_dimension}"
-        yield "cap", f"The {cause} {loss}. Raise the cap {advice}."
-    elif total < _LOWEST_FIDELITY and outcome.metadata.is_density:
+    record, metadata, settings = outcome.truncation, outcome.metadata, experiment.source.settings
+    if not (record["discarded_weight"] or record["clipped"]):
+        return
+    total, by_cap = record["fidelity_estimate"], record["cap_fidelity"]
+    effects = " and ".join(_effects(outcome, experiment))
+    # A trajectory's threshold is meant to lose, so the cap is blamed only if its own loss matters.
+    if effects and by_cap < 1 and (by_cap < _LOWEST_FIDELITY or total >= by_cap * _LOWEST_FIDELITY):
+        cause = f"bond cap max_bond_dimension={metadata.cap or settings.max_bond_dimension}"
+        advice = (
+            "Raise time_budget or max_memory_mb" if metadata.cap else "Raise it, or pass 'auto'"
+        )
+        yield "cap", f"The {cause} left {circuit!r} with {effects}. {advice}."
+    elif effects and metadata.is_density:
         cause = f"MPDO's truncation_threshold={settings.truncation_threshold}"
-        yield "threshold", f"The {cause} {loss}. Lower it {advice}."
+        yield "threshold", f"The {cause} left {circuit!r} with {effects}. Lower it."
     trace, clipped = record["trace"], record["clipped"]
-    if not (abs(trace - 1) <= _UNPHYSICAL and clipped <= _UNPHYSICAL):
+    counts = allowed_errors(experiment, is_sampling_free=True).counts
+    tolerated = max(_UNPHYSICAL, min(counts, _MOST_CLIPPED) * (counts < math.inf))
+    if not (abs(trace - 1) <= _UNPHYSICAL and clipped <= tolerated):
         message = (
             f"Truncation left the MPDO of {circuit!r} unphysical: its trace is {trace:.4g}, and it "
             f"has a negative probability of {clipped:.3g}. Do not trust its results. Raise "

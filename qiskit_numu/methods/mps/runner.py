@@ -24,6 +24,7 @@ from qiskit_numu.machinery.interpreter.structs import Machine, RunningTotals
 from qiskit_numu.methods.mps import saves
 from qiskit_numu.methods.mps.adaptive.geo import mix_geo
 from qiskit_numu.methods.mps.adaptive.lookahead import mix_lookahead
+from qiskit_numu.methods.mps.forecast import saving_work
 from qiskit_numu.methods.mps.kernels.canonical import (
     Centre,
     LargeSplit,
@@ -37,7 +38,7 @@ from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, NodeOutcome
 from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, MpsTermRow
 from qiskit_numu.methods.mps.kernels.steps import MpsMachine, interpret_mps
 from qiskit_numu.results.saves import Value
-from qiskit_numu.results.tally import Batch
+from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch, Tally
 
 _NO_CAP = 2**40
 # Below this real bond dimension BLAS threads gain little, and on a busy machine their waiting for
@@ -111,14 +112,15 @@ class Storage:
     def _resize_samples(self, size: int) -> None:
         self._machine.sampler.memory = aligned(size, self._scalar)
 
-    def load_ground_state(self) -> None:
-        """Set the state to |0…0⟩."""
+    def load_ground_state(self, gamma: float) -> None:
+        """Set the state to |0…0⟩. An MPDO's basis is (I, X/γ, Y/γ, Z/γ); see `comparison`."""
         mps, totals = self._mps, self._mps.totals
         is_pure = self._scalar is complex
-        site = [1.0, 0.0] if is_pure else [math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5)]
+        share = 1 / (1 + gamma**-2)  # of the identity, in a site's weight
+        site = [1.0, 0.0] if is_pure else [math.sqrt(share), 0.0, 0.0, math.sqrt(share) / gamma]
         self._load(site * mps.num_sites, [1] * (mps.num_sites + 1))
         totals.max_bond_dimension = 1
-        totals.log_norm = 0.0 if is_pure else mps.num_sites * math.log(2) / 2
+        totals.log_norm = 0.0 if is_pure else mps.num_sites * math.log(1 / share) / 2
 
     def load(self, tensors: Sequence[np.ndarray], log_norm: float) -> None:
         """Replace the state by right-canonical tensors [left, physical, right]."""
@@ -204,20 +206,20 @@ class MpsRunner(Runner):
             letters=terms.letters,
             ranges=terms.ranges,
             constants=terms.constants,
-            alphabet=parts["letters"],
+            alphabet=parts["letters"].reshape(-1, 4) * np.array([1.0, *[program.gamma] * 3]),
         )
         branches = NodeOutcome.table(2 * CHUNK)
         sampler = MpsSampler(shots=parts["shots"], environments=environments, branches=branches)
         machine = MpsMachine(mps=mps, observer=observer, sampler=sampler, **parts)
         reserve = functools.partial(self.reserve, "mps")
-        self._storage = Storage(machine, program.scalar, reserve, self._policy)
+        self.storage = Storage(machine, program.scalar, reserve, self._policy)
         return machine
 
     def load_state(self, load: Load | None) -> None:
         if load is None:
-            self._storage.load_ground_state()
+            self.storage.load_ground_state(self.program.gamma)
         else:
-            self._storage.load(*load)
+            self.storage.load(*load)
 
     def grow_state(self) -> None:
         mps = cast(MpsMachine, self.machine).mps
@@ -228,7 +230,12 @@ class MpsRunner(Runner):
             mps.large.code = entry(split_large, *kinds).address
         if self._bond >= _THREADED_BOND:
             self.blas.change(self.batch.cores)
-        self._storage.grow()
+        self.storage.grow()
+
+    def tally(self) -> Tally:
+        if self.program.gamma > 1:  # the weights in that basis bound nothing
+            self.machine.results.truncation[:, TRUNCATION_FIELDS.index("error_bound")] = 1.0
+        return super().tally()
 
     def peak(self) -> Peak:
         return Peak(self._bond, "bond")
@@ -244,7 +251,7 @@ class MpsRunner(Runner):
         """Export the tensors, with a site in |0⟩ for each idle qubit, and compute a save."""
         program, is_density = self.program, self.program.metadata.is_density
         ground = np.array([1.0, 0.0, 0.0, 1.0] if is_density else [1.0 + 0j, 0j])
-        held = zip(show.order, self._storage.export(), strict=True)
+        held = zip(show.order, self.storage.export(), strict=True)
         sites = dict(zip(program.active, held, strict=True))
         tensors, qubits, bond = [], [], 1
         for position in range(program.num_qubits):
@@ -257,6 +264,7 @@ class MpsRunner(Runner):
         if tensors and not is_density:
             tensors[0] = tensors[0] * np.exp(1j * program.global_phase)
         view = saves.MpsSaves(tensors, tuple(qubits), is_density, self.poll, self.note_negative)
+        self.machine.meter.work += saving_work(show.request, len(tensors))
         return view.evaluate(show.request)
 
     @property

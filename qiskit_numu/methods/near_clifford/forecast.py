@@ -1,4 +1,4 @@
-"""The time and memory of clifft's compiler. `python -m tests.benchmarks.clifft_costs` fits them.
+"""The work and memory of clifft's compiler. `python -m tests.benchmarks.clifft_costs` fits them.
 
 A *read* is a measurement, reset, rotation or expectation value. The compiler first *optimises*: it
 commutes reads past each other and past the noise. Then it *lowers*: it writes each read's sign as a
@@ -18,15 +18,15 @@ from qiskit_numu.methods.stabilizer.steps import PlacedAction, Snapshot
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.threads.stopping import stoppable
 
-READ_SECONDS, CHANNEL_SECONDS = 1.5e-10, 6.6e-11  # for each qubit, and each read that it passes
-TERM_SECONDS, TERM_BYTES = 1.1e-7, 27.0
+READ_WORK, CHANNEL_WORK = 0.15, 0.066  # for each qubit, and each read that it passes
+TERM_WORK, TERM_BYTES = 110.0, 27.0
 _FEW_TERMS = 1e5  # so few are not worth counting
 _FRAMES, _ERRORS_PER_FRAME = 2048, 0.25
 
 
 def optimising(qubits: int, reads: int, channels: int) -> float:
-    """The seconds to optimise a circuit."""
-    return qubits * min(reads, qubits) * (READ_SECONDS * reads + CHANNEL_SECONDS * channels)
+    """The work to optimise a circuit."""
+    return qubits * min(reads, qubits) * (READ_WORK * reads + CHANNEL_WORK * channels)
 
 
 def memory(qubits: int, reads: int, channels: int, terms: float) -> float:

@@ -35,7 +35,7 @@ from qiskit_numu.threads.stopping import present_limits
 from qiskit_numu.unravelings.interface import Unraveling
 
 _VERSION = "0.12."  # as in pyproject.toml; clifft is an alpha, and its releases differ
-_CHUNK_SECONDS, _MOST_SHOTS = 0.02, 4096  # of one call, which cannot be interrupted
+_CHUNK_WORK, _MOST_SHOTS = 2e7, 4096  # of one call, which cannot be interrupted
 # `automatic` gives up on a circuit with more than `_MANY_ROTATIONS` rotations, unless they are at
 # most `_SHARE` of the operations so far.
 _MANY_ROTATIONS, _SHARE = 200, 0.4
@@ -111,7 +111,7 @@ class NearCliffordMethod(CliffordMethod):
         script = script._replace(
             num_snapshots=metadata.num_snapshots,
             optimising=forecast.optimising(len(sites), reads, channels),
-            lowering=forecast.TERM_SECONDS * terms,
+            lowering=forecast.TERM_WORK * terms,
             nbytes=int(forecast.memory(len(sites), reads, channels, terms)),
         )
         if script.is_long:  # `backend.run` waits for this call
@@ -142,14 +142,14 @@ def _priced(
 ) -> Compiled:
     values = metadata.num_snapshots * (metadata.num_observables + len(script.strings.letters))
     work = costs.NEAR_OPERATION * cost.operations + costs.NEAR_AMPLITUDE * cost.amplitudes
-    sample = 1e-9 * (work + costs.STIM_SAMPLE + costs.FRAME_STEP * (values + len(script.readouts)))
-    chunk = min(math.ceil(_CHUNK_SECONDS / sample), _MOST_SHOTS)
+    sample = work + costs.STIM_SAMPLE + costs.FRAME_STEP * (values + len(script.readouts))
+    chunk = min(math.ceil(_CHUNK_WORK / sample), _MOST_SHOTS)
     if metadata.is_sampling_free and not reading.wants_counts(experiment):
         chunk = 1
     each = cost.operations + 3 * len(script.bits) + 24 * (values + len(script.readouts))
     nbytes = (_AMPLITUDE_BYTES << cost.width) + 8 * len(script.text) + chunk * each + script.nbytes
-    setup = 1e-9 * costs.STIM_START + sample * (chunk + 1) / 2
-    setup += script.lowering / NearCliffordMethod.prices.work
+    setup = costs.STIM_START + sample * (chunk + 1) / 2
+    setup += script.lowering / NearCliffordMethod.prices.factor
     return priced(experiment, metadata, (ClifftSampler, script, chunk, nbytes), setup, sample)
 
 

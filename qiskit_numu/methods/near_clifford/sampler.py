@@ -17,13 +17,13 @@ from qiskit_numu.methods.stabilizer.sampler import ChunkSampler, Poll, Samples
 from qiskit_numu.threads import forks
 from qiskit_numu.threads.stopping import present_limits
 
-_LONG_SECONDS, _MANY_BYTES = 0.5, 1e8
+_LONG_WORK, _MANY_BYTES = 5e8, 1e8
 
 
 class ClifftScript(NamedTuple):
     """A circuit for clifft. `bits` has each bit's final value, as a parity of the measurements.
 
-    `optimising` and `lowering` are the compiler's forecast seconds, and `nbytes` is its memory.
+    `optimising` and `lowering` are the compiler's forecast work, and `nbytes` is its memory.
     """
 
     text: str
@@ -38,7 +38,7 @@ class ClifftScript(NamedTuple):
     @property
     def is_long(self) -> bool:
         """Whether it is compiled in a child process, and only if need be."""
-        return self.optimising + self.lowering > _LONG_SECONDS or self.nbytes > _MANY_BYTES
+        return self.optimising + self.lowering > _LONG_WORK or self.nbytes > _MANY_BYTES
 
 
 class ShotCost(NamedTuple):

@@ -40,7 +40,7 @@ from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.interface import Unraveling
 
-_CHUNK_SECONDS = 0.01  # for a chunk of tableaus; far more than Python's overhead for its steps
+_CHUNK_WORK = 1e7  # for a chunk of tableaus; far more than Python's overhead for its steps
 _BY_ERRORS = 0.01  # the share of otherwise certain outcomes that noise makes random
 _RANK_FRAMES = 256  # with so many frames, up to nearly as many random outcomes can be counted
 _MOST_TABLEAUS = 512  # in a chunk
@@ -206,18 +206,18 @@ def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experimen
         circuit.num_bits,
     )
     random = _random_outcomes(script, path, writer.collapses)
-    setup, sample = _seconds(script, path, writer, metadata, random)
-    saving = 1e-9 * sum(_saving(request, len(site_of)) for request in metadata.requests)
+    setup, sample = _work(script, path, writer, metadata, random)
+    saving = sum(_saving(request, len(site_of)) for request in metadata.requests)
     setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
     chunk = {Path.EXACT: 1, Path.FRAMES: sampler.FRAMES_PER_CHUNK}.get(path)
-    chunk = chunk or min(math.ceil(_CHUNK_SECONDS / sample), _MOST_TABLEAUS)
+    chunk = chunk or min(math.ceil(_CHUNK_WORK / sample), _MOST_TABLEAUS)
     # The chunk keeps to that cautious figure. The forecast is worth a closer look if it is long.
-    collapse = 1e-9 * costs.tableau_collapse(len(site_of))
-    if random * collapse > _CHUNK_SECONDS:
+    collapse = costs.tableau_collapse(len(site_of))
+    if random * collapse > _CHUNK_WORK:
         spared = collapse * max(random - _few_random_outcomes(script), 0)
         setup, sample = setup - spared, sample - spared * (path is Path.TABLEAUS)
     if path is Path.TABLEAUS:  # each sample fills and sweeps a tableau of its own
-        sample += 1e-9 * costs.first_touch(1.5 * len(site_of) ** 2)
+        sample += costs.first_touch(1.5 * len(site_of) ** 2)
     nbytes = _nbytes(script, metadata, sampler.STRINGS_PER_CHUNK if path is Path.EXACT else chunk)
     nbytes += (
         (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests)) * (len(site_of) + 64) ** 2
@@ -236,7 +236,7 @@ def priced(
     setup: float,
     sample: float,
 ) -> Compiled:
-    """A program and its forecast, given the seconds to set its sampler up and for each sample.
+    """A program and its forecast, given the work to set its sampler up and for each sample.
 
     `sampling` holds the program's `sampler_class`, `script`, `chunk` and `nbytes`.
     """
@@ -246,7 +246,7 @@ def priced(
     program = StabilizerProgram(metadata, cost, *sampling, circuit.num_clbits, circuit.has_counts)
     is_read = (experiment.observables or metadata.requests) and not metadata.is_sampling_free
     forecast = Forecast(
-        seconds=sample if is_read else 0.0,
+        work=sample if is_read else 0.0,
         errors=0.0 if metadata.is_sampling_free else math.inf,
         shot=shot,
         setup=setup,
@@ -264,10 +264,10 @@ def _is_random(operation: Any) -> bool:
     return type(operation) in (ops.Measure, ops.Reset, ops.Readout)
 
 
-def _seconds(
+def _work(
     script: StimScript, path: Path, writer: StepWriter, metadata: RunMetadata, random: float
 ) -> tuple[float, float]:
-    """The time to get a sampler ready, and then that of each sample."""
+    """The work to get a sampler ready, and then that of each sample."""
     strings = metadata.num_snapshots * len(script.strings.letters)
     certain = writer.collapses - random
     evolution = writer.tableau_work - certain * costs.tableau_collapse(script.num_sites)
@@ -284,7 +284,7 @@ def _seconds(
         )  # the part of the last chunk that goes unused
     else:
         setup += writer.frame_work * (strings + sampler.STRINGS_PER_CHUNK)
-    return 1e-9 * setup, 1e-9 * sample
+    return setup, sample
 
 
 def _random_outcomes(script: StimScript, path: Path, collapses: int) -> float:

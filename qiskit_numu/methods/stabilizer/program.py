@@ -68,8 +68,8 @@ class StabilizerProgram(Program):
 
     def trial(self, batch: Batch) -> Trial:
         """Nothing is run, since the cost follows from the circuit alone."""
-        seconds = self.cost.evolution * (1 if self.metadata.is_sampling_free else batch.size)
-        return Trial(0.0, seconds, seconds, is_finished=True)
+        work = self.cost.evolution * (1 if self.metadata.is_sampling_free else batch.size)
+        return Trial(0.0, work, work, is_finished=True)
 
     def run(self, batch: Batch, monitor: Monitor) -> Tally:
         metadata, progress = self.metadata, _Reporter(monitor)

@@ -8,8 +8,15 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparseObservable, random_unitary
 
 from qiskit_numu import amplitude_damping, depolarizing
+from qiskit_numu.methods.registry import METHODS
+from tests.methods.programs import experiment_of
 
 SHAPES = ("line", "ring", "grid", "random")
+
+
+def program_for(circuit, observable, **settings):
+    settings |= {"method": "heisenberg", "entanglement_samples": 0}
+    return METHODS["heisenberg"].compile(experiment_of(circuit, observable, **settings), "none")
 
 
 def edges_of(shape, width, rng):

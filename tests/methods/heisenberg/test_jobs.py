@@ -13,8 +13,10 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, SparsePauliOp
 
 from qiskit_numu import NumuBackend, NumuEstimator, amplitude_damping, brickwork_circuit
-from qiskit_numu.methods.heisenberg.evaluator import Evaluator
+from qiskit_numu.machinery.interface import Monitor
+from qiskit_numu.methods.heisenberg.convergence import Attempter
 from tests.benchmarks.workloads import brickwork
+from tests.methods.heisenberg.cases import program_for
 
 
 def backend(**options):
@@ -25,18 +27,15 @@ def z_on(width, *qubits):
     return SparsePauliOp.from_sparse_list([("Z", [qubit], 1.0) for qubit in qubits], width)
 
 
-@pytest.fixture
-def attempts(monkeypatch):
-    """The counted work of each attempt."""
-    found, original = [], Evaluator.value
+class CountingAttempter(Attempter):
+    """Adds up the counted work of all attempts, abandoned ones included."""
 
-    def value(self, *order):
-        attempt = original(self, *order)
-        found.append(self._meter.work)
+    work = 0.0
+
+    def attempt(self, request):
+        attempt = super().attempt(request)
+        self.work += request.limits.work if attempt is None else attempt.work
         return attempt
-
-    monkeypatch.setattr(Evaluator, "value", value)
-    return found
 
 
 def test_values_by_layer_are_those_of_the_shorter_circuits():
@@ -47,7 +46,7 @@ def test_values_by_layer_are_those_of_the_shorter_circuits():
         for method in ("heisenberg", "mpdo")
     )
     assert ours.mean.shape == ours.truncation_error.shape == (4, 2)
-    assert np.allclose(ours.mean, mpdo.mean, atol=1e-9) and np.isnan(mpdo.truncation_error).all()
+    assert np.allclose(ours.mean, mpdo.mean, atol=1e-9) and (mpdo.truncation_error < 1e-9).all()
     assert pickle.loads(pickle.dumps(ours)) == ours
 
 
@@ -163,16 +162,17 @@ def test_constants_and_idle_circuits():
     assert (only.evs, only.stds) == (1, 0)
 
 
-def test_work_follows_the_light_cones_and_not_the_width(attempts):
+def test_work_follows_the_light_cones_and_not_the_width():
     def work(width, terms):
         circuit = QuantumCircuit(width)
         for start in (0, 1, 0, 1):
             circuit.ry(0.7, range(width))
             circuit.cx(range(start, width - 1, 2), range(start + 1, width, 2))
-        attempts.clear()
         total = z_on(width, *range(10, 10 + 2 * terms, 2))
-        backend(entanglement_samples=0).run(circuit, observables=total).result()
-        return sum(attempts)
+        program, attempter = program_for(circuit, total), CountingAttempter(Monitor())
+        for part in range(len(program.terms)):
+            program.answer(attempter, part)
+        return attempter.work
 
-    assert work(500, 1) <= 1.5 * work(50, 1)
+    assert 0 < work(500, 1) <= 1.5 * work(50, 1)
     assert work(50, 10) <= 10.5 * work(50, 1)

@@ -1,5 +1,8 @@
 """Values of `method="heisenberg"` against dense linear algebra, and the truth of its errors."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -14,8 +17,12 @@ from qiskit.quantum_info import (
 )
 
 from qiskit_numu import NumuBackend, amplitude_damping, brickwork_circuit, depolarizing
-from qiskit_numu.methods.heisenberg import accuracy, ladder, program
-from tests.methods.heisenberg.cases import lattice_case
+from qiskit_numu.machinery.interface import Monitor
+from qiskit_numu.machinery.prices import PRICES, SECOND
+from qiskit_numu.machinery.search import SHARE
+from qiskit_numu.methods.heisenberg.accuracy import AttemptLimits
+from qiskit_numu.methods.heisenberg.convergence import Attempter, Geometries
+from tests.methods.heisenberg.cases import lattice_case, program_for
 
 quiet = pytest.mark.filterwarnings("ignore:An expectation value")
 
@@ -33,22 +40,67 @@ def exact(circuit, observable):
     return kind(circuit).expectation_value(observable).real
 
 
-@pytest.fixture(params=["graph", "line", "dense"])
-def route(request, monkeypatch):
-    """Leave a strand only one of its ladders."""
-    original, place = ladder._ladders, {"dense": 0, "graph": 1, "line": -1}[request.param]
-    monkeypatch.setattr(ladder, "_ladders", lambda *given: [original(*given)[place]])
-    if request.param != "graph":
-        monkeypatch.setattr(program, "glance", lambda *_: None)
+def seconds_for(work):
+    """The `time_budget` that leaves a run's terms so much counted work."""
+    return work * PRICES["heisenberg"].factor / SECOND / (1 - SHARE)
+
+
+class OneGeometry(Geometries):
+    """Leaves a term no choice but the graph or the line."""
+
+    dense_work = math.inf
+
+    def __init__(self, given, route):
+        super().__init__(given.line if route == "line" else given.graph, given.cap, given.threshold)
+        self.line = self.graph
+
+
+class DenseAttempter(Attempter):
+    def attempt(self, request):
+        return super().attempt(request._replace(limits=AttemptLimits(None, 0.0, math.inf)))
+
+
+class CrampedLimits(AttemptLimits):
+    @property
+    def largest(self):
+        return 8 * self.cap**2
+
+
+class CrampedAttempter(Attempter):
+    """Has little room for the last contraction."""
+
+    def attempt(self, request):
+        return super().attempt(request._replace(limits=CrampedLimits(*request.limits)))
+
+
+def on_route(route, circuit, observable, kind=Attempter, **settings):
+    """The value and its error on one geometry, or on that which the backend chooses."""
+    if route == "chosen":
+        found = values(circuit, observable, **settings)
+        assert found.stderr[0] == 0
+        return found.mean[0], found.truncation_error[0]
+    program = program_for(circuit, observable, **settings)
+    geometries = {key: OneGeometry(each, route) for key, each in program.geometries.items()}
+    program = replace(program, geometries=geometries)
+    mean, error = program.constants[0], 0.0
+    for part, term in enumerate(program.terms):
+        answer = program.answer((DenseAttempter if route == "dense" else kind)(Monitor()), part)
+        for _, factor in term.uses:
+            mean, error = mean + factor * answer.attempt.value, error + abs(factor) * answer.error
+    return mean, error
+
+
+@pytest.fixture(params=["graph", "line", "dense", "chosen"])
+def route(request):
     return request.param
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_untruncated_values_are_exact_on_every_route(route, seed):
     circuit, term = lattice_case(seed, 6, depths=(2, 3) if route == "graph" else (3, 5))
-    found = values(circuit, term, target_error=1e-10)
-    assert found.mean[0] == pytest.approx(exact(circuit, term), abs=1e-9)
-    assert found.stderr[0] == 0 and found.truncation_error[0] < 1e-9
+    mean, error = on_route(route, circuit, term, target_error=1e-10)
+    assert mean == pytest.approx(exact(circuit, term), abs=1e-9)
+    assert error < 1e-9
 
 
 def test_wide_gates_channels_resets_and_unread_measurements(route):
@@ -64,8 +116,8 @@ def test_wide_gates_channels_resets_and_unread_measurements(route):
     for each in (circuit, reference):
         each.ch(2, 1)
     total = SparsePauliOp(["ZIXZI", "IIIII", "XZIIY", "ZZZZZ"], [0.5, 3.0, -2.0, 1.0])
-    found = values(circuit, total, target_error=1e-10)
-    assert found.mean[0] == pytest.approx(exact(reference, total), abs=1e-9)
+    mean, _ = on_route(route, circuit, total, target_error=1e-10)
+    assert mean == pytest.approx(exact(reference, total), abs=1e-9)
 
 
 def test_a_wide_dense_gate_is_decomposed():
@@ -109,23 +161,20 @@ def test_the_error_estimate_is_true_and_not_idle():
 
 @quiet
 @pytest.mark.parametrize("seed", range(2, 50, 4))
-def test_loops_that_are_too_large_to_contract_count_in_the_error(seed, monkeypatch):
-    monkeypatch.setattr(accuracy.Effort, "largest", property(lambda effort: 8 * effort.cap**2))
-    monkeypatch.setattr(ladder, "_ladders", lambda *a, f=ladder._ladders: f(*a)[1:2])
+def test_loops_that_are_too_large_to_contract_count_in_the_error(seed):
     circuit, _ = lattice_case(seed, 12, depths=(2, 4), noisy=False)
     term = SparsePauliOp.from_sparse_list([("ZZ", [seed % 12, (seed + 4) % 12], 1)], 12)
-    found = values(circuit, term, max_bond_dimension=8)
-    assert abs(found.mean[0] - exact(circuit, term)) <= 3 * found.truncation_error[0] + 1e-12
+    mean, error = on_route("graph", circuit, term, CrampedAttempter, max_bond_dimension=8)
+    assert abs(mean - exact(circuit, term)) <= 3 * error + 1e-12
 
 
 @quiet
 @pytest.mark.slow
-def test_short_loops_that_hide_weight_from_their_bonds_count_in_the_error(monkeypatch):
-    monkeypatch.setattr(program, "BUDGET", 3e7)
+def test_short_loops_that_hide_weight_from_their_bonds_count_in_the_error():
     misses = 0
     for seed in range(300):
         circuit, term = lattice_case(seed, 14, depths=(2, 5), noisy=False, shape="triangles")
-        found = values(circuit, term)
+        found = values(circuit, term, time_budget=seconds_for(3e7))
         misses += abs(found.mean[0] - exact(circuit, term)) > 3 * found.truncation_error[0] + 1e-6
     assert misses <= 3
 
@@ -143,9 +192,8 @@ def test_an_echo_that_truncation_destroys_has_a_true_error_and_a_warning(depth, 
     assert abs(found.mean[0] - exact(circuit, term)) <= 3 * found.truncation_error[0]
 
 
-def test_a_job_beyond_the_budget_gives_its_best_value(monkeypatch):
-    monkeypatch.setattr(program, "BUDGET", 5e7)
+def test_a_job_beyond_the_budget_gives_its_best_value():
     circuit, term = brickwork_circuit(16, 8, seed=3), SparsePauliOp("I" * 8 + "Z" + "I" * 7)
     with pytest.warns(UserWarning, match="budget"):
-        found = values(circuit, term, target_error=1e-6)
+        found = values(circuit, term, target_error=1e-6, time_budget=seconds_for(5e7))
     assert abs(found.mean[0] - exact(circuit, term)) <= 3 * found.truncation_error[0] < 1.5

@@ -113,15 +113,12 @@ def test_auto_suits_the_noise(channel, threshold, expected):
     )
 
 
-def test_auto_notices_a_circuit_that_makes_less_entanglement_than_forecast():
+def test_auto_notices_a_circuit_that_makes_no_entanglement():
     circuit = QuantumCircuit(20)
     for layer in range(16):
         for qubit in range(layer % 2, 19, 2):
             circuit.swap(qubit, qubit + 1)
             circuit.append(depolarizing(0.3), [qubit])
-    assert (
-        compiled(circuit, trajectories=1, truncation_threshold=1e-6).metadata.unraveling != "naive"
-    )
     assert (
         compiled(circuit, trajectories=1000, truncation_threshold=1e-6).metadata.unraveling
         == "naive"

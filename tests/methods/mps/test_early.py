@@ -34,7 +34,7 @@ class OneOrder(MpsMethod):
 
     def offers(self, experiment):
         self.was_asked = True
-        forecaster = Forecaster(experiment.circuit, experiment.source.settings, experiment.values)
+        forecaster = Forecaster(experiment.circuit, experiment)
         offers = self.reuse_offers(experiment, forecaster, first=0)
         return [offers[self.number % len(offers)]._replace(parent=None)]
 

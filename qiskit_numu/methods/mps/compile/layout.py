@@ -16,14 +16,13 @@ class MpsLayout:
     """Follows a program as it is scheduled, and adds up what its splits may cost.
 
     A bond holds no more bits than the gates across it made, than the cap allows, and than a
-    neighbouring bond and one site hold together. `counted_seconds` is the work of all splits
-    at those bounds, times 1e-9 as in a `Forecast`.
+    neighbouring bond and one site hold together. `work` is that of all splits at those bounds.
     """
 
     def __init__(self, order: Sequence[int], dim: int, cap: int | None) -> None:
         self.order = list(order)
         self.site = {qubit: site for site, qubit in enumerate(order)}
-        self.counted_seconds = 0.0
+        self.work = 0.0
         self.most_bits = 0.0
         self._dim, self._site_bits = dim, math.log2(dim)
         self._cap_bits = min(math.log2(cap or math.inf), _MAX_BITS)
@@ -90,4 +89,4 @@ class MpsLayout:
         if bits > self.most_bits:
             self.most_bits = bits
         rows, columns = 2.0**before * self._dim, 2.0**after * self._dim
-        self.counted_seconds += 1e-9 * passes * costs.gate(rows, columns, 2.0**bits)
+        self.work += passes * costs.gate(rows, columns, 2.0**bits)

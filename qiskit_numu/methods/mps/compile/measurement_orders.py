@@ -21,9 +21,8 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.measurements import touched
 from qiskit_numu.linalg.qubits import NEGLIGIBLE
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.interface import Forecast
 from qiskit_numu.machinery.tensors.ordering import ANGLES, Drawing
-from qiskit_numu.methods.mps.bond_growth import Links, Profile, profile
+from qiskit_numu.methods.mps.compile.bond_bounds import Links, Profile, profile
 from qiskit_numu.methods.mps.forecast import Forecaster
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.threads.stopping import present_limits, stoppable
@@ -33,8 +32,8 @@ _AXES_OF_LETTER = np.array([_ALL_AXES, 0b001, 0b010, 0b100])
 _MAX_INSPECTED = 3  # qubits of a matrix whose axes are looked for
 _BAND_WIDTHS = (1.0, 2.0)  # in edges
 _MOST_COUPLED = 0.2  # coupled pairs over qubits squared; beyond it, the first cone holds nearly all
-_DEEPEST, _HOPELESS = 10, 1e12  # gates on each pair, and a forecast; beyond both, no order helps
-_MOST_OFFERED, _MOST_SLOWDOWN = 10, 100.0  # orders, and a factor over the best forecast
+_DEEPEST = 10  # gates on each pair; beyond it, no order helps unless measurements cut the cones
+_MOST_OFFERED, _MOST_SLOWDOWN = 10, 100.0  # orders, and a factor over the lowest bound
 
 
 @dataclass(eq=False, slots=True)
@@ -242,7 +241,7 @@ class MeasurementOrder(NamedTuple):
 
     Attributes:
         kind: "along" measures in the order of the sites, "across" in bands that cross that order,
-            and "rounds" round by round. Forecasts compare best within one kind.
+            and "rounds" round by round. Bounds compare best within one kind.
         cones: the circuit.
         turns: [node], the number of the cone in which each runs.
         places: [virtual qubit], the rank of each in the order of the sites.
@@ -270,7 +269,7 @@ class _QubitOrders(NamedTuple):
     measured: np.ndarray
 
 
-def may_reuse_qubits(experiment: Experiment, forecaster: Forecaster, whole: Forecast) -> bool:
+def may_reuse_qubits(experiment: Experiment, forecaster: Forecaster) -> bool:
     """Whether only counts are asked for, with a trajectory for each shot, and reuse may pay."""
     settings, circuit = experiment.source.settings, experiment.circuit
     if settings.entanglement_samples or not settings.may_rearrange or experiment.observables:
@@ -278,18 +277,17 @@ def may_reuse_qubits(experiment: Experiment, forecaster: Forecaster, whole: Fore
     if settings.qubit_order == "fixed" or not 0 < experiment.shots <= experiment.trajectories:
         return False
     kinds = set(map(type, circuit.body))
-    is_deep = forecaster.depth > _DEEPEST and kinds.isdisjoint((ops.Measure, ops.Reset))
-    if is_deep and whole.seconds > _HOPELESS:
+    if forecaster.depth > _DEEPEST and kinds.isdisjoint((ops.Measure, ops.Reset)):
         return False
     is_sparse = len(forecaster.edges) <= _MOST_COUPLED * len(circuit.active) ** 2
     return is_sparse and circuit.has_counts and kinds.isdisjoint((ops.Inspect, ops.SetState))
 
 
 def best_orders(circuit: ops.LoweredCircuit, forecaster: Forecaster) -> list[MeasurementOrder]:
-    """Orders for a bound circuit: the best of each kind, then the next best by their forecasts."""
+    """Orders for a bound circuit: the best of each kind, then the next best by their bounds."""
     found = _all_orders(circuit, forecaster)
-    by_time = {forecaster.seconds(each.profile): each for each in found[::-1]}
-    orders = [by_time[key] for key in sorted(by_time) if key <= _MOST_SLOWDOWN * min(by_time)]
+    by_work = {forecaster.work(each.profile): each for each in found[::-1]}
+    orders = [by_work[key] for key in sorted(by_work) if key <= _MOST_SLOWDOWN * min(by_work)]
     firsts = {id(each) for each in {each.kind: each for each in reversed(orders)}.values()}
     return sorted(orders, key=lambda each: id(each) not in firsts)[:_MOST_OFFERED]
 

@@ -91,7 +91,7 @@ def build_template(
     for prefer_mpos in (False, True)[: 1 + has_choice]:
         policy = GatePolicy(prefer_mpos, may_relabel=may_reorder, has_distant_gates=bool(distant))
         templates.append(MpsTemplate(representation, settings, home, policy).written(body, tail))
-    return min(templates, key=lambda template: template.layout.counted_seconds).finish(circuit)
+    return min(templates, key=lambda template: template.layout.work).finish(circuit)
 
 
 def _is_distant(fused: FusedGate, site: dict[int, int]) -> bool:

@@ -290,6 +290,7 @@ def _account(mps: Mps, cut: SplitResult) -> None:
     dropped = cut.dropped / cut.total
     if dropped > 2.0 * NEGLIGIBLE_WEIGHT:
         totals.discarded_weight += dropped
+        totals.largest_drop = max(totals.largest_drop, dropped)
         totals.fidelity_estimate *= 1.0 - dropped
         distance = math.sqrt(dropped)
         if mps.dim == 4:  # ½‖δ‖₁ ≤ ½ · 2^(n/2) ‖δ‖₂, and nothing tighter holds in general
