@@ -10,36 +10,35 @@ Start at `NumuBackend.run` in `provider/backend.py`, or for the physics at `meth
 
 import importlib
 import sys
-import types
 from typing import TYPE_CHECKING, Any
 
+from qiskit_numu.noise.channels import (
+    amplitude_damping,
+    bit_flip,
+    bit_phase_flip,
+    depolarizing,
+    lindblad_channel,
+    phase_flip,
+    thermal_relaxation,
+)
+from qiskit_numu.noise.model import KrausNoiseModel
+from qiskit_numu.provider.backend import NumuBackend
+from qiskit_numu.provider.estimator import NumuEstimator
+from qiskit_numu.provider.gradient import NumuEstimatorGradient
+from qiskit_numu.provider.job import NumuJob
+from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
+from qiskit_numu.provider.result import NumuResult
+from qiskit_numu.provider.sampler import NumuSampler
+from qiskit_numu.unravelings.interface import Rotated, Unraveling
+from qiskit_numu.unravelings.quantities import (
+    effective_schmidt_rank,
+    optimal_mixing,
+    post_channel_non_unitarity,
+)
 from qiskit_numu.version import VERSION
 
 if TYPE_CHECKING:
-    from qiskit_numu.noise.channels import (
-        amplitude_damping,
-        bit_flip,
-        bit_phase_flip,
-        depolarizing,
-        lindblad_channel,
-        phase_flip,
-        thermal_relaxation,
-    )
-    from qiskit_numu.noise.model import KrausNoiseModel
-    from qiskit_numu.provider.backend import NumuBackend
-    from qiskit_numu.provider.estimator import NumuEstimator
-    from qiskit_numu.provider.gradient import NumuEstimatorGradient
-    from qiskit_numu.provider.job import NumuJob
-    from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
-    from qiskit_numu.provider.result import NumuResult
-    from qiskit_numu.provider.sampler import NumuSampler
     from qiskit_numu.studies.circuits import brickwork_circuit
-    from qiskit_numu.unravelings.interface import Rotated, Unraveling
-    from qiskit_numu.unravelings.quantities import (
-        effective_schmidt_rank,
-        optimal_mixing,
-        post_channel_non_unitarity,
-    )
 
 __version__ = VERSION
 
@@ -69,48 +68,18 @@ __all__ = [
     "thermal_relaxation",
 ]
 
-# Each name is loaded on first use. So a simulation does not import the studies, and nothing
-# imports Numba before a kernel is needed.
-_HOMES = {
-    "Entanglement": "provider.records",
-    "ExpectationValues": "provider.records",
-    "KrausNoiseModel": "noise.model",
-    "NumuBackend": "provider.backend",
-    "NumuEstimator": "provider.estimator",
-    "NumuEstimatorGradient": "provider.gradient",
-    "NumuJob": "provider.job",
-    "NumuResult": "provider.result",
-    "NumuSampler": "provider.sampler",
-    "Rotated": "unravelings.interface",
-    "Truncation": "provider.records",
-    "Unraveling": "unravelings.interface",
-    "amplitude_damping": "noise.channels",
-    "bit_flip": "noise.channels",
-    "bit_phase_flip": "noise.channels",
-    "brickwork_circuit": "studies.circuits",
-    "depolarizing": "noise.channels",
-    "effective_schmidt_rank": "unravelings.quantities",
-    "lindblad_channel": "noise.channels",
-    "optimal_mixing": "unravelings.quantities",
-    "phase_flip": "noise.channels",
-    "post_channel_non_unitarity": "unravelings.quantities",
-    "thermal_relaxation": "noise.channels",
-}
-
 
 def __getattr__(name: str) -> Any:
-    if name == "studies":
-        return importlib.import_module(f"{__name__}.studies")
-    if name not in _HOMES:
+    """The studies are loaded on first use, so that a simulation does not import them."""
+    if name not in ("studies", "brickwork_circuit"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return value
+    studies = importlib.import_module(f"{__name__}.studies")
+    return studies if name == "studies" else studies.brickwork_circuit
 
 
 # Pickles name a class by its module, and some hold `Rotated` or a function under these names.
 for _name in ("engine", "engine.unravelings", "engine.quantities"):
-    sys.modules[f"{__name__}.{_name}"] = _module = types.ModuleType(f"{__name__}.{_name}")
-    vars(_module)["__getattr__"] = __getattr__
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[__name__]
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,5 @@
 """A finished batch as bytes: a line of JSON, then the raw arrays that it lists. No pickle."""
 
-from __future__ import annotations
-
 import json
 import math
 from typing import Any, NamedTuple

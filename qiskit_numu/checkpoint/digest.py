@@ -18,18 +18,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import (
-    CASE_DEFAULT,
-    AnnotatedOperation,
-    ClassicalRegister,
-    Clbit,
-    ControlFlowOp,
-    ControlledGate,
-    ParameterExpression,
-    QuantumCircuit,
-    Store,
-    SwitchCaseOp,
-)
+from qiskit import circuit as qk
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, SparsePauliOp
@@ -38,7 +27,7 @@ from qiskit_numu.frontend.operations import Compute, LoweredCircuit
 from qiskit_numu.frontend.saves import is_save
 from qiskit_numu.noise.aer import save_subtype
 from qiskit_numu.noise.convert import instruction_channels
-from qiskit_numu.noise.keys import is_namesake
+from qiskit_numu.noise.tables import is_namesake
 
 _LOOP_VARIABLE = re.compile(r"_loop_i_\d+")
 _EXPRESSION_FIELDS = ("op", "name", "var", "value", "operand", "left", "right", "target", "index")
@@ -107,9 +96,9 @@ def _is_numeric(item: Any) -> bool:
 
 def _parts(item: Any) -> Any:
     """Return simpler values that stand for an object."""
-    if isinstance(item, QuantumCircuit):
+    if isinstance(item, qk.QuantumCircuit):
         return _circuit(item)
-    if isinstance(item, ParameterExpression | enum.Enum):
+    if isinstance(item, qk.ParameterExpression | enum.Enum):
         return str(item)
     if isinstance(item, np.ndarray | np.generic):
         return item.tolist()
@@ -129,7 +118,7 @@ def _parts(item: Any) -> Any:
     return getattr(item, "__qualname__", type(item).__name__)
 
 
-def _circuit(circuit: QuantumCircuit) -> list[Any]:
+def _circuit(circuit: qk.QuantumCircuit) -> list[Any]:
     qubits = {bit: index for index, bit in enumerate(circuit.qubits)}
     clbits = {bit: index for index, bit in enumerate(circuit.clbits)}
     parts: list[Any] = [len(qubits), len(clbits), circuit.global_phase]
@@ -143,21 +132,21 @@ def _circuit(circuit: QuantumCircuit) -> list[Any]:
     return parts
 
 
-def _instruction(instruction: Any, clbits: dict[Clbit, int]) -> list[Any]:
-    if isinstance(instruction, AnnotatedOperation):
+def _instruction(instruction: Any, clbits: dict[qk.Clbit, int]) -> list[Any]:
+    if isinstance(instruction, qk.AnnotatedOperation):
         return [instruction.modifiers, partial(_instruction, instruction.base_op, clbits)]
     if isinstance(instruction, Clifford):
         return [instruction.tableau]
-    if isinstance(instruction, Store):
+    if isinstance(instruction, qk.Store):
         return ["store", _classical([instruction.lvalue, instruction.rvalue], clbits)]
-    if isinstance(instruction, SwitchCaseOp):
+    if isinstance(instruction, qk.SwitchCaseOp):
         return ["switch", _classical([instruction.target, *instruction.cases_specifier()], clbits)]
     params = _classical(list(getattr(instruction, "params", ())), clbits)
-    if isinstance(instruction, ControlFlowOp):
+    if isinstance(instruction, qk.ControlFlowOp):
         condition = getattr(instruction, "condition", None)
         return [instruction.name, params, _classical(condition, clbits)]
     label = getattr(instruction, "label", None)
-    if isinstance(instruction, ControlledGate):
+    if isinstance(instruction, qk.ControlledGate):
         base = partial(_instruction, instruction.base_gate, clbits)
         return [label, params, instruction.num_ctrl_qubits, instruction.ctrl_state, base]
     if isinstance(instruction, PauliEvolutionGate):
@@ -173,11 +162,11 @@ def _instruction(instruction: Any, clbits: dict[Clbit, int]) -> list[Any]:
     return [instruction.name, label, params, getattr(instruction, "unit", None), subtype]
 
 
-def _classical(item: Any, clbits: dict[Clbit, int]) -> Any:
+def _classical(item: Any, clbits: dict[qk.Clbit, int]) -> Any:
     """Replace the clbits in a condition or an expression by their positions."""
-    if isinstance(item, Clbit):
+    if isinstance(item, qk.Clbit):
         return ["clbit", clbits[item]]
-    if isinstance(item, ClassicalRegister):
+    if isinstance(item, qk.ClassicalRegister):
         return ["register", [clbits[bit] for bit in item]]
     if isinstance(item, list | tuple):
         return [_classical(part, clbits) for part in item]
@@ -186,7 +175,7 @@ def _classical(item: Any, clbits: dict[Clbit, int]) -> Any:
         if isinstance(item, expr.Value):
             fields = [repr(item.value)]
         return [type(item).__name__, repr(item.type), partial(_classical, fields, clbits)]
-    return "default" if item is CASE_DEFAULT else item
+    return "default" if item is qk.CASE_DEFAULT else item
 
 
 class Fingerprint:
@@ -198,9 +187,8 @@ class Fingerprint:
         self._hashes: dict[int, str] = {}
         operations = [*lowered.body, None, *lowered.measurement_noise, *lowered.measurements]
         sizes = lowered.num_qubits, lowered.num_clbits, lowered.num_bits
-        self._fixed = digest(
-            [sizes, self._plain([lowered.global_phase, operations, lowered.readouts])]
-        )
+        parts = self._plain([lowered.global_phase, operations, lowered.readouts])
+        self._fixed = digest([sizes, parts])
 
     def at(self, values: Sequence[float] | np.ndarray) -> str:
         """Return the hash of the circuit with these values for its parameters."""

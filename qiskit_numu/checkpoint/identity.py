@@ -112,14 +112,12 @@ def may_place_readouts_otherwise(experiments: Sequence[Experiment]) -> bool:
 
     Joint errors and those written in the circuit then depended on which measurements were terminal.
     """
-    return any(
-        "roerror" in source.circuit.count_ops()
-        or any(
-            type(op) is Readout and len(op.bits) > 1 for op in [*lowered.body, *lowered.readouts]
-        )
-        for source in dict.fromkeys(experiment.source for experiment in experiments)
-        for lowered in [source.lowered]
-    )
+    for source in dict.fromkeys(experiment.source for experiment in experiments):
+        operations = [*source.lowered.body, *source.lowered.readouts]
+        has_joint = any(type(op) is Readout and len(op.bits) > 1 for op in operations)
+        if has_joint or "roerror" in source.circuit.count_ops():
+            return True
+    return False
 
 
 def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
@@ -134,10 +132,8 @@ def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
         names.remove("named")
     if "operations" in names and {"circuit", "noise_model", "parameter_binds"}.intersection(names):
         names.remove("operations")
-    return [
-        _PHRASES.get(name) or f"{name} was {stored[name]!r} and is now {call[name]!r}"
-        for name in names
-    ]
+    changes = {name: f"{name} was {stored[name]!r} and is now {call[name]!r}" for name in names}
+    return [_PHRASES.get(name, change) for name, change in changes.items()]
 
 
 def _model_noise(source: Source) -> list[Any]:
@@ -147,9 +143,8 @@ def _model_noise(source: Source) -> list[Any]:
     lowered = source.lowered
     channels: dict[object, str] = {}
     found: list[Any] = []
-    for place, operation in enumerate(
-        [*lowered.body, *lowered.measurement_noise, *lowered.readouts]
-    ):
+    operations = [*lowered.body, *lowered.measurement_noise, *lowered.readouts]
+    for place, operation in enumerate(operations):
         if isinstance(operation, Noise):
             if operation.channel not in channels:
                 channels[operation.channel] = digest(operation.channel)

@@ -95,14 +95,11 @@ class Checkpoint:
         call = identity.describe(self.experiments, memory) | {"seed_simulator": self.seed}
         if self.is_early:
             if unchecked := identity.unchecked(given):
-                caveats.append(
-                    f"does not record {', or '.join(unchecked)}, so a change goes unnoticed"
-                )
+                missing = ", or ".join(unchecked)
+                caveats.append(f"does not record {missing}, so a change goes unnoticed")
             if _thresholds(given) != _thresholds(self.experiments):
                 threshold = stored["truncation_threshold"]
-                caveats.append(
-                    f"keeps truncation_threshold={threshold}, which loses tiny amplitudes"
-                )
+                caveats.append(f"keeps truncation_threshold={threshold}, losing tiny amplitudes")
             differs = stored["noise_model"] != call["noise_model"]
             if differs and identity.may_place_readouts_otherwise(given):
                 call["noise_model"] = stored["noise_model"]

@@ -1,7 +1,5 @@
 """The loop on a job's own thread: hand batches out, take them back, store them, show progress."""
 
-from __future__ import annotations
-
 import math
 import os
 import threading
@@ -14,21 +12,13 @@ from queue import Empty, SimpleQueue
 
 from qiskit_numu.checkpoint.codec import Stored
 from qiskit_numu.execution import executors
+from qiskit_numu.execution import task as tasks
 from qiskit_numu.execution.executors import StopFile, Width
-from qiskit_numu.execution.memory import Budget, Crowded
+from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.progress import Pace, Progress
 from qiskit_numu.execution.schedule import ExperimentState, Schedule
 from qiskit_numu.execution.sizing import batch_seconds
-from qiskit_numu.execution.task import (
-    Assignment,
-    Report,
-    Stopped,
-    Task,
-    Watch,
-    highest,
-    planning,
-    run_task,
-)
+from qiskit_numu.execution.task import Assignment, Report, Stopped, Task, Watch
 from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.machinery.interface import Overrun, Peak
 from qiskit_numu.planner.candidate import MethodCandidate
@@ -96,7 +86,6 @@ class Driver:
         self._cores = min(cores, self._threads)
         self._resources = Resources(budget.fits, self._cores, 1 / len(schedule.states))
         self._shared = shared_plans([each.experiment for each in schedule.states], self._resources)
-        self._crowding: tuple[ExperimentState, int] | None = None  # and how many of its tasks fit
         self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
         self._again: deque[Task] = deque()
@@ -143,14 +132,12 @@ class Driver:
             self._stop_file = None
 
     def _capacity(self) -> int:
-        if self._crowding is not None and self._crowding[0].outcome is None:
-            return self._crowding[1]
         return self._threads if self._width is None else self._width.tasks
 
     def _position(self) -> tuple[float, int, Peak | None]:
         watches = [task.watch for task in self._flying]
         done = self._schedule.done + sum(watch.done for watch in watches)
-        return done, self._schedule.total, highest([self._peak, *(w.peak for w in watches)])
+        return done, self._schedule.total, tasks.highest([self._peak, *(w.peak for w in watches)])
 
     def _task(self, assignments: list[Assignment], losses: int = 0) -> Task:
         watch = Watch(self._budget, self._stop, self._stop_file)
@@ -182,7 +169,7 @@ class Driver:
             self._pace.expect(sweep.compiled.winner, work, len(sweep.points))
             self._schedule.open(sweep.compiled.program(sweep.points))
             return True
-        with planning(self._budget, self._stop):
+        with tasks.planning(self._budget, self._stop):
             common, stored = self._shared.get(state.experiment), state.stored
             is_new = state.index not in self._plans
             shared = common.compile(state.experiment) if common and is_new else None
@@ -190,9 +177,8 @@ class Driver:
                 self._expect(state, shared[0], shared[0].work)
                 program = shared[1]
             else:
-                plan = self._plans.get(state.index) or Plan(
-                    state.experiment, self._resources, stored
-                )
+                known = self._plans.get(state.index)
+                plan = known or Plan(state.experiment, self._resources, stored)
                 self._plans[state.index] = plan
                 self._expect(state, plan.leader, plan.work, plan.warning)  # the search may be long
                 program = plan.program()
@@ -236,15 +222,15 @@ class Driver:
         executor, landed = self._options.executor, self._landed
         if executor is not None:
             with forks.resting():
-                future = executor.submit(run_task, task)
+                future = executor.submit(tasks.run_task, task)
             self._flying[task] = (time.perf_counter(), future)
             future.add_done_callback(lambda done: landed.put((task, done)))
             return
         inline = _INLINE_SECONDS if self._schedule.experiments_left else _INLINE_LAST_SECONDS
         if task.assignments[0].seconds < inline and not self._again:
-            self._settle(task, run_task(task))
+            self._settle(task, tasks.run_task(task))
         else:
-            spawn(lambda: landed.put((task, run_task(task))))
+            spawn(lambda: landed.put((task, tasks.run_task(task))))
             self._flying[task] = (0.0, None)
 
     def _collect(self) -> None:
@@ -279,20 +265,17 @@ class Driver:
             state = self._schedule.states[assignment.experiment]
             if assignment.restarts != state.restarts:
                 continue
-            batch = Stored(
-                state.index, assignment.program.metadata, tally.copy() if self._store else tally
-            )
+            kept = tally.copy() if self._store else tally
+            batch = Stored(state.index, assignment.program.metadata, kept)
             self._schedule.add(state, tally, seconds)
             if state.outcome is not None and not self._stands(state, state.outcome):
-                self._schedule.restart(
-                    state
-                )  # its last batch is not stored, so it never looks done
+                self._schedule.restart(state)  # its last batch is not stored, so it is not done
                 continue
             if self._store is not None:
                 self._store(batch)
             if state.outcome is not None:
                 self._plans.pop(state.index, None)
-        self._peak = highest([self._peak, report.peak])
+        self._peak = tasks.highest([self._peak, report.peak])
         if report.error is not None and not self._stop.is_set():
             failed, *rest = task.assignments[len(report.finished) :]
             if again := self._recover(failed, report.error) + rest:
@@ -302,7 +285,7 @@ class Driver:
         """Return whether a finished run is the result, or must be repeated more accurately."""
         if not outcome.metadata.cap:
             return True
-        with planning(self._budget, self._stop):
+        with tasks.planning(self._budget, self._stop):
             if state.index in self._plans:
                 return self._plans[state.index].accepts(outcome)
             if ErrorModel(state.experiment).excess(outcome) <= 1:
@@ -315,17 +298,14 @@ class Driver:
         state = self._schedule.states[failed.experiment]
         if failed.restarts != state.restarts:
             return []
-        if isinstance(error, Crowded):
-            self._crowding = state, max(1, min(len(self._flying), self._capacity() - 1))
-        elif isinstance(error, Stopped):  # the worker has another temporary folder
+        if isinstance(error, Stopped):  # the worker has another temporary folder
             self._remove_stop_file()
         elif isinstance(error, MemoryError) and _holds_several_states(failed):
             state.share, failed = False, failed._replace(batch=failed.batch._replace(share=False))
         elif isinstance(error, MemoryError | Overrun) and not failed.program.metadata.is_sweep:
-            with planning(self._budget, self._stop):
+            with tasks.planning(self._budget, self._stop):
                 self._revise(state, error, failed.batch.limit)
             self._schedule.restart(state)
-            self._crowding = None
             for task in self._flying:
                 task.watch.is_dropped = all(a.experiment == state.index for a in task.assignments)
             return []

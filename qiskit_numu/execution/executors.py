@@ -77,10 +77,8 @@ def explain(error: Exception) -> Exception:
     missing = isinstance(error, ImportError) and "qiskit_numu" in str(error)
     if not (too_old or missing):
         return error
-    clear = RuntimeError(
-        f"The job comes from qiskit-numu {_build()}, but a worker has another version or none. "
-        + ADVICE
-    )
+    problem = f"The job comes from qiskit-numu {_build()}, but a worker has another version or none"
+    clear = RuntimeError(f"{problem}. {ADVICE}")
     clear.__cause__ = error
     return clear
 
@@ -96,8 +94,7 @@ class Width:
         self._executor = executor
         self._given = max_workers
         self._reported: int | None = None
-        self._observed = usable_cores()
-        self._asked = -math.inf
+        self._observed, self._asked = usable_cores(), -math.inf
 
     @property
     def workers(self) -> int:

@@ -47,7 +47,7 @@ class Progress:
         self._next = time.monotonic() + _REDRAW_SECONDS
         try:
             if self._wanted is None:
-                self._wanted = _in_notebook() or sys.stderr.isatty()
+                self._wanted = is_watched()
             if not self._wanted:
                 return
             if self._bar is None:
@@ -67,9 +67,8 @@ class Progress:
     def _open(self, total: int) -> Any:
         widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
         tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
-        bar = tqdm(
-            total=total, initial=self._initial, unit="trajectories", bar_format=_FORMAT, smoothing=0
-        )
+        style = {"unit": "trajectories", "bar_format": _FORMAT, "smoothing": 0}
+        bar = tqdm(total=total, initial=self._initial, **style)
         bar.start_t -= time.monotonic() - self._start
         return bar
 
@@ -77,6 +76,11 @@ class Progress:
 def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def is_watched() -> bool:
+    """Whether a user is likely to see what is printed: in a notebook or a terminal."""
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Pace:

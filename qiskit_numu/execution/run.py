@@ -12,7 +12,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 from qiskit_numu.checkpoint.store import Checkpoint
-from qiskit_numu.execution import task
 from qiskit_numu.execution.driver import Driver, RunOptions
 from qiskit_numu.execution.executors import fork_now
 from qiskit_numu.execution.memory import Budget, check_saves, check_shots, check_states
@@ -30,7 +29,6 @@ from qiskit_numu.threads import forks
 from qiskit_numu.threads.pool import spawn, usable_cores
 
 _EXIT_SECONDS = 5.0
-_SMALL_OPERATIONS = 500
 
 _active: set[Run] = set()
 
@@ -80,9 +78,8 @@ class Run:
         self.seed = draw_seed() if options.seed is None else int(options.seed)
         self._checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
-            self._checkpoint = Checkpoint(
-                options.checkpoint, experiments, options.memory, options.seed
-            )
+            path = options.checkpoint
+            self._checkpoint = Checkpoint(path, experiments, options.memory, options.seed)
             self.seed, experiments = self._checkpoint.seed, self._checkpoint.experiments
         self.status = Status.RUNNING
         self.error: BaseException | None = None
@@ -94,8 +91,6 @@ class Run:
         self._stop, self._ended = threading.Event(), threading.Event()
         self._restored = threading.Lock()  # held until the states are made and restored
         self._restored.acquire()
-        self._unclaimed = threading.Lock()  # whoever takes it drives the run
-        self._is_small = _is_small(experiments, options)
         _active.add(self)
         try:
             spawn(self._drive)
@@ -114,8 +109,6 @@ class Run:
         """Return whether the run ended within the timeout. Ctrl-C cancels it."""
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         try:
-            if timeout is None and self._is_small:
-                self._drive()  # handing it to another core would double its time
             # In slices, because an endless wait cannot be interrupted on every system.
             while not self._ended.wait(min(0.25, deadline - time.monotonic())):
                 if time.monotonic() >= deadline:
@@ -136,26 +129,16 @@ class Run:
             return [state.so_far() for state in self._states] or [None] * len(self.experiments)
 
     def _drive(self) -> None:
-        if not self._unclaimed.acquire(blocking=False):
-            return
         driver = None
         try:
             with forks.working():
                 self._restore()
-                schedule = Schedule(
-                    self._states, self._budget, self._states_lock, self._options.memory
-                )
+                options, budget = self._options, self._budget
+                schedule = Schedule(self._states, budget, self._states_lock, options.memory)
                 store = None if self._checkpoint is None else self._checkpoint.store
-                driver = Driver(
-                    schedule, self._pace, self._options, self._budget, self._stop, store
-                )
+                driver = Driver(schedule, self._pace, options, budget, self._stop, store)
                 driver.run()
                 self._end(Status.DONE)
-        except KeyboardInterrupt as error:
-            if threading.current_thread() is not threading.main_thread():
-                return self._end(Status.ERROR, error)
-            driver = None  # it may have been anywhere, so its workers must stop by themselves
-            raise
         except BaseException as error:
             self._end(Status.ERROR, error)
         finally:
@@ -197,7 +180,7 @@ class Run:
         """End a forked child's copy of the run, which has no threads to finish it."""
         self._states_lock, self._status_lock = threading.Lock(), threading.Lock()
         self._stop, self._ended = threading.Event(), threading.Event()
-        self._restored, self._checkpoint, self._is_small = threading.Lock(), None, False
+        self._restored, self._checkpoint = threading.Lock(), None
         self._ended.set()
         message = "This job runs in the process that started it. Wait for it there, not in a fork."
         self._end(Status.ERROR, RuntimeError(message))
@@ -208,14 +191,6 @@ def _heaviest(experiments: Sequence[Experiment]) -> tuple[Experiment, int]:
     counts = Counter(experiment.source for experiment in experiments)
     first = max(experiments, key=lambda each: counts[each.source] * len(each.source.lowered.body))
     return first, counts[first.source]
-
-
-def _is_small(experiments: Sequence[Experiment], options: RunOptions) -> bool:
-    """Return whether a caller who waits for a run may as well drive it."""
-    if options.executor is not None or options.checkpoint is not None or len(experiments) > 8:
-        return False
-    operations = sum(len(experiment.source.lowered.body) for experiment in experiments)
-    return operations <= _SMALL_OPERATIONS and task.has_run
 
 
 @atexit.register

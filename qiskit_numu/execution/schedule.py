@@ -122,11 +122,8 @@ class ExperimentState:
                 return
             outcome = outcome_of(self.metadata, self.prefix, self.seed, self.seconds)
             extend = self.experiment.extend
-            wanted = (
-                0
-                if extend is None or outcome.metadata.is_sampling_free
-                else self._granted(extend(outcome))
-            )
+            is_open = not outcome.metadata.is_sampling_free
+            wanted = self._granted(extend(outcome)) if extend and is_open else 0
             if wanted > self.finished:
                 self.total = min(wanted, _MAX_GROWTH * self.finished)
             else:
@@ -233,9 +230,8 @@ class Schedule:
         state.cursor += size
         if not state.gap():
             self._ready.popleft()
-        return Assignment(
-            state.index, state.program, batch, state.sizer.seconds(size), state.restarts
-        )
+        seconds = state.sizer.seconds(size)
+        return Assignment(state.index, state.program, batch, seconds, state.restarts)
 
     def add(self, state: ExperimentState, tally: Tally, seconds: float) -> None:
         """Take in a finished batch."""

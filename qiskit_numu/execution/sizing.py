@@ -4,8 +4,6 @@ Large batches are cheaper per trajectory, because equal histories are evolved on
 Small ones lose less to a kill, and let the workers finish together.
 """
 
-from __future__ import annotations
-
 import math
 
 from qiskit_numu.execution.memory import MB

@@ -1,13 +1,12 @@
 """What a worker is handed and what it hands back, be it a thread or another machine."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import threading
 import time
 import traceback
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -31,7 +30,6 @@ class Stopped(Exception):
 
 
 _POLL_SECONDS = 0.02
-has_run = False  # whether this process has got past the slow start of its first batch
 
 
 @contextlib.contextmanager
@@ -134,6 +132,7 @@ def _remote_watch(*_: object) -> None:
     raise RuntimeError(f"The job comes from an older version than the worker's. {executors.ADVICE}")
 
 
+@dataclass(eq=False)
 class Task:
     """Some assignments to run one after the other. Pickled, it arrives as a parcel.
 
@@ -141,10 +140,9 @@ class Task:
         losses: how often an executor has lost these assignments.
     """
 
-    def __init__(self, assignments: list[Assignment], watch: Watch, losses: int = 0) -> None:
-        self.assignments = assignments
-        self.watch = watch
-        self.losses = losses
+    assignments: list[Assignment]
+    watch: Watch
+    losses: int = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SimpleNamespace, (), executors.pack((self.assignments, self.watch))
@@ -167,10 +165,8 @@ def _run_assignments(task: Task) -> Report:
             watch.check()
             finished.append(_run_when_it_fits(assignment, watch))
             watch.finish(assignment.batch)
-    except (Crowded, Overrun) as error:
-        return Report(
-            finished, type(error)(*error.args)
-        )  # without the traceback, which holds the states
+    except Overrun as error:
+        return Report(finished, Overrun(*error.args))  # a traceback would hold the states
     except MemoryError as error:
         return Report(finished, MemoryError(str(error)))
     except BaseException as error:
@@ -183,16 +179,10 @@ def _run_assignments(task: Task) -> Report:
 
 
 def _run_when_it_fits(assignment: Assignment, watch: Watch) -> tuple[Tally, float]:
-    """Settle a remote worker's crowding here: the job could only slow all its workers down."""
-    while watch.remote:
-        with contextlib.suppress(Crowded):
-            return _run_assignment(assignment, watch)
-        watch.wait_for_room()
-    return _run_assignment(assignment, watch)
-
-
-def _run_assignment(assignment: Assignment, watch: Watch) -> tuple[Tally, float]:
-    global has_run
+    """A batch that is crowded out of memory by others starts again once there is room."""
     assignment.program.prepare()
-    has_run, watch.is_running, start = True, True, time.perf_counter()
-    return assignment.program.run(assignment.batch, watch), time.perf_counter() - start
+    while True:
+        watch.is_running, start = True, time.perf_counter()
+        with contextlib.suppress(Crowded):
+            return assignment.program.run(assignment.batch, watch), time.perf_counter() - start
+        watch.wait_for_room()

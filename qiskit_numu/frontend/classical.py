@@ -6,15 +6,8 @@ from typing import Any
 from qiskit.circuit import Clbit
 from qiskit.circuit.classical import expr, types
 
-from qiskit_numu.frontend import limits
-from qiskit_numu.frontend.expressions import (
-    FLOAT_BITS,
-    OPERATORS,
-    Assign,
-    Token,
-    bits_read,
-    evaluate,
-)
+from qiskit_numu.frontend import expressions, limits
+from qiskit_numu.frontend.expressions import Assign, Token
 from qiskit_numu.frontend.operations import Compute, Jump, Match, Operation, TruthTable
 
 Clbits = Mapping[Clbit, int]
@@ -30,7 +23,7 @@ _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 def _kind(type_: types.Type) -> tuple[str, int]:
     if type_.kind is types.Bool:
         return "bool", 1
-    return ("uint", type_.width) if type_.kind is types.Uint else ("float", FLOAT_BITS)
+    return ("uint", type_.width) if type_.kind is types.Uint else ("float", expressions.FLOAT_BITS)
 
 
 class Memory:
@@ -80,14 +73,13 @@ class Memory:
         """
         outer, self._units, self._saw_stretch = self._units, set(), False
         try:
-            value = evaluate(self.compile(node, {}), {})
+            value = expressions.evaluate(self.compile(node, {}), {})
             unit = "dt" if self._dt is None and True in self._units else "s"
         finally:
             self._units = outer
         if value is None or not value >= 0:
-            if not self._saw_stretch and (
-                value is None or not value > -_NEGATIVE_DURATION_TOLERANCE
-            ):
+            is_valid = value is not None and value > -_NEGATIVE_DURATION_TOLERANCE
+            if not self._saw_stretch and not is_valid:
                 raise ValueError(f"The duration of a delay is negative or undefined: {node}.")
             value = 0.0
         return (round(value) if unit == "dt" else value), unit, self._saw_stretch
@@ -147,7 +139,7 @@ class Memory:
         if isinstance(node, expr.Index):
             return self._index(node, clbits)
         name = node.op.name.lower() if isinstance(node, expr.Unary | expr.Binary) else None
-        if name not in OPERATORS:
+        if name not in expressions.OPERATORS:
             raise ValueError(f"The classical expression {node} cannot be simulated.")
         if isinstance(node, expr.Binary):
             return (name, kind, width), (node.left, node.right)
@@ -255,11 +247,11 @@ def _conjunction(left: Any, right: Any, sense: bool) -> list[Any] | None:
 
 def _as_table(tokens: Tokens) -> tuple[TruthTable | None, bool] | None:
     """Tabulates a narrow condition. A constant one has no table, only its value."""
-    bits = bits_read(tokens)
+    bits = expressions.bits_read(tokens)
     if len(bits) > _TABLE_BITS:
         return None
     rows = (dict(zip(*match(bits, value), strict=True)) for value in range(1 << len(bits)))
-    table = [evaluate(tokens, row) for row in rows]
+    table = [expressions.evaluate(tokens, row) for row in rows]
     if None in table:
         return None
     return (TruthTable(bits, tuple(map(bool, table))), True) if bits else (None, bool(table[0]))

@@ -20,9 +20,8 @@ from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.threads.stopping import stoppable
 
 UNREAD, DIAGONAL, ANY = 0b0001, 0b1001, 0b1111  # the masks {I}, {I, Z} and {I, X, Y, Z}
-_MASK_OF = (
-    dict.fromkeys("X+-", 0b0011) | dict.fromkeys("Yrl", 0b0101) | dict.fromkeys("Z01", DIAGONAL)
-)
+_MASKS = {"X+-": 0b0011, "Yrl": 0b0101, "Z01": DIAGONAL}
+_MASK_OF = {letter: mask for letters, mask in _MASKS.items() for letter in letters}
 
 _COLLAPSES = (ops.Measure, ops.Reset)
 EVERY_QUBIT = -1  # a set of qubits is an integer with bit q for qubit q

@@ -16,22 +16,17 @@ from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder
 from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.frontend.control_flow import LOOP_EXITS, ControlFlow, Scope, Scopes
+from qiskit_numu.frontend.gates import unitaries
 from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary, phase, preparation
-from qiskit_numu.frontend.gates.unitaries import (
-    Qubits,
-    Unitaries,
-    by_name,
-    definition_of,
-    is_standard,
-)
+from qiskit_numu.frontend.gates.unitaries import Qubits, Unitaries
 from qiskit_numu.frontend.operations import Compute, Gate, LoweredCircuit, Noise, Readout
 from qiskit_numu.frontend.saves import SaveReader, is_save
 from qiskit_numu.frontend.timing import Timing, annotation_of, around_noise
 from qiskit_numu.frontend.writer import GATES, OperationWriter
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
 from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.keys import is_namesake
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
+from qiskit_numu.noise.tables import is_namesake
 
 # At this depth, and at any `for` loop, the circuit's unrolled size is checked before going on.
 _SIZE_CHECK_DEPTH = 6
@@ -157,7 +152,7 @@ class _Lowering:
     def _other(self, instruction: Any, qubits: Qubits, clbits: Any, scope: Scope) -> Scopes:
         """Any instruction but the common ones."""
         writer, bits = self._writer, [scope.clbits[bit] for bit in clbits]
-        instruction = by_name(instruction)
+        instruction = unitaries.by_name(instruction)
         if isinstance(instruction, PlacedNoise):
             self._channel(instruction, instruction.parts, qubits)
         elif (placed := instruction_channels(instruction)) is not None:
@@ -250,7 +245,7 @@ class _Lowering:
                 self._writer.reset(qubit)
             self._writer.pieces(preparation(instruction.params, qubits))
         elif (pieces := self._direct(instruction, qubits)) is not None:
-            definition = definition_of(instruction) if noisy else None
+            definition = unitaries.definition_of(instruction) if noisy else None
             if definition is not None:  # try the definition, and keep it only if it gets noise
                 mark, placed = self._writer.mark(), self._placer.placed
                 yield _definition_scope(definition, qubits, bits, True)
@@ -261,7 +256,7 @@ class _Lowering:
             self._writer.pieces(pieces)
             if noisy and definition is None:
                 self._writer.noise(self._placer.after(instruction, qubits))
-        elif (definition := definition_of(instruction)) is not None:
+        elif (definition := unitaries.definition_of(instruction)) is not None:
             self._unitaries.note_definition(instruction)
             yield _definition_scope(definition, qubits, bits, noisy)
         else:
@@ -333,4 +328,4 @@ def _is_elementary(gate: Any) -> bool:
     if isinstance(gate, qk.AnnotatedOperation):
         return False
     kinds = library.UnitaryGate, library.DiagonalGate, library.UCGate, library.PauliGate
-    return isinstance(gate, kinds) or _has_amplitudes(gate) or is_standard(gate)
+    return isinstance(gate, kinds) or _has_amplitudes(gate) or unitaries.is_standard(gate)

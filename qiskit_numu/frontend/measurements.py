@@ -19,22 +19,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any, NamedTuple
 
-from qiskit_numu.frontend.operations import (
-    ON_QUBITS,
-    Compute,
-    Gate,
-    Inspect,
-    Jump,
-    Label,
-    LayerEnd,
-    LoweredCircuit,
-    Measure,
-    Noise,
-    ProductSum,
-    Readout,
-    Reset,
-    SetState,
-)
+from qiskit_numu.frontend import operations as ops
 from qiskit_numu.noise.placement import NoisePlacer
 
 
@@ -45,7 +30,7 @@ class Misread(NamedTuple):
         rank: its place among the model's errors, or infinity if it stands in the circuit.
     """
 
-    readout: Readout
+    readout: ops.Readout
     rank: float = inf
 
 
@@ -57,14 +42,14 @@ class Pause(NamedTuple):
             or delay that every shot passes once.
     """
 
-    noise: list[Noise]
+    noise: list[ops.Noise]
     optional: bool
 
 
 class Idle(NamedTuple):
     """A one-qubit channel of a barrier or delay. It is left out after a terminal measurement."""
 
-    noise: Noise
+    noise: ops.Noise
 
 
 @dataclass(eq=False, slots=True)
@@ -84,7 +69,7 @@ class Measurement:
     qubit: int
     bit: int
     operands: tuple[int, ...]
-    noise: list[Noise]
+    noise: list[ops.Noise]
     noisy: bool
     dynamic: bool
     name: str = "measure"
@@ -100,17 +85,17 @@ def tie(measurements: Sequence[Measurement]) -> None:
 
 def touched(operation: Any) -> tuple[Sequence[int], Sequence[int]]:
     """The qubits that an operation acts on, and the bits that it reads or writes."""
-    if isinstance(operation, ON_QUBITS):
+    if isinstance(operation, ops.ON_QUBITS):
         return operation.qubits, ()
-    if isinstance(operation, Reset):
+    if isinstance(operation, ops.Reset):
         return (operation.qubit,), ()
-    if isinstance(operation, Readout):
+    if isinstance(operation, ops.Readout):
         return (), operation.bits
     if isinstance(operation, Misread):
         return (), operation.readout.bits
-    if isinstance(operation, Jump) and operation.condition is not None:
+    if isinstance(operation, ops.Jump) and operation.condition is not None:
         return (), operation.condition.bits
-    if isinstance(operation, Compute):
+    if isinstance(operation, ops.Compute):
         return (), operation.function.bits
     return (), ()
 
@@ -154,7 +139,7 @@ def _attach(together: dict[int, Measurement], last: Measurement, placer: NoisePl
     for qubits, probabilities, rank in placer.readouts(together, names):
         if len(qubits) > 1:
             after.update(dict.fromkeys(qubits, last))
-        readout = Readout(tuple(together[qubit].bit for qubit in qubits), probabilities)
+        readout = ops.Readout(tuple(together[qubit].bit for qubit in qubits), probabilities)
         after[qubits[0]].misreads.append(Misread(readout, rank))
 
 
@@ -175,17 +160,17 @@ class _Queues:
         for position, operation in enumerate(operations):
             if isinstance(operation, Measurement):
                 self._measure(operation, position)
-            elif isinstance(operation, Reset):
+            elif isinstance(operation, ops.Reset):
                 self._reset.add(operation.qubit)
                 self._disturbed.add(operation.qubit)
             elif isinstance(operation, Pause):
                 self._disturbed.update(qubit for noise in operation.noise for qubit in noise.qubits)
-            elif not isinstance(operation, LayerEnd):
+            elif not isinstance(operation, ops.LayerEnd):
                 self._end(*touched(operation))
-                if isinstance(operation, Gate | ProductSum | Noise):
+                if isinstance(operation, ops.Gate | ops.ProductSum | ops.Noise):
                     self._end(self._reset, ())
                     self._reset.clear()
-                self._section += isinstance(operation, Jump | Label)
+                self._section += isinstance(operation, ops.Jump | ops.Label)
                 self._run += 1
                 self._row = []
         self._end(list(self._of_qubit), ())
@@ -193,14 +178,10 @@ class _Queues:
     def _measure(self, operation: Measurement, position: int) -> None:
         qubit, section = operation.qubit, self._section if operation.dynamic else 0
         queue = self._of_qubit[qubit]
-        afresh = queue and (
-            operation.noise or qubit in self._disturbed or queue[0].run != self._run
-        )
-        self._end(
-            [*operation.operands, qubit] if afresh else operation.operands,
-            [operation.bit],
-            self._run,
-        )
+        is_disturbed = operation.noise or qubit in self._disturbed
+        afresh = queue and (is_disturbed or queue[0].run != self._run)
+        operands = [*operation.operands, qubit] if afresh else operation.operands
+        self._end(operands, [operation.bit], self._run)
         self._reset.discard(qubit)
         self._disturbed.discard(qubit)
         if any(qubit == other.qubit or operation.bit == other.bit for other in self._row):
@@ -241,7 +222,7 @@ class _Queues:
         _attach({qubit: each.measurement for qubit, each in found.items()}, last, self._placer)
 
 
-def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
+def postpone(operations: Sequence[Any], lowered: ops.LoweredCircuit) -> None:
     """Completes a lowered circuit, given the operations from its first measurement to its end."""
     candidates, blocked = _find_obstacles(operations)
     staying = _with_tied(blocked)
@@ -249,7 +230,7 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
     misreads = []
     before_barrier: list[Measurement] = []  # the first terminal ones that precede a `LayerEnd`
     for position, operation in enumerate(operations):
-        if type(operation) in ON_QUBITS:
+        if type(operation) in ops.ON_QUBITS:
             lowered.body.append(operation)
         elif position in candidates and candidates[position] not in staying:
             if isinstance(operation, Measurement):
@@ -257,19 +238,18 @@ def postpone(operations: Sequence[Any], lowered: LoweredCircuit) -> None:
             elif isinstance(operation, Misread):
                 misreads.append(operation)
         elif isinstance(operation, Measurement):
-            lowered.body += [*operation.noise, Measure(operation.qubit, operation.bit)]
-        elif isinstance(operation, LayerEnd):
+            lowered.body += [*operation.noise, ops.Measure(operation.qubit, operation.bit)]
+        elif isinstance(operation, ops.LayerEnd):
             lowered.body.append(operation)
             before_barrier = before_barrier or terminal.copy()
         else:
-            lowered.body.append(
-                operation[0] if isinstance(operation, Misread | Idle) else operation
-            )
+            is_wrapped = isinstance(operation, Misread | Idle)
+            lowered.body.append(operation[0] if is_wrapped else operation)
     lowered.measurement_noise = [noise for each in terminal for noise in each.noise]
-    lowered.measurements = [Measure(each.qubit, each.bit) for each in terminal]
+    lowered.measurements = [ops.Measure(each.qubit, each.bit) for each in terminal]
     lowered.readouts = _in_stored_order(misreads, terminal)
-    if before_barrier or (terminal and Measure in map(type, lowered.body)):
-        gates = (each for each in lowered.body if isinstance(each, Gate | ProductSum))
+    if before_barrier or (terminal and ops.Measure in map(type, lowered.body)):
+        gates = (each for each in lowered.body if isinstance(each, ops.Gate | ops.ProductSum))
         used = {qubit for gate in gates for qubit in gate.qubits}
         lowered.ends_monitored = not used <= {each.qubit for each in before_barrier or terminal}
 
@@ -289,7 +269,7 @@ def _find_obstacles(
     of_bit: dict[int, Measurement] = {}  # and into each bit
     idled: set[Measurement] = set()
     for position, operation in enumerate(operations):
-        if type(operation) in ON_QUBITS:  # the commonest case, so it is tested first
+        if type(operation) in ops.ON_QUBITS:  # the commonest case, so it is tested first
             blocked += map(of_qubit.get, operation.qubits)
         elif isinstance(operation, Measurement):
             blocked += [of_bit.get(operation.bit), operation if operation.dynamic else None]
@@ -301,12 +281,10 @@ def _find_obstacles(
             if (previous := of_qubit.get(operation.noise.qubits[0])) is not None:
                 candidates[position] = previous
                 idled.add(previous)
-        elif isinstance(operation, Misread) and all(
-            bit in of_bit for bit in operation.readout.bits
-        ):
+        elif isinstance(operation, Misread) and of_bit.keys() >= set(operation.readout.bits):
             tie([of_bit[bit] for bit in operation.readout.bits])
             candidates[position] = of_bit[operation.readout.bits[0]]
-        elif isinstance(operation, Inspect | SetState):
+        elif isinstance(operation, ops.Inspect | ops.SetState):
             blocked += of_qubit.values()
         else:
             qubits, bits = touched(operation)
@@ -326,7 +304,7 @@ def _with_tied(blocked: Iterable[Measurement | None]) -> set[Measurement]:
     return found
 
 
-def _in_stored_order(misreads: list[Misread], terminal: list[Measurement]) -> list[Readout]:
+def _in_stored_order(misreads: list[Misread], terminal: list[Measurement]) -> list[ops.Readout]:
     """Sorts the postponed readout errors into the order that the hashes in checkpoints assume.
 
     The model's errors of each qubit's first measurement come first, by rank, then those of the

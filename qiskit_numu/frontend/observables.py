@@ -8,9 +8,9 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_numu.frontend.limits import MAX_NUMBER
+from qiskit_numu.linalg.qubits import LETTERS
 
 _KINDS = (str, Pauli, SparsePauliOp, SparseObservable, Mapping)
-_LETTERS = frozenset("IXYZ01+-rl")
 
 
 class Term(NamedTuple):
@@ -97,7 +97,7 @@ def _sparse_list(value: Any, num_qubits: int, name: str) -> list[tuple[str, Any,
 
 def _from_label(label: str, num_qubits: int, name: str) -> SparsePauliOp | SparseObservable:
     """A leading + or − is a projector if the label then has the circuit's width, else a sign."""
-    if len(label) == num_qubits and _LETTERS.issuperset(label):
+    if len(label) == num_qubits and set(LETTERS).issuperset(label):
         return SparseObservable.from_label(str(label))
     try:
         return SparsePauliOp(Pauli(label))

@@ -113,20 +113,9 @@ class SetState(NamedTuple):
 
 
 ON_QUBITS = (Gate, ProductSum, Noise)  # the kinds that have `qubits`
-Operation = (
-    Gate
-    | ProductSum
-    | Noise
-    | Measure
-    | Reset
-    | Readout
-    | LayerEnd
-    | Label
-    | Jump
-    | Compute
-    | Inspect
-    | SetState
-)
+_Quantum = Gate | ProductSum | Noise | Measure | Reset
+_Classical = Readout | Label | Jump | Compute
+Operation = _Quantum | _Classical | LayerEnd | Inspect | SetState
 
 
 @dataclass(eq=False)

@@ -8,20 +8,11 @@ import numpy as np
 from qiskit.circuit import Instruction
 
 from qiskit_numu.frontend import limits
-from qiskit_numu.frontend.operations import (
-    Gate,
-    Inspect,
-    LayerEnd,
-    LoweredCircuit,
-    Noise,
-    ProductSum,
-    Reset,
-    SetState,
-)
+from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.writer import OperationWriter
 from qiskit_numu.linalg import matrix_products
 from qiskit_numu.noise.aer import save_subtype
-from qiskit_numu.noise.keys import is_namesake
+from qiskit_numu.noise.tables import is_namesake
 
 _KINDS = {
     "save_expval": "expectation_value",
@@ -118,23 +109,23 @@ class SaveRequest:
         )
 
 
-def requests_of(circuit: LoweredCircuit) -> tuple[SaveRequest, ...]:
+def requests_of(circuit: ops.LoweredCircuit) -> tuple[SaveRequest, ...]:
     """What a circuit's saves ask for, each once."""
-    by_label = {op.request.label: op.request for op in circuit.body if type(op) is Inspect}
+    by_label = {op.request.label: op.request for op in circuit.body if type(op) is ops.Inspect}
     return tuple(by_label.values())
 
 
-def per_shot_save(circuit: LoweredCircuit) -> SaveRequest | None:
+def per_shot_save(circuit: ops.LoweredCircuit) -> SaveRequest | None:
     """A save that lists a value of each shot's own state, if the circuit has one."""
     listed = (each for each in requests_of(circuit) if each.mode == "list" and not each.is_process)
     return next(listed, None)
 
 
-def without_processes(circuit: LoweredCircuit) -> LoweredCircuit:
+def without_processes(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
     """The circuit without its saves of unitaries and superoperators, which need no method."""
     if not any(request.is_process for request in requests_of(circuit)):
         return circuit
-    body = [op for op in circuit.body if not (type(op) is Inspect and op.request.is_process)]
+    body = [op for op in circuit.body if not (type(op) is ops.Inspect and op.request.is_process)]
     return replace(circuit, body=body)
 
 
@@ -157,7 +148,7 @@ class SaveReader:
         """One instruction. A nested one may repeat an equal save, as in an unrolled loop."""
         if instruction.name in _SETS:
             self._need_all(instruction, qubits)
-            self._writer.save(SetState(_read_state(instruction, len(qubits))))
+            self._writer.save(ops.SetState(_read_state(instruction, len(qubits))))
             return
         request = self._request(instruction, qubits)
         if request.value_bytes > limits.MAX_SAVE_BYTES:
@@ -171,7 +162,7 @@ class SaveReader:
                 f"Two save instructions have the label '{request.label}'. Give each its own."
             )
         self._writer.phase_matters |= request.needs_pure_state or request.kind == "unitary"
-        self._writer.save(Inspect(first))
+        self._writer.save(ops.Inspect(first))
 
     def _request(self, instruction: Any, qubits: tuple[int, ...]) -> SaveRequest:
         kind = _KINDS.get(instruction.name)
@@ -201,8 +192,8 @@ class SaveReader:
         return SaveRequest(label, kind, mode, mode != subtype, qubits, terms, indices)
 
     def _check_process(self, request: SaveRequest) -> None:
-        allowed = {Gate, ProductSum, LayerEnd, Inspect}
-        allowed |= {Noise, Reset} if request.kind == "superop" else set()
+        allowed = {ops.Gate, ops.ProductSum, ops.LayerEnd, ops.Inspect}
+        allowed |= {ops.Noise, ops.Reset} if request.kind == "superop" else set()
         if self._writer.dynamic or not allowed.issuperset(map(type, self._writer.operations)):
             raise ValueError(
                 f"save_{request.kind} ('{request.label}') must come before any measurement, "

@@ -6,27 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_numu.frontend import measurements
+from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import apply
 from qiskit_numu.frontend.gates.algebra import IDENTITY, Piece
-from qiskit_numu.frontend.measurements import (
-    Idle,
-    Measurement,
-    Misread,
-    Pause,
-    place_readouts,
-    postpone,
-    tie,
-)
-from qiskit_numu.frontend.operations import (
-    Bindable,
-    Gate,
-    LayerEnd,
-    LoweredCircuit,
-    Noise,
-    ProductSum,
-    Readout,
-    Reset,
-)
+from qiskit_numu.frontend.measurements import Idle, Measurement, Misread, Pause
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.placement import NoisePlacer
 
@@ -58,10 +42,10 @@ class OperationWriter:
         self.phase_matters = False
         self._labels = count()
         # Of each global phase: its position, its 1×1 matrix, and whether it may be skipped.
-        self._phases: list[tuple[int, Bindable, bool]] = []
+        self._phases: list[tuple[int, ops.Bindable, bool]] = []
         self._first_measurement: int | None = None
         self._last_save = -1
-        self._layer_noise: list[list[Noise]] = []  # one list per barrier, which `finish` fills
+        self._layer_noise: list[list[ops.Noise]] = []  # one list per barrier, which `finish` fills
         self._measurements_closed = -1  # the position after the last layer of only measurements
 
     def label(self) -> int:
@@ -80,7 +64,7 @@ class OperationWriter:
         """Whether some qubits are sure to be in |0⟩ still."""
         wanted = set(qubits)
         return not self.dynamic and all(
-            isinstance(each, LayerEnd | Gate | ProductSum | Noise)
+            isinstance(each, ops.LayerEnd | ops.Gate | ops.ProductSum | ops.Noise)
             and wanted.isdisjoint(getattr(each, "qubits", ()))
             for each in reversed(self.operations)
         )
@@ -103,7 +87,7 @@ class OperationWriter:
 
     def reset(self, qubit: int, placed: Sequence[Placed] = ()) -> None:
         """Writes a reset and its noise."""
-        self.operations.append(Reset(qubit))
+        self.operations.append(ops.Reset(qubit))
         self._pause(placed, optional=False)
 
     def save(self, operation: Any) -> None:
@@ -125,12 +109,12 @@ class OperationWriter:
             noise = _as_noise(self.placer.before_measure(on, name)) if noisy and on else []
             made.append(Measurement(qubit, bit, operands, noise, noisy, self.dynamic > 0, name))
         if shared:
-            tie(made)
+            measurements.tie(made)
         self.operations += made
         self.layer = self.layer or MEASUREMENTS
         self.writes_clbits = True
 
-    def readout(self, readout: Readout) -> None:
+    def readout(self, readout: ops.Readout) -> None:
         """Writes a readout error that stands in the circuit."""
         may_wait = self._first_measurement is not None and not self.dynamic
         self.operations.append(Misread(readout) if may_wait else readout)
@@ -145,10 +129,10 @@ class OperationWriter:
         if self.dynamic:
             self._pause(self.placer.layer(self.num_qubits), optional=False)
         elif self._first_measurement is None:
-            self.operations += [*_as_noise(self.placer.layer(self.num_qubits)), LayerEnd()]
+            self.operations += [*_as_noise(self.placer.layer(self.num_qubits)), ops.LayerEnd()]
         else:
             self._layer_noise.append([])
-            self.operations += [Pause(self._layer_noise[-1], optional=True), LayerEnd()]
+            self.operations += [Pause(self._layer_noise[-1], optional=True), ops.LayerEnd()]
             if content == MEASUREMENTS:
                 self._measurements_closed = len(self.operations)
 
@@ -158,17 +142,17 @@ class OperationWriter:
         elif placed:
             self.operations.append(Pause(_as_noise(placed), optional))
 
-    def finish(self, lowered: LoweredCircuit, phase: Bindable | None) -> None:
+    def finish(self, lowered: ops.LoweredCircuit, phase: ops.Bindable | None) -> None:
         """Fills in a lowered circuit. `phase` is the 1×1 matrix of the circuit's own phase."""
         operations, start = self.operations, self._first_measurement
         if start is not None:
             self._place_layer_noise()
-            place_readouts(operations[start:], self.placer)
+            measurements.place_readouts(operations[start:], self.placer)
         phases = [] if phase is None else [phase]
         placed = []
         for position, matrix, dynamic in self._phases:
             if self.phase_matters and (dynamic or position <= self._last_save):
-                placed.append((position, Gate((0,), apply(np.multiply, matrix, IDENTITY))))
+                placed.append((position, ops.Gate((0,), apply(np.multiply, matrix, IDENTITY))))
             elif not self.phase_matters and not dynamic:
                 phases.append(matrix)
         for position, gate in reversed(placed):
@@ -177,7 +161,7 @@ class OperationWriter:
             lowered.global_phase = apply(_total_phase, *phases)
         lowered.body = operations[:start]
         if start is not None:
-            postpone(list(_written_out(operations[start:])), lowered)
+            measurements.postpone(list(_written_out(operations[start:])), lowered)
         lowered.has_counts = self.writes_clbits
         lowered.channels_placed += self.channels + self.placer.placed
 
@@ -203,8 +187,8 @@ def _written_out(operations: Iterable[Any]) -> Iterator[Any]:
             yield operation
 
 
-def _as_noise(placed: Sequence[Placed]) -> list[Noise]:
-    return [Noise(qubits, channel) for channel, qubits in placed]
+def _as_noise(placed: Sequence[Placed]) -> list[ops.Noise]:
+    return [ops.Noise(qubits, channel) for channel, qubits in placed]
 
 
 def _total_phase(*matrices: np.ndarray) -> np.ndarray:

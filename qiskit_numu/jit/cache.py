@@ -17,7 +17,6 @@ import os
 import re
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,9 +28,7 @@ _PACKAGE = Path(version.__file__).parent
 _IMPORT = re.compile(r"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)")
 _FORMAT = b"qiskit-numu kernel 1"
 _CHECKSUM_BYTES = 32
-_BEAT_SECONDS = 0.25  # how often a process that compiles shows that it is running
-_SILENCE_SECONDS = 5.0  # after so long without a beat, it counts as dead or suspended
-_LONGEST_WAIT_SECONDS = 300.0
+_LONGEST_WAIT_SECONDS = 60.0
 
 _compiled_at = -math.inf  # when this process last finished compiling; infinite while it compiles
 
@@ -144,25 +141,17 @@ def store(name: str, code: bytes) -> bool:
 def turn(name: str) -> Iterator[None]:
     """Wait while another process compiles this code, then have the others wait for this one.
 
-    A process claims its turn with a file, which it keeps lengthening. Unlike a lock, that works
-    on every file system and shows whether the holder still runs. If two processes get a turn at
-    once, they only do the same work twice.
+    If the lock cannot be had, as its holder is suspended or the file system has no locks, this
+    process goes on without it. Two processes then only do the same work twice.
     """
-    folder = next(filter(_is_writable, _folders()), None)
-    claim = None if folder is None else folder / f"{name}.claim"
-    if claim is None or not _take(claim, name):
+    import filelock
+
+    with contextlib.ExitStack() as held:
+        if (folder := next(filter(_is_writable, _folders()), None)) is not None:
+            with contextlib.suppress(OSError, NotImplementedError):
+                lock = filelock.FileLock(folder / f".{name}.lock", _LONGEST_WAIT_SECONDS)
+                held.enter_context(lock)
         yield
-        return
-    finished = threading.Event()
-    heart = threading.Thread(target=_beat, args=(claim, finished), daemon=True)
-    try:
-        heart.start()
-        yield
-    finally:
-        finished.set()
-        if heart.is_alive():
-            heart.join()
-        _remove(claim)
 
 
 @contextlib.contextmanager
@@ -179,33 +168,6 @@ def compiling() -> Iterator[None]:
 def has_compiled_since(moment: float) -> bool:
     """Whether a kernel has been in the compiler since this `time.monotonic()`."""
     return _compiled_at > moment
-
-
-def _take(claim: Path, name: str) -> bool:
-    """Create the claim file. Returns False if the code appears first, or waiting is of no use."""
-    start = heard = time.monotonic()
-    beats = None
-    while load(name) is None and time.monotonic() - start < _LONGEST_WAIT_SECONDS:
-        try:
-            with contextlib.suppress(FileExistsError):
-                claim.touch(exist_ok=False)
-                return True
-            with contextlib.suppress(FileNotFoundError):
-                if (latest := claim.read_bytes()) != beats:  # NFS would cache a `stat`
-                    beats, heard = latest, time.monotonic()
-            if time.monotonic() - heard > _SILENCE_SECONDS:
-                claim.unlink(missing_ok=True)
-                heard = time.monotonic()
-        except OSError:
-            break
-        time.sleep(_BEAT_SECONDS / 2)
-    return False
-
-
-def _beat(claim: Path, finished: threading.Event) -> None:
-    while not finished.wait(_BEAT_SECONDS):
-        with contextlib.suppress(OSError), claim.open("ab") as file:
-            file.write(b".")
 
 
 def _folders() -> Iterator[Path]:

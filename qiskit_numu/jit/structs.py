@@ -141,6 +141,12 @@ def address_of(value: np.ndarray | Struct) -> int:
         return value.ctypes.data  # it is read-only
 
 
+def row_of(record: Any, module: str) -> type[Struct]:
+    """The struct, for use in a module, whose integer fields are those of a named tuple."""
+    members = {"__annotations__": dict.fromkeys(record._fields, int), "__module__": module}
+    return type(f"{record.__name__}Row", (Struct,), members)
+
+
 def _is_buffer(kind: Any) -> bool:
     return _BUFFER in getattr(kind, "__metadata__", ())
 

@@ -1,4 +1,4 @@
-"""Cholesky factors of Gram matrices, and the bases that they give, in single or double precision.
+"""Cholesky factors of Gram matrices, and the bases that they give.
 
 For a row-major matrix M, the lower triangle T with M M† = T T† gives orthonormal rows Q = T⁻¹ M
 (Cholesky QR). `factor_rows` finds T, and `divide_rows` then Q.
@@ -10,25 +10,20 @@ rows that differ mostly in weight, as those of an MPS tensor do, lose next to no
 import math
 
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Floats, Scalars
+from qiskit_numu.jit.structs import Floats, Scalars, copy
 from qiskit_numu.linalg import lapack
-from qiskit_numu.linalg.matrices import Matrix, add_rows, row_overlaps
+from qiskit_numu.linalg.matrices import Matrix, add_multiple, add_rows, row_overlaps, weight
 
-UNRESOLVED = -1  # as a number of rows
 _SOLVED_AT_ONCE = 16  # rows; a power of two
 _PLAIN, _ADJOINT, _UPPER, _RIGHT = ord("N"), ord("C"), ord("U"), ord("R")
 
 
 @kernel
-def pivoted_rows(
-    out: Matrix, gram: Scalars, residual: Floats, tolerance: float, resolution: float
-) -> int:
+def pivoted_rows(out: Matrix, gram: Scalars, residual: Floats, tolerance: float) -> int:
     """Write rows l with gram ≈ Σ l†l, heaviest pivot first, and return how many.
 
     It stops at `out.rows`, or when the trace of gram − Σ l†l is at most `tolerance`. `residual`
-    receives the diagonal of that difference. A pivot that has shrunk below `resolution` times its
-    element of `gram` may be rounding error, and makes the result UNRESOLVED. `gram` must have room
-    for one more row.
+    receives the diagonal of that difference. `gram` must have room for one more row.
     """
     data, most, size = out
     for i in range(size):
@@ -38,16 +33,13 @@ def pivoted_rows(
         for i in range(size):
             pivot, heaviest = (i, residual[i]) if residual[i] > heaviest else (pivot, heaviest)
             trace += residual[i]
-        if trace <= tolerance:
+        if not trace > tolerance:
             return count
         source, row = gram[pivot * size :], data[count * size :]
-        if not heaviest > resolution * source[pivot].real:
-            return UNRESOLVED
         factors, inverse = gram[size * size :], 1.0 / math.sqrt(heaviest)
         for k in range(count):
             factors[k] = data[k * size + pivot].conjugate()
-        for i in range(size):
-            row[i] = source[i]
+        copy(row, source, size)
         add_rows(row, -inverse, factors, Matrix(data, count, size), inverse)
         for i in range(size):
             real, imag = row[i].real, row[i].imag
@@ -66,10 +58,7 @@ def factor_rows(triangle: Scalars, matrix: Matrix, least: float) -> bool:
     lapack.herk(_UPPER, _ADJOINT, rows, columns, 1.0, data, columns, 0.0, triangle, rows)
     is_sound = lapack.potrf(_UPPER, rows, triangle, rows) == 0
     for k in range(rows):
-        row, squares = lapack.as_parts(triangle[k * rows :]), 0.0
-        for i in range(k * lapack.parts_in(triangle)):
-            squares += row[i] * row[i]
-        is_sound &= triangle[k * (rows + 1)].real ** 2 > least * squares
+        is_sound &= triangle[k * (rows + 1)].real ** 2 > least * weight(triangle[k * rows :], k)
     return is_sound
 
 
@@ -110,8 +99,4 @@ def orthogonality_error(matrix: Matrix, scratch: Scalars) -> float:
     fill_probe(probe, rows)
     add_rows(combined, 1.0, probe, matrix, 0.0)
     row_overlaps(image, matrix, combined)
-    error = 0.0
-    for k in range(rows):
-        miss = image[k] - probe[k]
-        error += miss.real * miss.real + miss.imag * miss.imag
-    return math.sqrt(error)
+    return math.sqrt(add_multiple(image, -1.0, probe, rows))

@@ -2,7 +2,7 @@
 
 Each routine takes Fortran's arguments in Fortran's order, but by value: letters as `ord("N")`,
 and sizes and factors as plain numbers. The type of the first array chooses the routine: real or
-complex, in single or double precision. A LAPACK routine returns its `info`. Routines are linked by
+complex. A LAPACK routine returns its `info`. Routines are linked by
 name, so the compiled code can be cached.
 """
 
@@ -15,28 +15,27 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
-from qiskit_numu.jit.bounds import CHECKED, bare, check, within
+from qiskit_numu.jit.bounds import CHECKED, bare, check
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.numba_internals import cgutils
 from qiskit_numu.jit.structs import PointerType
 
 # A layout has a letter for each argument. Values: c letter, i integer, s scalar, d real. Arrays:
 # p of scalars, r of reals, n of integers. Capitals are passed to the complex routine only.
-_BY_VALUE = {"c": types.uint8, "i": types.int32}
-_SINGLES = {types.float64: types.float32, types.complex128: types.complex64}
+_BY_VALUE = {"c": types.uint8, "i": types.int32, "d": types.float64}
 _ARRAYS = {"p": None, "r": types.float64, "n": types.int32}
 _PLAIN, _LEFT = ord("N"), ord("L")
-_C_TYPES = {"c": "char", "i": "int", "n": "int"}
+_C_TYPES = {"c": "char", "i": "int", "n": "int", "d": "double", "r": "double"}
 
 
 def _link(library: str, name: str, layout: str) -> None:
     """Make a routine known to kernels, if SciPy declares it exactly as they will call it."""
     module = importlib.import_module(f"scipy.linalg.cython_{library}")
-    is_complex, real = name[0] in "cz", "float" if name[0] in "sc" else "double"
+    is_complex = name[0] == "z"
     codes = [code.lower() for code in layout if is_complex or code.islower()]
     codes += ["i"] if library == "lapack" else []  # `info`
-    scalar = f"{real}_complex" if is_complex else real
-    c_types = _C_TYPES | {"d": real, "r": real, "s": scalar, "p": scalar}
+    scalar = "double_complex" if is_complex else "double"
+    c_types = _C_TYPES | {"s": scalar, "p": scalar}
     expected = f"void ({', '.join(f'{c_types[code]} *' for code in codes)})"
     found = _declaration(module.__pyx_capi__.get(name))
     if found != expected:
@@ -53,8 +52,7 @@ def _declaration(capsule: object) -> str:
     quoted = re.search(r'"(.*)"', repr(capsule))
     if quoted is None:
         return "missing"
-    text = re.sub(r"\w+cython_(blas|lapack)_d\b", "double", quoted[1])
-    return re.sub(r"\w+cython_(blas|lapack)_s\b", "float", text).replace("__pyx_t_", "")
+    return re.sub(r"\w+cython_(blas|lapack)_d\b", "double", quoted[1]).replace("__pyx_t_", "")
 
 
 def _routine(
@@ -66,15 +64,13 @@ def _routine(
     elements of each array the routine may use.
     """
     names = {types.float64: real, types.complex128: complex_}
-    if "r" not in layout.lower():
-        names |= {types.float32: f"s{real[1:]}", types.complex64: f"c{complex_[1:]}"}
     for name in names.values():
         _link(library, name, layout)
 
     @intrinsic
     def routine(_: Any, *given: Any) -> Any:
         scalar = next(kind.dtype for kind in given if isinstance(kind, PointerType))
-        name, by_value = names[scalar], _BY_VALUE | {"d": _part(scalar), "s": scalar}
+        name, by_value = names[scalar], _BY_VALUE | {"s": scalar}
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
             pointers = []
@@ -103,37 +99,6 @@ def _routine(
         return types.int32(types.StarArgTuple.from_types(given)), emit
 
     return routine
-
-
-def _part(scalar: Any) -> Any:
-    return getattr(scalar, "underlying_float", scalar)
-
-
-def _view(element_for: Callable[[Any], Any]) -> Any:
-    """A kernel that sees an array's memory as elements of another type."""
-
-    @intrinsic
-    def view(_: Any, array: Any) -> Any:
-        element = element_for(array.dtype)
-
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            pointer = context.get_data_type(element).as_pointer()
-            return within(builder, args[0], builder.bitcast(bare(builder, args[0]), pointer))
-
-        return PointerType(element)(array), emit
-
-    return view
-
-
-as_singles = _view(_SINGLES.__getitem__)  # room for scalars of single precision
-as_parts = _view(_part)  # real and imaginary parts in turn
-
-
-@intrinsic
-def parts_in(_: Any, array: Any) -> Any:
-    """How many real numbers make an element of this array."""
-    parts = 2 if isinstance(array.dtype, types.Complex) else 1
-    return types.int64(array), lambda *_: ir.IntType(64)(parts)
 
 
 def _evaluate(context: Any, builder: Any, lengths: Any, arguments: list[Any]) -> dict[int, Any]:

@@ -187,7 +187,7 @@ def gram(out: Scalars, matrix: Matrix, scratch: Scalars) -> None:
 
 @kernel
 def large_gram(out: Scalars, matrix: Matrix, of_columns: bool) -> None:
-    """out = matrix · matrix†, or matrix† · matrix, by BLAS, in single or double precision."""
+    """out = matrix · matrix†, or matrix† · matrix, by BLAS."""
     data, rows, columns = matrix
     letter, size, inner = (_PLAIN, columns, rows) if of_columns else (_ADJOINT, rows, columns)
     lapack.herk(_LOWER, letter, size, inner, 1.0, data, columns, 0.0, out, size)
@@ -199,7 +199,7 @@ def large_gram(out: Scalars, matrix: Matrix, of_columns: bool) -> None:
 
 @kernel
 def add_rows(out: Scalars, factor: float, factors: Scalars, matrix: Matrix, kept: float) -> None:
-    """out = kept · out + factor · factors · matrix, by BLAS, in single or double precision."""
+    """out = kept · out + factor · factors · matrix, by BLAS."""
     data, rows, columns = matrix
     for i in range(columns if rows == 0 else 0):  # BLAS would do nothing
         out[i] *= kept
@@ -208,6 +208,6 @@ def add_rows(out: Scalars, factor: float, factors: Scalars, matrix: Matrix, kept
 
 @kernel
 def row_overlaps(out: Scalars, matrix: Matrix, vector: Scalars) -> None:
-    """out = conj(matrix) · vector, by BLAS, in single or double precision."""
+    """out = conj(matrix) · vector, by BLAS."""
     data, rows, columns = matrix
     lapack.gemv(_ADJOINT, columns, rows, 1.0, data, columns, vector, 1, 0.0, out, 1)

@@ -3,11 +3,13 @@
 Tensors are [left, physical, right], and `order[site]` is the qubit at a site.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+
+from qiskit_numu.threads.stopping import allow
 
 Tensors = Sequence[np.ndarray]
 
@@ -39,8 +41,8 @@ def statevector(tensors: Tensors, order: Sequence[int]) -> np.ndarray:
     return (left @ right).reshape([2] * len(order)).transpose(np.argsort(order)[::-1]).ravel()
 
 
-def vidal_form(tensors: Tensors, order: Sequence[int]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The tensors Γ in qubit order, and the Schmidt values λ between them."""
+def vidal_form(tensors: Tensors, order: Sequence[int]) -> list[np.ndarray]:
+    """The tensors Γ in qubit order, followed by the Schmidt values λ between them."""
     mps, qubits = right_canonical(tensors)[0], list(order)
     while qubits != sorted(qubits):
         _bubble_sort_pass(mps, qubits)
@@ -48,12 +50,12 @@ def vidal_form(tensors: Tensors, order: Sequence[int]) -> tuple[list[np.ndarray]
     gammas, lambdas = [], [np.ones(1)]
     for site, tensor in enumerate(mps):
         if site + 1 < len(mps):
-            left, values, right = _split(tensor.reshape(-1, tensor.shape[2]))
+            left, values, right = reduced_svd(tensor.reshape(-1, tensor.shape[2]))
             mps[site + 1] = np.tensordot(values[:, None] * right, mps[site + 1], 1)
             tensor = left.reshape(len(tensor), 2, -1)
             lambdas.append(values)
         gammas.append(tensor / lambdas[site][:, None, None])
-    return gammas, lambdas[1:]
+    return gammas + lambdas[1:]
 
 
 def from_vidal(gammas: Sequence[Any], lambdas: Sequence[Any]) -> list[np.ndarray]:
@@ -70,16 +72,30 @@ def from_vidal(gammas: Sequence[Any], lambdas: Sequence[Any]) -> list[np.ndarray
     return tensors
 
 
+def with_idle_sites(held: Mapping[int, np.ndarray], width: int, site: Any) -> list[np.ndarray]:
+    """The tensors at some positions, and at all others a qubit in the state `site`."""
+    tensors, bond = [], 1
+    for position in range(width):
+        idle = np.eye(bond)[:, None, :] * np.array(site)[:, None]
+        tensors.append(held.get(position, idle))
+        bond = tensors[-1].shape[2]
+    return tensors
+
+
 def from_statevector(vector: np.ndarray) -> list[np.ndarray]:
     """The tensors of a dense state."""
-    num_qubits = vector.size.bit_length() - 1
-    rest = vector.reshape([2] * num_qubits).T.reshape(1, -1)
-    tensors = []
-    for _ in range(num_qubits - 1):
-        left, values, right = _split(rest.reshape(2 * len(rest), -1))
-        tensors.append(left.reshape(len(rest), 2, -1))
+    return from_dense(vector.reshape([2] * (vector.size.bit_length() - 1)).T)
+
+
+def from_dense(array: np.ndarray, cutoff: float = _CUTOFF) -> list[np.ndarray]:
+    """An array as a product of tensors, one for each of its indices, by successive SVDs."""
+    rest, tensors = array.reshape(1, -1), []
+    for size in array.shape[:-1]:
+        allow(6 * rest.nbytes)
+        left, values, right = reduced_svd(rest.reshape(len(rest) * size, -1), cutoff)
+        tensors.append(left.reshape(len(rest), size, -1))
         rest = values[:, None] * right
-    return [*tensors, rest.reshape(-1, 2, 1)]
+    return [*tensors, rest[:, :, None]]
 
 
 def right_canonical(tensors: Tensors) -> tuple[list[np.ndarray], float]:
@@ -103,7 +119,7 @@ def centred(tensors: Tensors) -> tuple[list[np.ndarray], list[np.ndarray], float
     (centre, *others), log_norm = right_canonical(tensors)
     centres, spectra = [], []
     for tensor in others:
-        left, values, right = _split(centre.reshape(-1, centre.shape[2]))
+        left, values, right = reduced_svd(centre.reshape(-1, centre.shape[2]))
         centres.append((left * values).reshape(*centre.shape[:2], -1))
         spectra.append(values)
         centre = np.tensordot(values[:, None] * right, tensor, 1)
@@ -117,15 +133,16 @@ def _bubble_sort_pass(mps: list[np.ndarray], qubits: list[int]) -> None:
         if qubits[site] > qubits[site + 1]:
             qubits[site], qubits[site + 1] = qubits[site + 1], qubits[site]
             pair = pair.transpose(0, 2, 1, 3)
-        left, values, right = _split(pair.reshape(2 * len(pair), -1))
+        left, values, right = reduced_svd(pair.reshape(2 * len(pair), -1))
         mps[site] = left.reshape(len(pair), 2, -1)
         mps[site + 1] = (values[:, None] * right).reshape(len(values), 2, -1)
 
 
-def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def reduced_svd(matrix: np.ndarray, cutoff: float = _CUTOFF) -> tuple[np.ndarray, ...]:
+    """U, the singular values and V†, without the values below a share of the largest."""
     try:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    rank = max(1, np.count_nonzero(values > _CUTOFF * values[0]))
+    rank = max(1, np.count_nonzero(values > cutoff * values[0]))
     return left[:, :rank], values[:rank], right[:rank]

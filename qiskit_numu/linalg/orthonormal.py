@@ -12,17 +12,8 @@ first-level cache.
 import math
 from typing import NamedTuple
 
+from qiskit_numu.jit import simd
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.simd import (
-    add_imaginary,
-    add_scaled,
-    add_squares,
-    join_parts,
-    load,
-    simd_size,
-    simd_zeros,
-    store,
-)
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, copy, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows, orthogonality_error
@@ -166,7 +157,7 @@ def _as_rows(out: Scalars, vectors: Vectors) -> Matrix:
 @inlined
 def panel_width(array: Scalars) -> int:
     """How many vectors a panel holds."""
-    return 2 * simd_size(array)
+    return 2 * simd.simd_size(array)
 
 
 @inlined
@@ -176,26 +167,27 @@ def project_out(panel: Scalars, direction: Scalars, length: int, sums: Scalars) 
     `sums` [2, width] receives those overlaps, and then the new squared norms. Each squared norm is
     the real plus the imaginary part of its element.
     """
-    step = simd_size(panel)
-    a = b = a_imag = b_imag = simd_zeros(panel)
+    step = simd.simd_size(panel)
+    a = b = a_imag = b_imag = simd.simd_zeros(panel)
     for i in range(length):
-        x, y = load(panel, 2 * i * step, step), load(panel, (2 * i + 1) * step, step)
+        x, y = simd.load(panel, 2 * i * step, step), simd.load(panel, (2 * i + 1) * step, step)
         element = direction[i]
-        a, b = add_scaled(a, element.real, x), add_scaled(b, element.real, y)
-        a_imag, b_imag = add_imaginary(a_imag, element, x), add_imaginary(b_imag, element, y)
-    a, b = join_parts(a, -1.0, a_imag), join_parts(b, -1.0, b_imag)
-    store(sums, 0, step, a)
-    store(sums, step, step, b)
-    a_weight = b_weight = simd_zeros(panel)
-    a, b = add_scaled(a_weight, -1.0, a), add_scaled(b_weight, -1.0, b)
+        a, b = simd.add_scaled(a, element.real, x), simd.add_scaled(b, element.real, y)
+        a_imag = simd.add_imaginary(a_imag, element, x)
+        b_imag = simd.add_imaginary(b_imag, element, y)
+    a, b = simd.join_parts(a, -1.0, a_imag), simd.join_parts(b, -1.0, b_imag)
+    simd.store(sums, 0, step, a)
+    simd.store(sums, step, step, b)
+    a_weight = b_weight = simd.simd_zeros(panel)
+    a, b = simd.add_scaled(a_weight, -1.0, a), simd.add_scaled(b_weight, -1.0, b)
     for i in range(length):
-        x = add_scaled(load(panel, 2 * i * step, step), direction[i], a)
-        y = add_scaled(load(panel, (2 * i + 1) * step, step), direction[i], b)
-        store(panel, 2 * i * step, step, x)
-        store(panel, (2 * i + 1) * step, step, y)
-        a_weight, b_weight = add_squares(a_weight, x), add_squares(b_weight, y)
-    store(sums, 2 * step, step, a_weight)
-    store(sums, 3 * step, step, b_weight)
+        x = simd.add_scaled(simd.load(panel, 2 * i * step, step), direction[i], a)
+        y = simd.add_scaled(simd.load(panel, (2 * i + 1) * step, step), direction[i], b)
+        simd.store(panel, 2 * i * step, step, x)
+        simd.store(panel, (2 * i + 1) * step, step, y)
+        a_weight, b_weight = simd.add_squares(a_weight, x), simd.add_squares(b_weight, y)
+    simd.store(sums, 2 * step, step, a_weight)
+    simd.store(sums, 3 * step, step, b_weight)
 
 
 @kernel

@@ -8,11 +8,15 @@ import numpy as np
 # The one-qubit operators that observables are made of: the Paulis, and their eigenprojectors.
 LETTERS = "IXYZ01+-rl"
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-LETTER_MATRICES = np.array(
-    [*PAULIS, *((PAULIS[0] + sign * PAULIS[k]) / 2 for k in (3, 1, 2) for sign in (1, -1))]
-)
+_PROJECTORS = [(PAULIS[0] + sign * PAULIS[k]) / 2 for k in (3, 1, 2) for sign in (1, -1)]
+LETTER_MATRICES = np.array([*PAULIS, *_PROJECTORS])
 # [letter, Pauli]: each letter as a sum of Paulis.
 LETTER_PAULIS = np.einsum("lab,pba->lp", LETTER_MATRICES, PAULIS).real.copy() / 2
+IN_GROUND_STATE = dict(zip(LETTERS, LETTER_MATRICES[:, 0, 0].real.tolist(), strict=True))
+# +1 where two of I, X, Y and Z commute, and −1 where they anticommute.
+COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+# Gates that exchange X, Y or Z with Z. Each is its own inverse.
+TO_Z = [(PAULIS[1] + PAULIS[3]) / 2**0.5, (PAULIS[2] + PAULIS[3]) / 2**0.5, PAULIS[0]]
 CX = np.eye(4, dtype=complex)[[0, 3, 2, 1]]  # its first qubit is the control
 NEGLIGIBLE = 1e-14  # a singular value, relative to the largest, that is rounding error
 _BASIS = PAULIS.reshape(4, 4) / np.sqrt(2)
@@ -40,6 +44,11 @@ def permuted(matrices: np.ndarray, order: Sequence[int], dim: int) -> np.ndarray
     rows = [width - operand for operand in order]
     legs = matrices.reshape(-1, *(dim,) * (2 * width))
     return legs.transpose(0, *rows, *(row + width for row in rows)).reshape(matrices.shape)
+
+
+def summed_products(terms: np.ndarray) -> np.ndarray:
+    """The little-endian matrix Σ_t ⊗_k terms[t, k], of one-qubit factors."""
+    return functools.reduce(np.add, (functools.reduce(np.kron, term[::-1]) for term in terms))
 
 
 @functools.cache

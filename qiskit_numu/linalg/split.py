@@ -12,7 +12,7 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 """
 
 from qiskit_numu.jit.kernels import inlined, kernel
-from qiskit_numu.jit.structs import Scalars, take
+from qiskit_numu.jit.structs import Scalars, item_bytes, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose
@@ -36,8 +36,6 @@ _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum
 _GRAM_RESOLUTION = 1e-14  # the least relative weight that a Gram matrix resolves
 # The sides from which `subspace` beats the eigensolver, and the pivoted passes (complex, real).
 _SUBSPACE_SIZE, _PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 48, 128, 192
-_SINGLE_SIZE = 192  # real numbers in the shorter side, from which single precision pays
-_SINGLE_THRESHOLD = 1e-8  # below it, single precision seldom suffices unless the cap decides
 _THIN = ord("S")
 
 
@@ -73,15 +71,18 @@ def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
     side = min(matrix.rows, matrix.columns)
     can_cap = side > space.cap
     if space.threshold <= _PIVOTED_THRESHOLD:
-        limit = _PIVOTED_SIZE if lapack.parts_in(remainder) == 2 else _REAL_PIVOTED_SIZE
+        limit = _PIVOTED_SIZE if item_bytes(remainder) == 16 else _REAL_PIVOTED_SIZE
         limit = limit if space.threshold >= RESOLUTION else PANEL_SIZE
         if max(matrix.rows, matrix.columns) <= limit and not (can_cap and expect_cap):
             result = _split_pivoted(remainder, space, matrix)
             if result.rank <= space.cap:
                 return result
         if side >= _SUBSPACE_SIZE and (can_cap or space.threshold >= RESOLUTION):
-            result = _try_subspace(remainder, space, matrix, can_cap and expect_cap)
-            if result.rank != FAILED:
+            # Its result stands only if the threshold or the cap explains its loss.
+            result = split_by_subspace(remainder, space, matrix)
+            is_capped = result.rank == space.cap and result.dropped > RESOLUTION * result.total
+            is_within_threshold = result.dropped <= space.threshold * result.total
+            if result.rank != FAILED and (is_capped or is_within_threshold):
                 return result
     result = SplitResult(FAILED, 0.0, 0.0)
     if can_cap or space.threshold >= _GRAM_RESOLUTION:
@@ -106,31 +107,11 @@ def _split_pivoted(remainder: Scalars, space: Workspace, matrix: Matrix) -> Spli
     core = take(space.operand, size)
     tolerance = max(_FIRST_PASS_SHARE * threshold, NEGLIGIBLE_WEIGHT)
     first = gram_schmidt(Factors(basis, factor), space, rows_of(matrix), tolerance, False)
-    second = gram_schmidt(
-        Factors(isometry, core),
-        space,
-        rows_of(Matrix(factor, first.rank, rows)),
-        max(threshold - first.dropped / first.total, 0.01 * NEGLIGIBLE_WEIGHT),
-        True,
-    )
+    left = max(threshold - first.dropped / first.total, 0.01 * NEGLIGIBLE_WEIGHT)
+    vectors = rows_of(Matrix(factor, first.rank, rows))
+    second = gram_schmidt(Factors(isometry, core), space, vectors, left, True)
     multiply(remainder, Matrix(core, second.rank, first.rank), basis, columns)
     return SplitResult(second.rank, first.total, first.dropped + second.dropped)
-
-
-@kernel
-def _try_subspace(
-    remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
-) -> SplitResult:
-    """Search in single precision first, and accept only a loss that threshold or cap explains."""
-    is_large = min(matrix.rows, matrix.columns) * lapack.parts_in(remainder) >= _SINGLE_SIZE
-    is_coarse = expect_cap or space.threshold >= _SINGLE_THRESHOLD
-    for attempt in range(0 if is_large and is_coarse else 1, 2):
-        result = split_by_subspace(remainder, space, matrix, attempt == 0)
-        is_capped = result.rank == space.cap and result.dropped > RESOLUTION * result.total
-        is_within_threshold = result.dropped <= space.threshold * result.total
-        if result.rank != FAILED and (is_capped or is_within_threshold):
-            return result
-    return SplitResult(FAILED, 0.0, 0.0)
 
 
 @kernel

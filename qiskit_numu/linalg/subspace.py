@@ -8,16 +8,15 @@
    mixed, so only those few are rotated into eigenvectors. Then the lightest rows are dropped.
 
 G is M M† for the matrix M [rows, columns], or M† M if M is tall. Subspaces are stored as rows.
-Steps 1 and 2 only choose the subspace, and may be in single precision. Step 3 is always in double,
-so the isometry and the weight reported are as exact as those of any other split.
+Steps 1 and 2 only choose the subspace. Step 3 makes the isometry, and the weight that is reported,
+as exact as those of any other split.
 """
 
 import math
-from typing import NamedTuple
 
 from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Floats, Scalars, copy, take
-from qiskit_numu.linalg import lapack
+from qiskit_numu.linalg import lapack, orthonormal
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows, fill_probe, pivoted_rows
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import (
@@ -28,58 +27,39 @@ from qiskit_numu.linalg.matrices import (
     gram,
     large_gram,
     multiply,
+    overlap,
     row_overlaps,
+    scale,
     swap,
     weight,
 )
-from qiskit_numu.linalg.orthonormal import (
-    FAILED,
-    SplitResult,
-    orthonormalise_in_order,
-    rows_of,
-    truncate,
-)
+from qiskit_numu.linalg.orthonormal import SplitResult
 from qiskit_numu.linalg.workspace import Workspace, product_cost, subspace_cost
 
 RESOLUTION = 1e-13  # the least relative weight that this split can keep or drop on purpose
 _SHIFT = 0.35  # of the lightest weight in the subspace
-_SINGLE_RESOLUTION = 5e-5  # see `pivoted_rows`
-_LEAST_SINGLE = 1e-15  # of the norm; products of smaller elements would be subnormal, and slow
 _INDEPENDENT = 1e-4  # see `factor_rows`
 _PROBE_STEPS = 3  # of the power iteration in `_heaviest_outside`
 _OVERLOOKED = 3.0  # a search fails if it missed a weight so many times those at the cap
 _PLAIN, _TRANSPOSE, _ADJOINT = ord("N"), ord("T"), ord("C")
 
 
-class Search(NamedTuple):
-    """The arrays of steps 1 and 2, in single or double precision, and `pivoted_rows`' limits."""
-
-    gram: Scalars
-    start: Scalars  # the subspace before the iteration
-    improved: Scalars  # and after it
-    triangle: Scalars
-    tolerance: float
-    resolution: float
-
-
 @kernel
-def split_by_subspace(
-    remainder: Scalars, space: Workspace, matrix: Matrix, single: bool
-) -> SplitResult:
+def split_by_subspace(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitResult:
     """Like `split`, with the remainder's rows sorted by weight. It may fail."""
     data, rows, columns = matrix
     total = weight(data, rows * columns)
-    count = _search_in_single(space, matrix, total) if single else _search(space, matrix, total)
-    space.meter.work += subspace_cost(rows, columns, max(count, 0))
-    if count <= 0:
-        return SplitResult(FAILED, 0.0, 0.0)
+    count = _search(space, matrix, total)
+    space.meter.work += subspace_cost(rows, columns, count)
+    if count == 0:
+        return SplitResult(orthonormal.FAILED, 0.0, 0.0)
     found = take(space.factor, count * _searched_side(matrix))
     span = Matrix(take(space.operand, count * rows) if _is_tall(matrix) else found, count, rows)
     if _is_tall(matrix):  # the search was on the other side: span = found · matrix†
         m, n, k = rows, count, columns
         lapack.gemm(_ADJOINT, _PLAIN, m, n, k, 1.0, data, k, found, k, 0.0, span.data, m)
     basis = Matrix(take(space.isometry, count * rows), count, rows)
-    orthonormalise_in_order(basis.data, space, rows_of(span))
+    orthonormal.orthonormalise_in_order(basis.data, space, orthonormal.rows_of(span))
     kept, weights = Matrix(remainder, count, columns), take(space.weights, count)
     multiply(remainder, basis, data, columns)
     conjugate(basis.data, count * rows)
@@ -88,11 +68,11 @@ def split_by_subspace(
         outside = _weight_outside(space, matrix, basis, remainder) if count < rows else 0.0
     _sort_rows(weights, basis, kept)
     whole, spare = SplitResult(count, total, outside), _spare_rows(count)
-    rank = truncate(space, whole).rank
+    rank = orthonormal.truncate(space, whole).rank
     if rank < count or outside > RESOLUTION * total:
         _diagonalise_rows(space, basis, kept, max(rank - 2 * spare, 0), min(rank + spare, count))
         _sort_rows(weights, basis, kept)
-    return truncate(space, whole)
+    return orthonormal.truncate(space, whole)
 
 
 @kernel
@@ -114,61 +94,27 @@ def _spare_rows(rank: int) -> int:
 
 @kernel
 def _search(space: Workspace, matrix: Matrix, total: float) -> int:
-    """Leave rows that span the subspace in `space.factor`, and return how many, if any."""
-    tolerance = max(space.threshold, 0.5 * RESOLUTION) * total
-    size, side = matrix.rows * matrix.columns, _searched_side(matrix)
-    gram, start = take(space.scalars, side * (side + 3)), take(space.basis, size)
-    improved, triangle = take(space.factor, size), take(space.isometry, size)
-    return _find(space, matrix, Search(gram, start, improved, triangle, tolerance, 0.0))
-
-
-@kernel
-def _search_in_single(space: Workspace, matrix: Matrix, total: float) -> int:
-    """`_search`, on a rounded copy of norm 1."""
-    _, rows, columns = matrix
-    size, side, inverse = rows * columns, _searched_side(matrix), 1.0 / math.sqrt(total)
-    found = take(space.factor, size)
-    rounded = lapack.as_singles(found)
-    parts, rounded_parts = lapack.as_parts(matrix.data), lapack.as_parts(rounded)
-    for i in range(size * lapack.parts_in(rounded)):
-        part = parts[i] * inverse
-        rounded_parts[i] = part if abs(part) > _LEAST_SINGLE else 0.0
-    search = Search(
-        lapack.as_singles(take(space.scalars, side * (side + 3))),
-        lapack.as_singles(take(space.basis, size)),
-        lapack.as_singles(take(space.operand, size)),
-        lapack.as_singles(take(space.isometry, size)),
-        max(space.threshold, 0.5 * RESOLUTION),
-        _SINGLE_RESOLUTION,
-    )
-    count = _find(space, Matrix(rounded, rows, columns), search)
-    for i in range(count * side):
-        found[i] = search.improved[i]
-    return count
-
-
-@kernel
-def _find(space: Workspace, matrix: Matrix, search: Search) -> int:
-    """Steps 1 and 2. The search's `gram` has room for three more rows."""
-    size = _searched_side(matrix)
-    large_gram(search.gram, matrix, _is_tall(matrix))
+    """Steps 1 and 2. Leave rows that span the subspace in `space.factor`, and return how many."""
+    size, elements = _searched_side(matrix), matrix.rows * matrix.columns
+    gram, triangle = take(space.scalars, size * (size + 3)), take(space.isometry, elements)
+    large_gram(gram, matrix, _is_tall(matrix))  # its three further rows are scratch
     most = min(space.cap + _spare_rows(space.cap), matrix.rows, matrix.columns)
-    room, residual = Matrix(search.start, most, size), take(space.reals, size)
-    count = pivoted_rows(room, search.gram, residual, search.tolerance, search.resolution)
-    start, triangle = Matrix(search.start, count, size), search.triangle
-    if count <= 0 or not factor_rows(triangle, start, _INDEPENDENT):
+    room, residual = Matrix(take(space.basis, elements), most, size), take(space.reals, size)
+    count = pivoted_rows(room, gram, residual, max(space.threshold, 0.5 * RESOLUTION) * total)
+    start = Matrix(room.data, count, size)
+    if count == 0 or not factor_rows(triangle, start, _INDEPENDENT):
         return 0
     divide_rows(start, triangle)
+    improved = Matrix(take(space.factor, elements), count, size)
     weights = take(space.weights, count)
-    _iterate(search, start, weights)
+    _iterate(improved.data, gram, start, weights)
     if space.cap < count < size:
         lightest = 0.0
         for k in range(space.cap - 1, count):
             lightest = max(lightest, weights[k])
-        if not _heaviest_outside(search.gram, start) < _OVERLOOKED * lightest:
+        if not _heaviest_outside(gram, start) < _OVERLOOKED * lightest:
             return 0
     if _is_tall(matrix):
-        improved = Matrix(search.improved, count, size)
         if not factor_rows(triangle, improved, _INDEPENDENT):
             return 0
         divide_rows(improved, triangle)
@@ -176,22 +122,17 @@ def _find(space: Workspace, matrix: Matrix, search: Search) -> int:
 
 
 @kernel
-def _iterate(search: Search, start: Matrix, weights: Floats) -> None:
+def _iterate(out: Scalars, gram: Scalars, start: Matrix, weights: Floats) -> None:
     """Step 2. `weights` receives y G y† for each orthonormal row y. New rows have about norm 1."""
     data, count, n = start
-    out = search.improved
-    lapack.gemm(_PLAIN, _PLAIN, n, count, n, 1.0, search.gram, n, data, n, 0.0, out, n)
+    multiply(out, start, gram, n)
     lightest = math.inf
     for k in range(count):
-        row_overlaps(search.gram[n * n :], Matrix(data[k * n :], 1, n), out[k * n :])
-        weights[k] = abs(search.gram[n * n].real)
+        weights[k] = abs(overlap(data[k * n :], out[k * n :], n).real)
         lightest = min(lightest, weights[k])
-    length = n * lapack.parts_in(data)
     for k in range(count):
-        old, new = lapack.as_parts(data[k * n :]), lapack.as_parts(out[k * n :])
-        shift, inverse = _SHIFT * lightest, 1.0 / weights[k]
-        for i in range(length):
-            new[i] = (new[i] - shift * old[i]) * inverse
+        add_multiple(out[k * n :], -_SHIFT * lightest, data[k * n :], n)
+        scale(out[k * n :], 1.0 / weights[k], out[k * n :], n)
 
 
 @kernel
@@ -207,14 +148,10 @@ def _heaviest_outside(gram: Scalars, basis: Matrix) -> float:
     for step in range(_PROBE_STEPS + 1):
         row_overlaps(along, basis, image)
         add_rows(image, -1.0, along, basis, 1.0)
-        squares = 0.0
-        for i in range(size):
-            squares += float(image[i].real) ** 2 + float(image[i].imag) ** 2
-        heaviest = math.sqrt(squares)
+        heaviest = math.sqrt(weight(image, size))
         if step == _PROBE_STEPS or heaviest == 0.0:
             break
-        for i in range(size):
-            probe[i] = image[i] * (1.0 / heaviest)
+        scale(probe, 1.0 / heaviest, image, size)
         add_rows(image, 1.0, probe, Matrix(gram, size, size), 0.0)
     return heaviest
 

@@ -86,9 +86,8 @@ def allowed_errors(experiment: Experiment, is_sampling_free: bool) -> Allowed:
         values = share * values if experiment.precision else _EXACT
     if experiment.shots and experiment.circuit.has_counts:
         is_free = settings.free.target_error
-        counts = (
-            0.5 / math.sqrt(experiment.shots) if is_free else max(settings.target_error, _EXACT)
-        )
+        default = 0.5 / math.sqrt(experiment.shots)
+        counts = default if is_free else max(settings.target_error, _EXACT)
     is_whole = experiment.needs_whole_state or min(values, counts) == math.inf
     return Allowed(values, counts, max(settings.target_error, _EXACT) if is_whole else math.inf)
 
@@ -96,10 +95,8 @@ def allowed_errors(experiment: Experiment, is_sampling_free: bool) -> Allowed:
 def negligible_weight(experiment: Experiment) -> float:
     """The weight that may be dropped in all, without any result moving by what is allowed."""
     allowed = allowed_errors(experiment, is_sampling_free=False)
-    sizes = (
-        sum(abs(term.coefficient) for term in each if term.qubits)
-        for each in experiment.observables
-    )
+    observables = experiment.observables
+    sizes = (sum(abs(term.coefficient) for term in each if term.qubits) for each in observables)
     size = max(sizes, default=0.0) or 1.0
     return min(allowed.values / size, allowed.counts / _DISTANCE_SHARE, allowed.state, 1.0) ** 2
 
@@ -109,9 +106,8 @@ def loosest_threshold(experiment: Experiment) -> float:
     settings, operations = experiment.source.settings, len(experiment.source.lowered.body)
     if not settings.free.threshold or experiment.needs_whole_state:
         return settings.truncation_threshold
-    each = max(
-        0.1 * negligible_weight(experiment) / (1 + operations), settings.truncation_threshold
-    )
+    share = 0.1 * negligible_weight(experiment) / (1 + operations)
+    each = max(share, settings.truncation_threshold)
     return min(10.0 ** round(math.log10(each)), _LOOSEST)
 
 
@@ -251,12 +247,8 @@ class ErrorModel:
         survival, power = np.where(is_local, self._survival, 1.0), np.where(is_local, 8, 1)
         shrunk = abs(means - constants) * np.expm1(np.minimum(near, 3.0)) * survival
         lost = sizes * (-np.expm1(-near)) ** power * survival
-        terms = (
-            change * min(loss / coarse_loss, 1.0) ** 0.25,
-            shrunk,
-            lost,
-            sizes * _flatness(largest),
-        )
+        remaining = change * min(loss / coarse_loss, 1.0) ** 0.25
+        terms = (remaining, shrunk, lost, sizes * _flatness(largest))
         return np.array(np.broadcast_arrays(*terms))
 
     def counts_terms(self, outcome: Outcome) -> np.ndarray:

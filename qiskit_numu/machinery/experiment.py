@@ -168,9 +168,8 @@ class Experiment:
     def needs_whole_state(self) -> bool:
         """Whether a result depends on all of the state: a save, or a record that was named."""
         settings = self.source.settings
-        return self.source.has_saves or bool(
-            settings.entanglement_samples and not settings.free.record
-        )
+        is_recorded = settings.entanglement_samples and not settings.free.record
+        return self.source.has_saves or bool(is_recorded)
 
     @property
     def wants_lowest_cap(self) -> bool:

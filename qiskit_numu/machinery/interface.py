@@ -250,16 +250,12 @@ class Method(ABC):
         return 0, ""
 
     @abstractmethod
-    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        """One for each unraveling that is worth considering, or for "none" if it uses none."""
-
-    @abstractmethod
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
         """Make an experiment's program."""
 
+    @abstractmethod
     def offers(self, experiment: Experiment) -> list[Offer]:
-        """The ways to run an experiment. The first is that of `forecast` and `compile`."""
-        return [Offer(self.forecast(experiment), self.compile)]
+        """The ways to run an experiment. The first is that of `compile`."""
 
     def function(self, experiment: Experiment) -> Function:
         """Compile an experiment's values for all bindings, or raise `Unsupported`."""

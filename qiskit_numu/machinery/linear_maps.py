@@ -15,7 +15,7 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import Unbound, apply
 from qiskit_numu.frontend.gates.evolution import rotation_matrix, rotation_terms
 from qiskit_numu.frontend.gates.shannon import decompose
-from qiskit_numu.linalg.qubits import CX, LETTER_MATRICES, PAULIS
+from qiskit_numu.linalg.qubits import CX, LETTER_MATRICES, TO_Z
 from qiskit_numu.machinery.formulas.table import Formulas
 from qiskit_numu.machinery.interface import Unsupported
 from qiskit_numu.machinery.interpreter.fusion import segments
@@ -31,7 +31,6 @@ from qiskit_numu.threads.stopping import stoppable
 
 _WIDEST_MATRIX = 4  # qubits; a wider gate that is known only by its matrix is decomposed
 _DEPHASING = KrausChannel(LETTER_MATRICES[4:6])  # the effect of a measurement that nothing reads
-_TO_Z = {"X": (PAULIS[1] + PAULIS[3]) / 2**0.5, "Y": (PAULIS[2] + PAULIS[3]) / 2**0.5}
 
 
 class Transfer(NamedTuple):
@@ -122,6 +121,6 @@ def _as_ladder(gate: ops.ProductSum) -> list[ops.Gate]:
     if letters.strip("XYZ"):
         raise Unsupported
     pairs = zip(qubits, letters, strict=True)
-    there = [ops.Gate((q,), np.array(_TO_Z[letter])) for q, letter in pairs if letter != "Z"]
+    there = [ops.Gate((q,), TO_Z["XY".index(letter)]) for q, letter in pairs if letter != "Z"]
     there += [ops.Gate(pair, CX) for pair in itertools.pairwise(qubits)]
     return [*there, ops.Gate(qubits[-1:], apply(rotation_matrix, "Z", angle)), *there[::-1]]

@@ -91,11 +91,8 @@ class Search:
 
         def is_allowed(each: Own) -> bool:
             """One that nothing is known of yet is held against the best guess instead."""
-            room = (
-                max(left, SHARE * min(best, budget))
-                if each.expected == math.inf and favourite
-                else left
-            )
+            is_unknown = each.expected == math.inf and favourite is not None
+            room = max(left, SHARE * min(best, budget)) if is_unknown else left
             return each is favourite or doubt(each) * (each.step - needed(each)) <= room
 
         chosen = min(
@@ -104,9 +101,7 @@ class Search:
             default=None,
         )
         self.favourite = favourite
-        self._trying = (
-            None
-            if chosen is None or chosen is favourite
-            else (chosen, chosen.spent + needed(chosen))
-        )
+        self._trying = None
+        if chosen is not None and chosen is not favourite:
+            self._trying = chosen, chosen.spent + needed(chosen)
         return chosen

@@ -13,8 +13,8 @@ from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
 from qiskit_numu.noise import aer, checks, factors
 from qiskit_numu.noise.device import GateError, gate_factors
 from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.keys import is_namesake
 from qiskit_numu.noise.operators import as_matrix, from_choi, pauli_letters
+from qiskit_numu.noise.tables import is_namesake
 
 _LINDBLAD_MAP: Any = getattr(quantum_info, "PauliLindbladMap", ())  # new in Qiskit 2.1
 

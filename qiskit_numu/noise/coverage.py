@@ -26,9 +26,8 @@ _NO_SUCH_GATE = " The circuit has no such gate."
 
 def describe(tables: NoiseTables) -> list[str]:
     """Return one line for each kind of noise in converted tables."""
-    lines = [
-        f"gate {key!r} on all qubits: {_errors(errors)}" for key, errors in tables.default.items()
-    ]
+    everywhere = tables.default.items()
+    lines = [f"gate {key!r} on all qubits: {_errors(errors)}" for key, errors in everywhere]
     for key, entries in tables.local.items():
         if len(entries) > _MAX_LISTED:
             lines.append(f"gate {key!r} on qubits {_places(entries)}: an error for each")
@@ -173,10 +172,8 @@ class Coverage:
         for noise_pass in tables.passes:
             idle = isinstance(noise_pass, Relaxation)
             kinds.append("idle noise, which acts during delays" if idle else "a custom pass")
-        message = (
-            "The noise model matches nothing in the circuit, so it adds no noise. "
-            f"It has {'; '.join(kinds)}."
-        )
+        message = "The noise model matches nothing in the circuit, so it adds no noise. "
+        message += f"It has {'; '.join(kinds)}."
         if self._has_no_gate_for(tables) and not (tables.layers or tables.boxes):
             return message + _NO_SUCH_GATE
         if tables.keys and self.misses:

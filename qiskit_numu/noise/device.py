@@ -46,9 +46,8 @@ class GateError:
     def fidelity(self) -> float:
         """The average gate fidelity of the relaxation alone."""
         dim, time = 2**self.num_qubits, self.duration
-        each = [
-            (1 + 2 * math.exp(-time / t2) + math.exp(-time / t1)) / 4 for t1, t2 in self.lifetimes
-        ]
+        decays = [(math.exp(-time / t1), math.exp(-time / t2)) for t1, t2 in self.lifetimes]
+        each = [(1 + 2 * transverse + longitudinal) / 4 for longitudinal, transverse in decays]
         return (dim * math.prod(each) + 1) / (dim + 1)
 
     @property
@@ -73,9 +72,8 @@ def gate_factors(error: GateError) -> tuple[Placed, ...]:
     width, chance, sets = error.num_qubits, error.depolarizing, list(STANDARD_SETS)
     strings = [row[::-1] for row in itertools.product(range(4), repeat=width)]
     paulis = [tuple((p, (qubit,)) for qubit, p in enumerate(row) if p) for row in strings]
-    chances = [1 - chance / (len(paulis) / (len(paulis) - 1))] + [chance / len(paulis)] * (
-        len(paulis) - 1
-    )
+    size = len(paulis)
+    chances = [1 - chance / (size / (size - 1))] + [chance / size] * (size - 1)
     stages: list[list[tuple[Steps, float]]] = [list(zip(paulis, chances, strict=True))]
     for qubit in reversed(range(width)):
         stages.append(_relaxation(*error.lifetimes[qubit], error.duration, qubit, sets))

@@ -26,7 +26,7 @@ from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.noise import checks
 from qiskit_numu.noise import operators as algebra
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture, Placed
-from qiskit_numu.noise.keys import is_namesake
+from qiskit_numu.noise.tables import is_namesake
 
 # A step is (index of a set of operators, qubits). A list of sets starts with `STANDARD_SETS`, so
 # the indices 0 to 3 are the Paulis, and 4 is the reset.
@@ -55,9 +55,8 @@ def kraus_factors(operators: np.ndarray, qubits: Sequence[int]) -> list[Placed]:
             operators = split[1]
             rest.remove(qubit)
     strings = algebra.as_paulis(operators) if len(rest) > 1 else None
-    return parts + (
-        _kraus_factor(operators, rest) if strings is None else pauli_factors(*strings, rest)
-    )
+    others = _kraus_factor(operators, rest) if strings is None else pauli_factors(*strings, rest)
+    return parts + others
 
 
 def pauli_factors(
@@ -202,9 +201,8 @@ def _general_factors(
     parts = []
     for group in _independent_groups(rows, weights, larger=True):
         choices, chances = _marginal(rows[:, group], weights)
-        parts += _group_factors(
-            [clusters[k] for k in group], [sequences[k] for k in group], choices, chances, sets
-        )
+        own_clusters, own_sequences = [clusters[k] for k in group], [sequences[k] for k in group]
+        parts += _group_factors(own_clusters, own_sequences, choices, chances, sets)
     return parts
 
 

@@ -9,8 +9,14 @@ from qiskit.circuit import Instruction
 from qiskit_numu.noise import aer, checks
 from qiskit_numu.noise.convert import sized_channels, to_readout
 from qiskit_numu.noise.coverage import describe
-from qiskit_numu.noise.keys import NOISELESS, key_of
-from qiskit_numu.noise.tables import Error, NoiseTables, Relaxation, standard_widths
+from qiskit_numu.noise.tables import (
+    NOISELESS,
+    Error,
+    NoiseTables,
+    Relaxation,
+    key_of,
+    standard_widths,
+)
 
 Qubits = int | Iterable[int] | Iterable[Sequence[int]] | None
 

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator
 
-from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
+from qiskit_numu.linalg.qubits import COMMUTES, PAULIS, transfer_matrix
 from qiskit_numu.noise import checks
 from qiskit_numu.noise.forms import Channel, KrausChannel, PauliMixture
 
-# 1 where two of I, X, Y, Z commute, and −1 where they do not.
-COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
 
 # An operator counts as a tensor product, or as a Pauli string, if it differs from one by at most

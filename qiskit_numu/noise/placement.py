@@ -17,9 +17,8 @@ from qiskit_numu.noise.convert import sized_channels, to_readout
 from qiskit_numu.noise.coverage import Coverage, entry_width
 from qiskit_numu.noise.factors import kraus_factors
 from qiskit_numu.noise.forms import Channel, Placed
-from qiskit_numu.noise.keys import key_among
 from qiskit_numu.noise.model import errors_of, tables_of
-from qiskit_numu.noise.tables import Error, Hook, Relaxation
+from qiskit_numu.noise.tables import Error, Hook, Relaxation, key_among
 
 # The channels at one place, and the number of errors that they come from.
 _Found = tuple[tuple[Placed, ...], int]
@@ -117,9 +116,8 @@ class NoisePlacer:
 
     def idles(self, qubit: int) -> bool:
         """Return whether a qubit may have noise that depends on how long it waits."""
-        return self._hooks_delays or any(
-            _qubit_lifetimes(each, qubit) for each in self._relaxations
-        )
+        lifetimes = (_qubit_lifetimes(each, qubit) for each in self._relaxations)
+        return self._hooks_delays or any(lifetimes)
 
     def decay(self, time: float, qubit: int) -> Sequence[Placed] | None:
         """Return the channels of a wait of `time` seconds that is no delay, or None if unknown."""

@@ -206,9 +206,8 @@ class MethodCandidate(Candidate):
             return Compromise(1.0 if work <= budget else math.inf, work, math.ceil(self.count))
         single = self.method.prices.factor * each
         share = max(budget - once - single, 0.0) / (work - once)
-        count = max(
-            int(min(share * self.count, 1e18)), 1 if work > budget else math.ceil(self.count)
-        )
+        fewest = 1 if work > budget else math.ceil(self.count)
+        count = max(int(min(share * self.count, 1e18)), fewest)
         shortfall = math.sqrt(max(self.count / count, 1.0)) if share or work <= budget else math.inf
         return Compromise(shortfall, min(work, max(budget, once + single)), count)
 

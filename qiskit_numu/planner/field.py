@@ -73,9 +73,8 @@ class Field:
         handicap: Callable[[MethodCandidate], float] = lambda candidate: 1.0,
     ) -> None:
         self.experiment, self._resources, self._handicap = experiment, resources, handicap
-        self.budget = (
-            (experiment.source.settings.time_budget or math.inf) * SECOND * resources.share
-        )
+        seconds = experiment.source.settings.time_budget or math.inf
+        self.budget = seconds * SECOND * resources.share
         self.candidates: list[MethodCandidate] = []
         self.refusals: dict[Method, str] = {}
         methods = methods_for(experiment) if methods is None else methods
@@ -127,9 +126,8 @@ class Field:
 
     def learn_from(self, tried: MethodCandidate) -> None:
         """Let each of a method's candidates follow the best of its kind that has come further."""
-        own = [
-            c for c in self.candidates if c.method is tried.method and type(c) is CappedCandidate
-        ]
+        capped = (each for each in self.candidates if type(each) is CappedCandidate)
+        own = [each for each in capped if each.method is tried.method]
         informed = [each for each in own if each.spent and each.each < math.inf]
         for each in sorted(own, key=lambda each: each.stage, reverse=True):
             kin = [c for c in informed if c.forecast.is_bound == each.forecast.is_bound]
@@ -221,12 +219,8 @@ class Field:
         """Under `automatic`, an MPS or MPDO seldom wins on values alone."""
         experiment = self.experiment
         has_counts = experiment.shots and experiment.source.lowered.has_counts
-        return (
-            method.truncates
-            and method.gives_counts
-            and not has_counts
-            and experiment.source.settings.method == AUTOMATIC
-        )
+        is_automatic = experiment.source.settings.method == AUTOMATIC
+        return method.truncates and method.gives_counts and is_automatic and not has_counts
 
     def _ask(self, method: Method) -> float:
         del self._unasked[method]
@@ -243,9 +237,8 @@ class Field:
                 self._enter(method, experiment, more())
                 return 2 * planning
 
-            self._unsearched[method] = _Question(
-                method, ask, 2 * (method.prices.start + planning), 1
-            )
+            step = 2 * (method.prices.start + planning)
+            self._unsearched[method] = _Question(method, ask, step, 1)
         return planning / 5
 
     def _experiment_for(self, method: Method) -> Experiment:
@@ -268,9 +261,8 @@ class Field:
                 self.candidates.append(each := kind(method, experiment, offer, variant, name))
                 each.handicap = _DENSE_HANDICAP if method in DENSE_FORMS.values() else 1.0
                 each.handicap *= self._handicap(each)
-                each.delay = (
-                    2.0 if self._is_unlikely(method) or each.forecast.doublings > 1 else 1.0
-                )
+                is_unlikely = self._is_unlikely(method) or each.forecast.doublings > 1
+                each.delay = 2.0 if is_unlikely else 1.0
                 if plain.setdefault(variant, each) is not each:
                     each.parent = plain[variant]
                     each.handicap *= _MARGIN
@@ -286,9 +278,8 @@ def _is_due(candidate: MethodCandidate, leader: MethodCandidate | None) -> bool:
         return parent is None
     if parent.unraveling == candidate.unraveling:
         return parent is leader
-    is_small = (
-        isinstance(parent, CappedCandidate) and parent.is_known and parent.bond <= _SMALL_BOND
-    )
+    is_small = isinstance(parent, CappedCandidate) and parent.bond <= _SMALL_BOND
+    is_small &= parent.is_known
     is_leading = leader is not None and parent in (leader, leader.parent)
     return is_leading and (bool(candidate.experiment.observables) or not is_small)
 

@@ -108,9 +108,8 @@ def hint(experiment: Experiment, count: int, resources: Resources) -> str | None
     if (own := field.run(0.0)) is None or own.work < bar:
         return None
     # A few short trials tell whether the run is long. A longer one is left to the job.
-    if (
-        own := field.run(field.spent + min(_HINT_ALLOWANCE, bar / 100))
-    ) is None or own.least_work < bar:
+    own = field.run(field.spent + min(_HINT_ALLOWANCE, bar / 100))
+    if own is None or own.least_work < bar:
         return None
     samples = 0 if settings.free.record else settings.entanglement_samples
     free = experiment.with_settings(method=AUTOMATIC, entanglement_samples=samples)

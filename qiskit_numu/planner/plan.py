@@ -130,9 +130,8 @@ class Plan:
         winner, limit = self.winner, math.inf
         is_automatic = self._settings.method == AUTOMATIC
         reason = self._history + messages.reason(winner, field) if is_automatic else ""
-        if not (
-            winner.is_known or winner.forecast.needs_no_trial or winner.is_short or self._is_final
-        ):
+        is_sized = winner.is_known or winner.forecast.needs_no_trial
+        if not (is_sized or winner.is_short or self._is_final):
             limit = field.limit_for(winner) / winner.repeats / winner.method.prices.factor
         cost = winner.program.cost._replace(limit=limit)
         if isinstance(winner, CappedCandidate) and winner.spent:
@@ -142,18 +141,15 @@ class Plan:
 
     def _settle(self) -> int:
         """Turn to the run that suffices or else to a compromise, and return `affordable`."""
-        winner, left = self.winner, self.field.left
         if (best := self._compromise()) is None:
-            winner.settle()
-            has_no_end = (
-                left < math.inf and winner.experiment.extend and not winner.is_sampling_free
-            )
-            return MethodCandidate.within(winner, left).trajectories if has_no_end else 0
-        (found, winner), self._is_final = best, True
-        self.winner, winner.cap = winner, found.cap
-        is_cut = found.trajectories < winner.count or found.shortfall == math.inf
-        has_no_end = left < math.inf and winner.experiment.extend and not winner.is_sampling_free
-        return found.trajectories if is_cut or has_no_end else 0
+            self.winner.settle()
+            found, is_cut = MethodCandidate.within(self.winner, self.field.left), False
+        else:
+            (found, self.winner), self._is_final = best, True
+            self.winner.cap = found.cap
+            is_cut = found.trajectories < self.winner.count or found.shortfall == math.inf
+        may_extend = self.winner.experiment.extend and not self.winner.is_sampling_free
+        return found.trajectories if is_cut or (may_extend and self.field.left < math.inf) else 0
 
     def _compromise(self) -> tuple[Compromise, MethodCandidate] | None:
         """The most accurate run that time and memory allow, if none is known to be enough."""
@@ -162,11 +158,8 @@ class Plan:
         if winner.cost < math.inf and (is_enough or field.budget == math.inf):
             return None
         field.ask_all()
-        open_to = [
-            each
-            for each in list(field.candidates)
-            if (each.spent or not each.parent) and field.check_memory(each.method)
-        ]
+        main = [each for each in field.candidates if each.spent or not each.parent]
+        open_to = [each for each in main if field.check_memory(each.method)]
         found = [(each.within(field.left), each) for each in open_to]
         return min(found, key=lambda pair: pair[0][:2])
 
@@ -208,11 +201,8 @@ class Plan:
         field = self.field
         winner = field.run(2 * field.spent + PROMPT, is_for_a_run=True)
         is_automatic = self._settings.method == AUTOMATIC
-        may_judge = is_automatic and (
-            field.spent > _PATIENCE
-            or not field.candidates
-            or (field.is_decided and not field.trying)
-        )
+        has_ended = not field.candidates or (field.is_decided and not field.trying)
+        may_judge = is_automatic and (field.spent > _PATIENCE or has_ended)
         self.warning = messages.hopeless(field) if may_judge else None
         is_stuck = field.is_decided and all(each.is_out_of_memory for each in field.candidates)
         if self._shortage is not None and (is_stuck or self.warning):

@@ -15,14 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend.bindings import bind_circuit
+from qiskit_numu.machinery import interface
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
-from qiskit_numu.machinery.interface import Cost, Function, Method, Program, Unsupported
 from qiskit_numu.machinery.prices import SECOND
-from qiskit_numu.machinery.sweep import SweepProgram
 from qiskit_numu.planner import messages
 from qiskit_numu.planner.candidate import MethodCandidate
 from qiskit_numu.planner.field import LEAST_LIMIT, PROMPT, Field, Resources, methods_for
 from qiskit_numu.planner.plan import noted
+from qiskit_numu.results.outcome import Outcome, RunMetadata, outcome_of
+from qiskit_numu.results.tally import Batch, Tally
+from qiskit_numu.threads.stopping import Limits, within
 
 _BRIEF = 0.05 * SECOND  # a value that takes longer is worth comparing with all other methods
 _QUICK = 0.003 * SECOND  # about what "heisenberg" spends on a point outside its kernel
@@ -36,7 +38,7 @@ _OVERRUN = 5.0  # a binding that takes so many times the typical one's work gets
 class CompiledFunction(NamedTuple):
     """A function, and the candidate that it was compiled from."""
 
-    function: Function
+    function: interface.Function
     winner: MethodCandidate
 
     @property
@@ -44,12 +46,12 @@ class CompiledFunction(NamedTuple):
         """The forecast for one binding."""
         return self.winner.method.prices.factor * min(self.winner.each, self.winner.forecast.budget)
 
-    def program(self, points: np.ndarray) -> SweepProgram:
+    def program(self, points: np.ndarray) -> "SweepProgram":
         """The program that evaluates it at some points [binding, parameter]."""
         is_automatic = self.winner.experiment.source.settings.method == AUTOMATIC
         reason = "It was compiled once for all the bindings." if is_automatic else ""
         metadata = self.function.metadata._replace(parts=len(points), is_sweep=True, reason=reason)
-        return SweepProgram(metadata, Cost(self.work), self.function, points)
+        return SweepProgram(metadata, interface.Cost(self.work), self.function, points)
 
 
 def _at_generic_point(experiment: Experiment) -> Experiment:
@@ -79,12 +81,12 @@ def function_for(
         other = Field(experiment, resources).run(PROMPT)
         if other is not None and _SLOWER * other.expected < best.expected:
             return None
-    with contextlib.suppress(Unsupported):
+    with contextlib.suppress(interface.Unsupported):
         return CompiledFunction(best.method.function(best.experiment), best)
     return None
 
 
-def _quick_and_exact(own: Field, methods: list[Method]) -> MethodCandidate | None:
+def _quick_and_exact(own: Field, methods: list[interface.Method]) -> MethodCandidate | None:
     """A dense state that takes so little time at each point that no other method is asked."""
     dense = [method for method in methods if not method.truncates]
     exact = [each for method in dense for each in own.of(method) if each.is_sampling_free]
@@ -115,9 +117,8 @@ def resolved(experiments: Sequence[Experiment], resources: Resources) -> list[Ex
             found.append(each)
             continue
         first = Experiment(**{own.name: getattr(each, own.name) for own in fields(Experiment)})
-        if compiled := function_for(
-            first, resources._replace(share=resources.share / len(each.points))
-        ):
+        share = resources._replace(share=resources.share / len(each.points))
+        if compiled := function_for(first, share):
             found.append(replace(each, compiled=compiled))
         else:
             found += [replace(first, values=point) for point in each.points]
@@ -143,7 +144,7 @@ class SharedPlan:
         is_automatic = self._typical.source.settings.method == AUTOMATIC
         return winner, messages.reason(winner, typical) if is_automatic else ""
 
-    def compile(self, experiment: Experiment) -> tuple[MethodCandidate, Program] | None:
+    def compile(self, experiment: Experiment) -> tuple[MethodCandidate, interface.Program] | None:
         """The shared choice, and a binding's program by it. None if it needs a plan of its own."""
         if self._shared is None:
             return None
@@ -169,3 +170,35 @@ def shared_plans(
     large = [group for group in groups.values() if len(group) >= FEWEST_BINDINGS]
     plans = [SharedPlan(group, resources) for group in large]
     return {each: plan for group, plan in zip(large, plans, strict=True) for each in group}
+
+
+@dataclass(frozen=True)
+class SweepProgram(interface.Program):
+    """Evaluates a function at `points` [binding, parameter]. Each binding is one of its parts."""
+
+    metadata: RunMetadata
+    cost: interface.Cost
+    function: interface.Function
+    points: np.ndarray
+
+    def prepare(self) -> None:
+        self.function.values(self.points[:0])
+
+    def run(self, batch: Batch, monitor: interface.Monitor) -> Tally:
+        monitor.reserve(self.function.nbytes)
+        with within(Limits(check=lambda: monitor.report(0.0), require=monitor.reserve)):
+            values = self.function.values(self.points[batch.first : batch.first + batch.size])
+        return _tally(batch.first, values)
+
+    def outcome(self, values: interface.Values) -> Outcome:
+        """What a job would make of the function's values at all the points."""
+        return outcome_of(self.metadata, _tally(0, values))
+
+    def trial(self, batch: Batch) -> interface.Trial:
+        raise NotImplementedError("A sweep is planned by the trials of one of its bindings.")
+
+
+def _tally(first: int, values: interface.Values) -> Tally:
+    tally = Tally(first, len(values.means), 0, 0, 1, np.zeros((0, 0)))
+    tally.record("bindings", np.hstack(values))
+    return tally

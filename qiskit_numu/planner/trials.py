@@ -62,18 +62,16 @@ class ConvergingCandidate(MethodCandidate):
 
     @property
     def least_work(self) -> float:
-        return self.work_at(
-            min(self._trial.least if self._trial else self.each, self.forecast.budget)
-        )
+        least = self._trial.least if self._trial else self.each
+        return self.work_at(min(least, self.forecast.budget))
 
     def _sufficient(self) -> tuple[float, float]:
         return min(self.each if self.is_known else math.inf, self.forecast.budget), 0.0
 
     def take_try(self, limit: float = math.inf, cores: int = 1) -> None:
         self.tried, building = min(self._limit, limit), self.building
-        self._trial = trial = self.program.trial(
-            Batch(0, 1, 0, 0, 1, cores=cores, limit=self.tried)
-        )
+        batch = Batch(0, 1, 0, 0, 1, cores=cores, limit=self.tried)
+        self._trial = trial = self.program.trial(batch)
         self.spent += building + self.method.prices.factor * trial.spent
         self.each, self.is_known = trial.most, trial.is_finished
         self.appraise()
@@ -212,9 +210,8 @@ class CappedCandidate(MethodCandidate):
         else:
             self.least = self.score_of(self.work_at(self._lower)) / self.forecast.scatter
             work = min(self.each, self._limit)
-            self.step = (
-                self.building + _STARTING + factor * work if self.each < math.inf else math.inf
-            )
+            step = self.building + _STARTING + factor * work
+            self.step = step if self.each < math.inf else math.inf
 
     @property
     def nbytes(self) -> float:
@@ -334,10 +331,8 @@ class CappedCandidate(MethodCandidate):
 
     def _note_accuracy(self, outcome: Outcome) -> bool:
         """Return whether a run at the present cap was accurate enough. If not, double the cap."""
-        self._loss, self.bond = (
-            1 - outcome.truncation["cap_fidelity"],
-            outcome.tally.max_bond_dimension,
-        )
+        self._loss = 1 - outcome.truncation["cap_fidelity"]
+        self.bond = outcome.tally.max_bond_dimension
         if self._further is None:
             self.shot = self._under(self.bond).shot
         if not self.raises_cap or self.cap is None:
@@ -349,9 +344,8 @@ class CappedCandidate(MethodCandidate):
         own, coarse = self._model.losses(outcome)
         self.rung = _Rung(self.cap, self.each, excess, coarse / own)
         # A flat spectrum needs all of its rank, and a cap above that costs no more.
-        factor = (
-            4 if self._model.largest_drop(outcome) > _FLAT and self.method.bounds_truncation else 2
-        )
+        is_flat = self._model.largest_drop(outcome) > _FLAT
+        factor = 4 if is_flat and self.method.bounds_truncation else 2
         self._move_to(max(factor * self.cap, self.forecast.first_cap))
         self.tried, self.is_known, self._has_batch, self._further = 0.0, False, False, None
         self.appraise()

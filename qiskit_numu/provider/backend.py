@@ -13,20 +13,14 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
+from qiskit_numu.provider import target as targets
 from qiskit_numu.provider.device import dead_gates, noise_of, warn_if_replaced, warn_of_dead_gates
 from qiskit_numu.provider.estimate import Estimate, estimate
+from qiskit_numu.provider.estimation import StoppingRule, check_precision
 from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.options import DEFAULTS, BackendOptions, for_primitive, run_options_of
-from qiskit_numu.provider.precision import StoppingRule, check_precision
 from qiskit_numu.provider.sources import NoisyCircuit, read_binds, read_circuits, warn_of_lowering
-from qiskit_numu.provider.target import (
-    NOMINAL_WIDTH,
-    Blueprint,
-    UnboundedTarget,
-    blueprint_for,
-    build_target,
-    extend_target,
-)
+from qiskit_numu.provider.target import Blueprint, UnboundedTarget
 from qiskit_numu.version import VERSION
 
 
@@ -48,7 +42,7 @@ class NumuBackend(BackendV2):
     """
 
     simulator = True  # tells IBM's runtime not to insist on transpiled circuits
-    _nominal_width = NOMINAL_WIDTH
+    _nominal_width = targets.NOMINAL_WIDTH
     _properties: Any = None  # those of the device, or its method that returns them
 
     def __init__(self, *, target: Target | None = None, **options: Any) -> None:
@@ -108,14 +102,13 @@ class NumuBackend(BackendV2):
         """What `transpile` aims at: the device's gates, the noise model's, or else all."""
         if self._device is not None:
             if self._target is None:
-                self._target = extend_target(self._device)
+                self._target = targets.extend_target(self._device)
             return self._target
         options = self._options.for_run({})
-        blueprint = blueprint_for(
-            *(options[k] for k in ("noise_model", "basis_gates", "coupling_map"))
-        )
+        names = "noise_model", "basis_gates", "coupling_map"
+        blueprint = targets.blueprint_for(*(options[name] for name in names))
         if self._target is None or blueprint != self._blueprint:
-            self._target, self._blueprint = build_target(blueprint), blueprint
+            self._target, self._blueprint = targets.build_target(blueprint), blueprint
         if isinstance(self._target, UnboundedTarget):
             self._target.nominal_width = self._nominal_width
         return self._target
@@ -229,10 +222,8 @@ class NumuBackend(BackendV2):
     def _experiments(self, run_input: Any, chosen: dict[str, Any]) -> list[Experiment]:
         circuits = read_circuits(run_input)
         tables = read_binds(circuits, chosen["parameter_binds"])
-        numbers = {
-            "shots": chosen["shots"],
-            "trajectories": chosen["trajectories"] or chosen["shots"],
-        }
+        shots = chosen["shots"]
+        numbers = {"shots": shots, "trajectories": chosen["trajectories"] or shots}
         widths = {circuit.num_qubits for circuit in circuits}
         observables = {width: read_observables(chosen["observables"], width) for width in widths}
         noisy = self._with_noise(circuits, chosen, stacklevel=4)

@@ -51,9 +51,8 @@ class DeviceNoise:
         for name in target.operation_names:
             for qubits in target[name].keys() - tables.local.get(name, {}).keys():
                 target[name][qubits] = None
-        device = SimpleNamespace(
-            version=2, target=target, dt=target.dt, operation_names=self._names
-        )
+        names = self._names
+        device = SimpleNamespace(version=2, target=target, dt=target.dt, operation_names=names)
         model = NoiseModel.from_backend(device)
         for qubits, matrix in tables.local_readouts.items():
             model.add_readout_error(matrix, qubits)

@@ -51,10 +51,8 @@ def gradient_by_differences(
     """
     frequencies = _single_frequencies(circuit.circuit, wanted)
     centre, size = estimate(point[None]), sum(abs(term.coefficient) for term in observable) or 1.0
-    method, noise = (
-        centre.outcomes[0][0].metadata.method,
-        centre.stds.item() + _VALUE_ROUNDING * size,
-    )
+    method = centre.outcomes[0][0].metadata.method
+    noise = centre.stds.item() + _VALUE_ROUNDING * size
     others = [k for k in wanted if k not in frequencies]
     if wanted and noise > 1e-9 * size:
         warnings.warn(
@@ -79,10 +77,8 @@ def gradient_by_differences(
     if frequencies:
         numbers, omega = [*frequencies], np.array([[*frequencies.values()]]).T
         change, error = differences(numbers, np.pi / 2 / omega, stream=1)
-        derivatives[numbers], errors[numbers] = (
-            (omega * change / 2)[:, 0],
-            (omega * error / 2)[:, 0],
-        )
+        derivatives[numbers] = (omega * change / 2)[:, 0]
+        errors[numbers] = (omega * error / 2)[:, 0]
     gates = [_Gates(circuit, observable, point, k) for k in others]
     # A parameter of n gates gets the trajectories that shifting each gate on its own would take.
     tightening = math.sqrt(max([1, *(each.count for each in gates)]))
@@ -92,9 +88,8 @@ def gradient_by_differences(
         steps = np.array([each.step(min(1.0, (100 * noise / size) ** 0.2)) for each in gates])
         change, error = differences(others, np.outer(steps, [1, 2, 3]), stream, tightening)
         derivatives[others] = change @ _SIXTH / steps
-        errors[others] = (
-            np.hypot(np.sqrt(error**2 @ _SIXTH**2), change @ (_SIXTH - _FOURTH)) / steps
-        )
+        differencing = change @ (_SIXTH - _FOURTH)
+        errors[others] = np.hypot(np.sqrt(error**2 @ _SIXTH**2), differencing) / steps
         # A value at special angles may be exact while those beside it are not.
         if error.max() < 100 * noise:
             break

@@ -14,10 +14,8 @@ from qiskit_numu.planner import messages
 from qiskit_numu.planner.candidate import MethodCandidate
 from qiskit_numu.planner.field import PROMPT, Field, Resources
 
-_IN_ALL, _FOR_RIVALS = (
-    1.5 * SECOND,
-    0.1 * SECOND,
-)  # of tries: for everything, and for each other method
+_IN_ALL = 1.5 * SECOND
+_FOR_RIVALS = 0.1 * SECOND
 
 
 class MethodEstimate(NamedTuple):

@@ -15,11 +15,10 @@ from qiskit_numu.frontend.observables import read_observables
 from qiskit_numu.machinery.experiment import draw_seed
 from qiskit_numu.noise.model import frozen_model
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.estimation import Estimation
+from qiskit_numu.provider.estimation import DEFAULT_PRECISION, Estimation, check_precision
 from qiskit_numu.provider.experiment_result import summaries
 from qiskit_numu.provider.objective import Objective
 from qiskit_numu.provider.options import seed_from
-from qiskit_numu.provider.precision import DEFAULT_PRECISION, check_precision
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
 from qiskit_numu.provider.sources import NoisyCircuit, read_pub_values
 from qiskit_numu.results.outcome import Outcome
@@ -86,9 +85,8 @@ class NumuEstimator(BackendPrimitive, BaseEstimatorV2):
         The result is called with values `[..., parameter]`, in the order of `circuit.parameters`.
         Its `value_and_gradient(x)` suits `scipy.optimize.minimize(..., jac=True)`.
         """
-        named = _named_precision(
-            "precision", self._default_precision if precision is None else precision
-        )
+        given = self._default_precision if precision is None else precision
+        named = _named_precision("precision", given)
         (terms, *others) = read_observables(observable, circuit.num_qubits)
         if others:
             raise ValueError(

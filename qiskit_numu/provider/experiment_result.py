@@ -3,9 +3,6 @@
 The values of `save_unitary` and `save_superop` depend on no state, so they are computed here.
 """
 
-from __future__ import annotations
-
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +13,7 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import bind
 from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.linalg.qubits import summed_products
 from qiskit_numu.machinery.errors import ErrorModel, Errors
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.methods.registry import METHODS
@@ -50,8 +48,7 @@ def _part(operation: ops.Operation, values: np.ndarray) -> tuple[Any, list[int]]
         case ops.Gate(qubits, matrix):
             return Operator(bind(matrix, values)), list(qubits)
         case ops.ProductSum(qubits, terms):
-            products = [functools.reduce(np.kron, term[::-1]) for term in bind(terms, values)]
-            return Operator(functools.reduce(np.add, products)), list(qubits)
+            return Operator(summed_products(bind(terms, values))), list(qubits)
         case ops.Noise(qubits, channel):
             return Kraus(list(kraus_operators(channel))), list(qubits)
         case ops.Reset(qubit):
@@ -105,10 +102,8 @@ def experiment_result(
         is_listed = 0 < len(experiment.observables) <= _LISTED_OBSERVABLES
         records = _records(outcome, model := ErrorModel(experiment), lowered)
         errors = model.errors(outcome) if is_listed else None
-        data, (metadata,) = (
-            _data(outcome),
-            summaries(outcome, errors, records.truncation.counts_error),
-        )
+        data = _data(outcome)
+        (metadata,) = summaries(outcome, errors, records.truncation.counts_error)
         data |= saved_processes(experiment, outcome.trajectories)
     metadata |= {"channels_placed": lowered.channels_placed, "warnings": list(lowered.warnings)}
     entry = ExperimentResult(
@@ -207,7 +202,6 @@ def _records(outcome: Outcome, model: ErrorModel, circuit: ops.LoweredCircuit) -
     names = _truncation_names(outcome)
     figures: dict[str, Any] = {name: outcome.truncation[name] for name in names}
     has_counts = outcome.histogram is not None
-    truncation = Truncation(
-        **figures, counts_error=model.counts_error(outcome) if has_counts else None
-    )
+    counts_error = model.counts_error(outcome) if has_counts else None
+    truncation = Truncation(**figures, counts_error=counts_error)
     return Records(values, entanglement, truncation, outcome.record_loss, circuit.ends_monitored)

@@ -111,7 +111,6 @@ class NumuEstimatorGradient:
             objective = objective_of(id(circuit), id(observable), own_precision)
             found, how = objective._gradient(point, [numbers[each] for each in chosen])
             result.gradients.append(found.derivatives)
-            result.metadata.append(
-                {"parameters": chosen, "value": found.value, "error": found.error, **how}
-            )
+            metadata = {"parameters": chosen, "value": found.value, "error": found.error, **how}
+            result.metadata.append(metadata)
         return GradientJob(result)

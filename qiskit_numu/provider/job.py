@@ -1,7 +1,5 @@
 """The job that `NumuBackend.run` returns."""
 
-from __future__ import annotations
-
 import datetime
 import os
 import warnings
@@ -147,9 +145,8 @@ class NumuJob(JobV1):
     def _assemble(self, outcomes: Sequence[Outcome | None], partial: bool) -> NumuResult:
         run, backend = self._run, self.backend()
         entries = []
-        for index, (experiment, outcome) in enumerate(
-            zip(self._experiments, outcomes, strict=True)
-        ):
+        pairs = zip(self._experiments, outcomes, strict=True)
+        for index, (experiment, outcome) in enumerate(pairs):
             seed = experiment_seed(run.seed, index) if outcome is None else outcome.seed
             header = self._headers[experiment.source]
             entries.append(experiment_result(experiment, header, seed, outcome))

@@ -88,9 +88,8 @@ class Objective:
 
     def _estimation(self, points: np.ndarray, **choices: Any) -> Estimation:
         first = np.zeros((len(points), 1), int)
-        return Estimation(
-            self._circuit, points, [self._observable], first, self._precision, **choices
-        )
+        observables = [self._observable]
+        return Estimation(self._circuit, points, observables, first, self._precision, **choices)
 
     def _estimate(self, points: np.ndarray, stream: int = 0, **choices: Any) -> Estimates:
         """Run a job, as the estimator would. Jobs of different streams share no random numbers."""
@@ -108,10 +107,9 @@ class Objective:
             values = compiled.function.values(points)
         if np.count_nonzero(values.errors):
             winner, outcome = compiled.winner, compiled.program(points).outcome(values)
-            accuracy_warnings = winner.method.accuracy_warnings(
-                outcome, winner.experiment, winner.experiment.source.name
-            )
-            for message in accuracy_warnings.values():
+            experiment, method = winner.experiment, winner.method
+            messages = method.accuracy_warnings(outcome, experiment, experiment.source.name)
+            for message in messages.values():
                 warnings.warn(message, stacklevel=3)
         return values.means
 

@@ -136,9 +136,8 @@ def _cap(name: str, value: Any) -> int | str:
 
 def _noise_model(name: str, value: Any) -> Any:
     aer = sys.modules.get("qiskit_aer.noise")
-    if isinstance(value, KrausNoiseModel | DeviceNoise) or (
-        aer and isinstance(value, aer.NoiseModel)
-    ):
+    is_aers = aer and isinstance(value, aer.NoiseModel)
+    if isinstance(value, KrausNoiseModel | DeviceNoise) or (is_aers):
         return value
     raise TypeError(
         f"{name} must be a KrausNoiseModel or an Aer NoiseModel, got {type(value).__name__}. "

@@ -1,7 +1,5 @@
 """The result of a job."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -43,9 +41,8 @@ class NumuResult(Result):
             values = records.expectation_values
             if values is None:
                 raise QiskitError("There are no expectation values: pass `observables` to `run`.")
-            return (
-                values if by_layer else ExpectationValues(*(a[-1] for a in vars(values).values()))
-            )
+            final = (array[-1] for array in vars(values).values())
+            return values if by_layer else ExpectationValues(*final)
 
         return self._each(experiment, lambda key: read(self._records(key)))
 

@@ -86,10 +86,8 @@ class _SamplerReader:
         circuit, self.experiments = pub.circuit, list[Experiment]()
         self._shape, self._size, self._shots = pub.shape, pub.size, int(pub.shots)
         self._metadata = copy.copy(circuit.metadata)
-        self._registers = {
-            register.name: [circuit.find_bit(bit).index for bit in register]
-            for register in circuit.cregs
-        }
+        place = {bit: index for index, bit in enumerate(circuit.clbits)}
+        self._registers = {each.name: [place[bit] for bit in each] for each in circuit.cregs}
         try:
             DataBin(**dict.fromkeys(self._registers), shape=())
         except (TypeError, ValueError):
@@ -103,11 +101,8 @@ class _SamplerReader:
         arrays = {name: self._bit_array(own, clbits) for name, clbits in self._registers.items()}
         errors = map(ErrorModel.counts_error, map(ErrorModel, self.experiments), own)
         rows = [summaries(each, None, error)[0] for each, error in zip(own, errors, strict=True)]
-        metadata = {
-            "shots": self._shots,
-            "circuit_metadata": self._metadata,
-            "simulator_metadata": rows,
-        }
+        metadata = {"shots": self._shots, "circuit_metadata": self._metadata}
+        metadata["simulator_metadata"] = rows
         return SamplerPubResult(DataBin(**arrays, shape=self._shape), metadata=metadata)
 
     def _bit_array(self, outcomes: list[Outcome], clbits: list[int]) -> BitArray:
@@ -121,10 +116,5 @@ class _SamplerReader:
 
 def _select(bits: np.ndarray, clbits: list[int]) -> np.ndarray:
     """Return some of the bits of each row, both rows being packed and little-endian."""
-    first, count = clbits[0], len(clbits)
-    if first % 8 == 0 and clbits == list(range(first, first + count)):
-        selected = bits[:, first // 8 : (first + count + 7) // 8].copy()
-        selected[:, -1] &= 0xFF >> (-count % 8)
-        return selected
     unpacked = np.unpackbits(bits, axis=1, bitorder="little")
     return np.packbits(unpacked[:, clbits], axis=1, bitorder="little")

@@ -14,13 +14,8 @@ class ShotCounts(NamedTuple):
     @classmethod
     def of(cls, bits: np.ndarray) -> "ShotCounts":
         """Count some shots."""
-        width = bits.shape[1]
-        if width == 1:
-            counts = np.bincount(bits[:, 0])
-            seen = counts.nonzero()[0]
-            return cls(seen.astype(np.uint8)[:, None], counts[seen])
         keys, counts = np.unique(_keys(bits), return_counts=True)
-        return cls(_bits(keys, width), counts)
+        return cls(_bits(keys, bits.shape[1]), counts)
 
     @classmethod
     def join(cls, parts: "list[ShotCounts]") -> "ShotCounts":

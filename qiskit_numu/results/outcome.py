@@ -38,13 +38,13 @@ class RunMetadata(NamedTuple):
     """
 
     method: str
-    unraveling: str
-    substitutes: tuple[str, ...]
     num_snapshots: int
     num_observables: int
     qubit_order: np.ndarray
     deterministic: bool
-    follows_all_branches: bool
+    unraveling: str = "none"
+    substitutes: tuple[str, ...] = ()
+    follows_all_branches: bool = False
     is_density: bool = False
     requests: tuple[Any, ...] = ()
     parts: int = 0
@@ -120,9 +120,8 @@ class Outcome:
         if self.tally.values is None:
             return np.zeros(shape), np.zeros(shape)
         mean, stderr = self.tally.values.mean_and_stderr()
-        return mean.reshape(shape), np.zeros(
-            shape
-        ) if self.metadata.is_sampling_free else stderr.reshape(shape)
+        stderr = np.zeros(shape) if self.metadata.is_sampling_free else stderr
+        return mean.reshape(shape), stderr.reshape(shape)
 
     @cached_property
     def truncation_error(self) -> np.ndarray | None:

@@ -149,9 +149,8 @@ def dressable(circuit: QuantumCircuit, box: Callable[[QuantumCircuit], Any]) -> 
     for k, gate in enumerate(circuit.data):
         if gate.name in _AS_U and gate.is_standard_gate():
             labels[k] = f"qiskit-numu gate {k}"
-            numbered.data[k] = gate.replace(
-                gate.operation.base_class(*gate.params, label=labels[k])
-            )
+            labelled = gate.operation.base_class(*gate.params, label=labels[k])
+            numbered.data[k] = gate.replace(labelled)
     outside, plain = {each.label for each in box(numbered).data}, circuit.copy_empty_like()
     for k, gate in enumerate(circuit.data):
         if k in labels and labels[k] not in outside:

@@ -27,8 +27,8 @@ from qiskit_ibm_runtime.results.quantum_program import Metadata
 
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.device import warn_of_dead_gates
+from qiskit_numu.provider.estimation import DEFAULT_PRECISION
 from qiskit_numu.provider.estimator import NumuEstimator
-from qiskit_numu.provider.precision import DEFAULT_PRECISION
 from qiskit_numu.runtime import boxing
 from qiskit_numu.runtime.estimate import PubEstimate
 from qiskit_numu.runtime.executor import StoppableEstimatorPub, check_execution, execute
@@ -118,9 +118,8 @@ class Estimator(Primitive, ibm.Estimator):
             # The runtime has picked gates to fold, with no seed. Put seeded items in their place.
             without_zne = copy.deepcopy(options)
             without_zne.resilience.zne_mitigation = False
-            folded = (
-                (mitigation.folded(c, f), pub) for c, pub in plain for f in mitigation.factors
-            )
+            factors = mitigation.factors
+            folded = ((mitigation.folded(c, f), pub) for c, pub in plain for f in factors)
             program.items[:] = program_of(folded, without_zne).items
         program._semantic_role = "estimator_v2"
         return execute(self, program, options.simulator)

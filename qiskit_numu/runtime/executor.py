@@ -109,9 +109,8 @@ class Sampler(Primitive, ibm.Sampler):
         for pub in pubs:
             circuit = pub.circuit
             if is_twirled:
-                boxing = generate_boxing_pass_manager(
-                    **options_to_boxing_pm_kwargs(options.twirling)
-                )
+                arguments = options_to_boxing_pm_kwargs(options.twirling)
+                boxing = generate_boxing_pass_manager(**arguments)
                 circuit = dressable(circuit, boxing.run)
             ready.append(StoppableSamplerPub(circuit, pub.parameter_values, pub.shots))
         has_tags = bool(options.simulator.layer_noise_model)
@@ -167,9 +166,8 @@ def _draw(item: Any, rng: np.random.Generator, decimals: int) -> dict[str, np.nd
         present_limits().check()
         return item.samplex.sample(*arguments, **more)
 
-    outputs = broadcast_sample(
-        SimpleNamespace(sample=sample), item.samplex_arguments, item.shape, rng
-    )
+    samplex = SimpleNamespace(sample=sample)
+    outputs = broadcast_sample(samplex, item.samplex_arguments, item.shape, rng)
     # A samplex gives single precision, which would hide that a circuit is Clifford.
     angles = outputs.get("parameter_values", np.empty((*item.shape, 0))).astype(float)
     return outputs | {"parameter_values": np.round(angles / (np.pi / 2), decimals) * (np.pi / 2)}

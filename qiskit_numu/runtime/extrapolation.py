@@ -40,9 +40,8 @@ def to_zero_depolarizing(values: np.ndarray, errors: np.ndarray) -> tuple[np.nda
 def _newton(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sums of three or more terms of the series, and the error of each sum."""
     # Row n has the weights of the levels in the n-th term.
-    terms = np.array(
-        [(-1) ** n * np.diff(np.eye(NUM_LEVELS), n, axis=0)[0] for n in range(NUM_LEVELS)]
-    )
+    identity = np.eye(NUM_LEVELS)
+    terms = np.array([(-1) ** n * np.diff(identity, n, axis=0)[0] for n in range(NUM_LEVELS)])
     sums, sizes = terms.cumsum(axis=0)[2:], abs(terms @ values)
     # The term before the last counts a little too, in case the last one vanishes by chance.
     return sums @ values, sizes[2:] + sizes[1:-1] / 10 + abs(sums) @ errors

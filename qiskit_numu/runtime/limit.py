@@ -63,9 +63,8 @@ class TwirlingBias:
         shift = rotation = 0.0
         for error in errors:
             shift, rotation = shift + error.shift, rotation + error.rotation
-        self._totals[qubit] += rotation * (
-            sum(self._sums[qubit]) + shift + rotation / 2 + is_one_sided
-        )
+        before = sum(self._sums[qubit])
+        self._totals[qubit] += rotation * (before + shift + rotation / 2 + is_one_sided)
         self._sums[qubit] = shift, rotation
 
     def join(self, qubits: Qubits) -> None:

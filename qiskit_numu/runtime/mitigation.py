@@ -90,9 +90,8 @@ class Mitigation:
         if self._injects or placer.has_box_noise:
             self.arguments["inject_noise_targets"] = "gates"
         decoupling = options.dynamical_decoupling
-        self._decoupling = (
-            generate_dd_pass_manager(backend, decoupling) if decoupling.enable else None
-        )
+        manager = generate_dd_pass_manager(backend, decoupling) if decoupling.enable else None
+        self._decoupling = manager
 
     def limits(
         self, circuit: QuantumCircuit, table: np.ndarray, bases: np.ndarray
@@ -113,9 +112,9 @@ class Mitigation:
             inject = functools.partial(self._injected, scale=scale)
             opened = (boxing.opened(each, marks, self._decoupling) for each in boxed)
             pairs = zip(opened, versions, strict=True)
-            found.append(
-                [TwirlingLimit(*each, self.placer, inject, at, bases) for each, (_, at) in pairs]
-            )
+            placer = self.placer
+            limits = [TwirlingLimit(*each, placer, inject, at, bases) for each, (_, at) in pairs]
+            found.append(limits)
         if self.options.resilience.measure_mitigation:
             found.readout = self._calibration(boxed[0], np.flatnonzero(bases.any(axis=0)).tolist())
         return found

@@ -74,9 +74,8 @@ class Primitive:
         if self._mode is not None and not self._mode._active:
             raise ibm.IBMRuntimeError("The session is closed. Open a new one, or pass a backend.")
         _warn_of_ignored_options(self.options, dry_run, self._EXPERIMENTAL)
-        simulator = (
-            simulator_of(self._backend) if aer.is_simulator(self._backend) else self._simulator
-        )
+        is_aers = aer.is_simulator(self._backend)
+        simulator = simulator_of(self._backend) if is_aers else self._simulator
         if simulator._device is not None:
             simulator.target  # noqa: B018 (builds the target once, for all copies to share)
         chosen, seed = simulator.options.for_run({}), self.options.simulator.seed_simulator
@@ -128,9 +127,8 @@ def _read_options(given: Any, kind: type) -> Any:
         raise TypeError(f"options must be a {kind.__name__} or a dict, got {type(given).__name__}.")
     fields = _set_fields(given or {})
     if "seed_estimator" in fields:
-        fields["simulator"] = {"seed_simulator": fields.pop("seed_estimator")} | dict(
-            fields.get("simulator", {})
-        )
+        seed = {"seed_simulator": fields.pop("seed_estimator")}
+        fields["simulator"] = seed | dict(fields.get("simulator", {}))
     for name in {"noise_model", "coupling_map", "basis_gates"} & set(_branch(fields, "simulator")):
         raise ibm.IBMInputValueError(
             f"The option simulator.{name} belongs to the backend: pass NumuBackend({name}=...) as "

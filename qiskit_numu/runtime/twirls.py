@@ -23,14 +23,9 @@ from samplomatic.virtual_registers import U2Register
 
 from qiskit_numu.frontend.timing import Instructions
 from qiskit_numu.linalg.qubits import transfer_matrix
+from qiskit_numu.noise import operators
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.forms import Channel, PauliMixture, Placed
-from qiskit_numu.noise.operators import (
-    commutation_signs,
-    compose_sets,
-    kraus_operators,
-    pauli_weights,
-)
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
 from qiskit_numu.threads.stopping import stoppable
 
@@ -59,14 +54,13 @@ def _gate_transfer(kind: type, params: tuple[float, ...]) -> np.ndarray:
 
 def is_clifford(gate: Any) -> bool:
     """Return whether a gate maps each Pauli string to a single Pauli string."""
-    return (
-        not gate.is_parameterized() and abs(gate_transfer(gate)).sum() < 4**gate.num_qubits + 1e-9
-    )
+    most = 4**gate.num_qubits + 1e-9
+    return not gate.is_parameterized() and abs(gate_transfer(gate)).sum() < most
 
 
 @functools.lru_cache(maxsize=4096)
 def _channel_transfer(channel: Channel) -> np.ndarray:
-    return transfer_matrix(kraus_operators(channel))
+    return transfer_matrix(operators.kraus_operators(channel))
 
 
 class ErrorTransfer(NamedTuple):
@@ -97,7 +91,7 @@ def transfer_of(parts: tuple[Placed, ...], qubits: Qubits) -> ErrorTransfer:
     product = np.eye(4 ** len(qubits))[None]
     for channel, own in parts:
         bits = [2 * qubits.index(qubit) + k for qubit in own for k in (0, 1)]  # two for a letter
-        product = compose_sets(product, _channel_transfer(channel)[None], bits)
+        product = operators.compose_sets(product, _channel_transfer(channel)[None], bits)
     return ErrorTransfer.of(product[0])
 
 
@@ -127,7 +121,7 @@ class PauliMap:
             letters = np.outer([0, 1], self.generator).astype(np.uint8)
             return letters, (1 + np.array([1, -1]) * self.fidelities[1]) / 2
         width = len(self.fidelities).bit_length() // 2
-        return strings(width), pauli_weights(self.fidelities)
+        return strings(width), operators.pauli_weights(self.fidelities)
 
     def channel(self, level: int) -> PlacedNoise:
         """Return the map, then 1 + `level` times the least depolarizing that makes it a channel."""
@@ -153,7 +147,7 @@ def factors_of(noise: PauliLindbladMap) -> list[tuple[Qubits, PauliMap]]:
             key, clashes = (tuple(qubits), letters), np.array([0, 2])
         elif qubits:
             row = sum(letter * 4**k for k, letter in enumerate(letters))
-            key, clashes = (tuple(qubits), ()), 1 - commutation_signs(len(qubits))[row]
+            key, clashes = (tuple(qubits), ()), 1 - operators.commutation_signs(len(qubits))[row]
         else:
             continue
         factors[key] = factors.get(key, 1.0) * np.exp(-rate * clashes)
@@ -208,10 +202,8 @@ def unitaries_of(run: Instructions, bindings: list[dict[Parameter, float]]) -> n
     for gate in run:
         if gate.is_parameterized():
             kind, params = gate.operation.base_class, gate.params
-            matrices = [
-                kind(*[_value(p, binding) for p in params]).to_matrix()
-                for binding in stoppable(bindings)
-            ]
+            angles = ([_value(p, binding) for p in params] for binding in stoppable(bindings))
+            matrices = [kind(*each).to_matrix() for each in angles]
             product = np.array(matrices) @ product
         else:
             product = gate.matrix @ product

@@ -285,11 +285,8 @@ def _styles(points: Sequence[SweepPoint]) -> list[dict[str, Any]]:
     found = []
     for index, point in enumerate(points):
         same_unraveling = [other for other in points if other.unraveling == point.unraveling]
-        shades = (
-            np.linspace(_LIGHTEST, _DARKEST, len(same_unraveling))
-            if len(same_unraveling) > 1
-            else [0.0]
-        )
+        count = len(same_unraveling)
+        shades = np.linspace(_LIGHTEST, _DARKEST, count) if count > 1 else [0.0]
         place = next(k for k, other in enumerate(same_unraveling) if other is point)
         every = max(point.depth // 8, min(len(points), point.depth // 2), 1)
         found.append(

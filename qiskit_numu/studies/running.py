@@ -14,6 +14,7 @@ import numpy as np
 from qiskit.circuit import Barrier, ControlFlowOp, QuantumCircuit
 from qiskit.quantum_info import PauliList
 
+from qiskit_numu.execution.progress import is_watched
 from qiskit_numu.machinery.experiment import draw_seed
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.options import check_seed, integer, seed_from
@@ -120,7 +121,8 @@ def sweep(
     start = time.monotonic()
     try:
         for setting in plan:
-            if _shows_progress(chosen.progress, start):
+            is_long = time.monotonic() - start > _QUIET_SECONDS
+            if is_long and is_watched() if chosen.progress is None else chosen.progress:
                 count = f"{len(points) + 1}/{len(plan)}"
                 print(f"Point {count}: {_describe(setting.place)}", file=sys.stderr)
             result = _run(runner, drawn, setting, folder)
@@ -286,20 +288,10 @@ def _describe(place: Mapping[str, Any]) -> str:
     return ", ".join(f"{axis}={value}" for axis, value in place.items() if value is not None)
 
 
-def _shows_progress(wanted: bool | None, start: float) -> bool:
-    if wanted is not None:
-        return wanted
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return watched and time.monotonic() - start > _QUIET_SECONDS
-
-
 def _warn_of_cap(points: Sequence[SweepPoint]) -> None:
     """Warn if a sweep's only cap cost fidelity. With several caps, reaching them is intended."""
-    truncated = [
-        point
-        for point in points
-        if point.capped.any() and point.metadata["fidelity_estimate"] < _LOWEST_FIDELITY
-    ]
+    lossy = (point for point in points if point.metadata["fidelity_estimate"] < _LOWEST_FIDELITY)
+    truncated = [point for point in lossy if point.capped.any()]
     if truncated and len({point.cap for point in points}) == 1:
         cap = truncated[0].cap or 0
         warnings.warn(

@@ -16,10 +16,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import TypeVar
-
-from qiskit_numu.threads.forks import after_fork
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _MOUNT = Path("/sys/fs/cgroup")
@@ -32,8 +29,6 @@ _MEMORY_NAMES = (
 )
 
 Value = TypeVar("Value")
-_IDLE_SECONDS = 30.0
-_Inbox = SimpleQueue[Callable[[], None]]
 
 
 def cpu_quota() -> float:
@@ -88,17 +83,9 @@ def _words(path: Path) -> list[str]:
     return _text(path).split()
 
 
-_idle: list[_Inbox] = []  # appending, popping and removing are atomic
-
-
 def spawn(function: Callable[[], None]) -> None:
-    """Call a function at once on another thread, an idle one if there is any."""
-    try:
-        inbox = _idle.pop()
-    except IndexError:
-        inbox = SimpleQueue()
-        threading.Thread(target=_serve, args=(inbox,), name="qiskit-numu", daemon=True).start()
-    inbox.put(function)
+    """Call a function at once on a new thread."""
+    threading.Thread(target=function, name="qiskit-numu", daemon=True).start()
 
 
 def submit(function: Callable[[], Value]) -> Future[Value]:
@@ -115,21 +102,6 @@ def submit(function: Callable[[], Value]) -> Future[Value]:
     return future
 
 
-def _serve(inbox: _Inbox) -> None:
-    while True:
-        try:
-            function = inbox.get(timeout=_IDLE_SECONDS)
-        except Empty:
-            try:
-                _idle.remove(inbox)
-            except ValueError:  # claimed just now
-                continue
-            return
-        function()
-        del function
-        _idle.append(inbox)
-
-
 def usable_cores() -> int:
     """Return how many cores this process may use, under its affinity and its groups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -137,5 +109,3 @@ def usable_cores() -> int:
 
 
 _quota = functools.cache(cpu_quota)  # every job asks, and reading takes as long as a job
-
-after_fork(_idle.clear)

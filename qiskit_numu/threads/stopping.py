@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 Item = TypeVar("Item")
 
 _ITEMS_PER_CHECK = 256
+_FEW_BYTES = 2**20  # so few are not held against the limit
 
 
 class Limits(NamedTuple):
@@ -50,3 +51,10 @@ def stoppable(items: Iterable[Item]) -> Iterator[Item]:
         if count % _ITEMS_PER_CHECK == 0:
             present_limits().check()
         yield item
+
+
+def allow(nbytes: int) -> None:
+    """Raise if the job has stopped, or if its next step's bytes would not fit."""
+    present_limits().check()
+    if nbytes > _FEW_BYTES:
+        present_limits().require(nbytes)

@@ -17,18 +17,9 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_numu.jit import structs
 from qiskit_numu.jit.kernels import AGAIN, GROW, by_struct, inlined, kernel
-from qiskit_numu.jit.structs import (
-    ByteBuffer,
-    Bytes,
-    Floats,
-    Ints,
-    Struct,
-    as_bytes,
-    copy,
-    item_bytes,
-    take,
-)
+from qiskit_numu.jit.structs import ByteBuffer, Bytes, Floats, Ints, Struct
 from qiskit_numu.linalg.workspace import Meter, loop_cost
 
 _IMPOSSIBLE = 1e-14  # `follows_all_branches` leaves out outcomes that are less likely
@@ -113,11 +104,11 @@ def unpack_state(state: Any, packed: Bytes) -> None:
 @inlined
 def copy_part(packed: Bytes, part: Any, count: int, is_packing: bool) -> Bytes:
     """Copy so many elements or structs to a packed state, or back. Returns what follows them."""
-    size = count * item_bytes(part)
+    size = count * structs.item_bytes(part)
     if is_packing:
-        copy(packed, as_bytes(part), size)
+        structs.copy(packed, structs.as_bytes(part), size)
     else:
-        copy(as_bytes(part), packed, size)
+        structs.copy(structs.as_bytes(part), packed, size)
     return packed[size:]
 
 
@@ -251,9 +242,9 @@ def _push(histories: Histories, state: Any) -> bool:
     histories.stack_wanted = histories.stack_used + size
     if histories.stack_wanted > len(histories.stack):
         return False
-    pack_state(state, take(histories.stack[histories.stack_used :], size))
-    copy(histories.groups[depth], histories.groups, 1)
-    copy(histories.bits[depth * histories.num_bits :], histories.bits, histories.num_bits)
+    pack_state(state, structs.take(histories.stack[histories.stack_used :], size))
+    structs.copy(histories.groups[depth], histories.groups, 1)
+    structs.copy(histories.bits[depth * histories.num_bits :], histories.bits, histories.num_bits)
     histories.groups[depth].packed = histories.stack_used
     histories.meter.work += loop_cost(size / 32)
     histories.depth, histories.stack_used = depth, histories.stack_wanted
@@ -264,8 +255,8 @@ def _push(histories: Histories, state: Any) -> bool:
 def pop(histories: Histories, state: Any) -> None:
     """Go on with the group on top of the stack, and restore its state."""
     depth = histories.depth
-    copy(histories.groups, histories.groups[depth], 1)
-    copy(histories.bits, histories.bits[depth * histories.num_bits :], histories.num_bits)
+    structs.copy(histories.groups, histories.groups[depth], 1)
+    structs.copy(histories.bits, histories.bits[depth * histories.num_bits :], histories.num_bits)
     start, end = histories.groups.packed, histories.stack_used
     histories.depth, histories.stack_used = depth - 1, start
-    unpack_state(state, take(histories.stack[start:], end - start))
+    unpack_state(state, structs.take(histories.stack[start:], end - start))

@@ -24,6 +24,7 @@ import scipy.linalg
 from qiskit_numu.jit.kernels import NEXT, entry, inlined, kernel
 from qiskit_numu.jit.structs import Complexes, Floats, local_floats, take
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer, rotate_pair
+from qiskit_numu.unravelings.quantities import non_unitarity
 
 # B is singular when some mixing has an impossible outcome. Every mixing then leaves the same
 # state, and this floor on B's least eigenvalue picks a finite one.
@@ -137,14 +138,6 @@ def _jacobi_rotation(a: Floats, vectors: Floats, p: int, q: int) -> None:
         vectors[3 * p + i], vectors[3 * q + i] = cos * u - sin * v, sin * u + cos * v
 
 
-def _non_unitarity(operators: np.ndarray, rho: np.ndarray) -> float:
-    """Σ tr(F†F)² / p over the possible outcomes: the non-unitarity, up to a constant."""
-    effects = operators.conj().transpose(0, 2, 1) @ operators
-    probabilities = np.einsum("jab,ba->j", effects, rho).real
-    possible = probabilities > 1e-30
-    return float(np.sum(np.sum(abs(effects[possible]) ** 2, (1, 2)) / probabilities[possible]))
-
-
 def _ascend(
     kraus: np.ndarray, rho: np.ndarray, start: np.ndarray, rounds: int = _MAX_ROUNDS
 ) -> tuple[float, np.ndarray]:
@@ -156,7 +149,7 @@ def _ascend(
     before = -math.inf
     for _ in range(rounds if len(kraus) > 2 else 1):
         improve(mixer.address, None)
-        value = _non_unitarity(mixer.operators, rho)
+        value = non_unitarity(mixer.operators, rho) + len(rho)
         if value - before < 1e-9 * value:
             break
         before = value

@@ -22,12 +22,16 @@ def post_channel_non_unitarity(kraus: Any, rho: Any) -> float:
         rho: the reduced state [d, d] of the channel's qubits, or a state vector [d].
     """
     operators = _read_kraus(kraus)
-    dim = operators.shape[1]
+    return non_unitarity(operators, _read_state(rho, operators.shape[1]))
+
+
+def non_unitarity(operators: np.ndarray, rho: np.ndarray) -> float:
+    """`post_channel_non_unitarity`, without the checks of its arguments."""
     effects = operators.conj().transpose(0, 2, 1) @ operators
-    probabilities = np.einsum("jab,ba->j", effects, _read_state(rho, dim)).real
+    probabilities = np.einsum("jab,ba->j", effects, rho).real
     possible = probabilities > _IMPOSSIBLE
     effects, probabilities = effects[possible], probabilities[possible]
-    defects = effects - probabilities[:, None, None] * np.eye(dim)
+    defects = effects - probabilities[:, None, None] * np.eye(len(rho))
     return float(np.sum(np.sum(abs(defects) ** 2, axis=(1, 2)) / probabilities))
 
 

@@ -212,9 +212,7 @@ def minimal_operators(operators: np.ndarray) -> np.ndarray:
     count, dim, _ = operators.shape
     flat = operators.reshape(count, -1)
     if count <= dim * dim and np.count_nonzero(abs(flat @ flat.conj().T) > 1e-16) == count:
-        weights = np.sum(
-            abs(flat) ** 2, axis=1
-        )  # orthogonal already: only sort, to keep the phases
+        weights = np.sum(abs(flat) ** 2, axis=1)  # orthogonal already; sorting keeps the phases
         if weights.min() > 1e-16:
             return operators[np.argsort(-weights, kind="stable")]
     _, values, rows = np.linalg.svd(flat, full_matrices=False)
@@ -252,9 +250,8 @@ def _choice_for(operators: np.ndarray, unraveling: str | Rotated) -> Choice:
         return Choice(DRAW_KRAUS, operators, None, "wootters", row, start)
     if unraveling in ("numu", "geo") and count == 2:
         return Choice(DRAW_KRAUS, operators, None, str(unraveling), row)
-    mixing = (Rotated() if isinstance(unraveling, str) else unraveling).mixing(
-        operators, np.eye(dim) / dim
-    )
+    chosen = Rotated() if isinstance(unraveling, str) else unraveling
+    mixing = chosen.mixing(operators, np.eye(dim) / dim)
     if unraveling == "lookahead":
         return Choice(DRAW_KRAUS, operators, None, "lookahead", row, mixing)
     mixed = np.tensordot(mixing, operators, 1)

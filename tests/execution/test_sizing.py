@@ -7,7 +7,7 @@ from qiskit_numu.results.outcome import RunMetadata
 
 
 def sizer(cost=1e-3, is_large=False, **changes):
-    metadata = RunMetadata("trajectory", "naive", (), 1, 0, None, False, False)._replace(**changes)
+    metadata = RunMetadata("trajectory", 1, 0, None, False)._replace(**changes)
     program = SimpleNamespace(metadata=metadata, cost=Cost(cost * SECOND, 2e-6 * SECOND, is_large))
     source = SimpleNamespace(lowered=SimpleNamespace(num_clbits=40, has_counts=True))
     return Sizer(program, SimpleNamespace(source=source, shots=1, trajectories=1), None, None)

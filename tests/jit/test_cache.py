@@ -218,10 +218,10 @@ numba.cfunc = lambda *args, **options: print(flush=True) or time.sleep(3) or cfu
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs SIGSTOP")
 @pytest.mark.parametrize("fate", ["slow", "SIGSTOP", "SIGKILL"])
-def test_a_process_that_compiles_is_waited_for_only_while_it_runs(site, monkeypatch, fate):
-    # On this clock, the five seconds of silence that end a wait pass in 1.5.
-    clock, start = time.monotonic, time.monotonic()
-    monkeypatch.setattr(time, "monotonic", lambda: (clock() - start) * 5 / 1.5)
+def test_a_process_that_compiles_is_waited_for_unless_it_is_dead_or_stuck(site, monkeypatch, fate):
+    if fate == "SIGSTOP":  # on this clock, the minute that ends a wait passes in 1.5 seconds
+        clock, start = time.perf_counter, time.perf_counter()
+        monkeypatch.setattr(time, "perf_counter", lambda: (clock() - start) * 40)
     with site.start(SLOW_COMPILER) as holder:
         try:
             holder.stdout.readline()

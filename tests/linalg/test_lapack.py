@@ -21,7 +21,7 @@ new_capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char
         (cython_lapack, "zhetrd", ")", ", size_t)"),
         (cython_lapack, "zgeqrf", "double_complex", "float_complex"),
         (cython_blas, "zherk", "void", "int"),
-        (cython_lapack, "spotrf", None, None),
+        (cython_lapack, "dpotrf", None, None),
     ],
 )
 def test_another_signature_is_refused(monkeypatch, module, name, old, new):

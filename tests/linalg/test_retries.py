@@ -35,7 +35,7 @@ def replace_routine(name):
 
 def replace_routines():
     threadpool_limits(1)
-    for name in ("cpotrf", "zpotrf", "dstedc", "zgesdd", "zgesvd"):
+    for name in ("zpotrf", "dstedc", "zgesdd", "zgesvd"):
         replace_routine(name)
 
 
@@ -67,13 +67,10 @@ def test_a_failed_driver_is_retried_to_the_same_state(split, shape, count):
     assert dropped == pytest.approx(np.sum(values[6:] ** 2))
 
 
-@pytest.mark.parametrize(
-    ("failures", "last"), [(["cpotrf"], "zpotrf"), (["cpotrf", "zpotrf"], "dstedc")]
-)
-def test_a_failed_cholesky_is_retried(split, failures, last):
+def test_a_failed_cholesky_is_retried(split):
     matrix = with_spectrum(np.random.default_rng(0), (200, 200), np.linspace(1, 0.5, 30))
-    isometry, remainder, dropped, called = split(failures, matrix, 1e-5)
-    assert (called[0], called[-1], len(isometry)) == ("cpotrf", last, 30)
+    isometry, remainder, dropped, called = split(["zpotrf"], matrix, 1e-5)
+    assert (called[0], called[-1], len(isometry)) == ("zpotrf", "dstedc", 30)
     assert np.linalg.norm(isometry.T @ remainder - matrix) ** 2 == pytest.approx(dropped, abs=1e-14)
 
 

@@ -150,11 +150,8 @@ def _control_cases(
         larger = np.tile(IDENTITY, (len(cases) << len(controls), 1, 1))
         larger[first : first + len(cases)] = cases
         return [multiplexer(qubits + controls, larger)]
-    return [
-        piece
-        for index, case in enumerate(cases)
-        for piece in controlled([Gate(target, case)], selectors, first + index)
-    ]
+    parts = (controlled([Gate(target, case)], selectors, k) for k, case in enumerate(cases, first))
+    return [piece for part in parts for piece in part]
 
 
 def multiplexer(qubits: tuple[int, ...], cases: np.ndarray) -> ProductSum:

@@ -44,11 +44,9 @@ CHOSEN_FORMULA_WARNING = (
 
 def terms_of(gate: Any, operators: Any) -> list[Term]:
     """The terms of a gate's operator, or of its list of operators."""
-    return [
-        term
-        for each in (operators if isinstance(operators, list) else [operators])
-        for term in read_operator(each, gate.num_qubits, f"The operator of '{gate.name}'")
-    ]
+    name = f"The operator of '{gate.name}'"
+    listed = operators if isinstance(operators, list) else [operators]
+    return [term for each in listed for term in read_operator(each, gate.num_qubits, name)]
 
 
 def exact_pieces(

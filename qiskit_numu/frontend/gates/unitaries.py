@@ -19,15 +19,7 @@ from qiskit.synthesis import synth_permutation_basic
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder, BindFirstError, apply, is_unbound, real_number
 from qiskit_numu.frontend.gates import algebra, evolution
-from qiskit_numu.frontend.gates.algebra import (
-    SMALL_GATE,
-    Piece,
-    check_unitary,
-    controlled,
-    multiplexer,
-    phase,
-    read_multiplexer,
-)
+from qiskit_numu.frontend.gates.algebra import Piece
 from qiskit_numu.frontend.operations import Bindable, Gate
 
 Qubits = tuple[int, ...]
@@ -59,9 +51,8 @@ def by_name(instruction: Any) -> Any:
     if _has_matrix(instruction) or instruction.definition is not None or instruction.num_clbits:
         return instruction
     params, controls = instruction.params, instruction.num_qubits - standard.num_qubits
-    fits = (
-        controls > 0 and isinstance(standard, qk.Gate) if name.startswith("mc") else controls == 0
-    )
+    is_controlled = controls > 0 and isinstance(standard, qk.Gate)
+    fits = is_controlled if name.startswith("mc") else controls == 0
     if not fits or len(params) != len(standard.params):
         return instruction
     gate = standard.base_class(*params).to_mutable()
@@ -210,7 +201,7 @@ class Unitaries:
             return self._annotated(gate.base_op, gate.modifiers, qubits)
         if not isinstance(gate, qk.Gate):
             return None
-        if len(qubits) <= SMALL_GATE and is_standard(gate):
+        if len(qubits) <= algebra.SMALL_GATE and is_standard(gate):
             return [Gate(qubits, self.standard_matrix(CircuitInstruction(gate)))]
         if isinstance(gate, qk.ControlledGate):
             return self._controlled(gate, qubits)
@@ -219,10 +210,10 @@ class Unitaries:
             return [Gate((q,), evolution.PAULI_OF[a]) for q, a in letters if a != "I"]
         if isinstance(gate, (library.PauliEvolutionGate, _PAULI_ROTATION)):
             return self._evolution(gate, qubits)
-        if (found := read_multiplexer(gate)) is not None:
+        if (found := algebra.read_multiplexer(gate)) is not None:
             operands, cases = found
             return [_multiplexer(gate, tuple(qubits[k] for k in operands), cases)]
-        small = len(qubits) <= SMALL_GATE and not any(map(is_unbound, gate.params))
+        small = len(qubits) <= algebra.SMALL_GATE and not any(map(is_unbound, gate.params))
         if isinstance(gate, library.UnitaryGate) or (small and hasattr(gate, "__array__")):
             return [Gate(qubits, self._matrix(gate))]
         if isinstance(gate, library.HamiltonianGate):
@@ -249,7 +240,7 @@ class Unitaries:
     def _circuit(self, circuit: QuantumCircuit, qubits: Qubits) -> list[Piece]:
         index = dict(zip(circuit.qubits, qubits, strict=True))
         angle = self._binder.number(circuit.global_phase, "global_phase")
-        pieces: list[Piece] = [phase(angle)] if angle else []
+        pieces: list[Piece] = [algebra.phase(angle)] if angle else []
         for instruction in circuit.data:
             operands = tuple(index[qubit] for qubit in instruction.qubits)
             pieces += self.expand(instruction.operation, operands)
@@ -278,10 +269,10 @@ class Unitaries:
             # The base of a controlled `cu` leaves out the phase, its fourth parameter.
             *angles, gamma = gate.params
             pieces = self.expand(library.UGate(*angles), targets)
-            pieces.append(phase(self._binder.number(gamma, gate.name)))
+            pieces.append(algebra.phase(self._binder.number(gamma, gate.name)))
         else:
             pieces = self.expand(base, targets)
-        return controlled(pieces, controls, gate.ctrl_state)
+        return algebra.controlled(pieces, controls, gate.ctrl_state)
 
     def _annotated(self, base: Any, modifiers: Sequence[Any], qubits: Qubits) -> list[Piece]:
         """Controls commute with the other modifiers, so they are applied last."""
@@ -296,18 +287,18 @@ class Unitaries:
                 count += modifier.num_ctrl_qubits
             else:
                 others.append(modifier)
-        return controlled(self._powers(base, others, qubits[count:]), qubits[:count], state)
+        return algebra.controlled(self._powers(base, others, qubits[count:]), qubits[:count], state)
 
     def _powers(self, base: Any, modifiers: Sequence[Any], qubits: Qubits) -> list[Piece]:
         if not modifiers:
             return self.expand(base, qubits)
         *inner, last = modifiers
         power = -1.0 if isinstance(last, qk.InverseModifier) else real_number(last.power, "power")
-        if power.is_integer() and (abs(power) <= 1 or len(qubits) > SMALL_GATE):
+        if power.is_integer() and (abs(power) <= 1 or len(qubits) > algebra.SMALL_GATE):
             pieces = self._powers(base, inner, qubits)
             limits.check_size(max(len(pieces), 1) * int(abs(power)))
             return (algebra.inverted(pieces) if power < 0 else pieces) * int(abs(power))
-        if len(qubits) > SMALL_GATE and _is_plainly_controlled(base):
+        if len(qubits) > algebra.SMALL_GATE and _is_plainly_controlled(base):
             control = qk.ControlModifier(base.num_ctrl_qubits, base.ctrl_state)
             return self._annotated(base.base_gate, [*modifiers, control], qubits)
         matrix = self._matrix(AnnotatedOperation(base, inner) if inner else base, power)
@@ -330,10 +321,10 @@ class Unitaries:
 def _multiplexer(gate: qk.Gate, qubits: Qubits, cases: np.ndarray) -> Piece:
     if 2 * len(cases) != 2 ** len(qubits):
         raise ValueError(f"The {len(gate.params)} entries of '{gate.name}' do not fit its qubits.")
-    check_unitary(cases, gate.name)
-    if len(qubits) <= SMALL_GATE:
+    algebra.check_unitary(cases, gate.name)
+    if len(qubits) <= algebra.SMALL_GATE:
         return Gate(qubits, scipy.linalg.block_diag(*cases))
-    return multiplexer(qubits, cases)
+    return algebra.multiplexer(qubits, cases)
 
 
 def _may_be_stale(base: qk.Gate) -> bool:
@@ -368,10 +359,12 @@ def _dense_matrix(instruction: Any, power: float, free: list[Any], *values: floa
             f"The matrix of '{instruction.name}' has the shape {matrix.shape}, which does not fit "
             f"its {instruction.num_qubits} qubits."
         )
-    check_unitary([matrix], instruction.name)
+    algebra.check_unitary([matrix], instruction.name)
     if power == 1:
         return matrix
     exponent = int(power) if float(power).is_integer() else power
     matrix = np.ascontiguousarray(Operator(matrix).power(exponent).data)
-    check_unitary([matrix], f"{instruction.name}^{power:g}")  # a power magnifies rounding errors
+    algebra.check_unitary(
+        [matrix], f"{instruction.name}^{power:g}"
+    )  # a power magnifies rounding errors
     return matrix

@@ -16,29 +16,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
-from qiskit_numu.frontend.bindings import (
-    ExpressionValue,
-    Number,
-    ParameterValue,
-    Product,
-    Unbound,
-    embedded,
-)
+from qiskit_numu.frontend import bindings
+from qiskit_numu.frontend.bindings import ExpressionValue, Number, ParameterValue, Product, Unbound
 from qiskit_numu.frontend.gates.evolution import propagator, rotation_matrix
 from qiskit_numu.frontend.gates.unitaries import standard_matrix_at
 from qiskit_numu.frontend.limits import MAX_NUMBER
 from qiskit_numu.frontend.operations import Bindable
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg.qubits import transfer_matrix
-from qiskit_numu.machinery.formulas.kernels import (
-    FOURIER,
-    GATHER,
-    PRODUCT,
-    Evaluation,
-    NodeRow,
-    evaluate_entry,
-    pull_back_entry,
-)
+from qiskit_numu.machinery.formulas import kernels
+from qiskit_numu.machinery.formulas.kernels import Evaluation, NodeRow
 from qiskit_numu.machinery.interface import Unsupported
 from qiskit_numu.threads.stopping import stoppable
 
@@ -131,9 +118,8 @@ def _sampled(name: str, count: int, is_transfer: bool) -> FourierSeries:
     """The series of a standard gate, or of a rotation about these Pauli letters, by an FFT."""
     gate = get_standard_gate_name_mapping().get(name)
     grid = itertools.product(4 * np.pi * np.arange(_SAMPLES) / _SAMPLES, repeat=count)
-    samples = [
-        gate.base_class(*at).to_matrix() if gate else rotation_matrix(name, *at) for at in grid
-    ]
+    kind = gate and gate.base_class
+    samples = [kind(*at).to_matrix() if kind else rotation_matrix(name, *at) for at in grid]
     shaped = np.reshape(samples, (_SAMPLES,) * count + samples[0].shape)
     spectrum = np.fft.fftn(shaped, axes=range(count)).reshape(np.shape(samples)) / len(samples)
     frequencies = itertools.product(np.fft.fftfreq(_SAMPLES, 2 / _SAMPLES), repeat=count)
@@ -198,13 +184,13 @@ class Formulas:
         """All the matrices at some angles."""
         evaluation = self.evaluation()
         evaluation.angles[:] = angles
-        entry(evaluate_entry, Evaluation.numba_type(self.scalar)).call(evaluation.address)
+        entry(kernels.evaluate_entry, Evaluation.numba_type(self.scalar)).call(evaluation.address)
         return evaluation
 
     def pull_back(self, evaluation: Evaluation) -> np.ndarray:
         """The gradient with respect to the angles, once the matrices' `adjoints` are filled in."""
         evaluation.gradient[:] = 0.0
-        entry(pull_back_entry, Evaluation.numba_type(self.scalar)).call(evaluation.address)
+        entry(kernels.pull_back_entry, Evaluation.numba_type(self.scalar)).call(evaluation.address)
         return evaluation.gradient.copy()
 
     def _pooled(self, pool: str, array: np.ndarray) -> int:
@@ -234,24 +220,24 @@ class Formulas:
             width = max(map(len, product.places))
             factors = zip(matrix.arguments, product.places, strict=True)
             starts = [self._embedded(factor, places, width) for factor, places in factors]
-            return self._node(PRODUCT, self._dim**width, *starts)
+            return self._node(kernels.PRODUCT, self._dim**width, *starts)
         (frequencies, parts), angles = series_of(matrix)
         if parts.shape[-1] > self._dim**2:
             raise Unsupported
         starts = [self._pooled("numbers", parts), self._pooled("frequencies", frequencies)]
         self._numbers += angles
         rest = *frequencies.shape, len(self._numbers) - len(angles)
-        return self._node(FOURIER, parts.shape[-1], *starts, *rest)
+        return self._node(kernels.FOURIER, parts.shape[-1], *starts, *rest)
 
     def _embedded(self, matrix: Bindable, places: tuple[int, ...], width: int) -> int:
         if places == (0, 1)[:width]:
             return self._matrix(matrix)[0]
         sources = self._pooled("sources", _sources(places, self._dim))
-        return self._node(GATHER, self._dim**2, self._matrix(matrix)[0], sources)[0]
+        return self._node(kernels.GATHER, self._dim**2, self._matrix(matrix)[0], sources)[0]
 
 
 @functools.cache
 def _sources(places: tuple[int, ...], dim: int) -> np.ndarray:
     """For each element of a matrix embedded in two sites, its index in the matrix, or −1."""
     size = dim ** len(places)
-    return embedded(np.arange(1, size * size + 1).reshape(size, size), places, 2, dim) - 1
+    return bindings.embedded(np.arange(1, size * size + 1).reshape(size, size), places, 2, dim) - 1

@@ -6,18 +6,9 @@ import numpy as np
 
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTER_PAULIS
 from qiskit_numu.linalg.workspace import Meter
+from qiskit_numu.machinery.interpreter import structs
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.shots import CHUNK
-from qiskit_numu.machinery.interpreter.structs import (
-    ENTANGLEMENT_SIZE,
-    DrawLog,
-    Readings,
-    Results,
-    RunningTotals,
-    Shot,
-    Shots,
-    StepRow,
-)
 from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch
 from qiskit_numu.unravelings.histories import Group, Histories
 from qiskit_numu.unravelings.mixer import Mixer
@@ -47,28 +38,28 @@ def common_parts(program: MachineProgram, batch: Batch) -> dict[str, Any]:
     metadata, meter, mixer = program.metadata, Meter(), Mixer()
     mixer.resize(program.operator_room, program.scalar)
     histories, bonds = _histories(program, batch, meter), len(program.active) + 1
-    readings = Readings(
+    readings = structs.Readings(
         num_snapshots=metadata.num_snapshots,
         num_observables=metadata.num_observables,
         num_bonds=bonds,
         tolerance=program.settings.schmidt_tolerance,
         values=np.empty((metadata.num_snapshots, metadata.num_observables)),
-        entanglement=np.empty((metadata.num_snapshots, bonds, ENTANGLEMENT_SIZE)),
+        entanglement=np.empty((metadata.num_snapshots, bonds, structs.ENTANGLEMENT_SIZE)),
     )
     return {
-        "steps": StepRow.over(program.steps),
+        "steps": structs.StepRow.over(program.steps),
         "scalars": program.scalars,
         "reals": program.reals,
         "indices": program.indices,
         "letters": LETTER_PAULIS if metadata.is_density else LETTER_MATRICES,
         "meter": meter,
-        "totals": RunningTotals(),
+        "totals": structs.RunningTotals(),
         "histories": histories,
         "mixer": mixer,
         "readings": readings,
         "shots": _shots(program, batch, histories),
         "results": _results(program, batch, readings),
-        "log": DrawLog(entries=np.empty(0, program.scalar)),
+        "log": structs.DrawLog(entries=np.empty(0, program.scalar)),
         "angles": np.empty((0, 2), complex),
     }
 
@@ -90,14 +81,14 @@ def _histories(program: MachineProgram, batch: Batch, meter: Meter) -> Histories
     )
 
 
-def _shots(program: MachineProgram, batch: Batch, histories: Histories) -> Shots:
+def _shots(program: MachineProgram, batch: Batch, histories: Histories) -> structs.Shots:
     terminal, row_bytes = program.terminal, -(-program.num_clbits // 8)
-    return Shots(
+    return structs.Shots(
         histories=histories,
         starts=terminal.starts,
         bits=terminal.bits,
         num_measured=len(terminal.bits),
-        readouts=StepRow.over(terminal.readouts),
+        readouts=structs.StepRow.over(terminal.readouts),
         num_readouts=len(terminal.readouts),
         indices=program.indices,
         reals=program.reals,
@@ -105,7 +96,7 @@ def _shots(program: MachineProgram, batch: Batch, histories: Histories) -> Shots
         extra=batch.shots % batch.trajectories,
         trajectories=batch.trajectories,
         first_shot=batch.shot_range.start,
-        chunk=Shot.table(CHUNK),
+        chunk=structs.Shot.table(CHUNK),
         num_clbits=program.num_clbits,
         row_bytes=row_bytes,
         common=np.empty(row_bytes, np.uint8),
@@ -113,9 +104,9 @@ def _shots(program: MachineProgram, batch: Batch, histories: Histories) -> Shots
     )
 
 
-def _results(program: MachineProgram, batch: Batch, readings: Readings) -> Results:
+def _results(program: MachineProgram, batch: Batch, readings: structs.Readings) -> structs.Results:
     rows, recorded = _rows(program, batch), _recorded(program, batch)
-    return Results(
+    return structs.Results(
         recorded=recorded,
         probabilities=np.empty(rows * program.metadata.follows_all_branches),
         values=np.empty((rows, *readings.values.shape)),

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import apply, bind
 from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Match
 from qiskit_numu.linalg import costs
@@ -83,11 +84,8 @@ class Pool:
         except Unsupported:
             return None
         within = np.concatenate([np.arange(size) for size in sizes])
-        return (
-            formulas,
-            np.repeat(offsets, sizes) + within,
-            np.repeat(formulas.starts, sizes) + within,
-        )
+        targets = np.repeat(offsets, sizes) + within
+        return (formulas, targets, np.repeat(formulas.starts, sizes) + within)
 
 
 class Emitter:
@@ -196,23 +194,26 @@ class Emitter:
         self.random_bits += len(bits)
         self.emit(self.readout_step(bits, probabilities))
 
-    def label(self, name: int) -> None:
-        """Name the next step."""
-        self._labels[name] = len(self._steps)
+    def classical(self, operation: ops.Operation) -> None:
+        """Write an operation on bits, or one of control flow. Any other is passed over."""
+        match operation:
+            case ops.Label(name):
+                self._labels[name] = len(self._steps)
+            case ops.Jump():
+                self._jump(operation)
+            case ops.Readout(bits, probabilities):
+                self.readout(bits, probabilities)
+            case ops.Compute(function):
+                self.host(function)
 
-    def jump(self, jump: Jump) -> None:
+    def _jump(self, jump: Jump) -> None:
         """Go to a label, if the jump has no condition or its condition is met."""
         self.has_loops |= jump.label in self._labels
         condition = jump.condition or Match((), ())
-        self.emit(
-            Step(
-                codes.JUMP if isinstance(condition, Match) else codes.JUMP_TABLE,
-                width=len(condition.bits),
-                count=jump.when or jump.condition is None,
-                target=jump.label,
-                indices=self._table([*condition[0], *condition[1]]),
-            )
-        )
+        code = codes.JUMP if isinstance(condition, Match) else codes.JUMP_TABLE
+        indices = self._table([*condition[0], *condition[1]])
+        width, when = len(condition.bits), jump.when or jump.condition is None
+        self.emit(Step(code, width=width, count=when, target=jump.label, indices=indices))
 
     def host(self, call: Any) -> None:
         """Return to Python for a host call; see `MachineProgram.host_calls`."""
@@ -293,13 +294,11 @@ def cost_of(
     """A program's cost: `evolution`, the kernels' work for one trajectory, plus Python's."""
     settings, qubits = experiment.source.settings, metadata.qubit_order.shape[1]
     evolution += costs.RETURN_TO_PYTHON * len(metadata.requests) * qubits / 3
-    is_users = (
-        isinstance(settings.unraveling, Unraveling) and type(settings.unraveling) is not Rotated
-    )
+    unraveling = settings.unraveling
+    is_users = isinstance(unraveling, Unraveling) and type(unraveling) is not Rotated
     if is_users and not (metadata.is_density or metadata.deterministic):
         evolution = max(evolution, SECOND)  # the user's code may take any time
-    recorded = min(
-        settings.entanglement_samples, 1 if metadata.is_density else experiment.trajectories
-    )
+    states = 1 if metadata.is_density else experiment.trajectories
+    recorded = min(settings.entanglement_samples, states)
     record_bytes = 8 * recorded * metadata.num_snapshots * qubits * len(ENTANGLEMENT_FIELDS)
     return Cost(evolution, shot, is_large, record_bytes)

@@ -9,17 +9,8 @@ operation that nothing may be moved across, such as a jump, a save or the end of
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import Product, apply
-from qiskit_numu.frontend.operations import (
-    Bindable,
-    Gate,
-    Measure,
-    Noise,
-    Operation,
-    ProductSum,
-    Readout,
-    Reset,
-)
 from qiskit_numu.machinery.interpreter.representations import (
     Action,
     Draw,
@@ -31,7 +22,7 @@ from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.unravel import DRAW_PAULI, DRAW_UNITARY, can_join, joined
 
 _Places = tuple[tuple[int, ...], tuple[int, ...]]  # where two factors act within their product
-_QUANTUM = {Gate, ProductSum, Noise, Measure, Reset}
+_QUANTUM = {ops.Gate, ops.ProductSum, ops.Noise, ops.Measure, ops.Reset}
 # For one fused gate. Each product of parametric maps nests the function that binds it more deeply.
 _MAX_PARAMETRIC_PRODUCTS = 32
 
@@ -57,8 +48,8 @@ def is_loose(action: Action) -> bool:
 
 
 def segments(
-    operations: Iterable[Operation], representation: Representation, multiply: bool = True
-) -> Iterator[list[FusedGate] | Operation]:
+    operations: Iterable[ops.Operation], representation: Representation, multiply: bool = True
+) -> Iterator[list[FusedGate] | ops.Operation]:
     """Yield lists of fused gates, and between them the fences.
 
     Without `multiply`, maps stay apart, for a state that multiplies them as it runs.
@@ -66,7 +57,7 @@ def segments(
     segment = _Segment(representation, multiply)
     writers: dict[int, int] = {}  # the qubit that each bit was measured from in this segment
     for operation in stoppable(operations):
-        if type(operation) is Measure:
+        if type(operation) is ops.Measure:
             if writers.get(operation.bit, operation.qubit) != operation.qubit:
                 yield segment.close()
                 writers.clear()
@@ -75,7 +66,9 @@ def segments(
             for action in representation.actions(operation):  # type: ignore[arg-type]
                 segment.add(action)
         elif (
-            type(operation) is Readout and len(operation.bits) == 1 and operation.bits[0] in writers
+            type(operation) is ops.Readout
+            and len(operation.bits) == 1
+            and operation.bits[0] in writers
         ):
             bit = operation.bits[0]
             segment.add(ReadoutDraw((writers[bit],), bit, operation.probabilities))
@@ -94,7 +87,7 @@ class _Segment:
         self._gates: list[FusedGate] = []
         self._latest: dict[int, FusedGate] = {}  # the last fused gate on each qubit
         # Cached by the ids of the factors. An entry keeps them alive, so that no id is reused.
-        self._products: dict[tuple[int, int, _Places], tuple[Bindable, Map, Map]] = {}
+        self._products: dict[tuple[int, int, _Places], tuple[ops.Bindable, Map, Map]] = {}
 
     def add(self, action: Action) -> None:
         qubits, latest = action.qubits, self._latest

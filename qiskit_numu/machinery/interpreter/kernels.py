@@ -30,40 +30,14 @@ Matrices are row-major, and a set of operators is [operator, row, column].
 
 import math
 
-from qiskit_numu.jit.kernels import (
-    AGAIN,
-    ASK_USER,
-    CALL_HOST,
-    DONE,
-    ENDLESS,
-    GROW,
-    NEXT,
-    NO_TRACE,
-    PAUSE,
-    by_scalar,
-    kernel,
-)
+from qiskit_numu.jit import kernels
 from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
-from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter import codes, structs
 from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING
 from qiskit_numu.machinery.interpreter.shots import first_shot_of
-from qiskit_numu.machinery.interpreter.structs import (
-    ENTANGLEMENT_SIZE,
-    RECORDING,
-    REPLAYING,
-    UNLOGGED,
-    Legs,
-    Machine,
-    StepRow,
-    apply_matrix,
-    legs_of,
-    present_step,
-    reduce_state,
-    run_own_step,
-    weigh_zero,
-)
+from qiskit_numu.machinery.interpreter.structs import Legs, Machine, StepRow
 from qiskit_numu.results.tally import TRUNCATION_FIELDS
 from qiskit_numu.unravelings.histories import choose, pop
 from qiskit_numu.unravelings.mixer import reset_mixing
@@ -74,57 +48,58 @@ _ENTRY_HEAD = 3  # numbers in an entry of a `DrawLog`, before its operators
 _IMPOSSIBLE = 1e-14  # a replayed outcome that is less likely leaves only rounding error
 
 
-@kernel
+@kernels.kernel
 def interpret(machine: Machine) -> int:
     """Run steps, and return the first status that Python has to act on."""
     while not is_due(machine.meter):
-        status = _execute(machine, present_step(machine))
-        if status == NEXT:
+        status = _execute(machine, structs.present_step(machine))
+        if status == kernels.NEXT:
             machine.histories.groups.position += 1
-        elif status != AGAIN:
+        elif status != kernels.AGAIN:
             return status
-    return PAUSE
+    return kernels.PAUSE
 
 
-@kernel
+@kernels.kernel
 def _execute(machine: Machine, step: StepRow) -> int:
     code = step.code
     if code >= codes.FOCUS:
-        return run_own_step(machine, step)
+        return structs.run_own_step(machine, step)
     if code == codes.GATE:
-        apply_matrix(machine, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
-        return NEXT
+        matrix = machine.scalars[step.scalars :]
+        structs.apply_matrix(machine, structs.legs_of(step), matrix, machine.mixer.scratch)
+        return kernels.NEXT
     if code < codes.GATE:  # a draw: `_sample_on_pure_state`, or else `_measure_density`
         return _sample_channel(machine, step)
     if code == codes.READOUT:
         return _sample_readout(machine, step)
     if code <= codes.JUMP_TABLE:
         return _jump(machine, step)
-    return CALL_HOST if code == codes.HOST else _end_group(machine)
+    return kernels.CALL_HOST if code == codes.HOST else _end_group(machine)
 
 
-@kernel
+@kernels.kernel
 def _sample_on_pure_state(machine: Machine, step: StepRow) -> int:
     """Draw and apply an outcome, and record the first row of the mixing if that is wanted."""
     group, has_angles = machine.histories.groups, step.angles != NONE
     channels = step.count // 2  # a recorded step draws one or two channels of two operators each
     if has_angles and group.angles + channels > machine.angle_capacity:
         machine.angles_wanted = group.angles + channels
-        return GROW
+        return kernels.GROW
     if step.code != DRAW_KRAUS:
         status = _sample_unitary(machine, step)
     elif step.reals == NONE or machine.totals.is_in_gap:
         status = _sample_kraus(machine, step)
     else:
         status = _sample_by_bounds(machine, step)
-    if status == NEXT and has_angles:
+    if status == kernels.NEXT and has_angles:
         row = machine.scalars[step.angles :] if step.unraveling == NONE else machine.mixer.mixing
         copy(machine.angles[2 * group.angles :], row, 2 * channels)
         group.angles += channels
     return status
 
 
-@kernel
+@kernels.kernel
 def _sample_unitary(machine: Machine, step: StepRow) -> int:
     """Draw from a mixture of Pauli strings or of unitaries, without reading the state."""
     outcome = choose(machine.histories, machine, machine.reals[step.reals :], step.count)
@@ -132,18 +107,18 @@ def _sample_unitary(machine: Machine, step: StepRow) -> int:
         return -outcome
     if step.code != DRAW_PAULI:
         matrix = machine.scalars[step.scalars + (outcome << 2 * step.width) :]
-        apply_matrix(machine, legs_of(step), matrix, machine.mixer.scratch)
-        return NEXT
+        structs.apply_matrix(machine, structs.legs_of(step), matrix, machine.mixer.scratch)
+        return kernels.NEXT
     sites = machine.indices[step.indices :]
     letters = sites[(outcome + 1) * step.width :]
     for k in range(step.width):
         if letters[k] != 0:
             pauli = machine.letters[4 * letters[k] :]
-            apply_matrix(machine, Legs(sites[k], 1, 1), pauli, machine.mixer.scratch)
-    return NEXT
+            structs.apply_matrix(machine, Legs(sites[k], 1, 1), pauli, machine.mixer.scratch)
+    return kernels.NEXT
 
 
-@kernel
+@kernels.kernel
 def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
     """Draw by the lower bounds b_j, and apply F_j/√b_j, which leaves a norm of 1 or somewhat more.
 
@@ -155,23 +130,23 @@ def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
         return -outcome
     if outcome == step.count:
         machine.totals.is_in_gap = 1
-        return AGAIN
+        return kernels.AGAIN
     operator = machine.scalars[step.scalars + outcome * size :]
     _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
-    return NEXT
+    return kernels.NEXT
 
 
-@kernel
+@kernels.kernel
 def _apply_scaled(
     machine: Machine, step: StepRow, factor: float, operator: Scalars, size: int
 ) -> None:
     """Apply a multiple of an operator of so many elements to the step's sites."""
     scaled = take(machine.mixer.scratch, size)
     scale(scaled, factor, operator, size)
-    apply_matrix(machine, legs_of(step), scaled, machine.mixer.scratch[size:])
+    structs.apply_matrix(machine, structs.legs_of(step), scaled, machine.mixer.scratch[size:])
 
 
-@kernel
+@kernels.kernel
 def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -> None:
     """The probabilities of the outcomes, given that the first draw fell in the gap."""
     gap = 0.0
@@ -182,7 +157,7 @@ def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -
         out[j] /= gap
 
 
-@kernel
+@kernels.kernel
 def _sample_kraus(machine: Machine, step: StepRow) -> int:
     """Draw by the exact p_j. If `answered`, a user's unraveling has just mixed the operators."""
     mixer, operators = machine.mixer, machine.scalars[step.scalars :]
@@ -190,9 +165,9 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
         mixer.answered = 0
     else:
         mixer.dim, mixer.count = 1 << step.width, step.count
-        reduce_state(machine, legs_of(step))
-        status = NEXT if step.unraveling == NONE else _mix_adaptively(machine, step)
-        if status != NEXT:
+        structs.reduce_state(machine, structs.legs_of(step))
+        status = kernels.NEXT if step.unraveling == NONE else _mix_adaptively(machine, step)
+        if status != kernels.NEXT:
             return status
     if step.unraveling != NONE:
         operators = mixer.operators
@@ -210,57 +185,57 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     _apply_scaled(machine, step, factor, operators[outcome * size :], size)
     if step.target != NONE:
         machine.histories.bits[step.target] = outcome
-    return NEXT
+    return kernels.NEXT
 
 
-@kernel
+@kernels.kernel
 def _choose_and_log(machine: Machine, step: StepRow, chances: Floats, count: int) -> int:
     """Like `choose`, but the draw goes into the `DrawLog`, or its outcome is taken from there."""
     log, mixer = machine.log, machine.mixer
     size = (step.unraveling != NONE) * count * mixer.dim * mixer.dim
-    if log.mode != UNLOGGED:
+    if log.mode != structs.UNLOGGED:
         log.wanted = log.used + _ENTRY_HEAD + size
         if log.wanted > len(log.entries):
-            return -GROW
+            return -kernels.GROW
     outcome = choose(machine.histories, machine, chances, count)
-    if log.mode == UNLOGGED:
+    if log.mode == structs.UNLOGGED:
         return outcome
     entry, log.used = take(log.entries[log.used :], _ENTRY_HEAD + size), log.wanted
-    if log.mode == RECORDING:
+    if log.mode == structs.RECORDING:
         entry[0], entry[1], entry[2] = outcome, mixer.probabilities[outcome], count
         copy(entry[_ENTRY_HEAD:], mixer.operators, size)
         return outcome
     outcome = int(entry[0].real)
     if not mixer.probabilities[outcome] > _IMPOSSIBLE:
-        return -NO_TRACE
+        return -kernels.NO_TRACE
     ratio = math.log(mixer.probabilities[outcome] / entry[1].real)
     log.measured += ratio * (step.target != NONE)
     log.unread += ratio * (step.target == NONE)
     return outcome
 
 
-@kernel
+@kernels.kernel
 def _mix_adaptively(machine: Machine, step: StepRow) -> int:
     """Have the step's adaptive unraveling write the mixed operators to `mixer.operators`.
 
     For "numu" that is `unravelings.numu.mix_numu`. `Runner.adaptive_unravelings` lists them all.
     """
     mixer, log = machine.mixer, machine.log
-    if log.mode == REPLAYING:
+    if log.mode == structs.REPLAYING:
         mixer.count = int(take(log.entries[log.used :], _ENTRY_HEAD)[2].real)
         size = mixer.count * mixer.dim * mixer.dim
         copy(mixer.operators, take(log.entries[log.used + _ENTRY_HEAD :], size), size)
-        return NEXT
+        return kernels.NEXT
     copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
     if step.unraveling == USER_UNRAVELING:
-        return ASK_USER
+        return kernels.ASK_USER
     mixer.hint = machine.scalars[max(step.hint, 0) :]
     reset_mixing(mixer)
     machine.meter.work += mixing_cost(mixer.dim, step.count)
     return call_entry(machine.unravelings[step.unraveling], mixer, machine)
 
 
-@kernel
+@kernels.kernel
 def _weigh_operators(machine: Machine, operators: Scalars) -> None:
     """Write p_j = tr F_j ρ F_j† to `mixer.probabilities`."""
     mixer, size = machine.mixer, machine.mixer.dim * machine.mixer.dim
@@ -273,12 +248,12 @@ def _weigh_operators(machine: Machine, operators: Scalars) -> None:
     machine.meter.work += loop_cost(mixer.count * size)
 
 
-@kernel
+@kernels.kernel
 def _measure_density(machine: Machine, step: StepRow) -> int:
     """Measure a site of a density operator. Its channels need no draw: they are GATE steps."""
     probabilities, totals = machine.mixer.probabilities, machine.totals
-    status = weigh_zero(machine, step.site)
-    if status != NEXT:
+    status = structs.weigh_zero(machine, step.site)
+    if status != kernels.NEXT:
         return status
     zero = probabilities[0]
     totals.negative = max(totals.negative, -zero, zero - 1.0)
@@ -290,13 +265,13 @@ def _measure_density(machine: Machine, step: StepRow) -> int:
     projection = machine.scalars[step.scalars + 16 * outcome :]
     _apply_scaled(machine, step, 1.0 / probabilities[outcome], projection, 16)
     machine.histories.bits[step.target] = outcome
-    return NEXT
+    return kernels.NEXT
 
 
-_sample_channel = by_scalar(_sample_on_pure_state, _measure_density)
+_sample_channel = kernels.by_scalar(_sample_on_pure_state, _measure_density)
 
 
-@kernel
+@kernels.kernel
 def _read_bits(machine: Machine, step: StepRow) -> int:
     """The number that a step's bits make, least significant first."""
     value = 0
@@ -305,7 +280,7 @@ def _read_bits(machine: Machine, step: StepRow) -> int:
     return value
 
 
-@kernel
+@kernels.kernel
 def _sample_readout(machine: Machine, step: StepRow) -> int:
     """Redraw bits in the middle of a circuit."""
     row = machine.reals[step.reals + (_read_bits(machine, step) << step.width) :]
@@ -314,10 +289,10 @@ def _sample_readout(machine: Machine, step: StepRow) -> int:
         return -outcome
     for k in range(step.width):
         machine.histories.bits[machine.indices[step.indices + k]] = (outcome >> k) & 1
-    return NEXT
+    return kernels.NEXT
 
 
-@kernel
+@kernels.kernel
 def _jump(machine: Machine, step: StepRow) -> int:
     group, bits = machine.histories.groups, machine.indices[step.indices :]
     if step.code == codes.JUMP_TABLE:
@@ -327,14 +302,14 @@ def _jump(machine: Machine, step: StepRow) -> int:
         for k in range(step.width):
             truth &= machine.histories.bits[bits[k]] == bits[step.width + k]
     if truth != step.count:
-        return NEXT
+        return kernels.NEXT
     machine.meter.work += loop_cost(step.width)
     group.loops += step.target <= group.position
     group.position = step.target
-    return ENDLESS if group.loops > codes.LOOP_LIMIT else AGAIN
+    return kernels.ENDLESS if group.loops > codes.LOOP_LIMIT else kernels.AGAIN
 
 
-@kernel
+@kernels.kernel
 def _end_group(machine: Machine) -> int:
     """Hand the group's results to each of its members, and take up the next group."""
     histories, results, shots = machine.histories, machine.results, machine.shots
@@ -356,12 +331,12 @@ def _end_group(machine: Machine) -> int:
     results.branches += 1
     shots.clipped, shots.member = 0.0, 0
     if histories.depth == 0:
-        return DONE
+        return kernels.DONE
     pop(histories, machine)
-    return AGAIN
+    return kernels.AGAIN
 
 
-@kernel
+@kernels.kernel
 def _write_row(machine: Machine, row: int) -> None:
     """Write the group's expectation values, and its `TRUNCATION_FIELDS`, to a row of results."""
     results, readings, totals = machine.results, machine.readings, machine.totals
@@ -374,10 +349,10 @@ def _write_row(machine: Machine, row: int) -> None:
     out[6] = max(machine.shots.clipped, totals.negative)
 
 
-@kernel
+@kernels.kernel
 def _write_entanglement(machine: Machine, member: int) -> None:
     results = machine.results
-    size = machine.readings.num_snapshots * machine.readings.num_bonds * ENTANGLEMENT_SIZE
+    size = machine.readings.num_snapshots * machine.readings.num_bonds * structs.ENTANGLEMENT_SIZE
     copy(results.entanglement[member * size :], machine.readings.entanglement, size)
     angles = results.angles[2 * member * machine.angle_capacity :]
     copy(angles, machine.angles, 2 * machine.histories.groups.angles)

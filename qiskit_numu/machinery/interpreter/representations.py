@@ -5,7 +5,6 @@ density operator has 4 real Pauli coefficients for each qubit, and its gates and
 transfer matrices. The first of an action's qubits is the least significant in its matrices.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from qiskit_numu.frontend.bindings import apply
 from qiskit_numu.frontend.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
-from qiskit_numu.linalg.qubits import LETTER_MATRICES, PAULIS, transfer_matrix
+from qiskit_numu.linalg.qubits import LETTER_MATRICES, PAULIS, summed_products, transfer_matrix
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.noise.forms import Channel, PauliMixture
 from qiskit_numu.noise.operators import RESET, kraus_operators
@@ -94,11 +93,7 @@ class Representation:
 
 
 def _dense_matrix(operation: Gate | ProductSum) -> Bindable:
-    if isinstance(operation, Gate):
-        return operation.matrix
-    return apply(
-        lambda terms: sum(functools.reduce(np.kron, term[::-1]) for term in terms), operation.terms
-    )
+    return operation[1] if type(operation) is Gate else apply(summed_products, operation[1])
 
 
 class PureState(Representation):

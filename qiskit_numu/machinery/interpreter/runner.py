@@ -5,6 +5,7 @@ save, and for the mixing of a user's unraveling. A *trial* is the same run, stop
 work, from which the planner learns the cost of the whole batch.
 """
 
+import functools
 import math
 import time
 from abc import ABC, abstractmethod
@@ -13,17 +14,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from qiskit_numu.jit.kernels import (
-    ASK_USER,
-    CALL_HOST,
-    DONE,
-    ENDLESS,
-    GROW,
-    NO_CONVERGENCE,
-    NO_TRACE,
-    PAUSE,
-    entry,
-)
+from qiskit_numu.jit import kernels
 from qiskit_numu.jit.structs import Struct
 from qiskit_numu.linalg import blas, costs
 from qiskit_numu.linalg.workspace import with_headroom
@@ -39,6 +30,7 @@ from qiskit_numu.machinery.interpreter.program import (
 from qiskit_numu.machinery.interpreter.structs import Machine
 from qiskit_numu.results.saves import SaveCollector, Value, Visit
 from qiskit_numu.results.tally import Batch, Tally
+from qiskit_numu.threads.stopping import Limits, within
 from qiskit_numu.unravelings.interface import Unraveling, checked_mixing
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
 from qiskit_numu.unravelings.numu import mix_numu
@@ -48,12 +40,12 @@ _REPORT_WORK = 4e7  # nanoseconds of counted work between reports
 _REPORT_SECONDS = 0.05
 _TRIAL_REPORTS = 16
 _FAILURES = {
-    NO_CONVERGENCE: (
+    kernels.NO_CONVERGENCE: (
         "A tensor could not be decomposed by any LAPACK driver. Check the circuit for huge or "
         "non-finite numbers, or change truncation_threshold."
     ),
-    ENDLESS: ENDLESS_LOOP,
-    NO_TRACE: (
+    kernels.ENDLESS: ENDLESS_LOOP,
+    kernels.NO_TRACE: (
         "Truncation left the density operator without a trace. Raise max_bond_dimension or "
         "lower truncation_threshold."
     ),
@@ -119,8 +111,9 @@ class Runner(ABC):
     def load_kernels(cls, program: MachineProgram) -> tuple[Callable[..., int], np.ndarray]:
         """Compile or load the interpreter, and the program's adaptive unravelings."""
         adaptive = [cls.adaptive_unravelings[name] for name in program.unravelings]
-        entries = [entry(mix, Mixer.numba_type(), kind.numba_type()) for mix, kind in adaptive]
-        interpreter = entry(cls.interpreter, cls.machine_class.numba_type(program.scalar))
+        mixer = Mixer.numba_type()
+        entries = [kernels.entry(mix, mixer, kind.numba_type()) for mix, kind in adaptive]
+        interpreter = kernels.entry(cls.interpreter, cls.machine_class.numba_type(program.scalar))
         return interpreter.call, np.array([each.address for each in entries], np.int64)
 
     @abstractmethod
@@ -195,7 +188,7 @@ class Runner(ABC):
         together = size if self.batch.share or program.metadata.is_sampling_free else 1
         try:
             self.prepare_machine()
-            with self.blas:
+            with self.blas, within(Limits(self.poll, functools.partial(self.reserve, "python"))):
                 for first in range(0, size, together):
                     self._evolve(first, first + together)
         except MemoryError as error:
@@ -210,7 +203,7 @@ class Runner(ABC):
         histories.groups.first, histories.groups.last = first, last
         histories.groups.probability = totals.fidelity_estimate = totals.cap_fidelity = 1.0
         self.load_state(None)
-        while (reason := self.resume()) != DONE:
+        while (reason := self.resume()) != kernels.DONE:
             if reason in _FAILURES:
                 raise RuntimeError(_FAILURES[reason])
             self._ANSWERS[reason](self)
@@ -304,10 +297,10 @@ class Runner(ABC):
         self.machine.meter.work += costs.RETURN_TO_PYTHON
 
     _ANSWERS: ClassVar = {
-        GROW: _grow,
-        PAUSE: report,
-        CALL_HOST: _call_host,
-        ASK_USER: _ask_user,
+        kernels.GROW: _grow,
+        kernels.PAUSE: report,
+        kernels.CALL_HOST: _call_host,
+        kernels.ASK_USER: _ask_user,
     }
 
     def tally(self) -> Tally:

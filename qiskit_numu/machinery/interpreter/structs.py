@@ -11,8 +11,9 @@ import math
 from typing import Any, NamedTuple
 
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
-from qiskit_numu.jit.structs import Buffer, Bytes, Complexes, Floats, Ints, Scalars, Struct
+from qiskit_numu.jit.structs import Buffer, Bytes, Complexes, Floats, Ints, Scalars, Struct, row_of
 from qiskit_numu.linalg.workspace import Meter
+from qiskit_numu.machinery.interpreter.codes import Step
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.histories import Histories
 from qiskit_numu.unravelings.mixer import Mixer
@@ -21,21 +22,7 @@ _NOISE_FLOOR = 1e-15  # smaller squared Schmidt values, relative to the largest,
 ENTANGLEMENT_SIZE = len(ENTANGLEMENT_FIELDS)
 
 
-class StepRow(Struct):
-    """A `Step`, as kernels read it."""
-
-    code: int
-    site: int
-    width: int
-    direction: int
-    count: int
-    target: int
-    scalars: int
-    reals: int
-    indices: int
-    unraveling: int
-    angles: int
-    hint: int
+StepRow: Any = row_of(Step, __name__)  # as kernels read it
 
 
 class RunningTotals(Struct):

@@ -15,31 +15,18 @@ import numpy as np
 from qiskit_numu.frontend.gates.algebra import cases_of
 from qiskit_numu.frontend.operations import Bindable, Gate, LoweredCircuit, Noise, ProductSum
 from qiskit_numu.linalg import costs
-from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS, permuted
+from qiskit_numu.linalg.matrix_products import from_dense, reduced_svd
+from qiskit_numu.linalg.qubits import COMMUTES, NEGLIGIBLE, PAULIS, permuted
 from qiskit_numu.machinery.interpreter.representations import Action, Map, Representation, Wide
 from qiskit_numu.noise.forms import PauliMixture
-from qiskit_numu.threads.stopping import present_limits
+from qiskit_numu.threads.stopping import allow
 
 Mpo = list[np.ndarray]
 _HIGH_RANK = 32  # of a gate's MPO; its tensors for an MPDO grow with the fourth power
 # Nanoseconds for each tensor and each of its entries, and for an SVD of [m, n] with m < n, which
 # takes m·n·(entry + m·step). `python -m tests.benchmarks.mpo_costs` holds them against the clock.
 _SITE, _ENTRY, _SVD_ENTRY, _SVD_STEP = 1e5, 20.0, 100.0, 0.6
-_FEW_BYTES = 2**20  # so few are not held against the limit
 _CASES_PER_PART = 128  # a multiplexer with only so many cases in use has a rank of 17 at most
-# +1 where two of I, X, Y and Z commute, and −1 where they anticommute.
-_COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-
-
-def _rank(values: np.ndarray) -> int:
-    return int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
-
-
-def _allow(nbytes: int) -> None:
-    """Raise if the job has stopped, or if its next step's bytes would not fit."""
-    present_limits().check()
-    if nbytes > _FEW_BYTES:
-        present_limits().require(nbytes)
 
 
 def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> Mpo:
@@ -47,7 +34,7 @@ def from_matrix(matrix: np.ndarray, order: Sequence[int], dim: int) -> Mpo:
     width = len(order)
     legs = permuted(matrix, order, dim).reshape((dim,) * (2 * width))
     pairs = legs.transpose([k + shift for k in range(width) for shift in (0, width)])
-    cores = _cores(pairs.reshape((dim**2,) * width))
+    cores = from_dense(pairs.reshape((dim**2,) * width), NEGLIGIBLE)
     return [core.reshape(len(core), dim, dim, -1) for core in cores]
 
 
@@ -55,27 +42,16 @@ def from_cases(cases: np.ndarray, order: Sequence[int]) -> Mpo:
     """Decompose a multiplexer: one 2 × 2 matrix on the target for each case of its controls."""
     # The ranks are at most about the square root of the number of cases.
     legs = cases.reshape((2,) * (len(order) - 1) + (4,)).T  # [target, control 0, control 1, ...]
+    cores = from_dense(legs.transpose(order), NEGLIGIBLE)
     return [
         core[:, :, None] * np.eye(2)[:, :, None] if operand else core.reshape(len(core), 2, 2, -1)
-        for operand, core in zip(order, _cores(legs.transpose(order)), strict=True)
+        for operand, core in zip(order, cores, strict=True)
     ]
-
-
-def _cores(tensor: np.ndarray) -> list[np.ndarray]:
-    """A tensor as a product of cores [rank before, index, rank after], one for each index."""
-    rest, cores = tensor.reshape(1, -1), []
-    for size in tensor.shape[:-1]:
-        _allow(6 * rest.nbytes)
-        left, values, right = np.linalg.svd(rest.reshape(len(rest) * size, -1), False)
-        rank = _rank(values)
-        cores.append(left[:, :rank].reshape(len(rest), size, rank))
-        rest = values[:rank, None] * right[:rank]
-    return [*cores, rest[:, :, None]]
 
 
 def from_terms(terms: np.ndarray, order: Sequence[int]) -> Mpo:
     """A sum of products, uncompressed: an SVD would drop a term on 100 controls as negligible."""
-    _allow(64 * len(order) * len(terms) ** 2)
+    allow(64 * len(order) * len(terms) ** 2)
     tensors = [np.einsum("tab,tu->tabu", terms[:, k], np.eye(len(terms))) for k in order]
     tensors[0] = tensors[0].sum(axis=0, keepdims=True)
     tensors[-1] = tensors[-1].sum(axis=3, keepdims=True)
@@ -94,21 +70,19 @@ def from_pauli_mixture(channel: PauliMixture, order: Sequence[int]) -> Mpo:
     last = np.r_[len(order), (differs * np.arange(len(order))).max(axis=1)]
     rest, cores = channel.probabilities[None, strings], list[np.ndarray]()
     for k in range(len(order)):  # `rest` is [rank, string]; the factors 2 keep its norm steady
-        _allow(24 * rest.nbytes + 6 * sum(core.nbytes for core in cores))
-        grown = rest[:, None, :] * _COMMUTATION[letters[strings, k]].T / 2
+        allow(24 * rest.nbytes + 6 * sum(core.nbytes for core in cores))
+        grown = rest[:, None, :] * COMMUTES[letters[strings, k]].T / 2
         grown = np.add.reduceat(grown, starts := np.flatnonzero(last > k), axis=2)
         strings, last = strings[starts], last[starts]
-        left, values, right = np.linalg.svd(grown.reshape(4 * len(rest), -1), False)
-        rank = _rank(values)
-        cores.append(2 * left[:, :rank].reshape(len(rest), 4, rank))
-        rest = values[:rank, None] * right[:rank]
+        left, values, right = reduced_svd(grown.reshape(4 * len(rest), -1), NEGLIGIBLE)
+        cores.append(2 * left.reshape(len(rest), 4, -1))
+        rest = values[:, None] * right
     cores[-1] = cores[-1] @ rest
     for k in range(len(cores) - 1, 0, -1):
-        _allow(6 * sum(core.nbytes for core in cores))
-        left, values, right = np.linalg.svd(cores[k].reshape(len(cores[k]), -1) / 2, False)
-        rank = _rank(values)
-        cores[k] = 2 * right[:rank].reshape(rank, 4, -1)
-        cores[k - 1] = cores[k - 1] @ (left[:, :rank] * values[:rank])
+        allow(6 * sum(core.nbytes for core in cores))
+        left, values, right = reduced_svd(cores[k].reshape(len(cores[k]), -1) / 2, NEGLIGIBLE)
+        cores[k] = 2 * right.reshape(len(right), 4, -1)
+        cores[k - 1] = cores[k - 1] @ (left * values)
     return [np.einsum("lar,ab->labr", core, np.eye(4)) for core in cores]
 
 
@@ -133,7 +107,7 @@ def doubled(mpo: Mpo) -> Mpo:
     recipe, tensors = "pba,lacr,qcd,mbds->lmpqrs", []
     sizes = [8 * w.size**2 for w in mpo]
     for w in mpo:
-        _allow(sum(sizes) + 8 * max(sizes))
+        allow(sum(sizes) + 8 * max(sizes))
         pairs = np.einsum(recipe, PAULIS, w, PAULIS, w.conj(), optimize=True)
         tensors.append(_to_real_bonds(pairs / 2))
     return tensors
@@ -142,10 +116,8 @@ def doubled(mpo: Mpo) -> Mpo:
 def mpdo_of(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The MPDO |ψ⟩⟨ψ| of an MPS, as real tensors [left, Pauli over √2, right]."""
     basis = PAULIS / np.sqrt(2)
-    return [
-        _to_real_bonds(np.einsum("pba,lar,mbs->lmprs", basis, a, a.conj(), optimize=True))
-        for a in tensors
-    ]
+    pairs = (np.einsum("pba,lar,mbs->lmprs", basis, a, a.conj(), optimize=True) for a in tensors)
+    return [_to_real_bonds(each) for each in pairs]
 
 
 def can_be_mpo(action: Action) -> bool:

@@ -10,10 +10,11 @@ and Pich, "Eigensolver methods for progressive multidimensional scaling of large
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import rustworkx
 
 from qiskit_numu.linalg import blas
 from qiskit_numu.threads.stopping import stoppable
@@ -140,6 +141,13 @@ def _main_axis(matrix: np.ndarray) -> np.ndarray:
     """The leading left singular vector, in any scale, with a sign independent of LAPACK's."""
     axis = matrix @ np.linalg.eigh(matrix.T @ matrix)[1][:, -1]
     return np.asarray(-axis if axis @ np.arange(len(axis)) < 0 else axis)
+
+
+def graph_of(edges: Iterable[Sequence[int]]) -> rustworkx.PyGraph:
+    """The graph of some pairs of qubits."""
+    graph: rustworkx.PyGraph = rustworkx.PyGraph()
+    graph.extend_from_edge_list([(a, b) for a, b in edges])
+    return graph
 
 
 def choose_order(

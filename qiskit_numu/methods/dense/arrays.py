@@ -4,7 +4,7 @@ A state is a flat array of its elements; see `layout`. An *unfolding* is a matri
 elements, whose rows run over some of the sites, the first one least significant.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,16 +14,14 @@ from qiskit_numu.frontend.observables import Term
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg import matrix_products
-from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
+from qiskit_numu.linalg.qubits import COMMUTES, PAULIS
 from qiskit_numu.methods.dense.pauli_strings import spread, terms_of
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.results.saves import ENTRY_BYTES, UNLIKELY, SaveEvaluator
-
-Poll = Callable[[], None]
+from qiskit_numu.threads.stopping import present_limits
 
 _ENTRIES = PAULIS.reshape(4, 4)  # [Pauli, (row, column)]
-_COMMUTATION = np.array([transfer_matrix(pauli).diagonal() for pauli in PAULIS]).round()
 _PART = 2**16  # elements of an unfolding that are worked on together
 _TO_OUTCOMES = np.array([[0.5, 0.5], [0.5, -0.5]])  # P(0) and P(1), from the values of I and Z
 
@@ -35,45 +33,45 @@ def sites_first(state: np.ndarray, dim: int, sites: Sequence[int]) -> np.ndarray
     return np.moveaxis(state.reshape((dim,) * count), axes, range(len(axes)))
 
 
-def on_each_site(matrix: np.ndarray, unfolded: np.ndarray, poll: Poll) -> np.ndarray:
+def on_each_site(matrix: np.ndarray, unfolded: np.ndarray) -> np.ndarray:
     """Apply a square matrix to each site of an unfolding's rows. The result comes transposed."""
     rows, size = len(unfolded), len(matrix)
     for _ in range((rows.bit_length() - 1) // (size // 2)):  # each leg goes from first to last
-        poll()
+        present_limits().check()
         unfolded = unfolded.reshape(size, -1).T @ matrix.T
     return unfolded.reshape(-1, rows)
 
 
-def to_matrices(unfolded: np.ndarray, poll: Poll) -> np.ndarray:
+def to_matrices(unfolded: np.ndarray) -> np.ndarray:
     """Turn each column of Pauli coefficients into a matrix: [column, ket, bra]."""
     width = len(unfolded).bit_length() // 2
-    legs = on_each_site(_ENTRIES.T / 2, unfolded, poll).reshape(-1, *(2,) * (2 * width))
+    legs = on_each_site(_ENTRIES.T / 2, unfolded).reshape(-1, *(2,) * (2 * width))
     legs = legs.transpose(0, *range(1, 2 * width, 2), *range(2, 2 * width + 1, 2))
     return legs.reshape(-1, 2**width, 2**width)
 
 
-def to_paulis(matrices: np.ndarray, poll: Poll) -> np.ndarray:
+def to_paulis(matrices: np.ndarray) -> np.ndarray:
     """The inverse of `to_matrices`."""
     width = matrices.shape[1].bit_length() - 1
     pairs = [1 + k + shift for k in range(width) for shift in (0, width)]
     legs = matrices.reshape(-1, *(2,) * (2 * width)).transpose(*pairs, 0)
-    return on_each_site(_ENTRIES.conj(), legs.reshape(4**width, -1), poll).real.T
+    return on_each_site(_ENTRIES.conj(), legs.reshape(4**width, -1)).real.T
 
 
-def apply_to_vector(state: np.ndarray, gate: Gate | ProductSum, poll: Poll) -> None:
+def apply_to_vector(state: np.ndarray, gate: Gate | ProductSum) -> None:
     """Apply a gate to a pure state, in place."""
     view = sites_first(state, 2, gate.qubits)
     unfolded = view.reshape(1, 2 ** len(gate.qubits), -1)
-    view[...] = _times(gate, unfolded, poll).reshape(view.shape)
+    view[...] = _times(gate, unfolded).reshape(view.shape)
 
 
-def apply_to_density(state: np.ndarray, operation: Gate | ProductSum | Noise, poll: Poll) -> None:
+def apply_to_density(state: np.ndarray, operation: Gate | ProductSum | Noise) -> None:
     """Apply a gate or channel to a density operator, in place."""
     sites, what = operation
     view, rows = sites_first(state, 4, sites), 4 ** len(sites)
     if isinstance(what, PauliMixture):
         chances = np.bincount(what.paulis @ 4 ** np.arange(len(sites)), what.probabilities, rows)
-        factors = on_each_site(_COMMUTATION, chances[:, None], poll)
+        factors = on_each_site(COMMUTES, chances[:, None])
         view *= factors.reshape((4,) * len(sites) + (1,) * (view.ndim - len(sites)))
         return
     gates: list[Gate | ProductSum]
@@ -84,16 +82,16 @@ def apply_to_density(state: np.ndarray, operation: Gate | ProductSum | Noise, po
     unfolded, columns = view.reshape(rows, -1), max(1, _PART // rows)
     for first in range(0, unfolded.shape[1], columns):
         part = unfolded[:, first : first + columns]
-        matrices = to_matrices(part, poll)  # Hermitian, so that F ρ F† is F (F ρ)†
-        images = (_times(g, _times(g, matrices, poll).conj().swapaxes(1, 2), poll) for g in gates)
-        part[...] = to_paulis(sum(images, np.zeros(())), poll)
+        matrices = to_matrices(part)  # Hermitian, so that F ρ F† is F (F ρ)†
+        images = (_times(g, _times(g, matrices).conj().swapaxes(1, 2)) for g in gates)
+        part[...] = to_paulis(sum(images, np.zeros(())))
     view[...] = unfolded.reshape(view.shape)
 
 
-def _times(gate: Gate | ProductSum, matrices: np.ndarray, poll: Poll) -> np.ndarray:
+def _times(gate: Gate | ProductSum, matrices: np.ndarray) -> np.ndarray:
     """A gate times each of some matrices."""
     given, (count, _, columns) = np.asarray(gate[1]), matrices.shape
-    poll()
+    present_limits().check()
     if type(gate) is Gate:
         return given @ matrices
     if (cases := cases_of(given)) is not None:
@@ -102,7 +100,7 @@ def _times(gate: Gate | ProductSum, matrices: np.ndarray, poll: Poll) -> np.ndar
     for term in given:
         image = matrices
         for k in np.flatnonzero((term != np.eye(2)).any(axis=(1, 2))):
-            poll()
+            present_limits().check()
             image = term[k] @ image.reshape(-1, 2, columns << k)
         total += image.reshape(matrices.shape)
     return total
@@ -115,15 +113,11 @@ class DenseSaves(SaveEvaluator):
     Attributes:
         state: its elements in double precision, normalised, and with the global phase.
         site_of: the site of each active qubit. The others are in |0⟩.
-        poll: raises if the batch is to end.
-        reserve: raises if so many more bytes do not fit.
     """
 
     state: np.ndarray
     site_of: dict[int, int]
     is_density: bool
-    poll: Poll
-    reserve: Callable[[int], None]
 
     def statevector(self, request: SaveRequest) -> np.ndarray:
         return _with_idle(self.state, self._places(request), len(request.qubits))
@@ -132,14 +126,9 @@ class DenseSaves(SaveEvaluator):
         return _pick(self.state, self._places(request), request.indices)
 
     def matrix_product_state(self, request: SaveRequest) -> list[np.ndarray]:
-        held, tensors, bond = matrix_products.from_statevector(self.state), [], 1
-        qubits = range(len(request.qubits))
-        for qubit in qubits:
-            site = self.site_of.get(qubit)
-            tensors.append(np.eye(bond)[:, None] * [[1], [0j]] if site is None else held[site])
-            bond = tensors[-1].shape[2]
-        gammas, lambdas = matrix_products.vidal_form(tensors, qubits)
-        return gammas + lambdas
+        held = dict(zip(self.site_of, matrix_products.from_statevector(self.state), strict=True))
+        tensors = matrix_products.with_idle_sites(held, len(request.qubits), [1, 0j])
+        return matrix_products.vidal_form(tensors, range(len(tensors)))
 
     def amplitudes_squared(self, request: SaveRequest) -> np.ndarray:
         return _pick(self._chances(request), self._places(request), request.indices)
@@ -150,14 +139,14 @@ class DenseSaves(SaveEvaluator):
     def probabilities_dict(self, request: SaveRequest) -> dict[int, float]:
         chances, places = self._chances(request), self._places(request)
         found = np.flatnonzero(chances > UNLIKELY)
-        self.reserve(ENTRY_BYTES * len(found))
+        present_limits().require(ENTRY_BYTES * len(found))
         keys = spread(found if len(request.qubits) < 63 else found.astype(object), places)
         return dict(zip(keys.tolist(), chances[found].tolist(), strict=True))
 
     def density_matrix(self, request: SaveRequest) -> np.ndarray:
         sites = self._sites(request)
         if self.is_density:
-            matrix = to_matrices(self._traced(sites).reshape(-1, 1), self.poll)[0]
+            matrix = to_matrices(self._traced(sites).reshape(-1, 1))[0]
         else:
             unfolded = sites_first(self.state, 2, sites).reshape(1 << len(sites), -1)
             matrix = unfolded @ unfolded.conj().T
@@ -169,7 +158,7 @@ class DenseSaves(SaveEvaluator):
         strings = terms_of(observables, self.site_of, self.is_density).strings
         values, indices = [], np.arange(0 if self.is_density else len(state))
         for (flips, signs, _, _), coefficient in zip(*strings, strict=True):
-            self.poll()
+            present_limits().check()
             if self.is_density:
                 values.append(coefficient.real * state[flips])
             else:
@@ -194,7 +183,7 @@ class DenseSaves(SaveEvaluator):
         sites = self._sites(request)
         if self.is_density:
             values = self._traced(sites)[(slice(None, None, 3),) * len(sites)]
-            return on_each_site(_TO_OUTCOMES, values.reshape(-1, 1), self.poll)[0].clip(0)
+            return on_each_site(_TO_OUTCOMES, values.reshape(-1, 1))[0].clip(0)
         chances = self.state.real**2 + self.state.imag**2
         return sites_first(chances, 2, sites).reshape(1 << len(sites), -1).sum(axis=1)
 

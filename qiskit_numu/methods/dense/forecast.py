@@ -6,6 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.light_cone import has_loop
 from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment
@@ -62,15 +63,10 @@ def _count(operations: list, num_sites: int) -> Census:
         elif len(qubits) > 2:
             wide.append(operation)
             partners.update(dict.fromkeys(qubits, -1))
-    labels, has_loops = set(), False
-    for operation in others:
-        if type(operation) is ops.Label:
-            labels.add(operation.name)
-        has_loops |= type(operation) is ops.Jump and operation.label in labels
     gates, kinds = len(operations) - len(channels) - len(others), Counter(map(type, others))
     live = passes if kinds[ops.SetState] else live
     saves = [each.request for each in others if type(each) is ops.Inspect]
-    return Census(gates, passes, live, Counter(channels), wide, kinds, has_loops, saves)
+    return Census(gates, passes, live, Counter(channels), wide, kinds, has_loop(others), saves)
 
 
 def layout_of(experiment: Experiment, is_density: bool) -> DenseLayout:
@@ -122,9 +118,8 @@ def forecast_of(
         work += reads * costs.dense_read(layout.nbytes) + costs.dense_fetch(layout.nbytes)
         errors += forks + 0.5 * kinds[ops.Reset]
         is_sampling_free = not (errors or bits)
-        recorded = min(
-            settings.entanglement_samples, 1 if is_sampling_free else experiment.trajectories
-        )
+        states = 1 if is_sampling_free else experiment.trajectories
+        recorded = min(settings.entanglement_samples, states)
     setup = costs.TERM * terms + costs.first_touch(layout.nbytes)
     setup += recorded and recorded * snapshots * _spectra(layout)
     return Forecast(

@@ -7,19 +7,15 @@ from typing import Any
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.interface import Forecast, Function, Method
+from qiskit_numu.machinery.interface import Function, Method, Offer
 from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.prices import PRICES
+from qiskit_numu.methods.dense import template as templates
 from qiskit_numu.methods.dense.forecast import forecast_of, layout_of, memory_of
 from qiskit_numu.methods.dense.layout import UNTILED_BITS, DenseLayout
 from qiskit_numu.methods.dense.pauli_strings import DenseTerms, MaskedPaulis, terms_of
-from qiskit_numu.methods.dense.template import (
-    DenseOperator,
-    DenseTemplate,
-    DenseVector,
-    suits_all_values,
-)
+from qiskit_numu.methods.dense.template import DenseOperator, DenseTemplate, DenseVector
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.saves import mixed_state_warnings, refusal_of_saves
 from qiskit_numu.unravelings.interface import Unraveling
@@ -59,9 +55,8 @@ class DenseMethod(Method):
         self.gradient_cost = 8.0 if name in ("statevector", "density_matrix") else 0.0
         self.prices = PRICES["density_matrix" if is_density else "statevector"]
         if not is_density:
-            self.honours = frozenset(
-                {"entanglement_samples", "pershot", "trajectories", "unraveling"}
-            )
+            options = {"entanglement_samples", "pershot", "trajectories", "unraveling"}
+            self.honours = frozenset(options)
         self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[str, DenseTemplate]]()
 
     def refusal(self, experiment: Experiment) -> str | None:
@@ -85,11 +80,12 @@ class DenseMethod(Method):
         advice = f"It has {layout.num_sites} active qubits. Try {'; or '.join(ways)}."
         return memory_of(experiment, layout), advice
 
-    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
+    def offers(self, experiment: Experiment) -> list[Offer]:
         unraveling = experiment.source.settings.unraveling
         unraveling = "naive" if unraveling == "auto" else unraveling  # it reads the state least
         forecast = forecast_of(experiment, layout_of(experiment, self._is_density), unraveling)
-        return {"none" if self._is_density else name_of(unraveling): forecast}
+        name = "none" if self._is_density else name_of(unraveling)
+        return [Offer({name: forecast}, self.compile)]
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> DenseProgram:
         nbytes, advice = self.least_memory(experiment)
@@ -123,12 +119,9 @@ class DenseMethod(Method):
         circuit, name = experiment.circuit, name_of(unraveling)
         known = self._templates.setdefault(circuit, {})
         if name not in known:
-            if len(experiment.values) and not suits_all_values(circuit):
+            if len(experiment.values) and not templates.suits_all_values(circuit):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
-            representation = (
-                DenseOperator(circuit.body, layout.num_sites)
-                if self._is_density
-                else DenseVector(unraveling)
-            )
+            sites = layout.num_sites
+            representation = DenseOperator(sites) if self._is_density else DenseVector(unraveling)
             known[name] = DenseTemplate(circuit, representation, experiment.source.settings, layout)
         return known[name]

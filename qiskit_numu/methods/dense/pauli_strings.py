@@ -15,10 +15,9 @@ import numpy as np
 
 from qiskit_numu.frontend.gates.algebra import cases_of
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
+from qiskit_numu.linalg.qubits import IN_GROUND_STATE, LETTERS
 
 _MOST_PER_TERM = 16  # strings, on average; a gate that needs more is left to NumPy
-_OF_IDLE_QUBIT = dict(zip(LETTERS, LETTER_MATRICES[:, 0, 0].real.tolist(), strict=True))
 _AXES = dict(zip(LETTERS, (0, 1, 2, 3, 3, 3, 1, 1, 2, 2), strict=True))  # each letter's Pauli
 
 _Masks = tuple[int, int, int, int]
@@ -109,7 +108,7 @@ def terms_of(
             placed = []
             for qubit, letter in zip(qubits, letters, strict=True):
                 if qubit not in site_of:
-                    coefficient *= _OF_IDLE_QUBIT[letter]
+                    coefficient *= IN_GROUND_STATE[letter]
                 elif letter != "I":
                     placed.append((site_of[qubit], letter))
             basis, string, factor = (_on_density if is_density else _on_state)(placed)

@@ -235,7 +235,7 @@ class DenseRunner(Runner):
         if load is not None:
             vector = matrix_products.statevector(load.tensors, range(layout.num_sites))
             if layout.is_density:
-                vector = arrays.to_paulis(np.outer(vector, vector.conj())[None], self.poll)[:, 0]
+                vector = arrays.to_paulis(np.outer(vector, vector.conj())[None])[:, 0]
             self._store(vector)
         else:
             numbers[_only_z(layout.num_sites) if layout.is_density else 0] = 1.0
@@ -264,10 +264,10 @@ class DenseRunner(Runner):
         layout, operation = self.program.layout, call.operation
         if layout.is_density:
             elements = self._dense.numbers[: 4**layout.num_sites]
-            return arrays.apply_to_density(elements, operation, self.poll)
+            return arrays.apply_to_density(elements, operation)
         assert not isinstance(operation, Noise)
         self.reserve("numpy", 5 * layout.copy_bytes)
-        arrays.apply_to_vector(vector := self._export(), operation, self.poll)
+        arrays.apply_to_vector(vector := self._export(), operation)
         return self._store(vector)
 
     def evaluate(self, show: Show) -> Value:
@@ -275,9 +275,7 @@ class DenseRunner(Runner):
         if not is_density:
             elements *= np.exp(1j * self.program.global_phase)
         site_of = {qubit: site for site, qubit in enumerate(show.order)}
-        reserve = functools.partial(self.reserve, "save")
-        saves = arrays.DenseSaves(elements, site_of, is_density, self.poll, reserve)
-        return saves.evaluate(show.request)
+        return arrays.DenseSaves(elements, site_of, is_density).evaluate(show.request)
 
     def explain(self, shortage: str) -> str:
         return f"With a dense state {shortage} {self.program.advice}"

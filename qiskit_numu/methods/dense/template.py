@@ -5,39 +5,23 @@ matrices, and fixed Kraus operators get lower bounds on their probabilities, so 
 no pass over the state (see `interpreter.kernels`).
 """
 
-import functools
 import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
-from qiskit_numu.frontend.operations import Gate, Noise, Operation, ProductSum
-from qiskit_numu.linalg.qubits import NEGLIGIBLE, PAULIS
+from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
+from qiskit_numu.linalg.qubits import NEGLIGIBLE
 from qiskit_numu.machinery.experiment import Settings
-from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter import codes, representations
 from qiskit_numu.machinery.interpreter.codes import NONE, Step
 from qiskit_numu.machinery.interpreter.emitter import Emitter
 from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
-from qiskit_numu.machinery.interpreter.representations import (
-    Action,
-    DensityOperator,
-    Draw,
-    Map,
-    PureState,
-    ReadoutDraw,
-    Representation,
-    Wide,
-)
-from qiskit_numu.methods.dense.layout import (
-    ADD_STRINGS,
-    FLUSH,
-    TILE_BITS,
-    UNTILED_BITS,
-    DenseLayout,
-)
+from qiskit_numu.methods.dense import layout as layouts
+from qiskit_numu.methods.dense.layout import DenseLayout
 from qiskit_numu.methods.dense.pauli_strings import MaskedPaulis, strings_of_gate
 from qiskit_numu.noise.forms import Channel
 from qiskit_numu.unravelings.interface import NEED_AN_MPS, Rotated, Unraveling
@@ -87,7 +71,7 @@ def widest_transfer(num_sites: int) -> int:
     return 3 if num_sites < 10 else 4
 
 
-class DenseVector(PureState):
+class DenseVector(representations.PureState):
     """A state vector. Only a `ProductSum` on more than three qubits is not made a matrix."""
 
     def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
@@ -97,34 +81,15 @@ class DenseVector(PureState):
         return unravel_densely(channel, self._requested)
 
 
-class DenseOperator(DensityOperator):
-    """A dense density operator. It finds the transfer matrices of small gates all at once."""
+class DenseOperator(representations.DensityOperator):
+    """A dense density operator."""
 
-    def __init__(self, operations: Iterable[Operation], num_sites: int) -> None:
+    def __init__(self, num_sites: int) -> None:
         super().__init__()
         self._widest = widest_transfer(num_sites)
-        matrices = {id(op.matrix): op.matrix for op in operations if type(op) is Gate}.values()
-        for size in (2, 4):
-            if group := [m for m in matrices if not callable(m) and len(m) == size]:
-                for matrix, transfer in zip(group, _transfers(np.array(group)), strict=True):
-                    self._remembered[id(matrix), None] = (matrix, transfer)
 
     def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
         return len(operation.qubits) <= self._widest
-
-
-def _transfers(unitaries: np.ndarray) -> np.ndarray:
-    """The Pauli transfer matrices of unitaries [gate, row, column] on one qubit or two."""
-    count, size, _ = unitaries.shape
-    doubled = unitaries[:, :, None, :, None] * unitaries.conj()[:, None, :, None, :]
-    strings = _pauli_rows(size)
-    return (strings.conj() @ doubled.reshape(count, size**2, -1) @ strings.T).real / size
-
-
-@functools.cache
-def _pauli_rows(size: int) -> np.ndarray:
-    """The Pauli strings on one qubit or two, each as a row."""
-    return (PAULIS if size == 2 else np.kron(PAULIS, PAULIS)).reshape(size**2, -1)
 
 
 def suits_all_values(circuit: ops.LoweredCircuit) -> bool:
@@ -146,7 +111,7 @@ class DenseTemplate(Emitter):
     def __init__(
         self,
         circuit: ops.LoweredCircuit,
-        representation: Representation,
+        representation: representations.Representation,
         settings: Settings,
         layout: DenseLayout,
     ) -> None:
@@ -166,7 +131,7 @@ class DenseTemplate(Emitter):
         self.strings = MaskedPaulis(*map(np.concatenate, zip(*self._strings, strict=True)))
 
     def _write(self, operations: Sequence[ops.Operation]) -> None:
-        is_tiled = self._layout.bits > UNTILED_BITS
+        is_tiled = self._layout.bits > layouts.UNTILED_BITS
         for part in segments(operations, self.representation, multiply=False):
             if not isinstance(part, list):
                 self._write_fence(part)
@@ -185,7 +150,7 @@ class DenseTemplate(Emitter):
             tile, blocked, passed = tile | layout.always_in_tile, 0, deque[tuple[FusedGate, int]]()
             while left and len(passed) < _LOOK_AHEAD:
                 fused, bits = left.popleft()
-                if bits & blocked or (tile | bits).bit_count() > TILE_BITS:
+                if bits & blocked or (tile | bits).bit_count() > layouts.TILE_BITS:
                     blocked |= bits
                     passed.appendleft((fused, bits))
                 else:
@@ -193,20 +158,20 @@ class DenseTemplate(Emitter):
                     yield fused
             left.extendleft(passed)
 
-    def _write_action(self, action: Action) -> None:
+    def _write_action(self, action: representations.Action) -> None:
         sites = self._places.get(action.qubits)
         if sites is None:
             sites = self._places[action.qubits] = (*map(self.site_of.__getitem__, action.qubits),)
-        if type(action) is Map:
+        if type(action) is representations.Map:
             self.map(action.matrix, sites)
-        elif type(action) is Draw:
+        elif type(action) is representations.Draw:
             self.needs_reduced_states |= action.choice.code == DRAW_KRAUS
             if len(sites) > self.widest and action.choice.code != DRAW_PAULI:
                 self.widest = len(sites)
             self.draw(action, sites)
-        elif type(action) is ReadoutDraw:
+        elif type(action) is representations.ReadoutDraw:
             self.readout((action.bit,), action.probabilities)
-        elif type(action) is Wide:
+        elif type(action) is representations.Wide:
             self._write_wide(action.operation._replace(qubits=sites))
 
     def map(self, matrix: ops.Bindable, sites: Sequence[int]) -> None:
@@ -238,27 +203,21 @@ class DenseTemplate(Emitter):
             return None
         self._strings.append(strings)
         self._num_strings += (count := len(strings.table))
-        return Step(ADD_STRINGS, count=count, target=self._num_strings - count)
+        return Step(layouts.ADD_STRINGS, count=count, target=self._num_strings - count)
 
     def _write_fence(self, fence: ops.Operation) -> None:
         match fence:
             case ops.LayerEnd() if self._has_layers:
                 self._snapshot()
-            case ops.Label(name):
-                self.label(name)
-            case ops.Jump():
-                self.jump(fence)
-            case ops.Readout(bits, probabilities):
-                self.readout(bits, probabilities)
-            case ops.Compute(function):
-                self.host(function)
             case ops.Inspect(request):
                 self._flush_and_call(Show(request, tuple(self.site_of)))
             case ops.SetState(tensors):
                 self.host(Load(tensors, 0.0))
+            case _:
+                self.classical(fence)
 
     def _flush_and_call(self, call: Show | Apply) -> None:
-        self.emit(Step(FLUSH))
+        self.emit(Step(layouts.FLUSH))
         self.host(call)
 
     def _snapshot(self) -> None:

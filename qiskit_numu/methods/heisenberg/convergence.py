@@ -131,12 +131,10 @@ class _GeometryCandidate(Candidate):
         next_work: float,
         handicap: float = 1.0,
     ) -> None:
-        self.geometry, self.coming, self.next_work, self.delay = (
-            geometry,
-            coming,
-            next_work,
-            handicap,
-        )
+        self.geometry = geometry
+        self.coming = coming
+        self.next_work = next_work
+        self.delay = handicap
         self.attempts: list[Attempt] = []
         self._threshold = coming[0].threshold
 
@@ -164,9 +162,8 @@ class _GeometryCandidate(Candidate):
             if made.threshold <= 1e-19:  # what is left is rounding
                 self.coming = []
         elif self.coming and made.cap:
-            self.next_work *= ((self.coming[0].cap or 1) / made.cap) ** max(
-                self.geometry().degree, 2.5
-            )
+            growth = (self.coming[0].cap or 1) / made.cap
+            self.next_work *= growth ** max(self.geometry().degree, 2.5)
             looser = max(self._threshold, min(_SLACK * attempt.discarded_weight, loosest))
             self.coming[1:2] = [each._replace(threshold=looser) for each in self.coming[1:2]]
 
@@ -187,9 +184,8 @@ def answer_uncapped(
     """Answer at once if the term's light cone is so small that it needs no cap."""
     graph, aim = geometries.graph, min(aim, evolved.tolerance)
     cap = min(_UNCAPPED_BOND, geometries.cap or _UNCAPPED_BOND)
-    limits = uncapped_limits(
-        geometries, evolved, AttemptLimits(cap, _threshold(geometries, aim), _UNCAPPED_WORK)
-    )
+    first = AttemptLimits(cap, _threshold(geometries, aim), _UNCAPPED_WORK)
+    limits = uncapped_limits(geometries, evolved, first)
     if limits is None:
         return None
     initial = initial_operator(evolved.products, graph.starts[evolved.snapshot])
@@ -216,9 +212,8 @@ def converge(
     """
     best, spent, aim = None, 0.0, min(evolved.tolerance, refinement.error)
     candidates = _candidates(geometries, evolved, _threshold(geometries, aim), budget)
-    initial_on = cache(
-        lambda geometry: initial_operator(evolved.products, geometry.starts[evolved.snapshot])
-    )
+    products, snapshot = evolved.products, evolved.snapshot
+    initial_on = cache(lambda geometry: initial_operator(products, geometry.starts[snapshot]))
     search = Search()
     while candidates := [
         c.appraise() for c in candidates if c.coming and spent + c.next_work <= budget
@@ -270,16 +265,13 @@ def _candidates(
     coming = [AttemptLimits(cap, threshold, budget / 2) for cap in caps]
     if len(evolved.products) > 1:
         return [_GeometryCandidate(lambda: geometries.line, coming, 0.0)]
-    candidates = [
-        _GeometryCandidate(lambda: graph, [AttemptLimits(None, 0.0, budget)], geometries.dense_work)
-    ]
+    exact = AttemptLimits(None, 0.0, budget)
+    candidates = [_GeometryCandidate(lambda: graph, [exact], geometries.dense_work)]
     if graph.degree <= _HIGHEST_DEGREE:
-        candidates.append(
-            _GeometryCandidate(lambda: graph, coming.copy(), min(_UNCAPPED_WORK / 8, budget / 8))
-        )
+        graph_work = min(_UNCAPPED_WORK / 8, budget / 8)
+        candidates.append(_GeometryCandidate(lambda: graph, coming.copy(), graph_work))
     if not graph.is_path:  # the fewer neighbours a qubit has, the likelier the graph is to win
         handicap = 8.0 if graph.degree <= _LOW_DEGREE else 1.0
-        candidates.append(
-            _GeometryCandidate(lambda: geometries.line, coming, min(2e7, budget / 8), handicap)
-        )
+        line_work = min(2e7, budget / 8)
+        candidates.append(_GeometryCandidate(lambda: geometries.line, coming, line_work, handicap))
     return candidates

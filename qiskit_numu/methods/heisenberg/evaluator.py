@@ -11,26 +11,15 @@ from collections.abc import Callable
 import numpy as np
 
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.jit.kernels import (
-    DONE,
-    GROW,
-    NO_CONVERGENCE,
-    entry,
-)
+from qiskit_numu.jit import kernels
 from qiskit_numu.linalg.matrix_products import centred
 from qiskit_numu.linalg.workspace import Meter, Workspace, with_headroom
 from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, AttemptLimits
 from qiskit_numu.methods.heisenberg.geometry import FIRST_QUBIT, NO_LEG, Geometry, Start
+from qiskit_numu.methods.heisenberg.kernels import network as networks
 from qiskit_numu.methods.heisenberg.kernels.evolution import ApplicationRow, Evolution, evolve
-from qiskit_numu.methods.heisenberg.kernels.network import (
-    MAX_LEGS,
-    Leg,
-    Network,
-    NetworkNode,
-    Note,
-    Tape,
-)
+from qiskit_numu.methods.heisenberg.kernels.network import Leg, Network, NetworkNode, Note, Tape
 from qiskit_numu.methods.heisenberg.terms import InitialOperator, initial_operator, widest_crossing
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.quantities import effective_schmidt_rank
@@ -48,7 +37,7 @@ class _Abandoned(Exception):
 
 def load_kernels() -> Callable[..., int]:
     """Compile or load them."""
-    return entry(evolve, Evolution.numba_type(float)).call
+    return kernels.entry(evolve, Evolution.numba_type(float)).call
 
 
 class Evaluator:
@@ -64,9 +53,8 @@ class Evaluator:
         self._meter, empty = Meter(), np.empty(0)
         space = Workspace(meter=self._meter)
         self._tape = tape = Tape(numbers=empty, notes=Note.table(1))  # only a gradient turns it on
-        self._network = Network(
-            space=space, meter=self._meter, arena=empty, scratch=empty, tape=tape
-        )
+        meter = self._meter
+        self._network = Network(space=space, meter=meter, arena=empty, scratch=empty, tape=tape)
         self._evolution = Evolution(network=self._network)
         self._geometry: Geometry | None = None
         self._nbytes = 0  # of the buffers, without the tape
@@ -127,11 +115,9 @@ class Evaluator:
 
     def _attempt(self) -> Attempt:
         """The work and the truncation so far, as an attempt that has no value yet."""
-        network, lost, scaled = (
-            self._network,
-            self._legs["lost_by_norm"],
-            self._legs["lost_by_value"],
-        )
+        network = self._network
+        lost = self._legs["lost_by_norm"]
+        scaled = self._legs["lost_by_value"]
         return Attempt(
             math.nan,
             self._meter.work,
@@ -147,14 +133,14 @@ class Evaluator:
         while self._network.log_scale > -math.inf:
             self._meter.deadline = min(self._meter.work + _REPORT_WORK, limits.work)
             reason = self._kernel(self._evolution.address)
-            if reason == DONE:
+            if reason == kernels.DONE:
                 return
-            if reason == NO_CONVERGENCE:
+            if reason == kernels.NO_CONVERGENCE:
                 raise RuntimeError("A tensor could not be decomposed by any LAPACK driver.")
             # An operation takes at least a nanosecond for each number that it needs.
             if self._meter.work + self._network.wanted_scratch > limits.work:
                 raise _Abandoned
-            if reason == GROW:
+            if reason == kernels.GROW:
                 self._grow()
             else:
                 self._report(self._network.max_bond_dimension)
@@ -185,7 +171,7 @@ class Evaluator:
         network.num_nodes, network.first_bond = size, FIRST_QUBIT + size
         network.num_legs = network.first_bond + len(geometry.bonds)
         network.nodes, network.legs = NetworkNode.table(size), Leg.table(network.num_legs)
-        network.order = np.empty((size, MAX_LEGS), np.int64)
+        network.order = np.empty((size, networks.MAX_LEGS), np.int64)
         self._nodes, self._legs = nodes, legs = network.nodes.columns, network.legs.columns
         nodes["start"], nodes["room"], nodes["is_identity"] = _ROOM * np.arange(size), _ROOM, 1
         legs["size"], legs["first"], legs["second"] = 1, -1, -1
@@ -194,10 +180,8 @@ class Evaluator:
         bonds["first"], bonds["second"] = np.reshape([*geometry.bonds], (-1, 2)).T
         self._blank = network.nodes.raw.copy(), network.legs.raw.copy()
         evolution, self._geometry = self._evolution, geometry
-        evolution.applications, evolution.stop = (
-            ApplicationRow.over(geometry.table),
-            len(geometry.applications),
-        )
+        evolution.applications = ApplicationRow.over(geometry.table)
+        evolution.stop = len(geometry.applications)
         evolution.matrices = geometry.matrices
 
     def _load(self, geometry: Geometry, initial: InitialOperator, start: Start) -> None:

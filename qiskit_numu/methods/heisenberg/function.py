@@ -87,9 +87,8 @@ class HeisenbergFunction(Function):
             value, derivatives, error, _ = self._converged(point, [angles])
             return Gradient(value, derivatives, error + 1e-5 * abs(derivatives).max(initial=0.0))
         sensitivity, nudge = self._formulas.angles.sensitivity(point), self._nudge(_TINY_NUDGE)
-        is_forest = all(
-            geometries.graph.is_forest for geometries in self._program.geometries.values()
-        )
+        graphs = (geometries.graph for geometries in self._program.geometries.values())
+        is_forest = all(graph.is_forest for graph in graphs)
         if is_forest and (found := self._derivatives(angles + nudge, tolerance=None)):
             # No second derivative exceeds the observable's size, and the nudges have random signs.
             bias = math.hypot(*nudge) * self._size * sensitivity
@@ -113,9 +112,8 @@ class HeisenbergFunction(Function):
         pull_back = functools.partial(self._formulas.angles.pull_back, point=point)
         for tolerance in _FIRST_TOLERANCE * _TIGHTER ** np.arange(_ROUNDS):
             found = [cast(_Derivatives, self._derivatives(angles, tolerance)) for angles in sides]
-            pulled = np.array(
-                [[pull_back(each.derivatives), pull_back(each.change)] for each in found]
-            )
+            pairs = [[pull_back(each.derivatives), pull_back(each.change)] for each in found]
+            pulled = np.array(pairs)
             derivatives, change = pulled.mean(axis=0)
             error = abs(change).max(initial=0.0) + max(each.error for each in found)
             if error <= max(_ACCURACY * abs(derivatives).max(initial=0.0), 1e-7 * self._size):
@@ -158,9 +156,8 @@ class HeisenbergFunction(Function):
         program, attempter = self._at(evaluation), Attempter(TrialMonitor())
         terms = [s._replace(tolerance=min(s.tolerance, tolerance or 0)) for s in program.terms]
         program, value = replace(program, terms=terms), float(program.constants[0])
-        sums = {
-            k: np.zeros((2, len(each.graph.matrices))) for k, each in program.geometries.items()
-        }
+        graphs = {k: each.graph for k, each in program.geometries.items()}
+        sums = {k: np.zeros((2, len(graph.matrices))) for k, graph in graphs.items()}
         error, recorder = 0.0, Recorder(attempter.reserve, attempter.report)
         for part in itertools.chain(*program.strata):  # the hardest first, to give up soon
             found = _uncapped(program, part, recorder)
@@ -188,9 +185,8 @@ def _uncapped(program: HeisenbergProgram, part: int, recorder: Recorder) -> _Der
     most = AttemptLimits(min(geometries.cap or _FIRST_CAP, _FIRST_CAP), _THRESHOLD, _FIRST_WORK)
     if program.is_blind or (limits := uncapped_limits(geometries, evolved, most)) is None:
         return None
-    request = Request(
-        geometries.graph, initial_operator(evolved.products, geometries.graph.starts[0]), 0, limits
-    )
+    initial = initial_operator(evolved.products, geometries.graph.starts[0])
+    request = Request(geometries.graph, initial, 0, limits)
     if (attempt := recorder.record(*request)) is None or attempt.is_capped:
         return None
     error = error_of([attempt], evolved.is_pauli, geometries.graph.shortest_loop)
@@ -204,14 +200,11 @@ def _capped(
     best, error, *_ = program.answer(attempter, part)
     geometry, limits = next(key for key, attempt in attempter.known.items() if attempt is best)
     limits = limits._replace(threshold=min(limits.threshold, _THRESHOLD), work=math.inf)
-    request = Request(
-        geometry, initial_operator(program.terms[part].products, geometry.starts[0]), 0, limits
-    )
-    taped, derivatives, change = (
-        recorder.record(*request),
-        recorder.derivatives(*request),
-        np.empty(0),
-    )
+    initial = initial_operator(program.terms[part].products, geometry.starts[0])
+    request = Request(geometry, initial, 0, limits)
+    taped = recorder.record(*request)
+    derivatives = recorder.derivatives(*request)
+    change = np.empty(0)
     if taped is not None and taped.is_capped:
         lower = limits._replace(cap=max(1, 2 * taped.max_bond_dimension // 3))
         recorder.record(*(rougher := request._replace(limits=lower)))

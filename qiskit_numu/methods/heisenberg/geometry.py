@@ -21,7 +21,7 @@ import rustworkx
 
 from qiskit_numu.linalg.matrix_products import centred
 from qiskit_numu.machinery.linear_maps import Transfer
-from qiskit_numu.machinery.tensors.ordering import choose_order
+from qiskit_numu.machinery.tensors.ordering import choose_order, graph_of
 from qiskit_numu.methods.heisenberg.bases import GROUND, bases_for, marginals_after
 from qiskit_numu.threads.stopping import stoppable
 
@@ -102,9 +102,7 @@ class Geometry:
     @cached_property
     def is_forest(self) -> bool:
         """Whether the bonds form no loop."""
-        graph = rustworkx.PyGraph()
-        graph.extend_from_edge_list(list(self.bonds))
-        return not rustworkx.cycle_basis(graph)
+        return not rustworkx.cycle_basis(graph_of(self.bonds))
 
     @property
     def is_path(self) -> bool:
@@ -135,9 +133,8 @@ class Geometry:
     @cached_property
     def component_sizes(self) -> np.ndarray:
         """For each site, the number of sites that bonds connect it with, itself included."""
-        graph, sizes = rustworkx.PyGraph(), np.ones(len(self.order), int)
-        graph.extend_from_edge_list(list(self.bonds))
-        for component in rustworkx.connected_components(graph):
+        sizes = np.ones(len(self.order), int)
+        for component in rustworkx.connected_components(graph_of(self.bonds)):
             sizes[list(component)] = len(component)
         return sizes
 
@@ -196,9 +193,8 @@ def along_circuit(
     pulled = _pulled_back(transfers, bases[before], inverses[1:])
     writer, operand = _GeometryWriter(num_qubits), len(before)
     for layer, end in zip(layers[::-1], ends[::-1], strict=True):
-        start = Start(
-            len(writer.applications), bases[end], np.take(sizes, end), np.arange(num_qubits)
-        )
+        position = len(writer.applications)
+        start = Start(position, bases[end], np.take(sizes, end), np.arange(num_qubits))
         writer.starts.append(start)
         for qubits, _ in stoppable(reversed(layer)):
             operand -= len(qubits)
@@ -212,17 +208,12 @@ def transfer_derivatives(geometry: Geometry, derivatives: np.ndarray) -> list[np
     """The derivatives by each transfer, from those by the matrices of the circuit's own graph."""
     assert geometry.bases is not None
     (before, after), applications = geometry.bases, geometry.applications[::-1]
-    is_pair = np.array(
-        [application.first != application.second for application in applications], bool
-    )
+    is_pair = np.array([each.first != each.second for each in applications], bool)
     operands, pairs = np.cumsum(1 + is_pair) - 1 - is_pair, np.zeros((is_pair.sum(), 4, 4, 16))
     for pair, application in zip(pairs, itertools.compress(applications, is_pair), strict=True):
-        own = derivatives[application.matrix :][
-            : 16 * application.first_size * application.second_size
-        ]
-        pair[: application.first_size, : application.second_size] = own.reshape(
-            application.first_size, -1, 16
-        )
+        rows, columns = application.first_size, application.second_size
+        own = derivatives[application.matrix :][: 16 * rows * columns]
+        pair[:rows, :columns] = own.reshape(rows, -1, 16)
     first = operands[is_pair]
     left, right = (_kron(each[first], each[first + 1]).swapaxes(1, 2) for each in (before, after))
     pairs = (left @ pairs.reshape(-1, 16, 16) @ right).reshape(-1, 4, 4, 4, 4)
@@ -299,9 +290,8 @@ def along_line(geometry: Geometry, is_fixed: bool = False) -> Geometry:
     line, starts = _Line(geometry, order), geometry.starts.copy()
     for position in stoppable(range(len(geometry.applications) + 1)):
         while starts and starts[-1].application == position:
-            line.starts.append(
-                starts.pop()._replace(application=len(line.applications), sites=np.array(line.site))
-            )
+            position, sites = len(line.applications), np.array(line.site)
+            line.starts.append(starts.pop()._replace(application=position, sites=sites))
         if position < len(geometry.applications):
             line.follow(geometry.applications[position])
     for qubit in range(len(order) if is_fixed else 0):
@@ -335,13 +325,10 @@ class _Line(_GeometryWriter):
         while abs(distance := site[application.second] - site[application.first]) > 1:
             self.swap(site[application.second] - (distance > 0))
         if not application.takes_carry:
-            self._opening, self._sizes[application.first] = (
-                len(applications),
-                application.first_size,
-            )
+            self._opening = len(applications)
+            self._sizes[application.first] = application.first_size
         self._sizes[application.second] = application.second_size
         self.add(site[application.first], site[application.second], *application[3:])
         if application.takes_carry:
-            applications[self._opening] = applications[self._opening]._replace(
-                span=len(applications) - self._opening
-            )
+            span = len(applications) - self._opening
+            applications[self._opening] = applications[self._opening]._replace(span=span)

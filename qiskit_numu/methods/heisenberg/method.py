@@ -3,7 +3,7 @@
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.interface import Forecast, Function, Method, Program
+from qiskit_numu.machinery.interface import Forecast, Function, Method, Offer, Program
 from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.methods.heisenberg.accuracy import TERM_WORK, budget_of
 from qiskit_numu.noise.forms import PauliMixture
@@ -34,15 +34,14 @@ class HeisenbergMethod(Method):
                 return f"method='heisenberg' cannot run {what}. Use method='trajectory'."
         return None
 
-    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
+    def offers(self, experiment: Experiment) -> list[Offer]:
         """The least that it can take. Only a trial tells how far the operators spread."""
         circuit = experiment.circuit
         work = TERM_WORK * len({t[1:] for o in experiment.observables for t in o})
         setup = sum(_wide_work(op) for op in circuit.body if type(op) is ops.Gate)
-        least = Forecast(
-            work, setup=setup, nbytes=2**20, is_sampling_free=True, budget=budget_of(experiment)
-        )
-        return {"none": least}
+        budget = budget_of(experiment)
+        least = Forecast(work, setup=setup, nbytes=2**20, is_sampling_free=True, budget=budget)
+        return [Offer({"none": least}, self.compile)]
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> Program:
         from qiskit_numu.methods.heisenberg.program import program_of  # and with it Numba
@@ -57,10 +56,8 @@ class HeisenbergMethod(Method):
     def accuracy_warnings(
         self, outcome: Outcome, experiment: Experiment, circuit: str
     ) -> dict[str, str]:
-        errors, settings = (
-            ErrorModel(experiment).truncation_error(outcome),
-            experiment.source.settings,
-        )
+        errors = ErrorModel(experiment).truncation_error(outcome)
+        settings = experiment.source.settings
         rounding = 1e-10 * (1.0 + abs(outcome.expectation_values[0]))
         if (errors <= experiment.target_error + rounding).all():
             return {}

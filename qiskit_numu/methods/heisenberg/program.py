@@ -52,9 +52,8 @@ _VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
 _MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
 _MOST_CONTROLS = 64  # each halves the weight of what the gate does, and splits resolve about 2^-80
 _STRATA = (0.75, 0.35)  # shares of the largest light cone, at which strata meet
-_SMOOTH = Refinement(
-    2e-6, 0.05e9
-)  # an optimiser names no precision, but takes differences of values
+# An optimiser names no precision, but takes differences of values.
+_SMOOTH = Refinement(2e-6, 0.05e9)
 _MOST_EXACT = Refinement(1e-9, 20e9)
 
 
@@ -101,9 +100,8 @@ class HeisenbergProgram(Program):
             with blas.ThreadLimit(max(1, batch.cores // 2)):
                 for part in range(batch.first, batch.first + batch.size):
                     if part < len(self.terms):
-                        totals.add_answer(
-                            self.terms[part], self.answer(attempter, part, batch.limit)
-                        )
+                        found = self.answer(attempter, part, batch.limit)
+                        totals.add_answer(self.terms[part], found)
                     elif self.plain is not None:
                         self._record(attempter, self.plain, part - len(self.terms), totals)
                     attempter.done += 1
@@ -115,11 +113,9 @@ class HeisenbergProgram(Program):
     def trial(self, batch: Batch) -> Trial:
         """Judge the whole program by the middle term of each stratum."""
         attempter, spent, total = Attempter(TrialMonitor()), 0.0, 0.0
-        limit, refinement, is_finished = (
-            batch.limit / max(len(self.strata), 1),
-            self._own_refinement,
-            True,
-        )
+        limit = batch.limit / max(len(self.strata), 1)
+        refinement = self._own_refinement
+        is_finished = True
         for stratum in self.strata:
             part = stratum[len(stratum) // 2]
             known = sum(each.work for each in self._known.setdefault(part, {}).values() if each)
@@ -159,9 +155,9 @@ class HeisenbergProgram(Program):
         geometries, refinement = self.geometries[evolved.is_local], self._own_refinement
         answer = answer_uncapped(attempter, geometries, evolved, refinement.error)
         answer = answer or converge(attempter, geometries, evolved, refinement, budget, give_up)
-        return (
-            answer._replace(error=1.0, next_work=math.inf) if answer and self.is_blind else answer
-        )
+        if answer and self.is_blind:
+            return answer._replace(error=1.0, next_work=math.inf)
+        return answer
 
     def answer(self, attempter: Attempter, part: int, limit: float = math.inf) -> Answer:
         """`limit` is for the whole program. The hardest terms may each take thrice their part."""
@@ -238,10 +234,8 @@ def program_of(
     if not layers and (len(experiment.values) or experiment.shots or settings.entanglement_samples):
         circuit = bind_circuit(circuit, experiment.values)
         circuit = light_cone(circuit, masks_of(observables), with_counts=False)
-    layers, width = (
-        layers or transfers_of(circuit, settings.snapshots == "layers"),
-        circuit.num_qubits,
-    )
+    layers = layers or transfers_of(circuit, settings.snapshots == "layers")
+    width = circuit.num_qubits
     threshold = None if settings.free.threshold else settings.truncation_threshold
     target = experiment.target_error
 
@@ -262,13 +256,10 @@ def program_of(
         plain = along_line(whole, is_fixed=settings.qubit_order == "fixed")
     metadata = RunMetadata(
         method=method,
-        unraveling="none",
-        substitutes=(),
         num_snapshots=len(layers),
         num_observables=len(observables),
         qubit_order=np.tile(plain.order if plain else range(width), (len(layers), 1)),
         deterministic=True,
-        follows_all_branches=False,
         parts=max(1, len(terms) + len(recorded)),
     )
     record_bytes = 8 * len(recorded) * len(layers) * width * len(ENTANGLEMENT_FIELDS)

@@ -12,11 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.jit.kernels import (
-    DONE,
-    GROW,
-    entry,
-)
+from qiskit_numu.jit import kernels
 from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.methods.heisenberg.accuracy import Attempt, AttemptLimits
 from qiskit_numu.methods.heisenberg.evaluator import Evaluator
@@ -111,10 +107,10 @@ class Recorder(Evaluator):
             matrices=geometry.matrices,
             derivatives=derivatives,
         )
-        kernel = entry(go_back, Reversal.numba_type(float)).call
-        while (reason := kernel(reversal.address)) == GROW:
+        kernel = kernels.entry(go_back, Reversal.numba_type(float)).call
+        while (reason := kernel(reversal.address)) == kernels.GROW:
             self._grow()
-        if reason != DONE:
+        if reason != kernels.DONE:
             raise RuntimeError("A split could not be differentiated. Move the parameters a little.")
         return places
 

@@ -53,25 +53,19 @@ def run_compared(program: Any, batch: Batch, compared: int, monitor: Monitor) ->
     """Run a batch that holds some of the first `compared` trajectories."""
     stop = batch.first + batch.size
     alone = range(batch.first, min(compared, stop))
-    edges = (
-        [batch.first, stop]
-        if program.metadata.is_sampling_free
-        else sorted({*alone, alone.stop, stop})
-    )
+    is_one_part = program.metadata.is_sampling_free
+    edges = [batch.first, stop] if is_one_part else sorted({*alone, alone.stop, stop})
     tally: Tally | None = None
     for first, last in itertools.pairwise(edges):
         spent = 0.0 if tally is None else tally.work
         limit = max(batch.limit - spent, 1.0) if monitor.is_trial or tally is None else math.inf
-        part, own = (
-            batch._replace(first=first, size=last - first, limit=limit),
-            _Part(monitor, first - batch.first),
-        )
+        part = batch._replace(first=first, size=last - first, limit=limit)
+        own = _Part(monitor, first - batch.first)
         try:
-            found = (
-                _compare(program, part, own, _STRINGS // compared)
-                if first < compared
-                else program.run(part, own)
-            )
+            if first < compared:
+                found = _compare(program, part, own, _STRINGS // compared)
+            else:
+                found = program.run(part, own)
         except Overrun:
             if tally is None:
                 raise
@@ -112,10 +106,8 @@ def _compare(program: Any, batch: Batch, monitor: _Part, strings: int) -> Tally:
                 return found
 
         coarse = coarsely(own)
-        row, changes = (
-            [reading.loss, coarse.loss, reading.largest_drop],
-            reading.values - coarse.values,
-        )
+        row = [reading.loss, coarse.loss, reading.largest_drop]
+        changes = reading.values - coarse.values
         if is_weighted:  # what it drops weighs little, so only a plain run can tell of that
             witness = coarsely(plain)
             fall = min(reading.loss / coarse.loss, 1.0) if coarse.loss else _TYPICAL_FALL
@@ -190,9 +182,8 @@ class _Recorded(MpsRunner):
     def matters(self, reading: _Reading) -> bool:
         """Whether so much was dropped that the run must be compared with a coarser one."""
         comparison = self.program.comparison
-        return reading.loss > comparison.negligible or (
-            comparison.is_named and reading.cap_loss > 0
-        )
+        is_capped = comparison.is_named and reading.cap_loss > 0
+        return reading.loss > comparison.negligible or (is_capped)
 
     def tally_of_first(self, count: int) -> Tally:
         """The tally without the probes."""
@@ -207,10 +198,8 @@ class _Recorded(MpsRunner):
             weights = results.probabilities[: results.branches]
         values = np.average(results.values[: len(weights)], axis=0, weights=weights)
         figures = np.average(results.truncation[: len(weights)], axis=0, weights=weights)
-        loss, cap_loss = (
-            -math.log(max(figures[_FIELD[name]], 1e-300))
-            for name in ("fidelity_estimate", "cap_fidelity")
-        )
+        fidelities = figures[[_FIELD["fidelity_estimate"], _FIELD["cap_fidelity"]]]
+        loss, cap_loss = (-math.log(max(each, 1e-300)) for each in fidelities)
         loss = max(loss, figures[_FIELD["discarded_weight"]])
         return _Reading(values, loss, cap_loss, self.machine.totals.largest_drop, self._distance())
 
@@ -221,9 +210,8 @@ class _Recorded(MpsRunner):
         distance = 0.0 if self._finer.strings else math.tanh(abs(before) / 2)
         for bits, theirs in self._finer.strings.items():
             for fine, own in zip(theirs, self.strings[bits], strict=False):
-                ratios = (
-                    own.logarithms - fine.logarithms + math.log(own.probability / fine.probability)
-                )
+                branch = math.log(own.probability / fine.probability)
+                ratios = own.logarithms - fine.logarithms + branch
                 distance += fine.probability * np.tanh(abs(ratios + before) / 2).mean()
             distance += sum(fine.probability for fine in theirs[len(self.strings[bits]) :])
         return distance
@@ -252,9 +240,8 @@ class _Recorded(MpsRunner):
         own.append(_Strings(*_measure(tensors[: self._sampled], numbers), probability))
         for tensor in tensors[: self._sampled]:
             left, _, right = tensor.shape
-            self.machine.meter.work += costs.RETURN_TO_PYTHON + costs.product(
-                numbers.shape[1], left, 2 * right
-            )
+            work = costs.product(numbers.shape[1], left, 2 * right)
+            self.machine.meter.work += costs.RETURN_TO_PYTHON + work
 
 
 def _marginal(tensors: list[np.ndarray], is_measured: np.ndarray) -> list[np.ndarray]:

@@ -49,19 +49,15 @@ class Comparison:
         circuit, observables = experiment.circuit, experiment.observables
         self._observables, self._orders, self._width = observables, orders, circuit.num_qubits
         self.has_counts = bool(experiment.shots) and circuit.has_counts
-        self.negligible, self.is_named = (
-            negligible_weight(experiment),
-            not experiment.wants_lowest_cap,
-        )
+        self.negligible = negligible_weight(experiment)
+        self.is_named = not experiment.wants_lowest_cap
         count = MOST_COMPARED if experiment.extend else experiment.trajectories // MOST_COMPARED
         self._count = min(max(count, 1), MOST_COMPARED) * bool(self.has_counts or observables)
         is_local = all(len(term.qubits) <= LOCAL for each in observables for term in each)
-        is_free = not (
-            self.is_named or self.has_counts or experiment.source.settings.entanglement_samples
-        )
-        self._may_weight = (
-            is_density and is_free and is_local and late_decay(circuit) >= _LEAST_DECAY
-        )
+        is_recorded = experiment.source.settings.entanglement_samples
+        is_free = not (self.is_named or self.has_counts or is_recorded)
+        may_weight = is_density and is_free and is_local
+        self._may_weight = may_weight and late_decay(circuit) >= _LEAST_DECAY
 
     def trajectories(self, program: Any) -> int:
         """How many of a program's first trajectories may have to be run again."""
@@ -78,9 +74,8 @@ class Comparison:
         is_high = (program.settings.max_bond_dimension or 0) >= _LEAST_WEIGHTED_CAP
         if not (self._may_weight and is_plain and is_high and self.trajectories(program)):
             return program
-        return replace(
-            program, scalars=_weighted_pool(program.steps, program.scalars), gamma=_GAMMA
-        )
+        pool = _weighted_pool(program.steps, program.scalars)
+        return replace(program, scalars=pool, gamma=_GAMMA)
 
     @functools.cached_property
     def terms(self) -> MpsTerms:

@@ -132,16 +132,9 @@ class Forecaster:
 
         How far the measurements lower the bonds is a guess, good only for ranking the orders.
         """
-        return self._by_unraveling(
-            bonds,
-            Forecast(
-                1.0,
-                self._errors + self._width / 2,
-                is_bound=False,
-                first_cap=_FIRST_REUSE_CAP,
-                doublings=0,
-            ),
-        )
+        forks = self._errors + self._width / 2
+        known = Forecast(1.0, forks, is_bound=False, first_cap=_FIRST_REUSE_CAP, doublings=0)
+        return self._by_unraveling(bonds, known)
 
     def of_density(self) -> Forecast:
         """For an MPDO, whose bonds are at most the squares of a pure state's."""
@@ -150,11 +143,8 @@ class Forecaster:
         if random_bits <= MAX_BRANCHING_BITS:
             known = known._replace(work=2.0**random_bits, errors=0.0, is_sampling_free=True)
         is_noisy = late_decay(self._circuit) >= _MIXING
-        found = self._bounded(
-            self._whole,
-            known._replace(first_cap=FIRST_DENSITY_CAP, doublings=1 if is_noisy else 4),
-            dim=4,
-        )
+        known = known._replace(first_cap=FIRST_DENSITY_CAP, doublings=1 if is_noisy else 4)
+        found = self._bounded(self._whole, known, dim=4)
         # A pure state's MPDO has the squares of its bonds, and so is not worth a trial beside it.
         is_pure = not (self._kinds[ops.Noise] or self._kinds[ops.Reset] or random_bits)
         is_idle = is_pure and self._experiment.source.settings.method == AUTOMATIC
@@ -171,10 +161,8 @@ class Forecaster:
         The first is the one to start from.
         """
         found = {self.plain: self._bounded(bonds, known)}
-        is_strong, has_values = (
-            self._errors >= _STRONG * len(self._pairs),
-            self._experiment.observables,
-        )
+        is_strong = self._errors >= _STRONG * len(self._pairs)
+        has_values = self._experiment.observables
         if not (self._can_choose and (is_strong or has_values)):
             return found
         names = frozenset().union(*(_traits(each, True).unravelings for each in self._channels))
@@ -188,9 +176,8 @@ class Forecaster:
         # and a weak measurement thins the tail of its spectrum, which is what a cap drops.
         cap = self._experiment.source.settings.max_bond_dimension or math.inf
         bits = float(bonds.bits(self._rank_bits).max())
-        wanted = (
-            ("numu", "rotated") if 2**bits > 2 * cap else ("projective",) * (bits > _SMALL_BITS)
-        )
+        uncapped = ("projective",) * (bits > _SMALL_BITS)
+        wanted = ("numu", "rotated") if 2**bits > 2 * cap else uncapped
         first = next((name for name in wanted if name in found), self.plain)
         return {first: found[first]} | found
 
@@ -202,11 +189,10 @@ class Forecaster:
         def under_cap(cap: float) -> Forecast:
             bits = np.minimum(most, min(math.log2(cap), 30))
             bond, sites = 2 ** float(bits.max()), 2 * float(bonds.room.max())
+            per_site = costs.product(1, bond, dim * bond) - costs.loop(0)
             return known._replace(
                 work=known.work * (bonds.work(bits, dim) + self._steps),
-                shot=known.shot
-                * self._width
-                * (costs.product(1, bond, dim * bond) - costs.loop(0)),
+                shot=known.shot * self._width * per_site,
                 setup=self._setup,
                 nbytes=32 * bond**2 * (sites + 16 * dim) + 2e4 * bond,  # sites, workspace, samples
             )
@@ -256,6 +242,5 @@ def _line(width: int, gates: int) -> Profile:
     """The profile of gates that are spread evenly over neighbours."""
     rooms = np.arange(1.0, max(width // 2, 1) + 1)
     crossing, room = _STAGES.repeat(len(rooms)), np.concatenate([rooms] * len(_STAGES))
-    return Profile(
-        crossing * gates / max(width - 1, 1), room, np.full(len(room), gates / len(room))
-    )
+    splits = np.full(len(room), gates / len(room))
+    return Profile(crossing * gates / max(width - 1, 1), room, splits)

@@ -20,7 +20,7 @@ from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.errors import ErrorModel, allowed_errors
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.interface import Forecast, Method, Monitor, Offer
+from qiskit_numu.machinery.interface import Method, Monitor, Offer
 from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.representations import DensityOperator, PureState
@@ -116,9 +116,6 @@ class MpsMethod(Method):
     def planning(self, circuit: LoweredCircuit) -> float:
         return super().planning(circuit) + building_work(circuit, self.site_size)
 
-    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        return self.offers(experiment)[0].forecasts
-
     def offers(self, experiment: Experiment) -> list[Offer]:
         """The plain schedule of all qubits, then that of `FanScheduler` if it may pay.
 
@@ -129,9 +126,8 @@ class MpsMethod(Method):
         whole = {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
         offers = [Offer(whole, self.compile)]
         if settings.may_rearrange and forecaster.degree >= _HUB_PARTNERS:
-            fans = {
-                k: f._replace(work=0.9 * f.work, needs_no_trial=False) for k, f in whole.items()
-            }
+            trials = {name: each._replace(needs_no_trial=False) for name, each in whole.items()}
+            fans = {name: each._replace(work=0.9 * each.work) for name, each in trials.items()}
             offers.append(Offer(fans, functools.partial(self.compile, keeps_fans=True)))
         if not self._is_density and may_reuse_qubits(experiment, forecaster):
             search = functools.partial(self.reuse_offers, experiment, forecaster, len(offers))
@@ -189,9 +185,8 @@ class MpsMethod(Method):
         cost = cost_of(experiment, fields["metadata"], evolution, shot, bond > _LARGE_BOND)
         terms = lay_out_terms(experiment.observables, template.orders)
         comparison = Comparison(experiment, template.orders, self._is_density)
-        return MpsProgram(
-            cost=cost, terms=terms, num_sites=template.num_sites, comparison=comparison, **fields
-        )
+        sites = template.num_sites
+        return MpsProgram(cost=cost, terms=terms, num_sites=sites, comparison=comparison, **fields)
 
     def accuracy_warnings(
         self, outcome: Outcome, experiment: Experiment, circuit: str
@@ -225,9 +220,8 @@ def _effects(outcome: Outcome, experiment: Experiment) -> Iterator[str]:
         yield f"a truncation_error of {errors.max():.2g} (the target is {allowed.values:.2g})"
     if (error := model.counts_error(outcome)) > max(allowed.counts, _EXACT):
         yield f"a counts_error of {error:.2g} (the target is {allowed.counts:.2g})"
-    is_recorded = (
-        experiment.source.settings.entanglement_samples and not outcome.metadata.is_density
-    )
+    samples = experiment.source.settings.entanglement_samples
+    is_recorded = samples and not outcome.metadata.is_density
     fidelity = outcome.truncation["fidelity_estimate"]
     if fidelity < _LOWEST_FIDELITY and (allowed.state < math.inf or (is_recorded and is_named)):
         yield f"a fidelity estimate of {fidelity:.4g}"
@@ -245,9 +239,8 @@ def _truncation_warnings(
     # A trajectory's threshold is meant to lose, so the cap is blamed only if its own loss matters.
     if effects and by_cap < 1 and (by_cap < _LOWEST_FIDELITY or total >= by_cap * _LOWEST_FIDELITY):
         cause = f"bond cap max_bond_dimension={metadata.cap or settings.max_bond_dimension}"
-        advice = (
-            "Raise time_budget or max_memory_mb" if metadata.cap else "Raise it, or pass 'auto'"
-        )
+        if_named = "Raise it, or pass 'auto'"
+        advice = "Raise time_budget or max_memory_mb" if metadata.cap else if_named
         yield "cap", f"The {cause} left {circuit!r} with {effects}. {advice}."
     elif effects and metadata.is_density:
         cause = f"MPDO's truncation_threshold={settings.truncation_threshold}"

@@ -15,6 +15,7 @@ import numpy as np
 
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg import costs
+from qiskit_numu.linalg.matrix_products import with_idle_sites
 from qiskit_numu.linalg.workspace import Workspace, aligned, with_headroom
 from qiskit_numu.machinery.interface import Monitor, Peak
 from qiskit_numu.machinery.interpreter.program import Load, Show
@@ -25,14 +26,8 @@ from qiskit_numu.methods.mps import saves
 from qiskit_numu.methods.mps.adaptive.geo import mix_geo
 from qiskit_numu.methods.mps.adaptive.lookahead import mix_lookahead
 from qiskit_numu.methods.mps.forecast import saving_work
-from qiskit_numu.methods.mps.kernels.canonical import (
-    Centre,
-    LargeSplit,
-    Mps,
-    Needs,
-    Site,
-    split_large,
-)
+from qiskit_numu.methods.mps.kernels import canonical
+from qiskit_numu.methods.mps.kernels.canonical import Centre, LargeSplit, Mps, Needs, Site
 from qiskit_numu.methods.mps.kernels.environments import Environments
 from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, NodeOutcome
 from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, MpsTermRow
@@ -162,7 +157,7 @@ class MpsRunner(Runner):
 
     machine_class = MpsMachine
     interpreter = staticmethod(interpret_mps)
-    parts = (split_large,)
+    parts = (canonical.split_large,)
     adaptive_unravelings: ClassVar = Runner.adaptive_unravelings | {
         "geo": (mix_geo, MpsMachine),
         "lookahead": (mix_lookahead, MpsMachine),
@@ -227,7 +222,7 @@ class MpsRunner(Runner):
         self.foresee(costs.gate(side, side, side / mps.dim))
         if mps.large.is_wanted and not mps.large.code:
             kinds = (kind.numba_type(self.program.scalar) for kind in (Mps, LargeSplit))
-            mps.large.code = entry(split_large, *kinds).address
+            mps.large.code = entry(canonical.split_large, *kinds).address
         if self._bond >= _THREADED_BOND:
             self.blas.change(self.batch.cores)
         self.storage.grow()
@@ -250,20 +245,14 @@ class MpsRunner(Runner):
     def evaluate(self, show: Show) -> Value:
         """Export the tensors, with a site in |0⟩ for each idle qubit, and compute a save."""
         program, is_density = self.program, self.program.metadata.is_density
-        ground = np.array([1.0, 0.0, 0.0, 1.0] if is_density else [1.0 + 0j, 0j])
-        held = zip(show.order, self.storage.export(), strict=True)
-        sites = dict(zip(program.active, held, strict=True))
-        tensors, qubits, bond = [], [], 1
-        for position in range(program.num_qubits):
-            qubit, tensor = sites.get(position) or (position, None)
-            if tensor is None:
-                tensor = np.eye(bond)[:, None, :] * ground[:, None]
-            tensors.append(tensor)
-            qubits.append(qubit)
-            bond = tensor.shape[2]
+        held = dict(zip(program.active, self.storage.export(), strict=True))
+        ground = [1.0, 0.0, 0.0, 1.0] if is_density else [1, 0j]
+        tensors = with_idle_sites(held, program.num_qubits, ground)
+        qubit_at = dict(zip(program.active, show.order, strict=True))
+        qubits = tuple(qubit_at.get(k, k) for k in range(program.num_qubits))
         if tensors and not is_density:
             tensors[0] = tensors[0] * np.exp(1j * program.global_phase)
-        view = saves.MpsSaves(tensors, tuple(qubits), is_density, self.poll, self.note_negative)
+        view = saves.MpsSaves(tensors, qubits, is_density, self.note_negative)
         self.machine.meter.work += saving_work(show.request, len(tensors))
         return view.evaluate(show.request)
 

@@ -14,6 +14,7 @@ from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg import matrix_products
 from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.results.saves import UNLIKELY, SaveEvaluator
+from qiskit_numu.threads.stopping import present_limits
 
 _LETTERS = {letter: PAULIS[k : k + 1] for k, letter in enumerate("IXYZ")}
 # Entry 2i + j is |j⟩⟨i|, whose expectation value is ρ[i, j].
@@ -32,7 +33,6 @@ class MpsSaves(SaveEvaluator):
             they are real, the physical index runs over I, X, Y, Z, and their product is tr(Pρ)
             up to one common factor.
         qubit_order: the qubit at each site.
-        poll: to be called often during long work. It raises if the batch is to end.
         note_negative: takes the size of a negative probability that was found in the state.
         max_entries: the most outcomes that one trajectory may give a dictionary.
     """
@@ -42,12 +42,11 @@ class MpsSaves(SaveEvaluator):
         tensors: Sequence[np.ndarray],
         qubit_order: tuple[int, ...],
         is_density: bool,
-        poll: Callable[[], None] = lambda: None,
         note_negative: Callable[[float], None] = lambda size: None,
         max_entries: int = 2**22,
     ) -> None:
         self._tensors, self._order, self._is_density = list(tensors), qubit_order, is_density
-        self._poll, self._note_negative, self._max_entries = poll, note_negative, max_entries
+        self._note_negative, self._max_entries = note_negative, max_entries
         self._sites = {qubit: site for site, qubit in enumerate(qubit_order)}
         self._edge = np.ones((1, 1) if is_density else (1, 1, 1))
         if is_density:
@@ -60,8 +59,7 @@ class MpsSaves(SaveEvaluator):
         return matrix_products.amplitudes(self._tensors, self._order, request.indices)
 
     def matrix_product_state(self, request: SaveRequest) -> list[np.ndarray]:
-        gammas, lambdas = matrix_products.vidal_form(self._tensors, self._order)
-        return gammas + lambdas
+        return matrix_products.vidal_form(self._tensors, self._order)
 
     def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
         values = np.ones(len(labels))
@@ -152,7 +150,7 @@ class MpsSaves(SaveEvaluator):
         self, env: np.ndarray, tensor: np.ndarray, operators: np.ndarray | None = None
     ) -> np.ndarray:
         """Contract one more site: traced out, or giving [contraction, operator] as one axis."""
-        self._poll()
+        present_limits().check()
         left, _, right = tensor.shape
         if self._is_density:
             if operators is None:

@@ -13,6 +13,7 @@ import numpy as np
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.methods.near_clifford.text import product
 from qiskit_numu.methods.stabilizer.gates import Clifford
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.reading import ObservableStrings, PlacedRotation
 from qiskit_numu.methods.stabilizer.steps import PlacedAction, Snapshot
 from qiskit_numu.noise.forms import PauliMixture
@@ -38,8 +39,6 @@ def terms(
     operations: Sequence[Any], sites: Mapping[int, int], strings: ObservableStrings, reads: int
 ) -> float:
     """About how many terms there are. Stim samples errors, and counts the reads that they flip."""
-    from qiskit_numu.methods.stabilizer.library import stim
-
     actions = (each.action for each in operations if type(each) is PlacedAction)
     errors = sum(len(each.paulis) - 1 for each in actions if type(each) is PauliMixture)
     if errors * reads < _FEW_TERMS:

@@ -11,15 +11,10 @@ from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.light_cone import has_loop
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
-from qiskit_numu.machinery.interface import Forecast
+from qiskit_numu.machinery.interface import Offer
 from qiskit_numu.machinery.prices import PRICES
-from qiskit_numu.methods.near_clifford import forecast
-from qiskit_numu.methods.near_clifford.sampler import (
-    ClifftSampler,
-    ClifftScript,
-    ShotCost,
-    shot_cost,
-)
+from qiskit_numu.methods.near_clifford import forecast, sampler
+from qiskit_numu.methods.near_clifford.sampler import ClifftSampler, ClifftScript, ShotCost
 from qiskit_numu.methods.near_clifford.text import ClifftWriter, parts_of
 from qiskit_numu.methods.stabilizer import reading
 from qiskit_numu.methods.stabilizer.method import CliffordMethod, Compiled, priced
@@ -64,26 +59,23 @@ class NearCliffordMethod(CliffordMethod):
             "with the number of errors times that of the measurements."
         )
 
-    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        program, found = self.compiled(experiment)
-        is_unknown = program.script.text.count("R_PAULI") > _CHEAP_WIDTH
-        if is_unknown and present_limits().fits(program.script.nbytes):
-            found = self._optimised(experiment).forecast
-        return {"none": found}
+    def offers(self, experiment: Experiment) -> list[Offer]:
+        script = self.compiled(experiment).program.script
+        if script.text.count("R_PAULI") > _CHEAP_WIDTH and present_limits().fits(script.nbytes):
+            self._optimise(experiment)
+        return super().offers(experiment)
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> StabilizerProgram:
         present_limits().require(self.compiled(experiment).program.script.nbytes)
-        self._optimised(experiment)
+        self._optimise(experiment)
         return super().compile(experiment, unraveling)
 
-    def _optimised(self, experiment: Experiment) -> Compiled:
-        """The program with the true cost of a shot, which `compile_anew` may only have guessed."""
-        found = self.compiled(experiment)
-        if (script := found.program.script).is_long:
-            cost = shot_cost(script.text, True)
-            found = _priced(experiment, found.program.metadata, script, cost)
-            self._latest[experiment] = found
-        return found
+    def _optimise(self, experiment: Experiment) -> None:
+        """Find the true cost of a shot, which `compile_anew` may only have guessed."""
+        program = self.compiled(experiment).program
+        if program.script.is_long:
+            cost = sampler.shot_cost(program.script.text, True)
+            self._latest[experiment] = _priced(experiment, program.metadata, program.script, cost)
 
     def remedy(self, experiment: Experiment) -> str | None:
         if not (missing := _missing()) or not reading.is_installed("stim"):
@@ -118,7 +110,7 @@ class NearCliffordMethod(CliffordMethod):
             width = min(kinds[PlacedRotation], _CHEAP_WIDTH)
             cost = ShotCost(width, reads + channels, kinds[PlacedRotation] * 2.0**width)
         else:
-            cost = shot_cost(script.text, False)
+            cost = sampler.shot_cost(script.text, False)
         return _priced(experiment, metadata, script, cost)
 
     def _script(self, experiment: Experiment) -> tuple[list[Any], ClifftScript]:
@@ -129,9 +121,8 @@ class NearCliffordMethod(CliffordMethod):
             raise Refused(f"takes up to {_MOST_QUBITS:,} qubits, not {len(site_of):,}. {INSTEAD}")
         operations = _operations(experiment)
         reading.check_observables(experiment)
-        writer = ClifftWriter(
-            site_of, strings := ObservableStrings.of(experiment.observables, site_of)
-        )
+        strings = ObservableStrings.of(experiment.observables, site_of)
+        writer = ClifftWriter(site_of, strings)
         writer.write(operations)
         bits = [writer.bits[bit] for bit in range(experiment.circuit.num_bits)]
         return operations, ClifftScript("\n".join(writer.lines), bits, writer.readouts, strings, 1)

@@ -23,6 +23,7 @@ from qiskit_numu.methods.stabilizer import classical, gates
 from qiskit_numu.methods.stabilizer.channels import number, pauli_channel, pauli_template
 from qiskit_numu.methods.stabilizer.classical import ALWAYS, NEVER
 from qiskit_numu.methods.stabilizer.gates import TOLERANCE, Clifford
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.reading import (
     INSTEAD,
     ObservableStrings,
@@ -138,9 +139,8 @@ class ClifftWriter:
             case ops.Readout():
                 self._misread(operation)
             case ops.Compute():
-                if (
-                    written := classical.assigned_parities(operation, self.bits.__getitem__)
-                ) is None:
+                written = classical.assigned_parities(operation, self.bits.__getitem__)
+                if written is None:
                     raise Refused(_NO_PARITY)
                 self.bits.update(written)
                 for parity in written.values():
@@ -207,8 +207,6 @@ def product(pairs: Any) -> str:
 @functools.lru_cache(maxsize=1024)
 def _as_rotations(template: str) -> list[tuple[list[int], tuple[int, ...], int]]:
     """A Clifford gate as rotations: the places of their qubits, the letters, the quarter turns."""
-    from qiskit_numu.methods.stabilizer.library import stim
-
     circuit = stim.Circuit(template.replace("{", "").replace("}", "")).decomposed()
     return [
         ([target.value for target in group], letters, quarters)

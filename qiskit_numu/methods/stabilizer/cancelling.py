@@ -23,6 +23,7 @@ from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.stabilizer import gates
 from qiskit_numu.methods.stabilizer.channels import distance_bound
 from qiskit_numu.methods.stabilizer.gates import Clifford, Rotation
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.reading import PlacedRotation, Refused, describe, sites_of
 from qiskit_numu.methods.stabilizer.steps import PlacedAction, Snapshot
 from qiskit_numu.noise.forms import Channel
@@ -76,8 +77,6 @@ class _Canceller:
     """One pass over a circuit. Every Pauli string is held as taken back to the circuit's start."""
 
     def __init__(self, experiment: Experiment) -> None:
-        from qiskit_numu.methods.stabilizer.library import stim
-
         self._experiment, self._string = experiment, stim.PauliString
         self._sites = sites_of(experiment)
         self._inverse = stim.Tableau(len(self._sites))  # of the Clifford gates so far
@@ -97,13 +96,11 @@ class _Canceller:
             if kind is PlacedAction:
                 self._apply(operation)
             elif kind is ops.Noise:
-                self._obstacles.append(
-                    _Obstacle(self._x_and_z(operation.qubits), operation.channel)
-                )
+                paulis = self._x_and_z(operation.qubits)
+                self._obstacles.append(_Obstacle(paulis, operation.channel))
             elif kind is ops.Measure or kind is ops.Reset:
-                self._obstacles.append(
-                    _Obstacle(self._x_and_z([operation.qubit])[kind is ops.Measure :])
-                )
+                disturbed = self._x_and_z([operation.qubit])[kind is ops.Measure :]
+                self._obstacles.append(_Obstacle(disturbed))
             elif kind is Snapshot:
                 self._obstacles.append(_Obstacle(self._observed()))
             elif kind not in _CLASSICAL:
@@ -180,10 +177,8 @@ class _Canceller:
     def _add(self, placed: PlacedRotation, action: Clifford | Rotation) -> None:
         """Append a gate or an open rotation, on the qubits of `placed`."""
         if isinstance(action, Rotation):
-            placed, axis = (
-                placed._replace(rotation=action),
-                self._at_start(placed.qubits, action.letters),
-            )
+            placed = placed._replace(rotation=action)
+            axis = self._at_start(placed.qubits, action.letters)
             self._open.append(_OpenRotation(len(self._result), placed, axis, len(self._obstacles)))
             self._axes[_name(axis)] += 1
             self._result.append(placed)
@@ -201,9 +196,8 @@ class _Canceller:
                 if distances[-1] >= 1:
                     return False
         for each, distance in zip(group, distances, strict=True):
-            self._result[each.place] = PlacedAction(
-                each.placed.qubits, gates.identity(distance), distance
-            )
+            identity = gates.identity(distance)
+            self._result[each.place] = PlacedAction(each.placed.qubits, identity, distance)
             self._open.remove(each)
             self._axes[_name(each.axis)] -= 1
         return True
@@ -245,8 +239,6 @@ def _matrix(letters: tuple[int, ...], angle: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1024)
 def _inverse_of(template: str, width: int) -> Any:
-    from qiskit_numu.methods.stabilizer.library import stim
-
     text = f"I {width - 1}\n{template.format(*range(width))}"
     return stim.Circuit(text).to_tableau().inverse()
 

@@ -220,10 +220,8 @@ def _branches(width: int, axes: str) -> tuple[list[str], np.ndarray]:
     A branch is a Pauli or a reset along one of the axes on each qubit. With all three axes, a lone
     qubit has all of its Clifford gates too.
     """
-    single = {
-        gates.pauli_gate(np.array([letter])).template: transfer_matrix(PAULIS[letter])
-        for letter in range(4)
-    }
+    templates = (gates.pauli_gate(np.array([letter])).template for letter in range(4))
+    single = dict(zip(templates, map(transfer_matrix, PAULIS), strict=True))
     for axis, sign in itertools.product(axes, [1, -1]):
         reset, flip = np.zeros((4, 4)), "X" if axis == "Z" else "Z"
         reset[0, 0], reset["IXYZ".index(axis), 0] = 1, sign

@@ -51,9 +51,8 @@ def jump_parity(jump: ops.Jump, of_bit: OfBit) -> int | None:
     else:
         first = test.table[0]
         mask = sum((test.table[1 << k] != first) << k for k in range(len(bits)))
-        if any(
-            entry != first ^ (row & mask).bit_count() % 2 for row, entry in enumerate(test.table)
-        ):
+        parities = (first ^ (row & mask).bit_count() % 2 for row in range(len(test.table)))
+        if any(entry != parity for entry, parity in zip(test.table, parities, strict=True)):
             return None
         added = (bit for k, bit in enumerate(bits) if mask >> k & 1)
         holds = functools.reduce(operator.xor, added, int(first))

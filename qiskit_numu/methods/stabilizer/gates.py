@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.quantum_info import Operator
 
-from qiskit_numu.linalg.qubits import PAULIS, transfer_matrix
+from qiskit_numu.linalg.qubits import PAULIS, TO_Z, summed_products, transfer_matrix
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.noise.forms import PauliMixture
 
 TOLERANCE = 1e-12  # a smaller difference in an entry of a matrix is rounding
@@ -21,8 +22,6 @@ NEAR = 2e-6  # a smaller difference may come from angles given in single precisi
 MAX_DENSE_QUBITS = 8
 _MAX_SYNTHESISED_QUBITS = 3
 _BRANCH_CUT = 0.01  # the angle between the logarithm's branch cut and −1, a common eigenvalue
-# Gates that exchange X, Y or Z with Z. Each is its own inverse.
-_TO_Z = [(PAULIS[1] + PAULIS[3]) / 2**0.5, (PAULIS[2] + PAULIS[3]) / 2**0.5, PAULIS[0]]
 
 
 class Clifford(NamedTuple):
@@ -120,8 +119,6 @@ def _is_whole(matrix: np.ndarray) -> bool:
 
 def _tableau(matrix: np.ndarray) -> Any:
     """Stim's tableau, or None. Stim's own conversion would round a small rotation away."""
-    from qiskit_numu.methods.stabilizer.library import stim
-
     columns, adjoint, images = np.arange(len(matrix)), matrix.conj().T, []
     for qubit in range(len(matrix).bit_length() - 1):
         times_x = matrix[:, columns ^ 1 << qubit]
@@ -139,8 +136,6 @@ def _tableau(matrix: np.ndarray) -> Any:
 @functools.cache
 def _gate_names() -> dict[str, str]:
     """The names of Stim's own gates, by the text of their tableaus."""
-    from qiskit_numu.methods.stabilizer.library import stim
-
     return {
         str(gate.tableau): name
         for name, gate in stim.gate_data().items()
@@ -181,8 +176,7 @@ def parts_of_product_sum(terms: np.ndarray) -> list[Part] | None:
             return [_about(letters[0], angle)] if letters[0].any() else []
     if terms.shape[1] > MAX_DENSE_QUBITS:
         return None
-    products = (functools.reduce(np.kron, term[::-1]) for term in terms)
-    return parts_of_matrix(functools.reduce(np.add, products))
+    return parts_of_matrix(summed_products(terms))
 
 
 def with_fewest_rotations(matrix: np.ndarray) -> list[Clifford | Rotation]:
@@ -191,7 +185,7 @@ def with_fewest_rotations(matrix: np.ndarray) -> list[Clifford | Rotation]:
     # The middle Euler rotation is Clifford if the gate takes the first axis to one that is parallel
     # or perpendicular to the last. So look for the entry that is nearest to 0 or 1.
     last, first = divmod(int(np.minimum(transfer, abs(1 - transfer) ** 0.5).argmin()), 3)
-    after, before = _TO_Z[last], _TO_Z[first]
+    after, before = TO_Z[last], TO_Z[first]
     parts = [*_euler(before), *_euler(after @ matrix @ before), *_euler(after)]
     return [action for _, action in parts]
 
@@ -220,9 +214,8 @@ def _euler(matrix: np.ndarray) -> list[Part]:
         first, last = 0.0, cmath.phase(-c / b)
     else:
         first, last = cmath.phase(-b / a), cmath.phase(c / a)
-    return [
-        ((0,), rotation((axis,), angle)) for axis, angle in [(3, first), (2, middle), (3, last)]
-    ]
+    turns = [(3, first), (2, middle), (3, last)]
+    return [((0,), rotation((axis,), angle)) for axis, angle in turns]
 
 
 def _commuting(matrix: np.ndarray) -> list[Part] | None:

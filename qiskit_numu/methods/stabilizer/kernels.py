@@ -8,17 +8,13 @@ the 64-bit words of x, then those of z. The two rows of one extra site are scrat
 
 import math
 
-import numpy as np
-
 from qiskit_numu.jit.kernels import DONE, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
 from qiskit_numu.jit.structs import Bytes, Ints, Struct, copy
+from qiskit_numu.unravelings.histories import uniform
 
 MULTIPLY, SWAP, NEGATE, CLEAR, MEASURE, RESET, PEEK = range(7)
 UNCERTAIN = 2  # what PEEK writes for a string with the value 0; it writes 0 for 1, and 1 for −1
-_GOLDEN, _FIRST, _SECOND = map(
-    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-)
 
 
 class RowStep(Struct):
@@ -64,7 +60,8 @@ class Tableaus(Struct):
     rows: Ints
     outcomes: Bytes
     num_outcomes: int
-    random: int
+    stream: int  # of random numbers
+    draws: int
 
 
 def advance(job: Tableaus) -> int:
@@ -93,12 +90,8 @@ def advance(job: Tableaus) -> int:
 
 @kernel
 def _uniform(job: Tableaus) -> float:
-    """SplitMix64 (Steele, Lea and Flood, OOPSLA 2014)."""
-    mixed = np.uint64(job.random) + _GOLDEN
-    job.random = np.int64(mixed)  # type: ignore[assignment]
-    mixed = (mixed ^ mixed >> np.uint64(30)) * _FIRST
-    mixed = (mixed ^ mixed >> np.uint64(27)) * _SECOND
-    return float((mixed ^ mixed >> np.uint64(31)) >> np.uint64(11)) * 2.0**-53
+    job.draws += 1
+    return uniform(job.stream, job.draws - 1)
 
 
 @inlined

@@ -1,8 +1,6 @@
 """The method "stabilizer", and the base class that it shares with "near_clifford"."""
 
-import bisect
 import math
-import re
 import weakref
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -10,31 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.light_cone import has_loop
 from qiskit_numu.frontend.saves import SaveRequest, requests_of
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Cost, Forecast, Method, Offer
 from qiskit_numu.machinery.prices import PRICES
-from qiskit_numu.methods.stabilizer import approximation, reading, sampler, saves
+from qiskit_numu.methods.stabilizer import approximation, reading, sampler, saves, steps
 from qiskit_numu.methods.stabilizer.approximation import Approximation
 from qiskit_numu.methods.stabilizer.cancelling import without_rotations
 from qiskit_numu.methods.stabilizer.channels import (
     MAX_FITTED_QUBITS,
-    Mixture,
     from_channel,
     on_populations,
 )
 from qiskit_numu.methods.stabilizer.gates import Clifford
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.program import StabilizerProgram
 from qiskit_numu.methods.stabilizer.reading import INSTEAD, ObservableStrings, Refused, wants_counts
 from qiskit_numu.methods.stabilizer.sampler import StimSampler, StimScript
-from qiskit_numu.methods.stabilizer.steps import (
-    Path,
-    PlacedAction,
-    StepWriter,
-    StimSegment,
-    choose_path,
-)
+from qiskit_numu.methods.stabilizer.steps import Path, PlacedAction, StepWriter, StimSegment
 from qiskit_numu.noise.forms import KrausChannel, PauliMixture
 from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.threads.stopping import stoppable
@@ -43,6 +36,7 @@ from qiskit_numu.unravelings.interface import Unraveling
 _CHUNK_WORK = 1e7  # for a chunk of tableaus; far more than Python's overhead for its steps
 _BY_ERRORS = 0.01  # the share of otherwise certain outcomes that noise makes random
 _RANK_FRAMES = 256  # with so many frames, up to nearly as many random outcomes can be counted
+_LONG = 2e8  # the work of one tableau's outcomes, from which it pays to count the random ones
 _MOST_TABLEAUS = 512  # in a chunk
 
 
@@ -69,11 +63,9 @@ class CliffordMethod(Method):
             return f"method={self.name!r} {refusal}"
         return None
 
-    def forecast(self, experiment: Experiment) -> dict[str, Forecast]:
-        return {"none": self.compiled(experiment).forecast}
-
     def offers(self, experiment: Experiment) -> list[Offer]:
-        return [Offer(self.forecast(experiment), self.compile, suits_all_values=False)]
+        forecast = self.compiled(experiment).forecast
+        return [Offer({"none": forecast}, self.compile, suits_all_values=False)]
 
     def compile(self, experiment: Experiment, unraveling: str | Unraveling) -> StabilizerProgram:
         program = self.compiled(experiment).program
@@ -106,13 +98,10 @@ class CliffordMethod(Method):
         body = operations[: len(operations) - ending * wants_counts(experiment)]
         return RunMetadata(
             method=self.name,
-            unraveling="none",
-            substitutes=(),
             num_snapshots=snapshots,
             num_observables=len(experiment.observables),
             qubit_order=np.arange(circuit.num_qubits)[None].repeat(snapshots, axis=0),
             deterministic=not any(map(_is_random, body)),
-            follows_all_branches=False,
             **Approximation.of(operations, experiment)._asdict(),
         )
 
@@ -138,9 +127,8 @@ class StabilizerMethod(CliffordMethod):
 
 def _check_saves(requests: tuple[SaveRequest, ...]) -> None:
     for request in requests:
-        is_wide = (
-            request.kind == "density_matrix" and len(request.qubits) > saves.MAX_DENSITY_QUBITS
-        )
+        is_matrix = request.kind == "density_matrix"
+        is_wide = is_matrix and len(request.qubits) > saves.MAX_DENSITY_QUBITS
         if request.needs_pure_state or is_wide:
             where = f" on over {saves.MAX_DENSITY_QUBITS} qubits" * is_wide
             raise Refused(f"has no save_{request.kind}{where} ('{request.label}'). {INSTEAD}")
@@ -190,43 +178,31 @@ def _sampler_class(path: Path) -> type[StimSampler]:
 
 def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experiment) -> Compiled:
     circuit, site_of = experiment.circuit, reading.sites_of(experiment)
-    path = choose_path(operations, wants_counts(experiment))
+    path = steps.choose_path(operations, wants_counts(experiment))
     saves_once = bool(metadata.requests) and metadata.deterministic
     saves_once = saves_once and {ops.Jump, ops.Compute}.isdisjoint(map(type, operations))
     path = Path.TABLEAUS if metadata.requests and not saves_once else path
-    metadata = metadata._replace(
-        follows_all_branches=path is Path.EXACT and not metadata.deterministic
-    )
+    has_branches = path is Path.EXACT and not metadata.deterministic
+    metadata = metadata._replace(follows_all_branches=has_branches)
     writer = StepWriter(path, site_of)
     writer.write(operations)
-    script = StimScript(
-        writer.steps,
-        ObservableStrings.of(experiment.observables, site_of),
-        site_of,
-        circuit.num_bits,
-    )
+    observed = ObservableStrings.of(experiment.observables, site_of)
+    script = StimScript(writer.steps, observed, site_of, circuit.num_bits)
     random = _random_outcomes(script, path, writer.collapses)
     setup, sample = _work(script, path, writer, metadata, random)
     saving = sum(_saving(request, len(site_of)) for request in metadata.requests)
     setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
     chunk = {Path.EXACT: 1, Path.FRAMES: sampler.FRAMES_PER_CHUNK}.get(path)
     chunk = chunk or min(math.ceil(_CHUNK_WORK / sample), _MOST_TABLEAUS)
-    # The chunk keeps to that cautious figure. The forecast is worth a closer look if it is long.
-    collapse = costs.tableau_collapse(len(site_of))
-    if random * collapse > _CHUNK_WORK:
-        spared = collapse * max(random - _few_random_outcomes(script), 0)
-        setup, sample = setup - spared, sample - spared * (path is Path.TABLEAUS)
     if path is Path.TABLEAUS:  # each sample fills and sweeps a tableau of its own
         sample += costs.first_touch(1.5 * len(site_of) ** 2)
     nbytes = _nbytes(script, metadata, sampler.STRINGS_PER_CHUNK if path is Path.EXACT else chunk)
-    nbytes += (
-        (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests)) * (len(site_of) + 64) ** 2
-    )
-    program, forecast = priced(
-        experiment, metadata, (_sampler_class(path), script, chunk, nbytes), setup, sample
-    )
+    tableaus = (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests))
+    nbytes += tableaus * (len(site_of) + 64) ** 2
+    parts = _sampler_class(path), script, chunk, nbytes
+    program, forecast = priced(experiment, metadata, parts, setup, sample)
     program.saves_once = saves_once
-    return Compiled(program, forecast._replace(needs_no_trial=not writer.has_loops))
+    return Compiled(program, forecast._replace(needs_no_trial=not has_loop(operations)))
 
 
 def priced(
@@ -279,9 +255,7 @@ def _work(
         setup += costs.SHOT_STEP * sum(len(getattr(step, "entries", ())) for step in script.steps)
     elif path is Path.FRAMES:
         sample += writer.frame_work + costs.loop(strings)
-        setup += (
-            sample * sampler.FRAMES_PER_CHUNK / 2
-        )  # the part of the last chunk that goes unused
+        setup += sample * sampler.FRAMES_PER_CHUNK / 2  # the unused part of the last chunk
     else:
         setup += writer.frame_work * (strings + sampler.STRINGS_PER_CHUNK)
     return setup, sample
@@ -290,50 +264,34 @@ def _work(
 def _random_outcomes(script: StimScript, path: Path, collapses: int) -> float:
     """About how many of a tableau's outcomes are random. Certain ones cost next to nothing.
 
-    For small tableaus they are counted in the circuit without noise. Errors add a few.
+    Without noise, that is the rank, modulo 2, of the flips that random stabilizers of the state
+    cause as frames. Errors add a few.
     """
-    from qiskit_numu.methods.stabilizer.library import stim
-
-    if path is not Path.TABLEAUS or collapses * costs.tableau_collapse(script.num_sites) > 5e7:
-        return min(collapses, script.num_sites) / 2 + _BY_ERRORS * collapses
-    entries = (each for step in script.steps for each in getattr(step, "entries", ()))
+    many = min(collapses, script.num_sites) / 2 + _BY_ERRORS * collapses
+    if path is not Path.TABLEAUS and many * costs.tableau_collapse(script.num_sites) < _LONG:
+        return many
+    segments = [step for step in script.steps if isinstance(step, StimSegment)]
+    entries = (each for segment in stoppable(segments) for each in segment.entries)
     lines = [text.format(*sites) for sites, text in entries if type(text) is str]
-    circuit = stim.Circuit("\n".join(lines))
-    random = circuit.num_measurements - circuit.count_determined_measurements()
-    return random + _BY_ERRORS * (collapses - random)
-
-
-def _few_random_outcomes(script: StimScript) -> float:
-    """How many outcomes are random in a run with typical errors, or infinity if many are.
-
-    That is the rank, modulo 2, of the flips that random stabilizers of the state cause as frames.
-    """
-    from qiskit_numu.methods.stabilizer.library import stim
-
-    lines, draw = list[str](), np.random.default_rng(0).random
-    for segment in (step for step in script.steps if isinstance(step, StimSegment)):
-        lines += segment.ideal
-        for sites, text in stoppable(segment.entries):
-            if isinstance(text, Mixture):
-                text = [*text.templates, ""][bisect.bisect(text.cumulative, draw())]
-            lines.append(text.format(*sites))
+    lines += [line for segment in segments for line in segment.ideal]
     frames = stim.FlipSimulator(batch_size=_RANK_FRAMES, seed=0)
-    frames.do(stim.Circuit(re.sub("(?m)^R", "MR", "\n".join(lines))))
+    frames.do(stim.Circuit("\n".join(lines).replace("\nR ", "\nMR ")))
     flips = frames.to_numpy(bit_packed=True, transpose=True, output_measure_flips=True)[2]
     basis: list[int] = []
     for row in (int.from_bytes(each.tobytes(), "little") for each in flips):
         for other in basis:
             row = min(row, row ^ other)
         basis += [row] * bool(row)
-    return len(basis) if len(basis) < _RANK_FRAMES - 16 else math.inf
+    if len(basis) > _RANK_FRAMES - 16:
+        return max(many, len(basis))
+    return len(basis) + _BY_ERRORS * min(collapses, _RANK_FRAMES)
 
 
 def _saving(request: SaveRequest, sites: int) -> float:
     """The work to evaluate a save on one tableau, and to add it up."""
     width = len(request.qubits)
-    passes = len(request.indices) + request.kind.startswith("probabilities") * (
-        1 + min(width, 20) / 2
-    )
+    is_table = request.kind.startswith("probabilities")
+    passes = len(request.indices) + is_table * (1 + min(width, 20) / 2)
     peeks = len(request.terms) + (request.kind == "density_matrix" and 4**width) + passes * width
     return 50 * costs.SHOT_STEP + 2 * peeks * costs.tableau_peek(sites) + request.value_bytes
 
@@ -346,8 +304,7 @@ def _nbytes(script: StimScript, metadata: RunMetadata, chunk: int) -> int:
     records = sum(probes) + sum(len(segment.bits) for segment in segments)
     misread = max((len(segment.readouts) for segment in segments), default=0)
     sites, strings = script.num_sites, len(script.strings.letters)
-    values = (
-        strings * (2 + metadata.num_snapshots) + metadata.num_snapshots * metadata.num_observables
-    )
+    snapshots = metadata.num_snapshots
+    values = strings * (2 + snapshots) + snapshots * metadata.num_observables
     each = 3 * (sites + script.num_bits) + records // 4 + 8 * values + 16 * max([misread, *probes])
     return 2 * sites**2 + 3 * text + strings * (sites + 128) + chunk * each

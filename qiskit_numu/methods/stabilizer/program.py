@@ -5,6 +5,7 @@ number of its first sample. Shot k and trajectory k are both sample k, so the re
 on how the run is divided into batches.
 """
 
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,10 +20,9 @@ from qiskit_numu.methods.stabilizer import saves
 from qiskit_numu.methods.stabilizer.sampler import ChunkSampler, SavedSample, StimSampler
 from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.saves import SaveCollector, Visit
-from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch, Tally
+from qiskit_numu.results.tally import UNTRUNCATED, Batch, Tally
 
 _REPORT_SECONDS = 0.05
-_ONES = ("fidelity_estimate", "cap_fidelity", "trace")  # the fields that are 1 without truncation
 
 
 class _Reporter:
@@ -95,9 +95,8 @@ class StabilizerProgram(Program):
         if isinstance(sampler, StimSampler) and self.saves_once:
             for step, tableau in sampler.ideal_run(progress.poll):
                 if isinstance(step, Inspect):
-                    self._save(
-                        collector, SavedSample(step.request, 0, 0, tableau.copy), own, reserve
-                    )
+                    sample = SavedSample(step.request, 0, 0, tableau.copy)
+                    self._save(collector, sample, own, reserve)
         chunks = self._chunks(shots) | self._chunks(rows) | self._chunks(saved)
         for first in sorted(chunks):
             samples = sampler.draw(stream_key(batch.key << 64 | first), self.chunk, progress.poll)
@@ -113,8 +112,8 @@ class StabilizerProgram(Program):
             progress.done += batch.size / len(chunks)
             progress.poll()
         monitor.report(batch.size)
-        record = dict.fromkeys(_ONES, 1.0) | {"error_bound": metadata.distance}
-        truncation = np.array([[record.get(name, 0.0) for name in TRUNCATION_FIELDS]])
+        record = UNTRUNCATED | {"error_bound": metadata.distance, "max_bond_dimension": 0}
+        truncation = np.array([[*record.values()]])
         tally = Tally.of(batch, values, truncation, bits if self.has_counts else None)
         tally.saves = collector if metadata.requests else None
         if not metadata.follows_all_branches:
@@ -131,11 +130,8 @@ class StabilizerProgram(Program):
         assert isinstance(self._sampler, StimSampler)
         request, site_of = seen.request, self._sampler.script.site_of
         visit = Visit(np.array(samples), seen.bits & (1 << self.num_clbits) - 1, None)
-        collector.add(
-            request,
-            visit,
-            lambda: saves.StabilizerSaves(seen.tableau(), site_of, reserve).evaluate(request),
-        )
+        view = functools.partial(saves.StabilizerSaves, site_of=site_of, reserve=reserve)
+        collector.add(request, visit, lambda: view(seen.tableau()).evaluate(request))
 
     def _chunks(self, samples: range) -> set[int]:
         """The first sample of each chunk that holds some of these."""

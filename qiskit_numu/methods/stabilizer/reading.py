@@ -22,6 +22,7 @@ from qiskit_numu.linalg.qubits import LETTER_PAULIS, LETTERS
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.methods.stabilizer import gates
 from qiskit_numu.methods.stabilizer.gates import Part, Rotation
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.steps import PlacedAction, Snapshot
 from qiskit_numu.threads.stopping import stoppable
 
@@ -76,8 +77,6 @@ class ObservableStrings(NamedTuple):
 
     def for_stim(self, num_sites: int) -> list[Any]:
         """Each string as a `stim.PauliString`."""
-        from qiskit_numu.methods.stabilizer.library import stim
-
         strings = [stim.PauliString(num_sites) for _ in self.letters]
         for string, letters in zip(strings, self.letters, strict=True):
             for site, letter in letters:
@@ -151,9 +150,8 @@ def read(experiment: Experiment) -> Iterator[Any]:
     is_observed = bool(experiment.observables)
     by_layer = is_observed and experiment.source.settings.snapshots == "layers"
     ending = circuit.measurement_noise, circuit.measurements, circuit.readouts
-    operations: Any = itertools.chain(
-        circuit.body, [Snapshot()] * is_observed, *ending * wants_counts(experiment)
-    )
+    measuring = ending * wants_counts(experiment)
+    operations: Any = itertools.chain(circuit.body, [Snapshot()] * is_observed, *measuring)
     for operation in stoppable(operations):
         kind = type(operation)
         if kind is ops.Gate or kind is ops.ProductSum:

@@ -22,6 +22,7 @@ from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.machinery.interpreter.codes import LOOP_LIMIT
 from qiskit_numu.machinery.interpreter.program import ENDLESS_LOOP
 from qiskit_numu.methods.stabilizer import classical
+from qiskit_numu.methods.stabilizer.library import load_stim, stim
 from qiskit_numu.methods.stabilizer.reading import ObservableStrings
 from qiskit_numu.methods.stabilizer.steps import ConditionalPauli, Snapshot, Step, StimSegment
 from qiskit_numu.noise.forms import PauliMixture
@@ -77,7 +78,7 @@ class ChunkSampler(ABC):
     @staticmethod
     def load() -> None:
         """Import or compile the code that the sampler needs."""
-        from qiskit_numu.methods.stabilizer.library import stim  # noqa: F401
+        load_stim()
 
     @abstractmethod
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
@@ -92,14 +93,11 @@ class StimSampler(ChunkSampler):
         self.strings = script.strings.for_stim(script.num_sites)
         self.segments = [step for step in script.steps if isinstance(step, StimSegment)]
         self._readouts = {each: classical.grouped(each.readouts) for each in self.segments}
-        self._labels = {
-            step.name: place for place, step in enumerate(script.steps) if type(step) is ops.Label
-        }
+        steps = enumerate(script.steps)
+        self._labels = {step.name: place for place, step in steps if type(step) is ops.Label}
 
     def parsed(self, poll: Poll) -> dict[StimSegment, Any]:
         """Each segment as a `stim.Circuit`."""
-        from qiskit_numu.methods.stabilizer.library import stim
-
         circuits = {}
         for segment in self.segments:
             circuits[segment] = stim.Circuit("\n".join(segment.lines))
@@ -108,8 +106,6 @@ class StimSampler(ChunkSampler):
 
     def new_tableau(self, seed: int) -> Any:
         """A `stim.TableauSimulator` in |0…0⟩."""
-        from qiskit_numu.methods.stabilizer.library import stim
-
         tableau = stim.TableauSimulator(seed=seed)
         tableau.set_num_qubits(self.script.num_sites)
         return tableau
@@ -124,8 +120,6 @@ class StimSampler(ChunkSampler):
 
     def ideal_run(self, poll: Poll) -> Iterator[tuple[Step, Any]]:
         """Go through the steps once without noise, and yield each with the tableau after it."""
-        from qiskit_numu.methods.stabilizer.library import stim
-
         tableau = self.new_tableau(0)
         for step in self.script.steps:
             if isinstance(step, StimSegment):
@@ -200,8 +194,6 @@ class FrameSampler(StimSampler):
                 self._outcomes[step] = np.array(outcomes, np.uint8)[:, None]
 
     def draw(self, seed: int, count: int, poll: Poll) -> Samples:
-        from qiskit_numu.methods.stabilizer.library import stim
-
         script, random = self.script, np.random.default_rng([seed, 1])
         frames = stim.FlipSimulator(batch_size=count, num_qubits=script.num_sites, seed=seed)
         samples = Samples(np.zeros((script.num_bits, count), np.uint8), [], [])
@@ -249,9 +241,8 @@ class ExactSampler(StimSampler):
             if not isinstance(step, StimSegment):
                 rows.append(self.signs(tableau, poll))
                 inverse = tableau.current_inverse_tableau()
-                origins += [
-                    inverse(self.strings[k]).to_numpy()[1] for k in np.flatnonzero(rows[-1])
-                ]
+                chosen = np.flatnonzero(rows[-1])
+                origins += [inverse(self.strings[k]).to_numpy()[1] for k in chosen]
         values = np.array(rows, float).reshape(len(rows), len(self.strings))  # [snapshot, string]
         snapshots, strings = values.nonzero()
         for first in range(0, len(origins), STRINGS_PER_CHUNK):
@@ -264,8 +255,6 @@ class ExactSampler(StimSampler):
 
     def _damping(self, origins: np.ndarray, snapshots: np.ndarray, poll: Poll) -> np.ndarray:
         """Each string's product of eigenvalues up to its snapshot. Origins are [site, string]."""
-        from qiskit_numu.methods.stabilizer.library import stim
-
         sites, count = origins.shape
         frames = stim.FlipSimulator(
             batch_size=count, num_qubits=sites, disable_stabilizer_randomization=True
@@ -280,9 +269,8 @@ class ExactSampler(StimSampler):
                 continue
             frames.do(self._circuits[step])
             if step.probed:
-                damping *= np.where(
-                    snapshots >= passed, _eigenvalue_product(frames, step.probed, poll), 1.0
-                )
+                product = _eigenvalue_product(frames, step.probed, poll)
+                damping *= np.where(snapshots >= passed, product, 1.0)
             poll()
         return damping
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg.qubits import PAULIS
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.results.saves import ENTRY_BYTES, SaveEvaluator
 
 MAX_DENSITY_QUBITS = 6  # of a saved density matrix, whose 4^n Pauli strings are read one by one
@@ -53,8 +54,6 @@ class StabilizerSaves(SaveEvaluator):
         return matrix.reshape(1 << width, -1)
 
     def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
-        from qiskit_numu.methods.stabilizer.library import stim
-
         values, sites = [], [self.site_of[qubit] for qubit in qubits]
         for label in labels:
             string = stim.PauliString(self.tableau.num_qubits)

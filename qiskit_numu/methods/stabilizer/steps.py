@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.light_cone import has_loop
 from qiskit_numu.linalg import costs
 from qiskit_numu.methods.stabilizer.channels import Action, Mixture, as_mixture, pauli_template
 from qiskit_numu.methods.stabilizer.classical import as_parities
@@ -76,51 +77,43 @@ Step = StimSegment | ConditionalPauli | Snapshot | ops.Jump | ops.Label | ops.Co
 def choose_path(operations: Sequence[Any], with_counts: bool) -> Path:
     """The cheapest way to run a circuit. Frames need shots that differ by Pauli strings alone."""
     awaited: set[int] = set()  # the labels that some shots may have jumped forwards to
-    passed: set[int] = set()
     is_exact = not with_counts
     for operation in operations:
         kind = type(operation)
         if kind is PlacedAction:
             action = operation.action
-            if type(action) is Mixture or (
-                awaited and type(action) is Clifford and not action.pauli
-            ):
+            is_clifford = type(action) is Clifford and not action.pauli
+            if type(action) is Mixture or (awaited and is_clifford):
                 return Path.TABLEAUS
             continue
         is_exact &= kind is Snapshot
         if kind is ops.Jump:
-            if operation.label in passed:
-                return Path.TABLEAUS
             awaited.add(operation.label)
         elif kind is ops.Label:
             awaited.discard(operation.name)
-            passed.add(operation.name)
         elif awaited and kind is not ops.Compute:
             return Path.TABLEAUS
-    return Path.EXACT if is_exact else Path.FRAMES
+    return Path.EXACT if is_exact else Path.TABLEAUS if has_loop(operations) else Path.FRAMES
 
 
 class StepWriter:
-    """Turns operations into the steps of one path, and adds up their work.
+    """Turns operations into the steps of one path, and adds up their work. A loop counts once.
 
     Attributes:
         tableau_work: the work to take one tableau through the steps, if all outcomes are random.
         frame_work: the work to take one frame among many through them.
         collapses: the number of measurements and resets.
-        has_loops: whether a step may be repeated, which those figures leave out.
     """
 
     def __init__(self, path: Path, site_of: Mapping[int, int]) -> None:
         self.steps: list[Step] = []
         self.tableau_work = self.frame_work = 0.0
-        self.has_loops = False
         self.collapses = 0
         self._path, self._site_of = path, site_of
         self._pauli_template = functools.cache(pauli_template)
         self._as_mixture = functools.cache(as_mixture)
         self._known: dict[int, _Written] = {}  # by the `id` of a `PlacedAction`
         self._awaited: set[int] = set()  # as in `choose_path`
-        self._passed: set[int] = set()
         self._segment, self._work_before = StimSegment(), 0.0
         self._written: set[int] = set()  # the bits that the segment writes
 
@@ -206,11 +199,9 @@ class StepWriter:
         self._add(operation)
         work = costs.FRAME_STEP
         if isinstance(operation, ops.Jump):
-            self.has_loops |= operation.label in self._passed
             self._awaited.add(operation.label)
         elif isinstance(operation, ops.Label):
             self._awaited.discard(operation.name)
-            self._passed.add(operation.name)
         elif isinstance(operation, ops.Compute) and as_parities(operation) is None:
             work = costs.SHOT_STEP * (2 + len(operation.function.tokens) / 2)
         self._charge(work, work)

@@ -9,16 +9,10 @@ import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.jit.kernels import entry
-from qiskit_numu.methods.stabilizer import kernels
+from qiskit_numu.methods.stabilizer import kernels, sampler
 from qiskit_numu.methods.stabilizer.channels import Mixture
 from qiskit_numu.methods.stabilizer.kernels import MULTIPLY, NEGATE, Tableaus
-from qiskit_numu.methods.stabilizer.sampler import (
-    Poll,
-    Samples,
-    SavedSample,
-    StimSampler,
-    StimScript,
-)
+from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.steps import StimSegment
 
 _CERTAIN = 50.0  # the hazard of a mixture that always acts: exp(−50) is below rounding
@@ -46,10 +40,10 @@ def load_kernel() -> Callable[..., int]:
     return entry(kernels.advance, Tableaus.numba_type()).call
 
 
-class TableauSampler(StimSampler):
+class TableauSampler(sampler.StimSampler):
     """For any circuit that the method takes."""
 
-    def __init__(self, script: StimScript, poll: Poll) -> None:
+    def __init__(self, script: sampler.StimScript, poll: sampler.Poll) -> None:
         super().__init__(script, poll)
         self._tables = {each: _tables(each.entries, poll) for each in self.segments}
         sites, self._words = np.arange(script.num_sites), (script.num_sites + 63) // 64
@@ -66,11 +60,11 @@ class TableauSampler(StimSampler):
     def load() -> None:
         load_kernel()
 
-    def draw(self, seed: int, count: int, poll: Poll) -> Samples:
+    def draw(self, seed: int, count: int, poll: sampler.Poll) -> sampler.Samples:
         script, states = self.script, np.repeat(self._start[None], count, axis=0)
-        samples = Samples(np.zeros((script.num_bits, count), np.uint8), [], [])
+        samples = sampler.Samples(np.zeros((script.num_bits, count), np.uint8), [], [])
         job = Tableaus(states=states, num_sites=script.num_sites, words=self._words)
-        job.random = seed - 2**63
+        job.stream = seed - 2**63
         for step, here in self.walk(samples.bits, seed, poll):
             shots = np.flatnonzero(here)
             if isinstance(step, StimSegment):
@@ -82,9 +76,8 @@ class TableauSampler(StimSampler):
                 for shot in shots[::-1].tolist():
                     bits = np.packbits(samples.bits[:, shot], bitorder="little").tobytes()
                     tableau = functools.partial(self._for_stim, states[shot].copy())
-                    samples.saved.append(
-                        SavedSample(step.request, shot, int.from_bytes(bits, "little"), tableau)
-                    )
+                    clbits = int.from_bytes(bits, "little")
+                    samples.saved.append(sampler.SavedSample(step.request, shot, clbits, tableau))
             else:
                 signs = _SIGNS[_advance(job, self._peeks, shots, len(script.strings.letters))]
                 samples.values.append(script.strings.weights @ signs)
@@ -92,8 +85,6 @@ class TableauSampler(StimSampler):
 
     def _for_stim(self, state: np.ndarray) -> Any:
         """A state as a `stim.TableauSimulator`."""
-        from qiskit_numu.methods.stabilizer.library import stim
-
         words = np.ascontiguousarray(state[:-1, :, 1:]).reshape(-1, 2, 2, self._words)
         parts = np.unpackbits(words.view(np.uint8), -1, len(words), bitorder="little").view(bool)
         signs = (state[:-1, :, 0] - (parts[:, :, 0] & parts[:, :, 1]).sum(axis=2)) & 2 > 0
@@ -114,7 +105,7 @@ def _advance(job: Tableaus, tables: dict[str, Any], shots: np.ndarray, reads: in
     return outcomes.T
 
 
-def _tables(entries: Sequence[tuple[tuple[int, ...], Any]], poll: Poll) -> dict[str, Any]:
+def _tables(entries: Sequence[tuple[tuple[int, ...], Any]], poll: sampler.Poll) -> dict[str, Any]:
     """The fields of `Tableaus` for some templates, mixtures or strings, each with its sites."""
     steps: list[tuple[int, ...]] = []
     branches: list[tuple[int, int, float]] = []
@@ -158,16 +149,13 @@ def _table(struct: Any, names: tuple[str, ...], rows: Sequence[tuple[Any, ...]])
 
 @functools.lru_cache(maxsize=4096)
 def _steps_of(template: str) -> Steps:
-    from qiskit_numu.methods.stabilizer.library import stim
-
     steps = []
     for line in stim.Circuit(template.replace("{", "").replace("}", "")):
         for gate in [line] if line.name in _STEPS else stim.Circuit(str(line)).decomposed():
             for group in gate.target_groups():
                 rows = [2 * target.value + part for target in group for part in range(2)]
-                steps += [
-                    (code, rows[a], rows[b], power) for code, a, b, power in _STEPS[gate.name]
-                ]
+                parts = _STEPS[gate.name]
+                steps += [(code, rows[a], rows[b], power) for code, a, b, power in parts]
     return tuple(steps)
 
 

@@ -208,7 +208,7 @@ def test_the_forecast_is_near_the_counted_work(method, width):
         circuit.cx(*pair)
         circuit.append(amplitude_damping(0.01), pair[:1])
     experiment = experiment_of(circuit.measure_all(inplace=False), method=method)
-    (forecast,) = METHODS[method].forecast(experiment).values()
+    (forecast,) = METHODS[method].offers(experiment)[0].forecasts.values()
     counted = work_of(plan(experiment), Batch(0, 1, 1, 0, 1), np.inf)
     assert forecast.needs_no_trial and forecast.is_sampling_free == (method == "density_matrix")
     assert 0.5 < forecast.work / counted < 2
@@ -219,6 +219,6 @@ def test_the_forecast_counts_each_term_of_a_save():
         circuit = QuantumCircuit(12)
         circuit.h(range(12))
         circuit.append(SaveExpectationValue(SparsePauliOp(labels)), range(12))
-        return METHODS["statevector"].forecast(experiment_of(circuit))["naive"].work
+        return METHODS["statevector"].offers(experiment_of(circuit))[0].forecasts["naive"].work
 
     assert seconds(["I" * k + "X" * (12 - k) for k in range(12)]) > 3 * seconds(["X" * 12])

@@ -251,6 +251,6 @@ def test_the_forecast_of_a_wide_tableau_counts_only_random_outcomes(is_transpile
         experiment = test_running.experiment_of(
             circuit.measure_all(inplace=False), noise_model=model
         )
-        return METHODS["stabilizer"].forecast(experiment)["none"].shot
+        return METHODS["stabilizer"].offers(experiment)[0].forecasts["none"].shot
 
     assert shot("h") > 30 * shot("x")  # nearly all outcomes of a GHZ state are random, or one is

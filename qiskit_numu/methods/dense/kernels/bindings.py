@@ -13,18 +13,9 @@ from qiskit_numu.linalg.matrices import Matrix, multiply
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.formulas.kernels import Evaluation, adjoint, evaluate, pull_back
 from qiskit_numu.machinery.interpreter.codes import NONE
+from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.snapshots import DenseObserver, take_snapshot
-from qiskit_numu.methods.dense.kernels.state import (
-    Dense,
-    absorb,
-    dim_of,
-    element,
-    flush,
-    next_within,
-    parity_sign,
-    report_if_due,
-    set_element,
-)
+from qiskit_numu.methods.dense.kernels.state import Dense
 
 COLUMNS = 64  # of the state, that an overlap gathers at a time
 
@@ -82,16 +73,16 @@ def find_gradient(bindings: BindingBatch) -> int:
     _clear(bindings.backward, -1)
     _load_observable(bindings.backward, bindings)
     for k in range(bindings.num_gates - 1, -1, -1):
-        report_if_due(dense)
+        state.report_if_due(dense)
         if dense.is_stopped or bindings.backward.is_stopped:
             return 0
         gate = bindings.gates[k]
-        size = dim_of(dense) if gate.second == NONE else dim_of(dense) ** 2
+        size = state.dim_of(dense) if gate.second == NONE else state.dim_of(dense) ** 2
         inverse = adjoint(evaluation.scratch, evaluation.numbers[gate.start :], size)
         _step_back(dense, bindings, k, inverse)
         _add_overlap(bindings, gate, size)
-        absorb(bindings.backward, inverse, gate.first, gate.second)
-        flush(bindings.backward)
+        state.absorb(bindings.backward, inverse, gate.first, gate.second)
+        state.flush(bindings.backward)
     for k in range(bindings.num_angles):
         evaluation.gradient[k] = 0.0
     pull_back(evaluation, bindings.angles, evaluation.gradient)
@@ -108,17 +99,17 @@ def _clear(dense: Dense, touched: int) -> None:
 @kernel
 def _start(dense: Dense) -> None:
     """Set the state to |0…0⟩. A density operator then has a 1 for each string of I and Z."""
-    is_density, index = dim_of(dense) == 4, 0
+    is_density, index = state.dim_of(dense) == 4, 0
     _clear(dense, -is_density)
     for _ in range(1 << dense.num_sites if is_density else 1):
-        set_element(dense, 3 * index, 1.0)
-        index = next_within(index, (4**dense.num_sites - 1) // 3)
+        state.set_element(dense, 3 * index, 1.0)
+        index = state.next_within(index, (4**dense.num_sites - 1) // 3)
 
 
 @inlined
 def _apply(bindings: BindingBatch, k: int) -> None:
     gate = bindings.gates[k]
-    absorb(bindings.dense, bindings.evaluation.numbers[gate.start :], gate.first, gate.second)
+    state.absorb(bindings.dense, bindings.evaluation.numbers[gate.start :], gate.first, gate.second)
 
 
 @inlined
@@ -134,16 +125,16 @@ def _advance(bindings: BindingBatch, stop: int) -> None:
         if bindings.dense.is_stopped:
             return
         if k >= stop - bindings.slots:
-            flush(bindings.dense)
+            state.flush(bindings.dense)
             copy(_slot(bindings, k), as_bytes(bindings.dense.doubles), bindings.dense.nbytes)
         _apply(bindings, k)
-    flush(bindings.dense)
+    state.flush(bindings.dense)
 
 
 @kernel
 def _undo_gate(dense: Dense, bindings: BindingBatch, k: int, inverse: Scalars) -> None:
-    absorb(dense, inverse, bindings.gates[k].first, bindings.gates[k].second)
-    flush(dense)
+    state.absorb(dense, inverse, bindings.gates[k].first, bindings.gates[k].second)
+    state.flush(dense)
 
 
 @kernel
@@ -164,9 +155,10 @@ def _image_of_state(backward: Dense, bindings: BindingBatch) -> None:
         string, factor = bindings.observer.strings[k], 2.0 * bindings.observer.coefficients[k]
         for i in range(1 << backward.num_sites):
             if i & string.mask == string.value:
-                part = factor * parity_sign(i & string.signs) * element(bindings.dense, i)
+                sign = state.parity_sign(i & string.signs)
+                part = factor * sign * state.element(bindings.dense, i)
                 target = i ^ string.flips
-                set_element(backward, target, element(backward, target) + part)
+                state.set_element(backward, target, state.element(backward, target) + part)
 
 
 @kernel
@@ -176,9 +168,9 @@ def _pauli_coefficients(backward: Dense, bindings: BindingBatch) -> None:
         string, identities = bindings.observer.strings[k], 0
         coefficient = bindings.observer.coefficients[k].real
         for _ in range(1 << count_ones(string.mask)):
-            sign = parity_sign(string.signs & ~identities)
+            sign = state.parity_sign(string.signs & ~identities)
             backward.doubles[string.flips & ~(3 * identities)] += sign * coefficient
-            identities = next_within(identities, string.mask)
+            identities = state.next_within(identities, string.mask)
 
 
 _load_observable = by_scalar(_image_of_state, _pauli_coefficients)
@@ -187,7 +179,7 @@ _load_observable = by_scalar(_image_of_state, _pauli_coefficients)
 @kernel
 def _add_overlap(bindings: BindingBatch, gate: FusedGateRow, size: int) -> None:
     """Add Σ backward[a, rest] conj(state[b, rest]) to the gate's adjoint [a, b]."""
-    dense, offsets, dim = bindings.dense, bindings.offsets, dim_of(bindings.dense)
+    dense, offsets, dim = bindings.dense, bindings.offsets, state.dim_of(bindings.dense)
     low, high = gate.first * (dim // 2), max(gate.second, 0) * (dim // 2)
     for a in range(size):
         offsets[a] = a % dim << low | a // dim << high
@@ -199,9 +191,9 @@ def _add_overlap(bindings: BindingBatch, gate: FusedGateRow, size: int) -> None:
     for _ in range(dense.elements // (size * columns)):
         for j in range(columns):
             for a in range(size):
-                left[a * columns + j] = element(bindings.backward, index + offsets[a])
-                right[j * size + a] = element(dense, index + offsets[a]).conjugate()
-            index = next_within(index, rest)
+                left[a * columns + j] = state.element(bindings.backward, index + offsets[a])
+                right[j * size + a] = state.element(dense, index + offsets[a]).conjugate()
+            index = state.next_within(index, rest)
         multiply(part, Matrix(left, size, columns), right, size)
         for i in range(size * size):
             out[i] += part[i]

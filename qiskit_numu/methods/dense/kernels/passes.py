@@ -27,31 +27,17 @@ from qiskit_numu.jit.simd import (
 )
 from qiskit_numu.jit.structs import Ints, Scalars, take
 from qiskit_numu.linalg.matrices import Matrix, multiply
-from qiskit_numu.methods.dense.kernels.state import (
-    BUCKET,
-    KEEP,
-    MATRIX,
-    STRINGS_AT_ONCE,
-    TARGETS,
-    Dense,
-    MaskedPauliRow,
-    Share,
-    deposit,
-    dim_of,
-    element,
-    next_within,
-    parity_sign,
-    set_element,
-)
+from qiskit_numu.methods.dense.kernels import state
+from qiskit_numu.methods.dense.kernels.state import Dense, MaskedPauliRow, Share
 
 
 def apply_tiles(dense: Dense, share: Share) -> int:
     """Apply all the queued matrices to one tile after another, while it is in the cache."""
     is_complex = dense.elements < 1 << dense.bits
     for number in range(share.first, share.last):
-        corner = deposit(number, dense.pending.touched & ~dense.tile_bits)
+        corner = state.deposit(number, dense.pending.touched & ~dense.tile_bits)
         for k in range(dense.pending.queued):
-            targets, matrix = dense.targets[k * TARGETS :], dense.matrices[k * MATRIX :]
+            targets, matrix = dense.targets[k * state.TARGETS :], dense.matrices[k * state.MATRIX :]
             for i in range((3 if is_complex else 1) << 2 * targets[0]):
                 share.matrix[i] = matrix[i]
             _apply(dense, dense.numbers[corner:], targets, share.matrix)
@@ -97,12 +83,12 @@ def _transform_all(tile: Scalars, free: int, strides: Any, lanes: Any, matrix: S
     start = 0
     for _ in range(1 << count_ones(free)):
         transform(tile[start:], strides, lanes, matrix)
-        start = next_within(start, free)
+        start = state.next_within(start, free)
 
 
 def multiply_tiles(dense: Dense, share: Share) -> int:
     """Gather each tile as a matrix whose rows run over `wide_sites`, and multiply it by `wide`."""
-    offsets, each, rows = share.offsets, dim_of(dense) // 2, 1
+    offsets, each, rows = share.offsets, state.dim_of(dense) // 2, 1
     offsets[0] = 0
     for k in range(dense.count * each):
         for row in range(rows):
@@ -113,16 +99,18 @@ def multiply_tiles(dense: Dense, share: Share) -> int:
     unfolded = take(share.gathered, 2 * rows * columns)
     image = unfolded[rows * columns :]
     for number in range(share.first, share.last):
-        corner, index = deposit(number, ~dense.tile_bits), 0
+        corner, index = state.deposit(number, ~dense.tile_bits), 0
         for column in range(columns):
             for row in range(rows):
-                unfolded[row * columns + column] = element(dense, corner | offsets[row] | index)
-            index = next_within(index, across)
+                source = corner | offsets[row] | index
+                unfolded[row * columns + column] = state.element(dense, source)
+            index = state.next_within(index, across)
         multiply(image, Matrix(dense.wide, rows, rows), unfolded, columns)
         for column in range(columns):
             for row in range(rows):
-                set_element(dense, corner | offsets[row] | index, image[row * columns + column])
-            index = next_within(index, across)
+                target = corner | offsets[row] | index
+                state.set_element(dense, target, image[row * columns + column])
+            index = state.next_within(index, across)
     return 0
 
 
@@ -139,7 +127,7 @@ def overlap_tiles(dense: Dense, share: Share) -> int:
     """Each tile's part of ⟨ψ|S|ψ⟩, for each masked Pauli string S."""
     for tile in range(share.first, share.last):
         for k in range(dense.count):
-            dense.sums[tile * STRINGS_AT_ONCE + k] = _overlap(dense, dense.strings[k], tile)
+            dense.sums[tile * state.STRINGS_AT_ONCE + k] = _overlap(dense, dense.strings[k], tile)
     return 0
 
 
@@ -150,13 +138,13 @@ def _overlap(dense: Dense, string: MaskedPauliRow, tile: int) -> complex:
     flips, signs, index = string.flips, string.signs, 0
     real = imag = simd_zeros(reals)
     for _ in range(count):
-        ket, sign = first | index, parity_sign((first | index) & signs)
+        ket, sign = first | index, state.parity_sign((first | index) & signs)
         a, b = load(reals, ket, step), load(imags, ket, step)
         c = flip_lanes(load(reals, ket ^ flips & -step, step), flips)
         d = flip_lanes(load(imags, ket ^ flips & -step, step), flips)
         real = add_scaled(real, sign, add_overlaps(times(c, a), d, b))
         imag = add_scaled(imag, sign, add_scaled(times(c, b), -1.0, times(d, a)))
-        index = next_within(index, free)
+        index = state.next_within(index, free)
     factors = lane_factors(reals, signs, string.mask, string.value)
     return complex(simd_sum(times(factors, real)), simd_sum(times(factors, imag)))
 
@@ -165,7 +153,7 @@ def string_tiles(dense: Dense, share: Share) -> int:
     """Add Σ c S|ψ⟩ to |ψ⟩. KEEP copies what the strings S read to `spare`, and then ADD adds."""
     for tile in range(share.first, share.last):
         for k in range(dense.count):
-            if dense.kind == KEEP:
+            if dense.kind == state.KEEP:
                 _keep(dense, dense.strings[k], tile)
             else:
                 _add(dense, dense.strings[k], tile, dense.coefficients[k])
@@ -178,7 +166,7 @@ def _keep(dense: Dense, string: MaskedPauliRow, tile: int) -> None:
     step, index = simd_size(dense.numbers), 0
     for _ in range(2 * count):
         store(dense.spare, first | index, step, load(dense.numbers, first | index, step))
-        index = next_within(index, free | dense.elements)
+        index = state.next_within(index, free | dense.elements)
 
 
 @kernel
@@ -191,22 +179,23 @@ def _add(dense: Dense, string: MaskedPauliRow, tile: int, coefficient: complex) 
     factors = lane_factors(reals, signs, string.mask, string.value)
     for _ in range(count):
         source = first | index
-        target, sign = source ^ flips & -step, parity_sign(source & signs)
+        target, sign = source ^ flips & -step, state.parity_sign(source & signs)
         x, y = sign * coefficient.real, sign * coefficient.imag
         a = flip_lanes(times(factors, load(kept_reals, source, step)), flips)
         b = flip_lanes(times(factors, load(kept_imags, source, step)), flips)
         store(reals, target, step, add_scaled(add_scaled(load(reals, target, step), x, a), -y, b))
         store(imags, target, step, add_scaled(add_scaled(load(imags, target, step), x, b), y, a))
-        index = next_within(index, free)
+        index = state.next_within(index, free)
 
 
 def weigh_tiles(dense: Dense, share: Share) -> int:
     """The squared norm of each bucket of amplitudes."""
     reals, imags, step = dense.numbers, dense.numbers[dense.elements :], simd_size(dense.numbers)
-    for bucket in range(share.first * dense.span // BUCKET, share.last * dense.span // BUCKET):
+    first, last = share.first * dense.span, share.last * dense.span
+    for bucket in range(first // state.BUCKET, last // state.BUCKET):
         total = simd_zeros(reals)
-        for i in range(0, BUCKET, step):
-            total = add_squares(total, load(reals, bucket * BUCKET + i, step))
-            total = add_squares(total, load(imags, bucket * BUCKET + i, step))
+        for i in range(0, state.BUCKET, step):
+            total = add_squares(total, load(reals, bucket * state.BUCKET + i, step))
+            total = add_squares(total, load(imags, bucket * state.BUCKET + i, step))
         dense.weights[bucket] = simd_sum(total)
     return 0

@@ -10,38 +10,17 @@ after another is traced out of M M†. Bond b has the sites 0 to b − 1 on its 
 
 import math
 
+from qiskit_numu.jit import structs
 from qiskit_numu.jit.kernels import NEXT, NO_CONVERGENCE, by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
-from qiskit_numu.jit.structs import (
-    Complexes,
-    Floats,
-    Ints,
-    Struct,
-    call_entry,
-    copy,
-    local_complexes,
-    take,
-)
+from qiskit_numu.jit.structs import Complexes, Floats, Ints, Struct
 from qiskit_numu.linalg.hermitian import diagonalise
 from qiskit_numu.linalg.matrices import Matrix, gram, scale
 from qiskit_numu.linalg.workspace import Workspace, loop_cost, product_cost
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.machinery.interpreter.structs import Readings, RunningTotals, record_spectrum
-from qiskit_numu.methods.dense.kernels.state import (
-    OVERLAP,
-    STRINGS_AT_ONCE,
-    Dense,
-    MaskedPauliRow,
-    absorb,
-    dim_of,
-    element,
-    flush,
-    next_within,
-    parity_sign,
-    read_cost,
-    report_if_due,
-    run_pass,
-)
+from qiskit_numu.methods.dense.kernels import state
+from qiskit_numu.methods.dense.kernels.state import Dense, MaskedPauliRow
 
 _EIGENVALUE_FLOOR = 4e-15  # smaller eigenvalues, relative to the largest, are rounding error
 
@@ -58,15 +37,15 @@ class Spectra(Struct):
 
 def take_spectrum(dense: Dense, spectra: Spectra) -> int:
     """Record one bond. The caller goes from the middle bond down to 0, and then up the rest."""
-    space, bond, half, dim = spectra.space, spectra.bond, dense.num_sites // 2, dim_of(dense)
+    space, bond, half, dim = spectra.space, spectra.bond, dense.num_sites // 2, state.dim_of(dense)
     is_low = bond <= half
     size = 1 << (bond if is_low else dense.num_sites - bond) * (dim // 2)
-    reduced, weights = take(space.factor, size * size), take(space.weights, size)
+    reduced, weights = structs.take(space.factor, size * size), structs.take(space.weights, size)
     if half <= bond <= half + 1:
         _reduce(Matrix(reduced, size, size), dense, space, is_low)
     else:
         _trace_out(Matrix(reduced, size, size), space, dim, is_low)
-    copy(take(space.isometry, size * size), reduced, size * size)
+    structs.copy(structs.take(space.isometry, size * size), reduced, size * size)
     weights[0] = 1.0
     if size > 1 and not diagonalise(space, reduced, size, False):
         return NO_CONVERGENCE
@@ -80,14 +59,14 @@ def take_spectrum(dense: Dense, spectra: Spectra) -> int:
 def _reduce(out: Matrix, dense: Dense, space: Workspace, is_low: bool) -> None:
     """Write M M†, where the rows of M run over the low sites if `is_low`, or else the high ones."""
     size = out.rows
-    columns = (1 << dense.num_sites * (dim_of(dense) // 2)) // size
-    elements = take(space.operand, size * columns)
+    columns = (1 << dense.num_sites * (state.dim_of(dense) // 2)) // size
+    elements = structs.take(space.operand, size * columns)
     down, across = (1, size) if is_low else (columns, 1)
     for first in range(0, columns, 8):  # in panels, so that what is read stays in the cache
         for row in range(size):
             for k in range(first, min(first + 8, columns)):
-                elements[row * columns + k] = element(dense, row * down + k * across)
-    gram(out.data, Matrix(elements, size, columns), take(space.basis, size * columns))
+                elements[row * columns + k] = state.element(dense, row * down + k * across)
+    gram(out.data, Matrix(elements, size, columns), structs.take(space.basis, size * columns))
     space.meter.work += product_cost(size, columns, size / 2)
 
 
@@ -97,7 +76,7 @@ def _trace_out(out: Matrix, space: Workspace, dim: int, is_low: bool) -> None:
     size = out.rows
     kept, traced = (1, size) if is_low else (dim, 1)
     length = size * dim
-    before = take(space.isometry, length * length)
+    before = structs.take(space.isometry, length * length)
     for row in range(size):
         for column in range(size):
             entries = before[(row * length + column) * kept :]
@@ -110,7 +89,7 @@ def _trace_out(out: Matrix, space: Workspace, dim: int, is_low: bool) -> None:
 @kernel
 def _rank(space: Workspace, size: int) -> int:
     """How many values a split would keep at the threshold."""
-    weights, allowed = take(space.weights, size), 0.0
+    weights, allowed = structs.take(space.weights, size), 0.0
     while size > 1 and weights[size - 1] < _EIGENVALUE_FLOOR * weights[0]:
         size -= 1
     for k in range(size):
@@ -148,13 +127,13 @@ def take_snapshot(dense: Dense, observer: DenseObserver, snapshot: int, with_spe
     values = readings.values[snapshot * readings.num_observables :]
     for k in range(readings.num_observables):
         values[k] = 0.0
-    flush(dense)
+    state.flush(dense)
     for k in range((dense.num_sites + 1) * with_spectra):
-        report_if_due(dense)
+        state.report_if_due(dense)
         if status == NEXT and not dense.is_stopped:
             observer.spectra.snapshot = snapshot
             observer.spectra.bond = half - k if k <= half else k
-            status = call_entry(observer.entry, dense, observer.spectra)
+            status = structs.call_entry(observer.entry, dense, observer.spectra)
     readings.trace = _add_terms(dense, observer, values)
     return status
 
@@ -164,11 +143,11 @@ def _overlaps(dense: Dense, strings: MaskedPauliRow, count: int) -> Complexes:
     """⟨ψ|S|ψ⟩ for up to STRINGS_AT_ONCE masked Pauli strings S."""
     dense.strings, dense.count, tiles, work = strings, count, dense.elements // dense.span, 0.0
     for k in range(count):
-        work += read_cost(dense.nbytes >> count_ones(strings[k].mask))
-    run_pass(dense, OVERLAP, tiles, work)
+        work += state.read_cost(dense.nbytes >> count_ones(strings[k].mask))
+    state.run_pass(dense, state.OVERLAP, tiles, work)
     for tile in range(1, tiles):
         for k in range(count):
-            dense.sums[k] += dense.sums[tile * STRINGS_AT_ONCE + k]
+            dense.sums[k] += dense.sums[tile * state.STRINGS_AT_ONCE + k]
     return dense.sums
 
 
@@ -186,7 +165,7 @@ def _terms_of_state(dense: Dense, observer: DenseObserver, values: Floats) -> fl
     norm, first, terms = _overlaps(dense, dense.own_strings, 1)[0].real, 0, observer.terms
     while first < observer.num_terms:
         term, last = terms[first], first + 1
-        end = min(first + STRINGS_AT_ONCE, observer.num_terms)
+        end = min(first + state.STRINGS_AT_ONCE, observer.num_terms)
         while last < end and _basis_of(terms[last]) == _basis_of(term):
             last += 1
         _change_basis(dense, term)
@@ -206,25 +185,25 @@ def _basis_of(term: DenseTermRow) -> tuple[int, int]:
 @kernel
 def _change_basis(dense: Dense, term: DenseTermRow) -> None:
     """Apply (X + Z)/√2 to `x_sites`, and (Y + Z)/√2 to `y_sites`. Each is its own inverse."""
-    matrix, half = local_complexes(4), math.sqrt(0.5)
+    matrix, half = structs.local_complexes(4), math.sqrt(0.5)
     for site in range(dense.num_sites):
         if (term.x_sites | term.y_sites) >> site & 1:
             lower = complex(half, 0.0) if term.x_sites >> site & 1 else complex(0.0, half)
             matrix[0], matrix[1], matrix[2], matrix[3] = half, lower.conjugate(), lower, -half
-            absorb(dense, matrix, site, NONE)
-    flush(dense)
+            state.absorb(dense, matrix, site, NONE)
+    state.flush(dense)
 
 
 @kernel
 def _terms_of_density(dense: Dense, observer: DenseObserver, values: Floats) -> float:
     """Add each term to its observable, with each projector (1 ± P)/2 expanded into I and P."""
-    trace = element(dense, 0)
+    trace = state.element(dense, 0)
     for k in range(observer.num_terms):
         string, total, identities = observer.strings[k], 0.0, 0
         for _ in range(1 << count_ones(string.mask)):
-            sign = parity_sign(string.signs & ~identities)
-            total += sign * element(dense, string.flips & ~(3 * identities))
-            identities = next_within(identities, string.mask)
+            sign = state.parity_sign(string.signs & ~identities)
+            total += sign * state.element(dense, string.flips & ~(3 * identities))
+            identities = state.next_within(identities, string.mask)
         values[observer.terms[k].observable] += observer.coefficients[k].real * total / trace
         dense.meter.work += loop_cost(1 << count_ones(string.mask))
     return trace
@@ -236,11 +215,11 @@ _add_terms = by_scalar(_terms_of_state, _terms_of_density)  # both return the tr
 @kernel
 def reduced_state(out: Complexes, dense: Dense, sites: Ints, width: int) -> float:
     """Write the density matrix of some sites of a pure state, and return ⟨ψ|ψ⟩."""
-    flush(dense)
+    state.flush(dense)
     size, trace = 1 << width, 0.0
     mask = _index_of(size - 1, sites, width)
-    for first in range(0, size * size, STRINGS_AT_ONCE):
-        last, count = min(first + STRINGS_AT_ONCE, size * size), 0
+    for first in range(0, size * size, state.STRINGS_AT_ONCE):
+        last, count = min(first + state.STRINGS_AT_ONCE, size * size), 0
         for i in range(first, last):
             if i & size - 1 <= i >> width:  # the lower triangle
                 ket, bra = _index_of(i >> width, sites, width), _index_of(i, sites, width)

@@ -11,21 +11,10 @@ tiles. So it is compiled only if a program needs it, and Python can call it from
 
 import math
 
+from qiskit_numu.jit import structs
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import add_scaled, count_ones, load, simd_size, simd_zeros, store
-from qiskit_numu.jit.structs import (
-    Buffer,
-    Complexes,
-    Floats,
-    Ints,
-    Scalars,
-    ShortFloats,
-    Struct,
-    call_back,
-    call_entry,
-    copy,
-    item_bytes,
-)
+from qiskit_numu.jit.structs import Buffer, Complexes, Floats, Ints, Scalars, ShortFloats, Struct
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.matrices import Matrix
 from qiskit_numu.linalg.workspace import Meter, is_due
@@ -126,7 +115,7 @@ def run_pass(dense: Dense, kind: int, tiles: int, work: float) -> None:
         _ask_python(dense)
     else:
         dense.share.first, dense.share.last = 0, tiles
-        call_entry(dense.entries[kind], dense, dense.share)
+        structs.call_entry(dense.entries[kind], dense, dense.share)
 
 
 @kernel
@@ -142,7 +131,7 @@ def _ask_python(dense: Dense) -> None:
     """Call back. If that fails, all passes are skipped and the interpreter pauses at once."""
     if not dense.is_stopped:
         dense.is_stopped = 1
-        call_back(dense.callback)
+        structs.call_back(dense.callback)
     if dense.is_stopped:
         dense.meter.deadline = -math.inf
 
@@ -150,7 +139,7 @@ def _ask_python(dense: Dense) -> None:
 @inlined
 def dim_of(dense: Dense) -> int:
     """The elements for each site, as a constant: 2 if they are complex, and 4 if they are real."""
-    return 32 // item_bytes(dense.product)
+    return 32 // structs.item_bytes(dense.product)
 
 
 @inlined
@@ -218,7 +207,7 @@ def absorb(dense: Dense, matrix: Scalars, first: int, second: int) -> None:
             product[i * size + i] = 1.0
     before, low = product[size * size :], size * (dim if _digit(dense, first) else 1)
     high = size * (dim + 1) - low  # the strides of the first site's rows, and of the other's
-    copy(before, product, size * size)
+    structs.copy(before, product, size * size)
     if second == NONE:
         for k in range(dim):
             _mix_rows(product[k * high :], Matrix(matrix, dim, size), before[k * high :], low, 0)
@@ -338,7 +327,7 @@ def _write_parts(dense: Dense, out: Floats, matrix: Matrix) -> None:
 def _write_rows(dense: Dense, out: Floats, matrix: Matrix) -> None:
     data, size, stride = matrix
     for row in range(size):
-        copy(out[row * size :], data[row * stride :], size)
+        structs.copy(out[row * size :], data[row * stride :], size)
 
 
 _write_real = by_scalar(_write_parts, _write_rows)

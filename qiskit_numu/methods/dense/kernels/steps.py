@@ -19,7 +19,7 @@ from qiskit_numu.jit.structs import (
 )
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.workspace import is_due
-from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter import codes, structs
 from qiskit_numu.machinery.interpreter.kernels import interpret
 from qiskit_numu.machinery.interpreter.shots import (
     begin_shots,
@@ -28,38 +28,10 @@ from qiskit_numu.machinery.interpreter.shots import (
     next_chunk,
     write_outcome,
 )
-from qiskit_numu.machinery.interpreter.structs import (
-    Legs,
-    Machine,
-    Shots,
-    StepRow,
-    apply_matrix,
-    is_recorded,
-    present_step,
-    reduce_state,
-    run_own_step,
-    weigh_zero,
-)
+from qiskit_numu.machinery.interpreter.structs import Legs, Machine, Shots, StepRow
+from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.snapshots import DenseObserver, reduced_state, take_snapshot
-from qiskit_numu.methods.dense.kernels.state import (
-    ADD,
-    BUCKET,
-    KEEP,
-    MATRIX,
-    TARGETS,
-    WEIGH,
-    Dense,
-    MaskedPauliRow,
-    absorb,
-    apply_wide,
-    dim_of,
-    element,
-    flush,
-    gate_cost,
-    next_within,
-    read_cost,
-    run_pass,
-)
+from qiskit_numu.methods.dense.kernels.state import BUCKET, Dense, MaskedPauliRow
 from qiskit_numu.methods.dense.layout import ADD_STRINGS
 from qiskit_numu.unravelings.histories import (
     copy_part,
@@ -80,7 +52,7 @@ def sample(dense: Dense, shots: Shots) -> int:
     """Draw all the shots of the group being evolved."""
     sums, buckets = dense.weights, _count_buckets(dense)
     if not (shots.member or shots.shot):  # else it has paused, and the sums are ready
-        flush(dense)
+        state.flush(dense)
         _weigh(dense)
         for k in range(1, buckets):
             sums[k] += sums[k - 1]
@@ -118,14 +90,14 @@ def _buckets_of_state(dense: Dense) -> int:
 
 @kernel
 def _weigh_state(dense: Dense) -> None:
-    run_pass(dense, WEIGH, dense.elements // dense.span, read_cost(dense.nbytes))
+    state.run_pass(dense, state.WEIGH, dense.elements // dense.span, state.read_cost(dense.nbytes))
 
 
 @kernel
 def _among_amplitudes(dense: Dense, bucket: int, number: float) -> int:
     chances = local_floats(BUCKET)
     for i in range(BUCKET):
-        amplitude = element(dense, bucket * BUCKET + i)
+        amplitude = state.element(dense, bucket * BUCKET + i)
         chances[i] = amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
     return bucket * BUCKET + locate(chances, BUCKET, number)[0]
 
@@ -141,7 +113,7 @@ def _weigh_density(dense: Dense) -> None:
     """The probabilities are the Walsh-Hadamard transform of the values of the strings of Z."""
     weights, size, index = dense.weights, 1 << dense.num_sites, 0
     for i in range(size):
-        weights[i], index = element(dense, 3 * index), next_within(index, _LOW_BITS)
+        weights[i], index = state.element(dense, 3 * index), state.next_within(index, _LOW_BITS)
     for site in range(dense.num_sites):
         for i in range(size):
             if i >> site & 1:
@@ -175,48 +147,48 @@ def interpret_dense(machine: DenseMachine) -> int:
     return interpret(machine)
 
 
-@run_own_step.register(DenseMachine)
+@structs.run_own_step.register(DenseMachine)
 def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
     dense = machine.dense
     if step.code == codes.SNAPSHOT:
-        return take_snapshot(dense, machine.observer, step.target, is_recorded(machine))
+        return take_snapshot(dense, machine.observer, step.target, structs.is_recorded(machine))
     if step.code == codes.SAMPLE:
         return sample(dense, machine.shots)
-    flush(dense)
+    state.flush(dense)
     if step.code == ADD_STRINGS and step.count:
         dense.strings, dense.count = machine.strings[step.target], step.count
         dense.pending.touched = -1
         dense.coefficients, work = machine.coefficients[step.target :], 0.0
         for k in range(step.count):
-            work += gate_cost(dense.nbytes >> count_ones(dense.strings[k].mask), 4)
-        run_pass(dense, KEEP, dense.elements // dense.span, work)
-        run_pass(dense, ADD, dense.elements // dense.span, work)
+            work += state.gate_cost(dense.nbytes >> count_ones(dense.strings[k].mask), 4)
+        state.run_pass(dense, state.KEEP, dense.elements // dense.span, work)
+        state.run_pass(dense, state.ADD, dense.elements // dense.span, work)
     return NEXT
 
 
-@apply_matrix.register(DenseMachine)
+@structs.apply_matrix.register(DenseMachine)
 def _apply_matrix(machine: DenseMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     """A one-site matrix acts on `legs.site`, which for a Pauli error is any listed site."""
-    sites = machine.indices[present_step(machine).indices :]
+    sites = machine.indices[structs.present_step(machine).indices :]
     if legs.width > 2:
-        apply_wide(machine.dense, matrix, sites, legs.width)
+        state.apply_wide(machine.dense, matrix, sites, legs.width)
     else:
         first, second = (sites[0], sites[1]) if legs.width == 2 else (legs.site, codes.NONE)
-        absorb(machine.dense, matrix, first, second)
+        state.absorb(machine.dense, matrix, first, second)
 
 
-@reduce_state.register(DenseMachine)
+@structs.reduce_state.register(DenseMachine)
 def _reduce_state(machine: DenseMachine, legs: Legs) -> None:
-    sites = machine.indices[present_step(machine).indices :]
+    sites = machine.indices[structs.present_step(machine).indices :]
     weight = reduced_state(machine.mixer.rho, machine.dense, sites, legs.width)
     machine.totals.excess = weight - 1.0
 
 
-@weigh_zero.register(DenseMachine)
+@structs.weigh_zero.register(DenseMachine)
 def _weigh_zero(machine: DenseMachine, site: int) -> int:
     dense = machine.dense
-    flush(dense)
-    zero = 0.5 + 0.5 * element(dense, 3 << 2 * site) / element(dense, 0)
+    state.flush(dense)
+    zero = 0.5 + 0.5 * state.element(dense, 3 << 2 * site) / state.element(dense, 0)
     if dense.is_single and min(zero, 1.0 - zero) < _SINGLE_PROBABILITY_FLOOR:
         zero = 1.0 if zero > 0.5 else 0.0
     machine.mixer.probabilities[0] = zero
@@ -227,8 +199,8 @@ def _weigh_zero(machine: DenseMachine, site: int) -> int:
 def _state_bytes(machine: DenseMachine) -> int:
     dense = machine.dense
     tables = item_bytes(dense.pending) + item_bytes(machine.totals) + 2 * item_bytes(dense.targets)
-    queue = dense.pending.queued * (TARGETS + MATRIX) * item_bytes(dense.matrices)
-    return tables + queue + dim_of(dense) ** 4 * item_bytes(dense.product) + dense.nbytes
+    queue = dense.pending.queued * (state.TARGETS + state.MATRIX) * item_bytes(dense.matrices)
+    return tables + queue + state.dim_of(dense) ** 4 * item_bytes(dense.product) + dense.nbytes
 
 
 @pack_state.register(DenseMachine)
@@ -248,7 +220,7 @@ def _copy_state(machine: DenseMachine, packed: Bytes, is_packing: bool) -> None:
     packed = copy_part(packed, dense.pending, 1, is_packing)
     packed = copy_part(packed, machine.totals, 1, is_packing)
     packed = copy_part(packed, dense.open_sites, 2, is_packing)
-    packed = copy_part(packed, dense.product, dim_of(dense) ** 4, is_packing)
-    packed = copy_part(packed, dense.targets, dense.pending.queued * TARGETS, is_packing)
-    packed = copy_part(packed, dense.matrices, dense.pending.queued * MATRIX, is_packing)
+    packed = copy_part(packed, dense.product, state.dim_of(dense) ** 4, is_packing)
+    packed = copy_part(packed, dense.targets, dense.pending.queued * state.TARGETS, is_packing)
+    packed = copy_part(packed, dense.matrices, dense.pending.queued * state.MATRIX, is_packing)
     copy_part(packed, as_bytes(dense.doubles), dense.nbytes, is_packing)

@@ -6,13 +6,14 @@ they do, and what that drops counts like any other truncation.
 """
 
 import math
+from typing import Any
 
 from qiskit_numu.jit.kernels import AGAIN, DONE, GROW, NEXT, PAUSE, kernel
-from qiskit_numu.jit.structs import Floats, Struct, copy, take
+from qiskit_numu.jit.structs import Floats, Struct, copy, row_of, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, transpose, weight
 from qiskit_numu.linalg.orthonormal import NEGLIGIBLE_WEIGHT
 from qiskit_numu.linalg.workspace import is_due, loop_cost, product_cost
-from qiskit_numu.methods.heisenberg.geometry import CARRY, FIRST_QUBIT, NO_LEG
+from qiskit_numu.methods.heisenberg.geometry import CARRY, FIRST_QUBIT, NO_LEG, Application
 from qiskit_numu.methods.heisenberg.kernels.network import (
     MERGE,
     PERMUTE,
@@ -161,18 +162,7 @@ def _truncate(network: Network, bond: int, cap: int) -> int:
     return status
 
 
-class ApplicationRow(Struct):
-    """An `Application`, as kernels read it."""
-
-    first: int
-    second: int
-    bond: int
-    matrix: int
-    first_size: int
-    second_size: int
-    carry_size: int
-    takes_carry: int
-    span: int
+ApplicationRow: Any = row_of(Application, __name__)  # as kernels read it
 
 
 class Evolution(Struct):
@@ -236,17 +226,12 @@ def _apply_gate(evolution: Evolution, application: ApplicationRow) -> int:
             _resize_identity(network, application.first, application.first_size)
         _resize_identity(network, application.second, application.second_size)
         return NEXT
-    own = (
-        FIRST_QUBIT + application.first
-        if has_two
-        else (CARRY if application.takes_carry else NO_LEG)
-    )
+    carry = CARRY if application.takes_carry else NO_LEG
+    own = FIRST_QUBIT + application.first if has_two else carry
     left = End(_node_of(network, application.first), own, application.first_size)
-    right = End(
-        _node_of(network, application.second),
-        FIRST_QUBIT + application.second,
-        application.second_size * application.carry_size,
-    )
+    second_size = application.second_size * application.carry_size
+    second = application.second
+    right = End(_node_of(network, second), FIRST_QUBIT + second, second_size)
     columns = network.legs[left.leg].size * network.legs[right.leg].size
     gate = Matrix(evolution.matrices[application.matrix :], left.size * right.size, columns)
     if left.node == right.node:
@@ -308,6 +293,5 @@ def _list_legs(
         node = network.nodes[end.node]
         is_alone = node.size == network.legs[end.leg].size and end.leg >= FIRST_QUBIT
         rest = weight(data_of(network, node)[1:], node.size - 1) if is_alone else 1.0
-        node.is_identity = (
-            is_alone and not is_dense and rest < NEGLIGIBLE_WEIGHT * data_of(network, node)[0] ** 2
-        )
+        is_trivial = is_alone and not is_dense
+        node.is_identity = is_trivial and rest < NEGLIGIBLE_WEIGHT * data_of(network, node)[0] ** 2

@@ -12,16 +12,8 @@ from qiskit_numu.jit.structs import Floats, Ints, Struct, copy, take
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.cholesky import divide_rows, factor_rows
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose
-from qiskit_numu.methods.heisenberg.kernels.network import (
-    MERGE,
-    PERMUTE,
-    RESIZE,
-    UPDATE,
-    Network,
-    Note,
-    has_room,
-    temporary,
-)
+from qiskit_numu.methods.heisenberg.kernels import network as networks
+from qiskit_numu.methods.heisenberg.kernels.network import Network, Note
 
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 
@@ -42,19 +34,19 @@ def go_back(reversal: Reversal) -> int:
     network, tape = reversal.network, reversal.network.tape
     while tape.num_notes:
         note = tape.notes[tape.num_notes - 1]
-        takes = 2 if note.kind >= MERGE else 0 if note.kind == RESIZE else 1
+        takes = 2 if note.kind >= networks.MERGE else 0 if note.kind == networks.RESIZE else 1
         first = tape.notes[tape.num_notes - 1 - takes]
-        if not has_room(network, 0, _room(note, first, takes), 0):
+        if not networks.has_room(network, 0, _room(note, first, takes), 0):
             return GROW
-        if note.kind == RESIZE:
+        if note.kind == networks.RESIZE:
             own = _numbers(reversal, note.start, 4)
             own[0], own[1], own[2], own[3] = _adjoint(reversal, note.node, 1)[0], 0.0, 0.0, 0.0
             reversal.places[note.node] = note.start
-        elif note.kind == PERMUTE:
+        elif note.kind == networks.PERMUTE:
             _put_back(reversal, first, _adjoint(reversal, first.node, first.rows * first.length))
-        elif note.kind == MERGE:
+        elif note.kind == networks.MERGE:
             _unmerge(reversal, note, first, first[1])
-        elif note.kind != UPDATE:
+        elif note.kind != networks.UPDATE:
             _unapply(reversal, note, first)
         elif not _unsplit(reversal, note, first, first[1]):
             return NO_CONVERGENCE
@@ -67,7 +59,7 @@ def _room(note: Note, first: Note, takes: int) -> int:
     room = 256
     for k in range(takes):
         room += first[k].rows * first[k].length
-    if note.kind == UPDATE:
+    if note.kind == networks.UPDATE:
         lengths = note.first * first.length + note.second * first[1].length
         room += note.length * (3 * lengths + 3 * note.length + 192 * note.rows) + 1024
     return 2 * room
@@ -90,7 +82,7 @@ def _taken(reversal: Reversal, note: Note) -> Matrix:
 
 @kernel
 def _times(reversal: Reversal, left: Matrix, right: Floats, columns: int) -> Floats:
-    out = temporary(reversal.network, left.rows * columns)
+    out = networks.temporary(reversal.network, left.rows * columns)
     multiply(out, left, right, columns)
     return out
 
@@ -99,7 +91,7 @@ def _times(reversal: Reversal, left: Matrix, right: Floats, columns: int) -> Flo
 def _overlaps(reversal: Reversal, left: Matrix, right: Floats, rows: int) -> Floats:
     """left · rightᵀ, where `right` has so many rows."""
     data, m, k = left
-    out = temporary(reversal.network, m * rows)
+    out = networks.temporary(reversal.network, m * rows)
     lapack.gemm(_TRANSPOSED, _PLAIN, rows, m, k, 1.0, right, k, data, k, 0.0, out, rows)
     return out
 
@@ -107,7 +99,7 @@ def _overlaps(reversal: Reversal, left: Matrix, right: Floats, rows: int) -> Flo
 @kernel
 def _arranged(reversal: Reversal, source: Floats, sizes: Four, strides: Four) -> Floats:
     """A tensor with legs of these sizes, which have these strides in the source."""
-    out, n = temporary(reversal.network, sizes[0] * sizes[1] * sizes[2] * sizes[3]), 0
+    out, n = networks.temporary(reversal.network, sizes[0] * sizes[1] * sizes[2] * sizes[3]), 0
     for a in range(sizes[0]):
         for b in range(sizes[1]):
             for c in range(sizes[2]):
@@ -147,7 +139,7 @@ def _unapply(reversal: Reversal, note: Note, taken: Note) -> None:
     for i in range(rows * tensor.rows):
         reversal.derivatives[note.gate + i] += derivatives[i]
     gate = Matrix(reversal.matrices[note.gate :], rows, tensor.rows)
-    turned = transpose(temporary(reversal.network, rows * tensor.rows), gate)
+    turned = transpose(networks.temporary(reversal.network, rows * tensor.rows), gate)
     _put_back(reversal, taken, _times(reversal, turned, own, tensor.columns))
 
 
@@ -178,14 +170,15 @@ def _unsplit(reversal: Reversal, note: Note, first: Note, second: Note) -> bool:
     network, rank = reversal.network, note.length
     a, b = note.first * first.length, note.second * second.length
     weights = _numbers(reversal, note.start + note.rows, rank * (1 + a + b))
-    lefts, rights = temporary(network, 2 * rank * a), temporary(network, 2 * rank * b)
+    lefts = networks.temporary(network, 2 * rank * a)
+    rights = networks.temporary(network, 2 * rank * b)
     basis, outside = Matrix(lefts, rank, a), Matrix(lefts[rank * a :], rank, a)
     remainder, own = Matrix(rights[rank * b :], rank, b), _adjoint(reversal, first.node, rank * a)
     copy(lefts, weights[rank:], rank * a)
     copy(remainder.data, weights[rank * (1 + a) :], rank * b)
     _divide(basis, 1.0, weights)
     _divide(remainder, 1.0, weights)
-    triangle = temporary(network, rank * rank)
+    triangle = networks.temporary(network, rank * rank)
     if not factor_rows(triangle, remainder, 1e-14):
         return False
     divide_rows(remainder, triangle)
@@ -239,9 +232,7 @@ def _through_gate(
     to_left = _arranged(reversal, to_left, (p, bond, n, r), (n * bond, 1, bond, p * n * bond))
     to_right = _arranged(reversal, to_right, (bond, q, n, s), (1, n * bond, bond, q * n * bond))
     _divide(Matrix(to_right, bond, q * n * s), note.factor, weights)
-    _put_back(
-        reversal, first, _times(reversal, Matrix(to_left, p * bond, n * r), lefts, left.columns)
-    )
-    _put_back(
-        reversal, second, _times(reversal, Matrix(to_right, bond * q, n * s), rights, right.columns)
-    )
+    by_first = _times(reversal, Matrix(to_left, p * bond, n * r), lefts, left.columns)
+    _put_back(reversal, first, by_first)
+    by_second = _times(reversal, Matrix(to_right, bond * q, n * s), rights, right.columns)
+    _put_back(reversal, second, by_second)

@@ -59,9 +59,7 @@ def _is_bond_after(mps: Mps, site: int) -> bool:
     centre = mps.centre
     if centre.high - centre.low > 1:
         return site == (centre.low if centre.direction > 0 else centre.high - 1)
-    return centre.last_bond > centre.first_bond or (
-        centre.last_bond == centre.first_bond and centre.direction > 0
-    )
+    return (centre.last_bond, centre.direction) > (centre.first_bond, 0)
 
 
 @kernel

@@ -93,16 +93,14 @@ def _add_cuts(cuts: Cuts, machine: MpsMachine) -> Cuts:
     core, first_basis, last_basis = sketch.shrink_block(local_complexes(_CORE_ROOM), mps, block)
     if width == 2:
         cuts = add_cut(cuts, _outcomes(mps.spare, operators, core, 2 * core.before))
-    cuts = _add_side(
-        cuts, machine, _Side(core, operators, first_basis, _Span(first, -direction)), later
-    )
+    behind = _Side(core, operators, first_basis, _Span(first, -direction))
+    cuts = _add_side(cuts, machine, behind, later)
     mirrored = Slices(local_complexes(_CORE_ROOM), core.after, core.middle, core.before)
     reverse_legs(mirrored.data, Tensor(core.data, core.before, core.after), 2, width)
     if width == 2:
         _exchange_sites(operators)
-    return _add_side(
-        cuts, machine, _Side(mirrored, operators, last_basis, _Span(last, direction)), later
-    )
+    ahead = _Side(mirrored, operators, last_basis, _Span(last, direction))
+    return _add_side(cuts, machine, ahead, later)
 
 
 @kernel

@@ -83,10 +83,8 @@ def profile(links: Links, places: np.ndarray, is_reused: np.ndarray | None = Non
         weights *= now <= early
         weights *= 0.5 * (now <= last[ends[0]]) + 0.5 * (now <= last[ends[1]])
     sample, link = np.nonzero(weights)
-    starts, stops = (
-        np.bincount(sample * size + end[link], weights[sample, link], samples * size)
-        for end in (low, high)
-    )
+    some, length = weights[sample, link], samples * size
+    starts, stops = (np.bincount(sample * size + end[link], some, length) for end in (low, high))
     crossing = (starts - stops).reshape(samples, size).cumsum(axis=1)  # on the bond after a place
     left, bonds = is_held.cumsum(axis=1), np.arange(size)
     growth = links.per_site * left  # a bond holds no more than its neighbour and one site

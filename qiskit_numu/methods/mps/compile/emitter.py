@@ -54,9 +54,8 @@ class MpsEmitter(Emitter):
         direction = self._oriented(product, sites)[1]
         if not self._repeat((codes.NO_JUMP, id(product), direction), min(sites)):
             pools = self.scalars.add(product, 4 ** len(sites)), self.reals.add(chances)
-            self.emit(
-                Step(codes.NO_JUMP, min(sites), len(sites), direction, len(chances), size, *pools)
-            )
+            head = codes.NO_JUMP, min(sites), len(sites), direction
+            self.emit(Step(*head, len(chances), size, *pools))
 
     def resize(self, code: int, site: int) -> None:
         """Add or drop a site: `code` is ADD_SITE or DROP_SITE."""

@@ -61,9 +61,8 @@ class MpsLayout:
         names, shared = {first: second, second: first}, self._shared
         shared[first], shared[second] = shared[second], shared[first]
         for qubit in {*shared[first], *shared[second], first, second}:
-            shared[qubit] = defaultdict(
-                float, {names.get(q, q): v for q, v in shared[qubit].items()}
-            )
+            renamed = {names.get(q, q): v for q, v in shared[qubit].items()}
+            shared[qubit] = defaultdict(float, renamed)
 
     def load(self, bonds: Sequence[int]) -> None:
         """Note that the state is set, with the qubits in order and these bonds between them."""

@@ -88,9 +88,8 @@ class LightCones:
         self._wires: dict[int, _Wire] = {}  # by virtual qubit, or by ~bit
         self._axes: dict[int, Sequence[int]] = {}  # by the `id` of a matrix or channel
         terminal = [each for each in circuit.measurements if each.qubit in self._index]
-        for part in stoppable(
-            _with_flow_grouped([*circuit.body, *circuit.measurement_noise, *terminal])
-        ):
+        operations = [*circuit.body, *circuit.measurement_noise, *terminal]
+        for part in stoppable(_with_flow_grouped(operations)):
             if isinstance(part, list):
                 self._add_flow(part)
             else:
@@ -149,9 +148,8 @@ class LightCones:
     def _rename(self, operation: Any) -> tuple[Any, list[_Wire], list[int]]:
         """The operation on virtual qubits, its wires (qubits before bits), and its intervals."""
         kind = type(operation)
-        qubits, bits = (
-            ((operation.qubit,), (operation.bit,)) if kind is ops.Measure else touched(operation)
-        )
+        is_measure = kind is ops.Measure
+        qubits, bits = ((operation.qubit,), (operation.bit,)) if is_measure else touched(operation)
         for qubit in qubits:
             if qubit not in self._open:
                 self._begin(qubit)
@@ -308,9 +306,8 @@ def _all_orders(circuit: ops.LoweredCircuit, forecaster: Forecaster) -> list[Mea
         places, timed = np.argsort(plan.sites), np.lexsort((nodes, turns[nodes]))
         links = Links(ends[:, timed], forecaster.links_per_site)
         bonds = profile(links, np.argsort(np.argsort(places[qubits], kind="stable")), is_reused)
-        orders.append(
-            MeasurementOrder(plan.kind, cones, turns, places[cones.qubits].tolist(), bonds)
-        )
+        ranked = places[cones.qubits].tolist()
+        orders.append(MeasurementOrder(plan.kind, cones, turns, ranked, bonds))
     return orders
 
 

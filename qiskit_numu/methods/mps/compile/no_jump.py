@@ -63,6 +63,5 @@ class NoJumpShortcuts:
         return self._known[key][0]  # type: ignore[no-any-return]
 
     def _chance(self, draw: Draw) -> float:
-        return float(
-            self._once(draw.choice, "no jump", functools.partial(_no_jump_chance, draw.choice))
-        )
+        find = functools.partial(_no_jump_chance, draw.choice)
+        return float(self._once(draw.choice, "no jump", find))

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_numu.frontend.observables import Observable
-from qiskit_numu.linalg.qubits import LETTER_MATRICES, LETTERS
+from qiskit_numu.linalg.qubits import IN_GROUND_STATE, LETTERS
 
-_IN_GROUND_STATE = dict(zip(LETTERS, LETTER_MATRICES[:, 0, 0].real.tolist(), strict=True))
 _CODES = bytes.maketrans(LETTERS.encode(), bytes(range(len(LETTERS))))
 
 _Product = tuple[int, float, list[tuple[int, str]]]  # observable, coefficient, (qubit, letter)s
@@ -69,7 +68,7 @@ def _on_active_qubits(
                 if qubit in active:
                     factors.append((qubit, letter))
                 else:
-                    coefficient *= _IN_GROUND_STATE[letter]
+                    coefficient *= IN_GROUND_STATE[letter]
             if not factors:
                 constants[index] += coefficient
             elif coefficient:

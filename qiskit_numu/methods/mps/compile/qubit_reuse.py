@@ -100,9 +100,8 @@ class ReuseScheduler(Scheduler):
     def _choose_anchor(self, left: int, right: int) -> int:
         """Move the qubit that upsets the planned order less, weighted by its gates to come."""
         layout, places = self.layout, self._places
-        between = [
-            places[qubit] for qubit in layout.order[layout.site[left] + 1 : layout.site[right]]
-        ]
+        inner = layout.order[layout.site[left] + 1 : layout.site[right]]
+        between = [places[qubit] for qubit in inner]
         harms = []
         for qubit, direction in ((left, 1), (right, -1)):
             passed = sum((places[qubit] < place) - (places[qubit] > place) for place in between)

@@ -213,11 +213,8 @@ class Scheduler:
         if not self._policy.may_relabel or type(action) is not Map or callable(action.matrix):
             return False
         swap = swap_matrix(self.emitter.representation.dim)
-        return (
-            len(action.qubits) == 2
-            and action.matrix[1, 1] == 0
-            and np.array_equal(action.matrix, swap)
-        )
+        may_swap = len(action.qubits) == 2 and action.matrix[1, 1] == 0
+        return may_swap and np.array_equal(action.matrix, swap)
 
     def _emit_action(self, action: Action) -> None:
         sites = [*map(self.layout.site.__getitem__, action.qubits)]
@@ -259,9 +256,8 @@ class Scheduler:
         for qubit, goal in ((left, site[right] - 1), (right, site[left] + 1)):
             coming = itertools.islice(self._queues[qubit], _NEXT_PARTNERS)
             partners = [self._site_of(q) for each in coming for q in each.qubits if q != qubit]
-            gain = sum(
-                (abs(p - site[qubit]) - abs(p - goal)) / 2**k for k, p in enumerate(partners)
-            )
+            nearer = (abs(p - site[qubit]) - abs(p - goal) for p in partners)
+            gain = sum(each / 2**k for k, each in enumerate(nearer))
             gains.append(gain - 0.25 * abs(site[qubit] - self._low))
         return 1 if gains[0] >= gains[1] else 0
 

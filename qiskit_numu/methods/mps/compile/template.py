@@ -23,7 +23,7 @@ from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.representations import Map, Representation
 from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo, mpdo_of
-from qiskit_numu.machinery.tensors.ordering import choose_order
+from qiskit_numu.machinery.tensors.ordering import choose_order, graph_of
 from qiskit_numu.methods.mps.compile.emitter import MpsEmitter
 from qiskit_numu.methods.mps.compile.layout import MpsLayout
 from qiskit_numu.methods.mps.compile.scheduling import FanScheduler, GatePolicy, Scheduler
@@ -55,8 +55,7 @@ def suits_all_values(circuit: ops.LoweredCircuit, settings: Settings) -> bool:
 def _form_paths(links: list[tuple[int, ...]]) -> bool:
     if any(len(qubits) > 2 for qubits in links):
         return False
-    graph: rustworkx.PyGraph = rustworkx.PyGraph()
-    graph.extend_from_edge_list([(a, b) for a, b in links])
+    graph = graph_of(links)
     return max(map(graph.degree, graph.node_indices())) <= 2 and not rustworkx.cycle_basis(graph)
 
 
@@ -70,9 +69,8 @@ def build_template(
     body = list(segments(circuit.body, representation))
     tail = list(segments(circuit.measurement_noise, representation))
     if keeps_fans:
-        policy = GatePolicy(
-            prefer_mpos=False, may_relabel=settings.qubit_order == "auto", has_distant_gates=False
-        )
+        may_relabel = settings.qubit_order == "auto"
+        policy = GatePolicy(prefer_mpos=False, may_relabel=may_relabel, has_distant_gates=False)
         template = MpsTemplate(representation, settings, list(circuit.active), policy, FanScheduler)
         return template.written(body, tail).finish(circuit)
     site = {qubit: k for k, qubit in enumerate(circuit.active)}
@@ -128,19 +126,11 @@ def _load(tensors: Sequence[np.ndarray], dim: int) -> Load:
 
 def write_classical(operation: ops.Operation, scheduler: Scheduler, home: list[int]) -> None:
     """Emit an operation on bits, or one of control flow. Paths meet with the qubits at home."""
-    emitter = scheduler.emitter
-    match operation:
-        case ops.Label(name):
-            scheduler.restore(home)
-            scheduler.forget_centre()
-            emitter.label(name)
-        case ops.Jump():
-            scheduler.restore(home)
-            emitter.jump(operation)
-        case ops.Readout(bits, probabilities):
-            emitter.readout(bits, probabilities)
-        case ops.Compute(function):
-            emitter.host(function)
+    if isinstance(operation, ops.Label | ops.Jump):
+        scheduler.restore(home)
+    if isinstance(operation, ops.Label):
+        scheduler.forget_centre()
+    scheduler.emitter.classical(operation)
 
 
 class MpsTemplate:
@@ -224,10 +214,8 @@ class MpsTemplate:
         last, centre, count = len(self._home) - 1, self._scheduler.centre, 0
         if measured:
             from_left, from_right = measured[-1] + 1, last - measured[0] + 1
-            is_left = (
-                self.emitter.representation.dim == 4
-                or centre + from_left <= last - centre + from_right
-            )
+            is_density = self.emitter.representation.dim == 4
+            is_left = is_density or centre + from_left <= last - centre + from_right
             count = from_left if is_left else from_right
             self._scheduler.focus(0 if is_left else last, 1)
         else:

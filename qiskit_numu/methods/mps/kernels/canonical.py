@@ -176,11 +176,8 @@ def set_direction(mps: Mps, direction: int) -> None:
         block = Tensor(block_of(mps), centre.first_bond, centre.last_bond)
         reverse_legs(take(mps.spare, centre.size), block, mps.dim, centre.high - centre.low)
         keep_spare(mps)
-        centre.direction, centre.first_bond, centre.last_bond = (
-            direction,
-            centre.last_bond,
-            centre.first_bond,
-        )
+        centre.first_bond, centre.last_bond = centre.last_bond, centre.first_bond
+        centre.direction = direction
 
 
 @kernel

@@ -44,9 +44,8 @@ def move_density(remainder: Floats, space: Workspace, matrix: Matrix, pivot: int
     rank = 0
     if weight(data, rows * columns) > NEGLIGIBLE_WEIGHT * total:
         rank = split_exactly(matrix.data, space, parts.correlations).rank
-    return SplitResult(
-        rank + 1, _put_together(remainder, space, parts, Matrix(matrix.data, rank, 0)), 0.0
-    )
+    kept = _put_together(remainder, space, parts, Matrix(matrix.data, rank, 0))
+    return SplitResult(rank + 1, kept, 0.0)
 
 
 @kernel

@@ -13,15 +13,8 @@ import math
 
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Buffer, Floats, Ints, Scalars, Struct, copy, take
-from qiskit_numu.linalg.matrices import (
-    Matrix,
-    combine_rows,
-    multiply,
-    multiply_adjoint,
-    overlap,
-    scale,
-    weight,
-)
+from qiskit_numu.linalg import matrices
+from qiskit_numu.linalg.matrices import Matrix
 from qiskit_numu.linalg.workspace import loop_cost, product_cost
 from qiskit_numu.methods.mps.kernels.canonical import Mps, Tensor, oriented, outward
 
@@ -68,7 +61,7 @@ def enter(mps: Mps, environment: Scalars, tensor: Tensor) -> Scalars:
     """Contract an environment with a ket tensor, into the workspace."""
     data, first, last = tensor
     out = take(mps.space.basis, first * mps.dim * last)
-    multiply(out, Matrix(environment, first, first), data, mps.dim * last)
+    matrices.multiply(out, Matrix(environment, first, first), data, mps.dim * last)
     return out
 
 
@@ -77,7 +70,7 @@ def close(out: Scalars, mps: Mps, bra: Tensor, ket: Scalars) -> None:
     """Finish the next environment: contract the first two legs of a bra and a ket."""
     rows = bra.first * mps.dim
     scratch = take(mps.space.operand, rows * bra.last)
-    multiply_adjoint(out, Matrix(bra.data, rows, bra.last), ket, scratch)
+    matrices.multiply_adjoint(out, Matrix(bra.data, rows, bra.last), ket, scratch)
     mps.meter.work += 2.0 * product_cost(bra.last, rows, bra.last)
 
 
@@ -107,7 +100,8 @@ def compute_end_grams(environments: Environments, part: int) -> None:
         if part > 0:
             tensor = oriented(mps, bond - (direction > 0), direction)
             close(out, mps, tensor, enter(mps, at(environments, kind, bond - direction), tensor))
-            scale(out, 1.0 / math.sqrt(weight(out, size * size)), out, size * size)
+            norm = math.sqrt(matrices.weight(out, size * size))
+            matrices.scale(out, 1.0 / norm, out, size * size)
 
 
 @kernel
@@ -120,17 +114,17 @@ def compute_traces(environments: Environments) -> float:
         data, first, last = oriented(mps, site, 1)
         out, right = at(environments, RIGHT_TRACE, site), at(environments, RIGHT_TRACE, site + 1)
         for i in range(first):
-            out[i] = overlap(data[i * 4 * last :], right, last)
-        scales[site] = math.sqrt(weight(out, first))
-        scale(out, 1.0 / scales[site], out, first)
+            out[i] = matrices.overlap(data[i * 4 * last :], right, last)
+        scales[site] = math.sqrt(matrices.weight(out, first))
+        matrices.scale(out, 1.0 / scales[site], out, first)
         logarithm += math.log(scales[site])
     sign = at(environments, RIGHT_TRACE, 0)
     copy(at(environments, LEFT_TRACE, 0), sign, 1)
     for site in range(mps.num_sites):
         data, first, last = oriented(mps, site, 1)
         out, left = at(environments, LEFT_TRACE, site + 1), at(environments, LEFT_TRACE, site)
-        combine_rows(out, left, Matrix(data, first, last), 4 * last)
-        scale(out, 1.0 / scales[site], out, last)
+        matrices.combine_rows(out, left, Matrix(data, first, last), 4 * last)
+        matrices.scale(out, 1.0 / scales[site], out, last)
         mps.meter.work += loop_cost(4 * first * last)
     return sign[0] * math.exp(logarithm)
 
@@ -141,7 +135,7 @@ def advance_trace(environments: Environments, site: int, left: Floats, letter: F
     mps = environments.mps
     data, first, last = oriented(mps, site, 1)
     parts, out = take(mps.space.basis, 4 * last), at(environments, WALK, site + 1)
-    multiply(parts, Matrix(left, 1, first), data, 4 * last)
-    multiply(out, Matrix(letter, 1, 4), parts, last)
-    scale(out, 1.0 / environments.scales[site], out, last)
+    matrices.multiply(parts, Matrix(left, 1, first), data, 4 * last)
+    matrices.multiply(out, Matrix(letter, 1, 4), parts, last)
+    matrices.scale(out, 1.0 / environments.scales[site], out, last)
     mps.meter.work += product_cost(1, first, 4 * last)

@@ -13,19 +13,8 @@ from qiskit_numu.jit.structs import Buffer, Scalars, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.interpreter.structs import Legs
-from qiskit_numu.methods.mps.kernels.canonical import (
-    UNDER_MPO,
-    Mps,
-    absorb,
-    block_of,
-    fits,
-    keep_spare,
-    reversed_digits,
-    set_direction,
-    span,
-    split_off,
-    stored,
-)
+from qiskit_numu.methods.mps.kernels import canonical
+from qiskit_numu.methods.mps.kernels.canonical import Mps
 
 
 class Slices(NamedTuple):
@@ -51,21 +40,19 @@ def block_slices(mps: Mps, legs: Legs) -> Slices:
     centre, site, width = mps.centre, legs.site, legs.width
     left, right = site - centre.low, centre.high - site - width
     passed, coming = (left, right) if centre.direction > 0 else (right, left)
-    before, after = (
-        centre.first_bond * span(mps.dim, passed),
-        centre.last_bond * span(mps.dim, coming),
-    )
-    return Slices(block_of(mps), before, span(mps.dim, width), after)
+    before = centre.first_bond * canonical.span(mps.dim, passed)
+    after = centre.last_bond * canonical.span(mps.dim, coming)
+    return Slices(canonical.block_of(mps), before, canonical.span(mps.dim, width), after)
 
 
 @kernel
 def _mirror(out: Scalars, matrix: Scalars, dim: int, width: int) -> None:
     """Write a matrix on `width` sites with those sites in the opposite order."""
-    size = span(dim, width)
+    size = canonical.span(dim, width)
     for row in range(size):
-        source = matrix[reversed_digits(row, dim, width) * size :]
+        source = matrix[canonical.reversed_digits(row, dim, width) * size :]
         for column in range(size):
-            out[row * size + column] = source[reversed_digits(column, dim, width)]
+            out[row * size + column] = source[canonical.reversed_digits(column, dim, width)]
 
 
 @kernel
@@ -73,7 +60,7 @@ def apply(mps: Mps, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     """Apply a matrix within the block, or a one-site isometry anywhere."""
     centre, dim = mps.centre, mps.dim
     if not centre.low <= legs.site < centre.high:
-        data, inner, outer = stored(mps, legs.site)
+        data, inner, outer = canonical.stored(mps, legs.site)
         image = take(mps.spare, inner * dim * outer)
         act(image, Matrix(matrix, dim, dim), Slices(data, inner, dim, outer))
         copy(data, image, inner * dim * outer)
@@ -84,7 +71,7 @@ def apply(mps: Mps, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
         _mirror(mirrored, matrix, dim, legs.width)
         matrix = mirrored
     act(take(mps.spare, centre.size), Matrix(matrix, slices.middle, slices.middle), slices)
-    keep_spare(mps)
+    canonical.keep_spare(mps)
     mps.meter.work += product_cost(slices.middle, slices.middle, slices.before * slices.after)
 
 
@@ -125,17 +112,18 @@ def apply_mpo(mps: Mps, site: int, direction: int, tensor: Matrix) -> int:
     block's last bond. Nothing is truncated here: a FOCUS back over the MPO's sites does that.
     """
     centre = mps.centre
-    set_direction(mps, direction)
+    canonical.set_direction(mps, direction)
     while not centre.low <= site < centre.high:
-        status = split_off(mps, UNDER_MPO) if centre.high > centre.low else absorb(mps)
+        is_open = centre.high > centre.low
+        status = canonical.split_off(mps, canonical.UNDER_MPO) if is_open else canonical.absorb(mps)
         if status != NEXT:
             return status
     size = centre.first_bond * tensor.rows * centre.last_bond
-    if not fits(mps, size):
+    if not canonical.fits(mps, size):
         return GROW
-    block = Slices(block_of(mps), centre.first_bond, tensor.columns, centre.last_bond)
+    block = Slices(canonical.block_of(mps), centre.first_bond, tensor.columns, centre.last_bond)
     act(take(mps.spare, size), tensor, block)
-    keep_spare(mps)
+    canonical.keep_spare(mps)
     centre.size = size
     centre.last_bond *= tensor.rows // mps.dim
     mps.meter.work += product_cost(centre.size, tensor.columns, 1)

@@ -4,16 +4,12 @@ The block is at one end of the MPS, and the sweep runs to the other. Shots with 
 far share a *node*: the vector on the next bond, given those outcomes. One matrix product per site
 gives both children of every node. An outcome's probability is in proportion to its child's squared
 norm for an MPS, and to the child's product with the right trace vector for an MPDO.
-
-Once every shot of an MPS has a node to itself, half of that product would go unused. Each shot then
-guesses the outcome that its random number makes likelier, and computes only that child. The sites
-are isometries, so the weight of that child tells whether the guess was right.
 """
 
 import math
 
 from qiskit_numu.jit.kernels import GROW, NEXT, PAUSE, by_scalar, inlined, kernel
-from qiskit_numu.jit.structs import Buffer, Scalars, Struct, copy, take
+from qiskit_numu.jit.structs import Buffer, Scalars, Struct, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, weight
 from qiskit_numu.linalg.workspace import is_due, loop_cost, product_cost
 from qiskit_numu.machinery.interpreter.shots import (
@@ -28,9 +24,6 @@ from qiskit_numu.machinery.interpreter.structs import Shots
 from qiskit_numu.methods.mps.kernels.canonical import outward, set_direction
 from qiskit_numu.methods.mps.kernels.environments import LEFT_TRACE, RIGHT_TRACE, Environments, at
 from qiskit_numu.unravelings.histories import uniform
-
-# Guessing pays from so many shots in a chunk, and so many elements in one outcome's matrix.
-_GUESS_SHOTS, _GUESS_ELEMENTS = 32, 256
 
 
 class NodeOutcome(Struct):
@@ -86,78 +79,18 @@ def sample(sampler: MpsSampler, num_sites: int) -> int:
 
 
 @kernel
-def _measure_nodes(sampler: MpsSampler, site: int) -> None:
+def _measure(sampler: MpsSampler, site: int) -> None:
     """Work out both outcomes of every node, as products [node, physical, bond]."""
     mps, nodes = sampler.environments.mps, sampler.nodes
     products = sampler.vectors[sampler.room :]
     data, first, last = outward(mps, site)
     multiply(products, Matrix(sampler.vectors, nodes, first), data, mps.dim * last)
-    mps.meter.work += product_cost(nodes, first, mps.dim * last) + loop_cost(
-        4 * sampler.shots.count
-    )
+    mps.meter.work += product_cost(nodes, first, mps.dim * last)
+    mps.meter.work += loop_cost(4 * sampler.shots.count)
     children = Matrix(products, 2 * nodes, last)
     _weigh(sampler, children, site)
     sampler.nodes = _draw_site(sampler, site)
     _advance(sampler, children)
-
-
-@kernel
-def _measure_state(sampler: MpsSampler, site: int) -> None:
-    """Measure one site of an MPS, by guessing if that pays.
-
-    Then shot i has node i, so its field `node` is free to hold ~outcome while it waits to try one.
-    """
-    shots = sampler.shots
-    _, first, last = outward(sampler.environments.mps, site)
-    is_worthwhile = shots.count >= max(_GUESS_SHOTS, first) and first * last >= _GUESS_ELEMENTS
-    if sampler.nodes < shots.count or not is_worthwhile:
-        _measure_nodes(sampler, site)
-        return
-    for i in range(shots.count):
-        shots.chunk[i].node = ~int(uniform(shots.chunk[i].stream, site) >= 0.5)
-    for turn in range(3):  # outcome 0, outcome 1, and 0 for those that tried 1 in vain
-        _settle(sampler, site, turn % 2, _try_outcome(sampler, site, turn % 2))
-    copy(sampler.vectors, sampler.vectors[sampler.room :], shots.count * last)
-
-
-@kernel
-def _try_outcome(sampler: MpsSampler, site: int, outcome: int) -> Matrix:
-    """The vectors that an outcome leads to, for the shots that wait to try it."""
-    mps, shots, room, rows = sampler.environments.mps, sampler.shots, sampler.room, 0
-    data, first, last = outward(mps, site)
-    waiting = sampler.vectors[2 * room :]
-    matrix, products = waiting[room:], waiting[2 * room :]
-    for i in range(shots.count):
-        if shots.chunk[i].node == ~outcome:
-            copy(waiting[rows * first :], sampler.vectors[i * first :], first)
-            rows += 1
-    for k in range(first):
-        copy(matrix[k * last :], data[(2 * k + outcome) * last :], last)
-    multiply(products, Matrix(waiting, rows, first), matrix, last)
-    mps.meter.work += product_cost(rows, first, last) + loop_cost(4 * rows)
-    return Matrix(products, rows, last)
-
-
-@kernel
-def _settle(sampler: MpsSampler, site: int, outcome: int, tried: Matrix) -> None:
-    """Give the outcome to the shots that guessed right. The rest wait to try the other one."""
-    shots, row = sampler.shots, 0
-    data, _, size = tried
-    for i in range(shots.count):
-        shot = shots.chunk[i]
-        if shot.node != ~outcome:
-            continue
-        vector, number = data[row * size :], uniform(shot.stream, site)
-        row += 1
-        probability = weight(vector, size)
-        is_drawn = number >= 1.0 - probability if outcome else number < probability
-        if is_drawn or int(number >= 0.5) != outcome:  # a second try is the last
-            factor = 1.0 / math.sqrt(probability)
-            scale(sampler.vectors[sampler.room + i * size :], factor, vector, size)
-            write_outcome(shots, shot, site, outcome)
-            shot.node = i
-        else:
-            shot.node = ~(1 - outcome)
 
 
 @kernel
@@ -237,7 +170,6 @@ def _advance_density(sampler: MpsSampler, children: Matrix) -> None:
             scale(vector, 1.0 / branch.weight, data[2 * k * size :], size)
 
 
-_measure = by_scalar(_measure_state, _measure_nodes)
 _start = by_scalar(_start_state, _start_density)
 _weigh = by_scalar(_weigh_state, _weigh_density)
 _advance = by_scalar(_advance_state, _advance_density)

@@ -14,22 +14,9 @@ from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, transpose
 from qiskit_numu.linalg.workspace import is_due
 from qiskit_numu.machinery.interpreter.structs import Readings, record_spectrum
+from qiskit_numu.methods.mps.kernels import environments as envs
 from qiskit_numu.methods.mps.kernels.canonical import oriented
-from qiskit_numu.methods.mps.kernels.environments import (
-    GRAM,
-    LEFT_TRACE,
-    RIGHT_TRACE,
-    WALK,
-    Environments,
-    advance_trace,
-    at,
-    close,
-    compute_end_grams,
-    compute_gram,
-    compute_traces,
-    enter,
-    lay_out,
-)
+from qiskit_numu.methods.mps.kernels.environments import Environments
 from qiskit_numu.methods.mps.kernels.operators import Slices, act
 
 
@@ -63,7 +50,7 @@ def _take_spectrum(observer: MpsObserver, snapshot: int, bond: int) -> int:
     environments, mps = observer.environments, observer.environments.mps
     size = environments.bonds[bond]
     reduced, weights = take(mps.space.factor, size * size), take(mps.space.weights, size)
-    copy(reduced, at(environments, GRAM, bond), size * size)
+    copy(reduced, envs.at(environments, envs.GRAM, bond), size * size)
     weights[0] = 1.0
     if mps.totals.is_lifted and not _join_ends(environments, bond):
         return NO_CONVERGENCE
@@ -84,7 +71,7 @@ def _join_ends(environments: Environments, bond: int) -> bool:
     for k in range(size):
         row = root.data[k * size :]
         scale(row, math.sqrt(max(weights[k], 0.0)), row, size)
-    multiply(half, root, at(environments, WALK, bond), size)
+    multiply(half, root, envs.at(environments, envs.WALK, bond), size)
     turned = transpose(take(space.isometry, size * size), root)
     multiply(overlaps, Matrix(half, size, size), turned.data, size)
     return has_converged
@@ -96,26 +83,28 @@ def _walk_state(observer: MpsObserver, term: MpsTermRow, site: int) -> None:
     tensor = oriented(mps, site, 1)
     ket, letter = tensor.data, observer.letters[term.letters + site - term.site]
     if site > term.site or site > mps.centre.low:
-        ket = enter(mps, at(environments, WALK if site > term.site else GRAM, site), tensor)
+        ket = envs.enter(
+            mps, envs.at(environments, envs.WALK if site > term.site else envs.GRAM, site), tensor
+        )
     if letter != 0:
         matrix = Matrix(observer.alphabet[4 * letter :], 2, 2)
         image = take(mps.space.factor, 2 * tensor.first * tensor.last)
         act(image, matrix, Slices(ket, tensor.first, 2, tensor.last))
         ket = image
-    close(at(environments, WALK, site + 1), mps, tensor, ket)
+    envs.close(envs.at(environments, envs.WALK, site + 1), mps, tensor, ket)
 
 
 @kernel
 def _walk_density(observer: MpsObserver, term: MpsTermRow, site: int) -> None:
-    left = at(observer.environments, WALK if site > term.site else LEFT_TRACE, site)
+    left = envs.at(observer.environments, envs.WALK if site > term.site else envs.LEFT_TRACE, site)
     letter = observer.letters[term.letters + site - term.site]
-    advance_trace(observer.environments, site, left, observer.alphabet[4 * letter :])
+    envs.advance_trace(observer.environments, site, left, observer.alphabet[4 * letter :])
 
 
 @kernel
 def _end_on_state(environments: Environments, bond: int) -> float:
     size, value = environments.bonds[bond], 0.0
-    left, right = at(environments, WALK, bond), at(environments, GRAM, bond)
+    left, right = envs.at(environments, envs.WALK, bond), envs.at(environments, envs.GRAM, bond)
     if bond > environments.mps.centre.low:
         for i in range(size):
             value += left[i * size + i].real
@@ -127,7 +116,8 @@ def _end_on_state(environments: Environments, bond: int) -> float:
 
 @kernel
 def _end_on_density(environments: Environments, bond: int) -> float:
-    left, right = at(environments, WALK, bond), at(environments, RIGHT_TRACE, bond)
+    left = envs.at(environments, envs.WALK, bond)
+    right = envs.at(environments, envs.RIGHT_TRACE, bond)
     value, totals = overlap(left, right, environments.bonds[bond]), environments.mps.totals
     totals.negative = max(totals.negative, 0.5 * (abs(value) - 1.0))
     return value
@@ -140,7 +130,7 @@ def _trace_of_state(environments: Environments) -> float:
 
 _walk = by_scalar(_walk_state, _walk_density)  # takes one site of a term into WALK
 _end = by_scalar(_end_on_state, _end_on_density)  # closes WALK, which gives the term's value
-_trace = by_scalar(_trace_of_state, compute_traces)
+_trace = by_scalar(_trace_of_state, envs.compute_traces)
 
 
 @kernel
@@ -153,15 +143,15 @@ def _add_term(observer: MpsObserver, snapshot: int, index: int) -> int:
             return PAUSE
     observer.walked = 0
     value = observer.coefficients[index] * _end(observer.environments, term.site + term.length)
-    observer.readings.values[snapshot * observer.readings.num_observables + term.observable] += (
-        value
-    )
+    place = snapshot * observer.readings.num_observables + term.observable
+    observer.readings.values[place] += value
     return NEXT
 
 
 @kernel
 def _begin(observer: MpsObserver, snapshot: int, is_needed: bool) -> int:
-    if (is_needed or observer.environments.mps.dim == 4) and not lay_out(observer.environments):
+    environments = observer.environments
+    if (is_needed or environments.mps.dim == 4) and not envs.lay_out(environments):
         return GROW
     observer.readings.trace = _trace(observer.environments)
     size = observer.readings.num_observables
@@ -186,9 +176,9 @@ def take_snapshot(observer: MpsObserver, snapshot: int, with_entanglement: bool)
     while status == NEXT and observer.done < grams + spectra + last - first:
         part = observer.done
         if part < grams and mps.totals.is_lifted:
-            compute_end_grams(observer.environments, part)
+            envs.compute_end_grams(observer.environments, part)
         elif part < grams:
-            compute_gram(observer.environments, part)
+            envs.compute_gram(observer.environments, part)
         elif part < grams + spectra:
             status = _take_spectrum(observer, snapshot, part - grams)
         else:

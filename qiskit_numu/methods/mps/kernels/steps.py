@@ -15,19 +15,10 @@ from qiskit_numu.jit.structs import Buffer, Bytes, Scalars, copy, item_bytes, ta
 from qiskit_numu.linalg.matrices import Matrix, overlap
 from qiskit_numu.linalg.qubits import LETTERS
 from qiskit_numu.linalg.workspace import loop_cost
-from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter import codes, structs
 from qiskit_numu.machinery.interpreter.kernels import interpret
-from qiskit_numu.machinery.interpreter.structs import (
-    Legs,
-    Machine,
-    StepRow,
-    apply_matrix,
-    is_recorded,
-    legs_of,
-    reduce_state,
-    run_own_step,
-    weigh_zero,
-)
+from qiskit_numu.machinery.interpreter.structs import Legs, Machine, StepRow
+from qiskit_numu.methods.mps.kernels import environments as envs
 from qiskit_numu.methods.mps.kernels.canonical import (
     TRUNCATED,
     WHOLE,
@@ -38,16 +29,7 @@ from qiskit_numu.methods.mps.kernels.canonical import (
     keep_spare,
     set_direction,
 )
-from qiskit_numu.methods.mps.kernels.environments import (
-    LEFT_TRACE,
-    RIGHT_TRACE,
-    WALK,
-    Environments,
-    advance_trace,
-    at,
-    compute_traces,
-    lay_out,
-)
+from qiskit_numu.methods.mps.kernels.environments import Environments
 from qiskit_numu.methods.mps.kernels.operators import apply, apply_mpo, block_slices, reduced_state
 from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, sample
 from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, take_snapshot
@@ -75,7 +57,7 @@ def interpret_mps(machine: MpsMachine) -> int:
     return interpret(machine)
 
 
-@run_own_step.register(MpsMachine)
+@structs.run_own_step.register(MpsMachine)
 def _run_own_step(machine: MpsMachine, step: StepRow) -> int:
     mps = machine.mps
     if step.code == codes.FOCUS:
@@ -91,7 +73,7 @@ def _run_own_step(machine: MpsMachine, step: StepRow) -> int:
     if step.code == codes.DROP_SITE:
         return _drop_site(mps, step.site)
     if step.code == codes.SNAPSHOT:
-        return take_snapshot(machine.observer, step.target, is_recorded(machine))
+        return take_snapshot(machine.observer, step.target, structs.is_recorded(machine))
     status = _prepare_sampling(machine.sampler)
     return sample(machine.sampler, step.count) if status == NEXT else status
 
@@ -103,7 +85,8 @@ def _no_jump_shortcut(machine: MpsMachine, step: StepRow) -> int:
     if has_no_jump < 0:
         return -has_no_jump
     if has_no_jump:
-        apply(machine.mps, legs_of(step), machine.scalars[step.scalars :], machine.mixer.scratch)
+        product = machine.scalars[step.scalars :]
+        apply(machine.mps, structs.legs_of(step), product, machine.mixer.scratch)
         machine.histories.groups.position += step.target
     return NEXT
 
@@ -161,28 +144,31 @@ _prepare_sampling = by_scalar(_prepare_state, _prepare_density)
 
 @kernel
 def _find_traces(environments: Environments) -> int:
-    if not lay_out(environments):
+    if not envs.lay_out(environments):
         return GROW
-    return NO_TRACE if math.isnan(compute_traces(environments)) else NEXT
+    return NO_TRACE if math.isnan(envs.compute_traces(environments)) else NEXT
 
 
-@apply_matrix.register(MpsMachine)
+@structs.apply_matrix.register(MpsMachine)
 def _apply_matrix(machine: MpsMachine, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     apply(machine.mps, legs, matrix, scratch)
 
 
-@reduce_state.register(MpsMachine)
+@structs.reduce_state.register(MpsMachine)
 def _reduce_state(machine: MpsMachine, legs: Legs) -> None:
     reduced_state(machine.mixer.rho, machine.mps, legs, machine.mixer.scratch)
 
 
-@weigh_zero.register(MpsMachine)
+@structs.weigh_zero.register(MpsMachine)
 def _weigh_zero(machine: MpsMachine, site: int) -> int:
     environments, letter = machine.observer.environments, machine.letters[4 * _ZERO_LETTER :]
     status = _find_traces(environments)
     if status == NEXT:
-        advance_trace(environments, site, at(environments, LEFT_TRACE, site), letter)
-        left, right = at(environments, WALK, site + 1), at(environments, RIGHT_TRACE, site + 1)
+        envs.advance_trace(environments, site, envs.at(environments, envs.LEFT_TRACE, site), letter)
+        left, right = (
+            envs.at(environments, envs.WALK, site + 1),
+            envs.at(environments, envs.RIGHT_TRACE, site + 1),
+        )
         machine.mixer.probabilities[0] = overlap(left, right, environments.bonds[site + 1])
     return status
 
