@@ -46,7 +46,7 @@ _DISTANCE_SHARE = 0.5  # of √w: the distance of the counts, if what was droppe
 
 
 class MpsFactors(NamedTuple):
-    """The factors of an error's terms. `python -m tests.benchmarks.fit_errors mps` fits them.
+    """The factors of an error's terms. `python -m tests.benchmarks.fit_mps_errors` fits them.
 
     Attributes:
         values: those of `ErrorModel.value_terms`.

@@ -110,8 +110,8 @@ class MethodCandidate(Candidate):
     @property
     def stake(self) -> float:
         """A penalty buys more tries, but only so many."""
-        is_last_resort = self.forecast.coarseness > 1
-        return self.cost if is_last_resort else min(self.cost, 3 * self.sufficient_work)
+        least = _PATIENCE / 10 if self.forecast.coarseness > 1 else 0.0
+        return min(self.cost, max(3 * self.sufficient_work, least))
 
     @property
     def sufficient_work(self) -> float:

@@ -238,7 +238,8 @@ class Field:
                 return 2 * planning
 
             step = 2 * (method.prices.start + planning)
-            self._unsearched[method] = _Question(method, ask, step, 1)
+            self._unsearched[method] = question = _Question(method, ask, step, 1)
+            question.least = self.of(method)[0].least  # further offers share fewer histories
         return planning / 5
 
     def _experiment_for(self, method: Method) -> Experiment:

@@ -28,7 +28,7 @@ def reason(winner: MethodCandidate, field: Field) -> str:
         basis = "A trial gives it" if winner.tried else "It is forecast to take"
         text = f"{basis} {duration(winner.work / SECOND)} on one core"
     else:
-        text = f"It is likely to take {duration(winner.work / SECOND)} on one core"
+        text = f"It leads so far, and takes at least {duration(winner.least_work / SECOND)}"
     others = [c for c in field.candidates if c.method is not winner.method]
     others = [c for c in others if c.is_known or c.forecast.needs_no_trial]
     second = min(others, key=lambda each: each.cost, default=None)

@@ -51,6 +51,7 @@ class CompiledFunction(NamedTuple):
         is_automatic = self.winner.experiment.source.settings.method == AUTOMATIC
         reason = "It was compiled once for all the bindings." if is_automatic else ""
         metadata = self.function.metadata._replace(parts=len(points), is_sweep=True, reason=reason)
+        metadata = metadata._replace(deterministic=True, follows_all_branches=False)
         return SweepProgram(metadata, interface.Cost(self.work), self.function, points)
 
 

@@ -116,7 +116,7 @@ def jobs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", jobs())
+@pytest.mark.parametrize("make", list(jobs()))
 def test_a_job_takes_at_most_three_times_the_work_of_its_best_candidate(make):
     experiment = experiment_for(make())
     work = counted_work(experiment)

@@ -13,7 +13,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qiskit_numu.frontend.gates.algebra import cases_of
-from qiskit_numu.frontend.operations import Bindable, Gate, LoweredCircuit, Noise, ProductSum
+from qiskit_numu.frontend.operations import (
+    ON_QUBITS,
+    Bindable,
+    Gate,
+    LoweredCircuit,
+    Noise,
+    ProductSum,
+)
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.matrix_products import from_dense, reduced_svd
 from qiskit_numu.linalg.qubits import COMMUTES, NEGLIGIBLE, PAULIS, permuted
@@ -128,8 +135,7 @@ def can_be_mpo(action: Action) -> bool:
 
 def building_work(circuit: LoweredCircuit, dim: int) -> float:
     """About the most nanoseconds that the MPOs of a circuit's wide operations take to build."""
-    operations = (op for op in circuit.body if isinstance(op, Gate | ProductSum | Noise))
-    wide = {id(op[1]): op for op in operations if len(op.qubits) > 2}
+    wide = {id(op[1]): op for op in circuit.body if isinstance(op, ON_QUBITS) and len(op[0]) > 2}
     return sum(_building_work(operation, dim) for operation in wide.values())
 
 

@@ -114,8 +114,7 @@ class HeisenbergProgram(Program):
         """Judge the whole program by the middle term of each stratum."""
         attempter, spent, total = Attempter(TrialMonitor()), 0.0, 0.0
         limit = batch.limit / max(len(self.strata), 1)
-        refinement = self._own_refinement
-        is_finished = True
+        refinement, is_finished, least = self._own_refinement, True, 0.0
         for stratum in self.strata:
             part = stratum[len(stratum) // 2]
             known = sum(each.work for each in self._known.setdefault(part, {}).values() if each)
@@ -128,12 +127,13 @@ class HeisenbergProgram(Program):
             if excess > 1:
                 is_final = answer is not None and answer.next_work == math.inf
                 work += math.inf if is_final else max(answer.next_work if answer else 0.0, work / 2)
-                work, is_finished = work * excess**_WORK_POWER, False
+                is_finished = False
             elif answer and answer.error > refinement.error and answer.next_work < math.inf:
                 work = max(work, refinement.work)
-            total += len(stratum) * (work + TERM_WORK)
-        total *= self.metadata.num_snapshots
-        return Trial(spent, total if is_finished else total / 4, total, is_finished)
+            count = len(stratum) * self.metadata.num_snapshots
+            least += count * (work + TERM_WORK) / 4  # the other terms may be cheaper
+            total += count * (work * max(excess, 1.0) ** _WORK_POWER + TERM_WORK)
+        return Trial(spent, total if is_finished else least, total, is_finished)
 
     def _excess(self, part: int, answer: Answer) -> float:
         """How many times an answer's error exceeds its tolerance."""
