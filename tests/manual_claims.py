@@ -72,11 +72,14 @@ def mitigation_helps(page, printed):
     assert abs(printed[0][0] - ideal) < abs(page.value - ideal) / 2
 
 
-@claim("accuracy.md", "for cap in")
-def a_larger_cap_converges(page, printed):
-    _, means, errors, fidelities = zip(*printed, strict=True)
-    assert np.all(np.diff(fidelities) > 0) and fidelities[0] < 0.9 < fidelities[-1] <= 1
-    assert abs(means[-1] - means[-2]) < errors[-1]
+@claim("accuracy.md", "for target in")
+def each_target_is_met(page, printed):
+    exact = page.backend.run(page.circuit, observables=page.z, method="heisenberg").result()
+    truth = exact.get_expectation_values()
+    for (mean, error, _), target in zip(printed, (3e-2, 1e-3), strict=True):
+        assert 0 < error[0] <= target
+        assert abs(mean - truth.mean) < 3 * (error + truth.truncation_error)
+    assert printed[0][2] < printed[1][2]
 
 
 @claim("choosing.md", "backend.estimate")

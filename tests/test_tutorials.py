@@ -120,6 +120,9 @@ def trajectories_against_mpdo(t):
     assert np.mean(t.deviations**2) < 3
     rank = t.result.point(method="mpdo").curve().mean
     assert rank.max() > 1.5 * rank[-1]
+    for rate in (0.002, 0.2):
+        sampled, whole = t.answers[rate, "trajectory"], t.answers[rate, "mpdo"]
+        assert abs(sampled.evs - whole.evs) < 3 * np.hypot(sampled.stds, whole.stds) < 0.09
 
 
 @pytest.mark.slow

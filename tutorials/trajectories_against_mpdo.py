@@ -9,12 +9,20 @@
 # Install, in a clone: `pip install ".[plot]"`.
 
 # %%
+import time
 from functools import partial
 
 import matplotlib.pyplot as plt
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_numu import amplitude_damping, brickwork_circuit, studies
+from qiskit_numu import (
+    KrausNoiseModel,
+    NumuBackend,
+    NumuEstimator,
+    amplitude_damping,
+    brickwork_circuit,
+    studies,
+)
 
 width, depth = 14, 20
 z = SparsePauliOp.from_sparse_list([("Z", [width // 2], 1)], width)
@@ -61,3 +69,29 @@ sampled = result.point(method="trajectory").curve("⟨Z⟩")
 reference = result.point(method="mpdo").curve("⟨Z⟩")
 deviations = (sampled.mean - reference.mean) / sampled.stderr
 print(f"⟨Z⟩ agrees within two standard errors at {sum(abs(deviations) < 2)} of {depth} layers")
+
+# %% [markdown]
+# ## Time to an equal error
+#
+# We ask both methods for one precision, and let each find its own cap. Under weak noise most
+# trajectories have few errors, while the MPDO needs the square of a pure state's bonds. Under
+# strong noise the MPDO needs small bonds, while trajectories scatter widely.
+
+# %%
+circuit = brickwork_circuit(30, 12, seed=1)
+middle = SparsePauliOp.from_sparse_list([("Z", [15], 1)], 30)
+answers = {}
+for rate in (0.002, 0.2):
+    noise = KrausNoiseModel()
+    noise.add_layer_noise(amplitude_damping(rate))
+    for method in ("trajectory", "mpdo"):
+        backend = NumuBackend(method=method, max_bond_dimension="auto", noise_model=noise)
+        start = time.perf_counter()
+        job = NumuEstimator(backend, seed=1).run([(circuit, middle)], precision=0.02)
+        data = answers[rate, method] = job.result()[0].data
+        seconds = time.perf_counter() - start
+        print(f"damping {rate:5}, {method:11} {data.evs:6.3f} ± {data.stds:.3f} in {seconds:.2f} s")
+
+# %% [markdown]
+# Trajectories win under the weak noise, and the MPDO under the strong. A finer precision favours
+# the MPDO, since halving a sampling error takes four times the trajectories.
