@@ -45,7 +45,7 @@ WIDEST = {
     "density_matrix": 11,
     "stabilizer": 100,
 }
-CAPS = (None, None, 1, 2, 3, 7, 16, 24, 47, 64, 100, 130, 200, 256, 400)
+CAPS = (None, "auto", "auto", 1, 2, 3, 7, 16, 24, 47, 64, 100, 130, 200, 256, 400)
 THRESHOLDS = (None, None, 0.0, 1e-20, 1e-13, 1e-8, 1e-5, 1e-3)
 UNRAVELINGS = ("auto", "naive", "rotated", "numu", "projective", "geo", "lookahead")
 STIM_NAMES = {"h": "H", "s": "S", "sdg": "S_DAG", "sx": "SQRT_X", "sxdg": "SQRT_X_DAG"}
