@@ -77,8 +77,9 @@ class ConvergingCandidate(MethodCandidate):
         self.appraise()
 
     def within(self, budget: float) -> Compromise:
+        count = math.ceil(self.count)  # it samples nothing, so the budget takes none away
         ratio = self.work_at(self.each) / budget if self._trial else math.inf
-        return Compromise(min(max(ratio, 1.0), 1e3) ** (1 / _WORK_POWER), budget, 1)
+        return Compromise(min(max(ratio, 1.0), 1e3) ** (1 / _WORK_POWER), budget, count)
 
 
 class _Rung(NamedTuple):

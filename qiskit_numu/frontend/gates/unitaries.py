@@ -364,7 +364,6 @@ def _dense_matrix(instruction: Any, power: float, free: list[Any], *values: floa
         return matrix
     exponent = int(power) if float(power).is_integer() else power
     matrix = np.ascontiguousarray(Operator(matrix).power(exponent).data)
-    algebra.check_unitary(
-        [matrix], f"{instruction.name}^{power:g}"
-    )  # a power magnifies rounding errors
+    # A power magnifies rounding errors.
+    algebra.check_unitary([matrix], f"{instruction.name}^{power:g}")
     return matrix

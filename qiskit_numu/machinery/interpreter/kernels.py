@@ -31,6 +31,7 @@ Matrices are row-major, and a set of operators is [operator, row, column].
 import math
 
 from qiskit_numu.jit import kernels
+from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
@@ -48,7 +49,7 @@ _ENTRY_HEAD = 3  # numbers in an entry of a `DrawLog`, before its operators
 _IMPOSSIBLE = 1e-14  # a replayed outcome that is less likely leaves only rounding error
 
 
-@kernels.kernel
+@kernel
 def interpret(machine: Machine) -> int:
     """Run steps, and return the first status that Python has to act on."""
     while not is_due(machine.meter):
@@ -60,7 +61,7 @@ def interpret(machine: Machine) -> int:
     return kernels.PAUSE
 
 
-@kernels.kernel
+@kernel
 def _execute(machine: Machine, step: StepRow) -> int:
     code = step.code
     if code >= codes.FOCUS:
@@ -78,7 +79,7 @@ def _execute(machine: Machine, step: StepRow) -> int:
     return kernels.CALL_HOST if code == codes.HOST else _end_group(machine)
 
 
-@kernels.kernel
+@kernel
 def _sample_on_pure_state(machine: Machine, step: StepRow) -> int:
     """Draw and apply an outcome, and record the first row of the mixing if that is wanted."""
     group, has_angles = machine.histories.groups, step.angles != NONE
@@ -99,7 +100,7 @@ def _sample_on_pure_state(machine: Machine, step: StepRow) -> int:
     return status
 
 
-@kernels.kernel
+@kernel
 def _sample_unitary(machine: Machine, step: StepRow) -> int:
     """Draw from a mixture of Pauli strings or of unitaries, without reading the state."""
     outcome = choose(machine.histories, machine, machine.reals[step.reals :], step.count)
@@ -118,7 +119,7 @@ def _sample_unitary(machine: Machine, step: StepRow) -> int:
     return kernels.NEXT
 
 
-@kernels.kernel
+@kernel
 def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
     """Draw by the lower bounds b_j, and apply F_j/√b_j, which leaves a norm of 1 or somewhat more.
 
@@ -136,7 +137,7 @@ def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
     return kernels.NEXT
 
 
-@kernels.kernel
+@kernel
 def _apply_scaled(
     machine: Machine, step: StepRow, factor: float, operator: Scalars, size: int
 ) -> None:
@@ -146,7 +147,7 @@ def _apply_scaled(
     structs.apply_matrix(machine, structs.legs_of(step), scaled, machine.mixer.scratch[size:])
 
 
-@kernels.kernel
+@kernel
 def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -> None:
     """The probabilities of the outcomes, given that the first draw fell in the gap."""
     gap = 0.0
@@ -157,7 +158,7 @@ def _share_gap(out: Floats, probabilities: Floats, bounds: Floats, count: int) -
         out[j] /= gap
 
 
-@kernels.kernel
+@kernel
 def _sample_kraus(machine: Machine, step: StepRow) -> int:
     """Draw by the exact p_j. If `answered`, a user's unraveling has just mixed the operators."""
     mixer, operators = machine.mixer, machine.scalars[step.scalars :]
@@ -188,7 +189,7 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     return kernels.NEXT
 
 
-@kernels.kernel
+@kernel
 def _choose_and_log(machine: Machine, step: StepRow, chances: Floats, count: int) -> int:
     """Like `choose`, but the draw goes into the `DrawLog`, or its outcome is taken from there."""
     log, mixer = machine.log, machine.mixer
@@ -214,7 +215,7 @@ def _choose_and_log(machine: Machine, step: StepRow, chances: Floats, count: int
     return outcome
 
 
-@kernels.kernel
+@kernel
 def _mix_adaptively(machine: Machine, step: StepRow) -> int:
     """Have the step's adaptive unraveling write the mixed operators to `mixer.operators`.
 
@@ -235,7 +236,7 @@ def _mix_adaptively(machine: Machine, step: StepRow) -> int:
     return call_entry(machine.unravelings[step.unraveling], mixer, machine)
 
 
-@kernels.kernel
+@kernel
 def _weigh_operators(machine: Machine, operators: Scalars) -> None:
     """Write p_j = tr F_j ρ F_j† to `mixer.probabilities`."""
     mixer, size = machine.mixer, machine.mixer.dim * machine.mixer.dim
@@ -248,7 +249,7 @@ def _weigh_operators(machine: Machine, operators: Scalars) -> None:
     machine.meter.work += loop_cost(mixer.count * size)
 
 
-@kernels.kernel
+@kernel
 def _measure_density(machine: Machine, step: StepRow) -> int:
     """Measure a site of a density operator. Its channels need no draw: they are GATE steps."""
     probabilities, totals = machine.mixer.probabilities, machine.totals
@@ -271,7 +272,7 @@ def _measure_density(machine: Machine, step: StepRow) -> int:
 _sample_channel = kernels.by_scalar(_sample_on_pure_state, _measure_density)
 
 
-@kernels.kernel
+@kernel
 def _read_bits(machine: Machine, step: StepRow) -> int:
     """The number that a step's bits make, least significant first."""
     value = 0
@@ -280,7 +281,7 @@ def _read_bits(machine: Machine, step: StepRow) -> int:
     return value
 
 
-@kernels.kernel
+@kernel
 def _sample_readout(machine: Machine, step: StepRow) -> int:
     """Redraw bits in the middle of a circuit."""
     row = machine.reals[step.reals + (_read_bits(machine, step) << step.width) :]
@@ -292,7 +293,7 @@ def _sample_readout(machine: Machine, step: StepRow) -> int:
     return kernels.NEXT
 
 
-@kernels.kernel
+@kernel
 def _jump(machine: Machine, step: StepRow) -> int:
     group, bits = machine.histories.groups, machine.indices[step.indices :]
     if step.code == codes.JUMP_TABLE:
@@ -309,7 +310,7 @@ def _jump(machine: Machine, step: StepRow) -> int:
     return kernels.ENDLESS if group.loops > codes.LOOP_LIMIT else kernels.AGAIN
 
 
-@kernels.kernel
+@kernel
 def _end_group(machine: Machine) -> int:
     """Hand the group's results to each of its members, and take up the next group."""
     histories, results, shots = machine.histories, machine.results, machine.shots
@@ -336,7 +337,7 @@ def _end_group(machine: Machine) -> int:
     return kernels.AGAIN
 
 
-@kernels.kernel
+@kernel
 def _write_row(machine: Machine, row: int) -> None:
     """Write the group's expectation values, and its `TRUNCATION_FIELDS`, to a row of results."""
     results, readings, totals = machine.results, machine.readings, machine.totals
@@ -349,7 +350,7 @@ def _write_row(machine: Machine, row: int) -> None:
     out[6] = max(machine.shots.clipped, totals.negative)
 
 
-@kernels.kernel
+@kernel
 def _write_entanglement(machine: Machine, member: int) -> None:
     results = machine.results
     size = machine.readings.num_snapshots * machine.readings.num_bonds * structs.ENTANGLEMENT_SIZE

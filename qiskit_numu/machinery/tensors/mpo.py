@@ -12,15 +12,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.gates.algebra import cases_of
-from qiskit_numu.frontend.operations import (
-    ON_QUBITS,
-    Bindable,
-    Gate,
-    LoweredCircuit,
-    Noise,
-    ProductSum,
-)
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.matrix_products import from_dense, reduced_svd
 from qiskit_numu.linalg.qubits import COMMUTES, NEGLIGIBLE, PAULIS, permuted
@@ -133,13 +126,15 @@ def can_be_mpo(action: Action) -> bool:
     return is_pair or type(action) is Wide
 
 
-def building_work(circuit: LoweredCircuit, dim: int) -> float:
+def building_work(circuit: ops.LoweredCircuit, dim: int) -> float:
     """About the most nanoseconds that the MPOs of a circuit's wide operations take to build."""
-    wide = {id(op[1]): op for op in circuit.body if isinstance(op, ON_QUBITS) and len(op[0]) > 2}
+    wide = {
+        id(op[1]): op for op in circuit.body if isinstance(op, ops.ON_QUBITS) and len(op[0]) > 2
+    }
     return sum(_building_work(operation, dim) for operation in wide.values())
 
 
-def _building_work(operation: Gate | ProductSum | Noise, dim: int) -> float:
+def _building_work(operation: ops.Gate | ops.ProductSum | ops.Noise, dim: int) -> float:
     width, what = len(operation.qubits), operation[1]
     if isinstance(what, PauliMixture) and dim == 4:  # an MPS draws one string, and needs no MPO
         acts, places = what.paulis[:, np.argsort(operation.qubits)] > 0, np.arange(width)
@@ -150,7 +145,7 @@ def _building_work(operation: Gate | ProductSum | Noise, dim: int) -> float:
         rows = 4 * np.minimum(np.minimum(crossing + 2, 4 * columns), 4.0 ** np.minimum(places, 30))
         svds = rows * columns * (_SVD_ENTRY + _SVD_STEP * np.minimum(rows, columns))
         return float(svds.sum()) + width * (_SITE + 10 * costs.loop(len(acts)))
-    if isinstance(operation, ProductSum) and not callable(terms := operation.terms):
+    if isinstance(operation, ops.ProductSum) and not callable(terms := operation.terms):
         rank, parts = len(terms), 1
         if (cases := cases_of(terms)) is not None:
             parts = math.ceil(len(cases) / _CASES_PER_PART)
@@ -178,14 +173,16 @@ class MpoBuilder:
         operation = action.operation
         return self._once(operation[1], ("wide", order), lambda: self._of_wide(operation, order))
 
-    def _of_matrix(self, matrix: Bindable, order: tuple[int, ...], dim: int) -> Mpo:
+    def _of_matrix(self, matrix: ops.Bindable, order: tuple[int, ...], dim: int) -> Mpo:
         return self._once(matrix, order, lambda: from_matrix(_bound(matrix), order, dim))
 
-    def _of_wide(self, operation: Gate | ProductSum | Noise, order: tuple[int, ...]) -> list[Mpo]:
-        if isinstance(operation, Noise):
+    def _of_wide(
+        self, operation: ops.Gate | ops.ProductSum | ops.Noise, order: tuple[int, ...]
+    ) -> list[Mpo]:
+        if isinstance(operation, ops.Noise):
             assert isinstance(operation.channel, PauliMixture)
             return [from_pauli_mixture(operation.channel, order)]
-        if isinstance(operation, Gate):
+        if isinstance(operation, ops.Gate):
             parts = [self._of_matrix(operation.matrix, order, 2)]
         elif (cases := cases_of(operation.terms)) is None:
             parts = [from_terms(_bound(operation.terms), order)]
@@ -202,6 +199,6 @@ def _in_parts(cases: np.ndarray) -> Iterator[np.ndarray]:
     return (np.where((part == k)[:, None, None], cases, np.eye(2)) for k in range(part[-1] + 1))
 
 
-def _bound(array: Bindable) -> np.ndarray:
+def _bound(array: ops.Bindable) -> np.ndarray:
     assert not callable(array), "A circuit whose ranks matter is bound before it is compiled."
     return array

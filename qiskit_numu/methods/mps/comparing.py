@@ -183,7 +183,7 @@ class _Recorded(MpsRunner):
         """Whether so much was dropped that the run must be compared with a coarser one."""
         comparison = self.program.comparison
         is_capped = comparison.is_named and reading.cap_loss > 0
-        return reading.loss > comparison.negligible or (is_capped)
+        return reading.loss > comparison.negligible or is_capped
 
     def tally_of_first(self, count: int) -> Tally:
         """The tally without the probes."""

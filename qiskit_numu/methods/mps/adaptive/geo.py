@@ -59,7 +59,8 @@ def _is_bond_after(mps: Mps, site: int) -> bool:
     centre = mps.centre
     if centre.high - centre.low > 1:
         return site == (centre.low if centre.direction > 0 else centre.high - 1)
-    return (centre.last_bond, centre.direction) > (centre.first_bond, 0)
+    is_tied = centre.last_bond == centre.first_bond
+    return centre.direction > 0 if is_tied else centre.last_bond > centre.first_bond
 
 
 @kernel

@@ -165,10 +165,8 @@ def _weigh_zero(machine: MpsMachine, site: int) -> int:
     status = _find_traces(environments)
     if status == NEXT:
         envs.advance_trace(environments, site, envs.at(environments, envs.LEFT_TRACE, site), letter)
-        left, right = (
-            envs.at(environments, envs.WALK, site + 1),
-            envs.at(environments, envs.RIGHT_TRACE, site + 1),
-        )
+        left = envs.at(environments, envs.WALK, site + 1)
+        right = envs.at(environments, envs.RIGHT_TRACE, site + 1)
         machine.mixer.probabilities[0] = overlap(left, right, environments.bonds[site + 1])
     return status
 
