@@ -20,10 +20,12 @@ class Size(NamedTuple):
         )
 
 
-# Most of the time goes to the two claims that need it: the crossovers, and NUMU's gain.
+# Most of the time goes to the claims that need it: the ranks, the crossovers, and NUMU's gain.
 DEFAULT = {
     "geo": Size(30, 24, 64, (64,), 5),
-    "rank": Size(48, 20, 96, (128,), 10),
+    "rank": Size(100, 100, 250, (512,), 21),
+    "rank-rotated": Size(100, 100, 50, (512,), 21),
+    "rank-naive": Size(100, 24, 8, (512,), 21),
     "threshold": Size(32, 20, 32, (128,), 8),
     "depth": Size(32, 32, 16, (48, 96), 8),
     "gain": Size(32, 48, 64, (96, 192), 8),
@@ -37,7 +39,9 @@ DEFAULT = {
 _LARGE = Size(100, 100, 250, (256, 512), 21, 1e-10)
 PAPER = {
     "geo": Size(30, 30, 2000, (64,), 5, 1e-10),
-    "rank": _LARGE._replace(depth=20, caps=(512,)),
+    "rank": _LARGE._replace(caps=(512,)),
+    "rank-rotated": _LARGE._replace(caps=(512,)),
+    "rank-naive": _LARGE._replace(depth=24, caps=(512,)),
     "threshold": _LARGE._replace(depth=20, circuits=32, caps=(512,)),
     "depth": _LARGE._replace(caps=(128, 256, 512)),
     "gain": _LARGE._replace(caps=(128, 256, 512)),

@@ -35,14 +35,28 @@ def geo(bench):
 
 
 def rank(bench):
-    """χ_eff at layer 20 at the highest rates, and whether the threshold biases it."""
-    sweeps = [bench.sweep("rank", channel, rate) for channel, rate in STRONG_RATES.items()]
-    result, depth = bench.keep("rank", *sweeps), bench.size("rank").depth
+    """χ_eff at the highest rates, on the paper's circuit. Dearer unravelings get fewer circuits."""
     rows = []
     for channel, rate in STRONG_RATES.items():
-        ours = f"{result.point(channel=channel).average()}{remark(result, depth, channel=channel)}"
-        rows.append(Row(f"χ_eff of numu at layer {depth}, {channel} {rate}", "about 75", ours))
-        rows.append(_threshold_check(bench, channel, rate))
+        names = ("numu", "lookahead") if channel == DAMPING else ("numu",)  # else the two are one
+        result = bench.keep(
+            f"rank {channel}", bench.sweep("rank", channel, rate, unravelings=names)
+        )
+        points = [*result, *bench.sweep("rank-rotated", channel, rate, unravelings="rotated")]
+        for point in points:
+            layers = (point.depth // 2, point.depth)
+            claim = f"χ_eff and entropy of {point.unraveling} in layers {layers}, {channel} {rate}"
+            ours = f"{point.average(layers=layers)}; {point.average('entropy', layers)}"
+            ours += f" ({point.capped.max():.1%} of the bonds at the cap)"
+            rows.append(Row(claim, "", ours))
+        early = min(20, points[0].depth)
+        claim = f"χ_eff of numu at layer {early}, {channel} {rate}"
+        rows.append(Row(claim, "about 75", str(points[0].average(layers=early))))
+        naive = bench.sweep("rank-naive", channel, rate, unravelings=BASELINE[channel]).point()
+        layers = (naive.depth // 2, naive.depth)
+        ours = ", ".join(str(naive.average(layers=each)) for each in layers)
+        claim = f"χ_eff of {naive.unraveling} at layers {layers}, {channel} {rate}"
+        rows += [Row(claim, "grows exponentially", ours), _threshold_check(bench, channel, rate)]
     return rows
 
 
