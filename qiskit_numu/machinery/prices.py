@@ -6,6 +6,7 @@
 from typing import NamedTuple
 
 SECOND = 1e9  # the work that the reference core does in a second
+WORK_POWER = 0.4  # the work of `heisenberg` grows about as this power of the accuracy
 
 
 class Prices(NamedTuple):

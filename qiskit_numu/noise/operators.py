@@ -214,7 +214,7 @@ def decay_rates(channel: Channel) -> np.ndarray:
     than Pauli errors, a channel on several qubits counts only by how far it is from any unitary.
     """
     if isinstance(channel, PauliMixture):
-        factors = np.tensordot(channel.probabilities, commutation_signs(1)[channel.paulis], 1)
+        factors = np.tensordot(channel.probabilities, COMMUTES[channel.paulis], 1)
         squares = (factors[:, 1:] ** 2).mean(axis=1)
     elif channel.num_qubits == 1:
         squares = (transfer_matrix(channel.operators)[1:, 1:] ** 2).sum(keepdims=True)[0] / 3

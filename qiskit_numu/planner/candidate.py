@@ -1,7 +1,8 @@
-"""One way to run an experiment whose work follows from sizes, and what its result is worth.
+"""One way to run an experiment, and what its result is worth.
 
 The search compares *scores*. A score is the work of the whole job, with a penalty on a result that
-a user would like less: values that are sampled, or noise that is approximated.
+a user would like less: values that are sampled, or noise that is approximated. A *trial* is
+the real program, run on one or a few trajectories and stopped at a limit of work.
 """
 
 import math
@@ -10,9 +11,10 @@ from typing import NamedTuple
 
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Method, Offer, Program, Trial, unshared
-from qiskit_numu.machinery.prices import JOB, READING, SECOND
+from qiskit_numu.machinery.prices import JOB, READING, SECOND, WORK_POWER
 from qiskit_numu.machinery.search import Candidate
 from qiskit_numu.results.outcome import Outcome
+from qiskit_numu.results.tally import Batch
 
 # An optimiser needs smooth values, so an estimator samples only if that is so many times quicker,
 # and saves so much work. A user who names a precision accepts that much noise more readily.
@@ -21,6 +23,7 @@ _PATIENCE = 600 * SECOND  # that a user would wait for a value that is as precis
 SHORT = _SAMPLING_PENALTY * _PATIENCE  # the score of a value that falls short of its accuracy
 _APPROXIMATING = 3.0  # how many times quicker a method must be, to approximate gates or noise
 _LAST_RESORT = 3600 * SECOND  # that a user would wait to be spared a coarse approximation
+FIRST_TRIAL, GROWTH = 0.004 * SECOND, 4.0  # the first limit, and the factor from each to the next
 _VARIANCE = 0.1  # of a Pauli string's value between trajectories that have had an error
 
 
@@ -45,11 +48,12 @@ class MethodCandidate(Candidate):
         cap: the cap that its next run has.
         is_known: whether `each` is a fact, and the run is known to be accurate enough.
         tried: the limit of work that a run has passed.
+        planning: the work to forecast and compile it.
     """
 
     parent: "MethodCandidate | None" = None
     cap: int | None = None
-    tried = 0.0
+    tried = planning = 0.0
 
     def __init__(
         self, method: Method, experiment: Experiment, offer: Offer, variant: int, unraveling: str
@@ -61,7 +65,6 @@ class MethodCandidate(Candidate):
         self.is_sampling_free = forecast.is_sampling_free
         self.count = self._likely_count()
         self._fixed = JOB + method.prices.start + READING * len(experiment.source.lowered.body)
-        self._building = method.planning(experiment.circuit)
 
     def appraise(self) -> None:
         """Bring the figures that the search compares up to date."""
@@ -83,7 +86,7 @@ class MethodCandidate(Candidate):
     @property
     def building(self) -> float:
         """The work that `program` has yet to take. A later offer shares nothing with the first."""
-        return 0.0 if "program" in vars(self) else self._building * (2 if self.variant else 1)
+        return 0.0 if "program" in vars(self) else self.planning * (2 if self.variant else 1)
 
     @property
     def is_out_of_memory(self) -> bool:
@@ -146,7 +149,7 @@ class MethodCandidate(Candidate):
         """The work of the whole job, if a trajectory and a shot count so much."""
         shots, prices = self.experiment.shots, self.method.prices
         counted = self.forecast.setup + each * self.repeats + shot * shots
-        once = self._fixed + self._building + prices.sample * shots
+        once = self._fixed + self.planning + prices.sample * shots
         return once + self._tallying + prices.factor * counted
 
     @property
@@ -219,3 +222,51 @@ class MethodCandidate(Candidate):
         ratio = math.sqrt(max(weights)) / experiment.precision
         variance = _VARIANCE * min(self.forecast.errors, 1.0) * self.forecast.scatter
         return max(count, 2 * ratio, variance * ratio * ratio)
+
+
+class ConvergingCandidate(MethodCandidate):
+    """A method that raises its own caps, within a budget. Its run reuses what its trials found."""
+
+    _trial: Trial | None = None
+
+    def appraise(self) -> None:
+        least = self._trial.least if self._trial else self.each
+        self.cost = self.score_of(self.work) if self.is_known and not self.is_short else SHORT
+        self.expected = SHORT if self.is_short else self.score_of(self.work)
+        self.least = self.score_of(self.work_at(least))
+        is_over = self.is_known or least > self.forecast.budget
+        limit = self.method.prices.factor * min(self._limit, max(self.each, FIRST_TRIAL))
+        self.step = math.inf if is_over else self.building + limit
+
+    @property
+    def _limit(self) -> float:
+        return max(GROWTH * self.tried, FIRST_TRIAL, self.building)
+
+    @property
+    def stake(self) -> float:
+        return self.sufficient_work
+
+    @property
+    def expected_work(self) -> float:
+        return self.work if self._trial else math.inf
+
+    @property
+    def least_work(self) -> float:
+        least = self._trial.least if self._trial else self.each
+        return self.work_at(min(least, self.forecast.budget))
+
+    def _sufficient(self) -> tuple[float, float]:
+        return min(self.each if self.is_known else math.inf, self.forecast.budget), 0.0
+
+    def take_try(self, limit: float = math.inf, cores: int = 1) -> None:
+        self.tried, building = min(self._limit, limit), self.building
+        batch = Batch(0, 1, 0, 0, 1, cores=cores, limit=self.tried)
+        self._trial = trial = self.program.trial(batch)
+        self.spent += building + self.method.prices.factor * trial.spent
+        self.each, self.is_known = trial.most, trial.is_finished
+        self.appraise()
+
+    def within(self, budget: float) -> Compromise:
+        count = math.ceil(self.count)  # it samples nothing, so the budget takes none away
+        ratio = self.work_at(self.each) / budget if self._trial else math.inf
+        return Compromise(min(max(ratio, 1.0), 1e3) ** (1 / WORK_POWER), budget, count)

@@ -255,12 +255,14 @@ class Field:
 
     def _enter(self, method: Method, experiment: Experiment, offers: list[Offer]) -> None:
         """Make a candidate of each offer, with each unraveling that is worth considering."""
+        planning = method.planning(experiment.circuit)
         plain = {each.variant: each for each in reversed(self.of(method))}
         for variant, offer in enumerate(offers, len(plain)):
             for name in _unravelings(offer, experiment):
                 kind = candidate_class(offer.forecasts[name])
                 self.candidates.append(each := kind(method, experiment, offer, variant, name))
                 each.handicap = _DENSE_HANDICAP if method in DENSE_FORMS.values() else 1.0
+                each.planning = planning
                 each.handicap *= self._handicap(each)
                 is_unlikely = self._is_unlikely(method) or each.forecast.doublings > 1
                 each.delay = 2.0 if is_unlikely else 1.0

@@ -1,7 +1,4 @@
-"""The candidates whose work depends on the entanglement, which only a run can show.
-
-A *trial* is the real program, run on one or a few trajectories and stopped at a limit of work.
-"""
+"""The candidate of an MPS or MPDO, whose work and error only its trials can show."""
 
 import contextlib
 import math
@@ -12,11 +9,17 @@ from qiskit_numu.machinery.errors import MOST_COMPARED, ErrorModel
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.machinery.interface import Forecast, Method, Offer, Trial
 from qiskit_numu.machinery.prices import SECOND
-from qiskit_numu.planner.candidate import BRIEF, SHORT, Compromise, MethodCandidate
+from qiskit_numu.planner.candidate import (
+    BRIEF,
+    FIRST_TRIAL,
+    GROWTH,
+    Compromise,
+    ConvergingCandidate,
+    MethodCandidate,
+)
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import Batch
 
-FIRST_TRIAL, _GROWTH = 0.004 * SECOND, 4.0  # the first limit, and the factor from each to the next
 _LEAST_STEP = 15.0  # the counted work of an operation, however low the entanglement
 _STARTING = 0.0015 * SECOND  # the work of setting a trial up
 _UNFINISHED = 30.0  # the most that the rest of a trial is taken to grow, beyond a steady rate
@@ -30,56 +33,7 @@ _LONG, _LOOK = SECOND, 4  # if the first cap takes longer, a run at this one sho
 _FLAT = 0.3  # a split that drops such a share of the weight has met a flat spectrum
 _MOST_DOUBLINGS = 8  # that a cap is expected to need, if its error is not falling
 _LESS_LOSSY = 3.0  # how many times slower an unraveling may be, to lose less at a named cap
-_WORK_POWER = 0.4  # the work of `heisenberg` grows about as this power of the accuracy
 _CAPS = [2**k for k in range(1, 13)]
-
-
-class ConvergingCandidate(MethodCandidate):
-    """A method that raises its own caps, within a budget. Its run reuses what its trials found."""
-
-    _trial: Trial | None = None
-
-    def appraise(self) -> None:
-        least = self._trial.least if self._trial else self.each
-        self.cost = self.score_of(self.work) if self.is_known and not self.is_short else SHORT
-        self.expected = SHORT if self.is_short else self.score_of(self.work)
-        self.least = self.score_of(self.work_at(least))
-        is_over = self.is_known or least > self.forecast.budget
-        limit = self.method.prices.factor * min(self._limit, max(self.each, FIRST_TRIAL))
-        self.step = math.inf if is_over else self.building + limit
-
-    @property
-    def _limit(self) -> float:
-        return max(_GROWTH * self.tried, FIRST_TRIAL, self.building)
-
-    @property
-    def stake(self) -> float:
-        return self.sufficient_work
-
-    @property
-    def expected_work(self) -> float:
-        return self.work if self._trial else math.inf
-
-    @property
-    def least_work(self) -> float:
-        least = self._trial.least if self._trial else self.each
-        return self.work_at(min(least, self.forecast.budget))
-
-    def _sufficient(self) -> tuple[float, float]:
-        return min(self.each if self.is_known else math.inf, self.forecast.budget), 0.0
-
-    def take_try(self, limit: float = math.inf, cores: int = 1) -> None:
-        self.tried, building = min(self._limit, limit), self.building
-        batch = Batch(0, 1, 0, 0, 1, cores=cores, limit=self.tried)
-        self._trial = trial = self.program.trial(batch)
-        self.spent += building + self.method.prices.factor * trial.spent
-        self.each, self.is_known = trial.most, trial.is_finished
-        self.appraise()
-
-    def within(self, budget: float) -> Compromise:
-        count = math.ceil(self.count)  # it samples nothing, so the budget takes none away
-        ratio = self.work_at(self.each) / budget if self._trial else math.inf
-        return Compromise(min(max(ratio, 1.0), 1e3) ** (1 / _WORK_POWER), budget, count)
 
 
 class _Rung(NamedTuple):
@@ -250,8 +204,8 @@ class CappedCandidate(MethodCandidate):
     def _limit(self) -> float:
         """That of the next trial of one trajectory."""
         if self.rung is not None or self.tries_whole_job or (self.raises_cap and self.cap == _LOOK):
-            return max(_GROWTH * self.tried, 2 * self.each)
-        return max(_GROWTH * self.tried, FIRST_TRIAL, self.building / _GROWTH)
+            return max(GROWTH * self.tried, 2 * self.each)
+        return max(GROWTH * self.tried, FIRST_TRIAL, self.building / GROWTH)
 
     @property
     def _batch_size(self) -> int:

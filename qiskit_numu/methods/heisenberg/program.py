@@ -16,6 +16,7 @@ from qiskit_numu.linalg import blas
 from qiskit_numu.machinery.experiment import Experiment, Settings
 from qiskit_numu.machinery.interface import Cost, Monitor, Overrun, Program, Trial, TrialMonitor
 from qiskit_numu.machinery.linear_maps import Transfer, transfers_of
+from qiskit_numu.machinery.prices import WORK_POWER
 from qiskit_numu.methods.heisenberg.accuracy import TERM_WORK, Attempt, budget_of
 from qiskit_numu.methods.heisenberg.convergence import (
     Answer,
@@ -47,7 +48,6 @@ from qiskit_numu.results.tally import (
 )
 
 _RECORD_BUDGET = 0.1e9  # for a record that nobody has asked for by name
-_WORK_POWER = 0.4  # the work grows about as this power of the accuracy
 _VALUE, _ERROR, _RECORD_LOSS = range(len(PART_FIELDS))
 _MANY_TERMS, _WIDEST_SUM = 12, 24  # a sum stays whole from so many terms, if so few cross a bond
 _MOST_CONTROLS = 64  # each halves the weight of what the gate does, and splits resolve about 2^-80
@@ -132,7 +132,7 @@ class HeisenbergProgram(Program):
                 work = max(work, refinement.work)
             count = len(stratum) * self.metadata.num_snapshots
             least += count * (work + TERM_WORK) / 4  # the other terms may be cheaper
-            total += count * (work * max(excess, 1.0) ** _WORK_POWER + TERM_WORK)
+            total += count * (work * max(excess, 1.0) ** WORK_POWER + TERM_WORK)
         return Trial(spent, total if is_finished else least, total, is_finished)
 
     def _excess(self, part: int, answer: Answer) -> float:
