@@ -1,7 +1,9 @@
 """Which method `automatic` takes, what it leaves free, and what it tells the user."""
 
 import math
+import queue
 import sys
+import threading
 import traceback
 import warnings
 
@@ -16,7 +18,8 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_unitary
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping, depolarizing
 from qiskit_numu.execution.memory import Budget
 from qiskit_numu.execution.task import Stopped, planning
-from qiskit_numu.machinery.prices import Prices
+from qiskit_numu.machinery.prices import SECOND, Prices
+from qiskit_numu.methods.heisenberg.program import HeisenbergProgram
 from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
 from qiskit_numu.planner.field import Resources
 from qiskit_numu.planner.plan import Plan
@@ -220,6 +223,25 @@ def test_cancelling_ends_a_trial():
     experiment = experiment.with_settings(target_error=1e-6, entanglement_samples=0)
     with planning(Budget(None), SetInATrial()), pytest.raises(Stopped):
         Plan(experiment, Resources(lambda size: size < 2**30))
+
+
+def test_cancelling_a_job_ends_its_trial(monkeypatch):
+    begun, cancelled, endings = threading.Event(), threading.Event(), queue.SimpleQueue()
+    trial = HeisenbergProgram.trial
+
+    def endless(program, batch):
+        begun.set()
+        cancelled.wait()
+        try:
+            return trial(program, batch._replace(limit=30 * SECOND))
+        finally:
+            endings.put(sys.exc_info()[0])
+
+    monkeypatch.setattr(HeisenbergProgram, "trial", endless)
+    job = NumuEstimator().run([(brickwork(60, 60, DAMPING), z_on(60, 30))], precision=1e-6)
+    assert begun.wait(60) and job.cancel()
+    cancelled.set()
+    assert endings.get(timeout=120) is Stopped
 
 
 def test_a_long_default_run_is_told_of_automatic_as_it_starts():

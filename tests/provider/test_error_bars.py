@@ -18,7 +18,9 @@ from qiskit_numu import (
     brickwork_circuit,
     depolarizing,
 )
+from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.methods.registry import METHODS
+from qiskit_numu.planner import plan
 from qiskit_numu.planner.plan import Allowance
 from tests.benchmarks.workloads import brickwork
 from tests.methods.programs import experiment_of
@@ -195,3 +197,21 @@ def test_dear_trajectories_get_fewer_within_a_time_budget():
         assert "budget" in str(caught[0].message)
     assert counts[0] > 200
     assert counts[1] < counts[0] / 10
+
+
+def test_dear_trajectories_get_fewer_without_a_precision(monkeypatch):
+    monkeypatch.setattr(plan, "ALLOWANCE", 0.02 * SECOND)
+    noise = KrausNoiseModel()
+    noise.add_layer_noise(amplitude_damping(0.1))
+    estimator, counts = (
+        NumuEstimator(NumuBackend(method="trajectory", noise_model=noise), seed=1),
+        [],
+    )
+    for width in (4, 12):
+        pub = (brickwork_circuit(width, 12, seed=1), 100 * mean_z(width))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            counts.append(estimator.run([pub]).result()[0].metadata["trajectories"])
+        assert "budget" in str(caught[0].message)
+    assert counts[0] > 200
+    assert counts[1] == 16

@@ -10,6 +10,8 @@ from scipy.stats import binom
 
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
 from qiskit_numu.machinery.errors import FITTED
+from qiskit_numu.noise.model import KrausNoiseModel
+from qiskit_numu.studies.circuits import brickwork_circuit
 from tests import truncation_cases
 from tests.benchmarks import fit_mps_errors
 from tests.benchmarks.fit_errors import FRESH
@@ -154,3 +156,19 @@ def test_weighting_does_not_lose_a_long_string_that_returns():
         )
     found, truth = result.get_expectation_values(), truth.result().get_expectation_values().mean
     assert truth[0] > 0.6 and (abs(found.mean - truth) <= 3 * found.truncation_error + 3e-5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The bond cap")
+def test_a_larger_cap_converges():
+    noise = KrausNoiseModel()
+    noise.add_layer_noise(amplitude_damping(0.1))
+    backend = NumuBackend(noise_model=noise, unraveling="numu", shots=100, seed_simulator=1)
+    circuit, rows = brickwork_circuit(14, 10, seed=1), []
+    for cap in (4, 8, 16, 32):
+        result = backend.run(circuit, max_bond_dimension=cap, observables="IIIIIIZZIIIIII").result()
+        values = result.get_expectation_values()
+        rows.append((values.mean[0], values.stderr[0], result.get_truncation().fidelity_estimate))
+    means, errors, fidelities = zip(*rows, strict=True)
+    assert np.all(np.diff(fidelities) > 0) and fidelities[0] < 0.9 < fidelities[-1] <= 1
+    assert abs(means[-1] - means[-2]) < errors[-1]

@@ -43,7 +43,7 @@ def forecast_over_work(circuit, **settings):
         (lambda: workloads.brickwork(30, 6, None), {}),
         (lambda: workloads.brickwork(4, 30, None), {}),
         (lambda: real_jobs.volume(10), {}),
-        (lambda: workloads.brickwork(12, 3, depolarizing(0.01)), {"method": "mpdo"}),
+        (lambda: kicked(real_jobs.square(12, 5), 3), {"entanglement_samples": 0}),
         (lambda: workloads.brickwork(20, 16, depolarizing(0.01)), {"max_bond_dimension": 16}),
         (
             lambda: workloads.brickwork(12, 10, depolarizing(0.01)),
@@ -51,20 +51,21 @@ def forecast_over_work(circuit, **settings):
         ),
     ],
 )
-def test_the_forecast_of_random_gates_is_good_to_a_small_factor(make, settings):
-    assert 1 / 6 < forecast_over_work(make(), **settings) < 10  # it is meant as an upper bound
+def test_a_forecast_is_good_to_a_small_factor(make, settings):
+    assert 1 / 6 < forecast_over_work(make(), **settings) < 6
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("make", "settings"),
-    [
-        (lambda: shuffled(kicked(real_jobs.square(8, 3), 2)), {}),
-        (lambda: kicked(real_jobs.square(12, 5), 3), {"entanglement_samples": 0}),
-    ],
-)
-def test_the_forecast_of_weak_gates_bounds_their_work(make, settings):
-    assert forecast_over_work(make(), **settings) > 1 / 6
+def test_the_forecast_of_a_shuffled_lattice_is_a_looser_bound():
+    """It knows neither the weak gates' small Schmidt values nor the compiler's better order."""
+    assert 1 / 6 < forecast_over_work(shuffled(kicked(real_jobs.square(8, 3), 2))) < 10
+
+
+@pytest.mark.slow
+def test_the_forecast_of_a_shallow_mpdo_is_a_looser_bound():
+    """It does not know that the first gates meet a product state, and entangle it less."""
+    circuit = workloads.brickwork(12, 3, depolarizing(0.01))
+    assert 1 / 6 < forecast_over_work(circuit, method="mpdo") < 10
 
 
 def test_a_forecast_grows_with_the_cap_up_to_that_without_one():
@@ -83,6 +84,7 @@ def test_a_transpiled_gate_is_forecast_as_the_gate_itself():
 def test_only_small_bonds_are_sure():
     deep = kicked(real_jobs.square(20, 1), 6)
     assert forecast(workloads.brickwork(8, 30, None))[1].needs_no_trial
+    assert forecast(workloads.weak_noise().circuit)[1].needs_no_trial
     assert forecast(deep, max_bond_dimension=8)[1].needs_no_trial
     assert not forecast(deep)[1].needs_no_trial
     assert not forecast(workloads.brickwork(20, 12, None))[1].needs_no_trial
