@@ -14,7 +14,6 @@ from qiskit_numu.jit.structs import Floats, Scalars, copy
 from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, add_rows, row_overlaps, weight
 
-_SOLVED_AT_ONCE = 16  # rows; a power of two
 _PLAIN, _ADJOINT, _UPPER, _RIGHT = ord("N"), ord("C"), ord("U"), ord("R")
 
 
@@ -64,22 +63,9 @@ def factor_rows(triangle: Scalars, matrix: Matrix, least: float) -> bool:
 
 @kernel
 def divide_rows(matrix: Matrix, triangle: Scalars) -> None:
-    """Replace the matrix by T⁻¹ · matrix.
-
-    BLAS solves triangular systems more slowly than it multiplies, so it solves only narrow bands of
-    rows. After a band that ends at row `end`, one product eliminates the last k rows from the next
-    k, where k is the largest power of two that divides `end`. This is recursive halving, unrolled.
-    """
+    """Replace the matrix by T⁻¹ · matrix."""
     data, rows, n = matrix
-    for first in range(0, rows, _SOLVED_AT_ONCE):
-        end = min(first + _SOLVED_AT_ONCE, rows)
-        corner, band = triangle[first * (rows + 1) :], data[first * n :]
-        lapack.trsm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, end - first, 1.0, corner, rows, band, n)
-        if end < rows:
-            k = end & -end
-            solved, factors = data[(end - k) * n :], triangle[end * rows + end - k :]
-            m, rest = min(k, rows - end), data[end * n :]
-            lapack.gemm(_PLAIN, _PLAIN, n, m, k, -1.0, solved, n, factors, rows, 1.0, rest, n)
+    lapack.trsm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, rows, 1.0, triangle, rows, data, n)
 
 
 @kernel
