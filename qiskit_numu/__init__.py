@@ -12,6 +12,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from qiskit_numu.frontend.states import MatrixProductDensity, MatrixProductState
 from qiskit_numu.noise.channels import (
     amplitude_damping,
     bit_flip,
@@ -29,6 +30,7 @@ from qiskit_numu.provider.job import NumuJob
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
 from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.provider.sampler import NumuSampler
+from qiskit_numu.provider.trajectories import Trajectories
 from qiskit_numu.unravelings.interface import Rotated, Unraveling
 from qiskit_numu.unravelings.quantities import (
     effective_schmidt_rank,
@@ -46,6 +48,8 @@ __all__ = [
     "Entanglement",
     "ExpectationValues",
     "KrausNoiseModel",
+    "MatrixProductDensity",
+    "MatrixProductState",
     "NumuBackend",
     "NumuEstimator",
     "NumuEstimatorGradient",
@@ -53,6 +57,7 @@ __all__ = [
     "NumuResult",
     "NumuSampler",
     "Rotated",
+    "Trajectories",
     "Truncation",
     "Unraveling",
     "amplitude_damping",

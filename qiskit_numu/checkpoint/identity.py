@@ -17,7 +17,7 @@ _PHRASES = {
     "noise_model": "the noise model (noise_model) differs",
     "parameter_binds": "the parameter values (parameter_binds) differ",
     "observables": "the observables differ",
-    "operations": "the circuit differs in what is simulated, such as a matrix or a duration",
+    "operations": "what is simulated differs, such as a matrix, a duration or the initial_state",
     "named": "truncation_threshold or entanglement_samples is named in only one of the two",
     "budgeted": "a precision is named in only one of the two",
 }
@@ -51,7 +51,7 @@ def describe(experiments: Sequence[Experiment], memory: bool) -> dict[str, Any]:
     for name in ("shots", "trajectories", "precision", "budgeted"):
         call[name] = _common([getattr(experiment, name) for experiment in experiments])
     for field in dataclasses.fields(Settings):
-        if field.name != "free":
+        if field.name not in ("free", "draws_states"):
             values = [getattr(source.settings, field.name) for source in sources]
             call[field.name] = _common(values)
     call["target_error"] = _common([experiment.target_error for experiment in experiments])
@@ -122,6 +122,7 @@ def may_place_readouts_otherwise(experiments: Sequence[Experiment]) -> bool:
 
 def differences(stored: dict[str, Any], call: dict[str, Any]) -> list[str]:
     """Return a phrase for each aspect that differs, but not for those that merely follow."""
+    stored = {"record": "", "regions": ""} | stored  # a header without them recorded nothing
     names = [name for name in call if name in stored and stored[name] != call[name]]
     if "experiments" in names:
         counts = f"it has {stored['experiments']} and this call has {call['experiments']}"
@@ -164,6 +165,8 @@ def _common(values: list[Any]) -> Any:
 def _shown(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, tuple):
+        return ", ".join(map(str, value))
     if hasattr(value, "item"):
         return value.item()
     # An unraveling is known by its class and the constructor's arguments that it keeps.

@@ -192,8 +192,8 @@ class Schedule:
         sizer = Sizer(program, experiment, self._budget.max_memory_mb, like)
         state.record_bytes = program.cost.record_bytes
         self._record_bytes += state.record_bytes
-        advice = 'Lower entanglement_samples, use snapshots="final", or raise max_memory_mb.'
-        self._budget.require(self._record_bytes, "The entanglement records", advice)
+        advice = "Lower entanglement_samples, record less, or raise max_memory_mb."
+        self._budget.require(self._record_bytes, "The entanglement and other records", advice)
         smallest = sizer.row_bytes * (total if program.metadata.follows_all_branches else 1)
         advice = "Ask for fewer shots or more trajectories, or raise max_memory_mb."
         self._budget.require(smallest, "The shots that are drawn from one state", advice)
@@ -244,10 +244,9 @@ class Schedule:
         state.batches += 1
         self._rates[state.experiment.source] = state.sizer.rate
         self.total += state.total - total
-        if state.outcome is not None:
-            return
-        if state.total > total:
+        if state.outcome is None and state.total > total:
             self._ready.append(state)
-        elif state.prefix is not None and state.batches.bit_count() <= 2:  # ever more rarely
-            advice = "Ask for fewer shots, measure or save less, or raise max_memory_mb."
+        is_due = state.outcome is None and state.batches.bit_count() <= 2  # ever more rarely
+        if state.prefix is not None and (is_due or state.experiment.source.settings.records):
+            advice = "Ask for fewer shots, measure, save or record less, or raise max_memory_mb."
             self._budget.require(state.prefix.nbytes, "The results so far", advice)

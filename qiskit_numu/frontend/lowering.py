@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from qiskit import circuit as qk
 from qiskit.circuit import CircuitInstruction, QuantumCircuit, library
+from qiskit.quantum_info import Clifford
 
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend.bindings import Binder
@@ -21,8 +22,9 @@ from qiskit_numu.frontend.gates.algebra import SMALL_GATE, Piece, check_unitary,
 from qiskit_numu.frontend.gates.unitaries import Qubits, Unitaries
 from qiskit_numu.frontend.operations import Compute, Gate, LoweredCircuit, Noise, Readout
 from qiskit_numu.frontend.saves import SaveReader, is_save
+from qiskit_numu.frontend.states import starting_operations
 from qiskit_numu.frontend.timing import Timing, annotation_of, around_noise
-from qiskit_numu.frontend.writer import GATES, OperationWriter
+from qiskit_numu.frontend.writer import EMPTY, GATES, OperationWriter
 from qiskit_numu.noise.convert import instruction_channels, instruction_readout
 from qiskit_numu.noise.forms import Placed
 from qiskit_numu.noise.placement import NoisePlacer, PlacedNoise
@@ -34,13 +36,22 @@ _MEASURE = qk.Measure()  # a singleton
 _RESET = qk.Reset()
 
 
-def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None) -> LoweredCircuit:
+def lower(
+    circuit: QuantumCircuit,
+    noise_model: Any,
+    *,
+    dt: float | None = None,
+    initial_state: Any = None,
+    keeps_whole: bool = False,
+) -> LoweredCircuit:
     """Opens a circuit's composite gates, unrolls its `for` loops and places its noise.
 
     Args:
         circuit: any circuit. Unbound parameters become functions of their values.
         noise_model: None, a `KrausNoiseModel` or an Aer `NoiseModel`.
         dt: the length in seconds of the unit "dt", if the model does not know it.
+        initial_state: what `states.check_state` has returned, or None for |0…0⟩.
+        keeps_whole: whether Kraus channels keep the operators that the user gave, unfactored.
 
     Raises:
         BindFirstError: if the noise depends on a parameter, as that of a delay may.
@@ -53,7 +64,7 @@ def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None)
             "`add_var(name, value)` instead."
         )
     try:
-        return _Lowering(circuit, noise_model, dt).run()
+        return _Lowering(circuit, NoisePlacer(noise_model, dt, keeps_whole)).run(initial_state)
     except RecursionError:
         raise limits.too_deep() from None
 
@@ -61,24 +72,24 @@ def lower(circuit: QuantumCircuit, noise_model: Any, *, dt: float | None = None)
 class _Lowering:
     """The state of one walk over a circuit."""
 
-    def __init__(self, circuit: QuantumCircuit, noise_model: Any, dt: float | None) -> None:
-        self._circuit = circuit
-        self._placer = NoisePlacer(noise_model, dt)
+    def __init__(self, circuit: QuantumCircuit, placer: NoisePlacer) -> None:
+        self._circuit, self._placer = circuit, placer
         self._binder = Binder(circuit)
         self._unitaries = Unitaries(self._binder)
         self._writer = OperationWriter(self._placer, circuit.num_qubits)
-        self._memory = Memory(circuit.num_clbits, dt)
+        self._memory = Memory(circuit.num_clbits, placer.dt)
         self._flow = ControlFlow(self._writer, self._memory)
         self._saves = SaveReader(self._writer)
         self._timing = Timing(self._writer, self._memory)
         self._matrices: dict[bytes, np.ndarray] = {}
         self._size_checked = False
 
-    def run(self) -> LoweredCircuit:
+    def run(self, initial_state: Any) -> LoweredCircuit:
         circuit, writer = self._circuit, self._writer
         clbits = {bit: index for index, bit in enumerate(circuit.clbits)}
         noisy = not self._placer.is_empty
         stack = [self._walk(Scope(circuit, range(circuit.num_qubits), clbits, noisy))]
+        stack += [] if initial_state is None else [self._start(initial_state)]
         while stack:
             scope = next(stack[-1], None)
             if scope is None:
@@ -93,6 +104,23 @@ class _Lowering:
                 writer.pieces([phase(angle)])
             stack.append(self._walk(scope))
         return self._finish()
+
+    def _start(self, state: Any) -> Scopes:
+        """Prepares the initial state, without noise and outside any layer."""
+        writer, width = self._writer, len(state) if isinstance(state, str) else state.num_qubits
+        if width != writer.num_qubits:
+            raise ValueError(
+                f"initial_state has {width} qubits, but the circuit has {writer.num_qubits}. Give "
+                "it the circuit's width, and after transpiling its layout."
+            )
+        if {"save_unitary", "save_superop"} & self._circuit.count_ops().keys():
+            raise ValueError("save_unitary and save_superop take no initial_state. Leave it out.")
+        if isinstance(state, QuantumCircuit):
+            yield _definition_scope(state, tuple(range(width)), [], False)
+        else:
+            writer.operations += starting_operations(state)
+            writer.channels += Noise in map(type, writer.operations)
+        writer.layer = EMPTY
 
     def _finish(self) -> LoweredCircuit:
         circuit, writer = self._circuit, self._writer
@@ -175,6 +203,11 @@ class _Lowering:
             assign = self._memory.store(instruction.lvalue, instruction.rvalue, scope.clbits)
             writer.writes_clbits |= any(bit < self._memory.num_clbits for bit in assign.target)
             writer.operations.append(Compute(assign))
+        elif instruction.name == "set_stabilizer" and is_save(instruction):
+            for qubit in qubits:
+                writer.reset(qubit)
+            gates = Clifford.from_dict(instruction.params[0]).to_circuit()
+            yield _definition_scope(gates, qubits, [], False)
         elif is_save(instruction):
             self._saves.read(instruction, qubits, is_nested=scope.circuit is not self._circuit)
         elif _is_variant(instruction, qk.Measure, "measure", len(qubits)):
@@ -210,7 +243,7 @@ class _Lowering:
             for qubit in qubits:
                 self._channel(instruction, placed, (qubit,))
             return
-        for channel, positions in placed:
+        for channel, positions in self._placer.parts_of(placed):
             targets = qubits if len(qubits) == 1 else tuple([qubits[k] for k in positions])
             writer.operations.append(Noise(targets, channel))
         writer.channels += bool(placed)

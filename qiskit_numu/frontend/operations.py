@@ -107,7 +107,7 @@ class Inspect(NamedTuple):
 
 
 class SetState(NamedTuple):
-    """Replaces the state by an MPS: one tensor [left, 2, right] per qubit, in any gauge."""
+    """Replaces the state by an MPS or MPDO, with a tensor for each qubit as in `states`."""
 
     tensors: tuple[np.ndarray, ...]
 

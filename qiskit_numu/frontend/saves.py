@@ -1,14 +1,18 @@
 """Reads Aer's save and set instructions, without importing Aer."""
 
+import itertools
 from collections import defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import Instruction
+from qiskit.quantum_info import DensityMatrix
 
 from qiskit_numu.frontend import limits
 from qiskit_numu.frontend import operations as ops
+from qiskit_numu.frontend.states import tensors_of
 from qiskit_numu.frontend.writer import OperationWriter
 from qiskit_numu.linalg import matrix_products
 from qiskit_numu.noise.aer import save_subtype
@@ -33,8 +37,8 @@ _KINDS = {
 _PURE_KINDS = ("amplitudes", "statevector", "matrix_product_state")
 _TABLEAU_KINDS, _PROCESS_KINDS = ("stabilizer", "clifford"), ("unitary", "superop")
 _WHOLE_KINDS = (*_PURE_KINDS, *_TABLEAU_KINDS, *_PROCESS_KINDS, "amplitudes_squared")
-_SETS = ("set_matrix_product_state", "set_statevector")
-_OTHER_SETS = ("set_density_matrix", "set_stabilizer", "set_superop", "set_unitary")
+_SETS = ("set_matrix_product_state", "set_statevector", "set_density_matrix", "set_stabilizer")
+_OTHER_SETS = ("set_superop", "set_unitary")
 # By mode, the memory that a save takes, in sizes of one value: the value, a transposed copy, and
 # for a running sum the integers of `results.sums`.
 _WORKING_COPIES = {"single": 3, "list": 3, "average": 10, "accum": 10}
@@ -109,6 +113,33 @@ class SaveRequest:
         )
 
 
+@dataclass(frozen=True)
+class RecordRequest(SaveRequest):
+    """A save that the option `record` or `regions` makes. Its kind is a field of `Trajectories`."""
+
+    regions: tuple[tuple[int, ...], ...] = ()
+
+
+def with_records(
+    circuit: ops.LoweredCircuit, kinds: Collection[str], regions: tuple, by_layer: bool
+) -> ops.LoweredCircuit:
+    """The circuit with saves of spectra and regions at each snapshot, and of its final state."""
+    snapshots, qubits = itertools.count(), tuple(range(circuit.num_qubits))
+
+    def saves(*possible: str) -> Iterator[ops.Operation]:
+        snapshot = next(snapshots)
+        for kind in filter(kinds.__contains__, possible):
+            label = f"\0{kind} {snapshot}"  # no user's label is like this
+            yield ops.Inspect(RecordRequest(label, kind, "list", False, qubits, regions=regions))
+
+    body: list[ops.Operation] = []
+    for operation in circuit.body:
+        body.append(operation)
+        if by_layer and type(operation) is ops.LayerEnd:
+            body += saves("region_entropy", "spectra")
+    return replace(circuit, body=[*body, *saves("region_entropy", "spectra", "states")])
+
+
 def requests_of(circuit: ops.LoweredCircuit) -> tuple[SaveRequest, ...]:
     """What a circuit's saves ask for, each once."""
     by_label = {op.request.label: op.request for op in circuit.body if type(op) is ops.Inspect}
@@ -117,8 +148,8 @@ def requests_of(circuit: ops.LoweredCircuit) -> tuple[SaveRequest, ...]:
 
 def per_shot_save(circuit: ops.LoweredCircuit) -> SaveRequest | None:
     """A save that lists a value of each shot's own state, if the circuit has one."""
-    listed = (each for each in requests_of(circuit) if each.mode == "list" and not each.is_process)
-    return next(listed, None)
+    saves = (each for each in requests_of(circuit) if type(each) is SaveRequest)
+    return next((each for each in saves if each.mode == "list" and not each.is_process), None)
 
 
 def without_processes(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
@@ -220,9 +251,11 @@ def _read_terms(instruction: Any) -> tuple[tuple[str, float, float], ...]:
 
 
 def _read_state(instruction: Any, num_qubits: int) -> tuple[np.ndarray, ...]:
-    """The normalised tensors of a statevector, or of an MPS in Aer's format."""
+    """The normalised tensors of a dense state, or of an MPS in Aer's format."""
     (state,) = instruction.params
     try:
+        if instruction.name == "set_density_matrix":
+            return tensors_of(DensityMatrix(state, (2,) * num_qubits))
         if instruction.name == "set_statevector":
             tensors = matrix_products.from_statevector(np.asarray(state, dtype=complex))
         else:

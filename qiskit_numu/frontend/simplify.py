@@ -23,10 +23,12 @@ _MIN_RUN_LENGTH = 16  # shorter runs of CX gates are left as they are
 Pairs = list[tuple[int, ...]]  # the control and target of each gate
 
 
-def simplify(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
+def simplify(circuit: ops.LoweredCircuit, may_fold: bool = True) -> ops.LoweredCircuit:
     """The circuit as methods take it: with its `active` qubits, and without needless operations."""
     body, active = _live_operations(circuit.body)
-    noise, readouts = _fold_measurement_noise(circuit)
+    noise, readouts = (
+        _fold_measurement_noise(circuit) if may_fold else (circuit.measurement_noise, [])
+    )
     active.update(range(circuit.num_qubits) if sets_state(body) else (), *(n.qubits for n in noise))
     return replace(
         circuit,

@@ -31,23 +31,46 @@ def amplitudes(tensors: Tensors, order: Sequence[int], indices: Sequence[int]) -
 
 
 def statevector(tensors: Tensors, order: Sequence[int]) -> np.ndarray:
-    """All amplitudes. The two halves of the MPS meet in one matrix product."""
+    """All amplitudes, or all tr(Pρ) of an MPDO. The two halves meet in one matrix product."""
     middle = len(tensors) // 2
-    left = right = np.ones((1, 1), dtype=complex)
+    left = right = np.ones((1, 1), dtype=tensors[0].dtype)
     for tensor in tensors[:middle]:
         left = np.tensordot(left, tensor, 1).reshape(-1, tensor.shape[2])
     for tensor in reversed(tensors[middle:]):
         right = np.tensordot(tensor, right, 1).reshape(tensor.shape[0], -1)
-    return (left @ right).reshape([2] * len(order)).transpose(np.argsort(order)[::-1]).ravel()
+    legs = (left @ right).reshape([tensors[0].shape[1]] * len(order))
+    return legs.transpose(np.argsort(order)[::-1]).ravel()
 
 
-def vidal_form(tensors: Tensors, order: Sequence[int]) -> list[np.ndarray]:
-    """The tensors Γ in qubit order, followed by the Schmidt values λ between them."""
+def in_qubit_order(tensors: Tensors, order: Sequence[int]) -> list[np.ndarray]:
+    """The same state with qubit k at site k, right-canonical and of norm 1."""
     mps, qubits = right_canonical(tensors)[0], list(order)
     while qubits != sorted(qubits):
         _bubble_sort_pass(mps, qubits)
         mps = right_canonical(mps)[0]
-    gammas, lambdas = [], [np.ones(1)]
+    return mps
+
+
+def with_unit_trace(tensors: Tensors) -> list[np.ndarray]:
+    """Divide an MPDO in the Pauli basis by its trace. That may overflow, so go site by site."""
+    result, left = [], np.ones(1)
+    for tensor in tensors:
+        left = left @ tensor[:, 0]
+        if not (scale := left[abs(left).argmax()]):
+            raise ValueError("The MPDO has no trace. If truncation took it, raise the bond cap.")
+        result.append(tensor / scale)
+        left = left / scale
+    return result
+
+
+def spectra(tensors: Tensors) -> list[np.ndarray]:
+    """The squared Schmidt values of each bond, largest first."""
+    return [values**2 for values in centred(tensors)[1]]
+
+
+def vidal_form(tensors: Tensors, order: Sequence[int]) -> list[np.ndarray]:
+    """The tensors Γ in qubit order, followed by the Schmidt values λ between them."""
+    mps, gammas, lambdas = in_qubit_order(tensors, order), [], [np.ones(1)]
     for site, tensor in enumerate(mps):
         if site + 1 < len(mps):
             left, values, right = reduced_svd(tensor.reshape(-1, tensor.shape[2]))
@@ -133,9 +156,9 @@ def _bubble_sort_pass(mps: list[np.ndarray], qubits: list[int]) -> None:
         if qubits[site] > qubits[site + 1]:
             qubits[site], qubits[site + 1] = qubits[site + 1], qubits[site]
             pair = pair.transpose(0, 2, 1, 3)
-        left, values, right = reduced_svd(pair.reshape(2 * len(pair), -1))
-        mps[site] = left.reshape(len(pair), 2, -1)
-        mps[site + 1] = (values[:, None] * right).reshape(len(values), 2, -1)
+        left, values, right = reduced_svd(pair.reshape(len(pair) * pair.shape[1], -1))
+        mps[site] = left.reshape(*pair.shape[:2], -1)
+        mps[site + 1] = (values[:, None] * right).reshape(-1, *pair.shape[2:])
 
 
 def reduced_svd(matrix: np.ndarray, cutoff: float = _CUTOFF) -> tuple[np.ndarray, ...]:

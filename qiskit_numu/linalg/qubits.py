@@ -1,9 +1,15 @@
-"""Matrices on a few qubits. A density operator has the basis I, X, Y, Z over √2 on each."""
+"""Matrices on a few qubits. A density operator has the basis I, X, Y, Z over √2 on each.
+
+An *unfolding* of a flat array of amplitudes or Pauli coefficients is a matrix of the same elements,
+whose rows run over some of the sites, the first one least significant.
+"""
 
 import functools
 from collections.abc import Sequence
 
 import numpy as np
+
+from qiskit_numu.threads.stopping import present_limits
 
 # The one-qubit operators that observables are made of: the Paulis, and their eigenprojectors.
 LETTERS = "IXYZ01+-rl"
@@ -55,3 +61,42 @@ def summed_products(terms: np.ndarray) -> np.ndarray:
 def swap_matrix(dim: int) -> np.ndarray:
     """Exchanges two sites."""
     return np.eye(dim * dim).reshape(dim, dim, -1).transpose(1, 0, 2).reshape(dim * dim, -1)
+
+
+def sites_first(state: np.ndarray, dim: int, sites: Sequence[int]) -> np.ndarray:
+    """A view with an axis for each site, which reshapes to the unfolding for the given ones."""
+    count = (state.size.bit_length() - 1) // (dim // 2)
+    axes = [count - 1 - site for site in reversed(sites)]
+    return np.moveaxis(state.reshape((dim,) * count), axes, range(len(axes)))
+
+
+def on_each_site(matrix: np.ndarray, unfolded: np.ndarray) -> np.ndarray:
+    """Apply a square matrix to each site of an unfolding's rows. The result comes transposed."""
+    rows, size = len(unfolded), len(matrix)
+    for _ in range((rows.bit_length() - 1) // (size // 2)):  # each leg goes from first to last
+        present_limits().check()
+        unfolded = unfolded.reshape(size, -1).T @ matrix.T
+    return unfolded.reshape(-1, rows)
+
+
+def to_matrices(unfolded: np.ndarray) -> np.ndarray:
+    """Turn each column of Pauli coefficients into a matrix: [column, ket, bra]."""
+    width = len(unfolded).bit_length() // 2
+    legs = on_each_site(PAULIS.reshape(4, 4).T / 2, unfolded).reshape(-1, *(2,) * (2 * width))
+    legs = legs.transpose(0, *range(1, 2 * width, 2), *range(2, 2 * width + 1, 2))
+    return legs.reshape(-1, 2**width, 2**width)
+
+
+def to_paulis(matrices: np.ndarray) -> np.ndarray:
+    """The inverse of `to_matrices`."""
+    width = matrices.shape[1].bit_length() - 1
+    pairs = [1 + k + shift for k in range(width) for shift in (0, width)]
+    legs = matrices.reshape(-1, *(2,) * (2 * width)).transpose(*pairs, 0)
+    return on_each_site(PAULIS.reshape(4, 4).conj(), legs.reshape(4**width, -1)).real.T
+
+
+def schmidt_weights(vector: np.ndarray, sites: Sequence[int]) -> np.ndarray:
+    """The eigenvalues of the reduced state of some sites, found on the smaller side of the cut."""
+    matrix = sites_first(vector, 2, sites).reshape(1 << len(sites), -1)
+    matrix = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    return np.linalg.eigvalsh(matrix @ matrix.conj().T)

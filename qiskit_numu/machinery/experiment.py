@@ -13,8 +13,9 @@ from qiskit.circuit import QuantumCircuit
 from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import LayerEnd, LoweredCircuit
-from qiskit_numu.frontend.saves import requests_of, without_processes
+from qiskit_numu.frontend.saves import requests_of, with_records, without_processes
 from qiskit_numu.frontend.simplify import simplify, with_short_runs, without_inverse_pairs
+from qiskit_numu.frontend.states import mixed_states, with_draws
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
@@ -49,6 +50,7 @@ class Settings:
         float_precision: the option `precision`.
         may_rearrange: whether operations may be left out, and measurements be made early, when no
             entanglement is recorded. Not so for the rest of an early checkpoint's batches.
+        draws_states: whether the method holds pure states, and so draws them from mixed ones.
         free: the fields that are no requirements.
     """
 
@@ -66,7 +68,20 @@ class Settings:
     may_rearrange: bool = True
     has_auto_cap: bool = False
     time_budget: float | None = None
+    record: tuple[str, ...] = ()
+    regions: tuple[tuple[int, ...], ...] = ()
+    draws_states: bool = False
     free: Freedoms = field(default_factory=Freedoms)
+
+    @property
+    def records(self) -> frozenset[str]:
+        """The fields of `Trajectories` that are asked for."""
+        return frozenset(self.record + ("region_entropy",) * bool(self.regions))
+
+    @property
+    def logs_draws(self) -> bool:
+        """Whether each draw is recorded, so that errors must stay where they are."""
+        return self.record_angles or "jumps" in self.record
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,21 +113,30 @@ class Source:
         """Whether the circuit has a save instruction."""
         return bool(requests_of(self.lowered))
 
+    @cached_property
+    def sets_mixed_state(self) -> bool:
+        """Whether a mixed state is set, other than an initial product of qubits."""
+        return bool(mixed_states(self.lowered.body))
+
     def part_for(self, observables: tuple[Observable, ...], with_counts: bool) -> LoweredCircuit:
         """The simplified circuit, less what neither these results nor a record depend on."""
         settings, by_layer = self.settings, self.settings.snapshots == "layers"
         cancels = settings.method in _CANCELLING and not by_layer
-        needs_all = settings.entanglement_samples or not settings.may_rearrange
-        key = None if needs_all else (masks_of(observables), with_counts, cancels)
-        if key not in self._parts:
-            part = without_processes(self.lowered)
-            part = without_inverse_pairs(part) if key and cancels else part
-            part = with_short_runs(part) if settings.may_rearrange else part
-            part = simplify(light_cone(part, *key[:2]) if key else part)
-            if key and by_layer:
+        needs_all = settings.entanglement_samples or settings.records or not settings.may_rearrange
+        cone = None if needs_all else (masks_of(observables), with_counts, cancels)
+        if (key := (cone, settings.draws_states)) not in self._parts:
+            part, may_move = without_processes(self.lowered), "jumps" not in settings.record
+            part = without_inverse_pairs(part) if cone and cancels else part
+            part = with_short_runs(part) if settings.may_rearrange and may_move else part
+            part = simplify(light_cone(part, *cone[:2]) if cone else part, may_move)
+            if cone and by_layer:
                 # If nothing is left of the last layer, `simplify` takes the one before for it.
                 missing = _layer_ends(simplify(self.lowered)) - _layer_ends(part)
                 part.body += [LayerEnd()] * missing
+            if settings.draws_states:
+                part.body = list(with_draws(part.body))
+            if settings.records:
+                part = with_records(part, settings.records, settings.regions, by_layer)
             self._parts[key] = part
         return self._parts[key]
 
@@ -169,7 +193,7 @@ class Experiment:
         """Whether a result depends on all of the state: a save, or a record that was named."""
         settings = self.source.settings
         is_recorded = settings.entanglement_samples and not settings.free.record
-        return self.source.has_saves or bool(is_recorded)
+        return self.source.has_saves or bool(is_recorded or settings.records - {"values"})
 
     @property
     def wants_lowest_cap(self) -> bool:

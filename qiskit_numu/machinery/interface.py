@@ -19,6 +19,8 @@ from qiskit_numu.results.tally import Batch, Tally
 from qiskit_numu.threads.stopping import present_limits
 from qiskit_numu.unravelings.interface import Unraveling
 
+STATE_RECORDS = frozenset({"values", "region_entropy", "spectra", "states"})  # of any held state
+
 
 class Unsupported(Exception):
     """A circuit depends on its parameters in a way that a method has no formula for."""
@@ -216,6 +218,7 @@ class Method(ABC):
 
     Attributes:
         honours: the options and saves that it can meet, of those that not every method can.
+        records: the fields of `Trajectories` that it can give.
         gradient_cost: if it has a `function`, how many values' time a gradient takes.
         bounds_truncation: whether the weight that it drops bounds its error.
         seldom_wins: whether the planner should ask for its forecast only once a job looks long.
@@ -227,6 +230,7 @@ class Method(ABC):
     prices: Prices
     gives_counts = True
     honours: frozenset[str] = frozenset()
+    records: frozenset[str] = frozenset()
     gradient_cost = 0.0
     bounds_truncation = False
     seldom_wins = False

@@ -12,8 +12,8 @@ from qiskit.quantum_info import PTM, Chi, Choi, Kraus, Stinespring, SuperOp
 
 from qiskit_numu.noise import aer, checks, factors
 from qiskit_numu.noise.device import GateError, gate_factors
-from qiskit_numu.noise.forms import Placed
-from qiskit_numu.noise.operators import as_matrix, from_choi, pauli_letters
+from qiskit_numu.noise.forms import KrausChannel, Placed
+from qiskit_numu.noise.operators import as_matrix, from_choi, kraus_operators, pauli_letters
 from qiskit_numu.noise.tables import is_namesake
 
 _LINDBLAD_MAP: Any = getattr(quantum_info, "PauliLindbladMap", ())  # new in Qiskit 2.1
@@ -179,9 +179,20 @@ def _from_array(operators: np.ndarray) -> tuple[Placed, ...]:
     return convert(operators.tobytes(), operators.shape)
 
 
+class _Factored(tuple[Placed, ...]):
+    """Factors whose outcomes are not numbered as the user's operators, which `whole` keeps."""
+
+    whole: tuple[Placed, ...]
+
+
 def _from_bytes(data: bytes, shape: tuple[int, ...]) -> tuple[Placed, ...]:
     operators = checks.check_kraus(np.frombuffer(data, dtype=complex).reshape(shape))
-    return tuple(factors.kraus_factors(operators, range(checks.qubits_of(shape[-1]))))
+    qubits = tuple(range(checks.qubits_of(shape[-1])))
+    parts = _Factored(factors.kraus_factors(operators, qubits))
+    if not parts or (parts[0].qubits == qubits and len(kraus_operators(parts[0][0])) == shape[0]):
+        return tuple(parts)
+    parts.whole = (Placed(KrausChannel(operators), qubits),)
+    return parts
 
 
 # Equal operators are converted once. The key is their bytes, so few large sets are remembered.

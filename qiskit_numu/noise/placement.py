@@ -57,8 +57,8 @@ class NoisePlacer:
         dt: the length in seconds of the unit `dt`, for models that do not know it.
     """
 
-    def __init__(self, model: Any, dt: float | None = None) -> None:
-        tables = tables_of(model)
+    def __init__(self, model: Any, dt: float | None = None, keeps_whole: bool = False) -> None:
+        tables, self._keeps_whole = tables_of(model), keeps_whole
         self.is_empty = tables.is_empty
         self.placed = 0
         self.dt = dt
@@ -133,7 +133,7 @@ class NoisePlacer:
                     if max(group) < num_qubits:
                         targets.append((error, group))
                         self._coverage.layers.add(position)
-            self._layers[num_qubits] = _place(targets), len(targets)
+            self._layers[num_qubits] = self._place(targets), len(targets)
         parts, count = self._layers[num_qubits]
         self.placed += count
         return parts
@@ -151,7 +151,7 @@ class NoisePlacer:
         self._coverage.boxes.add(reference)
         self._coverage.other |= bool(errors)
         self.placed += len(errors)
-        return _place((e, on) for e in errors for on in _operands(e, reference, ascending))
+        return self._place((e, on) for e in errors for on in _operands(e, reference, ascending))
 
     def readout_partners(self, qubit: int) -> list[int]:
         """Return the qubits of the joint readout errors that a qubit is part of."""
@@ -189,12 +189,22 @@ class NoisePlacer:
         """Return messages on noise that failed to act, once the whole circuit has been seen."""
         return self._coverage.warnings(self._tables)
 
+    def parts_of(self, parts: tuple[Placed, ...]) -> tuple[Placed, ...]:
+        """Return the factors of a channel, or the channel itself if it is to be kept whole."""
+        return getattr(parts, "whole", parts) if self._keeps_whole else parts
+
+    def _place(self, targets: Iterable[_Target]) -> tuple[Placed, ...]:
+        parts = [(part, on) for error, on in targets for part in self.parts_of(error.parts)]
+        return tuple(
+            [Placed(each.channel, tuple([on[k] for k in each.qubits])) for each, on in parts]
+        )
+
     def _under_key(self, key: str, name: str, qubits: tuple[int, ...]) -> tuple[Placed, ...]:
         place = key, qubits
         found = self._found.get(place)
         if found is None:
             targets = self._targets(key, qubits) if key in self._keys else []
-            found = self._found[place] = _place(targets), len(targets)
+            found = self._found[place] = self._place(targets), len(targets)
             if targets:
                 self._coverage.hits.add(place)
             elif qubits:
@@ -229,7 +239,9 @@ class NoisePlacer:
                 if noise is None:
                     continue
                 error = Error(*sized_channels(noise), from_aer=True)
-                parts += _place((error, on) for on in _operands(error, instruction.name, qubits))
+                parts += self._place(
+                    (error, on) for on in _operands(error, instruction.name, qubits)
+                )
             elif isinstance(instruction, Delay) and (
                 lifetimes := _qubit_lifetimes(each, qubits[0])
             ):
@@ -289,11 +301,6 @@ def _operands(error: Error, key: str, qubits: tuple[int, ...]) -> list[tuple[int
         f"The noise model has a {width}-qubit error for '{key}', but that instruction acts on "
         f"{len(qubits)} qubit(s), {list(qubits)}. Give gates of different widths different labels."
     )
-
-
-def _place(targets: Iterable[_Target]) -> tuple[Placed, ...]:
-    parts = [(part, on) for error, on in targets for part in error.parts]
-    return tuple([Placed(part.channel, tuple([on[k] for k in part.qubits])) for part, on in parts])
 
 
 def _matrix(entry: Any) -> np.ndarray:

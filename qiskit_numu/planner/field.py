@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qiskit_numu.frontend.saves import per_shot_save
+from qiskit_numu.frontend.states import MAX_DRAWN_QUBITS, can_be_drawn
 from qiskit_numu.machinery.errors import loosest_threshold
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment, Settings
 from qiskit_numu.machinery.interface import Method, Offer
@@ -245,6 +246,8 @@ class Field:
     def _experiment_for(self, method: Method) -> Experiment:
         """The experiment with the settings that are left open made to suit a method."""
         experiment, settings = self.experiment, self.experiment.source.settings
+        if "pershot" in method.honours and experiment.source.sets_mixed_state:
+            experiment = experiment.with_settings(draws_states=True)
         if method in DENSE_FORMS.values():
             return experiment.with_settings(float_precision="double")  # as an MPS has it
         if method.bounds_truncation and (settings.method == AUTOMATIC or settings.has_auto_cap):
@@ -301,7 +304,7 @@ def methods_for(experiment: Experiment) -> list[Method]:
     if settings.method == AUTOMATIC:
         return list(METHODS.values())
     method = METHODS[settings.method]
-    if method.name not in DENSE_FORMS or not settings.may_rearrange:
+    if method.name not in DENSE_FORMS or not settings.may_rearrange or "states" in settings.record:
         return [method]
     fullest = method.site_size ** (len(experiment.circuit.active) // 2)
     keeps_all = fullest <= min(settings.max_bond_dimension or math.inf, 2**20)
@@ -315,6 +318,16 @@ def refusal(method: Method, experiment: Experiment) -> str | None:
     lowered, settings = experiment.source.lowered, experiment.source.settings
     if experiment.source.saves_tableau and "tableau" not in method.honours:
         return f"method={method.name!r} has no save_stabilizer or save_clifford. 'stabilizer' has."
+    for name in sorted(settings.records - method.records):
+        able = " or ".join(repr(each.name) for each in METHODS.values() if name in each.records)
+        option = "`regions`" if name == "region_entropy" else repr(name)
+        return f"method={method.name!r} cannot record {option}. Use method={able}."
+    is_drawn = not experiment.source.sets_mixed_state or can_be_drawn(lowered.body)
+    if "pershot" in method.honours and not is_drawn:
+        return (
+            f"method={method.name!r} draws trajectories from a mixed state only if it is a product "
+            f"of states of up to {MAX_DRAWN_QUBITS} qubits. Use method='mpdo'."
+        )
     if settings.method != AUTOMATIC:
         return method.refusal(experiment)
     bond = 2 ** min(lowered.num_qubits // 2, 62)
@@ -322,7 +335,7 @@ def refusal(method: Method, experiment: Experiment) -> str | None:
         "entanglement_samples": settings.entanglement_samples > 0,
         "max_bond_dimension": (settings.max_bond_dimension or bond) < bond,
         "trajectories": not settings.free.trajectories,
-        "pershot": per_shot_save(lowered) is not None,
+        "pershot": per_shot_save(lowered) is not None or bool(settings.records and is_drawn),
         "unraveling": settings.unraveling != "auto",
         f"unraveling={settings.unraveling}": settings.unraveling in NEED_AN_MPS,
     }

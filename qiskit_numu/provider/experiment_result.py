@@ -19,6 +19,7 @@ from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.operators import RESET, kraus_operators
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
+from qiskit_numu.provider.trajectories import Trajectories, trajectories_of
 from qiskit_numu.results.histogram import hex_memory, hex_strings
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
@@ -64,6 +65,7 @@ class Records(NamedTuple):
     truncation: Truncation
     record_loss: float = 0.0
     ends_monitored: bool = False
+    trajectories: Trajectories | None = None
 
 
 def circuit_header(circuit: QuantumCircuit) -> dict[str, Any]:
@@ -101,6 +103,7 @@ def experiment_result(
     else:
         is_listed = 0 < len(experiment.observables) <= _LISTED_OBSERVABLES
         records = _records(outcome, model := ErrorModel(experiment), lowered)
+        records = records._replace(trajectories=trajectories_of(outcome, experiment))
         errors = model.errors(outcome) if is_listed else None
         data = _data(outcome)
         (metadata,) = summaries(outcome, errors, records.truncation.counts_error)

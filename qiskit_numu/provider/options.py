@@ -16,6 +16,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 from qiskit.transpiler import CouplingMap
 
 from qiskit_numu.execution.driver import RunOptions
+from qiskit_numu.frontend.states import check_state
 from qiskit_numu.machinery.experiment import AUTOMATIC, Settings
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.model import KrausNoiseModel
@@ -160,6 +161,23 @@ def _observables(name: str, value: Any) -> Any:
     return list(value)
 
 
+def _record(name: str, value: Any) -> list[str]:
+    check = _choice("values", "jumps", "spectra", "states")
+    is_many = isinstance(value, list | tuple | set | frozenset)
+    return sorted({check(name, each) for each in (value if is_many else [value])})
+
+
+def _regions(name: str, value: Any) -> list[list[int]]:
+    if not np.iterable(value) or not all(map(np.iterable, value := list(value))):
+        raise TypeError(
+            f"{name} must be a list of lists of qubits, such as [[0, 1]]; got {value!r}."
+        )
+    regions = [[integer(0)(f"A qubit of {name}", qubit) for qubit in each] for each in value]
+    if any(len(set(each)) < len(each) for each in regions):
+        raise ValueError(f"One of the {name} lists a qubit twice.")
+    return regions
+
+
 def _parameter_binds(name: str, value: Any) -> list[Mapping]:
     if isinstance(value, Mapping):
         return [value]
@@ -241,6 +259,9 @@ _OPTIONS: dict[str, tuple[Any, Check]] = {
         real(lambda tolerance: 0 < tolerance < 1, "above 0 and below 1"),
     ),
     "record_angles": (Settings.record_angles, _flag),
+    "record": (None, _record),
+    "regions": (None, _regions),
+    "initial_state": (None, check_state),
     "qubit_order": (Settings.qubit_order, _choice("auto", "fixed")),
     "max_workers": (None, integer(1, MAX_WORKERS)),
     "executor": (None, _executor),
@@ -380,7 +401,12 @@ def _note(named: set[str], name: str, value: Any) -> None:
 
 def for_primitive(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return a run's options as a primitive takes them. Its result has no place for records."""
-    unused = {"entanglement_samples": 0, "record_angles": False, "snapshots": "final"}
+    unused: dict[str, Any] = {
+        "entanglement_samples": 0,
+        "record_angles": False,
+        "snapshots": "final",
+    }
+    unused |= {"record": None, "regions": None}
     named = options["named"].difference(unused)
     is_free = named.isdisjoint(("method", "unraveling", "trajectories"))
     is_free &= options["max_bond_dimension"] in (None, "auto")

@@ -11,6 +11,7 @@ from qiskit.result import Counts, Result
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.provider.experiment_result import Records
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
+from qiskit_numu.provider.trajectories import Trajectories
 
 _Key: TypeAlias = int | str | QuantumCircuit | None
 _RECORD_LOSS = 1e-3
@@ -83,6 +84,20 @@ class NumuResult(Result):
 
         def read(key: _Key) -> Truncation:
             return self._records(key).truncation
+
+        return self._each(experiment, read)
+
+    def get_trajectories(self, experiment: _Key = None) -> Any:
+        """Return the `Trajectories` that the options `record` and `regions` asked for.
+
+        Raises:
+            QiskitError: if neither was given.
+        """
+
+        def read(key: _Key) -> Trajectories:
+            if (trajectories := self._records(key).trajectories) is None:
+                raise QiskitError("No trajectories were recorded: pass `record` or `regions`.")
+            return trajectories
 
         return self._each(experiment, read)
 

@@ -6,6 +6,7 @@ can reach the job.
 """
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -27,6 +28,7 @@ _NAMES_SHOWN = 5
 _NO_VALUES = np.empty((1, 0))
 _AMPLITUDE_THRESHOLD = 1e-16  # Aer's default
 _LARGEST = 2**31 - 1  # a cap beyond this is never reached, and would overflow in the kernels
+_FEW_QUBITS = 10  # of a region that may be scattered over an MPS
 _RECORD_OPTIONS = ("entanglement_samples", "schmidt_tolerance")
 
 
@@ -172,7 +174,11 @@ class NoisyCircuit:
 
     def _lower(self, circuit: QuantumCircuit) -> Source:
         model = self.options["noise_model"]
-        lowered = lower(circuit, model, dt=self._dt)
+        start, has_jumps = (
+            self.options.get("initial_state"),
+            "jumps" in (self.options.get("record") or ()),
+        )
+        lowered = lower(circuit, model, dt=self._dt, initial_state=start, keeps_whole=has_jumps)
         settings = _settings_of(self.options, lowered)
         return Source(circuit, lowered, settings, model is not None, circuit.name)
 
@@ -202,6 +208,13 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
     # Amplitudes and probabilities are read to many digits however small they are.
     saves_entries = not all(each.kind.startswith("expectation") for each in requests_of(lowered))
     is_finer = free.threshold and saves_entries
+    record, regions = options.get("record") or (), tuple(map(tuple, options.get("regions") or ()))
+    if "values" in record and options["observables"] is None:
+        raise ValueError("record=['values'] needs some observables. Pass `observables` too.")
+    if (highest := max(itertools.chain([-1], *regions))) >= lowered.num_qubits:
+        raise ValueError(f"A region has qubit {highest}, but the circuit has {lowered.num_qubits}.")
+    # Bonds and intervals are the user's only while the qubits stay in their order.
+    needs_order = "spectra" in record or any(len(each) > _FEW_QUBITS for each in regions)
     return Settings(
         method=method,
         unraveling=options["unraveling"],
@@ -213,9 +226,13 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
         entanglement_samples=0 if is_unrecorded else min(options["entanglement_samples"], _LARGEST),
         schmidt_tolerance=options["schmidt_tolerance"],
         record_angles=options["record_angles"],
-        qubit_order=options["qubit_order"],
+        qubit_order="fixed"
+        if needs_order and "qubit_order" not in named
+        else options["qubit_order"],
         target_error=options["target_error"],
         float_precision=options["precision"],
+        record=tuple(record),
+        regions=regions,
         free=free,
     )
 

@@ -38,7 +38,9 @@ _SIMULATOR_INSTRUCTIONS = (
     "save_statevector",
     "save_superop",
     "save_unitary",
+    "set_density_matrix",
     "set_matrix_product_state",
+    "set_stabilizer",
     "set_statevector",
 )
 

@@ -11,11 +11,12 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 from qiskit.quantum_info import Clifford, DensityMatrix, StabilizerState, Statevector
 from qiskit.result import ProbDistribution
 
 from qiskit_numu.frontend.operations import LoweredCircuit, Noise, Reset
-from qiskit_numu.frontend.saves import SaveRequest, per_shot_save, requests_of
+from qiskit_numu.frontend.saves import RecordRequest, SaveRequest, per_shot_save, requests_of
 from qiskit_numu.results.sums import Total
 
 _FORMAT = 1
@@ -23,7 +24,7 @@ UNLIKELY = 1e-14  # outcomes less likely than this in one trajectory are left ou
 ENTRY_BYTES = 150  # the memory of one entry of such a dictionary
 # A save's label, and the clbits that it is conditional on ("" if it is not).
 _Key = tuple[str, str]
-# An array, a dictionary of probabilities, or the arrays Γ and λ of an MPS in turn.
+# An array, a dictionary of probabilities, or a list of arrays, such as the tensors of an MPS.
 Value = np.ndarray | dict[int, float] | list[np.ndarray]
 
 
@@ -44,6 +45,20 @@ class SaveEvaluator(ABC):
         if request.kind == "density_matrix":
             return np.ascontiguousarray(value).view(float)
         return value
+
+    def region_entropy(self, request: RecordRequest) -> np.ndarray:
+        """The von Neumann entropy of each region, in bits."""
+        spectra = (self.region_weights(region) for region in request.regions)
+        return np.array([scipy.special.entr(each.clip(0, 1)).sum() for each in spectra]) / np.log(2)
+
+    def region_weights(self, qubits: tuple[int, ...]) -> np.ndarray:
+        """The eigenvalues of the reduced state of some qubits."""
+        request = SaveRequest("", "density_matrix", "single", False, qubits)
+        return np.linalg.eigvalsh(self.density_matrix(request))
+
+    @abstractmethod
+    def density_matrix(self, request: SaveRequest) -> np.ndarray:
+        """The reduced state of a save's qubits."""
 
     @abstractmethod
     def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
@@ -77,6 +92,7 @@ class SaveCollector:
         self._totals: dict[_Key, Total] = {}
         self._lists: dict[_Key, list[_Saved]] = {}
         self._last: dict[_Key, _Saved] = {}
+        self.listed_bytes = 0  # of the values that `add` has listed
 
     @property
     def nbytes(self) -> int:
@@ -96,7 +112,8 @@ class SaveCollector:
                 value: Any = evaluate()
                 self._totals.setdefault(key, Total()).add(value, len(numbers), visit.probability)
         elif len(numbers) and request.mode == "list":
-            self._lists.setdefault(key, []).append(_Saved(numbers, evaluate()))
+            self._lists.setdefault(key, []).append(_Saved(numbers, listed := evaluate()))
+            self.listed_bytes += numbers.nbytes + _nbytes(listed)
         elif len(numbers) and self._is_latest(key, int(numbers.max())):
             self._last[key] = _Saved(numbers.max(keepdims=True), evaluate())
 
@@ -115,6 +132,7 @@ class SaveCollector:
         data: dict[str, Any] = {}
         by_label = {request.label: request for request in requests}
         keys = [*self._totals, *self._lists, *self._last]
+        keys = [key for key in keys if type(by_label[key[0]]) is not RecordRequest]
         for key in sorted(keys, key=lambda key: (key[0], len(key[1]), key[1])):
             label, clbits = key
             value = self._result(by_label[label], key)
@@ -183,10 +201,14 @@ class SaveCollector:
         if key in self._totals:
             total = self._totals[key]
             return _present(request, total.mean(), total.count if request.mode == "accum" else 1)
-        listed = self._lists[key]
+        return [_present(request, value) for value in self.listed(*key)]
+
+    def listed(self, label: str, clbits: str = "") -> list[Any]:
+        """A save's value in each trajectory, in order. Those that shared a state share one."""
+        listed = self._lists[label, clbits]
         sources = np.repeat(range(len(listed)), [len(r.trajectories) for r in listed])
         order = np.argsort(np.concatenate([r.trajectories for r in listed]), kind="stable")
-        return [_present(request, listed[source].value) for source in sources[order]]
+        return [listed[source].value for source in sources[order]]
 
 
 def refusal_of_saves(circuit: LoweredCircuit, method: str, instead: str) -> str | None:

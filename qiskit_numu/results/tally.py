@@ -42,6 +42,8 @@ RECORDS = {
     "bits": "uint8 [shot, byte], with clbit i as bit i % 8 of byte i // 8",
     "entanglement": "[trajectory, snapshot, bond, field of ENTANGLEMENT_FIELDS], on all qubits",
     "angles": "[trajectory, choice, 2], the angles (θ, φ) of each mixing",
+    "values": "[trajectory, snapshot, observable]",
+    "jumps": "complex [jump, column]: trajectory, origin, qubit, outcome, then the operator",
     "comparisons": "[trajectory, column]: COMPARISON_FIELDS, then the change in each value",
     "bindings": "[binding, column], the table of a SweepOutcome",
 }
@@ -150,6 +152,10 @@ class Tally:
         """Append some rows to one of the `RECORDS`."""
         assert name in RECORDS
         self.records.setdefault(name, []).append(rows)
+
+    def record_values(self, values: np.ndarray) -> None:
+        """Record each trajectory's values, given a row for each or one for them all."""
+        self.record("values", np.broadcast_to(values, (self.size, *values.shape[1:])))
 
     def joined(self, name: str) -> np.ndarray | None:
         """Return one of the `RECORDS` as one array, or None if it was not kept."""

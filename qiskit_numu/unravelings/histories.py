@@ -61,7 +61,7 @@ class Group(Struct):
     position: int  # in the program
     draws: int  # how many random numbers each member has used
     loops: int  # backward jumps taken
-    angles: int  # how many mixings have had their angles recorded
+    logged: int  # how many of its draws the machine has logged
     floor: int  # if all branches are followed: the first outcome of this step still to follow
     probability: float  # if all branches are followed: the probability of this one
     packed: int  # where on the stack its state is, while it waits

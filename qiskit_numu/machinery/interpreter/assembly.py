@@ -59,9 +59,17 @@ def common_parts(program: MachineProgram, batch: Batch) -> dict[str, Any]:
         "readings": readings,
         "shots": _shots(program, batch, histories),
         "results": _results(program, batch, readings),
-        "log": structs.DrawLog(entries=np.empty(0, program.scalar)),
-        "angles": np.empty((0, 2), complex),
+        "log": _log(program),
     }
+
+
+def _log(program: MachineProgram) -> structs.DrawLog:
+    is_wanted = program.settings.logs_draws and not program.metadata.is_density
+    return structs.DrawLog(
+        mode=structs.RECORDING if is_wanted else structs.UNLOGGED,
+        entries=np.empty(0, program.scalar),
+        stride=structs.OPERATOR + 4**program.widest_draw,
+    )
 
 
 def _histories(program: MachineProgram, batch: Batch, meter: Meter) -> Histories:
@@ -112,5 +120,4 @@ def _results(program: MachineProgram, batch: Batch, readings: structs.Readings) 
         values=np.empty((rows, *readings.values.shape)),
         truncation=np.empty((rows, len(TRUNCATION_FIELDS))),
         entanglement=np.empty((recorded, *readings.entanglement.shape)),
-        angles=np.empty((recorded, 0, 2), complex),
     )

@@ -17,11 +17,11 @@ from qiskit_numu.frontend.bindings import apply, bind
 from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Match
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.qubits import permuted
-from qiskit_numu.machinery.experiment import Experiment
+from qiskit_numu.machinery.experiment import Experiment, Settings
 from qiskit_numu.machinery.interface import Cost, Unsupported
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING, Step
-from qiskit_numu.machinery.interpreter.program import Show, Terminal
+from qiskit_numu.machinery.interpreter.program import ReadDraws, Show, Terminal
 from qiskit_numu.machinery.interpreter.representations import Draw, Representation
 from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.results.outcome import RunMetadata
@@ -91,8 +91,11 @@ class Pool:
 class Emitter:
     """The steps of one program, before its parameters are bound."""
 
-    def __init__(self, representation: Representation, record_angles: bool) -> None:
-        self.representation, self._record_angles = representation, record_angles
+    def __init__(self, representation: Representation, settings: Settings) -> None:
+        self.representation, self._settings = representation, settings
+        self._jumps: dict[
+            int, tuple[Draw, Sequence[int]]
+        ] = {}  # by step, with their sites if permuted
         self._forms: list[Step] = []  # the steps that differ in more than their site
         self._form_numbers: dict[tuple[Any, ...], int] = {}
         self._steps: list[int] = []  # for each step, its index in `_forms`
@@ -101,7 +104,7 @@ class Emitter:
         self.indices: list[int] = []
         self.host_calls: list[Any] = []
         self.unravelings: list[str] = []
-        self.operator_room = 32
+        self.operator_room, self.widest_draw = 32, 0
         self.random_bits = 0  # an upper bound on log2 of the number of histories
         self.has_loops = False
         self._labels: dict[int, int] = {}
@@ -156,17 +159,22 @@ class Emitter:
         indices = 0 if is_pauli else self._listed(sites)
         where = sites if is_pauli else (direction, indices)
         key = (id(action.choice), action.bit, id(matrices), *where)
+        if action.origin != NONE:
+            self._jumps[len(self._steps)] = action, () if matrices is outcomes else sites
         if self._repeat(key, min(sites)):
             return
         scalars = 0
         if is_pauli:
             indices = self._table([*sites, *outcomes.ravel().tolist()])
         else:
-            scalars = self.scalars.add(matrices)
+            scalars, self.widest_draw = (
+                self.scalars.add(matrices),
+                max(self.widest_draw, len(sites)),
+            )
             self.operator_room = max(self.operator_room, outcomes.size, 8 * len(outcomes))
         reals = NONE if probabilities is None else self.reals.add(probabilities)
         angles = NONE
-        if self._record_angles and first_row is not None:
+        if self._settings.record_angles and first_row is not None:
             angles = self.scalars.add(first_row)
         start = NONE if hint is None else self.scalars.add(hint)
         head = code, min(sites), len(sites), direction, len(outcomes), action.bit
@@ -220,6 +228,18 @@ class Emitter:
         self.emit(Step(codes.HOST, target=len(self.host_calls)))
         self.host_calls.append(call)
 
+    def end_draws(self) -> None:
+        """Have the draws read, if they are recorded. No channel may follow."""
+        if not self._settings.logs_draws or self.representation.dim == 4:
+            return
+        call = ReadDraws(np.full(len(self._steps), NONE), np.full(len(self._steps), NONE), {})
+        for position, (draw, sites) in self._jumps.items():
+            call.origins[position] = draw.origin
+            call.qubits[position] = draw.qubits[0] if len(draw.qubits) == 1 else NONE
+            if sites:
+                call.orders[position] = np.argsort(np.argsort(sites)[::-1])[::-1]
+        self.host(call)
+
     def finish(self, circuit: LoweredCircuit, site_of: Mapping[int, int]) -> None:
         """Make the tables `steps`, `terminal` and `index_pool`, for qubits at these sites."""
         size = len(site_of)  # stands for the site of an idle qubit
@@ -251,7 +271,7 @@ def program_fields(
     representation, values = emitter.representation, experiment.values
     is_density, active = representation.dim == 4, tuple(sorted(orders[0]))
     follows_all_branches = is_density and emitter.random_bits <= MAX_BRANCHING_BITS
-    follows_all_branches &= not (emitter.has_loops and emitter.random_bits)
+    follows_all_branches &= not (emitter.random_bits and (emitter.has_loops or settings.records))
     qubit_order = np.arange(circuit.num_qubits)[None].repeat(len(orders), axis=0)
     if circuit.num_qubits and orders.count(active) < len(orders):
         qubit_order[:, active] = orders
@@ -284,6 +304,7 @@ def program_fields(
         "host_calls": tuple(emitter.host_calls),
         "unravelings": tuple(emitter.unravelings),
         "operator_room": emitter.operator_room,
+        "widest_draw": emitter.widest_draw,
         "branches": 2**emitter.random_bits if follows_all_branches else 0,
     }
 
@@ -301,4 +322,6 @@ def cost_of(
     states = 1 if metadata.is_density else experiment.trajectories
     recorded = min(settings.entanglement_samples, states)
     record_bytes = 8 * recorded * metadata.num_snapshots * qubits * len(ENTANGLEMENT_FIELDS)
+    numbers = len(settings.regions) + metadata.num_observables * ("values" in settings.record)
+    record_bytes += 16 * experiment.trajectories * metadata.num_snapshots * numbers
     return Cost(evolution, shot, is_large, record_bytes)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.bindings import Product, apply
+from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.machinery.interpreter.representations import (
     Action,
     Draw,
@@ -109,6 +110,8 @@ class _Segment:
     def _join(self, fused: FusedGate, new: Draw) -> bool:
         """Draw a channel jointly with the one on the gate's other qubit, if `can_join` allows."""
         if not can_join(new.choice) or len(fused.qubits) != 2 or not fused.actions:
+            return False
+        if new.origin != NONE:  # a recorded jump belongs to one channel
             return False
         old = fused.actions[-1]
         if type(old) is not Draw or not can_join(old.choice) or old.qubits == new.qubits:

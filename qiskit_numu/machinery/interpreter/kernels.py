@@ -31,7 +31,7 @@ Matrices are row-major, and a set of operators is [operator, row, column].
 import math
 
 from qiskit_numu.jit import kernels
-from qiskit_numu.jit.kernels import kernel
+from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
@@ -45,7 +45,6 @@ from qiskit_numu.unravelings.mixer import reset_mixing
 from qiskit_numu.unravelings.unravel import DRAW_KRAUS, DRAW_PAULI
 
 _TRUNCATION_SIZE = len(TRUNCATION_FIELDS)
-_ENTRY_HEAD = 3  # numbers in an entry of a `DrawLog`, before its operators
 _IMPOSSIBLE = 1e-14  # a replayed outcome that is less likely leaves only rounding error
 
 
@@ -71,7 +70,7 @@ def _execute(machine: Machine, step: StepRow) -> int:
         structs.apply_matrix(machine, structs.legs_of(step), matrix, machine.mixer.scratch)
         return kernels.NEXT
     if code < codes.GATE:  # a draw: `_sample_on_pure_state`, or else `_measure_density`
-        return _sample_channel(machine, step)
+        return _sample_channel(machine, step) if _has_room_to_log(machine) else kernels.GROW
     if code == codes.READOUT:
         return _sample_readout(machine, step)
     if code <= codes.JUMP_TABLE:
@@ -81,23 +80,12 @@ def _execute(machine: Machine, step: StepRow) -> int:
 
 @kernel
 def _sample_on_pure_state(machine: Machine, step: StepRow) -> int:
-    """Draw and apply an outcome, and record the first row of the mixing if that is wanted."""
-    group, has_angles = machine.histories.groups, step.angles != NONE
-    channels = step.count // 2  # a recorded step draws one or two channels of two operators each
-    if has_angles and group.angles + channels > machine.angle_capacity:
-        machine.angles_wanted = group.angles + channels
-        return kernels.GROW
+    """Draw and apply an outcome."""
     if step.code != DRAW_KRAUS:
-        status = _sample_unitary(machine, step)
-    elif step.reals == NONE or machine.totals.is_in_gap:
-        status = _sample_kraus(machine, step)
-    else:
-        status = _sample_by_bounds(machine, step)
-    if status == kernels.NEXT and has_angles:
-        row = machine.scalars[step.angles :] if step.unraveling == NONE else machine.mixer.mixing
-        copy(machine.angles[2 * group.angles :], row, 2 * channels)
-        group.angles += channels
-    return status
+        return _sample_unitary(machine, step)
+    if step.reals == NONE or machine.totals.is_in_gap:
+        return _sample_kraus(machine, step)
+    return _sample_by_bounds(machine, step)
 
 
 @kernel
@@ -106,8 +94,11 @@ def _sample_unitary(machine: Machine, step: StepRow) -> int:
     outcome = choose(machine.histories, machine, machine.reals[step.reals :], step.count)
     if outcome < 0:
         return -outcome
+    matrix = machine.scalars[step.scalars :]
     if step.code != DRAW_PAULI:
-        matrix = machine.scalars[step.scalars + (outcome << 2 * step.width) :]
+        matrix = matrix[outcome << 2 * step.width :]
+    _log(machine, step, outcome, machine.reals[step.reals + outcome], matrix)
+    if step.code != DRAW_PAULI:
         structs.apply_matrix(machine, structs.legs_of(step), matrix, machine.mixer.scratch)
         return kernels.NEXT
     sites = machine.indices[step.indices :]
@@ -133,6 +124,7 @@ def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
         machine.totals.is_in_gap = 1
         return kernels.AGAIN
     operator = machine.scalars[step.scalars + outcome * size :]
+    _log(machine, step, outcome, bounds[outcome], operator)
     _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
     return kernels.NEXT
 
@@ -177,39 +169,60 @@ def _sample_kraus(machine: Machine, step: StepRow) -> int:
     if totals.is_in_gap:
         chances = chances[mixer.count :]
         _share_gap(chances, mixer.probabilities, machine.reals[step.reals :], mixer.count)
-    outcome = _choose_and_log(machine, step, chances, mixer.count)
+    outcome = _choose_or_replay(machine, step, chances, mixer.count)
     if outcome < 0:
         return -outcome
     size, totals.is_in_gap = mixer.dim * mixer.dim, 0
     # Earlier draws by bounds may have left ⟨ψ|ψ⟩ = 1 + excess, which is divided out here too.
     factor = 1.0 / math.sqrt(mixer.probabilities[outcome] * (1.0 + totals.excess))
+    if machine.log.mode == structs.RECORDING:
+        copy(_entry(machine)[structs.MIXING :], mixer.mixing, structs.OPERATOR - structs.MIXING)
+    _log(machine, step, outcome, mixer.probabilities[outcome], operators[outcome * size :])
     _apply_scaled(machine, step, factor, operators[outcome * size :], size)
     if step.target != NONE:
         machine.histories.bits[step.target] = outcome
     return kernels.NEXT
 
 
+@inlined
+def _has_room_to_log(machine: Machine) -> bool:
+    log = machine.log
+    log.wanted = (machine.histories.groups.logged + 1) * log.stride * (log.mode != structs.UNLOGGED)
+    return log.wanted <= len(log.entries)
+
+
+@inlined
+def _entry(machine: Machine) -> Scalars:
+    """The entry of the `DrawLog` that belongs to the present draw."""
+    log = machine.log
+    return take(log.entries[machine.histories.groups.logged * log.stride :], log.stride)
+
+
 @kernel
-def _choose_and_log(machine: Machine, step: StepRow, chances: Floats, count: int) -> int:
-    """Like `choose`, but the draw goes into the `DrawLog`, or its outcome is taken from there."""
+def _log(machine: Machine, step: StepRow, outcome: int, chance: float, operator: Scalars) -> None:
+    """Finish a draw's entry in the `DrawLog`."""
+    group = machine.histories.groups
+    if machine.log.mode == structs.RECORDING:
+        entry = _entry(machine)
+        entry[structs.POSITION], entry[structs.OUTCOME] = group.position, outcome
+        entry[structs.PROBABILITY] = chance
+        if step.code != DRAW_PAULI:
+            copy(entry[structs.OPERATOR :], operator, 1 << 2 * step.width)
+    group.logged += 1
+
+
+@kernel
+def _choose_or_replay(machine: Machine, step: StepRow, chances: Floats, count: int) -> int:
+    """Like `choose`, but a replay takes the outcome from the `DrawLog`."""
     log, mixer = machine.log, machine.mixer
-    size = (step.unraveling != NONE) * count * mixer.dim * mixer.dim
-    if log.mode != structs.UNLOGGED:
-        log.wanted = log.used + _ENTRY_HEAD + size
-        if log.wanted > len(log.entries):
-            return -kernels.GROW
     outcome = choose(machine.histories, machine, chances, count)
-    if log.mode == structs.UNLOGGED:
+    if log.mode != structs.REPLAYING:
         return outcome
-    entry, log.used = take(log.entries[log.used :], _ENTRY_HEAD + size), log.wanted
-    if log.mode == structs.RECORDING:
-        entry[0], entry[1], entry[2] = outcome, mixer.probabilities[outcome], count
-        copy(entry[_ENTRY_HEAD:], mixer.operators, size)
-        return outcome
-    outcome = int(entry[0].real)
+    entry = _entry(machine)
+    outcome = int(entry[structs.OUTCOME].real) if step.unraveling == NONE else 0
     if not mixer.probabilities[outcome] > _IMPOSSIBLE:
         return -kernels.NO_TRACE
-    ratio = math.log(mixer.probabilities[outcome] / entry[1].real)
+    ratio = math.log(mixer.probabilities[outcome] / entry[structs.PROBABILITY].real)
     log.measured += ratio * (step.target != NONE)
     log.unread += ratio * (step.target == NONE)
     return outcome
@@ -221,11 +234,10 @@ def _mix_adaptively(machine: Machine, step: StepRow) -> int:
 
     For "numu" that is `unravelings.numu.mix_numu`. `Runner.adaptive_unravelings` lists them all.
     """
-    mixer, log = machine.mixer, machine.log
-    if log.mode == structs.REPLAYING:
-        mixer.count = int(take(log.entries[log.used :], _ENTRY_HEAD)[2].real)
-        size = mixer.count * mixer.dim * mixer.dim
-        copy(mixer.operators, take(log.entries[log.used + _ENTRY_HEAD :], size), size)
+    mixer = machine.mixer
+    if machine.log.mode == structs.REPLAYING:  # only the operator that acted matters
+        mixer.count = 1
+        copy(mixer.operators, _entry(machine)[structs.OPERATOR :], mixer.dim * mixer.dim)
         return kernels.NEXT
     copy(mixer.operators, machine.scalars[step.scalars :], step.count * mixer.dim * mixer.dim)
     if step.unraveling == USER_UNRAVELING:
@@ -260,10 +272,11 @@ def _measure_density(machine: Machine, step: StepRow) -> int:
     totals.negative = max(totals.negative, -zero, zero - 1.0)
     probabilities[0] = min(max(zero, 0.0), 1.0)
     probabilities[1] = 1.0 - probabilities[0]
-    outcome = _choose_and_log(machine, step, probabilities, 2)
+    outcome = _choose_or_replay(machine, step, probabilities, 2)
     if outcome < 0:
         return -outcome
     projection = machine.scalars[step.scalars + 16 * outcome :]
+    _log(machine, step, outcome, probabilities[outcome], projection)
     _apply_scaled(machine, step, 1.0 / probabilities[outcome], projection, 16)
     machine.histories.bits[step.target] = outcome
     return kernels.NEXT
@@ -355,5 +368,3 @@ def _write_entanglement(machine: Machine, member: int) -> None:
     results = machine.results
     size = machine.readings.num_snapshots * machine.readings.num_bonds * structs.ENTANGLEMENT_SIZE
     copy(results.entanglement[member * size :], machine.readings.entanglement, size)
-    angles = results.angles[2 * member * machine.angle_capacity :]
-    copy(angles, machine.angles, 2 * machine.histories.groups.angles)

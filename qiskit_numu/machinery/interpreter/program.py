@@ -55,6 +55,20 @@ class Apply(NamedTuple):
     operation: Gate | ProductSum | Noise
 
 
+class ReadDraws(NamedTuple):
+    """A host call that reads a trajectory's jumps and angles, once it has made its last draw.
+
+    Attributes:
+        origins: [step], the `origin` of each step's `Draw`.
+        qubits: [step], the qubit of a draw on one qubit, and else NONE.
+        orders: by step, for matrices that have been `permuted`, the order that undoes that.
+    """
+
+    origins: np.ndarray
+    qubits: np.ndarray
+    orders: dict[int, np.ndarray]
+
+
 @dataclass(frozen=True)
 class MachineProgram(Program):
     """A program for the interpreter. It can be pickled if its host calls and unraveling can."""
@@ -74,9 +88,10 @@ class MachineProgram(Program):
     reals: np.ndarray  # the pool of probabilities
     indices: np.ndarray  # the pool of sites, bits and Pauli letters
     terminal: Terminal
-    host_calls: tuple[Any, ...]  # work for Python: the three classes above, or functions of bits
+    host_calls: tuple[Any, ...]  # work for Python: the classes above, or functions of bits
     unravelings: tuple[str, ...]  # the names of the adaptive unravelings that the steps use
     operator_room: int  # elements in the largest matrix or set of Kraus operators
+    widest_draw: int  # the most sites of a draw among matrices
     branches: int  # an upper bound on their number, if the program follows all branches
 
     @property

@@ -5,13 +5,23 @@ density operator has 4 real Pauli coefficients for each qubit, and its gates and
 transfer matrices. The first of an action's qubits is the least significant in its matrices.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_numu.frontend.bindings import apply
-from qiskit_numu.frontend.operations import Bindable, Gate, Measure, Noise, ProductSum, Reset
+from qiskit_numu.frontend.operations import (
+    Bindable,
+    Gate,
+    Measure,
+    Noise,
+    Operation,
+    ProductSum,
+    Reset,
+)
+from qiskit_numu.frontend.states import Ensemble
 from qiskit_numu.linalg.qubits import LETTER_MATRICES, PAULIS, summed_products, transfer_matrix
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.noise.forms import Channel, PauliMixture
@@ -43,11 +53,15 @@ class Wide(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """A random choice among operators. A measurement also writes the outcome to `bit`."""
+    """A random choice among operators. A measurement also writes the outcome to `bit`.
+
+    If jumps are recorded, `origin` counts the operations before it for which `is_jump_source`.
+    """
 
     qubits: tuple[int, ...]
     choice: Choice
     bit: int = NONE
+    origin: int = NONE
 
 
 class ReadoutDraw(NamedTuple):
@@ -96,18 +110,33 @@ def _dense_matrix(operation: Gate | ProductSum) -> Bindable:
     return operation[1] if type(operation) is Gate else apply(summed_products, operation[1])
 
 
+def is_jump_source(operation: Operation) -> bool:
+    """Whether an operation's draws are listed as jumps: those of the user's channels and resets."""
+    return type(operation) is Reset or (
+        type(operation) is Noise and type(operation[1]) is not Ensemble
+    )
+
+
 class PureState(Representation):
     """A pure state, on which every channel is a random draw."""
 
     dim = 2
     _measurement, _reset = Choice(DRAW_KRAUS, _PROJECTORS), Choice(DRAW_KRAUS, RESET)
 
-    def __init__(self, unraveling: str | Unraveling) -> None:
+    def __init__(self, unraveling: str | Unraveling, names_jumps: bool = False) -> None:
         super().__init__()
+        self._origins = itertools.count() if names_jumps else None
         self._requested, self.unraveling = unraveling, name_of(unraveling)
         self._factors: dict[Any, Any] = {}
 
     def actions(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Action]:
+        actions = self._actions(operation)
+        if self._origins is None or not is_jump_source(operation):
+            return actions
+        origin = next(self._origins)
+        return [each._replace(origin=origin) if type(each) is Draw else each for each in actions]
+
+    def _actions(self, operation: Gate | ProductSum | Noise | Measure | Reset) -> Sequence[Action]:
         if isinstance(operation, Noise):
             return self._noise(operation)
         if isinstance(operation, Measure):

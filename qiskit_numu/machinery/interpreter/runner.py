@@ -20,11 +20,13 @@ from qiskit_numu.linalg import blas, costs
 from qiskit_numu.linalg.workspace import with_headroom
 from qiskit_numu.machinery.interface import Monitor, Overrun, Peak, Trial
 from qiskit_numu.machinery.interpreter.assembly import common_parts, fixed_bytes
+from qiskit_numu.machinery.interpreter.draws import DrawReader
 from qiskit_numu.machinery.interpreter.program import (
     ENDLESS_LOOP,
     Apply,
     Load,
     MachineProgram,
+    ReadDraws,
     Show,
 )
 from qiskit_numu.machinery.interpreter.structs import Machine
@@ -106,6 +108,7 @@ class Runner(ABC):
         self._progress: list[tuple[float, float]] = []
         self._held = {"fixed": 0}
         self._saves = SaveCollector() if program.metadata.requests else None
+        self._draws = DrawReader(program, batch) if program.settings.logs_draws else None
 
     @classmethod
     def load_kernels(cls, program: MachineProgram) -> tuple[Callable[..., int], np.ndarray]:
@@ -222,13 +225,6 @@ class Runner(ABC):
             stack = np.empty(size, np.uint8)
             stack[: histories.stack_used] = histories.stack[: histories.stack_used]
             histories.stack = stack
-        if machine.angles_wanted > machine.angle_capacity:
-            size = with_headroom(machine.angles_wanted)
-            self.reserve("angles", 32 * size * (1 + machine.results.recorded))
-            more = [(0, size - machine.angle_capacity), (0, 0)]
-            machine.angles, machine.angle_capacity = np.pad(machine.angles, more), size
-            angles = machine.results.angles
-            machine.results.angles = np.pad(angles, [(0, 0), *more], constant_values=np.nan)
         if machine.log.wanted > len(entries := machine.log.entries):
             size = with_headroom(machine.log.wanted)
             self.reserve("log", size * entries.itemsize)
@@ -262,6 +258,11 @@ class Runner(ABC):
         if isinstance(call, Show):
             if self._saves is not None:  # a run that is only compared with has none
                 self._saves.add(call.request, self._visit(), lambda: self.evaluate(call))
+                self.reserve("saves", self._saves.listed_bytes)
+        elif isinstance(call, ReadDraws):
+            if self._draws is not None:
+                self._draws.read(self.machine, call)
+                self.reserve("jumps", self._draws.nbytes)
         elif isinstance(call, Load):
             self.load_state(call)
         elif isinstance(call, Apply):
@@ -319,13 +320,8 @@ class Runner(ABC):
             # A cut of the circuit's qubits is the bond after the active sites to its left.
             bonds = np.searchsorted(program.active, np.arange(1, program.num_qubits))
             tally.record("entanglement", results.entanglement.take(bonds, axis=2))
-        if results.recorded and program.settings.record_angles:
-            tally.record("angles", _angles(results.angles))
+        if "values" in program.settings.record:
+            tally.record_values(results.values[:rows])
+        if self._draws is not None:
+            self._draws.add_to(tally)
         return tally
-
-
-def _angles(rows: np.ndarray) -> np.ndarray:
-    """(θ, φ) from the first rows (cos θ e^(iφ), sin θ e^(−iφ)) of mixings, up to their phases."""
-    used = np.flatnonzero(~np.isnan(rows[..., 0]).all(axis=0))
-    first, second = np.moveaxis(rows[:, : used[-1] + 1 if len(used) else 0], -1, 0)
-    return np.stack([np.arctan2(abs(second), abs(first)), np.angle(first * second.conj()) / 2], -1)

@@ -11,7 +11,7 @@ import math
 from typing import Any, NamedTuple
 
 from qiskit_numu.jit.kernels import by_struct, inlined, kernel
-from qiskit_numu.jit.structs import Buffer, Bytes, Complexes, Floats, Ints, Scalars, Struct, row_of
+from qiskit_numu.jit.structs import Buffer, Bytes, Floats, Ints, Scalars, Struct, row_of
 from qiskit_numu.linalg.workspace import Meter
 from qiskit_numu.machinery.interpreter.codes import Step
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
@@ -130,22 +130,25 @@ class Results(Struct):
     values: Floats
     truncation: Floats
     entanglement: Floats
-    angles: Complexes  # [recorded, `Machine.angle_capacity`, 2]
 
 
 UNLOGGED, RECORDING, REPLAYING = range(3)
 
 
-class DrawLog(Struct):
-    """The draws of one trajectory that depend on its state, for a coarser run to repeat.
+# The columns of a `DrawLog`: the step's position, the outcome and its probability, the first rows
+# of up to two mixings, and from there on the operator that acted, unless it is a Pauli string.
+POSITION, OUTCOME, PROBABILITY, MIXING, OPERATOR = 0, 1, 2, 3, 7
 
-    An entry has the outcome, its probability and the number of outcomes. The mixed operators
-    follow, if the unraveling is adaptive.
+
+class DrawLog(Struct):
+    """The draws of the group being evolved: its jumps and angles, and what a coarser run repeats.
+
+    A group that resumes from a fork overwrites only later entries, so all share one log.
     """
 
     mode: int  # UNLOGGED, RECORDING or REPLAYING
-    entries: Buffer
-    used: int
+    entries: Buffer  # [entry, column]
+    stride: int  # the columns of an entry
     wanted: int  # the capacity asked for with GROW
     measured: float  # log q/p of the measurements, with p as recorded and q as replayed
     unread: float  # the same for the outcomes of channels and resets
@@ -168,9 +171,6 @@ class Machine(Struct):
     shots: Shots
     results: Results
     log: DrawLog
-    angles: Complexes  # [choice, 2]: the first row of each mixing that the group chose
-    angle_capacity: int
-    angles_wanted: int  # the capacity asked for with GROW
 
 
 @inlined

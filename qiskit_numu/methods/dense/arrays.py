@@ -1,8 +1,4 @@
-"""Dense states in NumPy, for what is too rare to need a kernel: saves, and some wide operations.
-
-A state is a flat array of its elements; see `layout`. An *unfolding* is a matrix of the same
-elements, whose rows run over some of the sites, the first one least significant.
-"""
+"""Dense states in NumPy, for what is too rare to need a kernel: saves, and some wide operations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,48 +10,22 @@ from qiskit_numu.frontend.observables import Term
 from qiskit_numu.frontend.operations import Gate, Noise, ProductSum
 from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg import matrix_products
-from qiskit_numu.linalg.qubits import COMMUTES, PAULIS
+from qiskit_numu.linalg.qubits import (
+    COMMUTES,
+    on_each_site,
+    schmidt_weights,
+    sites_first,
+    to_matrices,
+    to_paulis,
+)
 from qiskit_numu.methods.dense.pauli_strings import spread, terms_of
 from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.results.saves import ENTRY_BYTES, UNLIKELY, SaveEvaluator
-from qiskit_numu.threads.stopping import present_limits
+from qiskit_numu.threads.stopping import allow, present_limits
 
-_ENTRIES = PAULIS.reshape(4, 4)  # [Pauli, (row, column)]
 _PART = 2**16  # elements of an unfolding that are worked on together
 _TO_OUTCOMES = np.array([[0.5, 0.5], [0.5, -0.5]])  # P(0) and P(1), from the values of I and Z
-
-
-def sites_first(state: np.ndarray, dim: int, sites: Sequence[int]) -> np.ndarray:
-    """A view with an axis for each site, which reshapes to the unfolding for the given ones."""
-    count = (state.size.bit_length() - 1) // (dim // 2)
-    axes = [count - 1 - site for site in reversed(sites)]
-    return np.moveaxis(state.reshape((dim,) * count), axes, range(len(axes)))
-
-
-def on_each_site(matrix: np.ndarray, unfolded: np.ndarray) -> np.ndarray:
-    """Apply a square matrix to each site of an unfolding's rows. The result comes transposed."""
-    rows, size = len(unfolded), len(matrix)
-    for _ in range((rows.bit_length() - 1) // (size // 2)):  # each leg goes from first to last
-        present_limits().check()
-        unfolded = unfolded.reshape(size, -1).T @ matrix.T
-    return unfolded.reshape(-1, rows)
-
-
-def to_matrices(unfolded: np.ndarray) -> np.ndarray:
-    """Turn each column of Pauli coefficients into a matrix: [column, ket, bra]."""
-    width = len(unfolded).bit_length() // 2
-    legs = on_each_site(_ENTRIES.T / 2, unfolded).reshape(-1, *(2,) * (2 * width))
-    legs = legs.transpose(0, *range(1, 2 * width, 2), *range(2, 2 * width + 1, 2))
-    return legs.reshape(-1, 2**width, 2**width)
-
-
-def to_paulis(matrices: np.ndarray) -> np.ndarray:
-    """The inverse of `to_matrices`."""
-    width = matrices.shape[1].bit_length() - 1
-    pairs = [1 + k + shift for k in range(width) for shift in (0, width)]
-    legs = matrices.reshape(-1, *(2,) * (2 * width)).transpose(*pairs, 0)
-    return on_each_site(_ENTRIES.conj(), legs.reshape(4**width, -1)).real.T
 
 
 def apply_to_vector(state: np.ndarray, gate: Gate | ProductSum) -> None:
@@ -126,9 +96,28 @@ class DenseSaves(SaveEvaluator):
         return _pick(self.state, self._places(request), request.indices)
 
     def matrix_product_state(self, request: SaveRequest) -> list[np.ndarray]:
-        held = dict(zip(self.site_of, matrix_products.from_statevector(self.state), strict=True))
-        tensors = matrix_products.with_idle_sites(held, len(request.qubits), [1, 0j])
-        return matrix_products.vidal_form(tensors, range(len(tensors)))
+        return matrix_products.vidal_form(self._tensors(request), request.qubits)
+
+    def states(self, request: SaveRequest) -> np.ndarray:
+        """The vector or the density matrix."""
+        allow(16 << len(request.qubits) * (1 + self.is_density))
+        return self.density_matrix(request) if self.is_density else self.statevector(request)
+
+    def spectra(self, request: SaveRequest) -> list[np.ndarray]:
+        return matrix_products.spectra(self._tensors(request))
+
+    def region_weights(self, qubits: tuple[int, ...]) -> np.ndarray:
+        active = tuple(qubit for qubit in qubits if qubit in self.site_of)
+        if self.is_density:
+            return super().region_weights(active)
+        return schmidt_weights(self.state, [self.site_of[qubit] for qubit in active])
+
+    def _tensors(self, request: SaveRequest) -> list[np.ndarray]:
+        """The state as an MPS or MPDO, with its idle qubits."""
+        ground = [1.0, 0.0, 0.0, 1.0] if self.is_density else [1, 0j]
+        legs = self.state.reshape((len(ground),) * len(self.site_of)).T
+        held = dict(zip(self.site_of, matrix_products.from_dense(legs), strict=True))
+        return matrix_products.with_idle_sites(held, len(request.qubits), ground)
 
     def amplitudes_squared(self, request: SaveRequest) -> np.ndarray:
         return _pick(self._chances(request), self._places(request), request.indices)

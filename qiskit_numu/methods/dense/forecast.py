@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.frontend.light_cone import has_loop
-from qiskit_numu.frontend.saves import SaveRequest
+from qiskit_numu.frontend.saves import RecordRequest, SaveRequest
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Forecast
@@ -107,7 +107,8 @@ def forecast_of(
     work += sum(_saving(request, layout) for request in census.saves)
     errors = 0.5 * kinds[ops.Measure]
     if layout.is_density:
-        is_sampling_free = not bits or (bits <= MAX_BRANCHING_BITS and not census.has_loops)
+        is_followed = bits <= MAX_BRANCHING_BITS and not (census.has_loops or settings.records)
+        is_sampling_free = not bits or is_followed
         work += snapshots * terms * costs.loop(0) + bits * _reading(layout)
         work *= max(1.0, 2.0**bits / 2) if is_sampling_free else 1.0
         recorded = min(settings.entanglement_samples, 1)
@@ -191,6 +192,8 @@ def _saving(request: SaveRequest, layout: DenseLayout) -> float:
     terms, width = len(request.terms), min(len(request.qubits), layout.num_sites)
     work = 3 * (costs.RETURN_TO_PYTHON + terms * costs.TERM)
     work += costs.loop(min(request.value_bytes, 16 << 2 * width))
+    if isinstance(request, RecordRequest):
+        work += (10 if request.kind == "spectra" else len(request.regions)) * _spectra(layout)
     if layout.is_density:
         return work + costs.first_touch(layout.copy_bytes) / 4
     if request.kind == "density_matrix":

@@ -7,7 +7,7 @@ from typing import Any
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.interface import Function, Method, Offer
+from qiskit_numu.machinery.interface import STATE_RECORDS, Function, Method, Offer
 from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.prices import PRICES
@@ -54,6 +54,7 @@ class DenseMethod(Method):
         self.name, self._is_density = name, is_density
         self.gradient_cost = 8.0 if name in ("statevector", "density_matrix") else 0.0
         self.prices = PRICES["density_matrix" if is_density else "statevector"]
+        self.records = STATE_RECORDS if is_density else STATE_RECORDS | {"jumps"}
         if not is_density:
             options = {"entanglement_samples", "pershot", "trajectories", "unraveling"}
             self.honours = frozenset(options)
@@ -121,7 +122,8 @@ class DenseMethod(Method):
         if name not in known:
             if len(experiment.values) and not templates.suits_all_values(circuit):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
-            sites = layout.num_sites
-            representation = DenseOperator(sites) if self._is_density else DenseVector(unraveling)
-            known[name] = DenseTemplate(circuit, representation, experiment.source.settings, layout)
+            settings = experiment.source.settings
+            pure = DenseVector(unraveling, "jumps" in settings.record)
+            representation = DenseOperator(layout.num_sites) if self._is_density else pure
+            known[name] = DenseTemplate(circuit, representation, settings, layout)
         return known[name]

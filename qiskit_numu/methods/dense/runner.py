@@ -17,6 +17,7 @@ import numpy as np
 from qiskit_numu.frontend.operations import Noise
 from qiskit_numu.jit.kernels import Entry, entry
 from qiskit_numu.linalg import matrix_products
+from qiskit_numu.linalg.qubits import to_paulis
 from qiskit_numu.linalg.workspace import Workspace, aligned
 from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
@@ -234,8 +235,8 @@ class DenseRunner(Runner):
             self.poll()
         if load is not None:
             vector = matrix_products.statevector(load.tensors, range(layout.num_sites))
-            if layout.is_density:
-                vector = arrays.to_paulis(np.outer(vector, vector.conj())[None])[:, 0]
+            if load.tensors[0].shape[1] < layout.dim:
+                vector = to_paulis(np.outer(vector, vector.conj())[None])[:, 0]
             self._store(vector)
         else:
             numbers[_only_z(layout.num_sites) if layout.is_density else 0] = 1.0

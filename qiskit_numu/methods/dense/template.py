@@ -115,7 +115,7 @@ class DenseTemplate(Emitter):
         settings: Settings,
         layout: DenseLayout,
     ) -> None:
-        super().__init__(representation, settings.record_angles)
+        super().__init__(representation, settings)
         self._layout, self._has_layers = layout, settings.snapshots == "layers"
         self.site_of = {qubit: site for site, qubit in enumerate(circuit.active)}
         self.num_snapshots, self.widest, self.needs_reduced_states = 0, 0, False
@@ -126,6 +126,8 @@ class DenseTemplate(Emitter):
         self._snapshot()
         if circuit.has_counts:
             self._write(circuit.measurement_noise)
+        self.end_draws()
+        if circuit.has_counts:
             self.emit(Step(codes.SAMPLE))
         self.finish(circuit, self.site_of)
         self.strings = MaskedPaulis(*map(np.concatenate, zip(*self._strings, strict=True)))

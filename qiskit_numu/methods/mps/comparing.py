@@ -121,7 +121,7 @@ def _compare(program: Any, batch: Batch, monitor: _Part, strings: int) -> Tally:
 
 def _coarser(program: Any, fine: "_Reading", is_weighted: bool) -> Any:
     """The program at half the cap, or with a higher threshold if that is what truncated it."""
-    settings = replace(program.settings, entanglement_samples=0)
+    settings = replace(program.settings, entanglement_samples=0, record=(), record_angles=False)
     if fine.cap_loss > 0 or is_weighted:
         settings = replace(settings, max_bond_dimension=max(settings.max_bond_dimension // 2, 1))
     if 2 * fine.cap_loss < fine.loss:

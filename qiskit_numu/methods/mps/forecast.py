@@ -103,8 +103,8 @@ class Forecaster:
         self._has_wide = any(run.is_wide for run in runs)
         saves = (op.request for op in body if type(op) is ops.Inspect)
         self._steps = costs.STEP * len(body) + sum(saving_work(s, self._width) for s in saves)
-        # A save for each shot shows the unraveling, so `auto` then keeps the user's operators.
-        is_free = settings.unraveling == "auto" and per_shot_save(circuit) is None
+        # What is kept of each shot shows the unraveling, so `auto` then keeps the user's operators.
+        is_free = settings.unraveling == "auto" and not (per_shot_save(circuit) or settings.records)
         self._channels = Counter(op.channel for op in body if type(op) is ops.Noise)
         self._errors = sum(n * _traits(each, False).errors for each, n in self._channels.items())
         has_rare = any(RARE in _traits(each, False).unravelings for each in self._channels)
@@ -140,13 +140,14 @@ class Forecaster:
         """For an MPDO, whose bonds are at most the squares of a pure state's."""
         random_bits = self._kinds[ops.Measure] + self._kinds[ops.Readout]
         known = Forecast(1.0, self._kinds[ops.Measure] / 2, 1.0, needs_no_trial=self._is_small(2))
-        if random_bits <= MAX_BRANCHING_BITS:
+        if random_bits <= MAX_BRANCHING_BITS * (not self._experiment.source.settings.records):
             known = known._replace(work=2.0**random_bits, errors=0.0, is_sampling_free=True)
         is_noisy = late_decay(self._circuit) >= _MIXING
         known = known._replace(first_cap=FIRST_DENSITY_CAP, doublings=1 if is_noisy else 4)
         found = self._bounded(self._whole, known, dim=4)
         # A pure state's MPDO has the squares of its bonds, and so is not worth a trial beside it.
         is_pure = not (self._kinds[ops.Noise] or self._kinds[ops.Reset] or random_bits)
+        is_pure &= not self._experiment.source.sets_mixed_state
         is_idle = is_pure and self._experiment.source.settings.method == AUTOMATIC
         return found._replace(under_cap=None) if is_idle else found
 

@@ -20,7 +20,7 @@ from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.errors import ErrorModel, allowed_errors
 from qiskit_numu.machinery.experiment import Experiment
-from qiskit_numu.machinery.interface import Method, Monitor, Offer
+from qiskit_numu.machinery.interface import STATE_RECORDS, Method, Monitor, Offer
 from qiskit_numu.machinery.interpreter.emitter import cost_of, program_fields
 from qiskit_numu.machinery.interpreter.program import MachineProgram
 from qiskit_numu.machinery.interpreter.representations import DensityOperator, PureState
@@ -49,6 +49,7 @@ _MOST_CLIPPED = 0.02  # counts may have more negative probability, up to their t
 _EXACT = 1e-4  # an error that a default threshold can leave, and that never draws a warning
 _MAX_MATRIX_QUBITS = 6  # of a dense gate or channel on an MPDO
 _HUB_PARTNERS = 6  # if one qubit has so many partners, `FanScheduler` is worth a trial
+_MAX_REGION_BITS = 12  # log2 of the size of the matrix that a region's entropy comes from
 _LARGE_BOND = 128  # up to here, every worker may evolve a deterministic state for itself
 
 
@@ -93,6 +94,7 @@ class MpsMethod(Method):
         self._shortened = weakref.WeakKeyDictionary[LoweredCircuit, LoweredCircuit | None]()
         self.site_size = 4 if is_density else 2
         self.prices, self.bounds_truncation = PRICES[name], not is_density
+        self.records = STATE_RECORDS if is_density else STATE_RECORDS | {"jumps"}
         if not is_density:
             self.honours = frozenset(
                 {"entanglement_samples", "max_bond_dimension", "trajectories", "unraveling"}
@@ -100,9 +102,12 @@ class MpsMethod(Method):
             )
 
     def refusal(self, experiment: Experiment) -> str | None:
+        circuit = experiment.source.lowered
+        for region in experiment.source.settings.regions:
+            if reason := _refusal_of_region(region, circuit.num_qubits, self._is_density):
+                return f"method={self.name!r} cannot hold the region {list(region)}. {reason}"
         if not self._is_density:
             return None
-        circuit = experiment.source.lowered
         for op in (*circuit.body, *circuit.measurement_noise):
             is_dense = isinstance(op, Gate | Noise) and not isinstance(op[1], PauliMixture)
             if is_dense and (width := len(touched(op)[0])) > _MAX_MATRIX_QUBITS:
@@ -160,7 +165,7 @@ class MpsMethod(Method):
         """
         circuit, settings = experiment.circuit, experiment.source.settings
         is_free = settings.may_rearrange and settings.unraveling in ("auto", "naive", RARE)
-        if self._is_density or not is_free or settings.record_angles or not circuit.channels_placed:
+        if self._is_density or not is_free or settings.logs_draws or not circuit.channels_placed:
             return circuit
         if circuit not in self._shortened:
             shorter = with_short_runs(circuit, moves_errors=True)
@@ -203,11 +208,27 @@ class MpsMethod(Method):
         if name not in known:
             if len(experiment.values) and not suits_all_values(circuit, settings):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
-            representation = DensityOperator() if self._is_density else PureState(unraveling)
+            representation = (
+                DensityOperator()
+                if self._is_density
+                else PureState(unraveling, "jumps" in settings.record)
+            )
             if self._is_density and experiment.raises_cap:  # it is laid out for a likely cap
                 settings = replace(settings, max_bond_dimension=2 * FIRST_DENSITY_CAP)
             known[name] = build_template(circuit, representation, settings, keeps_fans)
         return known[name]
+
+
+def _refusal_of_region(region: tuple[int, ...], width: int, is_density: bool) -> str | None:
+    """On a pure state the smaller side counts, or the bonds that the region cuts, at 2 each."""
+    if is_density and len(region) > _MAX_REGION_BITS:
+        return (
+            f"A mixed state's entropy needs a dense matrix. Take up to {_MAX_REGION_BITS} qubits."
+        )
+    cuts = int(np.diff(np.isin(range(width), region)).sum())
+    if min(len(region), width - len(region), cuts) > _MAX_REGION_BITS:
+        return f"It would not fit. Take a few intervals, or up to {_MAX_REGION_BITS} qubits."
+    return None
 
 
 def _effects(outcome: Outcome, experiment: Experiment) -> Iterator[str]:

@@ -12,9 +12,9 @@ import numpy as np
 
 from qiskit_numu.frontend.saves import SaveRequest
 from qiskit_numu.linalg import matrix_products
-from qiskit_numu.linalg.qubits import PAULIS
+from qiskit_numu.linalg.qubits import PAULIS, schmidt_weights
 from qiskit_numu.results.saves import UNLIKELY, SaveEvaluator
-from qiskit_numu.threads.stopping import present_limits
+from qiskit_numu.threads.stopping import allow, present_limits
 
 _LETTERS = {letter: PAULIS[k : k + 1] for k, letter in enumerate("IXYZ")}
 # Entry 2i + j is |j⟩⟨i|, whose expectation value is ρ[i, j].
@@ -22,6 +22,8 @@ _UNITS = np.eye(4).reshape(4, 2, 2).transpose(0, 2, 1)
 _PROJECTORS = _UNITS[::3]
 # About how many numbers an environment holds before its contractions are taken in chunks.
 _CHUNK = 2**18
+_FEW_QUBITS, _DENSE_QUBITS = 5, 20  # of a region, and of a state, that one dense array serves best
+_ROUNDING = 1e-15  # a smaller eigenvalue of a reduced state is left out
 
 
 class MpsSaves(SaveEvaluator):
@@ -50,16 +52,69 @@ class MpsSaves(SaveEvaluator):
         self._sites = {qubit: site for site, qubit in enumerate(qubit_order)}
         self._edge = np.ones((1, 1) if is_density else (1, 1, 1))
         if is_density:
-            self._divide_by_trace()
+            self._tensors = matrix_products.with_unit_trace(tensors)
 
     def statevector(self, request: SaveRequest) -> np.ndarray:
-        return matrix_products.statevector(self._tensors, self._order)
+        return self._vector
 
     def amplitudes(self, request: SaveRequest) -> np.ndarray:
         return matrix_products.amplitudes(self._tensors, self._order, request.indices)
 
     def matrix_product_state(self, request: SaveRequest) -> list[np.ndarray]:
         return matrix_products.vidal_form(self._tensors, self._order)
+
+    def states(self, request: SaveRequest) -> list[np.ndarray]:
+        """The tensors in the order of the qubits."""
+        if list(self._order) == sorted(self._order):
+            return self._tensors
+        tensors = matrix_products.in_qubit_order(self._tensors, self._order)
+        return matrix_products.with_unit_trace(tensors) if self._is_density else tensors
+
+    def spectra(self, request: SaveRequest) -> list[np.ndarray]:
+        return matrix_products.spectra(self.states(request))
+
+    def region_weights(self, qubits: tuple[int, ...]) -> np.ndarray:
+        if self._is_density:
+            return super().region_weights(qubits)
+        if len(self._order) <= _DENSE_QUBITS:
+            return schmidt_weights(self._vector, qubits)
+        smaller = min(qubits, tuple(set(self._order).difference(qubits)), key=len)
+        is_inside = np.isin(self._order, qubits)
+        ends = np.flatnonzero(np.diff(is_inside)) + 1
+        if len(smaller) <= _FEW_QUBITS or len(smaller) <= min(len(ends), 2 * _FEW_QUBITS):
+            return super().region_weights(smaller)
+        return self._weights_by_runs(ends.tolist())
+
+    def _weights_by_runs(self, ends: list[int]) -> np.ndarray:
+        """The squared Schmidt values between the odd and the even runs of sites, which end here.
+
+        Sweep from the left. `gram` [other, bond, other*, bond*] has the present run's side traced
+        out, and keeps an index for the other side. At a run's end, its eigenvectors give the
+        present side such an index instead. The last run is orthonormal, and need not be swept.
+        """
+        gram, first = np.ones((1, 1, 1, 1)), 0
+        for end in ends:
+            for tensor in self._canonical[first:end]:
+                allow(64 * (len(gram) * max(tensor.shape)) ** 2)
+                half = np.tensordot(gram, tensor.conj(), (3, 0))
+                gram = np.tensordot(tensor, half, ((0, 1), (1, 3))).swapaxes(0, 1)
+            matrix, first = gram.reshape(len(gram) * gram.shape[1], -1), end
+            if end == ends[-1]:
+                break
+            weights, vectors = np.linalg.eigh(matrix)
+            kept = weights > _ROUNDING
+            factor = (vectors[:, kept] * np.sqrt(weights[kept])).reshape(*gram.shape[:2], -1)
+            allow(16 * factor[0].size ** 2)
+            gram = np.tensordot(factor, factor.conj(), (0, 0)).transpose(1, 0, 3, 2)
+        return np.linalg.eigvalsh(matrix)
+
+    @cached_property
+    def _vector(self) -> np.ndarray:
+        return matrix_products.statevector(self._tensors, self._order)
+
+    @cached_property
+    def _canonical(self) -> list[np.ndarray]:
+        return matrix_products.right_canonical(self._tensors)[0]
 
     def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
         values = np.ones(len(labels))
@@ -180,16 +235,6 @@ class MpsSaves(SaveEvaluator):
         for tensor in reversed(self._tensors):
             envs.append(self._extend(envs[-1], tensor.T))
         return envs[::-1]
-
-    def _divide_by_trace(self) -> None:
-        """Normalise an MPDO site by site, as its whole trace may overflow a float."""
-        env = self._edge
-        for site, tensor in enumerate(self._tensors):
-            env = self._extend(env, tensor)
-            scale = env.flat[np.abs(env).argmax()]
-            if not scale:
-                raise ValueError("Truncation left the MPDO with no trace. Raise the bond cap.")
-            self._tensors[site], env = tensor / scale, env / scale
 
 
 def _chunks(env: np.ndarray, keys: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -25,7 +25,13 @@ from qiskit_numu.methods.stabilizer.channels import (
 from qiskit_numu.methods.stabilizer.gates import Clifford
 from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.program import StabilizerProgram
-from qiskit_numu.methods.stabilizer.reading import INSTEAD, ObservableStrings, Refused, wants_counts
+from qiskit_numu.methods.stabilizer.reading import (
+    INSTEAD,
+    ObservableStrings,
+    Refused,
+    keeps_values,
+    wants_counts,
+)
 from qiskit_numu.methods.stabilizer.sampler import StimSampler, StimScript
 from qiskit_numu.methods.stabilizer.steps import Path, PlacedAction, StepWriter, StimSegment
 from qiskit_numu.noise.forms import KrausChannel, PauliMixture
@@ -50,7 +56,7 @@ class Compiled(NamedTuple):
 class CliffordMethod(Method):
     """What "stabilizer" and "near_clifford" share. A refusal holds for one binding alone."""
 
-    honours = frozenset({"trajectories"})
+    honours, records = frozenset({"trajectories"}), frozenset({"values"})
 
     def __init__(self) -> None:
         # Only compiling shows whether an experiment is refused, so the latest program is kept.
@@ -111,6 +117,7 @@ class StabilizerMethod(CliffordMethod):
 
     name = "stabilizer"
     honours = CliffordMethod.honours | {"pershot", "tableau"}
+    records = CliffordMethod.records | {"region_entropy", "states"}
     prices = PRICES[name]
 
     def compile_anew(self, experiment: Experiment) -> Compiled:
@@ -178,7 +185,7 @@ def _sampler_class(path: Path) -> type[StimSampler]:
 
 def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experiment) -> Compiled:
     circuit, site_of = experiment.circuit, reading.sites_of(experiment)
-    path = steps.choose_path(operations, wants_counts(experiment))
+    path = steps.choose_path(operations, wants_counts(experiment) or keeps_values(experiment))
     saves_once = bool(metadata.requests) and metadata.deterministic
     saves_once = saves_once and {ops.Jump, ops.Compute}.isdisjoint(map(type, operations))
     path = Path.TABLEAUS if metadata.requests and not saves_once else path
@@ -220,6 +227,7 @@ def priced(
     shots_each = experiment.shots / experiment.trajectories
     cost = Cost(setup if metadata.is_sampling_free else max(sample, shot * shots_each), shot)
     program = StabilizerProgram(metadata, cost, *sampling, circuit.num_clbits, circuit.has_counts)
+    program.keeps_values = keeps_values(experiment)
     is_read = (experiment.observables or metadata.requests) and not metadata.is_sampling_free
     forecast = Forecast(
         work=sample if is_read else 0.0,
@@ -277,14 +285,9 @@ def _random_outcomes(script: StimScript, path: Path, collapses: int) -> float:
     frames = stim.FlipSimulator(batch_size=_RANK_FRAMES, seed=0)
     frames.do(stim.Circuit("\n".join(lines).replace("\nR ", "\nMR ")))
     flips = frames.to_numpy(bit_packed=True, transpose=True, output_measure_flips=True)[2]
-    basis: list[int] = []
-    for row in (int.from_bytes(each.tobytes(), "little") for each in flips):
-        for other in basis:
-            row = min(row, row ^ other)
-        basis += [row] * bool(row)
-    if len(basis) > _RANK_FRAMES - 16:
-        return max(many, len(basis))
-    return len(basis) + _BY_ERRORS * min(collapses, _RANK_FRAMES)
+    if (rank := saves.rank(flips)) > _RANK_FRAMES - 16:
+        return max(many, rank)
+    return rank + _BY_ERRORS * min(collapses, _RANK_FRAMES)
 
 
 def _saving(request: SaveRequest, sites: int) -> float:
@@ -293,6 +296,7 @@ def _saving(request: SaveRequest, sites: int) -> float:
     is_table = request.kind.startswith("probabilities")
     passes = len(request.indices) + is_table * (1 + min(width, 20) / 2)
     peeks = len(request.terms) + (request.kind == "density_matrix" and 4**width) + passes * width
+    peeks += sum(map(len, getattr(request, "regions", ()))) * 20
     return 50 * costs.SHOT_STEP + 2 * peeks * costs.tableau_peek(sites) + request.value_bytes
 
 

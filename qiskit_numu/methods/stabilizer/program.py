@@ -47,6 +47,7 @@ class StabilizerProgram(Program):
         chunk: how many samples are drawn at a time.
         nbytes: the memory that drawing one chunk takes.
         saves_once: whether all samples reach the saves in the state of the run without noise.
+        keeps_values: whether each trajectory's values are recorded.
     """
 
     metadata: RunMetadata
@@ -58,6 +59,7 @@ class StabilizerProgram(Program):
     num_clbits: int
     has_counts: bool
     saves_once: bool = False
+    keeps_values: bool = False
     _sampler: ChunkSampler | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,6 +117,8 @@ class StabilizerProgram(Program):
         record = UNTRUNCATED | {"error_bound": metadata.distance, "max_bond_dimension": 0}
         truncation = np.array([[*record.values()]])
         tally = Tally.of(batch, values, truncation, bits if self.has_counts else None)
+        if self.keeps_values:
+            tally.record_values(values)
         tally.saves = collector if metadata.requests else None
         if not metadata.follows_all_branches:
             tally.rows, tally.truncation = batch.size, batch.size * tally.truncation

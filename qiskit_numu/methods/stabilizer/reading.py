@@ -24,6 +24,8 @@ from qiskit_numu.methods.stabilizer import gates
 from qiskit_numu.methods.stabilizer.gates import Part, Rotation
 from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.methods.stabilizer.steps import PlacedAction, Snapshot
+from qiskit_numu.noise.forms import KrausChannel
+from qiskit_numu.noise.operators import as_paulis
 from qiskit_numu.threads.stopping import stoppable
 
 INSTEAD = "Use method='automatic' or method='trajectory'."
@@ -107,6 +109,11 @@ def wants_counts(experiment: Experiment) -> bool:
     return experiment.shots > 0 and experiment.circuit.has_counts
 
 
+def keeps_values(experiment: Experiment) -> bool:
+    """Whether each trajectory's values are recorded."""
+    return "values" in experiment.source.settings.record
+
+
 def sites_of(experiment: Experiment) -> dict[int, int]:
     """Number the qubits that are acted on, measured, observed or saved."""
     circuit = experiment.circuit
@@ -120,7 +127,13 @@ def check_options(experiment: Experiment) -> None:
     """Refuse the options that need an unraveling or an MPS."""
     settings = experiment.source.settings
     wants_entanglement = not settings.free.record_size and settings.entanglement_samples
+    channels = {op.channel for op in experiment.circuit.body if type(op) is ops.Noise}
+    kraus = (each.operators for each in channels if type(each) is KrausChannel)
+    is_redrawn = settings.records and any(len(k) > 1 and as_paulis(k) is None for k in kraus)
+    is_tableau = settings.method == AUTOMATIC and "states" in settings.record
     for option, is_asked, reason in (
+        ("record", is_redrawn, "draws all but Pauli errors in its own way"),
+        ("record", is_tableau, "gives its states as tableaus, and only if it is named"),
         ("unraveling", settings.unraveling != "auto", "draws errors in its own way"),
         ("record_angles", settings.record_angles, "chooses no angles"),
         ("entanglement_samples", wants_entanglement, "records no entanglement"),

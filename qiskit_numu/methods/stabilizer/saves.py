@@ -1,13 +1,13 @@
 """The values of saves, from a stabilizer state."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from qiskit_numu.frontend.saves import SaveRequest
+from qiskit_numu.frontend.saves import RecordRequest, SaveRequest
 from qiskit_numu.linalg.qubits import PAULIS
 from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.results.saves import ENTRY_BYTES, SaveEvaluator
@@ -29,7 +29,18 @@ class StabilizerSaves(SaveEvaluator):
         x2x, x2z, z2x, z2z, x_signs, z_signs = forward.to_numpy()
         return np.block([[x2x, x2z, x_signs[:, None]], [z2x, z2z, z_signs[:, None]]])
 
-    stabilizer = clifford
+    stabilizer = states = clifford
+
+    def region_entropy(self, request: RecordRequest) -> np.ndarray:
+        """The rank of the stabilizers on a region, less its size (Fattal et al., quant-ph/0406168).
+
+        The X part of an inverse tableau's row says which stabilizers that X or Z anticommutes with.
+        """
+        of_x, _, of_z, *_ = self.tableau.current_inverse_tableau().to_numpy(bit_packed=True)
+        regions = ([self.site_of[qubit] for qubit in region] for region in request.regions)
+        return np.array(
+            [rank([*of_x[sites], *of_z[sites]]) - len(sites) for sites in regions], float
+        )
 
     def amplitudes_squared(self, request: SaveRequest) -> np.ndarray:
         found = ((index, *self._measure(request.qubits, index)) for index in request.indices)
@@ -83,3 +94,14 @@ class StabilizerSaves(SaveEvaluator):
             shift = self._measure(qubits, 1 << place)[0] ^ first
             outcomes = np.concatenate([outcomes, outcomes ^ shift])
         return outcomes
+
+
+def rank(rows: Iterable[np.ndarray]) -> int:
+    """The rank modulo 2 of some rows of packed bits."""
+    basis: dict[int, int] = {}  # by the highest bit
+    for row in (int.from_bytes(each.tobytes(), "little") for each in rows):
+        while row.bit_length() in basis:
+            row ^= basis[row.bit_length()]
+        if row:
+            basis[row.bit_length()] = row
+    return len(basis)

@@ -74,10 +74,10 @@ class Snapshot(NamedTuple):
 Step = StimSegment | ConditionalPauli | Snapshot | ops.Jump | ops.Label | ops.Compute | ops.Inspect
 
 
-def choose_path(operations: Sequence[Any], with_counts: bool) -> Path:
+def choose_path(operations: Sequence[Any], is_sampled: bool) -> Path:
     """The cheapest way to run a circuit. Frames need shots that differ by Pauli strings alone."""
     awaited: set[int] = set()  # the labels that some shots may have jumped forwards to
-    is_exact = not with_counts
+    is_exact = not is_sampled
     for operation in operations:
         kind = type(operation)
         if kind is PlacedAction:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_numu.frontend.operations import Bindable
+from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import Step
 from qiskit_numu.machinery.interpreter.emitter import Emitter
@@ -15,9 +16,12 @@ from qiskit_numu.machinery.tensors.mpo import Mpo
 class MpsEmitter(Emitter):
     """An emitter that also moves the block, applies MPOs, and adds and drops sites."""
 
-    def __init__(self, representation: Representation, record_angles: bool) -> None:
-        super().__init__(representation, record_angles)
-        self.takes_shortcuts = representation.dim == 2 and not record_angles
+    def __init__(self, representation: Representation, settings: Settings) -> None:
+        super().__init__(representation, settings)
+        lists_all_draws = settings.logs_draws and representation.unraveling != "naive"
+        self.takes_shortcuts = representation.dim == 2 and not (
+            settings.record_angles or lists_all_draws
+        )
         self._identities: dict[int, int] = {}
         self._unsettled: int | None = None  # the step of a `settle` whose site may yet change
 

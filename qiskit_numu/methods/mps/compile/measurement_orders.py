@@ -272,7 +272,11 @@ def may_reuse_qubits(experiment: Experiment, forecaster: Forecaster) -> bool:
     settings, circuit = experiment.source.settings, experiment.circuit
     if settings.entanglement_samples or not settings.may_rearrange or experiment.observables:
         return False
-    if settings.qubit_order == "fixed" or not 0 < experiment.shots <= experiment.trajectories:
+    if (
+        settings.records
+        or settings.qubit_order == "fixed"
+        or not 0 < experiment.shots <= experiment.trajectories
+    ):
         return False
     kinds = set(map(type, circuit.body))
     if forecaster.depth > _DEEPEST and kinds.isdisjoint((ops.Measure, ops.Reset)):

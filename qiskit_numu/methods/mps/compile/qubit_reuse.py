@@ -132,7 +132,7 @@ class ReuseTemplate:
         settings: Settings,
         order: MeasurementOrder,
     ) -> None:
-        self.emitter = MpsEmitter(representation, settings.record_angles)
+        self.emitter = MpsEmitter(representation, settings)
         self.orders = [circuit.active]
         self._scheduler = scheduler = ReuseScheduler(self.emitter, order.places, order.prefer_mpos)
         runs = []

@@ -116,12 +116,18 @@ def _interactions(
 
 
 def _load(tensors: Sequence[np.ndarray], dim: int) -> Load:
-    """The host call that sets the state to an MPS, which has norm 1 and is right-canonical."""
+    """The host call that sets the state to the tensors of a `SetState`."""
     if dim == 2:
         return Load(tuple(tensors), 0.0)
-    canonical, log_norm = right_canonical(mpdo_of(tensors))
-    # These tensors are in the basis of the Paulis over √2, but a stored MPDO's entries are tr(Pρ).
-    return Load(tuple(canonical), log_norm + len(tensors) * math.log(2) / 2)
+    is_pure = tensors[0].shape[1] == 2
+    canonical, log_norm = right_canonical(mpdo_of(tensors) if is_pure else tensors)
+    # Turn each bond so that only its first basis operator has a trace, as `density_split` needs.
+    for site in range(len(canonical) - 1, 0, -1):
+        basis = np.linalg.qr(canonical[site][:, 0, :1], mode="complete")[0]
+        canonical[site] = np.tensordot(basis.T, canonical[site], 1)
+        canonical[site - 1] = canonical[site - 1] @ basis
+    # `mpdo_of` has the basis of the Paulis over √2, but a stored MPDO's entries are tr(Pρ).
+    return Load(tuple(canonical), log_norm + is_pure * len(tensors) * math.log(2) / 2)
 
 
 def write_classical(operation: ops.Operation, scheduler: Scheduler, home: list[int]) -> None:
@@ -149,7 +155,7 @@ class MpsTemplate:
         scheduler: type[Scheduler] = Scheduler,
     ) -> None:
         self._settings, self._home = settings, home
-        self.emitter = MpsEmitter(representation, settings.record_angles)
+        self.emitter = MpsEmitter(representation, settings)
         self.layout = MpsLayout(home, representation.dim, settings.max_bond_dimension)
         self._scheduler = scheduler(self.emitter, self.layout, policy)
         self.orders: list[tuple[int, ...]] = []
@@ -160,6 +166,7 @@ class MpsTemplate:
         self._write(body)
         self.snapshot(is_recorded=True)
         self._write(tail)
+        self.emitter.end_draws()
         return self
 
     def _write(self, parts: Sequence[Part]) -> None:
