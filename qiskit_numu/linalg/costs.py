@@ -108,7 +108,7 @@ def tableau_gate(qubits: float) -> float:
 
 def tableau_collapse(qubits: float) -> float:
     """A measurement or reset whose outcome is random."""
-    return qubits * (12.0 + 0.045 * qubits)
+    return 3e3 + qubits * (12.0 + 0.045 * qubits)
 
 
 def tableau_peek(qubits: float) -> float:

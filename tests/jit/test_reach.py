@@ -18,7 +18,6 @@ from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.methods.dense.kernels.bindings import BindingBatch, find_gradient, find_values
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
-from qiskit_numu.methods.stabilizer.kernels import Tableaus, advance
 
 
 def descendants(base):
@@ -37,7 +36,7 @@ def entries(modules):
     runners = [each for each in descendants(Runner) if not inspect.isabstract(each)]
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
     interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
-    interpreters |= {(evolve, Evolution), (go_back, Reversal), (advance, Tableaus)}
+    interpreters |= {(evolve, Evolution), (go_back, Reversal)}
     interpreters |= {(find_values, BindingBatch), (find_gradient, BindingBatch)}
     interpreters |= {(evaluate_entry, Evaluation), (pull_back_entry, Evaluation)}
     return interpreters | {rule for each in runners for rule in each.adaptive_unravelings.values()}

@@ -32,8 +32,9 @@ from qiskit_numu.methods.stabilizer.reading import (
     keeps_values,
     wants_counts,
 )
-from qiskit_numu.methods.stabilizer.sampler import StimSampler, StimScript
+from qiskit_numu.methods.stabilizer.sampler import StimScript
 from qiskit_numu.methods.stabilizer.steps import Path, PlacedAction, StepWriter, StimSegment
+from qiskit_numu.methods.stabilizer.tableaus import TableauSampler
 from qiskit_numu.noise.forms import KrausChannel, PauliMixture
 from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.threads.stopping import stoppable
@@ -43,7 +44,12 @@ _CHUNK_WORK = 1e7  # for a chunk of tableaus; far more than Python's overhead fo
 _BY_ERRORS = 0.01  # the share of otherwise certain outcomes that noise makes random
 _RANK_FRAMES = 256  # with so many frames, up to nearly as many random outcomes can be counted
 _LONG = 2e8  # the work of one tableau's outcomes, from which it pays to count the random ones
-_MOST_TABLEAUS = 512  # in a chunk
+_MOST_TABLEAUS, _MOST_IN_A_LOOP = 512, 16  # in a chunk; the second lets an endless loop show soon
+_SAMPLERS = {
+    Path.EXACT: sampler.ExactSampler,
+    Path.FRAMES: sampler.FrameSampler,
+    Path.TABLEAUS: TableauSampler,
+}
 
 
 class Compiled(NamedTuple):
@@ -175,14 +181,6 @@ def _fitted(noise: ops.Noise) -> PlacedAction:
     return PlacedAction(noise.qubits, *fit)
 
 
-def _sampler_class(path: Path) -> type[StimSampler]:
-    if path is not Path.TABLEAUS:
-        return sampler.ExactSampler if path is Path.EXACT else sampler.FrameSampler
-    from qiskit_numu.methods.stabilizer.tableaus import TableauSampler  # which loads Numba
-
-    return TableauSampler
-
-
 def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experiment) -> Compiled:
     circuit, site_of = experiment.circuit, reading.sites_of(experiment)
     path = steps.choose_path(operations, wants_counts(experiment) or keeps_values(experiment))
@@ -200,13 +198,14 @@ def _compile(operations: list[Any], metadata: RunMetadata, experiment: Experimen
     saving = sum(_saving(request, len(site_of)) for request in metadata.requests)
     setup, sample = (setup + saving, sample) if saves_once else (setup, sample + saving)
     chunk = {Path.EXACT: 1, Path.FRAMES: sampler.FRAMES_PER_CHUNK}.get(path)
-    chunk = chunk or min(math.ceil(_CHUNK_WORK / sample), _MOST_TABLEAUS)
+    most = _MOST_IN_A_LOOP if has_loop(operations) else _MOST_TABLEAUS
+    chunk = chunk or min(math.ceil(_CHUNK_WORK / sample), most)
     if path is Path.TABLEAUS:  # each sample fills and sweeps a tableau of its own
         sample += costs.first_touch(1.5 * len(site_of) ** 2)
     nbytes = _nbytes(script, metadata, sampler.STRINGS_PER_CHUNK if path is Path.EXACT else chunk)
     tableaus = (path is Path.TABLEAUS) * chunk * (1 + len(metadata.requests))
     nbytes += tableaus * (len(site_of) + 64) ** 2
-    parts = _sampler_class(path), script, chunk, nbytes
+    parts = _SAMPLERS[path], script, chunk, nbytes
     program, forecast = priced(experiment, metadata, parts, setup, sample)
     program.saves_once = saves_once
     return Compiled(program, forecast._replace(needs_no_trial=not has_loop(operations)))

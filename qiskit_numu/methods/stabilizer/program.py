@@ -97,7 +97,7 @@ class StabilizerProgram(Program):
         if isinstance(sampler, StimSampler) and self.saves_once:
             for step, tableau in sampler.ideal_run(progress.poll):
                 if isinstance(step, Inspect):
-                    sample = SavedSample(step.request, 0, 0, tableau.copy)
+                    sample = SavedSample(step.request, 0, 0, tableau)
                     self._save(collector, sample, own, reserve)
         chunks = self._chunks(shots) | self._chunks(rows) | self._chunks(saved)
         for first in sorted(chunks):
@@ -135,7 +135,7 @@ class StabilizerProgram(Program):
         request, site_of = seen.request, self._sampler.script.site_of
         visit = Visit(np.array(samples), seen.bits & (1 << self.num_clbits) - 1, None)
         view = functools.partial(saves.StabilizerSaves, site_of=site_of, reserve=reserve)
-        collector.add(request, visit, lambda: view(seen.tableau()).evaluate(request))
+        collector.add(request, visit, lambda: view(seen.tableau).evaluate(request))
 
     def _chunks(self, samples: range) -> set[int]:
         """The first sample of each chunk that holds some of these."""

@@ -47,12 +47,12 @@ class StimScript(NamedTuple):
 
 
 class SavedSample(NamedTuple):
-    """A sample at a save: its bits as a number, and a function that builds its Stim tableau."""
+    """A sample at a save: its bits as a number, and its `stim.TableauSimulator`."""
 
     request: SaveRequest
     sample: int
     bits: int
-    tableau: Callable[[], Any]
+    tableau: Any
 
 
 class Samples(NamedTuple):
