@@ -17,7 +17,7 @@ _PHRASES = {
     "noise_model": "the noise model (noise_model) differs",
     "parameter_binds": "the parameter values (parameter_binds) differ",
     "observables": "the observables differ",
-    "operations": "what is simulated differs, such as a matrix, a duration or the initial_state",
+    "operations": "the circuit differs in a matrix or a duration, or its initial_state does",
     "named": "truncation_threshold or entanglement_samples is named in only one of the two",
     "budgeted": "a precision is named in only one of the two",
 }

@@ -126,39 +126,10 @@ def choose(histories: Histories, state: Any, probabilities: Floats, count: int) 
     if highest < boundary:
         group.draws += 1
         return outcome
-    return _fork(histories, state, boundary)
-
-
-@kernel
-def draw_no_jump(histories: Histories, state: Any, chances: Floats, count: int) -> int:
-    """Return 1 if each of the next `count` draws is below its chance of no jump, and else 0.
-
-    The draws are used up only in the first case. If the members disagree, the group forks, and the
-    result is minus a status, as in `choose`.
-    """
-    group, without_jump = histories.groups, 0
-    _open_streams(histories)
-    for i in range(group.first, group.last):
-        has_no_jump, stream = True, histories.streams[i]
-        for k in range(count):
-            has_no_jump &= uniform(stream, group.draws + k) < chances[k]
-        histories.numbers[i] = not has_no_jump
-        without_jump += has_no_jump
-    histories.meter.work += loop_cost(count * (group.last - group.first))
-    if 0 < without_jump < group.last - group.first:
-        return _fork(histories, state, 0.5)
-    group.draws += count * (without_jump > 0)
-    return int(without_jump > 0)
-
-
-@kernel
-def _fork(histories: Histories, state: Any, boundary: float) -> int:
-    """Divide the group by its `numbers`. The smaller part goes on, and runs the step again."""
     if not _push(histories, state):
         return -GROW
-    group = histories.groups
     middle, waiting = _partition(histories, boundary), group[histories.depth]
-    if middle - group.first <= group.last - middle:
+    if middle - group.first <= group.last - middle:  # the smaller part goes on
         group.last = waiting.first = middle
     else:
         group.first = waiting.last = middle
@@ -178,21 +149,13 @@ def locate(probabilities: Floats, count: int, number: float) -> tuple[int, float
     return likeliest, 1.0  # rounding left the sum short of the number
 
 
-@inlined
-def _open_streams(histories: Histories) -> None:
-    """Give the members their streams, if the group has not drawn yet."""
-    group = histories.groups
-    for i in range(group.first, group.last if group.draws == 0 else 0):
-        number = histories.offset + histories.members[i]
-        histories.streams[i] = trajectory_stream(histories.key, number)
-
-
 @kernel
 def _draw(histories: Histories) -> tuple[float, float]:
     """Write each member's next number to `numbers`, and give the lowest and the highest."""
     group, streams, numbers = histories.groups, histories.streams, histories.numbers
     first, last, position = group.first, group.last, group.draws
-    _open_streams(histories)
+    for i in range(first, last if position == 0 else 0):  # its first draw opens a member's stream
+        streams[i] = trajectory_stream(histories.key, histories.offset + histories.members[i])
     lowest, highest = 1.0, 0.0
     for i in range(first, last):
         numbers[i] = uniform(streams[i], position)

@@ -1,6 +1,5 @@
 """The quantities of the NUMU paper, for use on their own."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -72,10 +71,16 @@ def effective_schmidt_rank(weights: Any, tolerance: float = 1e-4) -> float:
     if not 0 < tolerance <= 1:
         raise ValueError(f"tolerance must be above 0 and at most 1, got {tolerance!r}.")
     ordered = np.sort(values.real.clip(0) / largest)[::-1]
-    index = np.arange(len(ordered))
-    mean = np.average(index, weights=ordered)
-    variance = np.average((index - mean) ** 2, weights=ordered)
-    return float(1 + mean + math.sqrt(variance / tolerance))
+    return float(entanglement_fields(ordered, tolerance)[2])
+
+
+def entanglement_fields(weights: np.ndarray, tolerance: float) -> np.ndarray:
+    """The `ENTANGLEMENT_FIELDS` [..., field] of squared Schmidt values [..., k], largest first."""
+    p, index = weights / weights.sum(axis=-1, keepdims=True), np.arange(weights.shape[-1])
+    mean = p @ index
+    rank = 1 + mean + np.sqrt((p * (index - mean[..., None]) ** 2).sum(axis=-1) / tolerance)
+    entropy, purity = (p * np.log2(p + (p == 0))).sum(axis=-1), (p * p).sum(axis=-1)
+    return np.stack([abs(entropy), abs(np.log2(purity)), rank, (p > 0).sum(axis=-1)], axis=-1)
 
 
 def _read_kraus(kraus: Any) -> np.ndarray:

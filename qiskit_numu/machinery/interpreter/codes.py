@@ -31,9 +31,6 @@ SNAPSHOT = 11  # record snapshot number `target`
 SAMPLE = 12  # draw the shots from `count` sites
 ADD_SITE = 13  # put a new site in |0⟩ into the block, before `site`
 DROP_SITE = 14  # take `site`, which is in the block and in |0⟩ or |1⟩, out of the state
-# The no-jump shortcut: if each of the next `count` random numbers is below its bound at `reals`, no
-# channel among the next `target` steps makes an error. Then act as a GATE, and skip those steps.
-NO_JUMP = 15
 
 NONE = -1
 USER_UNRAVELING = -2  # as a step's `unraveling`: Python asks the user's `Unraveling`
@@ -54,3 +51,4 @@ class Step(NamedTuple):
     unraveling: int = NONE  # an index into the program's adaptive `unravelings`
     angles: int = NONE  # where `scalars` has the first row of the mixing, if angles are recorded
     hint: int = NONE  # where `scalars` has the mixing that the adaptive unraveling starts from
+    starts_with_identity: int = False  # whether a draw's first outcome changes nothing

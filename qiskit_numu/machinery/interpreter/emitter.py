@@ -178,7 +178,10 @@ class Emitter:
             angles = self.scalars.add(first_row)
         start = NONE if hint is None else self.scalars.add(hint)
         head = code, min(sites), len(sites), direction, len(outcomes), action.bit
-        self.emit(Step(*head, scalars, reals, indices, self._unraveling(adaptive), angles, start))
+        is_idle = not is_pauli and _is_identity(outcomes[0])
+        self.emit(
+            Step(*head, scalars, reals, indices, self._unraveling(adaptive), angles, start, is_idle)
+        )
 
     def _unraveling(self, name: str | None) -> int:
         if name is None or name == "user":
@@ -255,6 +258,11 @@ class Emitter:
             jumps = np.isin(steps[:, 0], (codes.JUMP, codes.JUMP_TABLE))
             targets = steps[:, Step._fields.index("target")]
             targets[jumps] = [self._labels[name] for name in targets[jumps].tolist()]
+
+
+def _is_identity(matrix: np.ndarray) -> bool:
+    """Whether a matrix is a positive multiple of the identity."""
+    return np.array_equal(matrix, abs(matrix[0, 0]) * np.eye(len(matrix)))
 
 
 def step_table(steps: Sequence[Step]) -> np.ndarray:

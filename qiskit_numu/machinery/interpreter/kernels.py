@@ -24,7 +24,6 @@ Measurements and resets of a pure state are drawn in the same way. Two kinds of 
   A dense state has such bounds for fixed operators: b = (1 − γ, 0) for the damping above. The
   unraveling "rare" gets b₀ by making F₀ a multiple of the identity, if the channel allows.
 
-On an MPS, a NO_JUMP step can skip several draws whose likeliest outcome is the identity (`codes`).
 Matrices are row-major, and a set of operators is [operator, row, column].
 """
 
@@ -99,7 +98,8 @@ def _sample_unitary(machine: Machine, step: StepRow) -> int:
         matrix = matrix[outcome << 2 * step.width :]
     _log(machine, step, outcome, machine.reals[step.reals + outcome], matrix)
     if step.code != DRAW_PAULI:
-        structs.apply_matrix(machine, structs.legs_of(step), matrix, machine.mixer.scratch)
+        if outcome > 0 or not step.starts_with_identity:
+            structs.apply_matrix(machine, structs.legs_of(step), matrix, machine.mixer.scratch)
         return kernels.NEXT
     sites = machine.indices[step.indices :]
     letters = sites[(outcome + 1) * step.width :]
@@ -125,7 +125,8 @@ def _sample_by_bounds(machine: Machine, step: StepRow) -> int:
         return kernels.AGAIN
     operator = machine.scalars[step.scalars + outcome * size :]
     _log(machine, step, outcome, bounds[outcome], operator)
-    _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
+    if outcome > 0 or not step.starts_with_identity:
+        _apply_scaled(machine, step, 1.0 / math.sqrt(bounds[outcome]), operator, size)
     return kernels.NEXT
 
 

@@ -297,7 +297,7 @@ class Runner(ABC):
         mixer.count, mixer.answered = len(mixing), 1
         self.machine.meter.work += costs.RETURN_TO_PYTHON
 
-    _ANSWERS: ClassVar = {
+    _ANSWERS: ClassVar[dict[int, Callable[[Any], None]]] = {
         kernels.GROW: _grow,
         kernels.PAUSE: report,
         kernels.CALL_HOST: _call_host,

@@ -24,6 +24,7 @@ from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.results.saves import ENTRY_BYTES, UNLIKELY, SaveEvaluator
 from qiskit_numu.threads.stopping import allow, present_limits
 
+_EIGENVALUE_FLOOR = 4e-15  # smaller eigenvalues, relative to the largest, are rounding error
 _PART = 2**16  # elements of an unfolding that are worked on together
 _TO_OUTCOMES = np.array([[0.5, 0.5], [0.5, -0.5]])  # P(0) and P(1), from the values of I and Z
 
@@ -74,6 +75,32 @@ def _times(gate: Gate | ProductSum, matrices: np.ndarray) -> np.ndarray:
             image = term[k] @ image.reshape(-1, 2, columns << k)
         total += image.reshape(matrices.shape)
     return total
+
+
+def kept_weights(state: np.ndarray, dim: int, threshold: float) -> np.ndarray:
+    """The squared Schmidt values [bond, k], largest first, and 0 where a split would drop them.
+
+    They are the eigenvalues of the smaller side's reduced state. Only the two middle cuts read the
+    state: from there outwards, one site after another is traced out.
+    """
+    sites = (state.size.bit_length() - 1) // (dim // 2)
+    half = sites // 2
+    weights = np.zeros((sites + 1, dim**half))
+    low, high = state.reshape(-1, dim**half), state.reshape(dim ** (sites - half - 1), -1).T
+    for matrix, bonds, axis in (
+        (low, range(half, -1, -1), 0),
+        (high, range(half + 1, sites + 1), 1),
+    ):
+        reduced = matrix.T @ matrix.conj()
+        for bond in bonds:
+            present_limits().check()
+            weights[bond, : len(reduced)] = np.linalg.eigvalsh(reduced)[::-1]
+            if len(reduced) > 1:
+                legs = (len(reduced) // dim, dim) if axis else (dim, len(reduced) // dim)
+                reduced = reduced.reshape(legs * 2).trace(0, axis, axis + 2)
+    weights *= weights > _EIGENVALUE_FLOOR * weights[:, :1]
+    tails = weights[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return np.asarray(weights * (tails > threshold * tails[:, :1]))
 
 
 @dataclass

@@ -122,7 +122,7 @@ def forecast_of(
         states = 1 if is_sampling_free else experiment.trajectories
         recorded = min(settings.entanglement_samples, states)
     setup = costs.TERM * terms + costs.first_touch(layout.nbytes)
-    setup += recorded and recorded * snapshots * _spectra(layout)
+    setup += recorded and recorded * snapshots * spectra_work(layout)
     return Forecast(
         work=work,
         errors=errors,
@@ -193,13 +193,13 @@ def _saving(request: SaveRequest, layout: DenseLayout) -> float:
     work = 3 * (costs.RETURN_TO_PYTHON + terms * costs.TERM)
     work += costs.loop(min(request.value_bytes, 16 << 2 * width))
     if isinstance(request, RecordRequest):
-        work += (10 if request.kind == "spectra" else len(request.regions)) * _spectra(layout)
+        work += (10 if request.kind == "spectra" else len(request.regions)) * spectra_work(layout)
     if layout.is_density:
         return work + costs.first_touch(layout.copy_bytes) / 4
     if request.kind == "density_matrix":
         work += costs.product(2**width, layout.elements >> width, 2**width)
     elif request.kind == "matrix_product_state":
-        work += 10 * _spectra(layout) + 3 * layout.num_sites * costs.RETURN_TO_PYTHON
+        work += 10 * spectra_work(layout) + 3 * layout.num_sites * costs.RETURN_TO_PYTHON
     return work + (4 + 3 * terms) * costs.loop(layout.elements)
 
 
@@ -207,10 +207,10 @@ def _in_numpy(layout: DenseLayout, passes: int) -> float:
     return passes * (costs.RETURN_TO_PYTHON + 4 * costs.loop(layout.elements))
 
 
-def _spectra(layout: DenseLayout) -> float:
+def spectra_work(layout: DenseLayout) -> float:
     """The work of finding the entanglement of all bonds."""
     sites, dim = layout.num_sites, layout.dim
     sizes = [dim ** min(bond, sites - bond) for bond in range(sites + 1)]
     grams = sum(costs.product(k, dim**sites / k, k / 2) for k in sizes[sites // 2 :][:2])
     work = grams + sum(map(costs.spectrum, sizes))
-    return work / (3 if layout.is_density else 1) + 2 * costs.loop(dim**sites)
+    return work / (3 if layout.is_density else 1) + 2 * costs.loop(dim**sites) + (sites + 6) * 1e4

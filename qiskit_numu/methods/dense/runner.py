@@ -10,19 +10,20 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from qiskit_numu.frontend.operations import Noise
-from qiskit_numu.jit.kernels import Entry, entry
+from qiskit_numu.jit.kernels import RECORD_ENTANGLEMENT, Entry, entry
 from qiskit_numu.linalg import matrix_products
 from qiskit_numu.linalg.qubits import to_paulis
-from qiskit_numu.linalg.workspace import Workspace, aligned
+from qiskit_numu.linalg.workspace import aligned
 from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.machinery.interpreter.structs import Machine
 from qiskit_numu.methods.dense import arrays
+from qiskit_numu.methods.dense.forecast import spectra_work
 from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.passes import (
     apply_tiles,
@@ -34,8 +35,6 @@ from qiskit_numu.methods.dense.kernels.passes import (
 from qiskit_numu.methods.dense.kernels.snapshots import (
     DenseObserver,
     DenseTermRow,
-    Spectra,
-    take_spectrum,
 )
 from qiskit_numu.methods.dense.kernels.state import Dense, MaskedPauliRow, Pending, Share
 from qiskit_numu.methods.dense.kernels.steps import DenseMachine, interpret_dense
@@ -43,6 +42,7 @@ from qiskit_numu.methods.dense.layout import UNTILED_BITS
 from qiskit_numu.methods.dense.pauli_strings import spread
 from qiskit_numu.results.saves import Value
 from qiskit_numu.threads.pool import submit
+from qiskit_numu.unravelings.quantities import entanglement_fields
 
 _MOST_AT_ONCE = 1e6  # nanoseconds of counted work that a thread takes at a time
 _THREADED_WORK = 6e5  # a pass of more work repays the start of threads
@@ -100,16 +100,12 @@ def _passes(program: Any) -> dict[int, Entry]:
     return passes
 
 
-def _spectrum(program: Any) -> Entry:
-    return entry(take_spectrum, *(kind.numba_type(program.scalar) for kind in (Dense, Spectra)))
-
-
 class DenseRunner(Runner):
     """Holds a state vector or a density operator."""
 
     machine_class = DenseMachine
     interpreter = staticmethod(interpret_dense)
-    parts = (apply_tiles, multiply_tiles, overlap_tiles, weigh_tiles, string_tiles, take_spectrum)
+    parts = (apply_tiles, multiply_tiles, overlap_tiles, weigh_tiles, string_tiles)
     program: Any  # a `DenseProgram`
     _error: BaseException | None = None
 
@@ -117,8 +113,6 @@ class DenseRunner(Runner):
     def load_kernels(cls, program: Any) -> tuple[Callable[..., int], np.ndarray]:
         loaded = super().load_kernels(program)
         _passes(program)
-        if program.recorded:
-            _spectrum(program)
         return loaded
 
     def assemble(self, parts: dict[str, Any]) -> Machine:
@@ -133,8 +127,6 @@ class DenseRunner(Runner):
             coefficients=terms.strings.coefficients,
             num_terms=len(terms.table),
         )
-        if parts["results"].recorded:
-            observer.spectra, observer.entry = self._make_spectra(parts), _spectrum(program).address
         return DenseMachine(
             dense=self._dense,
             observer=observer,
@@ -194,13 +186,6 @@ class DenseRunner(Runner):
             offsets=np.empty(rows, np.int64),
         )
 
-    def _make_spectra(self, parts: dict[str, Any]) -> Spectra:
-        layout, threshold = self.program.layout, self.program.settings.truncation_threshold
-        threshold = max(threshold, _SINGLE_NOISE * layout.is_single)
-        space = Workspace(threshold=threshold, meter=parts["meter"])
-        space.resize(layout.elements, self.program.scalar)
-        return Spectra(space=space, readings=parts["readings"], totals=parts["totals"])
-
     def _serve(self) -> None:
         """Called by the kernels for a long pass, or when a report is due. It must not raise."""
         try:
@@ -218,6 +203,23 @@ class DenseRunner(Runner):
         reason = super().resume()
         self.raise_if_stopped()
         return reason
+
+    def _record_entanglement(self) -> None:
+        """Finish a snapshot with the `ENTANGLEMENT_FIELDS` of every bond."""
+        machine, layout, settings = self.machine, self.program.layout, self.program.settings
+        threshold = max(settings.truncation_threshold, _SINGLE_NOISE * layout.is_single)
+        weights = arrays.kept_weights(self._export(), layout.dim, threshold)
+        fields = entanglement_fields(weights, settings.schmidt_tolerance)
+        machine.readings.entanglement[machine.steps[machine.histories.groups.position].target] = (
+            fields
+        )
+        machine.totals.max_bond_dimension = max(
+            machine.totals.max_bond_dimension, int(fields[:, 3].max())
+        )
+        machine.histories.groups.position += 1
+        machine.meter.work += spectra_work(layout)
+
+    _ANSWERS: ClassVar = Runner._ANSWERS | {RECORD_ENTANGLEMENT: _record_entanglement}
 
     def raise_if_stopped(self) -> None:
         """Raise what ended a callback. Only Ctrl-C can strike before `_serve` can catch it."""

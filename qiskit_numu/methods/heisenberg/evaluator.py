@@ -22,7 +22,7 @@ from qiskit_numu.methods.heisenberg.kernels.evolution import ApplicationRow, Evo
 from qiskit_numu.methods.heisenberg.kernels.network import Leg, Network, NetworkNode, Note, Tape
 from qiskit_numu.methods.heisenberg.terms import InitialOperator, initial_operator, widest_crossing
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
-from qiskit_numu.unravelings.quantities import effective_schmidt_rank
+from qiskit_numu.unravelings.quantities import entanglement_fields
 
 _REPORT_WORK = 4e7  # between two reports
 _LEAST = 2**10  # the fewest numbers in each buffer
@@ -256,15 +256,9 @@ def record_of(
         losses[snapshot] = 1.0 - attempt.fidelity_estimate * (_norm(kept) / _norm(terms)) ** 2
         for bond, values in enumerate(spectra):
             if len(values) > 1:
-                record[snapshot, bond] = _fields(values**2, settings.schmidt_tolerance)
+                record[snapshot, bond] = entanglement_fields(values**2, settings.schmidt_tolerance)
     return record, losses
 
 
 def _norm(terms: Observable) -> float:
     return math.hypot(*(term.coefficient for term in terms))
-
-
-def _fields(weights: np.ndarray, tolerance: float) -> tuple[float, ...]:
-    weights = weights[weights > 0] / weights.sum()
-    entropy, renyi2 = -weights @ np.log2(weights), -math.log2(weights @ weights)
-    return entropy, renyi2, effective_schmidt_rank(weights, tolerance), len(weights)

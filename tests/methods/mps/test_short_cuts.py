@@ -14,7 +14,7 @@ from qiskit_numu.frontend.operations import Gate
 from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Monitor
-from qiskit_numu.machinery.interpreter import codes
+from qiskit_numu.machinery.interpreter import codes, emitter
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.convert import sized_channels
 from qiskit_numu.noise.operators import kraus_operators
@@ -90,19 +90,22 @@ def test_auto_takes_rare_under_a_devices_noise_and_a_named_unraveling_stays(samp
     )
 
 
-def test_no_jump_shortcuts_change_no_shot_and_neither_do_the_workers():
-    circuit = device_like().measure_all(inplace=False)
-    assert codes.NO_JUMP in compiled(circuit).steps[:, 0]
+def test_skipping_identities_changes_no_shot_and_neither_do_the_workers(monkeypatch):
+    circuit, column = (
+        device_like().measure_all(inplace=False),
+        codes.Step._fields.index("starts_with_identity"),
+    )
+    assert compiled(circuit).steps[:, column].any()
 
     def shots(**options):
         job = NumuBackend().run(circuit, shots=3000, memory=True, seed_simulator=1, **options)
         return job.result().get_memory()
 
-    with_shortcuts = shots(max_workers=1)
-    assert shots(max_workers=3) == with_shortcuts
-    every_step = {"unraveling": "rare", "record_angles": True}  # a record needs every draw
-    assert codes.NO_JUMP not in compiled(circuit, **every_step).steps[:, 0]
-    assert shots(**every_step) == with_shortcuts
+    skipping = shots(max_workers=1)
+    assert shots(max_workers=3) == skipping
+    monkeypatch.setattr(emitter, "_is_identity", lambda matrix: False)
+    assert not compiled(circuit).steps[:, column].any()
+    assert shots() == skipping
 
 
 def full_ansatz(width, reps=2, channel=None):

@@ -57,7 +57,7 @@ def find_values(bindings: BindingBatch) -> int:
         _start(bindings.dense)
         for k in range(bindings.num_gates):
             _apply(bindings, k)
-        take_snapshot(bindings.dense, bindings.observer, 0, False)
+        take_snapshot(bindings.dense, bindings.observer, 0)
         size = readings.num_observables
         copy(bindings.values[binding * size :], readings.values, size)
     return 0
@@ -68,7 +68,7 @@ def find_gradient(bindings: BindingBatch) -> int:
     dense, evaluation = bindings.dense, bindings.evaluation
     evaluate(evaluation, bindings.angles)
     _advance(bindings, bindings.num_gates)
-    take_snapshot(dense, bindings.observer, 0, False)
+    take_snapshot(dense, bindings.observer, 0)
     bindings.values[0] = bindings.observer.readings.values[0]
     _clear(bindings.backward, -1)
     _load_observable(bindings.backward, bindings)

@@ -1,103 +1,21 @@
-"""Reading a dense state: expectation values, reduced states and entanglement.
+"""Reading a dense state: expectation values and reduced states.
 
 On a pure state, an observable's terms and the elements of a reduced state are expectation values of
 masked Pauli strings, many of which one pass finds. A density operator holds its tr(Pρ) directly.
-
-The squared Schmidt values of a cut are the eigenvalues of M M†, where M is the state as a matrix
-[smaller side, larger side]. Only the two middle cuts read the state. From there outwards, one site
-after another is traced out of M M†. Bond b has the sites 0 to b − 1 on its low side.
 """
 
 import math
 
 from qiskit_numu.jit import structs
-from qiskit_numu.jit.kernels import NEXT, NO_CONVERGENCE, by_scalar, inlined, kernel
+from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
 from qiskit_numu.jit.structs import Complexes, Floats, Ints, Struct
-from qiskit_numu.linalg.hermitian import diagonalise
-from qiskit_numu.linalg.matrices import Matrix, gram, scale
-from qiskit_numu.linalg.workspace import Workspace, loop_cost, product_cost
+from qiskit_numu.linalg.matrices import scale
+from qiskit_numu.linalg.workspace import loop_cost
 from qiskit_numu.machinery.interpreter.codes import NONE
-from qiskit_numu.machinery.interpreter.structs import Readings, RunningTotals, record_spectrum
+from qiskit_numu.machinery.interpreter.structs import Readings
 from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.state import Dense, MaskedPauliRow
-
-_EIGENVALUE_FLOOR = 4e-15  # smaller eigenvalues, relative to the largest, are rounding error
-
-
-class Spectra(Struct):
-    """The bond whose spectrum comes next. `space.isometry` keeps M M† of the one before."""
-
-    space: Workspace
-    readings: Readings
-    totals: RunningTotals
-    snapshot: int
-    bond: int
-
-
-def take_spectrum(dense: Dense, spectra: Spectra) -> int:
-    """Record one bond. The caller goes from the middle bond down to 0, and then up the rest."""
-    space, bond, half, dim = spectra.space, spectra.bond, dense.num_sites // 2, state.dim_of(dense)
-    is_low = bond <= half
-    size = 1 << (bond if is_low else dense.num_sites - bond) * (dim // 2)
-    reduced, weights = structs.take(space.factor, size * size), structs.take(space.weights, size)
-    if half <= bond <= half + 1:
-        _reduce(Matrix(reduced, size, size), dense, space, is_low)
-    else:
-        _trace_out(Matrix(reduced, size, size), space, dim, is_low)
-    structs.copy(structs.take(space.isometry, size * size), reduced, size * size)
-    weights[0] = 1.0
-    if size > 1 and not diagonalise(space, reduced, size, False):
-        return NO_CONVERGENCE
-    rank = _rank(space, size)
-    record_spectrum(spectra.readings, spectra.snapshot, bond, weights, rank)
-    spectra.totals.max_bond_dimension = max(spectra.totals.max_bond_dimension, rank)
-    return NEXT
-
-
-@kernel
-def _reduce(out: Matrix, dense: Dense, space: Workspace, is_low: bool) -> None:
-    """Write M M†, where the rows of M run over the low sites if `is_low`, or else the high ones."""
-    size = out.rows
-    columns = (1 << dense.num_sites * (state.dim_of(dense) // 2)) // size
-    elements = structs.take(space.operand, size * columns)
-    down, across = (1, size) if is_low else (columns, 1)
-    for first in range(0, columns, 8):  # in panels, so that what is read stays in the cache
-        for row in range(size):
-            for k in range(first, min(first + 8, columns)):
-                elements[row * columns + k] = state.element(dense, row * down + k * across)
-    gram(out.data, Matrix(elements, size, columns), structs.take(space.basis, size * columns))
-    space.meter.work += product_cost(size, columns, size / 2)
-
-
-@kernel
-def _trace_out(out: Matrix, space: Workspace, dim: int, is_low: bool) -> None:
-    """Trace out the site next to the cut."""
-    size = out.rows
-    kept, traced = (1, size) if is_low else (dim, 1)
-    length = size * dim
-    before = structs.take(space.isometry, length * length)
-    for row in range(size):
-        for column in range(size):
-            entries = before[(row * length + column) * kept :]
-            total = entries[0]
-            for k in range(1, dim):
-                total += entries[k * traced * (length + 1)]
-            out.data[row * size + column] = total
-
-
-@kernel
-def _rank(space: Workspace, size: int) -> int:
-    """How many values a split would keep at the threshold."""
-    weights, allowed = structs.take(space.weights, size), 0.0
-    while size > 1 and weights[size - 1] < _EIGENVALUE_FLOOR * weights[0]:
-        size -= 1
-    for k in range(size):
-        allowed += space.threshold * weights[k]
-    while size > 1 and weights[size - 1] <= allowed:
-        size -= 1
-        allowed -= weights[size]
-    return size
 
 
 class DenseTermRow(Struct):
@@ -116,26 +34,17 @@ class DenseObserver(Struct):
     strings: MaskedPauliRow
     coefficients: Complexes
     num_terms: int
-    spectra: Spectra  # only if some trajectories are recorded
-    entry: int  # the address of `take_spectrum`
 
 
 @kernel
-def take_snapshot(dense: Dense, observer: DenseObserver, snapshot: int, with_spectra: bool) -> int:
-    """Fill in one row of the readings."""
-    readings, status, half = observer.readings, NEXT, dense.num_sites // 2
+def take_snapshot(dense: Dense, observer: DenseObserver, snapshot: int) -> None:
+    """Fill in one row of the readings' values."""
+    readings = observer.readings
     values = readings.values[snapshot * readings.num_observables :]
     for k in range(readings.num_observables):
         values[k] = 0.0
     state.flush(dense)
-    for k in range((dense.num_sites + 1) * with_spectra):
-        state.report_if_due(dense)
-        if status == NEXT and not dense.is_stopped:
-            observer.spectra.snapshot = snapshot
-            observer.spectra.bond = half - k if k <= half else k
-            status = structs.call_entry(observer.entry, dense, observer.spectra)
     readings.trace = _add_terms(dense, observer, values)
-    return status
 
 
 @kernel

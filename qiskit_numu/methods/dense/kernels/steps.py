@@ -5,7 +5,7 @@ On a pure state that sum is stored only for each *bucket* of consecutive amplitu
 outcome is then located within its bucket.
 """
 
-from qiskit_numu.jit.kernels import NEXT, PAUSE, by_scalar, inlined, kernel
+from qiskit_numu.jit.kernels import NEXT, PAUSE, RECORD_ENTANGLEMENT, by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
 from qiskit_numu.jit.structs import (
     Buffer,
@@ -151,7 +151,8 @@ def interpret_dense(machine: DenseMachine) -> int:
 def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
     dense = machine.dense
     if step.code == codes.SNAPSHOT:
-        return take_snapshot(dense, machine.observer, step.target, structs.is_recorded(machine))
+        take_snapshot(dense, machine.observer, step.target)
+        return RECORD_ENTANGLEMENT if structs.is_recorded(machine) else NEXT
     if step.code == codes.SAMPLE:
         return sample(dense, machine.shots)
     state.flush(dense)

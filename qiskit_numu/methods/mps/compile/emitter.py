@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_numu.frontend.operations import Bindable
 from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import Step
@@ -18,10 +17,6 @@ class MpsEmitter(Emitter):
 
     def __init__(self, representation: Representation, settings: Settings) -> None:
         super().__init__(representation, settings)
-        lists_all_draws = settings.logs_draws and representation.unraveling != "naive"
-        self.takes_shortcuts = representation.dim == 2 and not (
-            settings.record_angles or lists_all_draws
-        )
         self._identities: dict[int, int] = {}
         self._unsettled: int | None = None  # the step of a `settle` whose site may yet change
 
@@ -50,16 +45,6 @@ class MpsEmitter(Emitter):
                 self.emit(Step(codes.MPO, site, 1, direction, rank, after, offset))
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
-
-    def no_jump(
-        self, product: Bindable, chances: np.ndarray, sites: Sequence[int], size: int
-    ) -> None:
-        """Apply `product` in place of the next `size` steps, if none of their channels jumps."""
-        direction = self._oriented(product, sites)[1]
-        if not self._repeat((codes.NO_JUMP, id(product), direction), min(sites)):
-            pools = self.scalars.add(product, 4 ** len(sites)), self.reals.add(chances)
-            head = codes.NO_JUMP, min(sites), len(sites), direction
-            self.emit(Step(*head, len(chances), size, *pools))
 
     def resize(self, code: int, site: int) -> None:
         """Add or drop a site: `code` is ADD_SITE or DROP_SITE."""

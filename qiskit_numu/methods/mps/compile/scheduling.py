@@ -19,7 +19,6 @@ from qiskit_numu.machinery.interpreter.representations import Action, Draw, Map,
 from qiskit_numu.machinery.tensors.mpo import MpoBuilder, can_be_mpo
 from qiskit_numu.methods.mps.compile.emitter import MpsEmitter
 from qiskit_numu.methods.mps.compile.layout import MpsLayout
-from qiskit_numu.methods.mps.compile.no_jump import NoJumpShortcuts
 from qiskit_numu.threads.stopping import stoppable
 
 _NEXT_PARTNERS = 3  # how many of a qubit's next gates decide which qubit of a pair travels
@@ -42,7 +41,6 @@ class Scheduler:
     def __init__(self, emitter: MpsEmitter, layout: MpsLayout, policy: GatePolicy) -> None:
         self.emitter, self.layout, self._policy = emitter, layout, policy
         self._mpos = MpoBuilder(emitter.representation)
-        self._shortcuts = NoJumpShortcuts(emitter.representation)
         self._low, self._high = 0, 1  # the block is the sites in range(low, high)
         self._direction = 1  # of the sweep: +1 to the right, −1 to the left
         self._is_known = True  # whether the block is certain to be there
@@ -134,25 +132,19 @@ class Scheduler:
             return
         self._gather(qubits)
         row = sorted(qubits, key=self.layout.site.__getitem__)
-        is_open = False
-        for can_skip, group in itertools.groupby(fused.actions, self._can_skip):
-            run = list(group)
-            if not is_open and len(row) > 1:
+        if is_open := len(row) > 1:
+            self.focus(self.layout.site[row[0]], len(row))
+        for action in fused.actions:
+            # An MPDO is measured with the block on one site.
+            is_measured = self.emitter.representation.dim == 4 and type(action) is Draw
+            if type(action) is Wide or is_measured or len(row) == 1:
+                self._emit_apart(action)
+                is_open = False
+                continue
+            if not is_open and not is_loose(action):
                 self.focus(self.layout.site[row[0]], len(row))
                 is_open = True
-            if can_skip and self._emit_with_shortcut(run, qubits):
-                continue
-            for action in run:
-                # An MPDO is measured with the block on one site.
-                is_measured = self.emitter.representation.dim == 4 and type(action) is Draw
-                if type(action) is Wide or is_measured or len(row) == 1:
-                    self._emit_apart(action)
-                    is_open = False
-                    continue
-                if not is_open and not is_loose(action):
-                    self.focus(self.layout.site[row[0]], len(row))
-                    is_open = True
-                self._emit_action(action)
+            self._emit_action(action)
         bits = sum(map(self._bits_of, fused.links))
         for k in range(1, len(row)):
             self.layout.entangle(row[k - 1], row[k], bits)
@@ -162,21 +154,6 @@ class Scheduler:
         if type(link) is Map:
             return self._mpos.rank_bits(link, self._policy.has_distant_gates)
         return 0.0 if type(link) is Wide else len(link.qubits)
-
-    def _can_skip(self, action: Action) -> bool:
-        return self.emitter.takes_shortcuts and self._shortcuts.can_skip(action)
-
-    def _emit_with_shortcut(self, run: list[Action], qubits: tuple[int, ...]) -> bool:
-        """Emit a run after a no-jump shortcut and return True, or do nothing if that is no gain."""
-        if (shortcut := self._shortcuts.of(run, qubits)) is None:
-            return False
-        sites = [*map(self.layout.site.__getitem__, qubits)]
-        if len(sites) == 1 and not all(map(is_loose, run)):
-            self.focus(sites[0], 1)
-        self.emitter.no_jump(*shortcut, sites, len(run))
-        for action in run:
-            self._emit_action(action)
-        return True
 
     def _needs_one_block(self, fused: FusedGate) -> bool:
         """Whether to open one block over all the qubits, and split it once."""

@@ -35,7 +35,6 @@ from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, sample
 from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, take_snapshot
 from qiskit_numu.unravelings.histories import (
     copy_part,
-    draw_no_jump,
     pack_state,
     state_bytes,
     unpack_state,
@@ -62,8 +61,6 @@ def _run_own_step(machine: MpsMachine, step: StepRow) -> int:
     mps = machine.mps
     if step.code == codes.FOCUS:
         return focus(mps, step.site, step.site + step.width, TRUNCATED if step.count else WHOLE)
-    if step.code == codes.NO_JUMP:
-        return _no_jump_shortcut(machine, step)
     if step.code == codes.MPO:
         rows, columns = mps.dim * step.target, mps.dim * step.count
         tensor = Matrix(machine.scalars[step.scalars :], rows, columns)
@@ -76,19 +73,6 @@ def _run_own_step(machine: MpsMachine, step: StepRow) -> int:
         return take_snapshot(machine.observer, step.target, structs.is_recorded(machine))
     status = _prepare_sampling(machine.sampler)
     return sample(machine.sampler, step.count) if status == NEXT else status
-
-
-@kernel
-def _no_jump_shortcut(machine: MpsMachine, step: StepRow) -> int:
-    """If no channel in the next steps would jump, apply their gates as one and skip them."""
-    has_no_jump = draw_no_jump(machine.histories, machine, machine.reals[step.reals :], step.count)
-    if has_no_jump < 0:
-        return -has_no_jump
-    if has_no_jump:
-        product = machine.scalars[step.scalars :]
-        apply(machine.mps, structs.legs_of(step), product, machine.mixer.scratch)
-        machine.histories.groups.position += step.target
-    return NEXT
 
 
 @kernel
