@@ -39,6 +39,7 @@ _TABLEAU_KINDS, _PROCESS_KINDS = ("stabilizer", "clifford"), ("unitary", "supero
 _WHOLE_KINDS = (*_PURE_KINDS, *_TABLEAU_KINDS, *_PROCESS_KINDS, "amplitudes_squared")
 _SETS = ("set_matrix_product_state", "set_statevector", "set_density_matrix", "set_stabilizer")
 _OTHER_SETS = ("set_superop", "set_unitary")
+INSTRUCTIONS = (*_KINDS, *_SETS, *_OTHER_SETS)  # the last are known only to be refused briefly
 # By mode, the memory that a save takes, in sizes of one value: the value, a transposed copy, and
 # for a running sum the integers of `results.sums`.
 _WORKING_COPIES = {"single": 3, "list": 3, "average": 10, "accum": 10}

@@ -4,7 +4,7 @@
 - `without_inverse_pairs` cancels gates against their inverses.
 - `with_short_runs` rebuilds long *runs* of CX gates. A run is a linear map on bits, which Gaussian
   elimination may make from far fewer gates: the n(n − 1)/2 gates of Qiskit's `entanglement="full"`
-  become n − 1 between neighbours. A Pauli error inside a run equals a Pauli string after it.
+  become n − 1 between neighbours.
 """
 
 from collections import Counter, defaultdict
@@ -14,7 +14,6 @@ import numpy as np
 
 from qiskit_numu.frontend import operations as ops
 from qiskit_numu.linalg.qubits import CX, NEGLIGIBLE
-from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.threads.stopping import stoppable
 
@@ -132,11 +131,8 @@ def _undoes(later: ops.Gate, earlier: ops.Operation) -> bool:
     return bool(abs(first.conj().T - second).max() <= NEGLIGIBLE)
 
 
-def with_short_runs(circuit: ops.LoweredCircuit, moves_errors: bool = False) -> ops.LoweredCircuit:
-    """Rebuild each run that needs at most half its gates. If none does, return `circuit` itself.
-
-    With `moves_errors`, a run may contain Pauli errors, which are moved to its end.
-    """
+def with_short_runs(circuit: ops.LoweredCircuit) -> ops.LoweredCircuit:
+    """Rebuild each run that needs at most half its gates. If none does, return `circuit` itself."""
     gates = [op for op in circuit.body if type(op) is ops.Gate and len(op.qubits) == 2]
     if len({gate.qubits for gate in gates}) <= _MIN_RUN_LENGTH:
         return circuit
@@ -146,21 +142,20 @@ def with_short_runs(circuit: ops.LoweredCircuit, moves_errors: bool = False) -> 
     if len(pairs) <= 2 * len({qubit for pair in pairs for qubit in pair}):
         return circuit
     body, is_changed = [], False
-    for number, stage in _stages(circuit.body, cx, moves_errors):
+    for number, stage in _stages(circuit.body, cx):
         shorter = _shortened(stage) if number % 2 and len(stage) >= _MIN_RUN_LENGTH else None
         body += stage if shorter is None else shorter
         is_changed |= shorter is not None
     return replace(circuit, body=body) if is_changed else circuit
 
 
-def _stages(body: list, cx: set[int], moves_errors: bool) -> list[tuple[int, list]]:
+def _stages(body: list, cx: set[int]) -> list[tuple[int, list]]:
     """Put each operation in the earliest stage that it can have. The odd stages are the runs."""
     stages, latest, floor = defaultdict[int, list](list), dict[int, int](), 0
     for operation in stoppable(body):
         if isinstance(operation, ops.Gate | ops.Noise | ops.ProductSum):
             stage = max((latest.get(qubit, floor) for qubit in operation.qubits), default=floor)
-            if not (moves_errors and isinstance(operation[1], PauliMixture)):
-                stage += (stage + (id(operation[1]) in cx)) % 2
+            stage += (stage + (id(operation[1]) in cx)) % 2
             latest.update(dict.fromkeys(operation.qubits, stage))
         else:  # nothing passes a measurement, a jump or the end of a layer
             stage = floor = (max(latest.values(), default=floor) + 1) // 2 * 2
@@ -172,12 +167,11 @@ def _stages(body: list, cx: set[int], moves_errors: bool) -> list[tuple[int, lis
 def _shortened(run: list) -> list | None:
     qubits = sorted({qubit for operation in run for qubit in operation.qubits})
     index = {qubit: k for k, qubit in enumerate(qubits)}
-    pairs = [tuple(map(index.__getitem__, op.qubits)) for op in run if type(op) is ops.Gate]
+    pairs = [tuple(map(index.__getitem__, op.qubits)) for op in run]
     shortest = min(_undoing(pairs, len(qubits))[::-1], _undoing(pairs[::-1], len(qubits)), key=len)
     if 2 * len(shortest) > len(pairs):
         return None
-    gates = [ops.Gate((qubits[control], qubits[target]), CX) for control, target in shortest]
-    return gates + (_errors_after(run, index) if len(pairs) < len(run) else [])
+    return [ops.Gate((qubits[control], qubits[target]), CX) for control, target in shortest]
 
 
 def _undoing(pairs: Pairs, width: int) -> Pairs:
@@ -201,24 +195,3 @@ def _undoing(pairs: Pairs, width: int) -> Pairs:
     for column in stoppable(reversed(range(width))):
         clear(column, range(column))
     return gates
-
-
-def _errors_after(run: list, index: dict[int, int]) -> list[ops.Noise]:
-    """A run's errors, moved to its end. Pauli p on qubit q becomes the string images[q, p]."""
-    qubits = np.array([*index])
-    images = np.eye(len(index), dtype=np.uint8)[:, None] * np.arange(4, dtype=np.uint8)[:, None]
-    errors = []
-    for operation in stoppable(reversed(run)):
-        own = [images[index[qubit]] for qubit in operation.qubits]
-        if type(operation) is ops.Gate:  # a product of Paulis has the XOR of their letters
-            control, target = own
-            control[1:3] ^= target[1]
-            target[2:] ^= control[3]
-            continue
-        letters = np.zeros((len(operation.channel.paulis), len(index)), np.uint8)
-        for image, paulis in zip(own, operation.channel.paulis.T, strict=True):
-            letters ^= image[paulis]
-        used = letters.any(axis=0)
-        mixture = PauliMixture(operation.channel.probabilities, letters[:, used])
-        errors.append(ops.Noise(tuple(qubits[used].tolist()), mixture))
-    return errors[::-1]

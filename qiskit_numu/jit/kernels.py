@@ -37,7 +37,7 @@ DONE = 6  # the program has ended
 NO_CONVERGENCE = 7  # a matrix decomposition failed
 ENDLESS = 8  # a loop of the circuit has repeated too often
 NO_TRACE = 9  # truncation has left an MPDO without a trace
-RECORD_ENTANGLEMENT = 10  # Python finds the entanglement of a dense state
+RECORD_ENTANGLEMENT = 10  # Python finishes a snapshot, with the entanglement of every bond
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 # The settings of Numba that change the code which it makes.

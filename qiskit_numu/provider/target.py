@@ -15,34 +15,13 @@ from qiskit.circuit.controlflow import get_control_flow_name_mapping
 from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, Target
 
+from qiskit_numu.frontend import saves
 from qiskit_numu.noise.placement import basis_gates, noisy_gate_names
 
 _DEFAULT_BASIS = frozenset({"id", "rz", "sx", "cx"})
 _NOT_GATES = frozenset({"measure", "reset", "delay"})
 _DIRECTIVES = frozenset({"barrier", "store"})
-_SIMULATOR_INSTRUCTIONS = (
-    "kraus",
-    "quantum_channel",
-    "roerror",
-    "save_amplitudes",
-    "save_amplitudes_sq",
-    "save_clifford",
-    "save_density_matrix",
-    "save_expval",
-    "save_expval_var",
-    "save_matrix_product_state",
-    "save_probabilities",
-    "save_probabilities_dict",
-    "save_stabilizer",
-    "save_state",
-    "save_statevector",
-    "save_superop",
-    "save_unitary",
-    "set_density_matrix",
-    "set_matrix_product_state",
-    "set_stabilizer",
-    "set_statevector",
-)
+_SIMULATOR_INSTRUCTIONS = ("kraus", "quantum_channel", "roerror", *saves.INSTRUCTIONS)
 
 # Gates of any width that run far quicker than what the transpiler would make of them.
 WIDE_GATES = frozenset(

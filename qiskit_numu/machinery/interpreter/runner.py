@@ -9,7 +9,7 @@ import functools
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -36,6 +36,7 @@ from qiskit_numu.threads.stopping import Limits, within
 from qiskit_numu.unravelings.interface import Unraveling, checked_mixing
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer
 from qiskit_numu.unravelings.numu import mix_numu
+from qiskit_numu.unravelings.quantities import entanglement_fields
 from qiskit_numu.unravelings.wootters import mix_wootters
 
 _REPORT_WORK = 4e7  # nanoseconds of counted work between reports
@@ -272,6 +273,18 @@ class Runner(ABC):
         self.machine.meter.work += costs.RETURN_TO_PYTHON
         group.position += 1
 
+    @abstractmethod
+    def schmidt_weights(self) -> Iterable[np.ndarray]:
+        """The squared Schmidt values of every bond and of the two ends, largest first."""
+
+    def _record_entanglement(self) -> None:
+        machine, tolerance = self.machine, self.program.settings.schmidt_tolerance
+        group, totals = machine.histories.groups, machine.totals
+        fields = np.array([entanglement_fields(each, tolerance) for each in self.schmidt_weights()])
+        machine.readings.entanglement[machine.steps[group.position].target] = fields
+        totals.max_bond_dimension = max(totals.max_bond_dimension, int(fields[:, 3].max()))
+        group.position += 1
+
     def _visit(self) -> Visit:
         histories, group = self.machine.histories, self.machine.histories.groups
         clbits = np.packbits(histories.bits[0, : self.program.num_clbits], bitorder="little")
@@ -302,6 +315,7 @@ class Runner(ABC):
         kernels.PAUSE: report,
         kernels.CALL_HOST: _call_host,
         kernels.ASK_USER: _ask_user,
+        kernels.RECORD_ENTANGLEMENT: _record_entanglement,
     }
 
     def tally(self) -> Tally:

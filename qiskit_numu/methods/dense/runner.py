@@ -7,15 +7,15 @@ its tiles among threads, and reports progress between them.
 import ctypes
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import wait
 from queue import Empty, SimpleQueue
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from qiskit_numu.frontend.operations import Noise
-from qiskit_numu.jit.kernels import RECORD_ENTANGLEMENT, Entry, entry
+from qiskit_numu.jit.kernels import Entry, entry
 from qiskit_numu.linalg import matrix_products
 from qiskit_numu.linalg.qubits import to_paulis
 from qiskit_numu.linalg.workspace import aligned
@@ -42,7 +42,6 @@ from qiskit_numu.methods.dense.layout import UNTILED_BITS
 from qiskit_numu.methods.dense.pauli_strings import spread
 from qiskit_numu.results.saves import Value
 from qiskit_numu.threads.pool import submit
-from qiskit_numu.unravelings.quantities import entanglement_fields
 
 _MOST_AT_ONCE = 1e6  # nanoseconds of counted work that a thread takes at a time
 _THREADED_WORK = 6e5  # a pass of more work repays the start of threads
@@ -204,22 +203,11 @@ class DenseRunner(Runner):
         self.raise_if_stopped()
         return reason
 
-    def _record_entanglement(self) -> None:
-        """Finish a snapshot with the `ENTANGLEMENT_FIELDS` of every bond."""
-        machine, layout, settings = self.machine, self.program.layout, self.program.settings
-        threshold = max(settings.truncation_threshold, _SINGLE_NOISE * layout.is_single)
-        weights = arrays.kept_weights(self._export(), layout.dim, threshold)
-        fields = entanglement_fields(weights, settings.schmidt_tolerance)
-        machine.readings.entanglement[machine.steps[machine.histories.groups.position].target] = (
-            fields
-        )
-        machine.totals.max_bond_dimension = max(
-            machine.totals.max_bond_dimension, int(fields[:, 3].max())
-        )
-        machine.histories.groups.position += 1
-        machine.meter.work += spectra_work(layout)
-
-    _ANSWERS: ClassVar = Runner._ANSWERS | {RECORD_ENTANGLEMENT: _record_entanglement}
+    def schmidt_weights(self) -> Iterable[np.ndarray]:
+        layout, threshold = self.program.layout, self.program.settings.truncation_threshold
+        threshold = max(threshold, _SINGLE_NOISE * layout.is_single)
+        self.machine.meter.work += spectra_work(layout)
+        return arrays.kept_weights(self._export(), layout.dim, threshold)
 
     def raise_if_stopped(self) -> None:
         """Raise what ended a callback. Only Ctrl-C can strike before `_serve` can catch it."""

@@ -16,7 +16,6 @@ import numpy as np
 from qiskit_numu.frontend.bindings import bind_circuit
 from qiskit_numu.frontend.measurements import touched
 from qiskit_numu.frontend.operations import Gate, LoweredCircuit, Noise
-from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.linalg import costs
 from qiskit_numu.machinery.errors import ErrorModel, allowed_errors
 from qiskit_numu.machinery.experiment import Experiment
@@ -40,7 +39,7 @@ from qiskit_numu.noise.forms import PauliMixture
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.saves import mixed_state_warnings, refusal_of_saves
 from qiskit_numu.results.tally import Batch, Tally
-from qiskit_numu.unravelings.interface import NEED_AN_MPS, RARE, Unraveling
+from qiskit_numu.unravelings.interface import NEED_AN_MPS, Unraveling
 from qiskit_numu.unravelings.unravel import name_of
 
 _LOWEST_FIDELITY = 0.99  # of a state that a save or a record looks at; a lower one draws a warning
@@ -91,7 +90,6 @@ class MpsMethod(Method):
     def __init__(self, name: str, is_density: bool) -> None:
         self.name, self._is_density = name, is_density
         self._templates = weakref.WeakKeyDictionary[LoweredCircuit, dict[Any, MpsTemplate]]()
-        self._shortened = weakref.WeakKeyDictionary[LoweredCircuit, LoweredCircuit | None]()
         self.site_size = 4 if is_density else 2
         self.prices, self.bounds_truncation = PRICES[name], not is_density
         self.records = STATE_RECORDS if is_density else STATE_RECORDS | {"jumps"}
@@ -126,7 +124,7 @@ class MpsMethod(Method):
 
         Where qubit reuse may pay, the first offer's `more` searches for measurement orders.
         """
-        circuit, settings = self._circuit_of(experiment), experiment.source.settings
+        circuit, settings = experiment.circuit, experiment.source.settings
         forecaster = Forecaster(circuit, experiment)
         whole = {"none": forecaster.of_density()} if self._is_density else forecaster.of_whole()
         offers = [Offer(whole, self.compile)]
@@ -143,7 +141,7 @@ class MpsMethod(Method):
         self, experiment: Experiment, forecaster: Forecaster, first: int
     ) -> list[Offer]:
         """Offers numbered from `first`: each measurement order with swaps, and then with MPOs."""
-        circuit = bind_circuit(self._circuit_of(experiment), experiment.values)
+        circuit = bind_circuit(experiment.circuit, experiment.values)
         offers: list[Offer] = []
         for order in best_orders(circuit, forecaster):
             forecasts = forecaster.of_reuse(order.profile)
@@ -157,20 +155,6 @@ class MpsMethod(Method):
         self, experiment: Experiment, unraveling: str | Unraveling, keeps_fans: bool = False
     ) -> MpsProgram:
         return self._program(experiment, self._template(experiment, unraveling, keeps_fans))
-
-    def _circuit_of(self, experiment: Experiment) -> LoweredCircuit:
-        """The circuit, with its long runs of CX gates shortened where that is allowed.
-
-        This moves Pauli errors to the end of a run, so they must be drawn as they are given.
-        """
-        circuit, settings = experiment.circuit, experiment.source.settings
-        is_free = settings.may_rearrange and settings.unraveling in ("auto", "naive", RARE)
-        if self._is_density or not is_free or settings.logs_draws or not circuit.channels_placed:
-            return circuit
-        if circuit not in self._shortened:
-            shorter = with_short_runs(circuit, moves_errors=True)
-            self._shortened[circuit] = None if shorter is circuit else shorter
-        return self._shortened[circuit] or circuit
 
     def _compile_with_reuse(
         self,
@@ -203,7 +187,7 @@ class MpsMethod(Method):
         self, experiment: Experiment, unraveling: str | Unraveling, keeps_fans: bool
     ) -> MpsTemplate:
         """The bindings of a circuit share one template, if that suits all parameter values."""
-        circuit, name = self._circuit_of(experiment), (name_of(unraveling), keeps_fans)
+        circuit, name = experiment.circuit, (name_of(unraveling), keeps_fans)
         known, settings = self._templates.setdefault(circuit, {}), experiment.source.settings
         if name not in known:
             if len(experiment.values) and not suits_all_values(circuit, settings):

@@ -8,14 +8,14 @@ Kernels cannot allocate. When a bond outgrows a buffer they return GROW, and `St
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg import costs
-from qiskit_numu.linalg.matrix_products import with_idle_sites
+from qiskit_numu.linalg.matrix_products import spectra, with_idle_sites
 from qiskit_numu.linalg.workspace import Workspace, aligned, with_headroom
 from qiskit_numu.machinery.interface import Monitor, Peak
 from qiskit_numu.machinery.interpreter.program import Load, Show
@@ -234,6 +234,10 @@ class MpsRunner(Runner):
 
     def peak(self) -> Peak:
         return Peak(self._bond, "bond")
+
+    def schmidt_weights(self) -> Iterable[np.ndarray]:
+        """Kernels find these themselves, unless an MPDO has been lifted (see `density_split`)."""
+        return [np.ones(1), *spectra(self.storage.export()), np.ones(1)]
 
     def explain(self, shortage: str) -> str:
         return (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_numu.frontend.saves import RecordRequest, SaveRequest
-from qiskit_numu.linalg.qubits import PAULIS
+from qiskit_numu.linalg.qubits import to_matrices
 from qiskit_numu.methods.stabilizer.library import stim
 from qiskit_numu.results.saves import ENTRY_BYTES, SaveEvaluator
 
@@ -56,13 +56,8 @@ class StabilizerSaves(SaveEvaluator):
         return dict.fromkeys(outcomes.tolist(), 1 / len(outcomes))
 
     def density_matrix(self, request: SaveRequest) -> np.ndarray:
-        width = len(request.qubits)
-        labels = ["".join(letters) for letters in itertools.product("IXYZ", repeat=width)]
-        matrix = self.pauli_values(labels, request.qubits)
-        for done in range(width):  # each further qubit is a higher bit of the indices
-            legs = matrix.reshape(4, -1, 1 << done, 1 << done)
-            matrix = np.einsum("prij,pab->raibj", legs, PAULIS / 2, order="C")
-        return matrix.reshape(1 << width, -1)
+        labels = ["".join(s[::-1]) for s in itertools.product("IXYZ", repeat=len(request.qubits))]
+        return to_matrices(self.pauli_values(labels, request.qubits)[:, None])[0]
 
     def pauli_values(self, labels: Sequence[str], qubits: tuple[int, ...]) -> np.ndarray:
         values, sites = [], [self.site_of[qubit] for qubit in qubits]

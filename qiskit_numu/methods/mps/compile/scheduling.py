@@ -284,7 +284,7 @@ class FanScheduler(Scheduler):
             hub = max(fused.qubits, key=lambda qubit: len(self._fan(qubit)))
             fan, home = self._fan(hub), self.layout.site[hub]
             self._hub = hub if len(fan) >= _SMALLEST_FAN else None
-            for each in [fused] if self._hub is None else self._in_order(fan, hub):
+            for each in [fused] if self._hub is None else fan:
                 for qubit in each.qubits:
                     self._queues[qubit].remove(each)
                 self._emit(each)
@@ -301,34 +301,7 @@ class FanScheduler(Scheduler):
             fan.append(fused)
         return fan
 
-    def _in_order(self, fan: list[FusedGate], hub: int) -> list[FusedGate]:
-        """Sort a fan by site, if its gates commute. The ends stay: they may hold other gates."""
-        first, *inner, last = fan
-        site = self.layout.site
-        along = sorted(inner, key=lambda fused: site[sum(fused.qubits) - hub])
-        if inner in (along, along[::-1]) or not _commute(inner, hub):
-            return fan
-        return [first, *along, last]
-
     def _choose_anchor(self, left: int, right: int) -> int:
         if self._hub is None:
             return super()._choose_anchor(left, right)
         return int(left == self._hub)
-
-
-def _commute(gates: list[FusedGate], hub: int) -> bool:
-    """Whether gates that share only the hub commute, as they do if their factors on the hub do.
-
-    Each gate is Σ_k A_k ⊗ B_k with A_k on the hub. One generic combination stands for all its A_k.
-    """
-    factors: list[np.ndarray] = []
-    for fused in gates:
-        action, *others = fused.actions
-        if others or type(action) is not Map or callable(action.matrix):
-            return False
-        dim = round(len(action.matrix) ** 0.5)
-        weights = np.sqrt(np.arange(dim * dim) + np.pi + len(factors)).reshape(dim, dim)
-        recipe = "aibj,ab->ij" if action.qubits[0] == hub else "iajb,ab->ij"
-        factors.append(np.einsum(recipe, action.matrix.reshape((dim,) * 4), np.sin(7 * weights)))
-    stack = np.array(factors)
-    return all(abs(each @ stack - stack @ each).max() < 1e-13 for each in stack)

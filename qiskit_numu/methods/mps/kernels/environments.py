@@ -87,24 +87,6 @@ def compute_gram(environments: Environments, part: int) -> None:
 
 
 @kernel
-def compute_end_grams(environments: Environments, part: int) -> None:
-    """In place of `compute_gram` for a lifted MPDO, whose sites are not orthonormal.
-
-    It contracts inward from both ends. GRAM receives the overlaps of the basis to the left of each
-    bond, and WALK those to its right. `density_split` explains lifting.
-    """
-    mps = environments.mps
-    for kind, direction, bond in ((GRAM, 1, part), (WALK, -1, mps.num_sites - part)):
-        out, size = at(environments, kind, bond), environments.bonds[bond]
-        out[0] = 1.0
-        if part > 0:
-            tensor = oriented(mps, bond - (direction > 0), direction)
-            close(out, mps, tensor, enter(mps, at(environments, kind, bond - direction), tensor))
-            norm = math.sqrt(matrices.weight(out, size * size))
-            matrices.scale(out, 1.0 / norm, out, size * size)
-
-
-@kernel
 def compute_traces(environments: Environments) -> float:
     """Fill in an MPDO's trace vectors, scaled so that left · right = 1, and return its trace."""
     mps, scales = environments.mps, environments.scales

@@ -10,8 +10,8 @@ import math
 
 from qiskit_numu.jit.kernels import GROW, NEXT, NO_CONVERGENCE, NO_TRACE, PAUSE, by_scalar, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct, copy, take
-from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
-from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale, transpose
+from qiskit_numu.linalg.hermitian import diagonalise
+from qiskit_numu.linalg.matrices import Matrix, overlap
 from qiskit_numu.linalg.workspace import is_due
 from qiskit_numu.machinery.interpreter.structs import Readings, record_spectrum
 from qiskit_numu.methods.mps.kernels import environments as envs
@@ -52,29 +52,10 @@ def _take_spectrum(observer: MpsObserver, snapshot: int, bond: int) -> int:
     reduced, weights = take(mps.space.factor, size * size), take(mps.space.weights, size)
     copy(reduced, envs.at(environments, envs.GRAM, bond), size * size)
     weights[0] = 1.0
-    if mps.totals.is_lifted and not _join_ends(environments, bond):
-        return NO_CONVERGENCE
     if size > 1 and not diagonalise(mps.space, reduced, size, False):
         return NO_CONVERGENCE
     record_spectrum(observer.readings, snapshot, bond, weights, size)
     return NEXT
-
-
-@kernel
-def _join_ends(environments: Environments, bond: int) -> bool:
-    """Replace the left overlaps L in `space.factor` by √L · R · √L, with the right ones R."""
-    space, size = environments.mps.space, environments.bonds[bond]
-    overlaps, half = take(space.factor, size * size), take(space.basis, size * size)
-    has_converged = diagonalise(space, overlaps, size, True)
-    root, weights = Matrix(take(space.operand, size * size), size, size), take(space.weights, size)
-    leading_vectors(root.data, space, Matrix(overlaps, size, size))
-    for k in range(size):
-        row = root.data[k * size :]
-        scale(row, math.sqrt(max(weights[k], 0.0)), row, size)
-    multiply(half, root, envs.at(environments, envs.WALK, bond), size)
-    turned = transpose(take(space.isometry, size * size), root)
-    multiply(overlaps, Matrix(half, size, size), turned.data, size)
-    return has_converged
 
 
 @kernel
@@ -175,9 +156,7 @@ def take_snapshot(observer: MpsObserver, snapshot: int, with_entanglement: bool)
         status = _begin(observer, snapshot, with_entanglement or has_terms)
     while status == NEXT and observer.done < grams + spectra + last - first:
         part = observer.done
-        if part < grams and mps.totals.is_lifted:
-            envs.compute_end_grams(observer.environments, part)
-        elif part < grams:
+        if part < grams:
             envs.compute_gram(observer.environments, part)
         elif part < grams + spectra:
             status = _take_spectrum(observer, snapshot, part - grams)

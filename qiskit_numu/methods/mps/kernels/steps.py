@@ -10,7 +10,7 @@ never used, so its entry in the table of sites can be copied for any other unuse
 
 import math
 
-from qiskit_numu.jit.kernels import GROW, NEXT, NO_TRACE, by_scalar, kernel
+from qiskit_numu.jit.kernels import GROW, NEXT, NO_TRACE, RECORD_ENTANGLEMENT, by_scalar, kernel
 from qiskit_numu.jit.structs import Buffer, Bytes, Scalars, copy, item_bytes, take
 from qiskit_numu.linalg.matrices import Matrix, overlap
 from qiskit_numu.linalg.qubits import LETTERS
@@ -70,7 +70,9 @@ def _run_own_step(machine: MpsMachine, step: StepRow) -> int:
     if step.code == codes.DROP_SITE:
         return _drop_site(mps, step.site)
     if step.code == codes.SNAPSHOT:
-        return take_snapshot(machine.observer, step.target, structs.is_recorded(machine))
+        is_recorded, is_lifted = structs.is_recorded(machine), mps.totals.is_lifted != 0
+        status = take_snapshot(machine.observer, step.target, is_recorded and not is_lifted)
+        return RECORD_ENTANGLEMENT if status == NEXT and is_recorded and is_lifted else status
     status = _prepare_sampling(machine.sampler)
     return sample(machine.sampler, step.count) if status == NEXT else status
 
