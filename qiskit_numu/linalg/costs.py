@@ -28,11 +28,9 @@ def basis(rank: float, number: float, length: float) -> float:
     return 60.0 + rank * (number - 0.5 * rank + 8.0) * (2.0 + 0.25 * length)
 
 
-def subspace(rows: float, columns: float, rank: float) -> float:
-    """Finding a matrix's heaviest subspace of some rank by products, and projecting on it."""
-    side = min(rows, columns)
-    passes = rows * columns * (5.0 + 0.035 * side + 0.17 * rank)
-    return 1e4 + passes + side * rank * (30.0 + 0.2 * side)
+def subspace(size: float, rank: float) -> float:
+    """Projecting a Gram matrix on a subspace of some rank, besides the QR decomposition."""
+    return 5e3 + rank * size * (5.0 + 0.3 * (size + rank))
 
 
 def spectrum(size: float) -> float:
@@ -83,10 +81,12 @@ def first_touch(nbytes: float) -> float:
 @functools.lru_cache(maxsize=4096)
 def gate(rows: float, columns: float, rank: float) -> float:
     """Joining two tensors into a matrix [rows, columns], a gate on it, and its split."""
-    if min(rows, columns) < 128:
+    if min(rows, columns) <= 128:
         passes = basis(rank, rows, columns) + basis(rank, rank, rows)
-    else:  # the two products are orthonormal bases: for the split, and to move the centre on
-        passes = subspace(rows, columns, rank) + product(rank, rank, rows + columns)
+    else:  # the last product stands for two QR decompositions: in the split, and to move on
+        side = min(rows, columns)
+        passes = 0.5 * product(rows, side, columns) + subspace(side, rank) + 2 * spectrum(rank)
+        passes += 1.5 * product(rank, rank, rows + columns)
     products = product(rows, rank, columns) + product(rank, rank, columns)
     return passes + products + product(rows, 4, columns) + loop(rank * rows) + 2 * STEP
 
@@ -96,14 +96,14 @@ STIM_START = 4e5  # to set a simulator up
 STIM_SAMPLE = 60.0  # to add a shot or a value to a tally
 FRAME_GATE, FRAME_DRAW, FRAME_COLLAPSE = 0.02, 0.2, 3.0
 FRAME_STEP = 10.0  # a few calls of NumPy
-TABLEAU_DRAW = 2.0  # to draw from a mixture of errors, when none occurs
+TABLEAU_DRAW = 10.0  # to draw from a mixture of errors; 150 times that if one occurs
 NEAR_OPERATION, NEAR_AMPLITUDE = 3.0, 1.0  # in a shot of the method "near_clifford"
 SHOT_STEP = 700.0  # what Python does for one step of one shot
 
 
 def tableau_gate(qubits: float) -> float:
     """A two-qubit gate on a tableau."""
-    return 14.0 + 0.03 * qubits
+    return 50.0 + 0.03 * qubits
 
 
 def tableau_collapse(qubits: float) -> float:

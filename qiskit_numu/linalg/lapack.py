@@ -120,8 +120,6 @@ def _span(rows: int, columns: int, stride: int, trans: int = _PLAIN) -> int:
 # fmt: off
 gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi", lambda ta, tb, m, n, k, lda, ldb, ldc:
     (_span(m, k, lda, ta), _span(k, n, ldb, tb), _span(m, n, ldc)))
-gemv = _routine("blas", "dgemv", "zgemv", "ciispipispi", lambda trans, m, n, lda, _, __:
-    (_span(m, n, lda), n if trans == _PLAIN else m, m if trans == _PLAIN else n))  # steps of 1
 herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi", lambda _, trans, n, k, lda, ldc:
     (_span(n, k, lda, trans), _span(n, n, ldc)))
 hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipirrppi", lambda _, n, lda, room:
@@ -136,10 +134,10 @@ gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipirpipipiRn", lambda _, m, n,
 gesvd = _routine("lapack", "dgesvd", "zgesvd", "cciipirpipipiR", lambda _, j, m, n, a, u, v, room:
     (_span(m, n, a), min(m, n), _span(m, min(m, n), u), _span(min(m, n), n, v), room,
      5 * min(m, n)))
-geqrf = _routine("lapack", "dgeqrf", "zgeqrf", "iipippi", lambda m, n, lda, room:
-    (_span(m, n, lda), min(m, n), room))
-ungqr = _routine("lapack", "dorgqr", "zungqr", "iiipippi", lambda m, n, k, lda, room:
-    (_span(m, n, lda), k, room))
+geqrt = _routine("lapack", "dgeqrt", "zgeqrt", "iiipipip", lambda m, n, block, lda, ldt:
+    (_span(m, n, lda), _span(block, min(m, n), ldt), block * n))
+trmm = _routine("blas", "dtrmm", "ztrmm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
+    (_span(n, n, lda), _span(m, n, ldb)))  # side "R"
 potrf = _routine("lapack", "dpotrf", "zpotrf", "cipi", lambda _, n, lda: (_span(n, n, lda),))
 trsm = _routine("blas", "dtrsm", "ztrsm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
     (_span(m, m, lda) if s == _LEFT else _span(n, n, lda), _span(m, n, ldb)))

@@ -74,15 +74,6 @@ def scale(out: Scalars, factor: float, source: Scalars, size: int) -> None:
         store(out, i, size - i, add_scaled(simd_zeros(out), factor, load(source, i, size - i)))
 
 
-@inlined
-def swap(first: Scalars, second: Scalars, size: int) -> None:
-    """Exchange the contents of two vectors."""
-    for i in range(0, size, simd_size(first)):
-        held = load(first, i, size - i)
-        store(first, i, size - i, load(second, i, size - i))
-        store(second, i, size - i, held)
-
-
 @kernel
 def conjugate(values: Scalars, size: int) -> None:
     """Conjugate in place."""
@@ -176,38 +167,14 @@ def multiply_adjoint(out: Scalars, left: Matrix, right: Scalars, scratch: Scalar
 @kernel
 def gram(out: Scalars, matrix: Matrix, scratch: Scalars) -> None:
     """out = matrix · matrix†, with scratch of the matrix's size."""
-    _, rows, columns = matrix
-    if rows * columns <= _BLAS_ELEMENTS:
+    data, size, columns = matrix
+    if size * columns <= _BLAS_ELEMENTS:
         transpose(scratch, matrix)
-        conjugate(scratch, rows * columns)
-        multiply(out, matrix, scratch, rows)
+        conjugate(scratch, size * columns)
+        multiply(out, matrix, scratch, size)
         return
-    large_gram(out, matrix, False)
-
-
-@kernel
-def large_gram(out: Scalars, matrix: Matrix, of_columns: bool) -> None:
-    """out = matrix · matrix†, or matrix† · matrix, by BLAS."""
-    data, rows, columns = matrix
-    letter, size, inner = (_PLAIN, columns, rows) if of_columns else (_ADJOINT, rows, columns)
-    lapack.herk(_LOWER, letter, size, inner, 1.0, data, columns, 0.0, out, size)
+    lapack.herk(_LOWER, _ADJOINT, size, columns, 1.0, data, columns, 0.0, out, size)
     for first in range(0, size, 8):  # the other triangle, in bands as in `transpose`
         for row in range(first + 1, size):
             for column in range(first, min(first + 8, row)):
                 out[row * size + column] = out[column * size + row].conjugate()
-
-
-@kernel
-def add_rows(out: Scalars, factor: float, factors: Scalars, matrix: Matrix, kept: float) -> None:
-    """out = kept · out + factor · factors · matrix, by BLAS."""
-    data, rows, columns = matrix
-    for i in range(columns if rows == 0 else 0):  # BLAS would do nothing
-        out[i] *= kept
-    lapack.gemv(_PLAIN, columns, rows, factor, data, columns, factors, 1, kept, out, 1)
-
-
-@kernel
-def row_overlaps(out: Scalars, matrix: Matrix, vector: Scalars) -> None:
-    """out = conj(matrix) · vector, by BLAS."""
-    data, rows, columns = matrix
-    lapack.gemv(_ADJOINT, columns, rows, 1.0, data, columns, vector, 1, 0.0, out, 1)

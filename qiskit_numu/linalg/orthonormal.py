@@ -1,7 +1,7 @@
 """Orthonormal bases for a set of vectors: vector j ≈ Σ_k coefficients[k, j] · basis[k].
 
 Up to `LAPACK_COUNT` short vectors take modified Gram-Schmidt with pivoting, which also reveals
-their rank. More or longer ones take a QR decomposition, by Cholesky or else by reflections.
+their rank. More or longer ones take LAPACK's QR decomposition.
 
 Gram-Schmidt copies the vectors side by side into *panels* [length, width], each two SIMD vectors
 wide, so that one SIMD vector holds the same element of several of them. Projecting a direction out
@@ -16,15 +16,13 @@ from qiskit_numu.jit import simd
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, copy, take
 from qiskit_numu.linalg import lapack
-from qiskit_numu.linalg.cholesky import divide_rows, factor_rows, orthogonality_error
 from qiskit_numu.linalg.matrices import Matrix, add_multiple, overlap, scale, transpose, weight
 from qiskit_numu.linalg.workspace import PANEL_SIZE, Workspace, basis_cost, product_cost
 
 NEGLIGIBLE_WEIGHT = 1e-27  # a relative weight below this is rounding error, not part of the state
 FAILED = 0  # the rank that a failed decomposition reports
 LAPACK_COUNT = 96  # more vectors than this go to BLAS and LAPACK
-_INDEPENDENT = 1e-4  # `least` of `factor_rows`; below it, a basis would fail `_ORTHOGONAL`
-_ORTHOGONAL = 3e-13  # the largest `orthogonality_error` accepted
+_PLAIN, _ADJOINT, _LOWER, _UPPER, _RIGHT = map(ord, "NCLUR")
 
 
 class Vectors(NamedTuple):
@@ -122,36 +120,29 @@ def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> SplitRes
 def orthonormalise_in_order(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
     """A QR decomposition, in which vector j is made of the first j + 1 rows of the basis.
 
-    It returns the coefficients [number, rank] in the workspace. Only those up to the diagonal are
-    written. A Cholesky factor gives them if it can; reflections always can, in twice the time.
+    It returns the coefficients [number, rank] in the workspace, written up to the diagonal. LAPACK
+    gives Q as 1 − V T V†. Two triangular products form its first k columns faster than ungqr does.
     """
-    _, number, length, _, _ = vectors
-    rank = min(number, length)
-    triangle, rest = take(space.scalars, number * rank), space.scalars[number * rank :]
-    space.meter.work += product_cost(rank, number, length)
-    rows = _as_rows(basis, vectors)
-    if number <= length and factor_rows(triangle, rows, _INDEPENDENT):
-        divide_rows(rows, triangle)
-        if orthogonality_error(rows, take(rest, 2 * number + length)) < _ORTHOGONAL:
-            return triangle
-        _as_rows(basis, vectors)
-    space.meter.work += 2.0 * product_cost(rank, number, length)
-    room = max(len(rest) - rank, number)  # LAPACK needs at least the second
-    tau, scratch = take(rest, rank), take(rest[rank:], room)
-    lapack.geqrf(length, number, basis, length, tau, scratch, room)
-    for j in range(number):
-        copy(triangle[j * rank :], basis[j * length :], min(j + 1, rank))
-    lapack.ungqr(length, rank, rank, basis, length, tau, scratch, room)
-    return triangle
-
-
-@kernel
-def _as_rows(out: Scalars, vectors: Vectors) -> Matrix:
-    data, number, length, _, stride = vectors
+    data, number, n, _, stride = vectors
+    k = min(number, n)
+    triangle, t = take(space.scalars, number * k), take(space.scalars[number * k :], k * k)
+    space.meter.work += 1.5 * product_cost(k, number, n)
     if stride != 1:
-        return transpose(out, Matrix(data, length, number))
-    copy(out, data, number * length)
-    return Matrix(out, number, length)
+        transpose(basis, Matrix(data, n, number))
+    else:
+        copy(basis, data, number * n)
+    lapack.geqrt(n, number, k, basis, n, t, k, triangle)
+    for j in range(number):
+        copy(triangle[j * k :], basis[j * n :], min(j + 1, k))
+    for j in range(k):  # complete the two triangular matrices V and T
+        for i in range(j):
+            basis[j * n + i] = t[i * k + j] = 0.0
+        basis[j * n + j] = 1.0
+    lapack.trmm(_RIGHT, _LOWER, _ADJOINT, _PLAIN, k, k, 1.0, basis, n, t, k)
+    lapack.trmm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, k, -1.0, t, k, basis, n)
+    for j in range(k):
+        basis[j * n + j] += 1.0
+    return triangle
 
 
 @inlined

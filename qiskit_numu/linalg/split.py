@@ -6,16 +6,17 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | Method | Used when |
 |---|---|
 | two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
-| a subspace found by products (`subspace`) | the same for a large matrix, or the cap decides |
-| eigenvectors of the smaller Gram matrix | the threshold is large, or the matrix is small |
+| eigenvectors of the smaller Gram matrix | the cap decides, or threshold or matrix is large |
 | gesdd, then gesvd | the weights to drop are too small for a Gram matrix, or a method failed |
+
+Under a small threshold, a large Gram matrix is first projected on a `subspace`.
 """
 
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Scalars, item_bytes, take
-from qiskit_numu.linalg import lapack
+from qiskit_numu.linalg import lapack, subspace
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
-from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose
+from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose, weight
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
     LAPACK_COUNT,
@@ -28,7 +29,6 @@ from qiskit_numu.linalg.orthonormal import (
     rows_of,
     truncate,
 )
-from qiskit_numu.linalg.subspace import RESOLUTION, split_by_subspace
 from qiskit_numu.linalg.workspace import PANEL_SIZE, Workspace, product_cost
 
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
@@ -72,17 +72,10 @@ def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
     can_cap = side > space.cap
     if space.threshold <= _PIVOTED_THRESHOLD:
         limit = _PIVOTED_SIZE if item_bytes(remainder) == 16 else _REAL_PIVOTED_SIZE
-        limit = limit if space.threshold >= RESOLUTION else PANEL_SIZE
+        limit = limit if space.threshold >= _GRAM_RESOLUTION else PANEL_SIZE
         if max(matrix.rows, matrix.columns) <= limit and not (can_cap and expect_cap):
             result = _split_pivoted(remainder, space, matrix)
             if result.rank <= space.cap:
-                return result
-        if side >= _SUBSPACE_SIZE and (can_cap or space.threshold >= RESOLUTION):
-            # Its result stands only if the threshold or the cap explains its loss.
-            result = split_by_subspace(remainder, space, matrix)
-            is_capped = result.rank == space.cap and result.dropped > RESOLUTION * result.total
-            is_within_threshold = result.dropped <= space.threshold * result.total
-            if result.rank != FAILED and (is_capped or is_within_threshold):
                 return result
     result = SplitResult(FAILED, 0.0, 0.0)
     if can_cap or space.threshold >= _GRAM_RESOLUTION:
@@ -121,12 +114,20 @@ def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitRe
     basis, factor = take(space.basis, size), take(space.factor, size)
     wide = matrix if is_wide else transpose(operand, matrix)
     gram(factor, wide, basis)
-    space.meter.work += product_cost(wide.rows, wide.columns, wide.rows)
-    if not diagonalise(space, factor, wide.rows, True):
+    space.meter.work += 0.5 * product_cost(wide.rows, wide.columns, wide.rows)
+    vectors, span = (isometry, basis) if is_wide else (basis, isometry)
+    total, count = weight(matrix.data, size), wide.rows
+    is_projected = space.threshold <= _PIVOTED_THRESHOLD and count >= _SUBSPACE_SIZE
+    if is_projected:
+        count = subspace.project(span, space, Matrix(factor, count, count), total, remainder)
+    if not diagonalise(space, factor, count, True):
         return SplitResult(FAILED, 0.0, 0.0)
-    result = _choose_rank(space, wide.rows)
-    vectors = isometry if is_wide else basis
-    leading_vectors(vectors, space, Matrix(factor, result.rank, wide.rows))
+    result = _choose_rank(space, count, total * is_projected)
+    leading_vectors(
+        remainder if is_projected else vectors, space, Matrix(factor, result.rank, count)
+    )
+    if is_projected:
+        multiply(vectors, Matrix(remainder, result.rank, count), span, wide.rows)
     projected = remainder if is_wide else factor
     multiply(projected, Matrix(vectors, result.rank, wide.rows), wide.data, wide.columns)
     conjugate(vectors, result.rank * wide.rows)
@@ -158,13 +159,13 @@ def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool
     for row in range(k):
         scale(remainder[row * n :], values[row], remainder[row * n :], n)
         values[row] *= values[row]
-    return _choose_rank(space, k)
+    return _choose_rank(space, k, 0.0)
 
 
 @kernel
-def _choose_rank(space: Workspace, size: int) -> SplitResult:
-    """Truncate the whole spectrum in `space.weights`."""
-    total, weights = 0.0, take(space.weights, size)
+def _choose_rank(space: Workspace, size: int, total: float) -> SplitResult:
+    """Truncate the spectrum in `space.weights`. What it lacks of `total` counts as dropped."""
+    found, weights = 0.0, take(space.weights, size)
     for k in range(size):
-        total += max(weights[k], 0.0)
-    return truncate(space, SplitResult(size, total, 0.0))
+        found += max(weights[k], 0.0)
+    return truncate(space, SplitResult(size, max(total, found), max(total - found, 0.0)))

@@ -65,7 +65,7 @@ def access(box, way, n):
     elif way == 10:
         lapack.gemm(PLAIN, PLAIN, n, 1, 1, 1.0, long, n, long, 1, 0.0, short, n)
     elif way == 11:
-        lapack.geqrf(1, 1, long, 1, long[1:], short, n)
+        lapack.geqrt(1, n, 1, long, 1, long[9:], 1, short)
     else:
         box.long = short[1:]
         box.long[n - 2] = 1.0

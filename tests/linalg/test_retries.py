@@ -35,7 +35,7 @@ def replace_routine(name):
 
 def replace_routines():
     threadpool_limits(1)
-    for name in ("zpotrf", "dstedc", "zgesdd", "zgesvd"):
+    for name in ("dstedc", "zgesdd", "zgesvd"):
         replace_routine(name)
 
 
@@ -65,13 +65,6 @@ def test_a_failed_driver_is_retried_to_the_same_state(split, shape, count):
     u, values, vh = np.linalg.svd(matrix)
     np.testing.assert_allclose(isometry.T @ remainder, u[:, :6] * values[:6] @ vh[:6], atol=1e-12)
     assert dropped == pytest.approx(np.sum(values[6:] ** 2))
-
-
-def test_a_failed_cholesky_is_retried(split):
-    matrix = with_spectrum(np.random.default_rng(0), (200, 200), np.linspace(1, 0.5, 30))
-    isometry, remainder, dropped, called = split(["zpotrf"], matrix, 1e-5)
-    assert (called[0], called[-1], len(isometry)) == ("zpotrf", "dstedc", 30)
-    assert np.linalg.norm(isometry.T @ remainder - matrix) ** 2 == pytest.approx(dropped, abs=1e-14)
 
 
 def test_when_every_driver_fails_there_is_no_rank(split):

@@ -1,7 +1,7 @@
 """The order of the qubits along an MPS, from the graph of their interactions.
 
 A cut that gates with b bits of entanglement cross costs (1 + b)·4^b, where the exponent is limited
-by what the bond can hold. `choose_order` takes the cheapest of several orders, after improving it
+by what the bond can hold. `choose_order` takes the cheapest of several orders, after improving some
 by sifting. An order is an array of the qubit at each site.
 
 Some orders are read off a `Drawing` of the graph in the plane, which recovers a lattice's geometry
@@ -179,13 +179,22 @@ def choose_order(
         drawing = Drawing(size, ends)
         orders += [drawing.depth_first(), *map(drawing.along, ANGLES)]
     if size <= _MAX_REFINED:
-        orders.append(_sift(graph.toarray(), min(orders, key=cost), limits))
+        dense = graph.toarray()
+        starts = [min(orders, key=cost), _spectral_order(dense)]
+        orders += [_sift(dense, start, limits) for start in starts]
     return [qubits[k] for k in min(orders, key=cost).tolist()]
 
 
 def _cut_costs(bits: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """For each cut: the gates that cross it, times what each costs there."""
     return (1.0 + bits) * 4.0 ** np.minimum(bits, limits)
+
+
+def _spectral_order(weights: np.ndarray) -> np.ndarray:
+    """Sort by the Fiedler vector. A faint complete graph joins the components."""
+    joined = weights + 1e-4
+    vectors = np.linalg.eigh(np.diag(joined.sum(axis=1)) - joined)[1]
+    return np.argsort(vectors[:, 1].round(9), kind="stable")
 
 
 def _sift(weights: np.ndarray, start: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -10,12 +10,11 @@ l < k, and else to row k of R. On the lighter value, a later split could drop it
 from qiskit_numu.jit.kernels import DONE, GROW, NO_CONVERGENCE, inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Struct, copy, take
 from qiskit_numu.linalg import lapack
-from qiskit_numu.linalg.cholesky import divide_rows, factor_rows
-from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose
+from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose, weight
 from qiskit_numu.methods.heisenberg.kernels import network as networks
 from qiskit_numu.methods.heisenberg.kernels.network import Network, Note
 
-_PLAIN, _TRANSPOSED = ord("N"), ord("T")
+_PLAIN, _TRANSPOSED, _UPPER, _RIGHT = ord("N"), ord("T"), ord("U"), ord("R")
 
 Four = tuple[int, int, int, int]
 
@@ -179,10 +178,15 @@ def _unsplit(reversal: Reversal, note: Note, first: Note, second: Note) -> bool:
     _divide(basis, 1.0, weights)
     _divide(remainder, 1.0, weights)
     triangle = networks.temporary(network, rank * rank)
-    if not factor_rows(triangle, remainder, 1e-14):
+    # R Rᵀ = T Tᵀ, so T is a Cholesky factor. It is of no use if a row of R depends on the others.
+    lapack.herk(_UPPER, _TRANSPOSED, rank, b, 1.0, remainder.data, b, 0.0, triangle, rank)
+    is_sound = lapack.potrf(_UPPER, rank, triangle, rank) == 0
+    for k in range(rank):
+        is_sound &= triangle[k * (rank + 1)] ** 2 > 1e-14 * weight(triangle[k * rank :], k)
+    if not is_sound:
         return False
-    divide_rows(remainder, triangle)
-    divide_rows(Matrix(own, rank, a), triangle)
+    for rows, n in ((remainder.data, b), (own, a)):
+        lapack.trsm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, rank, 1.0, triangle, rank, rows, n)
     _project_out(reversal, outside, own, basis.data, 1)
     other = _adjoint(reversal, second.node, rank * b)
     _project_out(reversal, Matrix(rights, rank, b), other, remainder.data, 0)
