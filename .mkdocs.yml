@@ -48,6 +48,7 @@ nav:
       - tutorials/surface_code.md
       - tutorials/noisy_vqe.md
       - tutorials/lindblad_ising.md
+      - tutorials/measurement_transition.md
       - tutorials/comparing_noise_models.md
       - tutorials/comparing_unravelings.md
       - tutorials/simulability_study.md
@@ -58,6 +59,7 @@ nav:
       - primitives.md
       - runtime.md
       - gradients.md
+      - trajectories.md
       - accuracy.md
       - long-runs.md
       - studies.md

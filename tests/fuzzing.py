@@ -5,7 +5,7 @@
 A job passes if it gives finite results, is refused with a reason, or is still running when its time
 is up. With bounds checked, any access outside an array fails it.
 
-With `--tableaus`, all jobs go to the tableau kernel of "stabilizer", on up to 4,097 qubits, and
+With `--tableaus`, all jobs go to the tableau sampler of "stabilizer", on up to 4,097 qubits, and
 Stim must be able to follow their shots.
 """
 

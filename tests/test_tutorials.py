@@ -102,6 +102,12 @@ def comparing_noise_models(t):
     assert right.mean() > 1.5 * left.mean()
 
 
+def measurement_transition(t):
+    assert sigmas(t.curves[8][:, 0], t.curves[16][:, 0]) > 10
+    assert 0.16 < t.crossings[1] < t.crossings[0] < 0.32
+    assert len(t.jumps) == approx(0.25 * 48 * 40, abs=4 * (0.25 * 0.75 * 48 * 40) ** 0.5)
+
+
 def comparing_unravelings(t):
     reference = t.rotated.average("magnetisation", t.late)
     for point in t.result:

@@ -294,6 +294,20 @@ def test_records_do_not_depend_on_workers_and_survive_a_resume_and_a_pickle(tmp_
         run(circuit, checkpoint=path, **options | {"record": "values"})
 
 
+@pytest.mark.slow
+def test_records_are_the_same_on_dask():
+    distributed, circuit = pytest.importorskip("distributed"), brickwork_circuit(10, 6, seed=2)
+    options = {"record": ALL, "regions": [[0, 7]], "observables": "Z" * 10, "shots": 40}
+    options |= {"noise_model": damped(0.1), "unraveling": "numu"}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        remote = run(circuit, executor=client, **options)
+    same(run(circuit, **options).get_trajectories(), remote.get_trajectories())
+
+
 @pytest.mark.parametrize("record", ALL)
 def test_records_count_against_the_memory_limit(record):
     options = {"noise_model": damped(), "unraveling": "numu", "snapshots": "layers"}

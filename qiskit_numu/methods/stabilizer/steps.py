@@ -176,7 +176,8 @@ class StepWriter:
         mixture = action if isinstance(action, Mixture) else self._as_mixture(action)
         if not mixture.templates:
             return _Written(sites, "", 0.0, 0.0)
-        return _Written(sites, mixture, costs.TABLEAU_DRAW * (1 + 30 * mixture.cumulative[-1]), 0.0)
+        work = costs.TABLEAU_DRAW * (1 + 150 * mixture.cumulative[-1])
+        return _Written(sites, mixture, work, 0.0)
 
     def _collapse(self, operation: ops.Measure | ops.Reset) -> None:
         site, is_measure = self._site_of[operation.qubit], isinstance(operation, ops.Measure)
@@ -217,7 +218,7 @@ class StepWriter:
     def _end_segment(self) -> None:
         if self._segment.lines or self._segment.entries or self._segment.readouts:
             self.steps.append(self._segment)
-            self._charge(3 * costs.FRAME_STEP, costs.FRAME_STEP)
+            self._charge(costs.SHOT_STEP, costs.FRAME_STEP)
             self._segment, self._written = StimSegment(), set()
         self._work_before = self.tableau_work
 

@@ -1,4 +1,4 @@
-"""Our tableaus against Stim's, at widths around a word's, and XORs against the evaluator."""
+"""The sampler with tableaus against plain Stim, and XORs against the evaluator."""
 
 import itertools
 
