@@ -40,6 +40,7 @@ from qiskit_numu.unravelings.quantities import (
 from qiskit_numu.version import VERSION
 
 if TYPE_CHECKING:
+    from qiskit_numu.lindblad.model import Lindbladian
     from qiskit_numu.studies.circuits import brickwork_circuit
 
 __version__ = VERSION
@@ -48,6 +49,7 @@ __all__ = [
     "Entanglement",
     "ExpectationValues",
     "KrausNoiseModel",
+    "Lindbladian",
     "MatrixProductDensity",
     "MatrixProductState",
     "NumuBackend",
@@ -75,7 +77,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The studies are loaded on first use, so that a simulation does not import them."""
+    """The backend's clients are loaded on first use, so that a simulation does not import them."""
+    if name == "Lindbladian":
+        return importlib.import_module(f"{__name__}.lindblad.model").Lindbladian
     if name not in ("studies", "brickwork_circuit"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     studies = importlib.import_module(f"{__name__}.studies")

@@ -49,7 +49,7 @@ def read_observables(value: Any, num_qubits: int) -> tuple[Observable, ...]:
 def read_operator(value: Any, num_qubits: int, name: str) -> Observable:
     """One Hermitian operator, with equal products merged. Errors call it `name`."""
     totals: dict[tuple[str, tuple[int, ...]], complex] = defaultdict(complex)
-    for letters, qubits, coefficient in _sparse_list(value, num_qubits, name):
+    for letters, qubits, coefficient in sparse_list(value, num_qubits, name):
         try:
             totals[letters, tuple(qubits)] += complex(coefficient)
         except (TypeError, RuntimeError):
@@ -71,12 +71,13 @@ def read_operator(value: Any, num_qubits: int, name: str) -> Observable:
     return tuple(Term(total.real, *key) for key, total in totals.items() if total.real)
 
 
-def _sparse_list(value: Any, num_qubits: int, name: str) -> list[tuple[str, Any, Any]]:
+def sparse_list(value: Any, num_qubits: int, name: str) -> list[tuple[str, Any, Any]]:
+    """The letters, qubits and coefficient of each product in an operator."""
     if isinstance(value, Mapping):
         return [
             (letters, qubits, factor * coefficient)
             for label, coefficient in value.items()
-            for letters, qubits, factor in _sparse_list(label, num_qubits, name)
+            for letters, qubits, factor in sparse_list(label, num_qubits, name)
         ]
     if isinstance(value, str):
         value = _from_label(value, num_qubits, name)

@@ -29,6 +29,7 @@ class QuantumJump(NamedTuple):
         index: its number among the unraveling's operators. Those of "naive" are the user's own.
         operator: the Kraus operator that acted. A wide Pauli error gives a `SparsePauliOp`.
         occurrence: how many channels and resets of this layer came earlier on the same qubits.
+        time: for a `Lindbladian`, the middle of the time that its channel stands for.
     """
 
     layer: int
@@ -36,6 +37,7 @@ class QuantumJump(NamedTuple):
     index: int  # type: ignore[assignment]
     operator: Any
     occurrence: int
+    time: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,7 @@ def plot_convergence(
     """Draw one curve at every cap, and mark the depth up to which doubling changes nothing."""
     points = group_by(_points(result, where), ["cap"])[0]
     depth = result.convergence(quantity, **where).depth
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     ax.axvline(depth, color="0.4", linestyle="--", linewidth=1, label=f"agree to layer {depth}")
     return _curves(result, points, quantity, ax)
 
@@ -71,7 +71,7 @@ def plot_convergence(
 def plot_scaling(result: SweepResult, *, ax: Any = None, **where: Any) -> Any:
     """Draw χ_eff / L against 1 / L. Towards the left, simulable curves fall and the others rise."""
     points = largest_caps(_points(result, where))
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     title, labels = _captions(points)
     for point, label, style in zip(points, labels, _styles(points), strict=True):
         curve, trusted = point.curve(), trusted_depth(result.points, point, "effective_rank")
@@ -95,7 +95,7 @@ def plot_crossover(
     firsts = [group[0] for group in groups]
     title, labels = _captions(firsts, ["channel", "unraveling", "cap"])
     fits = [result.crossover(layers, **{**where, **coordinates(p, ["rate"])}) for p in firsts]
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     ax.axhline(1, color="0.4", linewidth=1)
     for group, fit, label, style in zip(groups, fits, labels, _styles(firsts), strict=True):
         colour, verdict = style["color"], str(fit).partition(" (")[0].partition(",")[0]
@@ -127,7 +127,7 @@ def plot_distribution(
     chosen = window(layers, points[0].depth)
     values = np.concatenate([grouped(point, quantity)[:, :, chosen].ravel() for point in points])
     edges = np.histogram_bin_edges(values, bins)
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     ax.set_yscale("log")
     title, labels = _captions(points)
     for point, label, style in zip(points, labels, _styles(points), strict=True):
@@ -146,7 +146,7 @@ def plot_angles(
     points = largest_caps(_points(result, where))
     points = [point for point in points if point.angles is not None] or points
     histograms = [point.angle_histogram(angle, bins) for point in points]
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     title, labels = _captions(points)
     styles = _styles(points)
     for point, histogram, label, style in zip(points, histograms, labels, styles, strict=True):
@@ -192,7 +192,7 @@ def plot_entanglement_map(
     layers, bonds = values.shape
     if not bonds:
         raise ValueError("A circuit of one qubit has no bond to draw.")
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     extent = (-0.5, bonds - 0.5, 0.5, layers + 0.5)
     image = ax.imshow(values, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=_quantity_name(quantity))
@@ -230,7 +230,7 @@ def _points(result: SweepResult, where: dict[str, Any]) -> tuple[SweepPoint, ...
 
 def _curves(result: SweepResult, points: list[SweepPoint], quantity: str, ax: Any) -> Any:
     curves = [point.curve(quantity) for point in points]
-    ax = _axes_for(ax)
+    ax = axes_for(ax)
     title, labels = _captions(points)
     for point, curve, label, style in zip(points, curves, labels, _styles(points), strict=True):
         trusted = trusted_depth(result.points, point, quantity)
@@ -242,7 +242,7 @@ def _curves(result: SweepResult, points: list[SweepPoint], quantity: str, ax: An
     return _finish(ax, title, "layer L", _quantity_name(quantity))
 
 
-def _axes_for(ax: Any) -> Any:
+def axes_for(ax: Any) -> Any:
     """Return the axes given, or those of a new figure."""
     if ax is not None:
         return ax

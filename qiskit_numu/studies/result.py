@@ -113,13 +113,7 @@ class SweepResult:
         Its columns are the five axes, `layer`, `quantity`, `mean`, `stderr` and `converged`,
         which is true up to the `trusted_depth`.
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError(
-                "to_dataframe needs pandas: pip install 'qiskit-numu[pandas]'. to_csv does not."
-            ) from error
-        return pandas.DataFrame(self._rows(), columns=_COLUMNS).astype({"cap": "Int64"})
+        return data_frame(self._rows(), _COLUMNS).astype({"cap": "Int64"})
 
     def to_csv(self, path: storage.PathLike) -> None:
         """Write the table of `to_dataframe`, without needing pandas.
@@ -173,3 +167,14 @@ def _same(value: Any, wanted: Any) -> bool:
     if isinstance(value, float) and isinstance(wanted, Real):
         return math.isclose(value, wanted, rel_tol=1e-12)
     return bool(value == getattr(wanted, "__name__", wanted))
+
+
+def data_frame(rows: Any, columns: Any) -> Any:
+    """Return a table of the optional package pandas."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "to_dataframe needs pandas: pip install 'qiskit-numu[pandas]'."
+        ) from error
+    return pandas.DataFrame(rows, columns=columns)

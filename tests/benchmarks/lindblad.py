@@ -1,0 +1,68 @@
+"""`Lindbladian` on the jobs of open_jobs.py: its time and its true error, beside QuTiP's.
+
+python -m tests.benchmarks.lindblad [JOB ...]
+
+QuTiP gets the loosest tolerances, in factors of ten, that meet the same target.
+"""
+
+import resource
+import sys
+import time
+
+import numpy as np
+
+from qiskit_numu import Lindbladian
+from tests.benchmarks import open_jobs as jobs
+from tests.lindblad.references import by_qutip, decaying_ions, free_fermions
+
+B = (jobs.LOWER.T, [2])
+JOBS = {  # the job, its target, and its exact answer
+    "damped_ising": (jobs.damped_ising(9), 1e-3, by_qutip),
+    "driven_ising": (jobs.driven_ising(), 1e-3, by_qutip),
+    "correlation": (jobs.damped_ising(6), 1e-3, lambda job, **more: by_qutip(job, B, **more)),
+    "melting_wall": (jobs.melting_wall(), 1e-2, free_fermions),
+    "pumped_chain": (jobs.pumped_chain(), 3e-3, free_fermions),
+    "steady_state": (jobs.pumped_chain(16), 3e-3, lambda job: free_fermions(job, [2000.0])),
+    "trapped_ions": (jobs.trapped_ions(), 1e-3, decaying_ions),
+}
+
+
+def solve(name, job, target):
+    model, start = Lindbladian(job.hamiltonian, job.jumps), job.initial_state
+    if name == "steady_state":
+        return model.steady_state(job.observables, initial_state=start, target_error=target)
+    if name == "correlation":
+        return model.correlation(start, job.times, job.observables, B, target_error=target)
+    return model.evolve(start, job.times, job.observables, target_error=target)
+
+
+def timed(function, *arguments, **more):
+    start = time.perf_counter()
+    return function(*arguments, **more), time.perf_counter() - start
+
+
+def main():
+    solve("", jobs.damped_ising(3), 0.1)
+    for name in sys.argv[1:] or JOBS:
+        job, target, reference = JOBS[name]
+        found, seconds = timed(solve, name, job, target)
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        exact, meta = reference(job), found.metadata
+        true = abs(found.mean - exact)
+        print(
+            f"{name}: {seconds:.2f} s, {memory:.0f} MB so far, by {meta['method']} with bonds of",
+            f"{meta['max_bond_dimension']} in {meta['steps']} steps;",
+            f"error {found.error.max():.1e},",
+            f"truly {true.max():.1e}; {np.mean(true <= 3 * found.error + 1e-7):.1%} covered",
+            flush=True,
+        )
+        for tolerance in 10.0 ** -np.arange(3, 9) if len(job.initial_state) < 10 else ():
+            options = {"atol": tolerance / 100, "rtol": tolerance, "nsteps": 10**6}
+            theirs, seconds = timed(reference, job, options=options)
+            if abs(theirs - exact).max() <= target:
+                print(f"  QuTiP at rtol {tolerance:g}: {seconds:.2f} s", flush=True)
+                break
+
+
+if __name__ == "__main__":
+    main()
