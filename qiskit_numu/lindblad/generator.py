@@ -2,7 +2,7 @@
 
 The generator is a sum of *pieces*: each jump operator, and the part of H on each set of qubits.
 Pieces are sorted into *rows* whose members commute. A step applies each row for half the step, and
-then again in reverse. A function of time counts by its integral over the time that a piece acts.
+then again in reverse. A function of time is sampled in the middle of each half of a step.
 """
 
 import functools
@@ -33,11 +33,11 @@ Qubits = tuple[int, ...]
 
 
 class _Piece(NamedTuple):
-    """A jump operator times function `columns[0]`, or Σ_k operators[k] · function `columns[k]`."""
+    """A jump operator times function `columns[0]`, or Σ_k c_k P_k times function `columns[k]`."""
 
     qubits: Qubits
     columns: list[int]
-    operators: Any  # matrices, or the label and the coefficients of a wide Pauli string
+    operators: Any  # the jump's matrix, or pairs (P_k, c_k); a wide P_k is a label, not a matrix
     is_jump: bool = False
 
 
@@ -144,9 +144,7 @@ class Generator:
             if has_size(len(qubits)):
                 is_wide = len(qubits) > _WIDEST
                 piece = found.setdefault((qubits, letters * is_wide), _Piece(qubits, [], []))
-                unit = (
-                    np.array(letters[::-1]) if is_wide else _matrix([(letters, qubits, 1)], qubits)
-                )
+                unit = letters[::-1] if is_wide else _matrix([(letters, qubits, 1)], qubits)
                 piece.columns.extend(own)
                 piece.operators.extend((unit, c) for c in own.values())
         return [found[key] for key in sorted(found)]
@@ -161,8 +159,6 @@ class Generator:
 
     def sample(self, end: float) -> "Schedule":
         """The functions from 0 to `end` on a fine grid, which is finer where they change fast."""
-        from scipy.interpolate import PchipInterpolator
-
         times = np.linspace(0, end or 1e-12, _SAMPLES)
         values = self._values(times)
         for _ in range(24):
@@ -177,25 +173,20 @@ class Generator:
         for (qubit, column), size in self._sizes.items():
             sizes[column, qubit] = size
         speeds = (abs(values) @ sizes).max(axis=1)[1:] + 1e-9 / times[-1]
-        clock = np.r_[0, np.cumsum(np.diff(times) * speeds + 2 * _changes(values).clip(0, 0.02))]
-        integral = PchipInterpolator(times, values.view(float)).antiderivative()
-        return Schedule(times, clock, integral, times[rough])
+        changes, later = _changes(values), times[1:]
+        lengths = 1 / (speeds + 2 * changes * (changes <= 0.02) / np.diff(times))
+        # Steps lengthen only gradually, or a long one would hold the tail of a pulse.
+        lengths = np.minimum.accumulate(lengths - later / 2) + later / 2
+        lengths = np.minimum.accumulate((lengths + later / 2)[::-1])[::-1] - later / 2
+        clock = np.r_[0, np.cumsum(np.diff(times) / lengths)]
+        return Schedule(times, clock, times[rough])
 
-    def append(
-        self, circuit: QuantumCircuit, schedule: "Schedule", edges: np.ndarray
-    ) -> dict[Qubits, list[float]]:
+    def append(self, circuit: QuantumCircuit, edges: np.ndarray) -> dict[Qubits, list[float]]:
         """Append the steps between some times. Return the times of the channels on each place."""
-        spans, last, times = list[list[Any]](), len(self._rows) - 1, defaultdict(list)
-        for start, end in itertools.pairwise(edges.tolist()):
-            middle = (start + end) / 2
-            there = [[row, start, middle] for row in range(last + 1)]
-            for span in there + [[row, middle, end] for row in range(last, -1, -1)]:
-                if spans and spans[-1][0] == span[0]:
-                    spans[-1][2] = span[2]
-                else:
-                    spans.append(span)
-        ends = schedule.integral(np.reshape([span[1:] for span in spans], (-1, 2)))
-        integrals = np.ascontiguousarray(ends[:, 1] - ends[:, 0]).view(complex)
+        halves, times = _divided(edges, 2), defaultdict(list)
+        integrals = self._values(_divided(halves, 2)[1::2]) * np.diff(halves)[:, None]
+        rows = range(len(self._rows))
+        turns = [(row, k) for k in range(len(integrals)) for row in rows[:: 1 - k % 2 * 2]]
 
         @functools.cache
         def instructions(row: int, integrals: tuple[complex, ...]) -> list[CircuitInstruction]:
@@ -203,8 +194,12 @@ class Generator:
             bits = circuit.qubits
             return [CircuitInstruction(each, [bits[q] for q in on]) for each, on in found if each]
 
-        for (row, start, end), own in zip(spans, integrals.tolist(), strict=True):
-            for each in instructions(row, tuple(complex(f"{z:.12g}") for z in own)):
+        for row, repeats in itertools.groupby(turns, lambda turn: turn[0]):  # these act as one
+            own = [k for _, k in repeats]
+            start, end = halves[own[0]], halves[own[-1] + 1]
+            for each in instructions(
+                row, tuple(complex(f"{z:.12g}") for z in integrals[own].sum(0))
+            ):
                 circuit._append(each)
                 if each.name == "kraus":
                     times[tuple(bit._index for bit in each.qubits)].append((start + end) / 2)
@@ -225,13 +220,11 @@ class Schedule(NamedTuple):
     Attributes:
         clock: at each of the `times`, the integral of the largest norm of the terms on one qubit,
             plus twice the relative change of the functions. A Trotter step advances it by up to 2.
-        integral: that of each function from 0 to any time, as real and imaginary parts.
         breaks: the times at which a function is discontinuous. No step spans one.
     """
 
     times: np.ndarray
     clock: np.ndarray
-    integral: Any
     breaks: np.ndarray
 
     def edges(self, start: float, end: float, parts: int) -> np.ndarray:
@@ -239,10 +232,12 @@ class Schedule(NamedTuple):
         first, last = np.interp([start, end], self.times, self.clock)
         ticks = np.linspace(first, last, int(np.ceil((last - first) / 2)) + 1)
         inside = self.breaks[(start < self.breaks) & (self.breaks < end)]
-        coarse = np.union1d(np.interp(ticks, self.clock, self.times), inside)
-        return np.interp(
-            np.arange((len(coarse) - 1) * parts + 1) / parts, range(len(coarse)), coarse
-        )
+        return _divided(np.union1d(np.interp(ticks, self.clock, self.times), inside), parts)
+
+
+def _divided(edges: np.ndarray, parts: int) -> np.ndarray:
+    """Divide each interval into equal parts."""
+    return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, range(len(edges)), edges)
 
 
 def _changes(values: np.ndarray) -> np.ndarray:
@@ -265,10 +260,10 @@ def _exponential(piece: _Piece, integrals: Sequence[complex]) -> Instruction | N
     if piece.is_jump:
         return _channel(piece.operators.tobytes(), max(integrals[piece.columns[0]].real, 0.0))
     terms = zip(piece.columns, piece.operators, strict=True)
-    angles = [((c * integrals[column]).real, unit) for column, (unit, c) in terms]
+    angles: Any = [((c * integrals[column]).real, unit) for column, (unit, c) in terms]
     if len(piece.qubits) > _WIDEST:
-        return PauliEvolutionGate(Pauli(str(angles[0][1])), sum(angle for angle, _ in angles))
-    return _gate(sum(angle * unit for angle, unit in angles).tobytes())
+        return PauliEvolutionGate(Pauli(angles[0][1]), sum(angle for angle, _ in angles))
+    return _gate(np.sum([angle * unit for angle, unit in angles], axis=0).tobytes())
 
 
 @functools.lru_cache(maxsize=1024)

@@ -10,13 +10,12 @@ from qiskit import QuantumCircuit
 from qiskit_numu.frontend.observables import sparse_list
 from qiskit_numu.frontend.states import check_state
 from qiskit_numu.lindblad.generator import Generator, listed, strings_of
-from qiskit_numu.lindblad.solver import Solver
-from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution
+from qiskit_numu.lindblad.solver import Solution, Solver
 from qiskit_numu.noise.checks import check_time
 from qiskit_numu.provider.options import integer
 from qiskit_numu.provider.sources import real_values
 
-_DOUBLINGS = 8  # of the time in which a steady state is sought
+_MOST_STEPS = 2000  # the time in which a steady state is sought is not doubled beyond these
 _SLOWEST = 0.99  # the factor that values are assumed to settle by, in a quarter of the time
 
 
@@ -24,7 +23,7 @@ class Lindbladian:
     """The equation dρ/dt = −i[H, ρ] + Σ (L ρ L† − {L†L, ρ}/2), which starts at t = 0.
 
     A term is a `SparsePauliOp` or a pair (matrix, qubits), optionally followed by a function of
-    time that multiplies it. The methods take the backend's options, and return an `Evolution`.
+    time that multiplies it. The methods take the backend's options, and return a `Solution`.
 
     Args:
         hamiltonian: a term, or a list of terms whose sum is H.
@@ -37,10 +36,10 @@ class Lindbladian:
     def circuit(self, time: float, steps: int, num_qubits: int | None = None) -> QuantumCircuit:
         """Return the second-order Trotter circuit, with its channels and a layer for each step."""
         circuit = QuantumCircuit(self._checked_width(num_qubits or self._generator.width))
-        schedule, steps = self._generator.sample(check_time(time)), integer(1)("steps", steps)
-        self._generator.check_steps(steps)
+        self._generator.sample(check_time(time))  # refuses functions that are not valid
+        self._generator.check_steps(steps := integer(1)("steps", steps))
         for step in range(steps):
-            self._generator.append(circuit, schedule, np.array([step, step + 1]) * time / steps)
+            self._generator.append(circuit, np.array([step, step + 1]) * time / steps)
             circuit.barrier()
         return circuit
 
@@ -52,14 +51,10 @@ class Lindbladian:
         *,
         target_error: float = 1e-3,
         **options: Any,
-    ) -> Evolution:
+    ) -> Solution:
         """Return the values of some operators or pairs (matrix, qubits), at rising times."""
-        solver, (state, width) = (
-            Solver(self._generator, target_error, options),
-            self._start(initial_state),
-        )
-        terms = _observables(observables, width)
-        return solver.checked(solver.solve(QuantumCircuit(width), state, _times(times), terms))
+        solver = self._solver(initial_state, observables, target_error, options)
+        return solver.checked(solver.solve(_times(times)))
 
     def steady_state(
         self,
@@ -68,36 +63,27 @@ class Lindbladian:
         initial_state: Any = None,
         target_error: float = 1e-3,
         **options: Any,
-    ) -> Evolution:
+    ) -> Solution:
         """Evolve until the values settle, by default from |0…0⟩. `error` has the drift left."""
         if self._generator.functions:
             raise ValueError("A steady state needs terms that do not depend on time. Use `evolve`.")
-        state, width = self._start(
-            "0" * self._generator.width if initial_state is None else initial_state
-        )
-        solver, terms = (
-            Solver(self._generator, target_error, options),
-            _observables(observables, width),
-        )
+        state = "0" * self._generator.width if initial_state is None else initial_state
+        solver = self._solver(state, observables, target_error, options)
         times = np.linspace(4, 8, 9) / min(self._generator.rates, default=1.0)
-        for _ in range(0 if solver.budget or not self._generator.rates else _DOUBLINGS):
-            if (
-                _drift(solver.run(QuantumCircuit(width), state, times, terms, 1)).max()
-                < solver.target / 2
-            ):
+        while (
+            self._generator.rates and not solver.budget
+        ):  # double the time, with the coarsest step
+            found = solver.run(times, 1)
+            if _drift(found).max() < solver.target / 2 or found.metadata["steps"] > _MOST_STEPS:
                 break
             times = 2 * times
-        found = solver.solve(QuantumCircuit(width), state, times, terms)
+        found = solver.solve(times)
         errors = {name: each[-1:] for name, each in found.metadata["errors"].items()}
         errors["drift"] = _drift(found)[None]
         if (drift := errors["drift"].max()) > solver.target:
             message = f"No steady state was reached by the time {times[-1]:.3g}: the drift left is"
             warnings.warn(f"{message} about {drift:.2g}, and `error` includes it.", stacklevel=2)
-        metadata = found.metadata | {"errors": errors}
-        error = sum(errors.values())
-        return replace(
-            found, times=times[-1:], mean=found.mean[-1:], error=error, metadata=metadata
-        )
+        return replace(found, times=times[-1:])._with(found.mean[-1:], errors)
 
     def correlation(
         self,
@@ -108,44 +94,36 @@ class Lindbladian:
         *,
         target_error: float = 1e-3,
         **options: Any,
-    ) -> Evolution:
+    ) -> Solution:
         """Return ⟨A(t) B(0)⟩, for one or several A.
 
         Each Pauli string P of B is controlled by a further qubit in |+⟩, whose coherence then holds
         Pρ. So X + iY on that qubit, times A, has the value ⟨A(t) P(0)⟩.
         """
-        (state, width), runs = self._start(initial_state), []
-        terms = _observables(a, width)
+        solver = self._solver(initial_state, a, target_error, options)
+        width, times, coherence = solver.start.num_qubits, _times(times), (("X", 1), ("Y", 1j))
         strings = [each for part in _observables(b, width) for each in part] or [("", (), 0j)]
-        solver = Solver(self._generator, target_error, options)
-        solver.target /= sum(abs(c) for *_, c in strings) or 1.0
-        solver.budget = solver.budget and solver.budget / len(strings)
-        coherence = ("X", 1), ("Y", 1j)
-        terms = [
-            [(p + q, (*on, width), c * z) for p, on, c in t for q, z in coherence] for t in terms
-        ]
+        weights, runs = np.array([c for *_, c in strings], complex), []
+        solver.target /= abs(weights).sum() or 1.0
+        solver.state, solver.budget = _widened(solver.state), solver.budget / len(strings)
+        for term in solver.terms:
+            term[:] = [(p + q, (*on, width), c * z) for p, on, c in term for q, z in coherence]
         for letters, qubits, _ in strings:
-            start = QuantumCircuit(width + 1)
-            start.h(width)
+            solver.start = QuantumCircuit(width + 1)
+            solver.start.h(width)
             for letter, qubit in zip(letters, qubits, strict=True):
-                getattr(start, f"c{letter.lower()}")(width, qubit)
-            runs.append(solver.checked(solver.solve(start, _widened(state), _times(times), terms)))
-        pairs = [(c, run) for (*_, c), run in zip(strings, runs, strict=True)]
-        errors = {
-            name: sum(abs(c) * run.metadata["errors"][name] for c, run in pairs)
-            for name in runs[0].metadata["errors"]
-        }
-        mean, metadata = (
-            sum(c * run.mean for c, run in pairs),
-            runs[0].metadata | {"errors": errors},
-        )
-        return replace(runs[0], mean=mean, error=sum(errors.values()), metadata=metadata)
+                getattr(solver.start, f"c{letter.lower()}")(width, qubit)
+            runs.append(solver.checked(solver.solve(times)))
+        parts = [run.metadata["errors"] for run in runs]
+        errors = {k: np.tensordot(abs(weights), [each[k] for each in parts], 1) for k in parts[0]}
+        return runs[0]._with(np.tensordot(weights, [run.mean for run in runs], 1), errors)
 
-    def _start(self, initial_state: Any) -> tuple[Any, int]:
-        state = check_state("initial_state", initial_state)
-        return state, self._checked_width(
-            len(state) if isinstance(state, str) else state.num_qubits
-        )
+    def _solver(self, state: Any, observables: Any, target: float, options: Any) -> Solver:
+        solver = Solver(self._generator, target, options)
+        solver.state = state = check_state("initial_state", state)
+        width = self._checked_width(len(state) if isinstance(state, str) else state.num_qubits)
+        solver.start, solver.terms = QuantumCircuit(width), _observables(observables, width)
+        return solver
 
     def _checked_width(self, width: int) -> int:
         if width < self._generator.width:
@@ -185,7 +163,7 @@ def _widened(state: Any) -> Any:
     return type(state)([*state.tensors, np.eye(1, 2 ** len(legs)).reshape(1, *legs, 1)])
 
 
-def _drift(found: Evolution) -> np.ndarray:
+def _drift(found: Solution) -> np.ndarray:
     """How far each value has yet to go, if its changes go on shrinking by the same factor."""
     noise = 4 * found.metadata["errors"]["sampling"].max(axis=0)
     halves = found.mean[:5], found.mean[4:]

@@ -30,12 +30,11 @@ _SHARE = 0.5  # of the target error, for Trotter's error and for that of each ru
 
 
 @dataclass(frozen=True, eq=False)
-class Evolution:
+class Solution:
     """The values of some observables at some times.
 
     Attributes:
         mean: [time, observable]. It is complex if an observable is not Hermitian.
-        error: of the same shape: the sum of the estimates in `metadata["errors"]`.
         metadata: that of the finest run, with its number of `steps`, and as `step_size` the
             largest product of a step and the norm of the terms on one qubit.
         trajectories: the finest run's `Trajectories`, if `record` or `regions` was given.
@@ -44,10 +43,17 @@ class Evolution:
 
     times: np.ndarray
     mean: np.ndarray
-    error: np.ndarray
     metadata: dict[str, Any]
     trajectories: Any = None
     entanglement: Any = None
+
+    @property
+    def error(self) -> np.ndarray:
+        """The sum of the estimates in `metadata["errors"]`, in the shape of `mean`."""
+        return np.sum(list(self.metadata["errors"].values()), axis=0)
+
+    def _with(self, mean: Any, errors: dict[str, Any]) -> "Solution":
+        return replace(self, mean=mean, metadata=self.metadata | {"errors": errors})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each observable with its error, and return the axes. Imaginary parts are dashed."""
@@ -66,7 +72,16 @@ class Evolution:
 
 
 class Solver:
-    """Makes the runs of one call. Each has its own checkpoint, and a share of `time_budget`."""
+    """Makes the runs of one call. Each has its own checkpoint, and a share of `time_budget`.
+
+    Attributes:
+        start: gates that act on the initial `state` before the evolution.
+        terms: the strings of each observable, with complex coefficients.
+    """
+
+    state: Any
+    start: QuantumCircuit
+    terms: list[Any]
 
     def __init__(self, generator: Generator, target: float, options: dict[str, Any]) -> None:
         self._generator, self._numbers = generator, itertools.count()
@@ -74,40 +89,37 @@ class Solver:
         self.options = {"method": "automatic", "max_bond_dimension": "auto"} | options
         self.is_recorded = bool(options.get("record") or options.get("regions"))
         self.has_count = self.is_recorded or bool(options.keys() & {"shots", "trajectories"})
-        self.budget = NumuBackend(**self.options).options.time_budget
+        self.budget = NumuBackend(**self.options).options.time_budget or 0.0
 
-    def solve(self, start: QuantumCircuit, state: Any, times: np.ndarray, terms: Any) -> Evolution:
-        """Halve the step until its error is small enough. `start` acts on the initial state."""
-        runs: list[Evolution] = []
+    def solve(self, times: np.ndarray) -> Solution:
+        """Halve the step until its error is small enough."""
+        runs: list[Solution] = []
         for level in range(3 if self.budget else _MOST_RUNS):
-            runs.append(self.run(start, state, times, terms, 2**level))
+            runs.append(self.run(times, 2**level))
             if level:
                 found = _extrapolated(runs[-3:], self.is_recorded)
                 errors = found.metadata["errors"]
-                if (
-                    errors["trotter"] <= np.maximum(_SHARE * self.target, errors["sampling"])
-                ).all():
+                allowed = np.maximum(_SHARE * self.target, errors["sampling"])
+                if (errors["trotter"] <= allowed).all():
                     break
         return found
 
-    def run(
-        self, start: QuantumCircuit, state: Any, times: np.ndarray, terms: Any, parts: int
-    ) -> Evolution:
-        """One run, with so many `parts` to each coarsest step. `terms` has each one's strings."""
-        circuit, schedule = start.copy(), self._generator.sample(times[-1])
+    def run(self, times: np.ndarray, parts: int) -> Solution:
+        """One run, with so many `parts` to each coarsest step."""
+        circuit, schedule, terms = self.start.copy(), self._generator.sample(times[-1]), self.terms
         self._generator.check_steps(parts * schedule.clock[-1] / 2)
         steps, channels = list[float](), []
         for ends in itertools.pairwise([0.0, *times]):
             edges = schedule.edges(*ends, parts)
-            channels.append(self._generator.append(circuit, schedule, edges))
+            channels.append(self._generator.append(circuit, edges))
             circuit.id(0)  # an empty layer would have no snapshot
             circuit.barrier()
             steps += np.diff(np.interp(edges, schedule.times, schedule.clock)).tolist()
         halves = [[(p, on, c.real) for p, on, c in each] for each in terms]
         if is_complex := any(c.imag for each in terms for *_, c in each):
             halves += [[(p, on, c.imag) for p, on, c in each] for each in terms]
-        observables = [SparseObservable.from_sparse_list(h, start.num_qubits) for h in halves]
-        result = self._result(circuit, parts, initial_state=state, observables=observables)
+        observables = [SparseObservable.from_sparse_list(h, circuit.num_qubits) for h in halves]
+        result = self._result(circuit, parts, initial_state=self.state, observables=observables)
         found = [
             result.get_expectation_values(k, by_layer=True) for k in range(len(result.results))
         ]
@@ -125,8 +137,7 @@ class Solver:
         if is_complex and getattr(trajectories, "values", None) is not None:
             real_parts, imaginary = np.dsplit(trajectories.values, 2)
             trajectories = replace(trajectories, values=real_parts + 1j * imaginary)
-        error = sum(errors.values())
-        return Evolution(times, arrays[0], error, metadata, trajectories, records.entanglement)
+        return Solution(times, arrays[0], metadata, trajectories, records.entanglement)
 
     def _result(self, circuit: QuantumCircuit, parts: int, **own: Any) -> Any:
         """Run as the estimator does, to a precision, unless the trajectories are counted."""
@@ -147,7 +158,7 @@ class Solver:
             experiments[k] = StoppingRule(model, 0.8 * self.target, chosen).govern(each)
         return NumuJob(backend, experiments, run_options_of(chosen)).result()
 
-    def checked(self, found: Evolution) -> Evolution:
+    def checked(self, found: Solution) -> Solution:
         """Warn if an error is well over the target, other than that of counted trajectories."""
         error = (found.error - self.has_count * found.metadata["errors"]["sampling"]).max()
         if error > max(2 * self.target, self.has_count * 2 * found.error.max() / 3):
@@ -156,12 +167,11 @@ class Solver:
         return found
 
 
-def _extrapolated(runs: list[Evolution], is_recorded: bool) -> Evolution:
+def _extrapolated(runs: list[Solution], is_recorded: bool) -> Solution:
     """The best values from two or three runs, each with half the step of the one before."""
     means = np.array([each.mean for each in runs])
-    errors = {
-        k: np.array([r.metadata["errors"][k] for r in runs]) for k in ("sampling", "truncation")
-    }
+    each_run = [run.metadata["errors"] for run in runs]
+    errors = {name: np.array([own[name] for own in each_run]) for name in each_run[0]}
     if errors["sampling"].any() or is_recorded:
         weights, noise = np.eye(len(runs))[-1], np.hypot(*errors["sampling"][-2:])
         trotter = (abs(means[-1] - means[-2]) - 2 * noise).clip(0) / 3
@@ -173,5 +183,4 @@ def _extrapolated(runs: list[Evolution], is_recorded: bool) -> Evolution:
             trotter *= np.minimum(2 * runs[-1].metadata["step_size"] ** 2 + 10 * relative, 1)
     parts = {name: np.tensordot(abs(weights), each, 1) for name, each in errors.items()}
     parts["trotter"] = np.maximum.accumulate(trotter)  # a difference may pass through 0 by chance
-    mean, metadata = np.tensordot(weights, means, 1), runs[-1].metadata | {"errors": parts}
-    return replace(runs[-1], mean=mean, error=sum(parts.values()), metadata=metadata)
+    return runs[-1]._with(np.tensordot(weights, means, 1), parts)
