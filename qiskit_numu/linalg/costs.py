@@ -28,11 +28,6 @@ def basis(rank: float, number: float, length: float) -> float:
     return 60.0 + rank * (number - 0.5 * rank + 8.0) * (2.0 + 0.25 * length)
 
 
-def subspace(size: float, rank: float) -> float:
-    """Projecting a Gram matrix on a subspace of some rank, besides the QR decomposition."""
-    return 5e3 + rank * size * (5.0 + 0.3 * (size + rank))
-
-
 def spectrum(size: float) -> float:
     """The eigenvalues of a Hermitian matrix. Its eigenvectors cost as much again."""
     return size * size * (10.0 + 0.15 * size)
@@ -83,10 +78,9 @@ def gate(rows: float, columns: float, rank: float) -> float:
     """Joining two tensors into a matrix [rows, columns], a gate on it, and its split."""
     if min(rows, columns) <= 128:
         passes = basis(rank, rows, columns) + basis(rank, rank, rows)
-    else:  # the last product stands for two QR decompositions: in the split, and to move on
+    else:  # the Gram matrix and its eigenvectors, and a QR decomposition to move the centre on
         side = min(rows, columns)
-        passes = 0.5 * product(rows, side, columns) + subspace(side, rank) + 2 * spectrum(rank)
-        passes += 1.5 * product(rank, rank, rows + columns)
+        passes = product(rows, side, columns) / 2 + 2 * spectrum(side) + product(rank, rank, rows)
     products = product(rows, rank, columns) + product(rank, rank, columns)
     return passes + products + product(rows, 4, columns) + loop(rank * rows) + 2 * STEP
 

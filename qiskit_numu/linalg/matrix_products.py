@@ -3,6 +3,7 @@
 Tensors are [left, physical, right], and `order[site]` is the qubit at a site.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -70,15 +71,9 @@ def spectra(tensors: Tensors) -> list[np.ndarray]:
 
 def vidal_form(tensors: Tensors, order: Sequence[int]) -> list[np.ndarray]:
     """The tensors Γ in qubit order, followed by the Schmidt values λ between them."""
-    mps, gammas, lambdas = in_qubit_order(tensors, order), [], [np.ones(1)]
-    for site, tensor in enumerate(mps):
-        if site + 1 < len(mps):
-            left, values, right = reduced_svd(tensor.reshape(-1, tensor.shape[2]))
-            mps[site + 1] = np.tensordot(values[:, None] * right, mps[site + 1], 1)
-            tensor = left.reshape(len(tensor), 2, -1)
-            lambdas.append(values)
-        gammas.append(tensor / lambdas[site][:, None, None])
-    return gammas + lambdas[1:]
+    centres, lambdas, _ = centred(in_qubit_order(tensors, order))  # a centre is λ Γ λ
+    sides = zip(centres, itertools.pairwise([np.ones(1), *lambdas, np.ones(1)]), strict=True)
+    return [centre / left[:, None, None] / right for centre, (left, right) in sides] + lambdas
 
 
 def from_vidal(gammas: Sequence[Any], lambdas: Sequence[Any]) -> list[np.ndarray]:

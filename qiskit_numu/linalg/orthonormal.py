@@ -109,7 +109,7 @@ def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> SplitRes
     if _fits_panels(number, length):
         return gram_schmidt(out, space, vectors, NEGLIGIBLE_WEIGHT, True)
     rank, total = min(number, length), weight(data, number * length)
-    triangle = orthonormalise_in_order(out.basis, space, vectors)
+    triangle = _householder(out.basis, space, vectors)
     for k in range(rank):
         for j in range(number):
             out.coefficients[k * number + j] = triangle[j * rank + k] if k <= j else 0.0
@@ -117,7 +117,7 @@ def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> SplitRes
 
 
 @kernel
-def orthonormalise_in_order(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
+def _householder(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
     """A QR decomposition, in which vector j is made of the first j + 1 rows of the basis.
 
     It returns the coefficients [number, rank] in the workspace, written up to the diagonal. LAPACK

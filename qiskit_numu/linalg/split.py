@@ -8,18 +8,15 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
 | eigenvectors of the smaller Gram matrix | the cap decides, or threshold or matrix is large |
 | gesdd, then gesvd | the weights to drop are too small for a Gram matrix, or a method failed |
-
-Under a small threshold, a large Gram matrix is first projected on a `subspace`.
 """
 
-from qiskit_numu.jit.kernels import inlined, kernel
+from qiskit_numu.jit.kernels import kernel
 from qiskit_numu.jit.structs import Scalars, item_bytes, take
-from qiskit_numu.linalg import lapack, subspace
+from qiskit_numu.linalg import lapack
 from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
-from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose, weight
+from qiskit_numu.linalg.matrices import Matrix, conjugate, gram, multiply, scale, transpose
 from qiskit_numu.linalg.orthonormal import (
     FAILED,
-    LAPACK_COUNT,
     NEGLIGIBLE_WEIGHT,
     Factors,
     SplitResult,
@@ -34,28 +31,9 @@ from qiskit_numu.linalg.workspace import PANEL_SIZE, Workspace, product_cost
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
 _GRAM_RESOLUTION = 1e-14  # the least relative weight that a Gram matrix resolves
-# The sides from which `subspace` beats the eigensolver, and the pivoted passes (complex, real).
-_SUBSPACE_SIZE, _PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 48, 128, 192
+# The sides from which the eigensolver beats the pivoted passes (complex, real).
+_PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 128, 192
 _THIN = ord("S")
-
-
-@inlined
-def is_small(space: Workspace, matrix: Matrix) -> bool:
-    """Whether `split_small` does what `split` and `split_exactly` would."""
-    _, rows, columns = matrix
-    is_plain = space.threshold <= _PIVOTED_THRESHOLD and min(rows, columns) <= space.cap
-    return is_plain and max(rows, columns) <= LAPACK_COUNT
-
-
-@kernel
-def split_small(
-    remainder: Scalars, space: Workspace, matrix: Matrix, truncates: bool
-) -> SplitResult:
-    """The split of a matrix that `is_small`. It compiles in a fraction of the time of `split`."""
-    if truncates:
-        return _split_pivoted(remainder, space, matrix)
-    out = Factors(take(space.isometry, matrix.rows * matrix.columns), remainder)
-    return gram_schmidt(out, space, columns_of(matrix), NEGLIGIBLE_WEIGHT, True)
 
 
 @kernel
@@ -115,19 +93,10 @@ def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitRe
     wide = matrix if is_wide else transpose(operand, matrix)
     gram(factor, wide, basis)
     space.meter.work += 0.5 * product_cost(wide.rows, wide.columns, wide.rows)
-    vectors, span = (isometry, basis) if is_wide else (basis, isometry)
-    total, count = weight(matrix.data, size), wide.rows
-    is_projected = space.threshold <= _PIVOTED_THRESHOLD and count >= _SUBSPACE_SIZE
-    if is_projected:
-        count = subspace.project(span, space, Matrix(factor, count, count), total, remainder)
-    if not diagonalise(space, factor, count, True):
+    if not diagonalise(space, factor, wide.rows, True):
         return SplitResult(FAILED, 0.0, 0.0)
-    result = _choose_rank(space, count, total * is_projected)
-    leading_vectors(
-        remainder if is_projected else vectors, space, Matrix(factor, result.rank, count)
-    )
-    if is_projected:
-        multiply(vectors, Matrix(remainder, result.rank, count), span, wide.rows)
+    result, vectors = _choose_rank(space, wide.rows), isometry if is_wide else basis
+    leading_vectors(vectors, space, Matrix(factor, result.rank, wide.rows))
     projected = remainder if is_wide else factor
     multiply(projected, Matrix(vectors, result.rank, wide.rows), wide.data, wide.columns)
     conjugate(vectors, result.rank * wide.rows)
@@ -159,13 +128,13 @@ def _split_svd(remainder: Scalars, space: Workspace, matrix: Matrix, retry: bool
     for row in range(k):
         scale(remainder[row * n :], values[row], remainder[row * n :], n)
         values[row] *= values[row]
-    return _choose_rank(space, k, 0.0)
+    return _choose_rank(space, k)
 
 
 @kernel
-def _choose_rank(space: Workspace, size: int, total: float) -> SplitResult:
-    """Truncate the spectrum in `space.weights`. What it lacks of `total` counts as dropped."""
-    found, weights = 0.0, take(space.weights, size)
+def _choose_rank(space: Workspace, size: int) -> SplitResult:
+    """Truncate the whole spectrum in `space.weights`."""
+    total, weights = 0.0, take(space.weights, size)
     for k in range(size):
-        found += max(weights[k], 0.0)
-    return truncate(space, SplitResult(size, max(total, found), max(total - found, 0.0)))
+        total += max(weights[k], 0.0)
+    return truncate(space, SplitResult(size, total, 0.0))

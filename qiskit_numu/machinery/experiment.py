@@ -14,13 +14,12 @@ from qiskit_numu.frontend.light_cone import light_cone, masks_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.frontend.operations import LayerEnd, LoweredCircuit
 from qiskit_numu.frontend.saves import requests_of, with_records, without_processes
-from qiskit_numu.frontend.simplify import simplify, with_short_runs, without_inverse_pairs
+from qiskit_numu.frontend.simplify import simplify
 from qiskit_numu.frontend.states import mixed_states, with_draws
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.unravelings.interface import Unraveling
 
 AUTOMATIC = "automatic"  # the value of the option `method` that leaves the choice to the planner
-_CANCELLING = (AUTOMATIC, "heisenberg")  # a method that holds a state runs an echo as it is written
 
 
 class Freedoms(NamedTuple):
@@ -121,14 +120,11 @@ class Source:
     def part_for(self, observables: tuple[Observable, ...], with_counts: bool) -> LoweredCircuit:
         """The simplified circuit, less what neither these results nor a record depend on."""
         settings, by_layer = self.settings, self.settings.snapshots == "layers"
-        cancels = settings.method in _CANCELLING and not by_layer
         needs_all = settings.entanglement_samples or settings.records or not settings.may_rearrange
-        cone = None if needs_all else (masks_of(observables), with_counts, cancels)
+        cone = None if needs_all else (masks_of(observables), with_counts)
         if (key := (cone, settings.draws_states)) not in self._parts:
             part, may_move = without_processes(self.lowered), "jumps" not in settings.record
-            part = without_inverse_pairs(part) if cone and cancels else part
-            part = with_short_runs(part) if settings.may_rearrange and may_move else part
-            part = simplify(light_cone(part, *cone[:2]) if cone else part, may_move)
+            part = simplify(light_cone(part, *cone) if cone else part, may_move)
             if cone and by_layer:
                 # If nothing is left of the last layer, `simplify` takes the one before for it.
                 missing = _layer_ends(simplify(self.lowered)) - _layer_ends(part)

@@ -201,14 +201,12 @@ class Offer(NamedTuple):
     Attributes:
         forecasts: by unraveling, the plainest first, or under "none" if it uses none.
         compile: takes the experiment and the unraveling.
-        parent: the number of the offer that this one varies, if any. It is tried if that leads.
         more: searches for further offers. That is worth it only if the run would be long.
         suits_all_values: whether `compile` takes the experiment at other parameter values too.
     """
 
     forecasts: dict[str, Forecast]
     compile: Callable[[Experiment, str | Unraveling], Program]
-    parent: int | None = None
     more: Callable[[], list["Offer"]] | None = None
     suits_all_values: bool = True
 

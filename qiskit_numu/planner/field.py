@@ -272,8 +272,6 @@ class Field:
                 if plain.setdefault(variant, each) is not each:
                     each.parent = plain[variant]
                     each.handicap *= _MARGIN
-                elif offer.parent is not None:
-                    each.parent = plain[offer.parent]
                 each.appraise()
 
 
@@ -282,8 +280,6 @@ def _is_due(candidate: MethodCandidate, leader: MethodCandidate | None) -> bool:
     parent = candidate.parent
     if parent is None or not parent.spent:
         return parent is None
-    if parent.unraveling == candidate.unraveling:
-        return parent is leader
     is_small = isinstance(parent, CappedCandidate) and parent.bond <= _SMALL_BOND
     is_small &= parent.is_known
     is_leading = leader is not None and parent in (leader, leader.parent)

@@ -107,7 +107,7 @@ class CappedCandidate(MethodCandidate):
         was named, the ratio of the losses counts too.
         """
         parent, experiment, quality = self.parent, self.experiment, 1.0
-        if not isinstance(parent, CappedCandidate) or parent.unraveling == self.unraveling:
+        if not isinstance(parent, CappedCandidate):
             return quality
         if experiment.observables and experiment.precision is None:
             is_measured = self._variance and parent._variance

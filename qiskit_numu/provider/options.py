@@ -401,12 +401,8 @@ def _note(named: set[str], name: str, value: Any) -> None:
 
 def for_primitive(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return a run's options as a primitive takes them. Its result has no place for records."""
-    unused: dict[str, Any] = {
-        "entanglement_samples": 0,
-        "record_angles": False,
-        "snapshots": "final",
-    }
-    unused |= {"record": None, "regions": None}
+    unused: dict[str, Any] = {"record": None, "regions": None, "record_angles": False}
+    unused |= {"entanglement_samples": 0, "snapshots": "final"}
     named = options["named"].difference(unused)
     is_free = named.isdisjoint(("method", "unraveling", "trajectories"))
     is_free &= options["max_bond_dimension"] in (None, "auto")

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit.result import Counts, Result
+from qiskit.result import Result
 
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.provider.experiment_result import Records
-from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation
+from qiskit_numu.provider.records import Entanglement, ExpectationValues
 from qiskit_numu.provider.trajectories import Trajectories
 
 _Key: TypeAlias = int | str | QuantumCircuit | None
@@ -82,10 +82,7 @@ class NumuResult(Result):
     def get_truncation(self, experiment: _Key = None) -> Any:
         """Return the `Truncation` record."""
 
-        def read(key: _Key) -> Truncation:
-            return self._records(key).truncation
-
-        return self._each(experiment, read)
+        return self._each(experiment, lambda key: self._records(key).truncation)
 
     def get_trajectories(self, experiment: _Key = None) -> Any:
         """Return the `Trajectories` that the options `record` and `regions` asked for.
@@ -106,27 +103,12 @@ class NumuResult(Result):
         return self._each(experiment, self._counts)
 
     def _counts(self, key: _Key) -> Any:
-        # Qiskit's own formatting takes longer than a fast simulation does.
         entry = self._get_experiment(key)
-        raw, header = getattr(entry.data, "counts", None), getattr(entry, "header", None) or {}
+        raw = getattr(entry.data, "counts", None)
         method = METHODS.get(getattr(entry, "metadata", {}).get("method", ""))
         if raw is None and method is not None and not method.gives_counts:
             raise QiskitError(f"method={method.name!r} gives no counts. Use method='automatic'.")
-        slots, registers = header.get("memory_slots"), header.get("creg_sizes")
-        if not (raw and slots and str(next(iter(raw))).startswith("0x")):
-            return super().get_counts(key)
-        values = [int(name, 16) for name in raw]
-        names = [bin(value)[2:].zfill(slots) for value in values]
-        if registers and (len(registers) > 1 or registers[0][1] != slots):
-            cuts, start = [], 0
-            for _, size in reversed(registers):
-                cuts.append(slice(start, start + size))
-                start += size
-            names = [" ".join([name[cut] for cut in cuts]) for name in names]
-        counts = Counts({}, creg_sizes=registers, memory_slots=slots)
-        counts.update(zip(names, raw.values(), strict=True))
-        counts.hex_raw, counts.int_raw = dict(raw), dict(zip(values, raw.values(), strict=True))
-        return counts
+        return super().get_counts(key)
 
     def _each(self, experiment: _Key, read: Callable[[_Key], Any]) -> Any:
         if experiment is not None:

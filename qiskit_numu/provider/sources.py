@@ -173,11 +173,8 @@ class NoisyCircuit:
         return Experiment(self._lower(_bound(self.circuit, point)))
 
     def _lower(self, circuit: QuantumCircuit) -> Source:
-        model = self.options["noise_model"]
-        start, has_jumps = (
-            self.options.get("initial_state"),
-            "jumps" in (self.options.get("record") or ()),
-        )
+        model, start = self.options["noise_model"], self.options.get("initial_state")
+        has_jumps = "jumps" in (self.options.get("record") or ())
         lowered = lower(circuit, model, dt=self._dt, initial_state=start, keeps_whole=has_jumps)
         settings = _settings_of(self.options, lowered)
         return Source(circuit, lowered, settings, model is not None, circuit.name)
@@ -215,6 +212,7 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
         raise ValueError(f"A region has qubit {highest}, but the circuit has {lowered.num_qubits}.")
     # Bonds and intervals are the user's only while the qubits stay in their order.
     needs_order = "spectra" in record or any(len(each) > _FEW_QUBITS for each in regions)
+    needs_order &= "qubit_order" not in named
     return Settings(
         method=method,
         unraveling=options["unraveling"],
@@ -226,9 +224,7 @@ def _settings_of(options: Mapping[str, Any], lowered: LoweredCircuit) -> Setting
         entanglement_samples=0 if is_unrecorded else min(options["entanglement_samples"], _LARGEST),
         schmidt_tolerance=options["schmidt_tolerance"],
         record_angles=options["record_angles"],
-        qubit_order="fixed"
-        if needs_order and "qubit_order" not in named
-        else options["qubit_order"],
+        qubit_order="fixed" if needs_order else options["qubit_order"],
         target_error=options["target_error"],
         float_precision=options["precision"],
         record=tuple(record),

@@ -15,7 +15,9 @@ import qiskit_numu
 from qiskit_numu.jit import kernels
 from qiskit_numu.machinery.formulas.kernels import Evaluation, evaluate_entry, pull_back_entry
 from qiskit_numu.machinery.interpreter.runner import Runner
+from qiskit_numu.methods.dense.kernels import passes
 from qiskit_numu.methods.dense.kernels.bindings import BindingBatch, find_gradient, find_values
+from qiskit_numu.methods.dense.kernels.steps import DenseMachine
 from qiskit_numu.methods.heisenberg.kernels.evolution import Evolution, evolve
 from qiskit_numu.methods.heisenberg.kernels.reverse import Reversal, go_back
 
@@ -35,7 +37,8 @@ def entries(modules):
     """Each entry, with the class of machine that it takes."""
     runners = [each for each in descendants(Runner) if not inspect.isabstract(each)]
     interpreters = {(each.interpreter, each.machine_class) for each in runners}
-    interpreters |= {(part, each.machine_class) for each in runners for part in each.parts}
+    parts = passes.apply_tiles, passes.multiply_tiles, passes.overlap_tiles, passes.weigh_tiles
+    interpreters |= {(part, DenseMachine) for part in parts}
     interpreters |= {(evolve, Evolution), (go_back, Reversal)}
     interpreters |= {(find_values, BindingBatch), (find_gradient, BindingBatch)}
     interpreters |= {(evaluate_entry, Evaluation), (pull_back_entry, Evaluation)}

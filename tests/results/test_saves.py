@@ -177,11 +177,12 @@ def test_wide_states():
     assert saved(circuit, [product_view([0, 1], 200)])["probabilities"] == {2**200 - 1: 1}
 
 
-def test_dense_dictionary_hits_its_limit():
+def test_dense_dictionary_hits_its_limit(monkeypatch):
+    monkeypatch.setattr("qiskit_numu.methods.mps.saves._MAX_ENTRIES", 1000)
     circuit = QuantumCircuit(100)
     circuit.save_probabilities_dict()
     with pytest.raises(ValueError, match="limit of 1,000 outcomes"):
-        saved(circuit, [product_view([0.5**0.5] * 2, 100, max_entries=1000)])
+        saved(circuit, [product_view([0.5**0.5] * 2, 100)])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ hold the values of parameters, so the bindings of a sweep can share their steps.
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from qiskit_numu.frontend.operations import Bindable, Jump, LoweredCircuit, Matc
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.qubits import permuted
 from qiskit_numu.machinery.experiment import Experiment, Settings
-from qiskit_numu.machinery.interface import Cost, Unsupported
+from qiskit_numu.machinery.interface import Cost
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING, Step
 from qiskit_numu.machinery.interpreter.program import ReadDraws, Show, Terminal
@@ -30,7 +29,6 @@ from qiskit_numu.unravelings.interface import Rotated, Unraveling
 from qiskit_numu.unravelings.unravel import DRAW_PAULI
 
 MAX_BRANCHING_BITS = 10  # a density operator follows every branch of up to so many random bits
-_MANY_UNBOUND = 64  # from so many parametric arrays on, a kernel evaluates them
 
 
 class Pool:
@@ -40,7 +38,7 @@ class Pool:
         self._dtype, self._size = dtype, 0
         self._parts: list[np.ndarray] = [np.zeros(0, dtype)]
         self._offsets: dict[int, tuple[int, Any]] = {}
-        self._unbound: list[tuple[int, int, Callable[[np.ndarray], np.ndarray]]] = []
+        self._unbound: list[tuple[int, Callable[[np.ndarray], np.ndarray]]] = []
 
     def add(self, array: Bindable, size: int = 0) -> int:
         """Add an array, and return its offset. `size` is needed if it depends on parameters."""
@@ -48,7 +46,7 @@ class Pool:
         if known is None:
             known = self._offsets[id(array)] = (self._size, array)
             if callable(array):
-                self._unbound.append((self._size, size, array))
+                self._unbound.append((self._size, array))
                 array = np.zeros(size)
             self._parts.append(array.ravel())
             self._size += array.size
@@ -59,33 +57,10 @@ class Pool:
         if len(self._parts) > 1:
             self._parts = [np.concatenate(self._parts, dtype=self._dtype)]
         pool = self._parts[0].copy() if self._unbound else self._parts[0]
-        if self._formulas is not None:
-            formulas, targets, sources = self._formulas
-            pool[targets] = formulas.evaluate(formulas.angles.at(values[None])[0]).numbers[sources]
-            return pool
-        for offset, _, function in self._unbound:
+        for offset, function in self._unbound:
             array = function(values)
             pool[offset : offset + array.size] = array.ravel()
         return pool
-
-    @cached_property
-    def _formulas(self) -> tuple[Any, np.ndarray, np.ndarray] | None:
-        """Formulas for the parametric arrays, if there are enough to be worth a kernel.
-
-        They come with each element's index in the pool, and its index in the formulas' numbers.
-        """
-        if len(self._unbound) < _MANY_UNBOUND:
-            return None
-        from qiskit_numu.machinery.formulas.table import Formulas  # late, as it loads Numba
-
-        offsets, sizes, functions = zip(*self._unbound, strict=True)
-        try:
-            formulas = Formulas(functions, 2 if self._dtype is complex else 4)
-        except Unsupported:
-            return None
-        within = np.concatenate([np.arange(size) for size in sizes])
-        targets = np.repeat(offsets, sizes) + within
-        return (formulas, targets, np.repeat(formulas.starts, sizes) + within)
 
 
 class Emitter:
@@ -93,9 +68,7 @@ class Emitter:
 
     def __init__(self, representation: Representation, settings: Settings) -> None:
         self.representation, self._settings = representation, settings
-        self._jumps: dict[
-            int, tuple[Draw, Sequence[int]]
-        ] = {}  # by step, with their sites if permuted
+        self._jumps: dict[int, tuple[Draw, Sequence[int]]] = {}  # by step; sites if permuted
         self._forms: list[Step] = []  # the steps that differ in more than their site
         self._form_numbers: dict[tuple[Any, ...], int] = {}
         self._steps: list[int] = []  # for each step, its index in `_forms`

@@ -76,36 +76,25 @@ def extrapolated(progress: list[tuple[float, float]], size: int) -> Trial:
 class Runner(ABC):
     """Runs one batch. A subclass holds one kind of state.
 
-    Args:
-        report_work: the work after which the interpreter pauses for a report.
-
     Attributes:
         machine_class: the subclass of `Machine` that has the state's fields.
         interpreter: a plain function of such a machine that calls `interpret`.
         adaptive_unravelings: by name, each one's entry and the class of machine that it takes.
-        parts: the other entries that the interpreter calls by address.
     """
 
     machine_class: ClassVar[type[Machine]]
     interpreter: ClassVar[Callable[..., int]]
-    parts: ClassVar[tuple[Callable[..., int], ...]] = ()
     adaptive_unravelings: ClassVar[dict[str, tuple[Callable[..., int], type[Struct]]]] = {
         "numu": (mix_numu, AnyMachine),
         "wootters": (mix_wootters, AnyMachine),
     }
 
-    def __init__(
-        self,
-        program: MachineProgram,
-        batch: Batch,
-        monitor: Monitor,
-        report_work: float = _REPORT_WORK,
-    ) -> None:
+    def __init__(self, program: MachineProgram, batch: Batch, monitor: Monitor) -> None:
         self.program, self.batch, self.monitor = program, batch, monitor
         self.blas = blas.ThreadLimit(1)
         self._kernel, self._addresses = self.load_kernels(program)
         self._limit, self._reported = batch.limit, time.monotonic()
-        self._report_work = min(report_work, batch.limit / _TRIAL_REPORTS)
+        self._report_work = min(_REPORT_WORK, batch.limit / _TRIAL_REPORTS)
         self._progress: list[tuple[float, float]] = []
         self._held = {"fixed": 0}
         self._saves = SaveCollector() if program.metadata.requests else None

@@ -85,7 +85,7 @@ def memory_of(experiment: Experiment, layout: DenseLayout) -> int:
             has_numpy, total = True, total + (_WORKING_COPIES * 32 << 2 * widest)
     else:
         total += layout.elements // 4  # for sampling
-        total += layout.nbytes * any(type(op) is ops.ProductSum for op in census.wide)
+        has_numpy |= any(type(op) is ops.ProductSum and op.qubits[5:] for op in census.wide)
     users = bool(has_numpy) + bool(experiment.source.settings.entanglement_samples)
     return total + users * _WORKING_COPIES * layout.copy_bytes
 
@@ -182,8 +182,8 @@ def _wide(operation: ops.Gate | ops.ProductSum | ops.Noise, layout: DenseLayout)
         return 0.0
     if width == 3:
         return fetch / 4 + costs.dense_gate(size, 2 * _ON_TWO)
-    if type(operation) is ops.ProductSum:
-        return 2 * (fetch + costs.dense_gate(size, _ON_TWO))
+    if type(operation) is ops.ProductSum and width > 5:
+        return _in_numpy(layout, 2 * width)
     return fetch + costs.dense_wide(layout.elements, 2**width)
 
 

@@ -18,9 +18,8 @@ TILE_BITS = 16  # a larger state has tiles of 2^TILE_BITS reals
 RUN_BITS = 7  # a tile always has these lowest bits, so that it lies in long runs
 GATE_BITS = 4  # of the widest matrix that is applied in registers
 
-# The steps that only a dense state has.
+# The step that only a dense state has.
 FLUSH = 100  # apply all pending gates
-ADD_STRINGS = 101  # add the images of the state under `count` strings, from `target` on
 
 
 class DenseLayout(NamedTuple):
@@ -64,7 +63,3 @@ class DenseLayout(NamedTuple):
     def always_in_tile(self) -> int:
         """The mask of the index bits that vary within every tile, whatever the gates."""
         return (1 << RUN_BITS) - 1 | (0 if self.is_density else self.elements)
-
-    def bits_of(self, site: int) -> int:
-        """The mask of a site's index bits."""
-        return 3 << 2 * site if self.is_density else 1 << site

@@ -14,7 +14,7 @@ from qiskit_numu.machinery.prices import PRICES
 from qiskit_numu.methods.dense import template as templates
 from qiskit_numu.methods.dense.forecast import forecast_of, layout_of, memory_of
 from qiskit_numu.methods.dense.layout import UNTILED_BITS, DenseLayout
-from qiskit_numu.methods.dense.pauli_strings import DenseTerms, MaskedPaulis, terms_of
+from qiskit_numu.methods.dense.pauli_strings import DenseTerms, terms_of
 from qiskit_numu.methods.dense.template import DenseOperator, DenseTemplate, DenseVector
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.saves import mixed_state_warnings, refusal_of_saves
@@ -30,7 +30,6 @@ class DenseProgram(MachineProgram):
 
     layout: DenseLayout
     terms: DenseTerms
-    strings: MaskedPaulis
     widest: int
     needs_reduced_states: bool
     nbytes: int  # of the state, and of the buffers that grow with it
@@ -101,7 +100,6 @@ class DenseMethod(Method):
             cost=cost_of(experiment, fields["metadata"], forecast.work, forecast.shot, is_large),
             layout=layout,
             terms=terms_of(experiment.observables, template.site_of, self._is_density),
-            strings=template.strings,
             widest=template.widest,
             needs_reduced_states=template.needs_reduced_states,
             nbytes=nbytes,

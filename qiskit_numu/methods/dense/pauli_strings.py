@@ -1,4 +1,4 @@
-"""Wide gates and observables as sums of Pauli strings with projectors.
+"""Observables as sums of Pauli strings with projectors.
 
 A *masked Pauli string*, or "string" for short, is X^flips Z^signs Π, with bit s of each mask for
 site s. The projector Π keeps the basis states |i⟩ for which i & mask = value. The string takes such
@@ -6,18 +6,14 @@ an |i⟩ to ±|i ^ flips⟩, where the sign is the parity of i & signs. Up to a 
 product of Paulis and one-qubit matrix units |a⟩⟨b| has this form.
 """
 
-import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_numu.frontend.gates.algebra import cases_of
 from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.linalg.qubits import IN_GROUND_STATE, LETTERS
 
-_MOST_PER_TERM = 16  # strings, on average; a gate that needs more is left to NumPy
 _AXES = dict(zip(LETTERS, (0, 1, 2, 3, 3, 3, 1, 1, 2, 2), strict=True))  # each letter's Pauli
 
 _Masks = tuple[int, int, int, int]
@@ -54,48 +50,6 @@ class DenseTerms(NamedTuple):
 def spread(numbers: np.ndarray, places: Sequence[int]) -> np.ndarray:
     """Move bit k of each number to `places[k]`."""
     return sum(((numbers >> k & 1) << place for k, place in enumerate(places)), 0 * numbers)
-
-
-def strings_of_gate(terms: np.ndarray, sites: Sequence[int]) -> MaskedPaulis | None:
-    """U − 1 as strings, from the terms of a `ProductSum` U; None if that takes too many."""
-    if (cases := cases_of(terms)) is not None:
-        return _of_cases(cases - np.eye(2), sites)
-    total: dict[_Masks, complex] = defaultdict(complex, {(0, 0, 0, 0): -1.0 + 0j})
-    room = _MOST_PER_TERM * len(terms)
-    for term in terms.tolist():
-        factors = [_of_factor(matrix, 1 << site) for matrix, site in zip(term, sites, strict=True)]
-        if (room := room - math.prod(map(len, factors))) < 0:
-            return None
-        products = [((0, 0, 0, 0), 1.0 + 0j)]
-        for factor in factors:
-            products = [
-                ((a[0] | b[0], a[1] | b[1], a[2] | b[2], a[3] | b[3]), x * y)
-                for a, x in products
-                for b, y in factor
-            ]
-        for string, coefficient in products:
-            total[string] += coefficient
-    kept = [string for string in total if total[string]]
-    return MaskedPaulis.of(kept, [total[string] for string in kept])
-
-
-def _of_cases(cases: np.ndarray, sites: Sequence[int]) -> MaskedPaulis:
-    """The strings of a multiplexer, which applies `cases[c]` to the first site for controls c."""
-    case, row, column = found = np.nonzero(cases)
-    table = np.zeros((len(case), 4), np.int64)
-    table[:, 0], table[:, 2] = (row ^ column) << sites[0], sum(1 << site for site in sites)
-    table[:, 3] = spread(2 * case + column, sites)
-    return MaskedPaulis(table, cases[found])
-
-
-def _of_factor(matrix: list[list[complex]], bit: int) -> list[tuple[_Masks, complex]]:
-    strings = []
-    for flips, zero, one in ((0, matrix[0][0], matrix[1][1]), (bit, matrix[1][0], matrix[0][1])):
-        if zero == one or zero == -one:
-            strings.append(((flips, bit * (zero != one), 0, 0), zero))
-        else:
-            strings += [((flips, 0, bit, 0), zero), ((flips, 0, bit, bit), one)]
-    return [string for string in strings if string[1]]
 
 
 def terms_of(

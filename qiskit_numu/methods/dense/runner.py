@@ -29,7 +29,6 @@ from qiskit_numu.methods.dense.kernels.passes import (
     apply_tiles,
     multiply_tiles,
     overlap_tiles,
-    string_tiles,
     weigh_tiles,
 )
 from qiskit_numu.methods.dense.kernels.snapshots import (
@@ -94,8 +93,6 @@ def _passes(program: Any) -> dict[int, Entry]:
         passes[state.OVERLAP] = _pass(overlap_tiles, layout.real)
     if is_pure and program.has_counts:
         passes[state.WEIGH] = _pass(weigh_tiles, layout.real)
-    if len(program.strings.table):
-        passes[state.KEEP] = passes[state.ADD] = _pass(string_tiles, layout.real)
     return passes
 
 
@@ -104,7 +101,6 @@ class DenseRunner(Runner):
 
     machine_class = DenseMachine
     interpreter = staticmethod(interpret_dense)
-    parts = (apply_tiles, multiply_tiles, overlap_tiles, weigh_tiles, string_tiles)
     program: Any  # a `DenseProgram`
     _error: BaseException | None = None
 
@@ -126,13 +122,7 @@ class DenseRunner(Runner):
             coefficients=terms.strings.coefficients,
             num_terms=len(terms.table),
         )
-        return DenseMachine(
-            dense=self._dense,
-            observer=observer,
-            strings=MaskedPauliRow.over(program.strings.table),
-            coefficients=program.strings.coefficients,
-            **parts,
-        )
+        return DenseMachine(dense=self._dense, observer=observer, **parts)
 
     def _make_state(self, parts: dict[str, Any]) -> Dense:
         layout, scalar, cores = self.program.layout, self.program.scalar, self.batch.cores
@@ -152,7 +142,6 @@ class DenseRunner(Runner):
             numbers=numbers,
             doubles=numbers,
             singles=numbers,
-            spare=self._numbers(len(numbers) * (state.ADD in self._passes)),
             pending=Pending(),
             product=aligned(2 * layout.dim**4, scalar),
             open_sites=np.empty(2, np.int64),

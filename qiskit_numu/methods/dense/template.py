@@ -6,8 +6,7 @@ no pass over the state (see `interpreter.kernels`).
 """
 
 import weakref
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,11 +17,10 @@ from qiskit_numu.machinery.experiment import Settings
 from qiskit_numu.machinery.interpreter import codes, representations
 from qiskit_numu.machinery.interpreter.codes import NONE, Step
 from qiskit_numu.machinery.interpreter.emitter import Emitter
-from qiskit_numu.machinery.interpreter.fusion import FusedGate, segments
+from qiskit_numu.machinery.interpreter.fusion import segments
 from qiskit_numu.machinery.interpreter.program import Apply, Load, Show
 from qiskit_numu.methods.dense import layout as layouts
 from qiskit_numu.methods.dense.layout import DenseLayout
-from qiskit_numu.methods.dense.pauli_strings import MaskedPaulis, strings_of_gate
 from qiskit_numu.noise.forms import Channel
 from qiskit_numu.unravelings.interface import NEED_AN_MPS, Rotated, Unraveling
 from qiskit_numu.unravelings.unravel import (
@@ -36,7 +34,6 @@ from qiskit_numu.unravelings.unravel import (
 
 _WIDEST_GAP = 0.9  # lower bounds that leave a larger share of the probability are not worth a draw
 _SLACK = 1e-9  # by which a bound lies under its probability, whatever the rounding
-_LOOK_AHEAD = 64  # fused gates that may be passed over in filling a tile
 
 _known: weakref.WeakKeyDictionary[Channel, dict[object, Unravelled]] = weakref.WeakKeyDictionary()
 
@@ -72,10 +69,10 @@ def widest_transfer(num_sites: int) -> int:
 
 
 class DenseVector(representations.PureState):
-    """A state vector. Only a `ProductSum` on more than three qubits is not made a matrix."""
+    """A state vector. Only a `ProductSum` on more than five qubits is left to NumPy."""
 
     def is_matrix(self, operation: Gate | ProductSum | Noise) -> bool:
-        return type(operation) is Gate or len(operation.qubits) <= 3
+        return type(operation) is Gate or len(operation.qubits) <= 5
 
     def unravel(self, channel: Channel) -> Unravelled:
         return unravel_densely(channel, self._requested)
@@ -103,7 +100,6 @@ class DenseTemplate(Emitter):
 
     Attributes:
         site_of: the site of each active qubit.
-        strings: the masked Pauli strings of all the wide gates.
         widest: the most sites that a matrix acts on.
         needs_reduced_states: whether a draw may need the reduced state of its sites.
     """
@@ -121,7 +117,6 @@ class DenseTemplate(Emitter):
         self.num_snapshots, self.widest, self.needs_reduced_states = 0, 0, False
         self._lists: dict[Sequence[int], int] = {}
         self._places: dict[tuple[int, ...], tuple[int, ...]] = {}
-        self._strings, self._num_strings = [MaskedPaulis.of([], [])], 0
         self._write(circuit.body)
         self._snapshot()
         if circuit.has_counts:
@@ -130,35 +125,15 @@ class DenseTemplate(Emitter):
         if circuit.has_counts:
             self.emit(Step(codes.SAMPLE))
         self.finish(circuit, self.site_of)
-        self.strings = MaskedPaulis(*map(np.concatenate, zip(*self._strings, strict=True)))
 
     def _write(self, operations: Sequence[ops.Operation]) -> None:
-        is_tiled = self._layout.bits > layouts.UNTILED_BITS
         for part in segments(operations, self.representation, multiply=False):
             if not isinstance(part, list):
                 self._write_fence(part)
                 continue
-            for fused in self._by_tiles(part) if is_tiled else part:
+            for fused in part:
                 for action in fused.actions:
                     self._write_action(action)
-
-    def _by_tiles(self, gates: list[FusedGate]) -> Iterator[FusedGate]:
-        """Reorder fused gates so that long runs of them act within the bits of one tile."""
-        layout = self._layout
-        left = deque((g, sum(layout.bits_of(self.site_of[q]) for q in g.qubits)) for g in gates)
-        while left:
-            first, tile = left.popleft()
-            yield first
-            tile, blocked, passed = tile | layout.always_in_tile, 0, deque[tuple[FusedGate, int]]()
-            while left and len(passed) < _LOOK_AHEAD:
-                fused, bits = left.popleft()
-                if bits & blocked or (tile | bits).bit_count() > layouts.TILE_BITS:
-                    blocked |= bits
-                    passed.appendleft((fused, bits))
-                else:
-                    tile |= bits
-                    yield fused
-            left.extendleft(passed)
 
     def _write_action(self, action: representations.Action) -> None:
         sites = self._places.get(action.qubits)
@@ -174,7 +149,7 @@ class DenseTemplate(Emitter):
         elif type(action) is representations.ReadoutDraw:
             self.readout((action.bit,), action.probabilities)
         elif type(action) is representations.Wide:
-            self._write_wide(action.operation._replace(qubits=sites))
+            self._flush_and_call(Apply(action.operation._replace(qubits=sites)))
 
     def map(self, matrix: ops.Bindable, sites: Sequence[int]) -> None:
         """Apply a dense map to any sites."""
@@ -191,21 +166,6 @@ class DenseTemplate(Emitter):
         if sites not in self._lists:
             self._lists[sites] = self._table(sites)
         return self._lists[sites]
-
-    def _write_wide(self, operation: ops.Gate | ops.ProductSum | ops.Noise) -> None:
-        """Write a wide operation as strings if that is possible, and else as a call to NumPy."""
-        sites, terms = operation
-        if self._layout.is_density or not isinstance(terms, np.ndarray):
-            return self._flush_and_call(Apply(operation))
-        step = self.representation.once(terms, sites, lambda: self._strings_step(terms, sites))
-        return self._flush_and_call(Apply(operation)) if step is None else self.emit(step)
-
-    def _strings_step(self, terms: np.ndarray, sites: tuple[int, ...]) -> Step | None:
-        if (strings := strings_of_gate(terms, sites)) is None:
-            return None
-        self._strings.append(strings)
-        self._num_strings += (count := len(strings.table))
-        return Step(layouts.ADD_STRINGS, count=count, target=self._num_strings - count)
 
     def _write_fence(self, fence: ops.Operation) -> None:
         match fence:

@@ -133,22 +133,18 @@ class MpsMethod(Method):
             fans = {name: each._replace(work=0.9 * each.work) for name, each in trials.items()}
             offers.append(Offer(fans, functools.partial(self.compile, keeps_fans=True)))
         if not self._is_density and may_reuse_qubits(experiment, forecaster):
-            search = functools.partial(self.reuse_offers, experiment, forecaster, len(offers))
+            search = functools.partial(self.reuse_offers, experiment, forecaster)
             offers[0] = offers[0]._replace(more=search)
         return offers
 
-    def reuse_offers(
-        self, experiment: Experiment, forecaster: Forecaster, first: int
-    ) -> list[Offer]:
-        """Offers numbered from `first`: each measurement order with swaps, and then with MPOs."""
-        circuit = bind_circuit(experiment.circuit, experiment.values)
-        offers: list[Offer] = []
+    def reuse_offers(self, experiment: Experiment, forecaster: Forecaster) -> list[Offer]:
+        """An offer for each promising order of the measurements."""
+        circuit, offers = bind_circuit(experiment.circuit, experiment.values), []
         for order in best_orders(circuit, forecaster):
-            forecasts = forecaster.of_reuse(order.profile)
-            for parent in (None, first + len(offers)):
-                own = order._replace(prefer_mpos=parent is not None)
-                compile = functools.partial(self._compile_with_reuse, circuit, own)
-                offers.append(Offer(forecasts, compile, parent, suits_all_values=False))
+            compile = functools.partial(self._compile_with_reuse, circuit, order)
+            offers.append(
+                Offer(forecaster.of_reuse(order.profile), compile, suits_all_values=False)
+            )
         return offers
 
     def compile(
@@ -192,11 +188,8 @@ class MpsMethod(Method):
         if name not in known:
             if len(experiment.values) and not suits_all_values(circuit, settings):
                 circuit, known = bind_circuit(circuit, experiment.values), {}
-            representation = (
-                DensityOperator()
-                if self._is_density
-                else PureState(unraveling, "jumps" in settings.record)
-            )
+            pure = PureState(unraveling, "jumps" in settings.record)
+            representation = DensityOperator() if self._is_density else pure
             if self._is_density and experiment.raises_cap:  # it is laid out for a likely cap
                 settings = replace(settings, max_bond_dimension=2 * FIRST_DENSITY_CAP)
             known[name] = build_template(circuit, representation, settings, keeps_fans)

@@ -9,15 +9,14 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from qiskit_numu.jit.kernels import entry
 from qiskit_numu.linalg import costs
 from qiskit_numu.linalg.matrix_products import spectra, with_idle_sites
 from qiskit_numu.linalg.workspace import Workspace, aligned, with_headroom
-from qiskit_numu.machinery.interface import Monitor, Peak
+from qiskit_numu.machinery.interface import Peak
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
 from qiskit_numu.machinery.interpreter.shots import CHUNK
@@ -26,42 +25,28 @@ from qiskit_numu.methods.mps import saves
 from qiskit_numu.methods.mps.adaptive.geo import mix_geo
 from qiskit_numu.methods.mps.adaptive.lookahead import mix_lookahead
 from qiskit_numu.methods.mps.forecast import saving_work
-from qiskit_numu.methods.mps.kernels import canonical
-from qiskit_numu.methods.mps.kernels.canonical import Centre, LargeSplit, Mps, Needs, Site
+from qiskit_numu.methods.mps.kernels.canonical import Centre, Mps, Needs, Site
 from qiskit_numu.methods.mps.kernels.environments import Environments
 from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, NodeOutcome
 from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, MpsTermRow
 from qiskit_numu.methods.mps.kernels.steps import MpsMachine, interpret_mps
 from qiskit_numu.results.saves import Value
-from qiskit_numu.results.tally import TRUNCATION_FIELDS, Batch, Tally
+from qiskit_numu.results.tally import TRUNCATION_FIELDS, Tally
 
 _NO_CAP = 2**40
+_FIRST_BLOCK, _FIRST_OTHERS = 1024, 4096  # the elements that the buffers start with
 # Below this real bond dimension BLAS threads gain little, and on a busy machine their waiting for
 # each other can make a run tens of times slower.
 _THREADED_BOND = 192
 
 
-class BufferPolicy(NamedTuple):
-    """How many elements the buffers start with, and how many one gets if a kernel needs n."""
-
-    first_block: int = 1024
-    first_others: int = 4096
-    grown: Callable[[int], int] = with_headroom
-
-
 class Storage:
     """Owns the large buffers, and calls `reserve` with their total bytes before any grows."""
 
-    def __init__(
-        self,
-        machine: MpsMachine,
-        scalar: type,
-        reserve: Callable[[int], None],
-        policy: BufferPolicy,
-    ) -> None:
+    def __init__(self, machine: MpsMachine, scalar: type, reserve: Callable[[int], None]) -> None:
         self._machine, self._mps, self._scalar = machine, machine.mps, scalar
-        self._reserve, self._grown, room = reserve, policy.grown, policy.first_others
-        sizes = {"block": policy.first_block, "tensors": room + 8 * machine.mps.num_sites}
+        self._reserve, room = reserve, _FIRST_OTHERS
+        sizes = {"block": _FIRST_BLOCK, "tensors": room + 8 * machine.mps.num_sites}
         sizes |= {"environments": room, "samples": room}
         self._sizes = dict.fromkeys(sizes, 0)
         self._resize(sizes)
@@ -69,7 +54,7 @@ class Storage:
     def grow(self) -> None:
         """Give a kernel that returned GROW what it asked for."""
         wanted = {name: getattr(self._mps.needs, name) for name in self._sizes}
-        self._resize({name: self._grown(n) for name, n in wanted.items() if n > self._sizes[name]})
+        self._resize({k: with_headroom(n) for k, n in wanted.items() if n > self._sizes[k]})
 
     def _resize(self, changes: dict[str, int]) -> None:
         sizes = self._sizes | changes
@@ -157,24 +142,12 @@ class MpsRunner(Runner):
 
     machine_class = MpsMachine
     interpreter = staticmethod(interpret_mps)
-    parts = (canonical.split_large,)
     adaptive_unravelings: ClassVar = Runner.adaptive_unravelings | {
         "geo": (mix_geo, MpsMachine),
         "lookahead": (mix_lookahead, MpsMachine),
     }
     program: Any  # the one that `method.py` compiles
-
-    def __init__(
-        self,
-        program: Any,
-        batch: Batch,
-        monitor: Monitor,
-        policy: BufferPolicy | None = None,
-        **more: Any,
-    ) -> None:
-        super().__init__(program, batch, monitor, **more)
-        self._policy = policy or BufferPolicy()
-        self._totals: RunningTotals | None = None
+    _totals: RunningTotals | None = None
 
     def assemble(self, parts: dict[str, Any]) -> Machine:
         program, settings, terms = self.program, self.program.settings, self.program.terms
@@ -188,7 +161,6 @@ class MpsRunner(Runner):
             totals=self._totals,
             space=Workspace(threshold=settings.truncation_threshold, cap=cap, meter=parts["meter"]),
             needs=Needs(),
-            large=LargeSplit(),
             meter=parts["meter"],
         )
         starts, bonds = np.empty((2, sites + 1), np.int64)
@@ -207,7 +179,7 @@ class MpsRunner(Runner):
         sampler = MpsSampler(shots=parts["shots"], environments=environments, branches=branches)
         machine = MpsMachine(mps=mps, observer=observer, sampler=sampler, **parts)
         reserve = functools.partial(self.reserve, "mps")
-        self.storage = Storage(machine, program.scalar, reserve, self._policy)
+        self.storage = Storage(machine, program.scalar, reserve)
         return machine
 
     def load_state(self, load: Load | None) -> None:
@@ -220,9 +192,6 @@ class MpsRunner(Runner):
         mps = cast(MpsMachine, self.machine).mps
         side = min(math.isqrt(mps.needs.block), mps.dim * self._bond)
         self.foresee(costs.gate(side, side, side / mps.dim))
-        if mps.large.is_wanted and not mps.large.code:
-            kinds = (kind.numba_type(self.program.scalar) for kind in (Mps, LargeSplit))
-            mps.large.code = entry(canonical.split_large, *kinds).address
         if self._bond >= _THREADED_BOND:
             self.blas.change(self.batch.cores)
         self.storage.grow()

@@ -22,6 +22,7 @@ _UNITS = np.eye(4).reshape(4, 2, 2).transpose(0, 2, 1)
 _PROJECTORS = _UNITS[::3]
 # About how many numbers an environment holds before its contractions are taken in chunks.
 _CHUNK = 2**18
+_MAX_ENTRIES = 2**22  # the most outcomes that one trajectory may give a dictionary
 _FEW_QUBITS, _DENSE_QUBITS = 5, 20  # of a region, and of a state, that one dense array serves best
 _ROUNDING = 1e-15  # a smaller eigenvalue of a reduced state is left out
 
@@ -36,7 +37,6 @@ class MpsSaves(SaveEvaluator):
             up to one common factor.
         qubit_order: the qubit at each site.
         note_negative: takes the size of a negative probability that was found in the state.
-        max_entries: the most outcomes that one trajectory may give a dictionary.
     """
 
     def __init__(
@@ -45,10 +45,9 @@ class MpsSaves(SaveEvaluator):
         qubit_order: tuple[int, ...],
         is_density: bool,
         note_negative: Callable[[float], None] = lambda size: None,
-        max_entries: int = 2**22,
     ) -> None:
         self._tensors, self._order, self._is_density = list(tensors), qubit_order, is_density
-        self._note_negative, self._max_entries = note_negative, max_entries
+        self._note_negative = note_negative
         self._sites = {qubit: site for site, qubit in enumerate(qubit_order)}
         self._edge = np.ones((1, 1) if is_density else (1, 1, 1))
         if is_density:
@@ -169,9 +168,9 @@ class MpsSaves(SaveEvaluator):
             kept = chances > UNLIKELY
             keys = np.add.outer(keys, np.array([0, weights[site]], dtype=object)).ravel()[kept]
             seen[site] += len(keys)
-            if seen[site] > self._max_entries:
+            if seen[site] > _MAX_ENTRIES:
                 raise ValueError(
-                    f"save_probabilities_dict found more than the limit of {self._max_entries:,} "
+                    f"save_probabilities_dict found more than the limit of {_MAX_ENTRIES:,} "
                     "outcomes. Save fewer qubits, or use save_amplitudes_squared or counts."
                 )
             if site == last:

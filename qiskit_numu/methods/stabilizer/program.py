@@ -103,7 +103,7 @@ class StabilizerProgram(Program):
         for first in sorted(chunks):
             samples = sampler.draw(stream_key(batch.key << 64 | first), self.chunk, progress.poll)
             source, target = self._overlap(first, shots)
-            bits[target] = _packed(samples.bits[: self.num_clbits, source])
+            bits[target] = np.packbits(samples.bits[: self.num_clbits, source].T, 1, "little")
             source, target = self._overlap(first, rows)
             for snapshot, found in enumerate(samples.values):
                 values[target, snapshot] = found.T[source]
@@ -148,12 +148,3 @@ class StabilizerProgram(Program):
         stop = max(start, min(first + self.chunk, samples.stop))
         offset = samples.start
         return slice(start - first, stop - first), slice(start - offset, stop - offset)
-
-
-def _packed(bits: np.ndarray) -> np.ndarray:
-    """[bit, shot] as [shot, byte]. Packing before transposing leaves an eighth as much to move."""
-    packed = bits[::8].copy()
-    for shift in range(1, 8):
-        rows = bits[shift::8]
-        packed[: len(rows)] |= rows * np.uint8(1 << shift)
-    return packed.T

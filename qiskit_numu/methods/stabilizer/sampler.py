@@ -162,12 +162,8 @@ class StimSampler(ChunkSampler):
 
 def _latest_flips(frames: Any, number: int) -> np.ndarray:
     """uint8 [measurement, frame]: whether each of the latest measurements was flipped."""
-    total = frames.num_measurements
-    if 4 * number >= total:
-        rows = frames.get_measurement_flips(bit_packed=True)[total - number :]
-    else:
-        indices = range(total - number, total)
-        rows = [frames.get_measurement_flips(record_index=k, bit_packed=True) for k in indices]
+    indices = range(frames.num_measurements - number, frames.num_measurements)
+    rows = [frames.get_measurement_flips(record_index=k, bit_packed=True) for k in indices]
     return np.unpackbits(rows, axis=1, count=frames.batch_size, bitorder="little")
 
 

@@ -48,6 +48,9 @@ def test_sharing_and_batching_change_no_bit(unraveling):
     assert work_of(program, whole, np.inf) < work_of(program, alone, np.inf)
 
 
+REPORT_WORK = "qiskit_numu.machinery.interpreter.runner._REPORT_WORK"
+
+
 class Reports(Monitor):
     count = 0
 
@@ -56,13 +59,15 @@ class Reports(Monitor):
 
 
 @pytest.mark.parametrize("method", ["trajectory", "mpdo", "statevector", "density_matrix"])
-def test_pausing_at_every_chance_changes_no_bit(method):
+def test_pausing_at_every_chance_changes_no_bit(method, monkeypatch):
     program, batch = dynamic_program(method=method, unraveling="numu"), Batch(1, 3, 900, 0, 3)
-    assert contents(program, batch, report_work=1.0) == contents(program, batch)
+    unbroken = contents(program, batch)
+    monkeypatch.setattr(REPORT_WORK, 1.0)
+    assert contents(program, batch) == unbroken
 
 
 @pytest.mark.parametrize("task", ["terms", "spectra", "shots"])
-def test_reading_the_state_pauses_in_step_with_its_work(task):
+def test_reading_the_state_pauses_in_step_with_its_work(task, monkeypatch):
     """A job can be cancelled at every pause."""
     circuit = brickwork_circuit(60, 6, seed=1)
     labels = ["".join(row) for row in np.random.default_rng(0).choice(list("XYZ"), (3, 60))]
@@ -70,9 +75,8 @@ def test_reading_the_state_pauses_in_step_with_its_work(task):
         circuit.measure_all()
     observables = labels if task == "terms" else None
     program = compiled(circuit, observables=observables, entanglement_samples=task == "spectra")
-    running = program.runner()(
-        program, Batch(1, 1, 256, 0, 1), reports := Reports(), report_work=1e5
-    )
+    monkeypatch.setattr(REPORT_WORK, 1e5)
+    running = program.runner()(program, Batch(1, 1, 256, 0, 1), reports := Reports())
     running.run()
     assert reports.count > running.machine.meter.work / 2e5
 

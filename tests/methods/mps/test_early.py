@@ -30,13 +30,13 @@ class OneOrder(MpsMethod):
 
     def __init__(self, number):
         super().__init__("trajectory", is_density=False)
-        self.number, self.was_asked = 2 * number + number % 2, False  # odd ones prefer MPOs
+        self.number, self.was_asked = number, False
 
     def offers(self, experiment):
         self.was_asked = True
         forecaster = Forecaster(experiment.circuit, experiment)
-        offers = self.reuse_offers(experiment, forecaster, first=0)
-        return [offers[self.number % len(offers)]._replace(parent=None)]
+        offers = self.reuse_offers(experiment, forecaster)
+        return [offers[self.number % len(offers)]]
 
 
 @pytest.fixture

@@ -1,23 +1,19 @@
-"""Skipped draws, `rare`, fans and shortened runs of CX gates change no result."""
+"""Skipped draws, `rare` and fans change no result."""
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import real_amplitudes
-from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SuperOp, random_unitary
+from qiskit.quantum_info import DensityMatrix, Kraus, SuperOp, random_unitary
 from qiskit_aer import noise
 from scipy import stats
 
 from qiskit_numu import NumuBackend, amplitude_damping, depolarizing
-from qiskit_numu.frontend.lowering import lower
-from qiskit_numu.frontend.operations import Gate
-from qiskit_numu.frontend.simplify import with_short_runs
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.machinery.interface import Monitor
 from qiskit_numu.machinery.interpreter import codes, emitter
 from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.convert import sized_channels
-from qiskit_numu.noise.operators import kraus_operators
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import Batch
 from qiskit_numu.unravelings.unravel import unravel
@@ -119,41 +115,6 @@ def full_ansatz(width, reps=2, channel=None):
         if channel is not None and each.name == "cx":
             circuit.append(channel.to_instruction(), each.qubits)
     return circuit
-
-
-def channel_of(lowered):
-    circuit = QuantumCircuit(lowered.num_qubits)
-    for operation in lowered.body:
-        is_gate = type(operation) is Gate
-        part = (
-            Operator(operation.matrix) if is_gate else Kraus([*kraus_operators(operation.channel)])
-        )
-        circuit.append(part.to_instruction(), operation.qubits)
-    return DensityMatrix(circuit).data
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_shortened_run_is_the_same_map_between_errors(seed):
-    rng, circuit = np.random.default_rng(seed), QuantumCircuit(6)
-    error = noise.pauli_error([("II", 0.9), ("XY", 0.05), ("ZI", 0.03), ("YZ", 0.02)])
-    for _ in range(2):
-        for qubit in range(6):
-            circuit.unitary(random_unitary(2, seed=rng), [qubit])
-        for _ in range(70):
-            circuit.cx(*(pair := rng.permutation(6)[:2].tolist()))
-            circuit.append(
-                error.to_instruction(), pair
-            ) if seed % 2 and rng.random() < 0.01 else None
-    lowered = lower(circuit, None)
-    shorter = with_short_runs(lowered)
-    assert len(shorter.body) < 0.7 * len(lowered.body)
-    np.testing.assert_allclose(channel_of(shorter), DensityMatrix(circuit).data, atol=1e-12)
-
-
-def test_full_entanglement_becomes_gates_between_neighbours():
-    body = with_short_runs(lower(full_ansatz(40), None)).body
-    pairs = [operation.qubits for operation in body if len(operation.qubits) == 2]
-    assert len(pairs) == 2 * 39 and all(abs(a - b) == 1 for a, b in pairs)
 
 
 def test_pauli_errors_inside_a_run_give_the_right_counts():

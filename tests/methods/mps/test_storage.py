@@ -1,16 +1,18 @@
 """Any use of room that a kernel did not ask for must show here, where there is no more."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from qiskit_numu import KrausNoiseModel, amplitude_damping, brickwork_circuit
 from qiskit_numu.machinery.interface import Monitor
-from qiskit_numu.methods.mps.runner import BufferPolicy, MpsRunner
+from qiskit_numu.methods.mps import runner
 from qiskit_numu.results.tally import Batch
 from tests.acceptance.test_agreement import random_noisy_circuit, random_routed_circuit
 from tests.methods.programs import compiled
 
-LEAST_ROOM = BufferPolicy(first_block=64, first_others=64, grown=lambda size: size)
+LEAST_ROOM = {"_FIRST_BLOCK": 64, "_FIRST_OTHERS": 64, "with_headroom": lambda size: size}
 
 
 class Reservations(Monitor):
@@ -20,10 +22,10 @@ class Reservations(Monitor):
         self.count += 1
 
 
-def fingerprint(program, shots, policy):
+def fingerprint(program, shots):
     """The shots, values and entanglement of a batch, and how often it asked for memory."""
     batch, monitor = Batch(11, shots, shots, 0, shots, memory=True), Reservations()
-    tally = MpsRunner(program, batch, monitor, policy).run()
+    tally = runner.MpsRunner(program, batch, monitor).run()
     arrays = [*tally.records["bits"], tally.values.total, *tally.records["entanglement"]]
     return [array.tolist() for array in arrays], monitor.count
 
@@ -32,8 +34,9 @@ def assert_room_changes_nothing(circuit, shots, noise_model=None, **settings):
     labels = ["XZ" * (circuit.num_qubits // 2), "I" * (circuit.num_qubits - 2) + "YY"]
     measured = circuit.measure_all(inplace=False)
     program = compiled(measured, noise_model, shots, labels, snapshots="layers", **settings)
-    roomy, few = fingerprint(program, shots, BufferPolicy())
-    tight, many = fingerprint(program, shots, LEAST_ROOM)
+    roomy, few = fingerprint(program, shots)
+    with mock.patch.multiple(runner, **LEAST_ROOM):
+        tight, many = fingerprint(program, shots)
     assert tight == roomy
     assert many > few
 

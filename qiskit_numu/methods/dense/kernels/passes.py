@@ -21,7 +21,6 @@ from qiskit_numu.jit.simd import (
     simd_size,
     simd_sum,
     simd_zeros,
-    store,
     times,
     transform,
 )
@@ -147,45 +146,6 @@ def _overlap(dense: Dense, string: MaskedPauliRow, tile: int) -> complex:
         index = state.next_within(index, free)
     factors = lane_factors(reals, signs, string.mask, string.value)
     return complex(simd_sum(times(factors, real)), simd_sum(times(factors, imag)))
-
-
-def string_tiles(dense: Dense, share: Share) -> int:
-    """Add Σ c S|ψ⟩ to |ψ⟩. KEEP copies what the strings S read to `spare`, and then ADD adds."""
-    for tile in range(share.first, share.last):
-        for k in range(dense.count):
-            if dense.kind == state.KEEP:
-                _keep(dense, dense.strings[k], tile)
-            else:
-                _add(dense, dense.strings[k], tile, dense.coefficients[k])
-    return 0
-
-
-@kernel
-def _keep(dense: Dense, string: MaskedPauliRow, tile: int) -> None:
-    first, free, count = _sources(dense, string, tile)
-    step, index = simd_size(dense.numbers), 0
-    for _ in range(2 * count):
-        store(dense.spare, first | index, step, load(dense.numbers, first | index, step))
-        index = state.next_within(index, free | dense.elements)
-
-
-@kernel
-def _add(dense: Dense, string: MaskedPauliRow, tile: int, coefficient: complex) -> None:
-    """Add the part of c S|ψ⟩ that lies in this tile."""
-    reals, imags, step = dense.numbers, dense.numbers[dense.elements :], simd_size(dense.numbers)
-    kept_reals, kept_imags = dense.spare, dense.spare[dense.elements :]
-    flips, signs, index = string.flips, string.signs, 0
-    first, free, count = _sources(dense, string, tile ^ flips >> count_ones(dense.span - 1))
-    factors = lane_factors(reals, signs, string.mask, string.value)
-    for _ in range(count):
-        source = first | index
-        target, sign = source ^ flips & -step, state.parity_sign(source & signs)
-        x, y = sign * coefficient.real, sign * coefficient.imag
-        a = flip_lanes(times(factors, load(kept_reals, source, step)), flips)
-        b = flip_lanes(times(factors, load(kept_imags, source, step)), flips)
-        store(reals, target, step, add_scaled(add_scaled(load(reals, target, step), x, a), -y, b))
-        store(imags, target, step, add_scaled(add_scaled(load(imags, target, step), x, b), y, a))
-        index = state.next_within(index, free)
 
 
 def weigh_tiles(dense: Dense, share: Share) -> int:

@@ -21,7 +21,7 @@ from qiskit_numu.linalg.workspace import Meter, is_due
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.methods.dense.layout import GATE_BITS, TILE_BITS
 
-APPLY, MULTIPLY, OVERLAP, WEIGH, KEEP, ADD, NO_PASS = range(7)  # the kinds of pass
+APPLY, MULTIPLY, OVERLAP, WEIGH, NO_PASS = range(5)  # the kinds of pass
 
 QUEUE = 64  # matrices that wait for one pass, at most
 TARGETS, MATRIX = 2 + GATE_BITS, 4**GATE_BITS  # the integers and reals that each of them takes
@@ -75,7 +75,6 @@ class Dense(Struct):
     numbers: Scalars  # the array, for the passes with SIMD vectors
     doubles: Floats  # the same memory, for all other kernels
     singles: ShortFloats
-    spare: Scalars  # as long as the array, if the program has ADD_STRINGS steps
 
     pending: Pending
     product: Scalars  # the open product, and as much scratch
@@ -93,7 +92,6 @@ class Dense(Struct):
     wide_sites: Ints
     count: int  # of those sites, or of the strings
     strings: MaskedPauliRow
-    coefficients: Complexes
     own_strings: MaskedPauliRow  # scratch
     sums: Complexes  # from OVERLAP: [tile, STRINGS_AT_ONCE]
     weights: Floats  # from WEIGH: [bucket]

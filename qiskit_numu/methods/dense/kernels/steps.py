@@ -6,11 +6,9 @@ outcome is then located within its bucket.
 """
 
 from qiskit_numu.jit.kernels import NEXT, PAUSE, RECORD_ENTANGLEMENT, by_scalar, inlined, kernel
-from qiskit_numu.jit.simd import count_ones
 from qiskit_numu.jit.structs import (
     Buffer,
     Bytes,
-    Complexes,
     Floats,
     Scalars,
     as_bytes,
@@ -31,8 +29,7 @@ from qiskit_numu.machinery.interpreter.shots import (
 from qiskit_numu.machinery.interpreter.structs import Legs, Machine, Shots, StepRow
 from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.snapshots import DenseObserver, reduced_state, take_snapshot
-from qiskit_numu.methods.dense.kernels.state import BUCKET, Dense, MaskedPauliRow
-from qiskit_numu.methods.dense.layout import ADD_STRINGS
+from qiskit_numu.methods.dense.kernels.state import BUCKET, Dense
 from qiskit_numu.unravelings.histories import (
     copy_part,
     locate,
@@ -138,8 +135,6 @@ class DenseMachine(Machine):
 
     dense: Dense
     observer: DenseObserver
-    strings: MaskedPauliRow  # the masked Pauli strings of the program's wide gates
-    coefficients: Complexes
 
 
 def interpret_dense(machine: DenseMachine) -> int:
@@ -156,14 +151,6 @@ def _run_own_step(machine: DenseMachine, step: StepRow) -> int:
     if step.code == codes.SAMPLE:
         return sample(dense, machine.shots)
     state.flush(dense)
-    if step.code == ADD_STRINGS and step.count:
-        dense.strings, dense.count = machine.strings[step.target], step.count
-        dense.pending.touched = -1
-        dense.coefficients, work = machine.coefficients[step.target :], 0.0
-        for k in range(step.count):
-            work += state.gate_cost(dense.nbytes >> count_ones(dense.strings[k].mask), 4)
-        state.run_pass(dense, state.KEEP, dense.elements // dense.span, work)
-        state.run_pass(dense, state.ADD, dense.elements // dense.span, work)
     return NEXT
 
 

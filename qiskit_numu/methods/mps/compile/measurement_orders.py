@@ -244,7 +244,6 @@ class MeasurementOrder(NamedTuple):
         turns: [node], the number of the cone in which each runs.
         places: [virtual qubit], the rank of each in the order of the sites.
         profile: a sample of the bonds that it splits.
-        prefer_mpos: whether distant gates are MPOs, or else move their qubits.
     """
 
     kind: str
@@ -252,7 +251,6 @@ class MeasurementOrder(NamedTuple):
     turns: np.ndarray
     places: list[int]
     profile: Profile
-    prefer_mpos: bool = False
 
     def nodes(self) -> list[GateNode]:
         """The nodes in the order in which they run."""
@@ -272,11 +270,8 @@ def may_reuse_qubits(experiment: Experiment, forecaster: Forecaster) -> bool:
     settings, circuit = experiment.source.settings, experiment.circuit
     if settings.entanglement_samples or not settings.may_rearrange or experiment.observables:
         return False
-    if (
-        settings.records
-        or settings.qubit_order == "fixed"
-        or not 0 < experiment.shots <= experiment.trajectories
-    ):
+    is_fixed = settings.records or settings.qubit_order == "fixed"
+    if is_fixed or not 0 < experiment.shots <= experiment.trajectories:
         return False
     kinds = set(map(type, circuit.body))
     if forecaster.depth > _DEEPEST and kinds.isdisjoint((ops.Measure, ops.Reset)):

@@ -21,8 +21,6 @@ from qiskit_numu.methods.mps.compile.scheduling import GatePolicy, Scheduler
 from qiskit_numu.methods.mps.compile.template import Part, write_classical
 from qiskit_numu.threads.stopping import stoppable
 
-_NEXT_GATES = 4  # a qubit that is out of place matters for at most so many of its gates
-
 
 class ReuseLayout(MpsLayout):
     """The qubits that have a site. It bounds no bonds, as measurements keep them far lower."""
@@ -56,8 +54,8 @@ class ReuseScheduler(Scheduler):
     layout: ReuseLayout
     _truncates_all = True  # a measurement lowers distant bonds too, but only a new split shows it
 
-    def __init__(self, emitter: MpsEmitter, places: Sequence[int], prefer_mpos: bool) -> None:
-        policy = GatePolicy(prefer_mpos, may_relabel=False, has_distant_gates=False)
+    def __init__(self, emitter: MpsEmitter, places: Sequence[int]) -> None:
+        policy = GatePolicy(prefer_mpos=False, may_relabel=False, has_distant_gates=False)
         super().__init__(emitter, ReuseLayout(), policy)
         self._places = places
         emitter.resize(codes.DROP_SITE, 0)  # every MPS starts with one site
@@ -73,16 +71,15 @@ class ReuseScheduler(Scheduler):
                 self._release(qubit)
 
     def admit(self, qubits: Sequence[int]) -> None:
-        """Give a site to each qubit that lacks one: beside the others, unless gates are MPOs."""
+        """Give a site to each qubit that lacks one, beside the others."""
         layout = self.layout
         for qubit in qubits:
             if qubit in layout.site:
                 continue
             site = self._site_of(qubit)
             partner = next((layout.site[other] for other in qubits if other in layout.site), None)
-            if partner is not None and not self._policy.prefer_mpos:
+            if partner is not None:
                 site = partner + (site > partner)
-            if partner is not None and site - partner in (0, 1):
                 self.focus(partner, 1)
             else:
                 self.focus(site, 0)
@@ -96,19 +93,6 @@ class ReuseScheduler(Scheduler):
         if qubit in layout.site:
             return layout.site[qubit]
         return sum(places[other] <= places[qubit] for other in layout.order)
-
-    def _choose_anchor(self, left: int, right: int) -> int:
-        """Move the qubit that upsets the planned order less, weighted by its gates to come."""
-        layout, places = self.layout, self._places
-        inner = layout.order[layout.site[left] + 1 : layout.site[right]]
-        between = [places[qubit] for qubit in inner]
-        harms = []
-        for qubit, direction in ((left, 1), (right, -1)):
-            passed = sum((places[qubit] < place) - (places[qubit] > place) for place in between)
-            harms.append(direction * passed * min(len(self._queues[qubit]), _NEXT_GATES))
-        if harms[0] == harms[1]:
-            return super()._choose_anchor(left, right)
-        return int(harms[0] < harms[1])
 
     def _release(self, qubit: int) -> None:
         """Drop a qubit's site if it has no gate to come."""
@@ -134,7 +118,7 @@ class ReuseTemplate:
     ) -> None:
         self.emitter = MpsEmitter(representation, settings)
         self.orders = [circuit.active]
-        self._scheduler = scheduler = ReuseScheduler(self.emitter, order.places, order.prefer_mpos)
+        self._scheduler = scheduler = ReuseScheduler(self.emitter, order.places)
         runs = []
         for is_flow, nodes in itertools.groupby(order.nodes(), lambda node: node.is_flow and node):
             operations = (operation for node in nodes for operation in node.operations)

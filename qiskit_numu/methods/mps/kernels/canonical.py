@@ -17,10 +17,10 @@ import math
 from typing import NamedTuple
 
 from qiskit_numu.jit.kernels import GROW, NEXT, NO_CONVERGENCE, PAUSE, by_scalar, inlined, kernel
-from qiskit_numu.jit.structs import Buffer, Scalars, Struct, call_entry, take
+from qiskit_numu.jit.structs import Buffer, Scalars, Struct, take
 from qiskit_numu.linalg.matrices import Matrix, multiply, scale
 from qiskit_numu.linalg.orthonormal import FAILED, NEGLIGIBLE_WEIGHT, SplitResult
-from qiskit_numu.linalg.split import is_small, split, split_exactly, split_small
+from qiskit_numu.linalg.split import split, split_exactly
 from qiskit_numu.linalg.workspace import Meter, Workspace, is_due, product_cost
 from qiskit_numu.machinery.interpreter.structs import RunningTotals
 from qiskit_numu.methods.mps.kernels.density_split import move_density, split_density
@@ -60,17 +60,6 @@ class Needs(Struct):
     samples: int
 
 
-class LargeSplit(Struct):
-    """The argument and results of `split_large`, which is compiled only once a job needs it."""
-
-    code: int  # the address of the entry, or 0
-    is_wanted: int  # asks Python to compile the entry
-    how: int  # WHOLE, TRUNCATED or UNDER_MPO
-    rank: int
-    total: float
-    dropped: float
-
-
 class Mps(Struct):
     """The state being evolved. `block` and `spare` hold `space.capacity` elements each."""
 
@@ -85,7 +74,6 @@ class Mps(Struct):
     swaps: int  # how often `block` and `spare` have traded places
     space: Workspace
     needs: Needs
-    large: LargeSplit
     meter: Meter
 
 
@@ -232,20 +220,6 @@ def _split_operator(mps: Mps, matrix: Matrix, how: int, expect_cap: bool) -> Spl
 _split_block = by_scalar(_split_state, _split_operator)
 
 
-@inlined
-def _as_matrix(mps: Mps) -> Matrix:
-    """The block as a matrix whose rows are its first bond and its first site."""
-    rows = mps.centre.first_bond * mps.dim
-    return Matrix(block_of(mps), rows, mps.centre.size // rows)
-
-
-def split_large(mps: Mps, call: LargeSplit) -> int:
-    """The entry that splits any block."""
-    expect_cap = min(mps.centre.first_bond, mps.centre.last_bond) >= mps.space.cap
-    call.rank, call.total, call.dropped = _split_block(mps, _as_matrix(mps), call.how, expect_cap)
-    return NEXT
-
-
 @kernel
 def split_off(mps: Mps, how: int) -> int:
     """Store the block's first site as an isometry, and keep the normalised rest as the block."""
@@ -253,15 +227,9 @@ def split_off(mps: Mps, how: int) -> int:
     mps.needs.tensors = centre.left_used + centre.right_used + centre.size
     if mps.needs.tensors > len(mps.tensors):
         return GROW
-    matrix, call = _as_matrix(mps), mps.large
-    if mps.dim == 2 and is_small(space, matrix):
-        cut = split_small(take(mps.spare, centre.size), space, matrix, how == TRUNCATED)
-    else:
-        call.how, call.is_wanted = how, 1
-        if call.code == 0:
-            return GROW
-        call_entry(call.code, mps, call)
-        cut = SplitResult(call.rank, call.total, call.dropped)
+    rows = centre.first_bond * mps.dim
+    matrix = Matrix(block_of(mps), rows, centre.size // rows)
+    cut = _split_block(mps, matrix, how, min(centre.first_bond, centre.last_bond) >= space.cap)
     if cut.rank == FAILED:
         return NO_CONVERGENCE
     mps.totals.is_lifted |= space.has_lifted

@@ -1,4 +1,4 @@
-"""The split by products, on spectra and patterns that could mislead it."""
+"""Large splits under a cap, on awkward spectra and patterns."""
 
 import numpy as np
 import pytest
@@ -59,7 +59,7 @@ def test_rows_of_very_different_weights_at_any_scale(scalar, scale):
     assert dropped <= 1.05 * tail_weights(scipy.linalg.svdvals(matrix))[CAP]
 
 
-def test_a_heavy_direction_that_no_pivot_finds_is_kept(scalar):
+def test_a_heavy_direction_spread_over_light_rows_is_kept(scalar):
     matrix = scipy.linalg.block_diag(np.eye(100), np.full((100, 100), 0.05)).astype(scalar)
     assert_is_nearly_optimal(matrix / np.linalg.norm(matrix), CAP)
 
