@@ -59,6 +59,7 @@ nav:
       - primitives.md
       - runtime.md
       - gradients.md
+      - lindblad.md
       - trajectories.md
       - accuracy.md
       - long-runs.md

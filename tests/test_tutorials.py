@@ -85,8 +85,12 @@ def surface_code(t):
 
 
 def lindblad_ising(t):
-    assert t.curves[3][0] == approx(t.exact_magnetisation(3, t.times), abs=0.01)
-    assert all((errors <= 0.003).all() for _, errors in t.curves.values())
+    assert (abs(t.small.mean[:, 0] - t.exact) <= 3 * t.small.error[:, 0] + 1e-9).all()
+    assert t.wide.error.max() <= 3e-3
+    assert t.wide.mean[:3, 0] == approx(
+        t.small.mean[:3, 0], abs=3e-3
+    )  # the far end is not yet felt
+    assert sigmas(np.array(t.entropies["naive"])[:, -1], np.array(t.entropies["numu"])[:, -1]) > 3
 
 
 def comparing_noise_models(t):

@@ -70,14 +70,11 @@ class Lindbladian:
         state = "0" * self._generator.width if initial_state is None else initial_state
         solver = self._solver(state, observables, target_error, options)
         times = np.linspace(4, 8, 9) / min(self._generator.rates, default=1.0)
-        while (
-            self._generator.rates and not solver.budget
-        ):  # double the time, with the coarsest step
-            found = solver.run(times, 1)
-            if _drift(found).max() < solver.target / 2 or found.metadata["steps"] > _MOST_STEPS:
-                break
-            times = 2 * times
-        found = solver.solve(times)
+        found, may_settle = solver.run(times, 1), self._generator.rates and not solver.budget
+        while may_settle and _drift(found).max() > solver.target / 2:
+            found = solver.run(times := 2 * times, 1)
+            may_settle = found.metadata["steps"] <= _MOST_STEPS
+        found = solver.solve(times, found)
         errors = {name: each[-1:] for name, each in found.metadata["errors"].items()}
         errors["drift"] = _drift(found)[None]
         if (drift := errors["drift"].max()) > solver.target:

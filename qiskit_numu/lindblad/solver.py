@@ -91,17 +91,17 @@ class Solver:
         self.has_count = self.is_recorded or bool(options.keys() & {"shots", "trajectories"})
         self.budget = NumuBackend(**self.options).options.time_budget or 0.0
 
-    def solve(self, times: np.ndarray) -> Solution:
+    def solve(self, times: np.ndarray, coarsest: Solution | None = None) -> Solution:
         """Halve the step until its error is small enough."""
-        runs: list[Solution] = []
-        for level in range(3 if self.budget else _MOST_RUNS):
+        runs = [coarsest or self.run(times, 1)]
+        for level in range(1, 3 if self.budget else _MOST_RUNS):
+            if runs[-1].metadata["method"] == "mpdo" and not self._generator.commutes:
+                self.options["method"] = "mpdo"  # a finer step would come to the same choice
             runs.append(self.run(times, 2**level))
-            if level:
-                found = _extrapolated(runs[-3:], self.is_recorded)
-                errors = found.metadata["errors"]
-                allowed = np.maximum(_SHARE * self.target, errors["sampling"])
-                if (errors["trotter"] <= allowed).all():
-                    break
+            found = _extrapolated(runs[-3:], self.is_recorded)
+            errors = found.metadata["errors"]
+            if (errors["trotter"] <= np.maximum(_SHARE * self.target, errors["sampling"])).all():
+                break
         return found
 
     def run(self, times: np.ndarray, parts: int) -> Solution:

@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks.lindblad [JOB ...]
 
-QuTiP gets the loosest tolerances, in factors of ten, that meet the same target.
+QuTiP gets the loosest tolerances, in factors of ten, that meet the same target. The job "yaqs"
+times two trajectories of `melting_wall` in YAQS's analog mode; the target needs thousands.
 """
 
 import resource
@@ -41,7 +42,21 @@ def timed(function, *arguments, **more):
     return function(*arguments, **more), time.perf_counter() - start
 
 
+def by_yaqs():
+    from mqt import yaqs
+
+    observables = [yaqs.Observable("z", site) for site in range(50)]
+    limits = {"max_bond_dim": 64, "svd_threshold": 1e-6}
+    parameters = yaqs.AnalogSimParams(observables, elapsed_time=10, dt=0.1, num_traj=2, **limits)
+    noise = yaqs.NoiseModel([{"name": "pauli_z", "sites": [q], "strength": 0.1} for q in range(50)])
+    hamiltonian = yaqs.Hamiltonian.heisenberg(50, -0.5, -0.5, 0.0, 0.0)
+    yaqs.Simulator().run(yaqs.State(50, initial="wall"), hamiltonian, parameters, noise)
+
+
 def main():
+    if sys.argv[1:] == ["yaqs"]:
+        print(f"YAQS: {timed(by_yaqs)[1]:.0f} s")
+        return
     solve("", jobs.damped_ising(3), 0.1)
     for name in sys.argv[1:] or JOBS:
         job, target, reference = JOBS[name]
