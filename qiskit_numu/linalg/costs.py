@@ -76,7 +76,7 @@ def first_touch(nbytes: float) -> float:
 @functools.lru_cache(maxsize=4096)
 def gate(rows: float, columns: float, rank: float) -> float:
     """Joining two tensors into a matrix [rows, columns], a gate on it, and its split."""
-    if min(rows, columns) <= 128:
+    if min(rows, columns) <= 192:
         passes = basis(rank, rows, columns) + basis(rank, rank, rows)
     else:  # the Gram matrix and its eigenvectors, and a QR decomposition to move the centre on
         side = min(rows, columns)

@@ -69,12 +69,15 @@ class Lindbladian:
             raise ValueError("A steady state needs terms that do not depend on time. Use `evolve`.")
         state = "0" * self._generator.width if initial_state is None else initial_state
         solver = self._solver(state, observables, target_error, options)
-        times = np.linspace(4, 8, 9) / min(self._generator.rates, default=1.0)
-        found, may_settle = solver.run(times, 1), self._generator.rates and not solver.budget
-        while may_settle and _drift(found).max() > solver.target / 2:
-            found = solver.run(times := 2 * times, 1)
-            may_settle = found.metadata["steps"] <= _MOST_STEPS
-        found = solver.solve(times, found)
+        times = np.linspace(4, 8, 9) / min(rates := self._generator.rates, default=1.0)
+        while True:  # double the time until the coarsest step has settled, and then the finer ones
+            found = solver.run(times, 1)
+            is_last = solver.budget or found.metadata["steps"] > _MOST_STEPS * any(rates)
+            if is_last or _drift(found).max() <= solver.target / 2:
+                found = solver.solve(times, found)
+                if is_last or _drift(found).max() <= solver.target / 2:
+                    break
+            times = 2 * times
         errors = {name: each[-1:] for name, each in found.metadata["errors"].items()}
         errors["drift"] = _drift(found)[None]
         if (drift := errors["drift"].max()) > solver.target:

@@ -176,11 +176,13 @@ def _extrapolated(runs: list[Solution], is_recorded: bool) -> Solution:
         weights, noise = np.eye(len(runs))[-1], np.hypot(*errors["sampling"][-2:])
         trotter = (abs(means[-1] - means[-2]) - 2 * noise).clip(0) / 3
     else:
-        weights, lower = (_SIXTH_ORDER, _FOURTH_ORDER) if runs[2:] else (_FOURTH_ORDER, [1])
-        trotter = abs(np.tensordot(weights, means, 1) - np.tensordot(lower, means[1:], 1))
-        if not runs[2:]:  # the next order is smaller by h², or else is the square of a phase error
-            relative = trotter / (abs(means[-1]).max(axis=0) + 1e-300)
-            trotter *= np.minimum(2 * runs[-1].metadata["step_size"] ** 2 + 10 * relative, 1)
+        # Each order is smaller than the one before by h², or else is the square of a phase error.
+        second, square = abs(means[-1] - means[-2]) / 3, runs[-1].metadata["step_size"] ** 2
+        relative = second / (abs(means[-1]).max(axis=0) + 1e-300)
+        weights, trotter = _FOURTH_ORDER, second * np.minimum(2 * square + 10 * relative, 1)
+        if runs[2:]:
+            weights, fourth = _SIXTH_ORDER, np.tensordot(_FOURTH_ORDER, means[1:], 1)
+            trotter = np.maximum(abs(np.tensordot(weights, means, 1) - fourth), trotter / 40)
     parts = {name: np.tensordot(abs(weights), each, 1) for name, each in errors.items()}
     parts["trotter"] = np.maximum.accumulate(trotter)  # a difference may pass through 0 by chance
     return runs[-1]._with(np.tensordot(weights, means, 1), parts)

@@ -112,7 +112,7 @@ class NoisePlacer:
     def seconds(self, duration: Any, unit: str) -> float:
         """Return the length of a duration, or raise a ValueError if it is not known."""
         dt = next((each.dt for each in self._relaxations if each.dt), self.dt)
-        return _in_seconds(duration, unit, dt)
+        return in_seconds(duration, unit, dt)
 
     def idles(self, qubit: int) -> bool:
         """Return whether a qubit may have noise that depends on how long it waits."""
@@ -245,7 +245,7 @@ class NoisePlacer:
             elif isinstance(instruction, Delay) and (
                 lifetimes := _qubit_lifetimes(each, qubits[0])
             ):
-                time = _in_seconds(instruction.params[0], instruction.unit, each.dt or self.dt)
+                time = in_seconds(instruction.params[0], instruction.unit, each.dt or self.dt)
                 parts += [Placed(channel, qubits) for channel in _decay(*lifetimes, time)]
             else:
                 continue
@@ -319,7 +319,7 @@ def _decay(t1: float, t2: float, excited: float, time: float) -> tuple[Channel, 
     return tuple(part.channel for part in kraus_factors(operators, [0]))
 
 
-def _in_seconds(duration: Any, unit: str, dt: float | None) -> float:
+def in_seconds(duration: Any, unit: str, dt: float | None) -> float:
     """Return the length of a duration, or raise a ValueError if it is not known."""
     try:
         length = float(duration)

@@ -43,6 +43,7 @@ class NumuBackend(BackendV2):
 
     simulator = True  # tells IBM's runtime not to insist on transpiled circuits
     _nominal_width = targets.NOMINAL_WIDTH
+    _schedules = False
     _properties: Any = None  # those of the device, or its method that returns them
 
     def __init__(self, *, target: Target | None = None, **options: Any) -> None:
@@ -62,7 +63,9 @@ class NumuBackend(BackendV2):
         self.set_options(**options)
 
     @classmethod
-    def from_backend(cls, backend: BackendV2, **options: Any) -> "NumuBackend":
+    def from_backend(
+        cls, backend: BackendV2, *, schedule: bool = False, **options: Any
+    ) -> "NumuBackend":
         """Return a simulator with a device's target, coupling map and calibrated noise.
 
         The noise is that of Aer's `NoiseModel.from_backend`. Its channels are made as circuits need
@@ -71,6 +74,7 @@ class NumuBackend(BackendV2):
         Args:
             backend: the device, real or fake. A `NumuBackend` passes its options on, and an
                 `AerSimulator` its noise model, or the lack of one.
+            schedule: whether qubits also decay while they wait for others, as on hardware.
             **options: any options. `noise_model=None` leaves the noise out.
         """
         if not isinstance(backend, BackendV2):
@@ -79,12 +83,13 @@ class NumuBackend(BackendV2):
             simulator = cls(target=backend._device, **backend.options.named())
             simulator.set_options(**options)
             simulator._properties = backend._properties
+            simulator._schedules = schedule or backend._schedules
             if backend._device is not None:
                 simulator._target = backend._target  # making it anew would copy the device's
             return simulator
         simulator = cls(target=backend.target, **options)
         simulator.name = f"numu_simulator_from({backend.name})"
-        simulator._properties = getattr(backend, "properties", None)
+        simulator._properties, simulator._schedules = getattr(backend, "properties", None), schedule
         if "noise_model" not in options:
             simulator.set_options(noise_model=noise_of(backend))
         return simulator
@@ -241,6 +246,7 @@ class NumuBackend(BackendV2):
         """Put this device's noise into some circuits. One that is listed twice is lowered once."""
         if self._device is not None and chosen["noise_model"] is not None:
             warn_of_dead_gates(circuits, self._dead_gates, stacklevel + 1)
+        chosen = chosen | {"scheduled_for": self._device if self._schedules else None}
         distinct = {id(circuit): circuit for circuit in circuits}
         noisy = {key: NoisyCircuit(circuit, chosen, self.dt) for key, circuit in distinct.items()}
         return [noisy[id(circuit)] for circuit in circuits]

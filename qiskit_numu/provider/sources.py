@@ -19,6 +19,7 @@ from qiskit_numu.frontend.control_flow import loop_parameters
 from qiskit_numu.frontend.lowering import lower
 from qiskit_numu.frontend.operations import LoweredCircuit
 from qiskit_numu.frontend.saves import requests_of
+from qiskit_numu.frontend.waits import with_waits
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment, Freedoms, Settings, Source
 from qiskit_numu.methods.registry import RECORD_ON_REQUEST, TABLEAU_METHOD
 from qiskit_numu.noise.coverage import job_warnings
@@ -175,7 +176,9 @@ class NoisyCircuit:
     def _lower(self, circuit: QuantumCircuit) -> Source:
         model, start = self.options["noise_model"], self.options.get("initial_state")
         has_jumps = "jumps" in (self.options.get("record") or ())
-        lowered = lower(circuit, model, dt=self._dt, initial_state=start, keeps_whole=has_jumps)
+        device = None if model is None else self.options.get("scheduled_for")
+        timed = with_waits(circuit, device)[0] if device else circuit
+        lowered = lower(timed, model, dt=self._dt, initial_state=start, keeps_whole=has_jumps)
         settings = _settings_of(self.options, lowered)
         return Source(circuit, lowered, settings, model is not None, circuit.name)
 

@@ -19,7 +19,6 @@ from qiskit.circuit import (
     QuantumCircuit,
 )
 from qiskit.circuit.library import RXGate, RZGate, SXGate, get_standard_gate_name_mapping
-from qiskit.transpiler import PassManager
 from qiskit_ibm_runtime import IBMInputValueError
 from samplomatic.transpiler import generate_boxing_pass_manager
 
@@ -175,17 +174,17 @@ def in_boxes(circuit: QuantumCircuit, arguments: dict[str, Any]) -> QuantumCircu
 
 
 def opened(
-    boxed: QuantumCircuit, marks: Marks, decoupling: PassManager | None
+    boxed: QuantumCircuit, marks: Marks, schedule: Callable[[QuantumCircuit], Any] | None
 ) -> tuple[QuantumCircuit, Marks]:
-    """Replace each box by its gates between barriers, as in a template, and add any decoupling."""
+    """Replace each box by its gates between barriers, as in a template, and `schedule` that."""
     flat, marks = boxed.copy_empty_like(), dict(marks)
     for position, instruction in enumerate(boxed.data, 1):
         if instruction.name == "box":
             present_limits().check()
-            _open(instruction, flat, marks, position == len(boxed.data), decoupling is not None)
+            _open(instruction, flat, marks, position == len(boxed.data), schedule is not None)
         else:
             flat._append(instruction)
-    return flat if decoupling is None else decoupling.run(flat), marks
+    return flat if schedule is None else schedule(flat), marks
 
 
 def _open(

@@ -25,7 +25,6 @@ from qiskit_ibm_runtime.executor_estimator.prepare import _validate, prepare
 from qiskit_ibm_runtime.executor_estimator.utils import resolve_noise_factors, resolve_precision
 from qiskit_ibm_runtime.results.quantum_program import Metadata
 
-from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.device import warn_of_dead_gates
 from qiskit_numu.provider.estimation import DEFAULT_PRECISION
 from qiskit_numu.provider.estimator import NumuEstimator
@@ -91,10 +90,11 @@ class Estimator(Primitive, ibm.Estimator):
 
     def _start(self, pubs: list[EstimatorPub], options: Any, precision: float | None) -> Started:
         maps, placer = options.resilience.layer_noise_model, self._placer()
+        learn = functools.partial(own_noise, placer=placer, device=self._simulator._device)
         if maps == [] and injects_noise(options) and options.experimental.get(LEARN_NOISE):
-            maps += [(each, own_noise(each, placer)) for each in self.find_unique_layers(pubs)]
+            maps += [(each, learn(each)) for each in self.find_unique_layers(pubs)]
         if options.simulator.layer_noise_model is None and maps is not None:
-            options.simulator.layer_noise_model = _not_yet_simulated(maps, placer)
+            options.simulator.layer_noise_model = _not_yet_simulated(maps, learn)
         run = self._run_shots if _has_shots(options) else self._run_limit
         return run(pubs, Mitigation(options, self._simulator, self._placer()), precision)
 
@@ -181,7 +181,7 @@ def _rounded_up(shots: int, options: Any) -> int:
     return math.prod(split(shots, twirling.num_randomizations, twirling.shots_per_randomization))
 
 
-def _not_yet_simulated(layers: list[tuple[Any, Any]], placer: NoisePlacer) -> list[tuple[Any, Any]]:
+def _not_yet_simulated(layers: list[tuple[Any, Any]], learn: Any) -> list[tuple[Any, Any]]:
     """Return the (layer, map) pairs whose map is not the backend's own noise on that layer.
 
     The runtime's local mode simulates the maps that it mitigates. A map that was learned from the
@@ -190,7 +190,7 @@ def _not_yet_simulated(layers: list[tuple[Any, Any]], placer: NoisePlacer) -> li
     foreign, is_doubled = [], False
     for layer, noise in layers:
         with contextlib.suppress(ibm.IBMInputValueError):  # a layer that cannot be learned
-            own = own_noise(layer, placer)
+            own = learn(layer)
             if not noise.compose(own.inverse()).simplify(1e-9).num_terms:
                 continue
             is_doubled |= own.rates.any()

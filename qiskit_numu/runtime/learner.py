@@ -13,6 +13,7 @@ from qiskit_ibm_runtime.noise_learner_v3.validation import validate_instruction
 from qiskit_ibm_runtime.results import NoiseLearnerV3Result, NoiseLearnerV3Results
 from samplomatic.utils import undress_box
 
+from qiskit_numu.frontend.waits import seconds_of
 from qiskit_numu.noise.operators import pauli_weights
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.runtime import twirls
@@ -47,7 +48,7 @@ class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
         placer, results = self._placer(), []
         extra = LayerNoise(self.options.simulator.layer_noise_model)
         for layer in layers:
-            noise = own_noise(layer, placer)
+            noise = own_noise(layer, placer, self._simulator._device)
             added, _ = extra.find(references_of(layer.operation), not layer.clbits)
             if added is not None:
                 noise = noise.compose(added).simplify(0)
@@ -57,7 +58,7 @@ class NoiseLearnerV3(Primitive, ibm.NoiseLearnerV3):
         return Started({"instructions": layers}, None, lambda _: found)
 
 
-def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMap:
+def own_noise(layer: CircuitInstruction, placer: NoisePlacer, device: Any) -> PauliLindbladMap:
     """Return the model's twirled noise after a layer's gates, or before its measurements."""
     present_limits().check()
     if not find_learning_protocol(layer) or len({qubit._register for qubit in layer.qubits}) != 1:
@@ -70,7 +71,7 @@ def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMa
         fidelities = twirls.readout_fidelities(placer, qubits)
         terms = [term for q, f in fidelities.items() for term in _rates([1, 1, f, f], (q,))[:1]]
     else:
-        terms = _gate_generators(body, dict(zip(body.qubits, qubits, strict=True)), placer)
+        terms = _gate_generators(body, dict(zip(body.qubits, qubits, strict=True)), placer, device)
     if reference := references_of(layer.operation).get("inject_noise"):
         for part in placer.box(reference, qubits):
             noise = twirls.transfer_of((part,), part.qubits).matrix.diagonal()
@@ -84,11 +85,18 @@ def own_noise(layer: CircuitInstruction, placer: NoisePlacer) -> PauliLindbladMa
     return PauliLindbladMap.from_sparse_list(merged, len(qubits))
 
 
-def _gate_generators(body: Any, index: dict[Any, int], placer: NoisePlacer) -> Generators:
-    """Return the twirled noise of a layer's gates, with the dressing's moved through them."""
+def _gate_generators(
+    body: Any, index: dict[Any, int], placer: NoisePlacer, device: Any
+) -> Generators:
+    """Return the twirled noise of a layer's gates, and of the dressing and waits before them."""
     idle = {qubit: twirls.idle_fidelities(placer, qubit) for qubit in index.values()}
-    terms = []
-    for gate in (each for each in body.data if each.name != "barrier"):
+    terms, gates = [], [each for each in body.data if each.name != "barrier"]
+    places = [(gate.name, tuple(map(index.get, gate.qubits))) for gate in gates]
+    busy = {q: seconds_of(name, on, device) for name, on in places for q in on} if device else {}
+    for qubit in idle if busy else ():
+        waiting = placer.decay(max(busy.values()) - busy.get(qubit, 0.0), qubit) or ()
+        idle[qubit] *= twirls.transfer_of(tuple(waiting), (qubit,)).matrix.diagonal()
+    for gate in gates:
         qubits = tuple(index[qubit] for qubit in gate.qubits)
         before = np.prod([twirls.spread(idle.pop(q), (q,), qubits) for q in qubits], axis=0)
         moved = np.rint(abs(twirls.gate_transfer(gate.operation))) @ before

@@ -18,6 +18,7 @@ from qiskit_ibm_runtime.executor_estimator import utils
 from qiskit_mitigation.zne import GateFoldingPass
 from qiskit_mitigation.zne.gate_folding import SUPPORTED_FOLDED_GATES
 
+from qiskit_numu.frontend.waits import with_waits
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.sources import _bound
@@ -89,9 +90,11 @@ class Mitigation:
         )
         if self._injects or placer.has_box_noise:
             self.arguments["inject_noise_targets"] = "gates"
-        decoupling = options.dynamical_decoupling
-        manager = generate_dd_pass_manager(backend, decoupling) if decoupling.enable else None
-        self._decoupling = manager
+        self._schedule: Any = None
+        if options.dynamical_decoupling.enable:
+            self._schedule = generate_dd_pass_manager(backend, options.dynamical_decoupling).run
+        elif backend._device is not None and placer.has_idle_noise:
+            self._schedule = lambda flat: with_waits(flat, backend._device)[0]
 
     def limits(
         self, circuit: QuantumCircuit, table: np.ndarray, bases: np.ndarray
@@ -110,7 +113,7 @@ class Mitigation:
                 boxed = [boxing.in_boxes(self.folded(c, factor), arguments) for c, _ in versions]
             scale, found.gamma = self._scale(boxed[0], factor)
             inject = functools.partial(self._injected, scale=scale)
-            opened = (boxing.opened(each, marks, self._decoupling) for each in boxed)
+            opened = (boxing.opened(each, marks, self._schedule) for each in boxed)
             pairs = zip(opened, versions, strict=True)
             placer = self.placer
             limits = [TwirlingLimit(*each, placer, inject, at, bases) for each, (_, at) in pairs]

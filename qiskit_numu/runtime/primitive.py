@@ -42,7 +42,7 @@ def simulator_of(backend: Any) -> NumuBackend:
         )
     if isinstance(backend, NumuBackend):
         return backend
-    kept = {"seed_simulator": getattr(backend.options, "seed_simulator", None)}
+    kept: Any = {"seed_simulator": getattr(backend.options, "seed_simulator", None)}
     if is_simulator(backend) and backend.coupling_map is None:
         return NumuBackend(noise_model=getattr(backend.options, "noise_model", None), **kept)
     return NumuBackend.from_backend(backend, **kept)
@@ -83,6 +83,7 @@ class Primitive:
         frozen.options = copy.deepcopy(self.options)
         frozen._simulator = NumuBackend.from_backend(
             simulator,
+            schedule=True,
             noise_model=frozen_model(chosen["noise_model"]),
             seed_simulator=seed_from(chosen["seed_simulator"] if seed is None else seed),
         )

@@ -269,9 +269,7 @@ def test_automatic_records_no_entanglement_and_says_how_to_get_it():
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "width"), [("trajectory", 14), ("mpdo", 8)])
 def test_an_mps_stops_splitting_and_keeps_its_records(method, width, monkeypatch):
-    circuit = brickwork(
-        width, 30 if method == "mpdo" else 60, DAMPING if method == "mpdo" else None
-    )
+    circuit = brickwork(width, 60, DAMPING if method == "mpdo" else None)
     backend = NumuBackend(method=method, observables=z_on(width, 3), shots=1)
     first = backend.run(circuit)
     dense = first.result()

@@ -112,7 +112,7 @@ class Boastful(MpsMethod):
 def misjudged(monkeypatch):
     monkeypatch.setitem(METHODS, "trajectory", method := Boastful("trajectory", is_density=False))
     method.prices = Prices(0.0, 0.0, 1.0, 0.0)
-    circuit = brickwork_circuit(16, 24, seed=1)
+    circuit = brickwork_circuit(16, 40, seed=1)
     circuit.rzz(0.3, 0, 15)
     return circuit
 

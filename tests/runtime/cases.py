@@ -1,12 +1,14 @@
 """Small devices and circuits, and a density matrix for each of the runtime's own randomisations."""
 
 import functools
+import warnings
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import PauliLindbladMap
-from qiskit.transpiler import InstructionProperties, QubitProperties
+from qiskit.transpiler import InstructionProperties, PassManager, QubitProperties
+from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import EstimatorOptions
@@ -65,7 +67,7 @@ def sparse_noise(layer, rate=0.01):
     return PauliLindbladMap.from_sparse_list(terms, width)
 
 
-def by_density_matrices(chip, circuit, label, options, count=150, model=None):
+def by_density_matrices(chip, circuit, label, options, count=250, model=None):
     """The mean and standard error of a Pauli in each item of the runtime's program, before TREX.
 
     Aer gives the exact probabilities of each randomisation. Each misreading is applied by formula.
@@ -81,7 +83,10 @@ def by_density_matrices(chip, circuit, label, options, count=150, model=None):
         )
         template, values = item.circuit.copy_empty_like(), drawn["parameter_values"]
         measured = set()
-        for instruction in item.circuit.data:
+        alap = PassManager([ALAPScheduleAnalysis(target=chip.target), PadDelay(target=chip.target)])
+        with warnings.catch_warnings(action="ignore"):  # Qiskit rounds durations to whole dt
+            scheduled = alap.run(item.circuit)
+        for instruction in scheduled.data:
             if instruction.name == "measure":
                 measured.update(instruction.qubits)
             elif measured.isdisjoint(instruction.qubits):

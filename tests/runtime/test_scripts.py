@@ -130,9 +130,9 @@ def test_every_kind_of_mode_brings_the_devices_noise():
         Session(chip),
         Batch(chip),
         theirs.Batch(chip),
-        aer,
     ):
         assert value(mode) == approx(expected)
+    assert expected < value(aer) < expected + 0.03  # it has no durations, so no qubit waits
     with Batch(backend=chip, max_time="5m") as batch:
         estimator = Estimator()
         assert value(None) == approx(expected)
