@@ -67,7 +67,7 @@ def next_chunk(shots: Shots) -> None:
             continue
         shot = shots.chunk[count]
         shot.row = (number - shots.first_shot) * shots.row_bytes
-        shot.stream, shot.node = shot_stream(histories.key, number), 0
+        shot.stream = shot_stream(histories.key, number)
         copy(shots.out[shot.row :], shots.common, shots.row_bytes)
         shots.shot += 1
         count += 1

@@ -91,7 +91,6 @@ class Shot(Struct):
 
     row: int  # the offset of its bytes in `Shots.out`
     stream: int  # of random numbers
-    node: int  # free for the state's sampler to use
 
 
 class Shots(Struct):

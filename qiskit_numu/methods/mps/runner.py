@@ -19,7 +19,6 @@ from qiskit_numu.linalg.workspace import Workspace, aligned, with_headroom
 from qiskit_numu.machinery.interface import Peak
 from qiskit_numu.machinery.interpreter.program import Load, Show
 from qiskit_numu.machinery.interpreter.runner import Runner
-from qiskit_numu.machinery.interpreter.shots import CHUNK
 from qiskit_numu.machinery.interpreter.structs import Machine, RunningTotals
 from qiskit_numu.methods.mps import saves
 from qiskit_numu.methods.mps.adaptive.geo import mix_geo
@@ -27,7 +26,7 @@ from qiskit_numu.methods.mps.adaptive.lookahead import mix_lookahead
 from qiskit_numu.methods.mps.forecast import saving_work
 from qiskit_numu.methods.mps.kernels.canonical import Centre, Mps, Needs, Site
 from qiskit_numu.methods.mps.kernels.environments import Environments
-from qiskit_numu.methods.mps.kernels.sampling import MpsSampler, NodeOutcome
+from qiskit_numu.methods.mps.kernels.sampling import MpsSampler
 from qiskit_numu.methods.mps.kernels.snapshots import MpsObserver, MpsTermRow
 from qiskit_numu.methods.mps.kernels.steps import MpsMachine, interpret_mps
 from qiskit_numu.results.saves import Value
@@ -175,8 +174,7 @@ class MpsRunner(Runner):
             constants=terms.constants,
             alphabet=parts["letters"].reshape(-1, 4) * np.array([1.0, *[program.gamma] * 3]),
         )
-        branches = NodeOutcome.table(2 * CHUNK)
-        sampler = MpsSampler(shots=parts["shots"], environments=environments, branches=branches)
+        sampler = MpsSampler(shots=parts["shots"], environments=environments)
         machine = MpsMachine(mps=mps, observer=observer, sampler=sampler, **parts)
         reserve = functools.partial(self.reserve, "mps")
         self.storage = Storage(machine, program.scalar, reserve)

@@ -67,7 +67,7 @@ class ClifftSampler(ChunkSampler):
 
         self._script = script
         self._program = None if script.is_long else clifft.lower(optimised(script.text))
-        self._readouts = classical.grouped(script.readouts)
+        self._readouts = script.readouts
         bits = dict(enumerate(script.bits))
         self._copied = {k: each for k, each in bits.items() if each.bit_count() == 1 < each}
         self._others = {k: each for k, each in bits.items() if each and k not in self._copied}

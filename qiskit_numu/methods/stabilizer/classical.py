@@ -8,7 +8,6 @@ whose lowest bit is a constant, and whose bit k + 1 says whether variable k is a
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -67,36 +66,11 @@ def conjunction(parities: Sequence[int]) -> int | None:
     return None if len(varying) > 1 else next(iter(varying), ALWAYS)
 
 
-class ReadoutGroup(NamedTuple):
-    """Independent readout errors on distinct bits. `chances` of reading 1 are [true value, bit]."""
-
-    bits: list[int]
-    chances: np.ndarray
-
-
-def grouped(readouts: Sequence[ops.Readout]) -> list[ReadoutGroup | ops.Readout]:
-    """The same errors, with consecutive ones on distinct single bits joined into groups."""
-    found: list[ReadoutGroup | ops.Readout] = []
-    run: dict[int, np.ndarray] = {}
-    for readout in [*readouts, None]:
-        if run and (readout is None or len(readout.bits) > 1 or readout.bits[0] in run):
-            found.append(ReadoutGroup(list(run), np.array(list(run.values()))[..., 1].T))
-            run = {}
-        if readout is not None and len(readout.bits) > 1:
-            found.append(readout)
-        elif readout is not None:
-            run[readout.bits[0]] = readout.probabilities
-    return found
-
-
-def misread(
-    bits: np.ndarray, error: ReadoutGroup | ops.Readout, random: np.random.Generator
-) -> None:
+def misread(bits: np.ndarray, error: ops.Readout, random: np.random.Generator) -> None:
     """Draw a readout error for every shot."""
-    if isinstance(error, ReadoutGroup):
-        true = bits[error.bits]
-        chances = np.where(true, error.chances[1, :, None], error.chances[0, :, None])
-        bits[error.bits] = random.random(true.shape) < chances
+    if len(error.bits) == 1:
+        row = bits[error.bits[0]]
+        row[:] = random.random(len(row)) < error.probabilities[:, 1].take(row)
         return
     edges = error.probabilities.cumsum(axis=1)[_numbers(bits, error.bits), :-1]
     recorded = (random.random((bits.shape[1], 1)) >= edges).sum(axis=1)

@@ -92,7 +92,6 @@ class StimSampler(ChunkSampler):
         self.script = script
         self.strings = script.strings.for_stim(script.num_sites)
         self.segments = [step for step in script.steps if isinstance(step, StimSegment)]
-        self._readouts = {each: classical.grouped(each.readouts) for each in self.segments}
         steps = enumerate(script.steps)
         self._labels = {step.name: place for place, step in steps if type(step) is ops.Label}
 
@@ -152,7 +151,7 @@ class StimSampler(ChunkSampler):
                 yield step, here
             if isinstance(step, StimSegment) and step.readouts:
                 own = bits if here.all() else bits[:, here]
-                for error in self._readouts[step]:
+                for error in step.readouts:
                     classical.misread(own, error, random)
                 if own is not bits:
                     bits[:, here] = own

@@ -1,8 +1,8 @@
 """Terminal measurements, drawn site by site for a chunk of shots at once.
 
-The block is at one end of the MPS, and the sweep runs to the other. Shots with the same outcomes so
-far share a *node*: the vector on the next bond, given those outcomes. One matrix product per site
-gives both children of every node. An outcome's probability is in proportion to its child's squared
+The block is at one end of the MPS, and the sweep runs to the other. Each shot has a vector on the
+next bond, given its outcomes so far. One matrix product per site gives the two *children* of every
+vector. An outcome's probability is in proportion to its child's squared
 norm for an MPS, and to the child's product with the right trace vector for an MPDO.
 """
 
@@ -22,16 +22,8 @@ from qiskit_numu.machinery.interpreter.shots import (
 )
 from qiskit_numu.machinery.interpreter.structs import Shots
 from qiskit_numu.methods.mps.kernels.canonical import outward, set_direction
-from qiskit_numu.methods.mps.kernels.environments import LEFT_TRACE, RIGHT_TRACE, Environments, at
+from qiskit_numu.methods.mps.kernels.environments import RIGHT_TRACE, Environments, at
 from qiskit_numu.unravelings.histories import uniform
-
-
-class NodeOutcome(Struct):
-    """One of the two outcomes that follow a node."""
-
-    weight: float
-    probability: float  # set for outcome 0 only
-    node: int  # the node that it leads to, or −1 until a shot has taken it
 
 
 class MpsSampler(Struct):
@@ -40,10 +32,8 @@ class MpsSampler(Struct):
     shots: Shots
     environments: Environments
     passed: int  # how many sites the present chunk has measured
-    nodes: int  # and how many nodes it has there
-    branches: NodeOutcome
     memory: Buffer
-    vectors: Scalars  # in `memory`: [node, bond], followed by four times that room as scratch
+    vectors: Scalars  # in `memory`: [shot, bond], followed by four times that room as scratch
     room: int  # elements in a chunk's vectors on the widest bond
 
 
@@ -64,8 +54,8 @@ def sample(sampler: MpsSampler, num_sites: int) -> int:
     while sampler.passed or has_more(shots):
         if sampler.passed == 0:
             next_chunk(shots)
-            sampler.nodes = min(shots.count, 1)
-            _start(sampler)
+            for i in range(shots.count):
+                sampler.vectors[i] = 1.0
         while sampler.passed < num_sites:
             _measure(sampler, mps.centre.low + sampler.passed * mps.centre.direction)
             sampler.passed += 1
@@ -80,96 +70,38 @@ def sample(sampler: MpsSampler, num_sites: int) -> int:
 
 @kernel
 def _measure(sampler: MpsSampler, site: int) -> None:
-    """Work out both outcomes of every node, as products [node, physical, bond]."""
-    mps, nodes = sampler.environments.mps, sampler.nodes
+    """Draw one site's outcome for every shot, from the products [shot, physical, bond]."""
+    mps, shots = sampler.environments.mps, sampler.shots
     products = sampler.vectors[sampler.room :]
     data, first, last = outward(mps, site)
-    multiply(products, Matrix(sampler.vectors, nodes, first), data, mps.dim * last)
-    mps.meter.work += product_cost(nodes, first, mps.dim * last)
-    mps.meter.work += loop_cost(4 * sampler.shots.count)
-    children = Matrix(products, 2 * nodes, last)
-    _weigh(sampler, children, site)
-    sampler.nodes = _draw_site(sampler, site)
-    _advance(sampler, children)
-
-
-@kernel
-def _draw_site(sampler: MpsSampler, site: int) -> int:
-    """Move every shot to a child of its node, and return how many children were taken."""
-    shots, branches, nodes = sampler.shots, sampler.branches, 0
+    multiply(products, Matrix(sampler.vectors, shots.count, first), data, mps.dim * last)
+    mps.meter.work += product_cost(shots.count, first, mps.dim * last) + loop_cost(4 * shots.count)
     for i in range(shots.count):
-        shot = shots.chunk[i]
-        zero = branches[2 * shot.node].probability
-        if not 0.0 <= zero <= 1.0:  # only in a truncated MPDO
-            shots.clipped += max(-zero, zero - 1.0)
-        outcome = int(uniform(shot.stream, site) >= zero)
-        branch = branches[2 * shot.node + outcome]
-        is_new = branch.node < 0
-        shot.node = branch.node = nodes if is_new else branch.node
-        nodes += is_new
+        shot, children = shots.chunk[i], products[i * mps.dim * last :]
+        zero, one = _weigh(sampler, Matrix(children, 2, last), site)
+        chance = zero / (zero + one)
+        if not 0.0 <= chance <= 1.0:  # only in a truncated MPDO
+            shots.clipped += max(-chance, chance - 1.0)
+        outcome = int(uniform(shot.stream, site) >= chance)
         write_outcome(shots, shot, site, outcome)
-    return nodes
+        norm = (one if outcome else zero) if mps.dim == 4 else math.sqrt(one if outcome else zero)
+        scale(sampler.vectors[i * last :], 1.0 / norm, children[outcome * last :], last)
 
 
 @inlined
-def _set_branches(pair: NodeOutcome, zero: float, one: float) -> None:
-    pair.weight, pair.node, pair[1].weight, pair[1].node = zero, -1, one, -1
-    pair.probability = zero / (zero + one)
+def _weigh_state(sampler: MpsSampler, children: Matrix, site: int) -> tuple[float, float]:
+    data, _, size = children
+    return weight(data, size), weight(data[size:], size)
 
 
-@kernel
-def _start_state(sampler: MpsSampler) -> None:
-    sampler.vectors[0] = 1.0
-
-
-@kernel
-def _weigh_state(sampler: MpsSampler, children: Matrix, site: int) -> None:
-    data, count, size = children
-    for k in range(0, count, 2):
-        zero, one = weight(data[k * size :], size), weight(data[(k + 1) * size :], size)
-        _set_branches(sampler.branches[k], zero, one)
-
-
-@kernel
-def _advance_state(sampler: MpsSampler, children: Matrix) -> None:
-    data, count, size = children
-    for k in range(count):
-        branch = sampler.branches[k]
-        if branch.node >= 0:
-            factor = 1.0 / math.sqrt(branch.weight)
-            scale(sampler.vectors[branch.node * size :], factor, data[k * size :], size)
-
-
-@kernel
-def _start_density(sampler: MpsSampler) -> None:
-    """An MPDO is sampled from the left, and its trace vectors are ready."""
-    sampler.vectors[0] = at(sampler.environments, LEFT_TRACE, 0)[0]
-
-
-@kernel
-def _weigh_density(sampler: MpsSampler, children: Matrix, site: int) -> None:
-    """Turn each node's I, X, Y, Z parts into I + Z at place 0 and I − Z at place 2."""
-    data, count, size = children
+@inlined
+def _weigh_density(sampler: MpsSampler, children: Matrix, site: int) -> tuple[float, float]:
+    """First turn the parts I, X, Y, Z into the children I + Z and I − Z."""
+    data, _, size = children
+    for i in range(size):
+        data[i], data[size + i] = data[i] + data[3 * size + i], data[i] - data[3 * size + i]
     right = at(sampler.environments, RIGHT_TRACE, site + 1)
-    for k in range(0, count, 2):
-        parts = data[2 * k * size :]
-        for i in range(size):
-            identity, z = parts[i], parts[3 * size + i]
-            parts[i], parts[2 * size + i] = identity + z, identity - z
-        zero, one = overlap(parts, right, size), overlap(parts[2 * size :], right, size)
-        _set_branches(sampler.branches[k], zero, one)
+    return overlap(data, right, size), overlap(data[size:], right, size)
 
 
-@kernel
-def _advance_density(sampler: MpsSampler, children: Matrix) -> None:
-    data, count, size = children
-    for k in range(count):
-        branch = sampler.branches[k]
-        if branch.node >= 0:
-            vector = sampler.vectors[branch.node * size :]
-            scale(vector, 1.0 / branch.weight, data[2 * k * size :], size)
-
-
-_start = by_scalar(_start_state, _start_density)
 _weigh = by_scalar(_weigh_state, _weigh_density)
-_advance = by_scalar(_advance_state, _advance_density)
