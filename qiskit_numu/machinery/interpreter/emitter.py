@@ -69,10 +69,8 @@ class Emitter:
     def __init__(self, representation: Representation, settings: Settings) -> None:
         self.representation, self._settings = representation, settings
         self._jumps: dict[int, tuple[Draw, Sequence[int]]] = {}  # by step; sites if permuted
-        self._forms: list[Step] = []  # the steps that differ in more than their site
-        self._form_numbers: dict[tuple[Any, ...], int] = {}
-        self._steps: list[int] = []  # for each step, its index in `_forms`
-        self._sites: list[int] = []
+        self._steps: list[Step] = []
+        self._draws: dict[tuple[Any, ...], Step] = {}  # equal draws differ only in their site
         self.scalars, self.reals = Pool(complex if representation.dim == 2 else float), Pool(float)
         self.indices: list[int] = []
         self.host_calls: list[Any] = []
@@ -84,31 +82,15 @@ class Emitter:
 
     def emit(self, step: Step) -> None:
         """Append a step."""
-        self._steps.append(len(self._forms))
-        self._sites.append(step.site)
-        self._forms.append(step)
-
-    def _repeat(self, key: tuple[Any, ...], site: int) -> bool:
-        """Append a copy of the step with this key, at another site.
-
-        Returns False if the key is new. The caller must then `emit` the step that it stands for.
-        """
-        form = self._form_numbers.get(key)
-        if form is None:
-            self._form_numbers[key] = len(self._forms)
-            return False
-        self._steps.append(form)
-        self._sites.append(site)
-        return True
+        self._steps.append(step)
 
     def map(self, matrix: Bindable, sites: Sequence[int]) -> None:
         """Apply a dense map to consecutive sites, given in the order of its operands."""
         matrix, direction = self._oriented(matrix, sites)
         site, size = min(sites), self.representation.dim ** (2 * len(sites))
-        if not self._repeat((codes.GATE, id(matrix), direction), site):
-            self.operator_room = max(self.operator_room, size)
-            offset = self.scalars.add(matrix, size)
-            self.emit(Step(codes.GATE, site, len(sites), direction, 0, NONE, offset))
+        self.operator_room = max(self.operator_room, size)
+        offset = self.scalars.add(matrix, size)
+        self.emit(Step(codes.GATE, site, len(sites), direction, 0, NONE, offset))
 
     def _oriented(self, matrices: Bindable, sites: Sequence[int]) -> tuple[Bindable, int]:
         """The matrices and the `direction` with which a step acts on these sites."""
@@ -134,16 +116,15 @@ class Emitter:
         key = (id(action.choice), action.bit, id(matrices), *where)
         if action.origin != NONE:
             self._jumps[len(self._steps)] = action, () if matrices is outcomes else sites
-        if self._repeat(key, min(sites)):
+        if key in self._draws:
+            self.emit(Step(code, min(sites), *self._draws[key][2:]))
             return
         scalars = 0
         if is_pauli:
             indices = self._table([*sites, *outcomes.ravel().tolist()])
         else:
-            scalars, self.widest_draw = (
-                self.scalars.add(matrices),
-                max(self.widest_draw, len(sites)),
-            )
+            scalars = self.scalars.add(matrices)
+            self.widest_draw = max(self.widest_draw, len(sites))
             self.operator_room = max(self.operator_room, outcomes.size, 8 * len(outcomes))
         reals = NONE if probabilities is None else self.reals.add(probabilities)
         angles = NONE
@@ -152,9 +133,8 @@ class Emitter:
         start = NONE if hint is None else self.scalars.add(hint)
         head = code, min(sites), len(sites), direction, len(outcomes), action.bit
         is_idle = not is_pauli and _is_identity(outcomes[0])
-        self.emit(
-            Step(*head, scalars, reals, indices, self._unraveling(adaptive), angles, start, is_idle)
-        )
+        tail = self._unraveling(adaptive), angles, start, is_idle
+        self.emit(self._draws.setdefault(key, Step(*head, scalars, reals, indices, *tail)))
 
     def _unraveling(self, name: str | None) -> int:
         if name is None or name == "user":
@@ -225,8 +205,7 @@ class Emitter:
         self.terminal = Terminal(np.searchsorted(sites, np.arange(size + 1)), bits, readouts)
         self.index_pool = np.array(self.indices, np.int64)
         self.emit(Step(codes.END))
-        self.steps = steps = step_table(self._forms).take(self._steps, axis=0)
-        steps[:, Step._fields.index("site")] = self._sites
+        self.steps = steps = step_table(self._steps)
         if self._labels:
             jumps = np.isin(steps[:, 0], (codes.JUMP, codes.JUMP_TABLE))
             targets = steps[:, Step._fields.index("target")]

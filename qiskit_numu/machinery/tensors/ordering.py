@@ -58,6 +58,30 @@ class Drawing:
         """The reverse Cuthill-McKee order, which suits lines, rings and ladders."""
         return self._narrow
 
+    def depth_first(self) -> np.ndarray:
+        """A walk over a spanning tree that takes the smaller branches first. It suits trees."""
+        starts, neighbours = self._graph.indptr.tolist(), self._graph.indices.tolist()
+        children: dict[int, list[int]] = {}
+        order = []
+        for root in self._narrow.tolist():
+            if root in children:
+                continue
+            children[root], reached = [], [root]
+            for node in reached:
+                for other in neighbours[starts[node] : starts[node + 1]]:
+                    if other not in children:
+                        children[other] = []
+                        children[node].append(other)
+                        reached.append(other)
+            sizes: dict[int, int] = {}
+            for node in reversed(reached):
+                sizes[node] = 1 + sum(sizes[child] for child in children[node])
+            stack = [root]
+            while stack:
+                order.append(stack.pop())
+                stack += sorted(children[order[-1]], key=sizes.__getitem__, reverse=True)
+        return np.array(order)
+
     def along(self, angle: float) -> np.ndarray:
         """The nodes sorted by their coordinate in a direction at an angle to the long axis."""
         return np.lexsort((self._turned(angle).real, self._component))
@@ -153,7 +177,7 @@ def choose_order(
         return [qubits[k] for k in orders[1].tolist()]
     if may_draw and size >= MIN_DRAWN and longest > _NARROW:
         drawing = Drawing(size, ends)
-        orders += map(drawing.along, ANGLES)
+        orders += [drawing.depth_first(), *map(drawing.along, ANGLES)]
     if size <= _MAX_REFINED:
         dense = graph.toarray()
         starts = [min(orders, key=cost), _spectral_order(dense)]

@@ -154,10 +154,9 @@ class DenseTemplate(Emitter):
     def map(self, matrix: ops.Bindable, sites: Sequence[int]) -> None:
         """Apply a dense map to any sites."""
         width, listed = len(sites), self._listed(sites)
-        if not self._repeat((codes.GATE, id(matrix), listed), sites[0]):
-            self.widest = max(self.widest, width)
-            offset = self.scalars.add(matrix, self.representation.dim ** (2 * width))
-            self.emit(Step(codes.GATE, sites[0], width, 1, 0, NONE, offset, 0, listed))
+        self.widest = max(self.widest, width)
+        offset = self.scalars.add(matrix, self.representation.dim ** (2 * width))
+        self.emit(Step(codes.GATE, sites[0], width, 1, 0, NONE, offset, 0, listed))
 
     def _oriented(self, matrices: ops.Bindable, sites: Sequence[int]) -> tuple[ops.Bindable, int]:
         return matrices, 1

@@ -218,7 +218,7 @@ class Forecaster:
         if is_compact or not (may_reorder and is_sparse) or self.work(given) < _BRIEF:
             return given
         drawing = Drawing(width, links.ends)
-        orders = [drawing.breadth_first()]
+        orders = [drawing.breadth_first(), drawing.depth_first()]
         if width >= MIN_DRAWN and len(self.edges) >= width:
             orders += map(drawing.along, AXES)
         return min(given, *(profile(links, np.argsort(each)) for each in orders), key=self.work)

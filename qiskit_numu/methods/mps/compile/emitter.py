@@ -23,10 +23,10 @@ class MpsEmitter(Emitter):
     def focus(self, site: int, width: int, truncate_all: bool = False) -> None:
         """Move the block to `width` sites from `site`, perhaps truncating every bond passed."""
         if self._unsettled is not None:
-            self._sites[self._unsettled] += site > self._sites[self._unsettled]
+            step = self._steps[self._unsettled]
+            self._steps[self._unsettled] = step._replace(site=step.site + (site > step.site))
             self._unsettled = None
-        if not self._repeat((codes.FOCUS, width, truncate_all), site):
-            self.emit(Step(codes.FOCUS, site, width, 1, truncate_all))
+        self.emit(Step(codes.FOCUS, site, width, 1, truncate_all))
 
     def settle(self, site: int, width: int) -> None:
         """Shrink the block to one of its sites: of two, the nearer to where it goes next."""
@@ -41,15 +41,13 @@ class MpsEmitter(Emitter):
         self.focus(sites[0], 1)
         for site in range(sites[0], sites[-1] + direction, direction):
             offset, after = pending.get(site) or (self._identity(rank, dim), rank)
-            if not self._repeat((codes.MPO, offset, direction), site):
-                self.emit(Step(codes.MPO, site, 1, direction, rank, after, offset))
+            self.emit(Step(codes.MPO, site, 1, direction, rank, after, offset))
             rank = after
         self.focus(sites[0], 1, truncate_all=True)
 
     def resize(self, code: int, site: int) -> None:
         """Add or drop a site: `code` is ADD_SITE or DROP_SITE."""
-        if not self._repeat((code,), site):
-            self.emit(Step(code, site, 1))
+        self.emit(Step(code, site, 1))
 
     def _lay_out(self, mpo: Mpo) -> list[tuple[int, int]]:
         """Pool each tensor as [(out, rank after), (rank before, in)]; give offsets and ranks."""

@@ -319,13 +319,13 @@ def _is_reused(qubits: np.ndarray, rounds: np.ndarray, ends: np.ndarray) -> np.n
 
 def _qubit_orders(drawing: Drawing, has_rounds: bool) -> Iterator[_QubitOrders]:
     fronts = [drawing.along(angle) for angle in ANGLES]
-    lines = [drawing.breadth_first(), fronts[0]]
+    lines = [drawing.breadth_first(), drawing.depth_first(), fronts[0]]
     for order in lines:
         yield _QubitOrders("along", order, order)
     for angle, order in zip(ANGLES, fronts, strict=True):
         for width in _BAND_WIDTHS:
             yield _QubitOrders("across", order, drawing.in_bands(angle, width))
-    for order in lines[:1] + fronts if has_rounds else ():
+    for order in lines[:2] + fronts if has_rounds else ():
         yield _QubitOrders("rounds", order, order)
         yield _QubitOrders("rounds", order, order[::-1])
 
