@@ -2,5 +2,5 @@
 
 import time
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 IMPORTED_AT = time.time()  # a source file that is newer may differ from the code that runs

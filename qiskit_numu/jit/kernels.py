@@ -153,7 +153,7 @@ def _layout(kind: Any) -> object:
 
 @cache.compiling()
 def _compile(function: Callable[..., int], structs: tuple[Any, ...]) -> Any:
-    _say("compiling kernels. This takes up to half a minute, once.")
+    _say("compiling kernels. This takes up to half a minute, once for each method.")
     # Kernels work on bare pointers, and cannot run as Python.
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
     was_collecting = gc.isenabled()
