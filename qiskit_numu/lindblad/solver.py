@@ -100,8 +100,8 @@ class Solver:
             runs.append(self.run(times, 2**level))
             found = _extrapolated(runs[-3:], self.is_recorded)
             errors = found.metadata["errors"]
-            if (errors["trotter"] <= np.maximum(_SHARE * self.target, errors["sampling"])).all():
-                break
+            if not (errors["trotter"] > np.maximum(_SHARE * self.target, errors["sampling"])).any():
+                break  # also for a single trajectory, whose errors are NaN
         return found
 
     def run(self, times: np.ndarray, parts: int) -> Solution:

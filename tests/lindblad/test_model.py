@@ -129,6 +129,12 @@ def test_trajectories_are_added_until_the_target_is_met():
     assert found.metadata["errors"]["sampling"].min() > 0
 
 
+def test_a_single_trajectory_has_no_error_bar_and_is_not_refined_for_one():
+    job = replace(jobs.damped_ising(3), times=[1.0])
+    found = evolve(job, record="jumps", shots=1, seed_simulator=1)
+    assert np.isnan(found.error).all() and found.metadata["steps"] == 4
+
+
 @pytest.mark.slow
 def test_numus_entanglement_stays_as_the_step_shrinks():
     model = Lindbladian([along("ZZ", 8), along("X", 8)], on_each(LOWER, 1.5, 8))
