@@ -33,6 +33,13 @@ def spectrum(size: float) -> float:
     return size * size * (10.0 + 0.15 * size)
 
 
+def subspace(rows: float, columns: float, rank: float) -> float:
+    """Finding a matrix's heaviest subspace of some rank by products, and projecting on it."""
+    side = min(rows, columns)
+    passes = rows * columns * (5.0 + 0.035 * side + 0.17 * rank)
+    return 1e4 + passes + side * rank * (30.0 + 0.2 * side)
+
+
 def mixing(dim: float, count: float) -> float:
     """NUMU's choice among `count` operators [dim, dim]."""
     return 30.0 * dim * dim * count * (count - 1.0)
@@ -76,11 +83,10 @@ def first_touch(nbytes: float) -> float:
 @functools.lru_cache(maxsize=4096)
 def gate(rows: float, columns: float, rank: float) -> float:
     """Joining two tensors into a matrix [rows, columns], a gate on it, and its split."""
-    if min(rows, columns) <= 192:
+    if min(rows, columns) < 128:
         passes = basis(rank, rows, columns) + basis(rank, rank, rows)
-    else:  # the Gram matrix and its eigenvectors, and a QR decomposition to move the centre on
-        side = min(rows, columns)
-        passes = product(rows, side, columns) / 2 + 2 * spectrum(side) + product(rank, rank, rows)
+    else:  # the two products are orthonormal bases: for the split, and to move the centre on
+        passes = subspace(rows, columns, rank) + product(rank, rank, rows + columns)
     products = product(rows, rank, columns) + product(rank, rank, columns)
     return passes + products + product(rows, 4, columns) + loop(rank * rows) + 2 * STEP
 

@@ -139,6 +139,7 @@ geqrt = _routine("lapack", "dgeqrt", "zgeqrt", "iiipipip", lambda m, n, block, l
 trmm = _routine("blas", "dtrmm", "ztrmm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
     (_span(n, n, lda), _span(m, n, ldb)))  # side "R"
 potrf = _routine("lapack", "dpotrf", "zpotrf", "cipi", lambda _, n, lda: (_span(n, n, lda),))
+trtri = _routine("lapack", "dtrtri", "ztrtri", "ccipi", lambda u, d, n, lda: (_span(n, n, lda),))
 trsm = _routine("blas", "dtrsm", "ztrsm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
     (_span(m, m, lda) if s == _LEFT else _span(n, n, lda), _span(m, n, ldb)))
 # fmt: on

@@ -1,7 +1,7 @@
 """Orthonormal bases for a set of vectors: vector j ≈ Σ_k coefficients[k, j] · basis[k].
 
 Up to `LAPACK_COUNT` short vectors take modified Gram-Schmidt with pivoting, which also reveals
-their rank. More or longer ones take LAPACK's QR decomposition.
+their rank. More or longer ones take a QR decomposition, by Cholesky or else by reflections.
 
 Gram-Schmidt copies the vectors side by side into *panels* [length, width], each two SIMD vectors
 wide, so that one SIMD vector holds the same element of several of them. Projecting a direction out
@@ -22,6 +22,7 @@ from qiskit_numu.linalg.workspace import PANEL_SIZE, Workspace, basis_cost, prod
 NEGLIGIBLE_WEIGHT = 1e-27  # a relative weight below this is rounding error, not part of the state
 FAILED = 0  # the rank that a failed decomposition reports
 LAPACK_COUNT = 96  # more vectors than this go to BLAS and LAPACK
+_CONDITION = 1e4  # see `cholesky_qr`; a basis is then orthonormal to about 1e-13
 _PLAIN, _ADJOINT, _LOWER, _UPPER, _RIGHT = map(ord, "NCLUR")
 
 
@@ -109,7 +110,7 @@ def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> SplitRes
     if _fits_panels(number, length):
         return gram_schmidt(out, space, vectors, NEGLIGIBLE_WEIGHT, True)
     rank, total = min(number, length), weight(data, number * length)
-    triangle = _householder(out.basis, space, vectors)
+    triangle = orthonormalise_in_order(out.basis, space, vectors)
     for k in range(rank):
         for j in range(number):
             out.coefficients[k * number + j] = triangle[j * rank + k] if k <= j else 0.0
@@ -117,20 +118,24 @@ def orthonormalise(out: Factors, space: Workspace, vectors: Vectors) -> SplitRes
 
 
 @kernel
-def _householder(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
+def orthonormalise_in_order(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
     """A QR decomposition, in which vector j is made of the first j + 1 rows of the basis.
 
-    It returns the coefficients [number, rank] in the workspace, written up to the diagonal. LAPACK
-    gives Q as 1 − V T V†. Two triangular products form its first k columns faster than ungqr does.
+    It returns the coefficients [number, rank] in the workspace, written up to the diagonal. If
+    `cholesky_qr` fails, LAPACK gives Q as 1 − V T V†, and two triangular products form its first k
+    columns faster than ungqr does.
     """
     data, number, n, _, stride = vectors
     k = min(number, n)
     triangle, t = take(space.scalars, number * k), take(space.scalars[number * k :], k * k)
-    space.meter.work += 1.5 * product_cost(k, number, n)
     if stride != 1:
         transpose(basis, Matrix(data, n, number))
     else:
         copy(basis, data, number * n)
+    space.meter.work += product_cost(k, number, n)
+    if number <= n and cholesky_qr(Matrix(basis, number, n), triangle, t, _CONDITION):
+        return triangle
+    space.meter.work += 1.5 * product_cost(k, number, n)
     lapack.geqrt(n, number, k, basis, n, t, k, triangle)
     for j in range(number):
         copy(triangle[j * k :], basis[j * n :], min(j + 1, k))
@@ -143,6 +148,28 @@ def _householder(basis: Scalars, space: Workspace, vectors: Vectors) -> Scalars:
     for j in range(k):
         basis[j * n + j] += 1.0
     return triangle
+
+
+@kernel
+def cholesky_qr(matrix: Matrix, triangle: Scalars, inverse: Scalars, limit: float) -> bool:
+    """Write the lower triangle T with M M† = T T†, and replace M by the orthonormal rows T⁻¹ M.
+
+    Rounding errors grow with the squared norm that T⁻¹ would have if M's rows had norm 1. If that
+    is over the limit, M is left as it is and the result is False.
+    """
+    data, k, n = matrix
+    lapack.herk(_UPPER, _ADJOINT, k, n, 1.0, data, n, 0.0, triangle, k)
+    if lapack.potrf(_UPPER, k, triangle, k) != 0:
+        return False
+    copy(inverse, triangle, k * k)
+    lapack.trtri(_UPPER, _PLAIN, k, inverse, k)
+    for j in range(k):
+        squares = weight(triangle[j * k :], j + 1)  # that of row j of M
+        for i in range(j, k):
+            limit -= squares * (inverse[i * k + j] * inverse[i * k + j].conjugate()).real
+    if limit > 0.0:
+        lapack.trmm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, k, 1.0, inverse, k, data, n)
+    return limit > 0.0
 
 
 @inlined
@@ -193,7 +220,7 @@ def gram_schmidt(
     number, length = vectors.number, vectors.length
     panels = _take_panels(space, vectors)
     total = _fill_panels(panels, vectors)
-    rank, residual, place = 0, total, _heaviest(panels.weights, number)
+    rank, residual, place = 0, total, heaviest(panels.weights, number)
     while rank < min(number, length) and (rank == 0 or residual > tolerance * total):
         newest = Factors(out.basis[rank * length :], out.coefficients[rank * number :])
         pivot, remaining = panels.order[place], panels.weights[place]
@@ -245,7 +272,8 @@ def _fill_panels(panels: _Panels, vectors: Vectors) -> float:
 
 
 @inlined
-def _heaviest(weights: Floats, count: int) -> int:
+def heaviest(weights: Floats, count: int) -> int:
+    """The place of the largest weight."""
     best = 0
     for place in range(1, count):
         best = place if weights[place] > weights[best] else best
@@ -276,12 +304,12 @@ def _reorthogonalise(basis: Matrix) -> float:
 def _project_rest(newest: Factors, panels: _Panels, count: int) -> tuple[float, int]:
     """Project a basis vector out of the rest; return their weight and the heaviest one's place."""
     data, length, sums, order, weights, _ = panels
-    width, residual, best, heaviest = panel_width(data), 0.0, 0, -1.0
+    width, residual, best, most = panel_width(data), 0.0, 0, -1.0
     for first in range(0, count, width):
         project_out(data[first * length :], newest.basis, length, sums)
         for lane in range(min(width, count - first)):
             place, squares = first + lane, sums[width + lane].real + sums[width + lane].imag
             newest.coefficients[order[place]], weights[place] = sums[lane], squares
-            best, heaviest = (place, squares) if squares > heaviest else (best, heaviest)
+            best, most = (place, squares) if squares > most else (best, most)
             residual += squares
     return residual, best

@@ -6,7 +6,8 @@ is [rank, columns]. Every method projects the matrix and reports the weight that
 | Method | Used when |
 |---|---|
 | two pivoted Gram-Schmidt passes (Stewart's QLP) | the threshold is small and decides the rank |
-| eigenvectors of the smaller Gram matrix | the cap decides, or threshold or matrix is large |
+| a subspace found by products (`subspace`) | the same for a large matrix, or the cap decides |
+| eigenvectors of the smaller Gram matrix | the threshold is large, or the matrix is small |
 | gesdd, then gesvd | the weights to drop are too small for a Gram matrix, or a method failed |
 """
 
@@ -26,13 +27,14 @@ from qiskit_numu.linalg.orthonormal import (
     rows_of,
     truncate,
 )
+from qiskit_numu.linalg.subspace import RESOLUTION, split_by_subspace
 from qiskit_numu.linalg.workspace import PANEL_SIZE, Workspace, product_cost
 
 _PIVOTED_THRESHOLD = 1e-5  # above it, the split is the optimal one
 _FIRST_PASS_SHARE = 1 / 8  # of the threshold; the second pass sees the spectrum more sharply
 _GRAM_RESOLUTION = 1e-14  # the least relative weight that a Gram matrix resolves
-# The sides from which the eigensolver beats the pivoted passes (complex, real).
-_PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 128, 192
+# The sides from which `subspace` beats the eigensolver, and the pivoted passes (complex, real).
+_SUBSPACE_SIZE, _PIVOTED_SIZE, _REAL_PIVOTED_SIZE = 48, 128, 192
 _THIN = ord("S")
 
 
@@ -50,10 +52,17 @@ def split(remainder: Scalars, space: Workspace, matrix: Matrix, expect_cap: bool
     can_cap = side > space.cap
     if space.threshold <= _PIVOTED_THRESHOLD:
         limit = _PIVOTED_SIZE if item_bytes(remainder) == 16 else _REAL_PIVOTED_SIZE
-        limit = limit if space.threshold >= _GRAM_RESOLUTION else PANEL_SIZE
+        limit = limit if space.threshold >= RESOLUTION else PANEL_SIZE
         if max(matrix.rows, matrix.columns) <= limit and not (can_cap and expect_cap):
             result = _split_pivoted(remainder, space, matrix)
             if result.rank <= space.cap:
+                return result
+        if side >= _SUBSPACE_SIZE and (can_cap or space.threshold >= RESOLUTION):
+            # Its result stands only if the threshold or the cap explains its loss.
+            result = split_by_subspace(remainder, space, matrix)
+            is_capped = result.rank == space.cap and result.dropped > RESOLUTION * result.total
+            is_within_threshold = result.dropped <= space.threshold * result.total
+            if result.rank != FAILED and (is_capped or is_within_threshold):
                 return result
     result = SplitResult(FAILED, 0.0, 0.0)
     if can_cap or space.threshold >= _GRAM_RESOLUTION:

@@ -19,7 +19,7 @@ _LAPACK_LIMIT = 2**31 - 1
 
 loop_cost, product_cost = inlined(costs.loop), inlined(costs.product)
 basis_cost, spectrum_cost = inlined(costs.basis), inlined(costs.spectrum)
-mixing_cost = inlined(costs.mixing)
+mixing_cost, subspace_cost = inlined(costs.mixing), inlined(costs.subspace)
 
 
 class Meter(Struct):

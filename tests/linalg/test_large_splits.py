@@ -80,7 +80,7 @@ def test_a_rank_below_the_cap_loses_nothing(scalar):
     matrix = with_spectrum(np.random.default_rng(3), (200, 220), np.linspace(1, 0.1, 40), scalar)
     isometry, remainder, dropped = run_split(matrix, 1e-12, CAP)
     assert len(isometry) == 40
-    assert dropped < 1e-14  # what a Gram matrix resolves
+    assert dropped < 1e-26
     np.testing.assert_allclose(isometry.T @ remainder, matrix, atol=1e-14)
 
 

@@ -9,17 +9,23 @@ from typing import NamedTuple
 
 from qiskit_numu.jit.kernels import DONE, GROW, NEXT, NO_CONVERGENCE, kernel
 from qiskit_numu.jit.structs import Floats, copy, take
-from qiskit_numu.linalg import orthonormal
-from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose, weight
+from qiskit_numu.linalg import lapack, orthonormal
+from qiskit_numu.linalg.matrices import Matrix, gram, multiply, scale, transpose, weight
 from qiskit_numu.linalg.orthonormal import Factors
 from qiskit_numu.linalg.split import split
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.methods.heisenberg.kernels import network as networks
 from qiskit_numu.methods.heisenberg.kernels.network import Leg, Network, NetworkNode
 
+# How a tensor's basis is held: not at all, as rows, or as the tensor with a Cholesky factor.
+_UNIT, _ROWS, _CHOLESKY = range(3)
+_CHOLESKY_SIZE = 2048  # larger tensors take the Cholesky factor of their Gram matrix,
+_CHOLESKY_THRESHOLD = 1e-12  # unless smaller weights than this matter
+_REGULARISATION = 1e-13
 # A bond keeps so many values whatever the threshold. An operator with so few parts is no random
 # one, and a faint part may hold all of its value, as the AND of many qubits does in a GHZ state.
 _FEW, _FAINTEST = 3, 1e-25
+_LOWER, _LEFT, _TRANSPOSED, _NON_UNIT = ord("L"), ord("L"), ord("T"), ord("N")
 
 
 class End(NamedTuple):
@@ -35,7 +41,7 @@ class _Factored(NamedTuple):
 
     small: Matrix  # [rank, the two legs]
     basis: Matrix  # [rank, the rest]
-    is_unit: bool  # whether the basis is the unit matrix, which is not stored
+    kind: int
 
 
 @kernel
@@ -109,11 +115,20 @@ def _factor(network: Network, tensor: Matrix) -> _Factored:
     data, rows, rest = tensor
     small, space = networks.temporary(network, rows * min(rows, rest)), network.space
     if rest <= rows:
-        return _Factored(transpose(small, tensor), Matrix(data, rest, rest), True)
+        return _Factored(transpose(small, tensor), Matrix(data, rest, rest), _UNIT)
     basis = networks.temporary(network, rows * rest)
+    if rows * rest > _CHOLESKY_SIZE and space.threshold >= _CHOLESKY_THRESHOLD:
+        gram(small, tensor, basis)
+        for i in range(rows):
+            small[i * rows + i] = small[i * rows + i] * (1.0 + _REGULARISATION * rows) + 1e-60
+            for j in range(i):
+                small[i * rows + j] = 0.0
+        network.meter.work += 0.2 * product_cost(rows, rest, rows)
+        if lapack.potrf(_LOWER, rows, small, rows) == 0:
+            return _Factored(Matrix(small, rows, rows), tensor, _CHOLESKY)
     vectors = orthonormal.rows_of(tensor)
     rank = orthonormal.orthonormalise(Factors(basis, small), space, vectors).rank
-    return _Factored(Matrix(small, rank, rows), Matrix(basis, rank, rest), False)
+    return _Factored(Matrix(small, rank, rows), Matrix(basis, rank, rest), _ROWS)
 
 
 @kernel
@@ -121,9 +136,14 @@ def _restore(network: Network, node: NetworkNode, old: _Factored, small: Floats,
     """Write the tensor small · basis, for a new small matrix [rows, rank]."""
     basis, rank, rest = old.basis
     out = networks.resize(network, node, rows * rest)
-    if old.is_unit:
+    if old.kind == _UNIT:
         copy(out, small, rows * rest)
         return
+    if old.kind == _CHOLESKY:
+        factor = old.small.data
+        lapack.trsm(
+            _LEFT, _LOWER, _TRANSPOSED, _NON_UNIT, rank, rows, 1.0, factor, rank, small, rank
+        )
     multiply(out, Matrix(small, rows, rank), basis, rest)
     network.meter.work += 0.3 * product_cost(rows, rank, rest)
 
