@@ -103,7 +103,9 @@ def _routine(
 
 def _evaluate(context: Any, builder: Any, lengths: Any, arguments: list[Any]) -> dict[int, Any]:
     """Emit a call of `lengths`, and return each by the place of its array in the arguments."""
-    numbers = [context.cast(builder, v, kind, types.int64) for c, kind, v in arguments if c in "ci"]
+    numbers = [
+        context.cast(builder, v, kind, types.int64) for c, kind, v in arguments if c in "ciI"
+    ]
     places = [place for place, (code, _, _) in enumerate(arguments) if code.lower() in _ARRAYS]
     signature = types.UniTuple(types.int64, len(places))(*[types.int64] * len(numbers))
     result = context.compile_internal(builder, lengths, signature, numbers)
@@ -122,12 +124,8 @@ gemm = _routine("blas", "dgemm", "zgemm", "cciiispipispi", lambda ta, tb, m, n, 
     (_span(m, k, lda, ta), _span(k, n, ldb, tb), _span(m, n, ldc)))
 herk = _routine("blas", "dsyrk", "zherk", "cciidpidpi", lambda _, trans, n, k, lda, ldc:
     (_span(n, k, lda, trans), _span(n, n, ldc)))
-hetrd = _routine("lapack", "dsytrd", "zhetrd", "cipirrppi", lambda _, n, lda, room:
-    (_span(n, n, lda), n, n - 1, n - 1, room))
-stedc = _routine("lapack", "dstedc", "dstedc", "cirrririni", lambda job, n, ldz, room, ints:
-    (n, n - 1, 0 if job == _PLAIN else _span(n, n, ldz), room, ints))
-unmtr = _routine("lapack", "dormtr", "zunmtr", "ccciipippipi", lambda s, u, t, m, n, a, c, room:
-    (_span(m, m, a), m - 1, _span(m, n, c), room))  # side "L"
+heevd = _routine("lapack", "dsyevd", "zheevd", "ccipirpiRIni", lambda j, u, n, a, p, r, ints:
+    (_span(n, n, a), n, p, r, ints))
 gesdd = _routine("lapack", "dgesdd", "zgesdd", "ciipirpipipiRn", lambda _, m, n, a, u, v, room:
     (_span(m, n, a), min(m, n), _span(m, min(m, n), u), _span(min(m, n), n, v), room,  # job "S"
      min(m, n) * max(5 * min(m, n) + 5, 2 * (m + n) + 1), 8 * min(m, n)))

@@ -94,6 +94,23 @@ def transpose(out: Scalars, matrix: Matrix) -> Matrix:
 
 
 @kernel
+def adjoint(out: Scalars, matrix: Matrix) -> Matrix:
+    """out = matrix†."""
+    turned = transpose(out, matrix)
+    conjugate(out, matrix.rows * matrix.columns)
+    return turned
+
+
+@kernel
+def identity(out: Scalars, size: int) -> None:
+    """Write the unit matrix."""
+    for i in range(size * size):
+        out[i] = 0.0
+    for i in range(size):
+        out[i * size + i] = 1.0
+
+
+@kernel
 def multiply(out: Scalars, left: Matrix, right: Scalars, columns: int) -> None:
     """out = left · right, where `right` has `columns` columns."""
     data, rows, inner = left
@@ -159,9 +176,7 @@ def multiply_adjoint(out: Scalars, left: Matrix, right: Scalars, scratch: Scalar
     if inner * n > _BLAS_ELEMENTS:
         lapack.gemm(_PLAIN, _ADJOINT, n, n, inner, 1.0, right, n, data, n, 0.0, out, n)
         return
-    adjoint = transpose(scratch, left)
-    conjugate(scratch, inner * n)
-    multiply(out, adjoint, right, n)
+    multiply(out, adjoint(scratch, left), right, n)
 
 
 @kernel
@@ -169,9 +184,7 @@ def gram(out: Scalars, matrix: Matrix, scratch: Scalars) -> None:
     """out = matrix · matrix†, with scratch of the matrix's size."""
     data, size, columns = matrix
     if size * columns <= _BLAS_ELEMENTS:
-        transpose(scratch, matrix)
-        conjugate(scratch, size * columns)
-        multiply(out, matrix, scratch, size)
+        multiply(out, matrix, adjoint(scratch, matrix).data, size)
         return
     lapack.herk(_LOWER, _ADJOINT, size, columns, 1.0, data, columns, 0.0, out, size)
     mirror_triangle(out, size)

@@ -105,7 +105,7 @@ def _split_gram(remainder: Scalars, space: Workspace, matrix: Matrix) -> SplitRe
     if not diagonalise(space, factor, wide.rows, True):
         return SplitResult(FAILED, 0.0, 0.0)
     result, vectors = _choose_rank(space, wide.rows), isometry if is_wide else basis
-    leading_vectors(vectors, space, Matrix(factor, result.rank, wide.rows))
+    leading_vectors(vectors, Matrix(factor, result.rank, wide.rows))
     projected = remainder if is_wide else factor
     multiply(projected, Matrix(vectors, result.rank, wide.rows), wide.data, wide.columns)
     conjugate(vectors, result.rank * wide.rows)

@@ -177,7 +177,7 @@ def _diagonalise_rows(space: Workspace, basis: Matrix, kept: Matrix, first: int,
     vectors, overlaps = take(space.basis, count * kept.columns), take(space.factor, count * count)
     gram(overlaps, Matrix(kept.data[first * kept.columns :], count, kept.columns), vectors)
     if diagonalise(space, overlaps, count, True):
-        leading_vectors(vectors, space, Matrix(overlaps, count, count))
+        leading_vectors(vectors, Matrix(overlaps, count, count))
         for data, _, length in (kept, basis):
             rotated = take(space.operand, count * length)
             multiply(rotated, Matrix(vectors, count, count), data[first * length :], length)

@@ -56,15 +56,6 @@ class AnyMachine(Struct):
 
 
 @kernel
-def reset_mixing(mixer: Mixer) -> None:
-    """Set `mixing` to the identity."""
-    for i in range(mixer.count * mixer.count):
-        mixer.mixing[i] = 0.0
-    for i in range(mixer.count):
-        mixer.mixing[i * mixer.count + i] = 1.0
-
-
-@kernel
 def apply_hint(mixer: Mixer) -> None:
     """Mix the operators by `hint`, which becomes `mixing`."""
     count, size = mixer.count, mixer.dim * mixer.dim

@@ -17,8 +17,8 @@ new_capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char
     [
         (cython_blas, "dgemm", "int *", "int64_t *"),
         (cython_lapack, "zgesdd", "int *", "__pyx_t_5scipy_6linalg_11cython_blas_blas_int *"),
-        (cython_lapack, "dstedc", "int *, int *, int *)", "long *, int *, int *)"),
-        (cython_lapack, "zhetrd", ")", ", size_t)"),
+        (cython_lapack, "dsyevd", "int *, int *, int *)", "long *, int *, int *)"),
+        (cython_lapack, "zheevd", ")", ", size_t)"),
         (cython_lapack, "zgeqrt", "double_complex", "float_complex"),
         (cython_blas, "zherk", "void", "int"),
         (cython_lapack, "dpotrf", None, None),

@@ -35,7 +35,7 @@ def replace_routine(name):
 
 def replace_routines():
     threadpool_limits(1)
-    for name in ("dstedc", "zgesdd", "zgesvd"):
+    for name in ("zheevd", "zgesdd", "zgesvd"):
         replace_routine(name)
 
 
@@ -59,7 +59,7 @@ def graded(shape):
 @pytest.mark.parametrize("shape", [(170, 200), (200, 170)], ids=str)
 @pytest.mark.parametrize("count", [0, 1, 2])
 def test_a_failed_driver_is_retried_to_the_same_state(split, shape, count):
-    matrix, drivers = graded(shape), ["dstedc", "zgesdd", "zgesvd"]
+    matrix, drivers = graded(shape), ["zheevd", "zgesdd", "zgesvd"]
     isometry, remainder, dropped, called = split(drivers[:count], matrix, 1e-3, 6)
     assert called == drivers[: count + 1]
     u, values, vh = np.linalg.svd(matrix)
@@ -68,4 +68,4 @@ def test_a_failed_driver_is_retried_to_the_same_state(split, shape, count):
 
 
 def test_when_every_driver_fails_there_is_no_rank(split):
-    assert len(split(["dstedc", "zgesdd", "zgesvd"], graded((170, 170)), 1e-3)[0]) == 0
+    assert len(split(["zheevd", "zgesdd", "zgesvd"], graded((170, 170)), 1e-3)[0]) == 0

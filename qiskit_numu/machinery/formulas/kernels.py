@@ -8,7 +8,7 @@ import math
 
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Scalars, Struct
-from qiskit_numu.linalg.matrices import Matrix, conjugate, multiply, overlap, transpose
+from qiskit_numu.linalg.matrices import Matrix, adjoint, multiply, overlap
 
 FOURIER, GATHER, PRODUCT = range(3)
 
@@ -122,17 +122,13 @@ def _pull_product(evaluation: Evaluation, node: NodeRow) -> None:
     size, numbers, adjoints = node.size, evaluation.numbers, evaluation.adjoints
     own, daggered = adjoints[node.out :], evaluation.scratch
     part = daggered[size * size :]
-    multiply(part, Matrix(own, size, size), adjoint(daggered, numbers[node.second :], size), size)
+    left, right = (
+        Matrix(numbers[node.first :], size, size),
+        Matrix(numbers[node.second :], size, size),
+    )
+    multiply(part, Matrix(own, size, size), adjoint(daggered, right).data, size)
     for i in range(size * size):
         adjoints[node.first + i] += part[i]
-    multiply(part, Matrix(adjoint(daggered, numbers[node.first :], size), size, size), own, size)
+    multiply(part, adjoint(daggered, left), own, size)
     for i in range(size * size):
         adjoints[node.second + i] += part[i]
-
-
-@kernel
-def adjoint(out: Scalars, matrix: Scalars, size: int) -> Scalars:
-    """Write the conjugate transpose of a square matrix, and return it."""
-    transpose(out, Matrix(matrix, size, size))
-    conjugate(out, size * size)
-    return out

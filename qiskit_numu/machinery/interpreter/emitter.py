@@ -23,6 +23,7 @@ from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING, Step
 from qiskit_numu.machinery.interpreter.program import ReadDraws, Show, Terminal
 from qiskit_numu.machinery.interpreter.representations import Draw, Representation
 from qiskit_numu.machinery.prices import SECOND
+from qiskit_numu.noise.operators import is_identity
 from qiskit_numu.results.outcome import RunMetadata
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 from qiskit_numu.unravelings.interface import Rotated, Unraveling
@@ -132,7 +133,7 @@ class Emitter:
             angles = self.scalars.add(first_row)
         start = NONE if hint is None else self.scalars.add(hint)
         head = code, min(sites), len(sites), direction, len(outcomes), action.bit
-        is_idle = not is_pauli and _is_identity(outcomes[0])
+        is_idle = not is_pauli and is_identity(outcomes[:1]) and np.angle(outcomes[0, 0, 0]) == 0
         tail = self._unraveling(adaptive), angles, start, is_idle
         self.emit(self._draws.setdefault(key, Step(*head, scalars, reals, indices, *tail)))
 
@@ -210,11 +211,6 @@ class Emitter:
             jumps = np.isin(steps[:, 0], (codes.JUMP, codes.JUMP_TABLE))
             targets = steps[:, Step._fields.index("target")]
             targets[jumps] = [self._labels[name] for name in targets[jumps].tolist()]
-
-
-def _is_identity(matrix: np.ndarray) -> bool:
-    """Whether a matrix is a positive multiple of the identity."""
-    return np.array_equal(matrix, abs(matrix[0, 0]) * np.eye(len(matrix)))
 
 
 def step_table(steps: Sequence[Step]) -> np.ndarray:

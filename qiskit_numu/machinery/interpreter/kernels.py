@@ -32,7 +32,7 @@ import math
 from qiskit_numu.jit import kernels
 from qiskit_numu.jit.kernels import inlined, kernel
 from qiskit_numu.jit.structs import Floats, Scalars, call_entry, copy, take
-from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
+from qiskit_numu.linalg.matrices import Matrix, identity, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import is_due, loop_cost, mixing_cost
 from qiskit_numu.machinery.interpreter import codes, structs
 from qiskit_numu.machinery.interpreter.codes import NONE, USER_UNRAVELING
@@ -40,7 +40,6 @@ from qiskit_numu.machinery.interpreter.shots import first_shot_of
 from qiskit_numu.machinery.interpreter.structs import Legs, Machine, StepRow
 from qiskit_numu.results.tally import TRUNCATION_FIELDS
 from qiskit_numu.unravelings.histories import choose, pop
-from qiskit_numu.unravelings.mixer import reset_mixing
 from qiskit_numu.unravelings.unravel import DRAW_KRAUS, DRAW_PAULI
 
 _TRUNCATION_SIZE = len(TRUNCATION_FIELDS)
@@ -244,7 +243,7 @@ def _mix_adaptively(machine: Machine, step: StepRow) -> int:
     if step.unraveling == USER_UNRAVELING:
         return kernels.ASK_USER
     mixer.hint = machine.scalars[max(step.hint, 0) :]
-    reset_mixing(mixer)
+    identity(mixer.mixing, mixer.count)
     machine.meter.work += mixing_cost(mixer.dim, step.count)
     return call_entry(machine.unravelings[step.unraveling], mixer, machine)
 

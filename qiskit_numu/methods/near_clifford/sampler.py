@@ -67,11 +67,6 @@ class ClifftSampler(ChunkSampler):
 
         self._script = script
         self._program = None if script.is_long else clifft.lower(optimised(script.text))
-        self._readouts = script.readouts
-        bits = dict(enumerate(script.bits))
-        self._copied = {k: each for k, each in bits.items() if each.bit_count() == 1 < each}
-        self._others = {k: each for k, each in bits.items() if each and k not in self._copied}
-        self._records = [classical.variables(each)[0] for each in self._copied.values()]
 
     @staticmethod
     def load() -> None:
@@ -86,10 +81,9 @@ class ClifftSampler(ChunkSampler):
         else:
             measurements, values = sample(self._program, count, seed)
         record, bits = measurements.T, np.zeros((len(script.bits), count), np.uint8)
-        bits[list(self._copied)] = record[self._records]
-        for bit, parity in self._others.items():
+        for bit, parity in enumerate(script.bits):
             bits[bit] = classical.value_of(parity, record)
-        for error in self._readouts:
+        for error in script.readouts:
             classical.misread(bits, error, random)
         if script.strings.weights is None:
             return Samples(bits, [], [])

@@ -9,9 +9,9 @@ first, the overlap of `backward` with the state before M is added to M's adjoint
 from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import count_ones
 from qiskit_numu.jit.structs import ByteBuffer, Floats, Ints, Scalars, Struct, as_bytes, copy, take
-from qiskit_numu.linalg.matrices import Matrix, multiply
+from qiskit_numu.linalg.matrices import Matrix, adjoint, multiply
 from qiskit_numu.linalg.workspace import product_cost
-from qiskit_numu.machinery.formulas.kernels import Evaluation, adjoint, evaluate, pull_back
+from qiskit_numu.machinery.formulas.kernels import Evaluation, evaluate, pull_back
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.methods.dense.kernels import state
 from qiskit_numu.methods.dense.kernels.snapshots import DenseObserver, take_snapshot
@@ -78,7 +78,9 @@ def find_gradient(bindings: BindingBatch) -> int:
             return 0
         gate = bindings.gates[k]
         size = state.dim_of(dense) if gate.second == NONE else state.dim_of(dense) ** 2
-        inverse = adjoint(evaluation.scratch, evaluation.numbers[gate.start :], size)
+        inverse = adjoint(
+            evaluation.scratch, Matrix(evaluation.numbers[gate.start :], size, size)
+        ).data
         _step_back(dense, bindings, k, inverse)
         _add_overlap(bindings, gate, size)
         state.absorb(bindings.backward, inverse, gate.first, gate.second)

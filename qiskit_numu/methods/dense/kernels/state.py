@@ -16,7 +16,7 @@ from qiskit_numu.jit.kernels import by_scalar, inlined, kernel
 from qiskit_numu.jit.simd import add_scaled, count_ones, load, simd_size, simd_zeros, store
 from qiskit_numu.jit.structs import Buffer, Complexes, Floats, Ints, Scalars, ShortFloats, Struct
 from qiskit_numu.linalg import costs
-from qiskit_numu.linalg.matrices import Matrix
+from qiskit_numu.linalg.matrices import Matrix, identity
 from qiskit_numu.linalg.workspace import Meter, is_due
 from qiskit_numu.machinery.interpreter.codes import NONE
 from qiskit_numu.methods.dense.layout import GATE_BITS, TILE_BITS
@@ -199,10 +199,7 @@ def absorb(dense: Dense, matrix: Scalars, first: int, second: int) -> None:
     if dense.pending.width + new > 2:
         _enqueue_product(dense)
     if dense.pending.width == 0:
-        for i in range(size * size):
-            product[i] = 0.0
-        for i in range(size):
-            product[i * size + i] = 1.0
+        identity(product, size)
     before, low = product[size * size :], size * (dim if _digit(dense, first) else 1)
     high = size * (dim + 1) - low  # the strides of the first site's rows, and of the other's
     structs.copy(before, product, size * size)

@@ -115,7 +115,7 @@ def _in_eigenbasis(roots: Floats, space: Workspace, outcomes: Slices) -> Matrix:
                 total += overlap(outcome[j * columns :], outcome[i * columns :], columns)
             mean[i * rows + j], mean[j * rows + i] = total, total.conjugate()
     diagonalise(space, mean, rows, True)  # the basis is unitary, and so usable, even if this fails
-    leading_vectors(vectors, space, Matrix(mean, rows, rows))
+    leading_vectors(vectors, Matrix(mean, rows, rows))
     for i in range(rows):
         roots[i] = math.sqrt(max(weights[i], 0.0) + _FLOOR)
     for k in range(count):

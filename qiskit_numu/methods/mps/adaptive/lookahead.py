@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 from qiskit_numu.jit.kernels import GROW, NEXT, inlined, kernel
 from qiskit_numu.jit.structs import Buffer, Complexes, copy, local_complexes, local_floats, take
-from qiskit_numu.linalg.matrices import Matrix, multiply
+from qiskit_numu.linalg.matrices import Matrix, identity, multiply
 from qiskit_numu.machinery.interpreter import codes
 from qiskit_numu.machinery.interpreter.structs import Legs, StepRow, present_step
 from qiskit_numu.methods.mps.adaptive import sketch
 from qiskit_numu.methods.mps.adaptive.cut_costs import CUTS_ROOM, Cuts, add_cut, optimise_pairs
-from qiskit_numu.methods.mps.adaptive.sketch import RANK, identity
+from qiskit_numu.methods.mps.adaptive.sketch import RANK
 from qiskit_numu.methods.mps.kernels.canonical import Mps, Tensor, fits, reverse_legs
-from qiskit_numu.methods.mps.kernels.operators import Slices, act, block_slices
+from qiskit_numu.methods.mps.kernels.operators import Slices, act, block_slices, mirror
 from qiskit_numu.methods.mps.kernels.steps import MpsMachine
 from qiskit_numu.unravelings.mixer import Mixer, SearchBudget, apply_hint, order_pair
 
@@ -97,9 +97,10 @@ def _add_cuts(cuts: Cuts, machine: MpsMachine) -> Cuts:
     cuts = _add_side(cuts, machine, behind, later)
     mirrored = Slices(local_complexes(_CORE_ROOM), core.after, core.middle, core.before)
     reverse_legs(mirrored.data, Tensor(core.data, core.before, core.after), 2, width)
-    if width == 2:
-        _exchange_sites(operators)
-    ahead = _Side(mirrored, operators, last_basis, _Span(last, direction))
+    turned = Slices(local_complexes(64), operators.before, operators.middle, operators.after)
+    for k in range(0, operators.before << 2 * width, 1 << 2 * width):
+        mirror(turned.data[k:], operators.data[k:], 2, width)
+    ahead = _Side(mirrored, turned, last_basis, _Span(last, direction))
     return _add_side(cuts, machine, ahead, later)
 
 
@@ -116,17 +117,6 @@ def _write_operators(out: Slices, machine: MpsMachine, span: _Span) -> StepRow:
         _embed(operator, mixer.operators[k * mixer.dim * mixer.dim :], step, span)
         multiply(out.data[16 * k :], Matrix(rest, 4, 4), operator, 4)
     return later
-
-
-@kernel
-def _exchange_sites(operators: Slices) -> None:
-    """In each 4×4 operator, exchange the rows of |01⟩ and |10⟩, and then their columns."""
-    for k in range(operators.before):
-        matrix = operators.data[16 * k :]
-        for i in range(4):
-            matrix[4 + i], matrix[8 + i] = matrix[8 + i], matrix[4 + i]
-        for i in range(4):
-            matrix[4 * i + 1], matrix[4 * i + 2] = matrix[4 * i + 2], matrix[4 * i + 1]
 
 
 @kernel

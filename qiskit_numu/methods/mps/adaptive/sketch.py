@@ -8,31 +8,24 @@ never truncated here.
 import math
 
 from qiskit_numu.jit.kernels import kernel
-from qiskit_numu.jit.structs import Buffer, Complexes, Floats, take
+from qiskit_numu.jit.structs import Buffer, Complexes, take
 from qiskit_numu.linalg.matrices import (
     Matrix,
     add_multiple,
     conjugate,
+    identity,
     multiply,
     overlap,
     scale,
     transpose,
     weight,
 )
+from qiskit_numu.linalg.orthonormal import heaviest
 from qiskit_numu.linalg.workspace import loop_cost, product_cost
 from qiskit_numu.methods.mps.kernels.canonical import Mps, Tensor, stored
 from qiskit_numu.methods.mps.kernels.operators import Slices, act
 
 RANK = 4  # of every bond of a sketch; more made no measurable difference
-
-
-@kernel
-def identity(out: Complexes, size: int) -> None:
-    """Write the unit matrix."""
-    for i in range(size * size):
-        out[i] = 0.0
-    for i in range(size):
-        out[i * size + i] = 1.0
 
 
 @kernel
@@ -50,9 +43,10 @@ def _leading_basis(buffer: Buffer, mps: Mps, matrix: Matrix) -> Matrix:
     for i in range(rows):
         norms[i] = weight(data[i * columns :], columns)
     for _ in range(RANK):
-        row, heaviest = out[found * rows :], data[_take_largest(norms, rows) * columns :]
+        row, pivot = out[found * rows :], heaviest(norms, rows)
+        norms[pivot] = -1.0
         for i in range(rows):
-            row[i] = overlap(data[i * columns :], heaviest, columns)
+            row[i] = overlap(data[i * columns :], data[pivot * columns :], columns)
         before = after = weight(row, rows)
         for k in range(found):
             after = add_multiple(row, -overlap(out[k * rows :], row, rows), out[k * rows :], rows)
@@ -61,16 +55,6 @@ def _leading_basis(buffer: Buffer, mps: Mps, matrix: Matrix) -> Matrix:
             found += 1
     mps.meter.work += loop_cost(rows * columns) + product_cost(RANK, columns + RANK, rows)
     return Matrix(out, found, rows)
-
-
-@kernel
-def _take_largest(values: Floats, count: int) -> int:
-    best = 0
-    for i in range(count):
-        if values[i] > values[best]:
-            best = i
-    values[best] = -1.0
-    return best
 
 
 @kernel

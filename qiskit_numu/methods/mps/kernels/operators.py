@@ -46,7 +46,7 @@ def block_slices(mps: Mps, legs: Legs) -> Slices:
 
 
 @kernel
-def _mirror(out: Scalars, matrix: Scalars, dim: int, width: int) -> None:
+def mirror(out: Scalars, matrix: Scalars, dim: int, width: int) -> None:
     """Write a matrix on `width` sites with those sites in the opposite order."""
     size = canonical.span(dim, width)
     for row in range(size):
@@ -68,7 +68,7 @@ def apply(mps: Mps, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
     slices = block_slices(mps, legs)
     if legs.width > 1 and legs.direction != centre.direction:
         mirrored = take(scratch, slices.middle * slices.middle)
-        _mirror(mirrored, matrix, dim, legs.width)
+        mirror(mirrored, matrix, dim, legs.width)
         matrix = mirrored
     act(take(mps.spare, centre.size), Matrix(matrix, slices.middle, slices.middle), slices)
     canonical.keep_spare(mps)
@@ -88,7 +88,7 @@ def reduced_state(out: Scalars, mps: Mps, legs: Legs, scratch: Buffer) -> None:
             rho[row * size + column], rho[column * size + row] = value, value.conjugate()
         trace += rho[row * size + row].real
     if is_mirrored:
-        _mirror(out, rho, mps.dim, legs.width)
+        mirror(out, rho, mps.dim, legs.width)
     scale(out, 1.0 / trace, out, size * size)
     mps.meter.work += product_cost(size, slices.before * slices.after, size)
 
