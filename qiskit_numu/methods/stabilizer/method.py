@@ -40,7 +40,7 @@ from qiskit_numu.results.outcome import Outcome, RunMetadata
 from qiskit_numu.threads.stopping import stoppable
 from qiskit_numu.unravelings.interface import Unraveling
 
-_CHUNK_WORK = 1e8  # for a chunk of tableaus; far more than Python's overhead for its steps
+_CHUNK_WORK = 1e7  # for a chunk of tableaus; far more than Python's overhead for its steps
 _BY_ERRORS = 0.01  # the share of otherwise certain outcomes that noise makes random
 _RANK_FRAMES = 256  # with so many frames, up to nearly as many random outcomes can be counted
 _LONG = 2e8  # the work of one tableau's outcomes, from which it pays to count the random ones

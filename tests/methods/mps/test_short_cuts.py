@@ -99,7 +99,7 @@ def test_skipping_identities_changes_no_shot_and_neither_do_the_workers(monkeypa
 
     skipping = shots(max_workers=1)
     assert shots(max_workers=3) == skipping
-    monkeypatch.setattr(emitter, "_is_identity", lambda matrix: False)
+    monkeypatch.setattr(emitter, "is_identity", lambda matrix: False)
     assert not compiled(circuit).steps[:, column].any()
     assert shots() == skipping
 
