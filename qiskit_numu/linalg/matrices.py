@@ -187,13 +187,7 @@ def gram(out: Scalars, matrix: Matrix, scratch: Scalars) -> None:
         multiply(out, matrix, adjoint(scratch, matrix).data, size)
         return
     lapack.herk(_LOWER, _ADJOINT, size, columns, 1.0, data, columns, 0.0, out, size)
-    mirror_triangle(out, size)
-
-
-@kernel
-def mirror_triangle(out: Scalars, size: int) -> None:
-    """Complete a Hermitian matrix from its upper triangle, in bands as in `transpose`."""
-    for first in range(0, size, 8):
+    for first in range(0, size, 8):  # the other triangle, in bands as in `transpose`
         for row in range(first + 1, size):
             for column in range(first, min(first + 8, row)):
                 out[row * size + column] = out[column * size + row].conjugate()

@@ -21,10 +21,10 @@ from qiskit_numu.linalg.hermitian import diagonalise, leading_vectors
 from qiskit_numu.linalg.matrices import (
     Matrix,
     add_multiple,
+    adjoint,
     combine_rows,
     conjugate,
     gram,
-    mirror_triangle,
     multiply,
     overlap,
     scale,
@@ -45,7 +45,7 @@ RESOLUTION = 1e-13  # the least relative weight that this split can keep or drop
 _SHIFT = 0.35  # s, as a share of the lightest weight in the subspace
 _OVERLOOKED = 3.0  # the most that the probe may weigh, as a multiple of the first row to drop
 _CONDITION = 1e8  # see `cholesky_qr`; the search needs no more than eight digits
-_PLAIN, _TRANSPOSED, _ADJOINT, _LOWER = map(ord, "NTCL")
+_PLAIN, _TRANSPOSED = map(ord, "NT")
 
 
 @kernel
@@ -53,14 +53,15 @@ def split_by_subspace(remainder: Scalars, space: Workspace, matrix: Matrix) -> S
     """Like `split`, with the remainder's rows sorted by weight. It may fail."""
     data, rows, columns = matrix
     total, is_tall = weight(data, rows * columns), 2 * rows > 3 * columns
-    found, count, _ = _search(space, matrix, total, is_tall)
+    wide = adjoint(take(space.operand, rows * columns), matrix) if is_tall else matrix
+    span = _search(space, wide, total, is_tall)
+    count = span.rows
     space.meter.work += subspace_cost(rows, columns, count)
     if count == 0:
         return SplitResult(FAILED, 0.0, 0.0)
-    span = Matrix(take(space.operand, count * rows) if is_tall else found, count, rows)
-    if is_tall:  # the search was on the other side: span = found · M†
-        m, n, k = rows, count, columns
-        lapack.gemm(_ADJOINT, _PLAIN, m, n, k, 1.0, data, k, found, k, 0.0, span.data, m)
+    if is_tall:  # the search was on the other side
+        multiply(remainder, span, wide.data, rows)
+        span = Matrix(remainder, count, rows)
     basis = Matrix(take(space.isometry, count * rows), count, rows)
     orthonormalise_in_order(basis.data, space, rows_of(span))
     kept, weights = Matrix(remainder, count, columns), take(space.weights, count)
@@ -84,16 +85,12 @@ def _spare_rows(rank: int) -> int:
 
 
 @kernel
-def _search(space: Workspace, matrix: Matrix, total: float, is_tall: bool) -> Matrix:
+def _search(space: Workspace, wide: Matrix, total: float, is_tall: bool) -> Matrix:
     """Steps 1 and 2: rows that span the subspace, in `space.factor`. There are none if it fails."""
-    data, rows, columns = matrix
-    n, inner = (columns, rows) if is_tall else (rows, columns)
-    square, out = take(space.scalars, n * (n + 1)), take(space.factor, rows * columns)
-    lapack.herk(
-        _LOWER, _PLAIN if is_tall else _ADJOINT, n, inner, 1.0, data, columns, 0.0, square, n
-    )
-    mirror_triangle(square, n)
-    most = min(space.cap + _spare_rows(space.cap) + 1, rows, columns)
+    _, n, columns = wide
+    square, out = take(space.scalars, n * (n + 1)), take(space.factor, n * columns)
+    gram(square, wide, out)
+    most = min(space.cap + _spare_rows(space.cap) + 1, n, columns)
     room, tolerance = (
         Matrix(take(space.basis, most * n), most, n),
         max(space.threshold, 0.5 * RESOLUTION),
