@@ -290,8 +290,8 @@ def along_line(geometry: Geometry, is_fixed: bool = False) -> Geometry:
     line, starts = _Line(geometry, order), geometry.starts.copy()
     for position in stoppable(range(len(geometry.applications) + 1)):
         while starts and starts[-1].application == position:
-            position, sites = len(line.applications), np.array(line.site)
-            line.starts.append(starts.pop()._replace(application=position, sites=sites))
+            first, sites = len(line.applications), np.array(line.site)
+            line.starts.append(starts.pop()._replace(application=first, sites=sites))
         if position < len(geometry.applications):
             line.follow(geometry.applications[position])
     for qubit in range(len(order) if is_fixed else 0):
