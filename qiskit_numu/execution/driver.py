@@ -90,7 +90,7 @@ class Driver:
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
         self._again: deque[Task] = deque()
         self._peak: Peak | None = None
-        self._progress = Progress(options.progress, schedule.done)
+        self._progress = Progress(options.progress, schedule.done, self._position()[1])
         self._stop_file = None if executor is None else StopFile.make()
 
     def run(self) -> None:
@@ -99,9 +99,9 @@ class Driver:
             while not self._stop.is_set():
                 forks.let_fork()
                 is_running = any(task.watch.is_running for task in self._flying)
-                self._pace.observe(*self._position()[:2], is_running)
-                if self._progress.due:
-                    self._progress.show(*self._position())
+                done, total, peak = self._position()
+                self._pace.observe(done, total, is_running)
+                self._progress.show(done, total, peak)
                 task = self._next_task() if len(self._flying) < self._capacity() else None
                 if task is not None:
                     self._start(task)
@@ -112,7 +112,7 @@ class Driver:
                 if task is None or not self._landed.empty():
                     self._collect()
         finally:
-            self._progress.close(*self._position())
+            self._progress.show(*self._position(), is_last=True)
 
     def wind_down(self) -> None:
         """After `stop` is set, withdraw the executor's tasks and wait for the local ones."""

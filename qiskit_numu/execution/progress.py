@@ -14,15 +14,16 @@ from qiskit_numu.planner.candidate import MethodCandidate
 from qiskit_numu.planner.messages import advice, duration, lacks_a_method
 
 _DELAY_SECONDS = 2.0
-_REDRAW_SECONDS = 0.2
 _FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} {unit} [{elapsed}<{remaining}{postfix}]"
+_STYLE = {"unit": "trajectories", "bar_format": _FORMAT, "smoothing": 0, "miniters": 0}
+_LOST_TERMINAL = OSError, ValueError, AttributeError  # these must not end a long run
 LONG = 60.0  # seconds
 _AGAIN = 5.0  # a further warning needs so many times the seconds that the last one named
 _SETTLING = 1.5  # seconds of progress, before their rate is believed
 
 
 class Progress:
-    """A bar that costs nothing until it shows.
+    """A tqdm bar whose total may grow.
 
     Args:
         wanted: the option `progress`. With None, the bar appears after two seconds, and only in a
@@ -30,47 +31,23 @@ class Progress:
         initial: the trajectories that came from a checkpoint.
     """
 
-    def __init__(self, wanted: bool | None, initial: int) -> None:
-        self._wanted = wanted
-        self._initial = initial
-        self._start = time.monotonic()
-        self._next = self._start + (0 if wanted else _DELAY_SECONDS)
+    def __init__(self, wanted: bool | None, initial: int, total: int) -> None:
         self._bar: Any = None
+        with contextlib.suppress(*_LOST_TERMINAL):
+            if is_watched() if wanted is None else wanted:
+                widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
+                tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
+                delay = 0 if wanted else _DELAY_SECONDS
+                self._bar = tqdm(total=total, initial=initial, delay=delay, **_STYLE)
 
-    @property
-    def due(self) -> bool:
-        """Whether it is time to call `show`."""
-        return self._wanted is not False and time.monotonic() >= self._next
-
-    def show(self, done: float, total: int, peak: Peak | None) -> None:
-        """Draw the bar, if there is anywhere to draw it."""
-        self._next = time.monotonic() + _REDRAW_SECONDS
-        try:
-            if self._wanted is None:
-                self._wanted = is_watched()
-            if not self._wanted:
-                return
-            if self._bar is None:
-                self._bar = self._open(total)
-            self._bar.total, self._bar.n = total, min(done, total)
-            self._bar.set_postfix_str(f"largest {peak.name} {peak.size}" if peak else "")
-        except (OSError, ValueError, AttributeError):  # a lost terminal must not end a long run
-            self._wanted = False
-
-    def close(self, done: float, total: int, peak: Peak | None) -> None:
-        """Leave the bar, if there is one, at its last state."""
-        if self._bar is not None:
-            self.show(done, total, peak)
-            with contextlib.suppress(OSError, ValueError):
-                self._bar.close()
-
-    def _open(self, total: int) -> Any:
-        widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
-        tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
-        style = {"unit": "trajectories", "bar_format": _FORMAT, "smoothing": 0}
-        bar = tqdm(total=total, initial=self._initial, **style)
-        bar.start_t -= time.monotonic() - self._start
-        return bar
+    def show(self, done: float, total: int, peak: Peak | None, is_last: bool = False) -> None:
+        """Bring the bar up to date, and close it if this is its last state."""
+        if (bar := self._bar) is not None:
+            bar.total, bar.postfix = total, f"largest {peak.name} {peak.size}" if peak else ""
+            with contextlib.suppress(*_LOST_TERMINAL):
+                bar.update(min(done, total) - bar.n)
+                if is_last:
+                    bar.close()
 
 
 def _in_notebook() -> bool:
@@ -84,14 +61,10 @@ def is_watched() -> bool:
 
 
 class Pace:
-    """It reads the clock, and so has no say in how a job runs.
+    """Warns of a long job. It reads the clock, and so has no say in how the job runs."""
 
-    Args:
-        told: whether the user has heard already that the job is long.
-    """
-
-    def __init__(self, workers: int, told: bool) -> None:
-        self._workers, self._bar = workers, float("inf") if told else LONG
+    def __init__(self, workers: int) -> None:
+        self._workers, self._bar = workers, LONG
         self._winner: MethodCandidate | None = None
         self._first: tuple[float, float] | None = None  # the time and the progress when it began
         self._start = time.monotonic()

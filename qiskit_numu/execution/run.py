@@ -7,8 +7,6 @@ import enum
 import math
 import threading
 import time
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 
 from qiskit_numu.checkpoint.store import Checkpoint
@@ -21,7 +19,6 @@ from qiskit_numu.execution.task import planning
 from qiskit_numu.linalg import blas
 from qiskit_numu.machinery.experiment import Experiment, draw_seed, experiment_seed
 from qiskit_numu.planner.field import Resources
-from qiskit_numu.planner.messages import hint
 from qiskit_numu.planner.plan import check
 from qiskit_numu.planner.sweeps import resolved
 from qiskit_numu.results.outcome import Outcome
@@ -68,11 +65,7 @@ class Run:
         check_shots(experiments, options.memory, self._budget)
         check_saves(experiments, self._budget)
         blas.libraries()
-        with planning(self._budget):
-            message = hint(*_heaviest(experiments), self._resources)
-        self._pace = Pace(options.max_workers or cores, told=message is not None)
-        if message is not None:
-            warnings.warn(message, stacklevel=4)
+        self._pace = Pace(options.max_workers or cores)
         if options.executor is not None:
             fork_now(options.executor)
         self.seed = draw_seed() if options.seed is None else int(options.seed)
@@ -184,13 +177,6 @@ class Run:
         self._ended.set()
         message = "This job runs in the process that started it. Wait for it there, not in a fork."
         self._end(Status.ERROR, RuntimeError(message))
-
-
-def _heaviest(experiments: Sequence[Experiment]) -> tuple[Experiment, int]:
-    """Return the circuit with the most operations in all of its bindings, and their number."""
-    counts = Counter(experiment.source for experiment in experiments)
-    first = max(experiments, key=lambda each: counts[each.source] * len(each.source.lowered.body))
-    return first, counts[first.source]
 
 
 @atexit.register

@@ -36,7 +36,7 @@ class Memory:
     def __init__(self, num_clbits: int, dt: float | None) -> None:
         self.num_clbits = self.num_bits = num_clbits
         self.constants: dict[expr.Var, int] = {}
-        self._saw_stretch = False
+        self._saw_stretch, self._stretch = False, 0.0
         self._dt = dt
         self._units: set[bool] = set()  # for each kind of unit met so far, whether it is dt
         self._variables: dict[Any, tuple[int, ...]] = {}
@@ -65,18 +65,22 @@ class Memory:
             return Assign(bits, tokens, index)
         return Assign(self._bits(lvalue, clbits), tokens)
 
+    def length(self, node: expr.Expr, stretch: float) -> tuple[Any, str]:
+        """The value and unit of a duration expression, given the value of its stretches."""
+        outer, self._units, self._saw_stretch, self._stretch = self._units, set(), False, stretch
+        try:
+            value = expressions.evaluate(self.compile(node, {}), {})
+            return value, "dt" if self._dt is None and True in self._units else "s"
+        finally:
+            self._units, self._stretch = outer, 0.0
+
     def duration(self, node: expr.Expr) -> tuple[float, str, bool]:
         """The length and unit of a duration expression, and whether it holds a stretch.
 
         A stretch counts as zero. If that leaves no valid length, as in `stretch - 18 ns`, the
         length is zero, the least that a schedule could make it.
         """
-        outer, self._units, self._saw_stretch = self._units, set(), False
-        try:
-            value = expressions.evaluate(self.compile(node, {}), {})
-            unit = "dt" if self._dt is None and True in self._units else "s"
-        finally:
-            self._units = outer
+        value, unit = self.length(node, 0.0)
         if value is None or not value >= 0:
             is_valid = value is not None and value > -_NEGATIVE_DURATION_TOLERANCE
             if not self._saw_stretch and not is_valid:
@@ -133,7 +137,7 @@ class Memory:
             return ("value", self._literal(node.value, node.type)), ()
         if isinstance(node, expr.Stretch):
             self._saw_stretch = True
-            return ("value", 0.0), ()
+            return ("value", self._stretch), ()
         if isinstance(node, expr.Cast):
             return ("cast", kind, width), (node.operand,)
         if isinstance(node, expr.Index):

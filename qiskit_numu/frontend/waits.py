@@ -4,7 +4,6 @@ Control flow waits for the measurements of its bits, and lasts as long as its lo
 stretch takes up the wait that the one-qubit instructions round it would otherwise have before them.
 """
 
-import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -14,14 +13,9 @@ from qiskit.circuit.classical import expr
 from qiskit.transpiler import Target
 
 from qiskit_numu.frontend.bindings import BindFirstError, is_unbound
+from qiskit_numu.frontend.classical import Memory
 from qiskit_numu.noise.placement import in_seconds
 
-_ARITHMETIC = {
-    "ADD": operator.add,
-    "SUB": operator.sub,
-    "MUL": operator.mul,
-    "DIV": operator.truediv,
-}
 _SHORTEST = 1e-11  # seconds; a shorter wait is rounding error
 
 
@@ -30,13 +24,9 @@ def with_waits(
 ) -> tuple[QuantumCircuit, float]:
     """The scheduled circuit, and its seconds. A block of control flow has its qubits' `places`."""
     index = dict(zip(circuit.qubits, places or range(circuit.num_qubits), strict=True))
-    left, timed = (
-        defaultdict[Any, float](float),
-        [],
-    )  # by bit, the time from its next use to the end
-    slack: dict[
-        Any, list[float]
-    ] = {}  # by qubit, its wait and the slopes of the stretches after it
+    left = defaultdict[Any, float](float)  # by bit, the time from its next use to the end
+    slack: dict[Any, list[float]] = {}  # by qubit: its wait, and the slope of its later stretches
+    timed = []
     for each in reversed(circuit.data):
         each, length, slope = _timed(each, tuple(map(index.__getitem__, each.qubits)), target)
         wires = (*each.qubits, *each.clbits)
@@ -75,7 +65,8 @@ def _timed(each: Any, qubits: tuple[int, ...], target: Target) -> tuple[Any, flo
             raise BindFirstError("To be scheduled, a delay needs a number for its duration.")
         if not isinstance(duration, expr.Expr):
             return each, in_seconds(duration, each.operation.unit, target.dt), 0.0
-        fixed, stretched = (_seconds(duration, target.dt, stretch) for stretch in (0.0, 1.0))
+        values = (Memory(0, target.dt).length(duration, stretch) for stretch in (0.0, 1.0))
+        fixed, stretched = (in_seconds(*value, target.dt) for value in values)
         return each, fixed, stretched - fixed
     if each.is_control_flow():
         blocks, lengths = zip(
@@ -90,15 +81,3 @@ def seconds_of(name: str, qubits: tuple[Any, ...], target: Target) -> float:
     """How long an instruction takes on a device, or 0 if that is not known."""
     known = target[name].get(qubits) if name in target else None
     return getattr(known, "duration", None) or 0.0
-
-
-def _seconds(node: Any, dt: float | None, stretch: float) -> float:
-    """The value of a duration, or of a factor in one."""
-    if isinstance(node, expr.Binary):
-        return _ARITHMETIC[node.op.name](
-            *(_seconds(n, dt, stretch) for n in (node.left, node.right))
-        )
-    if isinstance(node, expr.Value):
-        value = node.value
-        return in_seconds(value.value(), value.unit(), dt) if hasattr(value, "unit") else value
-    return _seconds(node.operand, dt, stretch) if isinstance(node, expr.Cast) else stretch

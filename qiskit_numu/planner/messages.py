@@ -4,11 +4,10 @@ from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment
 from qiskit_numu.machinery.prices import SECOND
 from qiskit_numu.methods.registry import DENSE_FORMS, METHODS
 from qiskit_numu.planner.candidate import MethodCandidate
-from qiskit_numu.planner.field import Field, Resources
+from qiskit_numu.planner.field import Field
 
 _NEVER = 7 * 86400 * SECOND
-_WORTH_A_HINT, _FAR = 10 * SECOND, 10.0  # the work of a run, and a factor on that of another
-_HINT_ALLOWANCE = 0.3 * SECOND
+_WORTH_A_HINT = 10 * SECOND
 
 
 def duration(seconds: float) -> str:
@@ -94,30 +93,3 @@ def out_of_time(experiment: Experiment, trajectories: int) -> str:
     text += f", which got {trajectories:,} trajectories. The standard errors are those reached."
     shared = " Its shots share those trajectories, and so scatter more than independent ones."
     return text + shared * (experiment.shots > 0 and source.lowered.has_counts)
-
-
-def hint(experiment: Experiment, count: int, resources: Resources) -> str | None:
-    """For so many bindings of a circuit with no method named, if `automatic` is far quicker."""
-    settings, lowered = experiment.source.settings, experiment.source.lowered
-    if settings.method == AUTOMATIC or not settings.free.method or settings.time_budget:
-        return None
-    most = 10 * 8.0 ** min(lowered.num_qubits // 2, 30) * len(lowered.body)  # at full bonds
-    if count * most * experiment.trajectories < _WORTH_A_HINT and experiment.extend is None:
-        return None
-    field, bar = Field(experiment, resources), _WORTH_A_HINT / count
-    if (own := field.run(0.0)) is None or own.work < bar:
-        return None
-    # A few short trials tell whether the run is long. A longer one is left to the job.
-    own = field.run(field.spent + min(_HINT_ALLOWANCE, bar / 100))
-    if own is None or own.least_work < bar:
-        return None
-    samples = 0 if settings.free.record else settings.entanglement_samples
-    free = experiment.with_settings(method=AUTOMATIC, entanglement_samples=samples)
-    rival = Field(free, resources).run(_HINT_ALLOWANCE)
-    if rival is None or not rival.is_known or _FAR * rival.work > own.least_work:
-        return None
-    return (
-        f"This run is forecast to take at least {duration(count * own.least_work / SECOND)} on one "
-        f"core. Pass method='automatic', which should need {duration(count * rival.work / SECOND)} "
-        "but records no entanglement. Pass method='trajectory' to go on without this message."
-    )

@@ -20,7 +20,7 @@ from qiskit_numu.methods.registry import METHODS
 from qiskit_numu.noise.operators import RESET, kraus_operators
 from qiskit_numu.provider.records import Entanglement, ExpectationValues, Truncation, central_bonds
 from qiskit_numu.provider.trajectories import Trajectories, trajectories_of
-from qiskit_numu.results.histogram import hex_memory, hex_strings
+from qiskit_numu.results.histogram import hex_strings
 from qiskit_numu.results.outcome import Outcome
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 
@@ -188,7 +188,7 @@ def _data(outcome: Outcome) -> dict[str, Any]:
         names = hex_strings(histogram.bits)
         data["counts"] = dict(zip(names, histogram.counts.tolist(), strict=True))
         if (bits := outcome.record("bits")) is not None:
-            data["memory"] = hex_memory(bits, histogram, names)
+            data["memory"] = hex_strings(bits)
     return data
 
 

@@ -41,12 +41,6 @@ def hex_strings(bits: np.ndarray) -> list[str]:
     return list(map(hex, map(int.from_bytes, keys.tolist())))
 
 
-def hex_memory(bits: np.ndarray, histogram: ShotCounts, names: list[str]) -> list[str]:
-    """Return `hex_strings(bits)`, quickly, from `names`: the `hex_strings` of the histogram."""
-    positions = np.searchsorted(_keys(histogram.bits), _keys(bits))
-    return np.array(names, dtype=object)[positions].tolist()
-
-
 def _keys(bits: np.ndarray) -> np.ndarray:
     """Return one sortable scalar per shot: an integer if it fits, else big-endian bytes."""
     shots, width = bits.shape

@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from qiskit_numu.results.histogram import ShotCounts, hex_memory, hex_strings
+from qiskit_numu.results.histogram import ShotCounts, hex_strings
 
 
 @pytest.mark.parametrize("width", [1, 2, 8, 9, 17])
@@ -16,4 +16,4 @@ def test_counts_and_memory_match_python_integers(width):
     names = hex_strings(histogram.bits)
     expected = [(hex(value), count) for value, count in sorted(Counter(values).items())]
     assert list(zip(names, histogram.counts, strict=True)) == expected
-    assert hex_memory(bits, histogram, names) == list(map(hex, values))
+    assert hex_strings(bits) == list(map(hex, values))

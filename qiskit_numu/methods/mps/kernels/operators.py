@@ -8,9 +8,8 @@ has its digits in the order of `Legs.direction`, and is mirrored if the block's 
 from typing import NamedTuple
 
 from qiskit_numu.jit.kernels import GROW, NEXT, inlined, kernel
-from qiskit_numu.jit.simd import add_overlaps, load, simd_size, simd_sum, simd_zeros
 from qiskit_numu.jit.structs import Buffer, Scalars, copy, take
-from qiskit_numu.linalg.matrices import Matrix, multiply, scale
+from qiskit_numu.linalg.matrices import Matrix, multiply, overlap, scale
 from qiskit_numu.linalg.workspace import product_cost
 from qiskit_numu.machinery.interpreter.structs import Legs
 from qiskit_numu.methods.mps.kernels import canonical
@@ -78,30 +77,20 @@ def apply(mps: Mps, legs: Legs, matrix: Scalars, scratch: Buffer) -> None:
 @kernel
 def reduced_state(out: Scalars, mps: Mps, legs: Legs, scratch: Buffer) -> None:
     """The density matrix of some sites in the block of an MPS, with trace 1."""
-    slices = block_slices(mps, legs)
-    size, trace = slices.middle, 0.0
+    (data, before, size, after), trace = block_slices(mps, legs), 0.0
     is_mirrored = legs.width > 1 and legs.direction != mps.centre.direction
     rho = take(scratch, size * size) if is_mirrored else out
     for row in range(size):
         for column in range(row + 1):
-            value = _slice_overlap(slices, column, row)
+            value = 0.0 * data[0]
+            for start in range(0, before * size * after, size * after):
+                value += overlap(data[start + column * after :], data[start + row * after :], after)
             rho[row * size + column], rho[column * size + row] = value, value.conjugate()
         trace += rho[row * size + row].real
     if is_mirrored:
         mirror(out, rho, mps.dim, legs.width)
     scale(out, 1.0 / trace, out, size * size)
-    mps.meter.work += product_cost(size, slices.before * slices.after, size)
-
-
-@inlined
-def _slice_overlap(slices: Slices, bra: int, ket: int) -> complex:
-    data, before, middle, after = slices
-    total = simd_zeros(data)
-    for i in range(before):
-        left, right = data[(i * middle + bra) * after :], data[(i * middle + ket) * after :]
-        for j in range(0, after, simd_size(data)):
-            total = add_overlaps(total, load(left, j, after - j), load(right, j, after - j))
-    return simd_sum(total)
+    mps.meter.work += product_cost(size, before * after, size)
 
 
 @kernel
