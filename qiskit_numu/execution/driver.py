@@ -3,7 +3,6 @@
 import math
 import os
 import threading
-import time
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -86,7 +85,7 @@ class Driver:
         self._cores = min(cores, self._threads)
         self._resources = Resources(budget.fits, self._cores, 1 / len(schedule.states))
         self._shared = shared_plans([each.experiment for each in schedule.states], self._resources)
-        self._flying: dict[Task, tuple[float, Future[Report] | None]] = {}
+        self._flying: dict[Task, Future[Report] | None] = {}
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
         self._again: deque[Task] = deque()
         self._peak: Peak | None = None
@@ -118,7 +117,7 @@ class Driver:
         """After `stop` is set, withdraw the executor's tasks and wait for the local ones."""
         self._remove_stop_file()
         local = set()
-        for task, (_, future) in self._flying.items():
+        for task, future in self._flying.items():
             if future is None:
                 local.add(task)
             else:
@@ -223,7 +222,7 @@ class Driver:
         if executor is not None:
             with forks.resting():
                 future = executor.submit(tasks.run_task, task)
-            self._flying[task] = (time.perf_counter(), future)
+            self._flying[task] = future
             future.add_done_callback(lambda done: landed.put((task, done)))
             return
         inline = _INLINE_SECONDS if self._schedule.experiments_left else _INLINE_LAST_SECONDS
@@ -231,23 +230,20 @@ class Driver:
             self._settle(task, tasks.run_task(task))
         else:
             spawn(lambda: landed.put((task, tasks.run_task(task))))
-            self._flying[task] = (0.0, None)
+            self._flying[task] = None
 
     def _collect(self) -> None:
         try:
             task, answer = self._landed.get(timeout=_POLL_SECONDS)
         except Empty:
             return
-        submitted, _ = self._flying.pop(task)
+        del self._flying[task]
         if not isinstance(answer, Report):
             try:
                 answer = answer.result()
             except Exception as error:
                 self._retry(task, executors.explain(error))
                 return
-        if self._width is not None:
-            working = sum(seconds for _, seconds in answer.finished)
-            self._width.observe(working, time.perf_counter() - submitted, len(self._flying) + 1)
         self._settle(task, answer)
 
     def _retry(self, task: Task, error: Exception) -> None:

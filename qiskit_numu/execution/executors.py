@@ -88,31 +88,25 @@ def _build() -> str:
 
 
 class Width:
-    """The number of an executor's workers: as given, as it reports, or else as observed."""
+    """The number of an executor's workers: as given, as it reports, or else the local cores."""
 
     def __init__(self, executor: Executor, max_workers: int | None) -> None:
         self._executor = executor
         self._given = max_workers
-        self._reported: int | None = None
-        self._observed, self._asked = usable_cores(), -math.inf
+        self._reported, self._asked = 0, -math.inf
 
     @property
     def workers(self) -> int:
         """How many tasks can run at once. A cluster may grow and shrink during a job."""
         if self._given is None and time.monotonic() - self._asked > _REFRESH_SECONDS:
-            self._reported = _reported_workers(self._executor)
+            self._reported = _reported_workers(self._executor) or usable_cores()
             self._asked = time.monotonic()
-        return self._given or self._reported or self._observed
+        return self._given or self._reported
 
     @property
     def tasks(self) -> int:
         """How many tasks to keep submitted. A backlog hides the time that they travel."""
         return self._given or 2 * self.workers
-
-    def observe(self, working: float, turnaround: float, submitted: int) -> None:
-        """Learn from a task: if it did not have to queue, there are more workers than tasks."""
-        if working > 0.75 * turnaround and submitted > self._observed:
-            self._observed += 1
 
 
 class StopFile(NamedTuple):

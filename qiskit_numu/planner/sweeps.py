@@ -27,7 +27,6 @@ from qiskit_numu.results.tally import Batch, Tally
 from qiskit_numu.threads.stopping import Limits, within
 
 _BRIEF = 0.05 * SECOND  # a value that takes longer is worth comparing with all other methods
-_QUICK = 0.003 * SECOND  # about what "heisenberg" spends on a point outside its kernel
 _SLOWER = 2.0  # by which a function may lose to them
 FEWEST_BINDINGS = 16  # in a smaller sweep, each binding runs as it would alone
 # The first, middle and last bindings of a scan often have special angles, such as 0 or π.
@@ -75,7 +74,7 @@ def function_for(
     if not is_free and experiment.source.settings.method not in (m.name for m in methods):
         return None
     own = Field(experiment, resources, methods, lambda each: _handicap(each, for_gradient))
-    best = (_quick_and_exact(own, methods) if is_free else None) or own.run(PROMPT)
+    best = own.run(PROMPT)
     if best is None or not best.is_sampling_free:
         return None
     if is_free and (best.is_short or (best.work > _BRIEF and not for_gradient)):
@@ -85,15 +84,6 @@ def function_for(
     with contextlib.suppress(interface.Unsupported):
         return CompiledFunction(best.method.function(best.experiment), best)
     return None
-
-
-def _quick_and_exact(own: Field, methods: list[interface.Method]) -> MethodCandidate | None:
-    """A dense state that takes so little time at each point that no other method is asked."""
-    dense = [method for method in methods if not method.truncates]
-    exact = [each for method in dense for each in own.of(method) if each.is_sampling_free]
-    best = min(exact, key=lambda each: each.each, default=None)
-    is_quick = best is not None and best.method.prices.factor * best.each < _QUICK
-    return best if best and is_quick and own.check_memory(best.method) else None
 
 
 def _handicap(candidate: MethodCandidate, for_gradient: bool) -> float:

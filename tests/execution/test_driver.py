@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from qiskit_numu import NumuBackend, NumuEstimator
 from qiskit_numu.execution.executors import Width
 from qiskit_numu.linalg import blas
+from qiskit_numu.threads.pool import usable_cores
 from tests.execution.helpers import Recording, Slow, contents, finished, noisy, start, wait_until
 
 
@@ -145,13 +146,9 @@ def test_an_executor_wider_than_this_machine_is_filled():
     assert [len(task) for task in executor.tasks] == [1] * 40
 
 
-def test_an_executor_of_unknown_width_gets_more_tasks_until_they_queue():
-    width = Width(Executor(), None)
-    for _ in range(100):
-        width.observe(1.0, 1.01, width.tasks)
-    grown = width.workers
-    width.observe(1.0, 2.0, width.tasks)
-    assert width.workers == grown > 100
+def test_an_executor_of_unknown_width_counts_as_this_machine_unless_max_workers_is_given():
+    assert Width(Executor(), None).tasks == 2 * usable_cores()
+    assert Width(Executor(), 300).tasks == 300
 
 
 def test_an_estimate_grows_alike_everywhere(tmp_path):
