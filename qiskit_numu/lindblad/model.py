@@ -1,11 +1,13 @@
 """The class that users meet, and the reading of its arguments."""
 
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Kraus, Pauli
 
 from qiskit_numu.frontend.observables import sparse_list
 from qiskit_numu.frontend.states import check_state
@@ -97,25 +99,31 @@ class Lindbladian:
     ) -> Solution:
         """Return ⟨A(t) B(0)⟩, for one or several A.
 
-        Each Pauli string P of B is controlled by a further qubit in |+⟩, whose coherence then holds
-        Pρ. So X + iY on that qubit, times A, has the value ⟨A(t) P(0)⟩.
+        A Pauli string P of B is controlled by a further qubit in |+⟩, whose coherence then holds
+        Pρ. So X + iY on that qubit, times A, has the value ⟨A(t) P(0)⟩. Strings that differ only
+        in their first letter share a run, in which a channel mixes them.
         """
         solver = self._solver(initial_state, a, target_error, options)
         width, times, coherence = solver.start.num_qubits, _times(times), (("X", 1), ("Y", 1j))
-        strings = [each for part in _observables(b, width) for each in part] or [("", (), 0j)]
-        weights, runs = np.array([c for *_, c in strings], complex), []
-        solver.target /= abs(weights).sum() or 1.0
-        solver.state, solver.budget = _widened(solver.state), solver.budget / len(strings)
+        strings = [each for part in _observables(b, width) for each in part if each[2]]
+        groups, runs = defaultdict(list), []
+        for letters, qubits, c in strings or [("", (), 1), ("", (), -1)]:  # B = 0 is 1 − 1
+            groups[letters[1:], tuple(qubits) or (0,)].append((letters[:1] or "I", c))
+        weights = np.array([sum(abs(c) for _, c in each) for each in groups.values()])
+        solver.target /= weights.sum()
+        solver.state, solver.budget = _widened(solver.state), solver.budget / len(groups)
         for term in solver.terms:
             term[:] = [(p + q, (*on, width), c * z) for p, on, c in term for q, z in coherence]
-        for letters, qubits, _ in strings:
+        for ((letters, qubits), mixed), weight in zip(groups.items(), weights, strict=True):
             solver.start = QuantumCircuit(width + 1)
             solver.start.h(width)
-            for letter, qubit in zip(letters, qubits, strict=True):
+            kraus = [abs(c / weight) ** 0.5 * _controlled(p, c / abs(c)) for p, c in mixed]
+            solver.start.append(Kraus(kraus), [qubits[0], width])
+            for letter, qubit in zip(letters, qubits[1:], strict=True):
                 getattr(solver.start, f"c{letter.lower()}")(width, qubit)
             runs.append(solver.checked(solver.solve(times)))
         parts = [run.metadata["errors"] for run in runs]
-        errors = {k: np.tensordot(abs(weights), [each[k] for each in parts], 1) for k in parts[0]}
+        errors = {k: np.tensordot(weights, [each[k] for each in parts], 1) for k in parts[0]}
         return runs[0]._with(np.tensordot(weights, [run.mean for run in runs], 1), errors)
 
     def _solver(self, state: Any, observables: Any, target: float, options: Any) -> Solver:
@@ -161,6 +169,11 @@ def _widened(state: Any) -> Any:
         return QuantumCircuit(state.num_qubits + 1).compose(state)
     legs = state.tensors[0].shape[1:-1]
     return type(state)([*state.tensors, np.eye(1, 2 ** len(legs)).reshape(1, *legs, 1)])
+
+
+def _controlled(letter: str, phase: complex) -> np.ndarray:
+    """A Pauli times a phase, controlled by the second qubit."""
+    return np.kron(np.diag([1, 0]), np.eye(2)) + np.kron(np.diag([0, phase]), Pauli(letter))
 
 
 def _drift(found: Solution) -> np.ndarray:

@@ -133,7 +133,8 @@ class Solver:
         metadata.pop("expectation_values", None)
         trajectories = records.trajectories
         for jumps in getattr(trajectories, "jumps", None) or ():
-            jumps[:] = [j._replace(time=channels[j.layer][j.qubits][j.occurrence]) for j in jumps]
+            timed = ((j, channels[j.layer][j.qubits]) for j in jumps)  # `start` has no times
+            jumps[:] = [j._replace(time=when[j.occurrence]) for j, when in timed if when]
         if is_complex and getattr(trajectories, "values", None) is not None:
             real_parts, imaginary = np.dsplit(trajectories.values, 2)
             trajectories = replace(trajectories, values=real_parts + 1j * imaginary)

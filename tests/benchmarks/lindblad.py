@@ -57,9 +57,9 @@ def main():
     if sys.argv[1:] == ["yaqs"]:
         print(f"YAQS: {timed(by_yaqs)[1]:.0f} s")
         return
-    solve("", jobs.damped_ising(3), 0.1)
     for name in sys.argv[1:] or JOBS:
         job, target, reference = JOBS[name]
+        solve(name, job, target)  # which may compile kernels
         found, seconds = timed(solve, name, job, target)
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         exact, meta = reference(job), found.metadata

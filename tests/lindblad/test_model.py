@@ -168,6 +168,31 @@ def test_a_correlation_follows_the_regression_theorem(family):
     )
 
 
+@pytest.mark.parametrize("method", ["density_matrix", "mpdo"])
+@pytest.mark.parametrize("b", [LOWER.T, np.diag([0, 1j]), 2 * np.eye(2), np.zeros((2, 2))])
+def test_a_correlation_with_any_matrix_on_one_qubit(b, method):
+    job = jobs.damped_ising(3)
+    model = Lindbladian(job.hamiltonian, job.jumps)
+    found = model.correlation(
+        job.initial_state, job.times, job.observables, (b, [1]), method=method
+    )
+    assert_covers(found, by_qutip(job, (b, [1])))
+
+
+def test_a_correlation_by_trajectories_records_only_the_jumps_of_the_model():
+    job, b = jobs.damped_ising(3), (LOWER.T, [1])
+    options = {
+        "method": "trajectory",
+        "trajectories": 400,
+        "record": ["jumps"],
+        "seed_simulator": 1,
+    }
+    model = Lindbladian(job.hamiltonian, job.jumps)
+    found = model.correlation(job.initial_state, job.times, job.observables, b, **options)
+    assert np.mean(abs(found.mean - by_qutip(job, b)) <= 3 * found.error + 1e-9) > 0.95
+    assert {jump.qubits for each in found.trajectories.jumps for jump in each} == {(0,), (1,), (2,)}
+
+
 def test_a_steady_state_is_found_however_slowly_it_comes():
     job = jobs.pumped_chain(5)
     found = Lindbladian(job.hamiltonian, job.jumps).steady_state(job.observables)
