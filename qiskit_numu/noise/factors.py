@@ -264,8 +264,6 @@ def _independent_groups(
     Single columns are always split off; groups of several are looked for only if `larger` is set.
     """
     columns = list(range(rows.shape[1]))
-    if len(columns) < 2:
-        return [columns] if columns else []
     groups = [[k] for k in columns if _is_independent(rows, probabilities, [k])]
     rest = [k for k in columns if [k] not in groups]
     if larger and len(rest) > 3:
@@ -290,10 +288,8 @@ def _connected(links: Sequence[Sequence[int]]) -> list[list[int]]:
 
 def _is_independent(rows: np.ndarray, probabilities: np.ndarray, group: list[int]) -> bool:
     """Return whether a group of columns is independent of all the others."""
-    own = _row_classes(rows[:, group])
-    if np.ptp(np.bincount(own)):  # an independent group has each value in equally many rows
-        return False
-    return algebra.is_independent(own, _row_classes(np.delete(rows, group, 1)), probabilities)
+    own, others = _row_classes(rows[:, group]), _row_classes(np.delete(rows, group, 1))
+    return algebra.is_independent(own, others, probabilities)
 
 
 def _row_classes(rows: np.ndarray) -> np.ndarray:

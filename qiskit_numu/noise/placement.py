@@ -70,10 +70,6 @@ class NoisePlacer:
         self._layers: dict[int, _Found] = {}
         self._joint = [qubits for qubits in tables.local_readouts if len(qubits) > 1]
         self._named = dict(tables.named_readouts)
-        self._ranks: dict[int, list[int]] = {}  # each qubit's places in `_joint`
-        for rank, group in enumerate(self._joint):
-            for qubit in group:
-                self._ranks.setdefault(qubit, []).append(rank)
         self._relaxations = [each for each in tables.passes if isinstance(each, Relaxation)]
         self._hooks_delays = any(issubclass(Delay, hook.types) for hook in self._hooks)
         self.has_readout = tables.has_readout
@@ -155,7 +151,7 @@ class NoisePlacer:
 
     def readout_partners(self, qubit: int) -> list[int]:
         """Return the qubits of the joint readout errors that a qubit is part of."""
-        return [each for rank in self._ranks.get(qubit, ()) for each in self._joint[rank]]
+        return [each for group in self._joint if qubit in group for each in group]
 
     def readouts(
         self, qubits: Iterable[int], names: dict[int, str] | None = None
@@ -171,8 +167,8 @@ class NoisePlacer:
         measured = dict.fromkeys(qubits)
         found = [
             PlacedReadout(*error, rank)
-            for rank in sorted({rank for qubit in measured for rank in self._ranks.get(qubit, ())})
-            if (error := self._joint_readout(self._joint[rank], measured))
+            for rank, group in enumerate(self._joint)
+            if measured.keys() & group and (error := self._joint_readout(group, measured))
         ]
         jointly = {qubit for error in found for qubit in error.qubits}
         for qubit in measured:

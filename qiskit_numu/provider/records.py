@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_numu.results.sums import Moments
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
 
 
@@ -135,10 +136,7 @@ class Entanglement(_Arrays):
         if not self.entropy.shape[2]:
             raise ValueError("A circuit of one qubit has no bond to average over.")
         samples = getattr(self, quantity)[:, :, self.central_bonds(bonds)].mean(axis=2)
-        if len(samples) == 1:
-            return samples[0], np.full(samples.shape[1], np.nan)
-        spread = (samples - samples[0]).std(axis=0, ddof=1)  # exactly 0 for equal samples
-        return samples.mean(axis=0), spread / np.sqrt(len(samples))
+        return Moments.of(samples).mean_and_stderr()
 
     def mean(self, quantity: str = "entropy", bonds: int | None = None) -> np.ndarray:
         """Return the mean that `central` gives, [snapshot]."""

@@ -20,17 +20,9 @@ class ShotCounts(NamedTuple):
     @classmethod
     def join(cls, parts: "list[ShotCounts]") -> "ShotCounts":
         """Add histograms up."""
-        if len(parts) == 1:
-            return parts[0]
-        keys = _keys(np.concatenate([part.bits for part in parts]))
-        counts = np.concatenate([part.counts for part in parts])
-        if not len(keys):
-            return parts[0]
-        order = np.argsort(keys, kind="stable")  # merges the sorted runs
-        keys = keys[order]
-        starts = np.concatenate([[True], keys[1:] != keys[:-1]]).nonzero()[0]
-        width = parts[0].bits.shape[1]
-        return cls(_bits(keys[starts], width), np.add.reduceat(counts[order], starts))
+        bits, counts = map(np.concatenate, zip(*parts, strict=True))
+        keys, places = np.unique(_keys(bits), return_inverse=True)
+        return cls(_bits(keys, bits.shape[1]), np.bincount(places, counts).astype(counts.dtype))
 
 
 def hex_strings(bits: np.ndarray) -> list[str]:

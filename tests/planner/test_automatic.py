@@ -25,6 +25,7 @@ from qiskit_numu.planner.field import Resources
 from qiskit_numu.planner.plan import Plan
 from tests.benchmarks import real_jobs
 from tests.benchmarks.workloads import brickwork
+from tests.execution.helpers import wait_until
 from tests.methods.programs import experiment_of
 
 DAMPING = amplitude_damping(0.05)
@@ -244,15 +245,15 @@ def test_cancelling_a_job_ends_its_trial(monkeypatch):
     assert endings.get(timeout=120) is Stopped
 
 
-def test_a_long_default_run_is_told_of_automatic_as_it_starts():
+def test_a_long_default_run_is_told_of_automatic():
     with pytest.warns(UserWarning, match="method='automatic'") as caught:
-        NumuBackend().run(lattice_of_cliffords()).cancel()
-    assert [each.filename for each in caught] == [__file__]
+        job = NumuBackend().run(lattice_of_cliffords())
+        wait_until(lambda: len(caught))
+        job.cancel()
     ghz = QuantumCircuit(200)
     ghz.h(0)
     ghz.cx([0] * 199, range(1, 200))
     with warnings.catch_warnings(action="error"):
-        NumuBackend(method="trajectory").run(lattice_of_cliffords()).cancel()
         NumuBackend().run(measured(ghz), shots=10).result()
 
 

@@ -80,24 +80,15 @@ def _times(gate: Gate | ProductSum, matrices: np.ndarray) -> np.ndarray:
 def kept_weights(state: np.ndarray, dim: int, threshold: float) -> np.ndarray:
     """The squared Schmidt values [bond, k], largest first, and 0 where a split would drop them.
 
-    They are the eigenvalues of the smaller side's reduced state. Only the two middle cuts read the
-    state: from there outwards, one site after another is traced out.
+    A site of a density matrix counts as two qubits of a vector.
     """
-    sites = (state.size.bit_length() - 1) // (dim // 2)
-    half = sites // 2
-    weights = np.zeros((sites + 1, dim**half))
-    low, high = state.reshape(-1, dim**half), state.reshape(dim ** (sites - half - 1), -1).T
-    for matrix, bonds, axis in (
-        (low, range(half, -1, -1), 0),
-        (high, range(half + 1, sites + 1), 1),
-    ):
-        reduced = matrix.T @ matrix.conj()
-        for bond in bonds:
-            present_limits().check()
-            weights[bond, : len(reduced)] = np.linalg.eigvalsh(reduced)[::-1]
-            if len(reduced) > 1:
-                legs = (len(reduced) // dim, dim) if axis else (dim, len(reduced) // dim)
-                reduced = reduced.reshape(legs * 2).trace(0, axis, axis + 2)
+    qubits = state.size.bit_length() - 1
+    cuts = range(0, qubits + 1, dim // 2)
+    weights = np.zeros((len(cuts), 2 ** (qubits // 2)))
+    for row, cut in zip(weights, cuts, strict=True):
+        present_limits().check()
+        own = schmidt_weights(state, range(cut, qubits))
+        row[: len(own)] = own[::-1]
     weights *= weights > _EIGENVALUE_FLOOR * weights[:, :1]
     tails = weights[:, ::-1].cumsum(axis=1)[:, ::-1]
     return np.asarray(weights * (tails > threshold * tails[:, :1]))

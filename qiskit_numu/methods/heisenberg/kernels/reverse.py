@@ -10,7 +10,8 @@ l < k, and else to row k of R. On the lighter value, a later split could drop it
 from qiskit_numu.jit.kernels import DONE, GROW, NO_CONVERGENCE, inlined, kernel
 from qiskit_numu.jit.structs import Floats, Ints, Struct, copy, take
 from qiskit_numu.linalg import lapack
-from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose, weight
+from qiskit_numu.linalg.matrices import Matrix, multiply, scale, transpose
+from qiskit_numu.linalg.orthonormal import cholesky_qr
 from qiskit_numu.methods.heisenberg.kernels import network as networks
 from qiskit_numu.methods.heisenberg.kernels.network import Network, Note
 
@@ -177,16 +178,11 @@ def _unsplit(reversal: Reversal, note: Note, first: Note, second: Note) -> bool:
     copy(remainder.data, weights[rank * (1 + a) :], rank * b)
     _divide(basis, 1.0, weights)
     _divide(remainder, 1.0, weights)
-    triangle = networks.temporary(network, rank * rank)
+    inverse = networks.temporary(network, 2 * rank * rank)
     # R Rᵀ = T Tᵀ, so T is a Cholesky factor. It is of no use if a row of R depends on the others.
-    lapack.herk(_UPPER, _TRANSPOSED, rank, b, 1.0, remainder.data, b, 0.0, triangle, rank)
-    is_sound = lapack.potrf(_UPPER, rank, triangle, rank) == 0
-    for k in range(rank):
-        is_sound &= triangle[k * (rank + 1)] ** 2 > 1e-14 * weight(triangle[k * rank :], k)
-    if not is_sound:
+    if not cholesky_qr(remainder, inverse[rank * rank :], inverse, 1e14):
         return False
-    for rows, n in ((remainder.data, b), (own, a)):
-        lapack.trsm(_RIGHT, _UPPER, _PLAIN, _PLAIN, n, rank, 1.0, triangle, rank, rows, n)
+    lapack.trmm(_RIGHT, _UPPER, _PLAIN, _PLAIN, a, rank, 1.0, inverse, rank, own, a)
     _project_out(reversal, outside, own, basis.data, 1)
     other = _adjoint(reversal, second.node, rank * b)
     _project_out(reversal, Matrix(rights, rank, b), other, remainder.data, 0)
