@@ -1,6 +1,6 @@
 """The cache that keeps compiled code between processes. Importing it does not load Numba.
 
-Code is filed under a name that includes a digest of its sources (`reach_digest`). A digest depends
+Code is filed under a name that includes a digest of the package's sources. A digest depends
 on their text alone, not on paths, times or line endings.
 
 Each piece of code is one file: a checksum, then the code. It appears whole, by renaming, so
@@ -14,8 +14,6 @@ import functools
 import hashlib
 import math
 import os
-import re
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -24,8 +22,6 @@ from pathlib import Path
 from qiskit_numu import version
 
 _PACKAGE = Path(version.__file__).parent
-# Finds imports ten times quicker than parsing. A false match, as in a docstring, only adds a file.
-_IMPORT = re.compile(r"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)")
 _FORMAT = b"qiskit-numu kernel 1"
 _CHECKSUM_BYTES = 32
 _LONGEST_WAIT_SECONDS = 60.0
@@ -36,57 +32,18 @@ _compiled_at = -math.inf  # when this process last finished compiling; infinite 
 @functools.cache
 def package_digest() -> str:
     """A digest of every module of this package, as this process runs them."""
-    files = (path for path in _PACKAGE.rglob("*.py") if _is_module(path.relative_to(_PACKAGE)))
-    texts = {path.relative_to(_PACKAGE).as_posix(): _text(path) for path in files}
-    # If a file was edited after our import, the text that runs is unknown. The time of the import
-    # stands in for it, so that only forks of this process have the same digest.
-    return _digest({name: text or repr(version.IMPORTED_AT) for name, text in texts.items()})
+    return folder_digest(_PACKAGE)
 
 
-def reach_digest(module: str) -> str | None:
-    """A digest of a module and all that it imports, however indirectly, from its package or ours.
-
-    Returns None if a source is missing, or was edited while this process ran.
-    """
-    top = module.partition(".")[0]
-    file = getattr(sys.modules.get(top), "__file__", None)
-    roots = {_PACKAGE.name: _PACKAGE}
-    if file is not None:
-        path = Path(file)
-        roots[top] = path.parent if path.stem == "__init__" else path.with_suffix("")
-
-    @functools.cache
-    def find(name: str) -> Path | None:
-        first, *rest = name.split(".")
-        if first not in roots:
-            return None
-        stem = roots[first].joinpath(*rest)
-        return next(filter(Path.is_file, (stem.with_suffix(".py"), stem / "__init__.py")), None)
-
-    texts: dict[str, str] = {}
-    waiting = [module]
-    while waiting:
-        name = waiting.pop()
-        if name in texts:
-            continue
-        source = find(name)
-        if source is None or (text := _text(source)) is None:
-            return None
-        texts[name] = text
-        package = name if source.stem == "__init__" else name.rpartition(".")[0]
-        for origin, member in _imports(text, package):
-            if origin.partition(".")[0] in roots:
-                waiting += [each for each in (origin, member) if find(each)][-1:]
-    return _digest(texts)
-
-
-def _imports(text: str, package: str) -> Iterator[tuple[str, str]]:
-    """Yield ("a", "a.b") for `from a import b`, where b may be a module or just a name in a."""
-    for origin, names in _IMPORT.findall(text):
-        if dots := len(origin) - len(origin.lstrip(".")):
-            origin = f"{package.rsplit('.', dots - 1)[0]}.{origin[dots:]}".rstrip(".")
-        for name in re.findall(r"[\w.]+|\*", re.sub(r"#.*|\bas +\w+", "", names)):
-            yield (origin, f"{origin}.{name}") if origin else (name, name)
+def folder_digest(folder: Path) -> str:
+    """A digest of the names and the text of all modules in a folder, however deep."""
+    digest = hashlib.sha256()
+    for name in sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*.py")):
+        # If a file was edited after our import, the text that runs is unknown. The time of the
+        # import stands in for it, so that only forks of this process have the same digest.
+        if _is_module(Path(name)):
+            digest.update(f"{name}\0{_text(folder / name) or version.IMPORTED_AT}\0".encode())
+    return digest.hexdigest()
 
 
 def _is_module(path: Path) -> bool:
@@ -101,13 +58,6 @@ def _text(path: Path) -> str | None:
         return None if version.IMPORTED_AT < path.stat().st_mtime <= time.time() else "\n" + text
     except OSError:
         return None
-
-
-def _digest(texts: dict[str, str]) -> str:
-    digest = hashlib.sha256()
-    for name, text in sorted(texts.items()):
-        digest.update(f"{name}\0{text}\0".encode())
-    return digest.hexdigest()
 
 
 def load(name: str) -> bytes | None:

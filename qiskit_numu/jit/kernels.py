@@ -11,6 +11,7 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import llvmlite
@@ -136,9 +137,11 @@ def _load(name: str) -> tuple[int, object] | None:
 
 def _cache_name(function: Callable[..., int], structs: tuple[Any, ...]) -> str | None:
     """A name that changes whenever the machine code could, or None if an input is unknown."""
-    sources, processor = cache.reach_digest(function.__module__), internals.processor()
-    if not sources or not processor or "<" in function.__qualname__:  # a closure has no source
-        return None
+    top, processor = sys.modules[function.__module__.partition(".")[0]], internals.processor()
+    if not (hasattr(top, "__path__") and processor) or "<" in function.__qualname__:
+        return None  # a script or a closure has no sources that are known to be its own
+    others = [] if __name__.startswith(f"{top.__name__}.") else top.__path__  # such as the tests
+    sources = cache.package_digest(), [cache.folder_digest(Path(each)) for each in others]
     tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
     settings = [CHECKED, *(getattr(numba.config, name, None) for name in _SETTINGS)]
     inputs = (function.__module__, sources, [*map(_layout, structs)], tools, settings, processor)

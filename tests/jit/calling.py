@@ -13,7 +13,6 @@ from numba import types
 from numba.extending import intrinsic
 
 from qiskit_numu.jit.bounds import bare
-from qiskit_numu.jit.cache import reach_digest
 from qiskit_numu.jit.kernels import entry
 from qiskit_numu.jit.numba_internals import cgutils
 from qiskit_numu.jit.structs import Bytes, Struct
@@ -71,10 +70,10 @@ def _kind(value):
 def _entry(kernel, source, kinds, classes, scalar):
     structs = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Struct)]
     origins = [kernel, *structs, *dict(classes)]
-    digests = [_digest(each) for each in origins]
-    metadata = repr((source, kinds, digests, [each.__qualname__ for each in origins]))
+    homes = [_home(each) for each in origins]
+    metadata = repr((source, kinds, homes, [each.__qualname__ for each in origins]))
     name = f"call_{hashlib.sha256(metadata.encode()).hexdigest()[:16]}"
-    name += "" if all(digests) else f"<{id(kernel)}>"  # such a name is not cached
+    name += "" if all(homes) else f"<{id(kernel)}>"  # such a name is not cached
     annotations = {"result": Bytes} | {f"field{i}": kind for i, kind in enumerate(kinds)}
     box_class = type(name, (Struct,), {"__annotations__": annotations})
     scope = {"__name__": __name__, "kernel": kernel, "write": _write}
@@ -84,10 +83,10 @@ def _entry(kernel, source, kinds, classes, scalar):
     return box_class, entry(scope["run"], box_class.numba_type(scalar)).call
 
 
-def _digest(thing):
-    """A digest of the sources behind a kernel or a class, if its module holds it by its name."""
+def _home(thing):
+    """The module of a kernel or a class, if that holds it by its name."""
     is_named = getattr(sys.modules.get(thing.__module__), thing.__qualname__, None) is thing
-    return reach_digest(thing.__module__) if is_named else None
+    return thing.__module__ if is_named and thing.__module__ != "__main__" else None
 
 
 @intrinsic

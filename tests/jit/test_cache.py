@@ -20,7 +20,6 @@ from qiskit_numu.jit import cache, kernels
 
 SOURCES = {
     "__init__.py": "",
-    "unrelated.py": "",
     "deep/__init__.py": "",
     "deep/factor.py": "FACTOR = 6\n",
     "deep/scale.py": """
@@ -171,9 +170,9 @@ def test_an_image_loads_though_it_is_read_only_moved_and_redated(site, monkeypat
     assert site.run() == LOADED
 
 
-def test_only_an_edit_that_can_reach_the_code_compiles_it_again(site):
+def test_an_edit_to_a_callee_compiles_the_code_again_and_an_editors_copy_does_not(site):
     assert site.run() == COMPILED
-    (site.code / "tiny/unrelated.py").write_text("FACTOR = 0\n")
+    (site.code / "tiny/deep/factor-checkpoint.py").write_text("FACTOR = 0\n")
     assert site.run() == LOADED
     (site.code / "tiny/deep/factor.py").write_text("FACTOR = 7\n")
     assert site.run() == (49, True)
@@ -195,17 +194,6 @@ def test_checked_code_is_kept_apart(site):
         output, said = other.communicate(timeout=120)
     assert output == "42\n" and "compiling" in said
     assert len(site.files()) == 2 and site.run() == LOADED
-
-
-def test_the_interpreter_depends_on_its_kernels_and_not_on_the_provider(monkeypatch):
-    from qiskit_numu.linalg import lapack
-    from qiskit_numu.machinery.interpreter import kernels
-
-    read, original = [], Path.read_text
-    monkeypatch.setattr(Path, "read_text", lambda p, **how: read.append(p) or original(p, **how))
-    assert cache.reach_digest(kernels.__name__)
-    assert Path(lapack.__file__) in read
-    assert not {"provider", "studies", "execution"} & {path.parent.name for path in read}
 
 
 SLOW_COMPILER = """
@@ -280,3 +268,16 @@ def test_a_numba_whose_internals_have_moved_is_named(site, change):
     _, said = site.start(script).communicate(timeout=120)
     assert "does not work with Numba 0.99.0" in said.splitlines()[-1]
     assert "pip install" in said.splitlines()[-1]
+
+
+def test_an_edit_to_one_of_our_kernels_renames_an_entry_that_calls_it(monkeypatch):
+    from qiskit_numu.linalg import lapack
+    from qiskit_numu.methods.mps.kernels.steps import MpsMachine, interpret_mps
+
+    def read_edited(path, read=Path.read_text, **how):
+        return read(path, **how) + "#" * (path == Path(lapack.__file__))
+
+    monkeypatch.setattr(cache, "package_digest", cache.package_digest.__wrapped__)
+    before = kernels._cache_name(interpret_mps, (MpsMachine.numba_type(),))
+    monkeypatch.setattr(Path, "read_text", read_edited)
+    assert kernels._cache_name(interpret_mps, (MpsMachine.numba_type(),)) not in (before, None)
