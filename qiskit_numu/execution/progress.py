@@ -68,6 +68,7 @@ class Pace:
         self._winner: MethodCandidate | None = None
         self._first: tuple[float, float] | None = None  # the time and the progress when it began
         self._start = time.monotonic()
+        self._most = 0  # of the total, which shrinks where a circuit needs no sampling
 
     def expect(
         self, winner: MethodCandidate, work: float, pieces: float, warning: str | None = None
@@ -81,7 +82,8 @@ class Pace:
 
     def observe(self, done: float, total: int, is_running: bool) -> None:
         """Take the trajectories' worth of work that is done. Compiling kernels is not running."""
-        now = time.monotonic()
+        now, self._most = time.monotonic(), max(self._most, total)
+        done, total = done + self._most - total, self._most  # what is not needed counts as done
         if not (done or is_running) or has_compiled_since(self._start):
             self._start, self._first = now, None
         if self._first is None and done > 0:

@@ -76,8 +76,6 @@ def is_identity(operators: np.ndarray) -> bool:
 def merge_proportional(operators: np.ndarray) -> np.ndarray:
     """Replace proportional operators by one, in the place and with the phase of the first."""
     operators = without_zeros(operators)
-    if len(operators) == 1:
-        return operators
     weights = _weights(operators)
     classes = _proportional_classes(operators)
     firsts = first_members(classes)

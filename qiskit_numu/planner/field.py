@@ -122,6 +122,8 @@ class Field:
                     raise
                 self.strike_off(chosen.method, "ran out of memory.")
             self.learn_from(chosen)
+        while self._unasked and not self.in_hand():  # the budget does not even cover asking
+            self.of(min(self._unasked, key=lambda each: self._unasked[each].step))
         self.is_decided = True
         return self.favourite or self.in_hand()
 

@@ -21,8 +21,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from qiskit_numu.jit.kernels import NEXT, entry, inlined, kernel
+from qiskit_numu.jit.kernels import NEXT, entry, kernel
 from qiskit_numu.jit.structs import Complexes, Floats, local_floats, take
+from qiskit_numu.linalg.matrices import overlap
 from qiskit_numu.unravelings.mixer import AnyMachine, Mixer, rotate_pair
 from qiskit_numu.unravelings.quantities import non_unitarity
 
@@ -47,28 +48,19 @@ def _best_axis(mixer: Mixer, first: int, second: int) -> tuple[float, float, flo
     size = mixer.dim * mixer.dim
     forms = take(mixer.scratch, 4 * size)
     _pair_forms(forms, mixer.operators[first * size :], mixer.operators[second * size :], mixer.dim)
-    s = _trace_product(forms, mixer.rho, size)
+    s = overlap(forms, mixer.rho, size).real  # tr Sρ, as S is Hermitian
     if not s > 1e-100:
         return 0.0, 0.0, 1.0
     m, t, a = local_floats(3), local_floats(3), local_floats(9)
     for i in range(3):
-        m[i] = _trace_product(forms[(i + 1) * size :], mixer.rho, size) / s
-        t[i] = _trace_product(forms[(i + 1) * size :], forms, size)
-    unit = _trace_product(forms, forms, size)
+        m[i] = overlap(forms[(i + 1) * size :], mixer.rho, size).real / s
+        t[i] = overlap(forms[(i + 1) * size :], forms, size).real
+    unit = overlap(forms, forms, size).real
     for i in range(3):
         for j in range(i + 1):
-            q = _trace_product(forms[(i + 1) * size :], forms[(j + 1) * size :], size)
+            q = overlap(forms[(i + 1) * size :], forms[(j + 1) * size :], size).real
             a[3 * i + j] = a[3 * j + i] = (q - m[i] * t[j] - t[i] * m[j]) / unit + (i == j)
     return _maximise_ratio(a, m)
-
-
-@inlined
-def _trace_product(left: Complexes, right: Complexes, size: int) -> float:
-    """tr(left · right) for Hermitian matrices."""
-    total = 0.0
-    for i in range(size):
-        total += left[i].real * right[i].real + left[i].imag * right[i].imag
-    return total
 
 
 @kernel
