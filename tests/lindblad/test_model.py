@@ -239,6 +239,11 @@ def test_a_time_budget_ends_with_a_warning_and_an_honest_error():
     assert np.mean(abs(found.mean - free_fermions(job)) <= 3 * found.error + 1e-7) >= 0.99
 
 
+def test_each_run_has_a_progress_bar(capsys):
+    evolve(jobs.damped_ising(3), method="trajectory", trajectories=20, progress=True)
+    assert capsys.readouterr().err.count("20.0/20 trajectories") >= 2
+
+
 def test_the_result_plots_tabulates_and_pickles():
     found = Lindbladian((Z, [0]), (LOWER, [0])).evolve("+", [0, 1, 2], ["Z", (LOWER, [0])])
     plt.switch_backend("agg")

@@ -1,11 +1,13 @@
 """Caps that the search raises, and budgets of time."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
 
 from qiskit_numu import NumuBackend, NumuEstimator, NumuSampler, amplitude_damping, depolarizing
 from tests.benchmarks.real_jobs import ising, mean_z
@@ -133,6 +135,15 @@ def test_a_budget_limits_the_trajectories_of_an_estimate():
     with pytest.warns(UserWarning, match="time_budget=0.1 was too short"):
         data = estimator.run([(circuit, z)], precision=1e-5).result()[0].data
     assert 1e-4 < data.stds < 0.1 and abs(data.evs - truth) <= 4 * data.stds
+
+
+@pytest.mark.parametrize("method", ["automatic", "trajectory", "mpdo", "statevector", "heisenberg"])
+def test_a_budget_that_does_not_cover_planning_still_gives_an_answer(method):
+    circuit, z = brickwork(4, 3, None), mean_z(4, [[1]])
+    truth = Statevector(circuit).expectation_value(z).real
+    with warnings.catch_warnings(action="ignore"):
+        found = values_of(circuit, z, method=method, time_budget=1e-6)[0]
+    assert abs(found.mean - truth) <= 3 * np.nan_to_num(found.truncation_error) + 1e-6
 
 
 @pytest.mark.parametrize("method", ["automatic", "trajectory", "mpdo", "statevector"])

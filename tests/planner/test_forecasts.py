@@ -98,6 +98,21 @@ def test_a_job_that_overruns_its_forecast_says_so(monkeypatch):
         NumuBackend(method="statevector", shots=10**6).run(circuit).result()
 
 
+@pytest.mark.filterwarnings("error")
+def test_circuits_that_need_no_sampling_do_not_make_a_job_look_long(monkeypatch):
+    """Each of 30 circuits takes a tenth of a second, and one part in place of 1,024 shots."""
+    clock = SimpleNamespace(monotonic=lambda: opened / 10)
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(progress, "has_compiled_since", lambda start: False)
+    warned, opened = [], 0
+    pace = progress.Pace(workers=1)
+    pace._winner = SimpleNamespace(is_sampling_free=True)
+    monkeypatch.setattr(pace, "_warn", lambda *message: warned.append(message))
+    for opened in range(30):
+        pace.observe(opened, opened + 1024 * (30 - opened), is_running=True)
+    assert not warned
+
+
 class Boastful(MpsMethod):
     """Its forecast is that it takes no time, which no trial is worth checking."""
 
