@@ -89,7 +89,7 @@ class Driver:
         self._landed: SimpleQueue[tuple[Task, Report | Future[Report]]] = SimpleQueue()
         self._again: deque[Task] = deque()
         self._peak: Peak | None = None
-        self._progress = Progress(options.progress, schedule.done, self._position()[1])
+        self._progress = Progress(options.progress, schedule.done)
         self._stop_file = None if executor is None else StopFile.make()
 
     def run(self) -> None:

@@ -23,7 +23,7 @@ _SETTLING = 1.5  # seconds of progress, before their rate is believed
 
 
 class Progress:
-    """A tqdm bar whose total may grow.
+    """A tqdm bar that is made only when it is to show, so that short jobs pay nothing for it.
 
     Args:
         wanted: the option `progress`. With None, the bar appears after two seconds, and only in a
@@ -31,20 +31,24 @@ class Progress:
         initial: the trajectories that came from a checkpoint.
     """
 
-    def __init__(self, wanted: bool | None, initial: int, total: int) -> None:
+    def __init__(self, wanted: bool | None, initial: int) -> None:
+        self._wanted, self._initial = wanted, initial
+        self._start = time.monotonic()
         self._bar: Any = None
-        with contextlib.suppress(*_LOST_TERMINAL):
-            if is_watched() if wanted is None else wanted:
-                widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
-                tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
-                delay = 0 if wanted else _DELAY_SECONDS
-                self._bar = tqdm(total=total, initial=initial, delay=delay, **_STYLE)
 
     def show(self, done: float, total: int, peak: Peak | None, is_last: bool = False) -> None:
         """Bring the bar up to date, and close it if this is its last state."""
-        if (bar := self._bar) is not None:
-            bar.total, bar.postfix = total, f"largest {peak.name} {peak.size}" if peak else ""
-            with contextlib.suppress(*_LOST_TERMINAL):
+        waited = time.monotonic() - self._start
+        with contextlib.suppress(*_LOST_TERMINAL):
+            if self._wanted is None and waited > _DELAY_SECONDS:
+                self._wanted = is_watched()
+            if self._wanted and self._bar is None:
+                widget = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
+                tqdm = importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm
+                self._bar = tqdm(total=total, initial=self._initial, **_STYLE)
+                self._bar.start_t -= waited
+            if (bar := self._bar) is not None:
+                bar.total, bar.postfix = total, f"largest {peak.name} {peak.size}" if peak else ""
                 bar.update(min(done, total) - bar.n)
                 if is_last:
                     bar.close()
