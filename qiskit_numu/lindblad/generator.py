@@ -23,7 +23,7 @@ from qiskit_numu.frontend.observables import Term
 from qiskit_numu.noise.channels import lindblad_channel
 from qiskit_numu.noise.checks import check_matrices, finite_array
 from qiskit_numu.noise.operators import as_matrix
-from qiskit_numu.provider.options import integer
+from qiskit_numu.provider.option_checks import integer
 
 _WIDEST = 5  # qubits of a dense piece
 _SAMPLES, _MOST_SAMPLES = 1025, 2**16  # of the functions of time
@@ -197,9 +197,8 @@ class Generator:
         for row, repeats in itertools.groupby(turns, lambda turn: turn[0]):  # these act as one
             own = [k for _, k in repeats]
             start, end = halves[own[0]], halves[own[-1] + 1]
-            for each in instructions(
-                row, tuple(complex(f"{z:.12g}") for z in integrals[own].sum(0))
-            ):
+            rounded = tuple(complex(f"{z:.12g}") for z in integrals[own].sum(0))
+            for each in instructions(row, rounded):
                 circuit._append(each)
                 if each.name == "kraus":
                     times[tuple(bit._index for bit in each.qubits)].append((start + end) / 2)

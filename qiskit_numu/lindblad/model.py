@@ -14,7 +14,7 @@ from qiskit_numu.frontend.states import check_state
 from qiskit_numu.lindblad.generator import Generator, listed, strings_of
 from qiskit_numu.lindblad.solver import Solution, Solver
 from qiskit_numu.noise.checks import check_time
-from qiskit_numu.provider.options import integer
+from qiskit_numu.provider.option_checks import integer
 from qiskit_numu.provider.sources import real_values
 
 _MOST_STEPS = 2000  # the time in which a steady state is sought is not doubled beyond these

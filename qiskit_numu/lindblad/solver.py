@@ -5,6 +5,7 @@ the sixth order, and the distance from the fourth order stands for the Trotter e
 are not extrapolated, as that would magnify their noise.
 """
 
+import functools
 import itertools
 import warnings
 from dataclasses import dataclass, replace
@@ -19,7 +20,8 @@ from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.estimation import StoppingRule
 from qiskit_numu.provider.job import NumuJob
-from qiskit_numu.provider.options import real, run_options_of
+from qiskit_numu.provider.option_checks import real
+from qiskit_numu.provider.options import run_options_of
 from qiskit_numu.studies.plots import axes_for
 from qiskit_numu.studies.result import data_frame
 
@@ -85,6 +87,7 @@ class Solver:
 
     def __init__(self, generator: Generator, target: float, options: dict[str, Any]) -> None:
         self._generator, self._numbers = generator, itertools.count()
+        self._sample = functools.cache(generator.sample)
         self.target = real(lambda error: 0 < error < np.inf, "above 0")("target_error", target)
         self.options = {"method": "automatic", "max_bond_dimension": "auto"} | options
         self.is_recorded = bool(options.get("record") or options.get("regions"))
@@ -106,7 +109,7 @@ class Solver:
 
     def run(self, times: np.ndarray, parts: int) -> Solution:
         """One run, with so many `parts` to each coarsest step."""
-        circuit, schedule, terms = self.start.copy(), self._generator.sample(times[-1]), self.terms
+        circuit, schedule, terms = self.start.copy(), self._sample(times[-1]), self.terms
         self._generator.check_steps(parts * schedule.clock[-1] / 2)
         steps, channels = list[float](), []
         for ends in itertools.pairwise([0.0, *times]):
@@ -120,9 +123,8 @@ class Solver:
             halves += [[(p, on, c.imag) for p, on, c in each] for each in terms]
         observables = [SparseObservable.from_sparse_list(h, circuit.num_qubits) for h in halves]
         result = self._result(circuit, parts, initial_state=self.state, observables=observables)
-        found = [
-            result.get_expectation_values(k, by_layer=True) for k in range(len(result.results))
-        ]
+        numbers = range(len(result.results))
+        found = [result.get_expectation_values(k, by_layer=True) for k in numbers]
         arrays = [np.hstack([vars(each)[name] for each in found]) for name in vars(found[0])]
         arrays[2], records = np.nan_to_num(arrays[2]), result.results[0]._records
         if is_complex:

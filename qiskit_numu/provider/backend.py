@@ -18,7 +18,8 @@ from qiskit_numu.provider.device import dead_gates, noise_of, warn_if_replaced, 
 from qiskit_numu.provider.estimate import Estimate, estimate
 from qiskit_numu.provider.estimation import StoppingRule, check_precision
 from qiskit_numu.provider.job import NumuJob
-from qiskit_numu.provider.options import DEFAULTS, BackendOptions, for_primitive, run_options_of
+from qiskit_numu.provider.option_checks import DEFAULTS
+from qiskit_numu.provider.options import BackendOptions, for_primitive, run_options_of
 from qiskit_numu.provider.sources import NoisyCircuit, read_binds, read_circuits, warn_of_lowering
 from qiskit_numu.provider.target import Blueprint, UnboundedTarget
 from qiskit_numu.version import VERSION

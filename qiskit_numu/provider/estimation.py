@@ -16,7 +16,7 @@ from qiskit_numu.frontend.observables import Observable
 from qiskit_numu.machinery.errors import UNSEEN, ErrorModel, Errors
 from qiskit_numu.machinery.experiment import AUTOMATIC, Experiment, Source
 from qiskit_numu.planner.sweeps import CompiledFunction, Sweep
-from qiskit_numu.provider.options import real
+from qiskit_numu.provider.option_checks import real
 from qiskit_numu.provider.sources import NoisyCircuit
 from qiskit_numu.results.outcome import Outcome
 

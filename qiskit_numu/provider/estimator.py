@@ -18,7 +18,7 @@ from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.estimation import DEFAULT_PRECISION, Estimation, check_precision
 from qiskit_numu.provider.experiment_result import summaries
 from qiskit_numu.provider.objective import Objective
-from qiskit_numu.provider.options import seed_from
+from qiskit_numu.provider.option_checks import seed_from
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
 from qiskit_numu.provider.sources import NoisyCircuit, read_pub_values
 from qiskit_numu.results.outcome import Outcome

@@ -183,8 +183,7 @@ def _truncation_names(outcome: Outcome) -> list[str]:
 
 def _data(outcome: Outcome) -> dict[str, Any]:
     data = dict(outcome.saved())
-    histogram = outcome.histogram
-    if histogram is not None:
+    if (histogram := outcome.histogram) is not None:
         names = hex_strings(histogram.bits)
         data["counts"] = dict(zip(names, histogram.counts.tolist(), strict=True))
         if (bits := outcome.record("bits")) is not None:

@@ -12,7 +12,8 @@ from qiskit.providers.jobstatus import JOB_FINAL_STATES
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.job import NumuJob
-from qiskit_numu.provider.options import check_options, for_primitive, run_options_of
+from qiskit_numu.provider.option_checks import check_options
+from qiskit_numu.provider.options import for_primitive, run_options_of
 from qiskit_numu.provider.sources import warn_of_lowering
 from qiskit_numu.results.outcome import Outcome
 

@@ -15,7 +15,7 @@ from qiskit_numu.machinery.errors import ErrorModel
 from qiskit_numu.machinery.experiment import Experiment
 from qiskit_numu.provider.backend import NumuBackend
 from qiskit_numu.provider.experiment_result import summaries
-from qiskit_numu.provider.options import MAX_SHOTS, integer
+from qiskit_numu.provider.option_checks import MAX_SHOTS, integer
 from qiskit_numu.provider.primitives import BackendPrimitive, PubJob
 from qiskit_numu.provider.sources import read_pub_values
 from qiskit_numu.results.outcome import Outcome

@@ -21,7 +21,7 @@ from qiskit_numu.noise import aer
 from qiskit_numu.noise.model import frozen_model
 from qiskit_numu.noise.placement import NoisePlacer
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.options import seed_from
+from qiskit_numu.provider.option_checks import seed_from
 from qiskit_numu.provider.sources import read_pub_values
 from qiskit_numu.runtime.boxing import check_decoupling
 from qiskit_numu.runtime.job import Job, Started, warn

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from qiskit_numu.noise.model import KrausNoiseModel
-from qiskit_numu.provider.options import check_options
+from qiskit_numu.provider.option_checks import check_options
 from qiskit_numu.studies.point import AXES
 from qiskit_numu.unravelings.interface import Rotated
 

@@ -17,7 +17,7 @@ from qiskit.quantum_info import PauliList
 from qiskit_numu.execution.progress import is_watched
 from qiskit_numu.machinery.experiment import draw_seed
 from qiskit_numu.provider.backend import NumuBackend
-from qiskit_numu.provider.options import check_seed, integer, seed_from
+from qiskit_numu.provider.option_checks import check_seed, integer, seed_from
 from qiskit_numu.provider.records import Entanglement, central_bonds
 from qiskit_numu.provider.result import NumuResult
 from qiskit_numu.results.tally import ENTANGLEMENT_FIELDS
