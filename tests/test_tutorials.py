@@ -86,7 +86,8 @@ def surface_code(t):
 
 def lindblad_ising(t):
     assert (abs(t.small.mean[:, 0] - t.exact) <= 3 * t.small.error[:, 0] + 1e-9).all()
-    assert t.wide.error.max() <= 3e-3
+    assert t.small.mean[:, 0] == approx(t.exact, abs=0.01)
+    assert t.small.error.max() <= 3e-3 and t.wide.error.max() <= 3e-3
     assert t.wide.mean[:3, 0] == approx(
         t.small.mean[:3, 0], abs=3e-3
     )  # the far end is not yet felt
