@@ -69,9 +69,8 @@ def _timed(each: Any, qubits: tuple[int, ...], target: Target) -> tuple[Any, flo
         fixed, stretched = (in_seconds(*value, target.dt) for value in values)
         return each, fixed, stretched - fixed
     if each.is_control_flow():
-        blocks, lengths = zip(
-            *(with_waits(b, target, qubits) for b in each.operation.blocks), strict=True
-        )
+        scheduled = [with_waits(block, target, qubits) for block in each.operation.blocks]
+        blocks, lengths = zip(*scheduled, strict=True)
         repeats = len(each.operation.params[0]) if each.name == "for_loop" else 1
         return each.replace(each.operation.replace_blocks(blocks)), repeats * max(lengths), 0.0
     return each, seconds_of(each.name, qubits, target), 0.0

@@ -24,7 +24,7 @@ from qiskit_numu.jit.structs import PointerType
 # p of scalars, r of reals, n of integers. Capitals are passed to the complex routine only.
 _BY_VALUE = {"c": types.uint8, "i": types.int32, "d": types.float64}
 _ARRAYS = {"p": None, "r": types.float64, "n": types.int32}
-_PLAIN, _LEFT = ord("N"), ord("L")
+_PLAIN = ord("N")
 _C_TYPES = {"c": "char", "i": "int", "n": "int", "d": "double", "r": "double"}
 
 
@@ -103,9 +103,8 @@ def _routine(
 
 def _evaluate(context: Any, builder: Any, lengths: Any, arguments: list[Any]) -> dict[int, Any]:
     """Emit a call of `lengths`, and return each by the place of its array in the arguments."""
-    numbers = [
-        context.cast(builder, v, kind, types.int64) for c, kind, v in arguments if c in "ciI"
-    ]
+    integers = [(value, kind) for code, kind, value in arguments if code in "ciI"]
+    numbers = [context.cast(builder, value, kind, types.int64) for value, kind in integers]
     places = [place for place, (code, _, _) in enumerate(arguments) if code.lower() in _ARRAYS]
     signature = types.UniTuple(types.int64, len(places))(*[types.int64] * len(numbers))
     result = context.compile_internal(builder, lengths, signature, numbers)
@@ -139,5 +138,5 @@ trmm = _routine("blas", "dtrmm", "ztrmm", "cccciispipi", lambda s, u, t, d, m, n
 potrf = _routine("lapack", "dpotrf", "zpotrf", "cipi", lambda _, n, lda: (_span(n, n, lda),))
 trtri = _routine("lapack", "dtrtri", "ztrtri", "ccipi", lambda u, d, n, lda: (_span(n, n, lda),))
 trsm = _routine("blas", "dtrsm", "ztrsm", "cccciispipi", lambda s, u, t, d, m, n, lda, ldb:
-    (_span(m, m, lda) if s == _LEFT else _span(n, n, lda), _span(m, n, ldb)))
+    (_span(m, m, lda), _span(m, n, ldb)))  # side "L"
 # fmt: on

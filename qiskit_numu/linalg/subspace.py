@@ -91,10 +91,8 @@ def _search(space: Workspace, wide: Matrix, total: float, is_tall: bool) -> Matr
     square, out = take(space.scalars, n * (n + 1)), take(space.factor, n * columns)
     gram(square, wide, out)
     most = min(space.cap + _spare_rows(space.cap) + 1, n, columns)
-    room, tolerance = (
-        Matrix(take(space.basis, most * n), most, n),
-        max(space.threshold, 0.5 * RESOLUTION),
-    )
+    room = Matrix(take(space.basis, most * n), most, n)
+    tolerance = max(space.threshold, 0.5 * RESOLUTION)
     count = _pivoted_rows(room, square, take(space.reals, n), tolerance * total)
     has_probe = int(space.cap + 1 < count == most < n)
     for i in range(n * has_probe):  # it takes the last row's place

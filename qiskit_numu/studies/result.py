@@ -174,7 +174,6 @@ def data_frame(rows: Any, columns: Any) -> Any:
     try:
         import pandas
     except ImportError as error:
-        raise ImportError(
-            "to_dataframe needs pandas: pip install 'qiskit-numu[pandas]'."
-        ) from error
+        message = "to_dataframe needs pandas: pip install 'qiskit-numu[pandas]'."
+        raise ImportError(message) from error
     return pandas.DataFrame(rows, columns=columns)

@@ -122,10 +122,8 @@ def _pull_product(evaluation: Evaluation, node: NodeRow) -> None:
     size, numbers, adjoints = node.size, evaluation.numbers, evaluation.adjoints
     own, daggered = adjoints[node.out :], evaluation.scratch
     part = daggered[size * size :]
-    left, right = (
-        Matrix(numbers[node.first :], size, size),
-        Matrix(numbers[node.second :], size, size),
-    )
+    left = Matrix(numbers[node.first :], size, size)
+    right = Matrix(numbers[node.second :], size, size)
     multiply(part, Matrix(own, size, size), adjoint(daggered, right).data, size)
     for i in range(size * size):
         adjoints[node.first + i] += part[i]

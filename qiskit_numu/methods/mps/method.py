@@ -142,9 +142,8 @@ class MpsMethod(Method):
         circuit, offers = bind_circuit(experiment.circuit, experiment.values), []
         for order in best_orders(circuit, forecaster):
             compile = functools.partial(self._compile_with_reuse, circuit, order)
-            offers.append(
-                Offer(forecaster.of_reuse(order.profile), compile, suits_all_values=False)
-            )
+            forecasts = forecaster.of_reuse(order.profile)
+            offers.append(Offer(forecasts, compile, suits_all_values=False))
         return offers
 
     def compile(

@@ -78,9 +78,8 @@ def find_gradient(bindings: BindingBatch) -> int:
             return 0
         gate = bindings.gates[k]
         size = state.dim_of(dense) if gate.second == NONE else state.dim_of(dense) ** 2
-        inverse = adjoint(
-            evaluation.scratch, Matrix(evaluation.numbers[gate.start :], size, size)
-        ).data
+        unitary = Matrix(evaluation.numbers[gate.start :], size, size)
+        inverse = adjoint(evaluation.scratch, unitary).data
         _step_back(dense, bindings, k, inverse)
         _add_overlap(bindings, gate, size)
         state.absorb(bindings.backward, inverse, gate.first, gate.second)
